@@ -1,0 +1,57 @@
+"""Runs the benchmarks and prints their tables, or writes them into the performance page."""
+
+import argparse
+import importlib
+import os
+import pathlib
+import platform
+import re
+import warnings
+from importlib.metadata import version
+
+import jax
+
+from benchmarks.harness import evd_version
+
+SUITES = ["fits"]
+PAGE = pathlib.Path(__file__).parent.parent / "docs" / "performance.md"
+
+
+def machine():
+    cpuinfo, processor = pathlib.Path("/proc/cpuinfo"), platform.processor()
+    if cpuinfo.exists() and (name := re.search(r"model name\s*: (.*)", cpuinfo.read_text())):
+        processor = name[1]
+    versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpy", "scipy"))
+    return (
+        f"{processor}, {os.cpu_count()} cores, device {jax.devices()[0].device_kind}; "
+        f"Python {platform.python_version()}, {versions}, evd {evd_version() or 'not installed'}."
+    )
+
+
+def table(suite):
+    lines = ["| Task | Tool | Time | Over jaxevt's | Notes |", "|---|---|--:|--:|---|"]
+    for row in importlib.import_module(f"benchmarks.{suite}").rows():
+        lines.append("| " + " | ".join(row) + " |")
+        print(lines[-1], flush=True)
+    return "\n".join([*lines, "", machine()])
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suites", nargs="*", help=f"any of {SUITES}; all by default")
+    parser.add_argument("--write", action="store_true", help="update docs/performance.md")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.suites) - set(SUITES):
+        parser.error(f"no such suite: {sorted(unknown)}")
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore")
+    print(machine())
+    for suite in arguments.suites or SUITES:
+        text = table(suite)
+        if arguments.write:
+            start, end = f"<!-- {suite} -->\n", f"\n<!-- end of {suite} -->"
+            before, rest = PAGE.read_text(encoding="utf-8").split(start)
+            PAGE.write_text(before + start + text + end + rest.split(end)[1], encoding="utf-8")
+
+
+main()

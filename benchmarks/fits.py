@@ -1,0 +1,130 @@
+"""GEV and GPD fits. The rivals loop over the first few hundred series of the same data."""
+
+import lmoments3.distr
+import numpy as np
+from scipy import stats
+
+import jaxevt as evt
+from benchmarks.harness import (
+    Row,
+    duration,
+    in_evd,
+    in_fresh_process,
+    once,
+    peak_bytes,
+    rival,
+    timed,
+)
+from tests.support.oracle import best_interior_maximum, hard_samples
+
+LAWS = {"gev": stats.genextreme(-0.1, 10, 2), "gpd": stats.genpareto(0.1, 0, 2)}
+OURS = {"gev": evt.fit_gev, "gpd": lambda x: evt.fit_gpd(x, 0)}
+EVD = {"gev": "fgev(x)$deviance / 2", "gpd": "fpot(x, 0)$deviance / 2"}
+
+
+def draws(family, size):
+    return LAWS[family].rvs(size, random_state=np.random.default_rng(0))
+
+
+def scipy_nll(family, x):
+    law = LAWS[family].dist
+    return law.nnlf(law.fit(x) if family == "gev" else law.fit(x, floc=0), x)
+
+
+def misses(nll, best):
+    missed = ~(np.asarray(nll)[: len(best)] <= best[: len(nll)] + 1e-3)
+    return f"misses the optimum in {missed.sum()} of {missed.size}"
+
+
+def likelihood_rows(family):
+    x = draws(family, (10_000, 100))
+    best = np.array([best_interior_maximum(family, series)[0] for series in x[:500]])
+    ours = timed(lambda: OURS[family](x), 15)
+    each = ours.seconds / len(x)
+    task = f"{family.upper()} likelihood fit with errors, n = 100, a fit of 10,000"
+    yield Row(
+        task, "jaxevt", duration(each), "", f"{misses(-ours.result.loglik, best)}; {ours.compiling}"
+    )
+    if evd := in_evd(EVD[family], x[:500]):
+        yield rival("evd", evd[0], each, misses(evd[1], best))
+    seconds, nll = once(lambda: [scipy_nll(family, series) for series in x[:150]])
+    yield rival("SciPy", seconds / 150, each, f"{misses(nll, best)}; no errors")
+
+
+def moment_rows():
+    x = draws("gev", (10_000, 100))
+    ours = timed(lambda: evt.fit_gev(x, method="pwm"))
+    each = ours.seconds / len(x)
+    yield Row(
+        "GEV L-moment fit with errors, a fit of 10,000",
+        "jaxevt",
+        duration(each),
+        "",
+        ours.compiling,
+    )
+    seconds, c = once(lambda: [lmoments3.distr.gev.lmom_fit(series)["c"] for series in x[:500]])
+    gap = np.max(np.abs(ours.result.params.shape[:500] + np.array(c)))
+    yield rival("lmoments3", seconds / 500, each, f"shapes agree to {gap:.0e}; no errors")
+
+
+def hard_rows(family):
+    x, _ = hard_samples(family, 4000, seed=1)
+    best = np.array([best_interior_maximum(family, series)[0] for series in x])
+    ours, exists = timed(lambda: OURS[family](x), 3), ~np.isnan(best)
+    notes = f"where one exists, {misses(-ours.result.loglik[exists], best[exists])}"
+    yield Row(
+        f"{family.upper()} hard samples, a fit of 4,000",
+        "jaxevt",
+        duration(ours.seconds / 4000),
+        "",
+        notes,
+    )
+
+
+def long_series_rows():
+    x = draws("gpd", (2000, 10_000))
+    threshold = LAWS["gpd"].isf(0.01)
+    ours = timed(lambda: evt.fit_gpd(x, threshold))
+    scan = timed(lambda: np.nonzero(x > threshold)).seconds / len(x)
+    notes = f"finding the exceedances alone takes NumPy {duration(scan)}"
+    task = "GPD fit, 100 excesses in 10,000 values, a fit of 2,000"
+    yield Row(task, "jaxevt", duration(ours.seconds / len(x)), "", notes)
+
+
+def single_fit(family):
+    x = draws(family, 100)
+    return timed(lambda: OURS[family](x), 500)[:2]
+
+
+def stations(tool):
+    records = [x[: 25 + i % 96] for i, x in enumerate(draws("gev", (400, 120)))]
+    fit = evt.fit_gev if tool == "jaxevt" else stats.genextreme.fit
+    return once(lambda: [fit(x) for x in records])[0]
+
+
+def large_batch(size):
+    x = np.empty((size, 100))
+    for start in range(0, size, 10_000):
+        x[start : start + 10_000] = LAWS["gev"].rvs((10_000, 100), random_state=start)
+    evt.fit_gev(x[:2000])
+    return once(lambda: evt.fit_gev(x))[0], peak_bytes() / x.nbytes
+
+
+def rows():
+    for family in LAWS:
+        yield from likelihood_rows(family)
+    yield from moment_rows()
+    for family in LAWS:
+        yield from hard_rows(family)
+    yield from long_series_rows()
+    for family in LAWS:
+        warm, first = in_fresh_process(single_fit, family)
+        notes = f"first call in a new process {duration(first)}"
+        yield Row(f"One {family.upper()} fit, n = 100", "jaxevt", duration(warm), "", notes)
+    ours = in_fresh_process(stations, "jaxevt")
+    yield Row("Loop over 400 series of 25 to 120, from a cold start", "jaxevt", duration(ours))
+    yield rival("SciPy", in_fresh_process(stations, "scipy"), ours)
+    yield Row("100,000 GEV fits", "jaxevt", duration(in_fresh_process(large_batch, 10**5)[0]))
+    seconds, memory = in_fresh_process(large_batch, 10**6)
+    notes = f"the process peaks at {memory:.2f} times the input, which it includes"
+    yield Row("1,000,000 GEV fits", "jaxevt", duration(seconds), "", notes)

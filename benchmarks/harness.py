@@ -1,0 +1,105 @@
+"""Timing, fresh processes and R."""
+
+import json
+import pathlib
+import resource
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+
+class Row(NamedTuple):
+    """One line of the table. `ratio` is this tool's time over jaxevt's."""
+
+    task: str
+    tool: str
+    time: str
+    ratio: str = ""
+    notes: str = ""
+
+
+class Timing(NamedTuple):
+    seconds: float
+    first: float
+    result: object
+
+    @property
+    def compiling(self):
+        return f"first call {duration(self.first)}"
+
+
+def once(function):
+    start = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return time.perf_counter() - start, result
+
+
+def timed(function, repeats=7):
+    """The median of warm calls, and the first call apart."""
+    first, result = once(function)
+    return Timing(float(np.median([once(function)[0] for _ in range(repeats)])), first, result)
+
+
+def duration(seconds):
+    for unit, size in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)):
+        if seconds >= size or unit == "µs":
+            return f"{float(f'{seconds / size:.3g}'):g} {unit}"
+
+
+def rival(tool, seconds, ours, notes=""):
+    ratio = seconds / ours
+    return Row("", tool, duration(seconds), f"{ratio:,.{0 if ratio > 20 else 1}f}x", notes)
+
+
+def in_fresh_process(function, *arguments):
+    """Calls a module-level function where nothing is compiled or allocated yet."""
+    code = (
+        "import json, warnings, jax; jax.config.update('jax_enable_x64', True)\n"
+        f"warnings.simplefilter('ignore'); from {function.__module__} import {function.__name__}\n"
+        f"print(json.dumps({function.__name__}(*{arguments!r})))"
+    )
+    run = subprocess.run([sys.executable, "-c", code], stdout=subprocess.PIPE, check=True)
+    return json.loads(run.stdout.splitlines()[-1])
+
+
+def peak_bytes():
+    """The most memory this process has held. Linux's getrusage would count its parent's too."""
+    status = pathlib.Path("/proc/self/status")
+    if not status.exists():
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+
+
+def evd_version():
+    if not shutil.which("Rscript"):
+        return None
+    code = "cat(as.character(packageVersion('evd')))"
+    run = subprocess.run(["Rscript", "-e", code], capture_output=True, text=True, check=False)
+    return run.stdout.strip() or None
+
+
+def in_evd(expression, rows):
+    """Seconds a row and the values of an R expression in `x`; None without R's evd."""
+    if not evd_version():
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(f"{folder}/in.txt", rows)
+        script = f"""
+            suppressMessages(library(evd)); options(warn = -1); pdf(NULL)
+            rows <- unname(as.matrix(read.table("in.txt")))
+            one <- compiler::cmpfun(function(x) tryCatch({{ {expression} }}, error = function(e) NA))
+            invisible(one(rows[1, ]))
+            seconds <- system.time(out <- lapply(1:nrow(rows), function(i) one(rows[i, ])))[[3]]
+            cat(seconds, "\\n", file = "seconds.txt")
+            write.table(do.call(rbind, out), "out.txt", na = "nan", row.names = F, col.names = F)
+        """
+        pathlib.Path(folder, "run.R").write_text(script)
+        subprocess.run(["Rscript", "run.R"], cwd=folder, check=True, stdout=subprocess.DEVNULL)
+        seconds = float(np.loadtxt(f"{folder}/seconds.txt"))
+        return seconds / len(rows), np.loadtxt(f"{folder}/out.txt")

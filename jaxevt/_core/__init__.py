@@ -1,0 +1,1 @@
+"""Machinery that every estimator shares. Nothing here is public by this path."""

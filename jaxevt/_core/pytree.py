@@ -1,0 +1,51 @@
+"""Frozen dataclasses that JAX can see through."""
+
+import dataclasses
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+
+# NumPy and JAX arrays, tracers, pandas objects and nested lists all pass for data.
+Data: TypeAlias = Any
+Array: TypeAlias = jax.Array
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """Marks a field as part of the tree's structure rather than as a leaf."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def pytree(cls: type[T]) -> type[T]:
+    """Makes `cls` a frozen dataclass and registers it as a pytree.
+
+    JAX rebuilds trees around placeholders, so rebuilding skips `__post_init__`,
+    which is then free to check and convert what a user passed.
+    """
+    cls = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    constants = [field.name for field in fields if field.metadata.get("static")]
+    leaves = [field.name for field in fields if field.name not in constants]
+
+    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+        values = vars(node)
+        return [values[name] for name in leaves], tuple(values[name] for name in constants)
+
+    def flatten_with_keys(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+        children, structure = flatten(node)
+        return list(zip(map(jax.tree_util.GetAttrKey, leaves), children, strict=True)), structure
+
+    def unflatten(structure: Any, children: Any) -> T:
+        node = object.__new__(cls)
+        vars(node).update(zip(leaves + constants, (*children, *structure), strict=True))
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    return cls
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is a tracer, whose value cannot be read."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

@@ -1,0 +1,117 @@
+"""What became of each series, and how a failure is kept to that series."""
+
+import enum
+import os
+import sys
+import warnings
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxevt._core.pytree import Array, Data, is_traced
+
+T = TypeVar("T")
+
+
+class Status(enum.IntEnum):
+    """The outcome for one series. Results hold these as an integer array.
+
+    Example:
+        >>> print(evt.Status(4).name, "-", evt.Status(4).message)
+        TOO_FEW - too few observations or exceedances: supply more, or lower the threshold
+    """
+
+    OK = 0
+    IRREGULAR = 1
+    BOUNDARY = 2
+    NOT_CONVERGED = 3
+    TOO_FEW = 4
+    DEGENERATE = 5
+    INVALID = 6
+
+    @property
+    def message(self) -> str:
+        """What the status means and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "the estimate and its standard error stand",
+    Status.IRREGULAR: "the estimate stands but has no valid standard error: use a bootstrap",
+    Status.BOUNDARY: "no optimum inside the parameter space: "
+    "try another method, a penalty or a fixed parameter",
+    Status.NOT_CONVERGED: "the search stopped short of an optimum: try float64 or fewer parameters",
+    Status.TOO_FEW: "too few observations or exceedances: supply more, or lower the threshold",
+    Status.DEGENERATE: "the values or covariates do not vary enough to estimate from",
+    Status.INVALID: "infinite values, or values outside the method's range: check the data",
+}
+
+
+class StatusWarning(RuntimeWarning):
+    """Some series of a call have a status other than `OK`."""
+
+
+class PrecisionWarning(RuntimeWarning):
+    """float32 cannot hold the data that was passed."""
+
+
+def first_status(*cases: tuple[Data, Data]) -> Array:
+    """The status of the first (condition, status) pair that holds, or else `OK`."""
+    status = jnp.int8(Status.OK)
+    for condition, code in reversed(cases):
+        status = jnp.where(condition, jnp.asarray(code, jnp.int8), status)
+    return status
+
+
+def usable(status: Data) -> Array:
+    """Whether there is an estimate."""
+    return status <= int(Status.IRREGULAR)
+
+
+def failure(status: Array) -> tuple[Array, Array]:
+    """A case for `first_status` that passes on the failure of an earlier step."""
+    return ~usable(status), status
+
+
+def nan_unless(keep: Data, tree: T) -> T:
+    """Blanks a result, and with it the gradient that would flow back through it."""
+    return jax.tree.map(lambda leaf: jnp.where(keep, leaf, jnp.nan), tree)
+
+
+def frozen_unless(keep: Data, tree: T) -> T:
+    """Keeps the values of inputs but, unless `keep`, stops their gradient, NaN included."""
+    return jax.tree.map(lambda leaf: jnp.where(keep, leaf, jax.lax.stop_gradient(leaf)), tree)
+
+
+def count_statuses(status: Data) -> dict[Status, int]:
+    """How many series have each status that occurs."""
+    status = np.asarray(status)
+    if not status.any():
+        return {Status.OK: status.size}
+    counts = {code: np.count_nonzero(status == int(code)) for code in Status}
+    return {code: int(count) for code, count in counts.items() if count}
+
+
+def warn(message: str, category: type[Warning] = StatusWarning) -> None:
+    """Warns at the user's line, however deep in the package the call is."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def reported(name: str, result: T) -> T:
+    """Returns `result`, after one warning that counts its failures if it has any."""
+    status = result.status  # type: ignore[attr-defined]
+    if is_traced(status):
+        return result
+    counts = count_statuses(status)
+    counts.pop(Status.OK, None)
+    if counts:
+        causes = "; ".join(f"{n:,} {code.name} ({code.message})" for code, n in counts.items())
+        warn(f"{name}: {sum(counts.values()):,} of {status.size:,} results are not OK: {causes}")
+    return result

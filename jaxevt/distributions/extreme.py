@@ -1,0 +1,179 @@
+"""The generalised extreme value and generalised Pareto distributions."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxevt._core.pytree import Array, Data, pytree
+from jaxevt._core.special import gamma_excess, log1mexp, log_gamma_remainder, shape_exp, shape_log
+from jaxevt.distributions.base import Distribution, elementwise, quantile_with_ends
+
+
+@pytree
+class _ShapeFamily(Distribution):
+    """Laws that are Gumbel or exponential in y = log(1 + shape (x - loc) / scale) / shape."""
+
+    loc: Data = 0.0
+    scale: Data = 1.0
+    shape: Data = 0.0
+
+    def _lowest_y(self, dtype: np.dtype) -> float:
+        raise NotImplementedError
+
+    def _of_y(self, x: Array, inside: Callable[[Array], Array], below: Data, above: Data) -> Array:
+        """`inside(y)` on the support and constants off it, with no NaN in any gradient."""
+        loc, scale, shape, point = jax.lax.stop_gradient((self.loc, self.scale, self.shape, x))
+        z = (point - loc) / scale
+        y = shape_log(z, shape)
+        within = jnp.isfinite(y) & (y >= self._lowest_y(x.dtype))
+        y = shape_log(jnp.where(within, x - self.loc, self.scale * 0) / self.scale, self.shape)
+        return jnp.where(within, inside(y), jnp.where(z > 0, above, below))
+
+    def _from_y(self, y: Array) -> Array:
+        return self.loc + self.scale * shape_exp(y, self.shape)
+
+    def _end_point(self, exists: Array, otherwise: float) -> Array:
+        finite = self.loc - self.scale / jnp.where(exists, self.shape, 1)
+        return jnp.where(exists, finite, otherwise)
+
+    def _moment(self, limit: float, formula: Callable[[Array], Array]) -> Array:
+        """`formula(shape)` below `limit`, and infinite from there."""
+        exists = self.shape < limit
+        value = jnp.where(exists, formula(jnp.where(exists, self.shape, 0)), jnp.inf)
+        return jnp.where(self._valid(), value, jnp.nan)
+
+
+@pytree
+class GEV(_ShapeFamily):
+    """The law of block maxima: cdf exp(-(1 + shape (x - loc) / scale)^(-1 / shape)).
+
+    A positive shape is a heavy tail, 0 is Gumbel, and a negative one has an upper end point.
+    SciPy's `genextreme` has `c = -shape`.
+
+    Example:
+        >>> print(f"{evt.GEV(loc=3.87, scale=0.2, shape=-0.05).isf(0.01):.3f}")
+        4.692
+    """
+
+    def _lowest_y(self, dtype: np.dtype) -> float:
+        return -float(np.log(np.finfo(dtype).max)) + 1  # below it exp(-y) overflows
+
+    @elementwise
+    def logpdf(self, x: Data) -> Array:
+        """The log density; -inf outside the support."""
+
+        def inside(y: Array) -> Array:
+            return -jnp.log(self.scale) - (1 + self.shape) * y - jnp.exp(-y)
+
+        return self._of_y(x, inside, -jnp.inf, -jnp.inf)
+
+    @elementwise
+    def logcdf(self, x: Data) -> Array:
+        """log P(X <= x)."""
+        return self._of_y(x, lambda y: -jnp.exp(-y), -jnp.inf, 0)
+
+    @elementwise
+    def logsf(self, x: Data) -> Array:
+        """log P(X > x)."""
+
+        def inside(y: Array) -> Array:
+            far = y > 18  # where the series is exact to rounding, and cannot underflow
+            rate = jnp.exp(-y)
+            return jnp.where(far, -y - rate / 2, log1mexp(jnp.where(far, 1, rate)))
+
+        return self._of_y(x, inside, 0, -jnp.inf)
+
+    @elementwise
+    def ppf(self, p: Data) -> Array:
+        """The level with probability `p` below it."""
+        return quantile_with_ends(p, lambda p: self._from_y(-jnp.log(-jnp.log(p))), *self._ends())
+
+    @elementwise
+    def isf(self, p: Data) -> Array:
+        """The level with probability `p` above it."""
+        lower, upper = self._ends()
+        return quantile_with_ends(p, lambda p: self._from_y(-jnp.log(-jnp.log1p(-p))), upper, lower)
+
+    def _ends(self) -> tuple[Array, Array]:
+        return self._end_point(self.shape > 0, -jnp.inf), self._end_point(self.shape < 0, jnp.inf)
+
+    @jax.jit
+    def mean(self) -> Array:
+        """The mean; infinite for shape >= 1."""
+        return self._moment(1, lambda shape: self.loc + self.scale * gamma_excess(shape))
+
+    @jax.jit
+    def var(self) -> Array:
+        """The variance; infinite for shape >= 1/2."""
+
+        def formula(shape: Array) -> Array:
+            spread = 4 * log_gamma_remainder(2 * shape) - 2 * log_gamma_remainder(shape)
+            gamma = 1 + shape * gamma_excess(shape)
+            return (self.scale * gamma) ** 2 * shape_exp(spread, shape**2)
+
+        return self._moment(0.5, formula)
+
+
+@pytree
+class GPD(_ShapeFamily):
+    """The law of values over a threshold `loc`: sf (1 + shape (x - loc) / scale)^(-1 / shape).
+
+    A positive shape is a heavy tail, 0 is exponential, and a negative one has an upper end point.
+
+    Example:
+        >>> print(f"{evt.GPD(loc=30, scale=7.4, shape=0.18).sf(100):.5f}")
+        0.00399
+    """
+
+    def _lowest_y(self, dtype: np.dtype) -> float:
+        return 0.0
+
+    @elementwise
+    def logpdf(self, x: Data) -> Array:
+        """The log density; -inf outside the support."""
+        return self._of_y(
+            x, lambda y: -jnp.log(self.scale) - (1 + self.shape) * y, -jnp.inf, -jnp.inf
+        )
+
+    @elementwise
+    def logcdf(self, x: Data) -> Array:
+        """log P(X <= x)."""
+
+        def inside(y: Array) -> Array:
+            return jnp.where(y > 0, log1mexp(jnp.where(y > 0, y, 1)), -jnp.inf)
+
+        return self._of_y(x, inside, -jnp.inf, 0)
+
+    @elementwise
+    def cdf(self, x: Data) -> Array:
+        """P(X <= x)."""
+        return self._of_y(x, lambda y: -jnp.expm1(-y), 0, 1)
+
+    @elementwise
+    def logsf(self, x: Data) -> Array:
+        """log P(X > x)."""
+        return self._of_y(x, jnp.negative, 0, -jnp.inf)
+
+    @elementwise
+    def ppf(self, p: Data) -> Array:
+        """The level with probability `p` below it."""
+        upper = self._end_point(self.shape < 0, jnp.inf)
+        return quantile_with_ends(p, lambda p: self._from_y(-jnp.log1p(-p)), self.loc, upper)
+
+    @elementwise
+    def isf(self, p: Data) -> Array:
+        """The level with probability `p` above it."""
+        upper = self._end_point(self.shape < 0, jnp.inf)
+        return quantile_with_ends(p, lambda p: self._from_y(-jnp.log(p)), upper, self.loc)
+
+    @jax.jit
+    def mean(self) -> Array:
+        """The mean; infinite for shape >= 1."""
+        return self._moment(1, lambda shape: self.loc + self.scale / (1 - shape))
+
+    @jax.jit
+    def var(self) -> Array:
+        """The variance; infinite for shape >= 1/2."""
+        return self._moment(0.5, lambda shape: (self.scale / (1 - shape)) ** 2 / (1 - 2 * shape))

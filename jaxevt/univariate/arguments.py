@@ -1,0 +1,128 @@
+"""Reads the arguments of a fit into a `Model` and a batch of `Series`."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxevt._core.batching import Batched, bucket, map_series, observations
+from jaxevt._core.checks import as_count, check_choice, check_positive
+from jaxevt._core.inputs import as_float, as_k, as_series
+from jaxevt._core.pytree import Array, Data, is_traced
+from jaxevt._core.sorting import largest
+from jaxevt.univariate.clusters import keep_cluster_peaks
+from jaxevt.univariate.covariates import as_covariates, as_mapping
+from jaxevt.univariate.direct import ESTIMATORS
+from jaxevt.univariate.model import NAMES, Model
+from jaxevt.univariate.runner import insert_axes
+from jaxevt.univariate.samples import Series
+
+
+def read_model(
+    family: str,
+    method: str,
+    tail: str,
+    fixed: Any,
+    covariates: Any,
+    penalty: Any,
+    optimizer: Any,
+    run: int | None = None,
+) -> Model:
+    check_choice("method", method, ["mle", *ESTIMATORS.get(family, ())])
+    check_choice("tail", tail, ["upper", "lower"])
+    fixed = as_mapping("fixed", fixed, '{"shape": 0}')
+    if family == "gpd" and "loc" in fixed:
+        raise ValueError("fixed has 'loc', which for a GPD is the threshold: pass threshold=")
+    if penalty is not None and not callable(penalty):
+        raise TypeError(f"penalty must be a function of the parameters, but got {penalty!r}")
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(f"optimizer must be one like optax.lbfgs(), but got {optimizer!r}")
+    if method != "mle":
+        given = {"covariates": covariates, "penalty": penalty, "optimizer": optimizer}
+        unusable = [f"{name}=" for name, value in given.items() if value is not None]
+        unusable += [f"a fixed {name}" for name in fixed if name != "shape" or method == "epm"]
+        if unusable:
+            raise ValueError(f"method={method!r} cannot take {unusable[0]}: use method='mle'")
+    run = None if run is None else as_count("run", run)
+    names = tuple(name for name in NAMES if name in fixed)
+    model = Model(family, method, tail, names, run, 0, penalty, optimizer)
+    if not model.free:
+        raise ValueError(f"fixed has {list(fixed)}, which leaves nothing to fit: free a parameter")
+    return model
+
+
+def upturned(model: Model, values: Data) -> Data:
+    return values if model.tail == "upper" else -values
+
+
+def read_observations(model: Model, x: Data, axis: int | None) -> Data:
+    """The data with its observations last; r-largest data as (..., n, r), sorted downwards."""
+    if model.family != "r_largest":
+        return upturned(model, as_series(x, axis))
+    if as_float(x, "x").ndim < 2:
+        raise ValueError("x must be (..., blocks, r), with the r largest values of each block")
+    x = upturned(model, as_series(x, -1))
+    return map_series(_downwards, {"x": Batched(x, 1)}) if x.size else x
+
+
+def _downwards(x: Array) -> Array:
+    return largest(x, x.size)
+
+
+def read_series(
+    model: Model,
+    x: Data,
+    fixed: Any,
+    covariates: Any,
+    threshold: Data = None,
+    per_year: Data = None,
+    grid_ndim: int = 0,
+) -> Series:
+    """Gathers what goes with upturned data `x`. Only `threshold` has the grid's axes already."""
+    core = 2 if model.family == "r_largest" else 1
+    values = {name: as_float(value, f"fixed[{name!r}]") for name, value in (fixed or {}).items()}
+    if "scale" in values:
+        check_positive("fixed['scale']", values["scale"])
+    if "loc" in values:
+        values["loc"] = upturned(model, values["loc"])
+    if per_year is not None:
+        per_year = insert_axes(as_float(per_year, "per_year"), grid_ndim, 0)
+        check_positive("per_year", per_year)
+    design = as_covariates(covariates, x.shape[-core], model)
+    x = insert_axes(x, grid_ndim, core)
+    if model.run is not None:
+        arguments = {"x": observations(x), "threshold": Batched(threshold), "run": model.run}
+        x = map_series(keep_cluster_peaks, arguments, keeps_length=True)
+    return Series(
+        x,
+        {name: insert_axes(columns, grid_ndim, 2) for name, columns in design.items()},
+        {name: insert_axes(value, grid_ndim, 0) for name, value in values.items()},
+        threshold,
+        per_year,
+    )
+
+
+def read_threshold(model: Model, x: Data, threshold: Data, k: Data) -> tuple[Data, int, int | None]:
+    """The upturned threshold, the axes it has from k, and the most exceedances it can leave."""
+    if (threshold is None) == (k is None):
+        raise ValueError(
+            f"pass exactly one of threshold and k, but got {'neither' if k is None else 'both'}"
+        )
+    if k is None:
+        return upturned(model, as_float(threshold, "threshold")), 0, None
+    k = as_k(k, x.shape[-1])
+    depth = order_depth(k, x.shape[-1])
+    levels = map_series(
+        _thresholds, {"x": observations(x)}, grids={"k": k}, options={"depth": depth}
+    )
+    return levels, k.ndim, depth
+
+
+def order_depth(k: Data, n: int) -> int:
+    """How many upper order statistics to find, in few enough sizes to share programs."""
+    return n if is_traced(k) else min(bucket(int(np.max(k)) + 1), bucket(n))
+
+
+def _thresholds(x: Array, k: Array, depth: int) -> Array:
+    levels = largest(x, depth).at[k].get(mode="fill", fill_value=np.nan)
+    return jnp.where(jnp.isnan(levels), jnp.inf, levels)  # too short a series has no exceedance

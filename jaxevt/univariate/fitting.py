@@ -1,0 +1,108 @@
+"""The public fitting functions."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from jaxevt._core.pytree import Data
+from jaxevt._core.status import reported
+from jaxevt.univariate.arguments import read_model, read_observations, read_series, read_threshold
+from jaxevt.univariate.model import Model, Params
+from jaxevt.univariate.result import Fit
+from jaxevt.univariate.runner import fit_series
+
+
+def fit_gev(
+    x: Data,
+    *,
+    method: str = "mle",
+    axis: int | None = None,
+    tail: str = "upper",
+    fixed: Mapping[str, Data] | None = None,
+    covariates: Mapping[str, Data] | None = None,
+    penalty: Callable[[Params], Any] | None = None,
+    optimizer: Any = None,
+) -> Fit:
+    """Fits the GEV distribution to block maxima.
+
+    Args:
+        x: Maxima, (..., n), with NaN for missing ones.
+        method: "mle" for the interior maximum of the likelihood, with errors from the observed
+            information, or "pwm" for unbiased probability-weighted moments (L-moments).
+        axis: The axis of the observations: by default the last, or a DataFrame's rows.
+        tail: "lower" fits minima, and answers in the sign of the data.
+        fixed: Values by parameter name, which broadcast against the batch. `{"shape": 0}` fits
+            a Gumbel law. With "pwm" only the shape can be fixed.
+        covariates: By parameter name, (..., n) for one covariate or (..., n, p) for several.
+            The location, the log of the scale and the shape are linear in them.
+        penalty: A function of `Params`, added to the negative log-likelihood, such as
+            `martins_stedinger`. With covariates it gets the parameters at their means.
+        optimizer: An optax optimiser to search with instead of Newton's method. Each new
+            penalty or optimiser object compiles anew.
+
+    Example:
+        >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (3, 200))
+        >>> fit = evt.fit_gev(maxima)
+        >>> fit
+        <GEV fit (mle) of batch (3,): 3 OK>
+        >>> fit.return_level([10, 100]).value.shape
+        (3, 2)
+    """
+    model = read_model("gev", method, tail, fixed, covariates, penalty, optimizer)
+    series = read_series(model, read_observations(model, x, axis), fixed, covariates)
+    return reported("fit_gev", fit_series(model, series))
+
+
+def fit_gpd(
+    x: Data,
+    threshold: Data = None,
+    *,
+    k: Data = None,
+    per_year: Data = None,
+    run: int | None = None,
+    method: str = "mle",
+    axis: int | None = None,
+    tail: str = "upper",
+    fixed: Mapping[str, Data] | None = None,
+    covariates: Mapping[str, Data] | None = None,
+    penalty: Callable[[Params], Any] | None = None,
+    optimizer: Any = None,
+) -> Fit:
+    """Fits the GPD to the values of a series that lie above a threshold.
+
+    Args:
+        x: The whole series, (..., n), not its excesses.
+        threshold: Broadcasts against the batch, so one series with 50 thresholds is 50 fits.
+        k: Instead of `threshold`, puts it at the (k + 1)th largest value. Ties with that value
+            are no exceedances. The shape of k is appended to the batch.
+        per_year: Observations a year, which makes return periods count years.
+        run: Fits only the peak of each cluster of exceedances. A cluster ends after this many
+            consecutive observations that do not exceed.
+        method: "mle", "pwm", "moments", or "epm" for elemental percentiles.
+        axis, tail, fixed, covariates, penalty, optimizer: As for `fit_gev`.
+            `fixed={"shape": 0}` fits an exponential law.
+
+    Example:
+        >>> daily = evt.GPD(scale=5, shape=0.1).sample(0, (7300,))
+        >>> fit = evt.fit_gpd(daily, k=[100, 200], per_year=365)
+        >>> fit.n.tolist(), fit.return_level(100).se.shape
+        ([100, 200], (2,))
+    """
+    model = read_model("gpd", method, tail, fixed, covariates, penalty, optimizer, run)
+    fit = _fit_over_threshold(model, x, threshold, k, per_year, axis, fixed, covariates)
+    return reported("fit_gpd", fit)
+
+
+def _fit_over_threshold(
+    model: Model,
+    x: Data,
+    threshold: Data,
+    k: Data,
+    per_year: Data,
+    axis: int | None,
+    fixed: Any,
+    covariates: Any,
+) -> Fit:
+    x = read_observations(model, x, axis)
+    threshold, k_ndim, most_exceedances = read_threshold(model, x, threshold, k)
+    series = read_series(model, x, fixed, covariates, threshold, per_year, k_ndim)
+    return fit_series(model._replace(k_ndim=k_ndim), series, most_exceedances)

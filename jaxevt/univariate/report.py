@@ -1,0 +1,116 @@
+"""Fits as text."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxevt._core.status import Status, count_statuses, usable
+from jaxevt.univariate.model import NAMES
+
+_TITLES = {"gev": "GEV", "gpd": "GPD", "point_process": "Point-process", "r_largest": "r-largest"}
+
+
+class Text(str):
+    """A string that a prompt or a notebook shows as it is, without quotes and escapes."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def _readable(fit: Any) -> bool:
+    leaves = jax.tree.leaves(fit)
+    concrete = (np.ndarray, np.generic, jax.Array)
+    return bool(leaves) and all(
+        isinstance(leaf, concrete) and not isinstance(leaf, jax.core.Tracer) for leaf in leaves
+    )
+
+
+def _title(fit: Any) -> str:
+    model = fit.model
+    options = [model.method] + ["penalised"] * (model.penalty is not None)
+    options += ["lower tail"] * (model.tail == "lower")
+    return f"{_TITLES[model.family]} fit ({', '.join(options)})"
+
+
+def _rows(fit: Any) -> list[tuple[str, np.ndarray, np.ndarray | None]]:
+    """Label, estimates and errors of each parameter; no errors for one that is not estimated."""
+    rows: list[tuple[str, Any, Any]] = []
+    for name, value, se in zip(NAMES, fit.params, fit.se, strict=True):
+        if name == "loc" and fit.model.family == "gpd":
+            rows.append(("threshold", fit.threshold, None))
+        else:
+            rows.append((name, value, se if name in fit.model.free else None))
+        if name in fit.slopes:
+            slopes, label = fit.slopes[name], "log scale" if name == "scale" else name
+            for i in range(slopes.value.shape[-1]):
+                rows.append((f"{label} slope {i}", slopes.value[..., i], slopes.se[..., i]))
+    return rows
+
+
+def _number(value: Any, se: Any = None) -> str:
+    """Five digits, or as many as it takes to show a change of a tenth of the error."""
+    digits = 5
+    if se is not None and se > 0 and abs(value) > se:
+        digits = max(digits, min(15, int(np.log10(abs(value) / se)) + 3))
+    return f"{value:.{digits}g}"
+
+
+def _table(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    ]
+
+
+def headline(fit: Any) -> str:
+    if not _readable(fit):
+        return f"<{_title(fit) if fit.model else 'Fit'}, abstract>"
+    fit = jax.device_get(fit)
+    if fit.status.ndim:
+        counts = ", ".join(f"{n:,} {code.name}" for code, n in count_statuses(fit.status).items())
+        return f"<{_title(fit)} of batch {fit.status.shape}: {counts}>"
+    values = ", ".join(
+        f"{label} {_number(value, se)}" + ("" if se is None else f" ± {se:.2g}")
+        for label, value, se in _rows(fit)
+    )
+    return f"<{_title(fit)}: {values}; n = {fit.n}, {Status(int(fit.status)).name}>"
+
+
+def summary(fit: Any) -> str:
+    if not _readable(fit):
+        return headline(fit)
+    fit = jax.device_get(fit)
+    return "\n".join(_batch_lines(fit) if fit.status.ndim else _single_lines(fit))
+
+
+def _single_lines(fit: Any) -> list[str]:
+    counted = f"{fit.n:,} blocks"
+    if fit.model.has_threshold:
+        kind = "exceedances" if fit.model.run is None else "cluster peaks"
+        counted = f"{fit.n:,} {kind} of {fit.threshold:g} in {fit.n_total:,} observations"
+    rows = [
+        [label, _number(value, se), "fixed" if se is None else _number(se)]
+        for label, value, se in _rows(fit)
+    ]
+    status = Status(int(fit.status))
+    return [
+        f"{_title(fit)} to {counted}",
+        *_table([["", "estimate", "se"], *rows]),
+        f"log-likelihood {fit.loglik:.4f}, AIC {fit.aic:.4f}",
+        f"{status.name}: {status.message}",
+    ]
+
+
+def _batch_lines(fit: Any) -> list[str]:
+    lines = [f"{_title(fit)} to {fit.status.size:,} series, batch {fit.status.shape}"]
+    fitted, regular = usable(fit.status), fit.status == Status.OK
+    if fitted.any():
+        rows = [["", "5%", "median", "95%", "median se"]]
+        for label, value, se in _rows(fit):
+            error = np.median(se[regular]) if se is not None and regular.any() else np.nan
+            spread = [_number(q, error) for q in np.quantile(value[fitted], [0.05, 0.5, 0.95])]
+            rows.append([label, *spread, "fixed" if se is None else _number(error)])
+        lines += _table(rows)
+    counts = count_statuses(fit.status)
+    return lines + [f"{n:,} {code.name}: {code.message}" for code, n in counts.items()]

@@ -1,0 +1,87 @@
+"""Batches the work on a model's series: the fit itself, and what refits or checks it later."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxevt._core.batching import Batched, map_series, observations, runs_on_host
+from jaxevt._core.pytree import Data
+from jaxevt._core.status import Status
+from jaxevt.univariate.direct import fit_directly
+from jaxevt.univariate.likelihood import BLOCK
+from jaxevt.univariate.mle import fit_by_likelihood
+from jaxevt.univariate.model import Model, Params
+from jaxevt.univariate.result import Fit
+from jaxevt.univariate.samples import Series, drop_non_exceedances
+
+
+def insert_axes(array: Data, count: int, core_ndim: int) -> Data:
+    """Makes room at the end of the batch for the axes of a grid."""
+    split = array.ndim - core_ndim
+    return array.reshape(array.shape[:split] + (1,) * count + array.shape[split:])
+
+
+def map_model(
+    kernel: Callable[..., Any],
+    model: Model,
+    series: Series,
+    arguments: Mapping[str, Any],
+    *,
+    most_exceedances: int | None = None,
+    options: Mapping[str, Any] | None = None,
+    **settings: Any,
+) -> Any:
+    """`map_series` for a kernel that takes `series`, `model` and `width`."""
+    n = series.x.shape[-2 if model.family == "r_largest" else -1]
+    width = narrow = None
+    if model.has_threshold and n > BLOCK // 2:
+        if not series.covariates and runs_on_host([series, arguments, settings.get("grids")]):
+            narrow = drop_non_exceedances
+        elif n > BLOCK:
+            width = most_exceedances or n
+    batched = Series(
+        observations(series.x, 2 if model.family == "r_largest" else 1),
+        {name: observations(columns, 2) for name, columns in series.covariates.items()},
+        jax.tree.map(Batched, series.fixed),
+        jax.tree.map(Batched, series.threshold),
+        jax.tree.map(Batched, series.per_year),
+        Batched(np.zeros((), np.int32)) if model.has_threshold else None,
+    )
+    options = {**(options or {}), "model": model.essentials(), "width": width}
+    return map_series(
+        kernel, {"series": batched, **arguments}, options=options, narrow=narrow, **settings
+    )
+
+
+def fit_series(model: Model, series: Series, most_exceedances: int | None = None) -> Fit:
+    """Fits a batch, without a warning about failures."""
+    if model.method != "mle":
+        fit = map_model(fit_directly, model, series, {}, most_exceedances=most_exceedances)
+    else:
+        fit = map_model(
+            fit_by_likelihood,
+            model,
+            series,
+            {"penalty": penalty_as_tree(model.penalty, series.x.dtype)},
+            most_exceedances=most_exceedances,
+            retry=_has_stalled,
+        )
+    return fit.with_model(model)
+
+
+def _has_stalled(fit: Fit) -> bool:
+    return bool(np.any(np.asarray(fit.status) == int(Status.NOT_CONVERGED)))
+
+
+def penalty_as_tree(penalty: Callable[[Params], Any] | None, dtype: Any) -> Any:
+    """A pytree whose leaves are any tracers that the penalty uses, so that they get gradients."""
+    if penalty is None or isinstance(penalty, jax.tree_util.Partial):
+        return penalty
+    example = Params(*(jnp.asarray(value, dtype) for value in (0, 1, 0.1)))
+    converted, tracers = jax.closure_convert(penalty, example)
+    if not tracers:
+        return jax.tree_util.Partial(penalty)
+    return jax.tree_util.Partial(lambda tracers, params: converted(params, *tracers), tracers)

@@ -1,0 +1,1 @@
+"""Independent references and data that tests and benchmarks share."""

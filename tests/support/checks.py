@@ -1,0 +1,38 @@
+"""Assertions that many tests share."""
+
+import jax
+import numpy as np
+import pytest
+
+ignore_statuses = pytest.mark.filterwarnings("ignore::jaxevt.StatusWarning")
+
+
+def close(actual, expected, rtol=1e-9, atol=0.0):
+    np.testing.assert_allclose(np.asarray(actual), np.asarray(expected), rtol=rtol, atol=atol)
+
+
+def trees_close(actual, expected, rtol=1e-9, atol=1e-12):
+    for a, b in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
+        close(a, b, rtol, atol)
+
+
+def row(tree, index):
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[index], tree)
+
+
+def directional_difference(function, x, direction, step=1e-5):
+    return (function(x + step * direction) - function(x - step * direction)) / (2 * step)
+
+
+def difference_hessian(function, point, steps):
+    moves = np.diag(steps)
+
+    def entry(a, b):
+        return sum(s * t * function(point + s * a + t * b) for s in (1, -1) for t in (1, -1))
+
+    return np.array([[entry(a, b) for a in moves] for b in moves]) / (4 * np.outer(steps, steps))
+
+
+def assert_exports_for_cuda(function, *arguments):
+    module = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    assert "callback" not in module
