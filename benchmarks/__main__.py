@@ -13,7 +13,7 @@ import jax
 
 from benchmarks.harness import evd_version
 
-SUITES = ["fits"]
+SUITES = ["fits", "univariate"]
 PAGE = pathlib.Path(__file__).parent.parent / "docs" / "performance.md"
 
 

@@ -93,7 +93,7 @@ def in_evd(expression, rows):
         script = f"""
             suppressMessages(library(evd)); options(warn = -1); pdf(NULL)
             rows <- unname(as.matrix(read.table("in.txt")))
-            one <- compiler::cmpfun(function(x) tryCatch({{ {expression} }}, error = function(e) NA))
+            one <- function(x) tryCatch({{ {expression} }}, error = function(e) NA)
             invisible(one(rows[1, ]))
             seconds <- system.time(out <- lapply(1:nrow(rows), function(i) one(rows[i, ])))[[3]]
             cat(seconds, "\\n", file = "seconds.txt")

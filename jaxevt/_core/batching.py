@@ -51,9 +51,22 @@ def observations(array: Data, ndim: int = 1) -> Batched:
     return Batched(array, ndim, padded=True)
 
 
-def per_series(tree: Any, batch_ndim: int) -> Any:
+def insert_axes(array: Data, count: int, core_ndim: int) -> Data:
+    """Makes room at the end of the batch for the axes of a grid."""
+    if not count:
+        return array
+    split = array.ndim - core_ndim
+    return array.reshape(array.shape[:split] + (1,) * count + array.shape[split:])
+
+
+def per_series(tree: Any, batch_ndim: int, spare_axes: int = 0) -> Any:
     """Marks each leaf of an earlier result, whose first `batch_ndim` axes are the batch."""
-    return jax.tree.map(lambda leaf: Batched(leaf, leaf.ndim - batch_ndim), tree)
+
+    def mark(leaf: Data) -> Batched:
+        core = leaf.ndim - batch_ndim
+        return Batched(insert_axes(leaf, spare_axes, core), core)
+
+    return jax.tree.map(mark, tree)
 
 
 class _Plan(NamedTuple):
@@ -332,7 +345,7 @@ def _run_chunk(
     size, count = math.prod(batch), rows.stop - rows.start
     arrays = [_rows(leaf, batch, np, rows) for leaf in leaves]
     if narrow:
-        arrays, plan = _narrowed(plan, leaves, arrays, narrow, single=size == 1)
+        arrays, plan = _narrowed(plan, leaves, arrays, narrow)
     for i, (leaf, mapped) in enumerate(zip(leaves, plan.mapped, strict=True)):
         if _is_batched(leaf):
             core = arrays[i].shape[mapped:]
@@ -354,13 +367,13 @@ def _run_chunk(
 
 
 def _narrowed(
-    plan: _Plan, leaves: list[Any], arrays: list[Any], narrow: Callable[..., Any], single: bool
+    plan: _Plan, leaves: list[Any], arrays: list[Any], narrow: Callable[..., Any]
 ) -> tuple[list[Any], _Plan]:
     """Narrowing can give each series its own part of a shared array, which is then mapped."""
     shared = [_is_batched(leaf) and not m for leaf, m in zip(leaves, plan.mapped, strict=True)]
     before = [array[None] if s else array for array, s in zip(arrays, shared, strict=True)]
     after = jax.tree.leaves(narrow(jax.tree.unflatten(plan.tree, before)))
-    shared = [s and (single or a is b) for s, a, b in zip(shared, after, before, strict=True)]
+    shared = [s and len(array) == 1 for s, array in zip(shared, after, strict=True)]
     mapped = tuple(_is_batched(leaf) and not s for leaf, s in zip(leaves, shared, strict=True))
     arrays = [array[0] if s else array for array, s in zip(after, shared, strict=True)]
     return arrays, plan._replace(mapped=mapped)

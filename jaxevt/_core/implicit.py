@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxevt._core.linalg import matmul, transform_cov
-from jaxevt._core.pytree import Array
+from jaxevt._core.pytree import Array, Data
 from jaxevt._core.solver import Solution
 from jaxevt._core.status import frozen_unless, usable
 
@@ -50,24 +50,29 @@ def _minimum_jvp(derivatives: Derivatives, primals: Any, tangents: Any) -> Any:
 
 
 def increasing_root(
-    function: Callable[[Array], Array], low: Array, high: Array, start: Array, steps: int
+    function: Callable[[Array], Array],
+    low: Data,
+    high: Data,
+    start: Array,
+    steps: int,
+    bisections: int = 0,
 ) -> Array:
-    """Elementwise roots of an increasing function, by Newton steps kept inside a bracket."""
+    """Elementwise roots of an increasing function: `bisections`, then bracketed Newton `steps`."""
 
     def with_slope(f: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
         return jax.jvp(f, (x,), (jnp.ones_like(x),))
 
     def solve(f: Callable[[Array], Array], start: Array) -> Array:
-        def step(_: Any, carry: Any) -> Any:
+        def step(count: Any, carry: Any) -> Any:
             x, low, high = carry
             value, slope = with_slope(f, x)
             low, high = jnp.where(value < 0, x, low), jnp.where(value > 0, x, high)
             newton = x - value / slope
-            inside = (newton >= low) & (newton <= high)
+            inside = (newton >= low) & (newton <= high) & (count >= bisections)
             return jnp.where(inside, newton, (low + high) / 2), low, high
 
         bracket = [lax.stop_gradient(a) + jnp.zeros_like(start) for a in (low, high)]
-        return lax.fori_loop(0, steps, step, (start, *bracket))[0]
+        return lax.fori_loop(0, bisections + steps, step, (start, *bracket))[0]
 
     def divide(linear: Callable[[Array], Array], y: Array) -> Array:
         return y / linear(jnp.ones_like(y))

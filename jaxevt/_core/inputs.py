@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevt._core.checks import check_values
+from jaxevt._core.checks import check_choice, check_values
 from jaxevt._core.pytree import Data, is_traced
 from jaxevt._core.status import PrecisionWarning, warn
 
@@ -34,6 +34,17 @@ def as_series(x: Data, axis: int | None = None, name: str = "x") -> Data:
     return _cast_observations(array, -1, name)
 
 
+def as_table(data: Data, name: str = "data", columns: int | None = None) -> Data:
+    """Multivariate data, shaped (..., n, d)."""
+    array = _as_numbers(data, name)
+    if array.ndim < 2 or array.shape[-1] < 2 or columns not in (None, array.shape[-1]):
+        raise ValueError(
+            f"{name} has shape {array.shape}: pass (..., n, {columns or 'd'}), with a row for "
+            f"each observation and a column for each of {columns or 'two or more'} variables"
+        )
+    return _cast_observations(array, -2, name)
+
+
 def observation_axis(x: Data, axis: int | None) -> int:
     if axis is None:
         return 0 if _is_frame(x) else -1
@@ -55,6 +66,12 @@ def as_k(k: Data, n: int, minimum: int = 1) -> Data:
         f"at least {minimum} and less than the number of observations, {n}",
     )
     return k.astype(np.int32) if is_traced(k) else np.asarray(k, np.int32)
+
+
+def upturned(tail: str, values: Data) -> Data:
+    """Turns a lower tail into an upper one, or back."""
+    check_choice("tail", tail, ["upper", "lower"])
+    return values if tail == "upper" else -values
 
 
 def namespace(*arrays: Any) -> Any:

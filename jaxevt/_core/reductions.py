@@ -58,3 +58,8 @@ def count_and_sum(mask: Array, x: Array) -> tuple[Array, Array]:
 
 def count(mask: Array) -> Array:
     return jnp.sum(mask, dtype=jnp.int32)
+
+
+def running_sum(terms: Array) -> Array:
+    """The cumulative sum of a vector."""
+    return jnp.cumsum(terms)

@@ -39,6 +39,23 @@ class Estimate:
         return _wald_interval(self.value, self.se, (1 - level) / 2)
 
 
+@pytree
+class TestResult:
+    """The outcome of a hypothesis test.
+
+    Attributes:
+        statistic: The test statistic.
+        pvalue: The chance of one as extreme under the null.
+        status: A `Status` code; both numbers are NaN unless it is `OK`.
+    """
+
+    __test__ = False  # keeps pytest from collecting it in users' test modules
+
+    statistic: Array
+    pvalue: Array
+    status: Array
+
+
 @jax.jit
 def _wald_interval(value: Array, se: Array, tail: Array) -> Interval:
     margin = -ndtri(jnp.asarray(tail, se.dtype)) * se

@@ -8,8 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.special import gammaln
-from scipy.special import zeta
+from scipy.special import expit, zeta
 
 from jaxevt._core.pytree import Array, Data
 
@@ -20,6 +21,21 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     for coefficient in coefficients[-2::-1]:
         total = total * x + float(coefficient)
     return total
+
+
+def _log1p(u: Array) -> Array:
+    """log(1 + u) from plain arithmetic, which vectorises where JAX 0.10's float64 log does not."""
+    if jnp.result_type(u) != jnp.float64:
+        return jnp.log1p(u)
+    # 1 + u = 2^exponent * mantissa, with the mantissa between sqrt(1/2) and sqrt(2).
+    bits = lax.bitcast_convert_type(1 + u, jnp.int64)
+    exponent = (bits - int(np.float64(0.5**0.5).view(np.int64))) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    excess = jnp.where(exponent == 0, u, mantissa - 1)
+    s = excess * (1 / (2 + excess))
+    twice_atanh = 2 * s * polynomial([1 / k for k in range(1, 22, 2)], s * s)
+    log = twice_atanh + exponent.astype(jnp.int32).astype(jnp.float64) * math.log(2)
+    return jnp.where((u > -1) & (u < jnp.inf), log, jnp.where(u >= -1, u * jnp.inf, jnp.nan))
 
 
 def _series_or_quotient(
@@ -38,7 +54,7 @@ def _series_or_quotient(
 def shape_log(z: Data, shape: Data, order: int = 0) -> Array:
     """log(1 + shape z) / shape, or its derivative of the given order in shape."""
     if order == 0:
-        numerator = jnp.log1p(shape * z)
+        numerator = _log1p(shape * z)
     else:
         log_derivative = -math.factorial(order - 1) * (-z * (1 / (1 + shape * z))) ** order
         numerator = log_derivative - order * shape_log(z, shape, order - 1)
@@ -102,3 +118,36 @@ def gauss_legendre(points: int, dtype: Any) -> tuple[Array, Array]:
     """Quadrature nodes and weights on (0, 1)."""
     nodes, weights = np.polynomial.legendre.leggauss(points)
     return jnp.asarray((nodes + 1) / 2, dtype), jnp.asarray(weights / 2, dtype)
+
+
+def tanh_sinh(dtype: Any, points: int = 121) -> tuple[Array, Array]:
+    """Nodes and weights on (0, 1) for integrands that may be singular at the ends."""
+    limits = np.finfo(dtype)
+    ends = np.arcsinh(np.array([0.45 * np.log(limits.tiny), -np.log(limits.eps)]) / np.pi)
+    s, step = np.linspace(float(ends[0]), float(ends[1]), points, retstep=True)
+    nodes, rest = expit(np.pi * np.sinh(s)), expit(-np.pi * np.sinh(s))
+    return jnp.asarray(nodes, dtype), jnp.asarray(step * np.pi * np.cosh(s) * nodes * rest, dtype)
+
+
+def log_betainc(a: Data, b: Data, log_x: Array, log_rest: Array) -> Array:
+    """The log of the regularised incomplete beta function at x, given log x and log(1 - x).
+
+    Unlike JAX's own it does not underflow, and has derivatives in a and b.
+    """
+    flip = jnp.exp(log_x) > (a + 1) / (a + b + 2)  # where the continued fraction is slow
+    a, b = jnp.where(flip, b, a), jnp.where(flip, a, b)
+    log_x, log_rest = jnp.where(flip, log_rest, log_x), jnp.where(flip, log_x, log_rest)
+    x = jnp.exp(log_x)
+
+    def level(fraction: Array, m: Array) -> tuple[Array, None]:
+        even = (m + 1) * (b - m - 1) / ((a + 2 * m + 1) * (a + 2 * m + 2))
+        odd = (a + m) * (a + b + m) / ((a + 2 * m) * (a + 2 * m + 1))
+        return 1 - odd * x / (1 + even * x / fraction), None
+
+    fraction, _ = lax.scan(level, jnp.ones_like(x), jnp.arange(80, dtype=x.dtype), reverse=True)
+    log = a * log_x + b * log_rest - log_beta(a, b) - jnp.log(a * fraction)
+    return jnp.where(flip, log1mexp(-log), log)
+
+
+def log_beta(a: Data, b: Data) -> Array:
+    return gammaln(a) + gammaln(b) - gammaln(a + b)

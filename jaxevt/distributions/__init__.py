@@ -1,6 +1,32 @@
-"""Univariate distributions."""
+"""The GEV and GPD, parent laws for studies, and domains of attraction."""
 
+from jaxevt.distributions.attraction import domain_of_attraction, local_shape, norming_constants
 from jaxevt.distributions.base import Reflected
 from jaxevt.distributions.extreme import GEV, GPD
+from jaxevt.distributions.parents import (
+    Beta,
+    Burr,
+    Exponential,
+    Frechet,
+    Normal,
+    Pareto,
+    StudentT,
+    Weibull,
+)
 
-__all__ = ["GEV", "GPD", "Reflected"]
+__all__ = [
+    "GEV",
+    "GPD",
+    "Beta",
+    "Burr",
+    "Exponential",
+    "Frechet",
+    "Normal",
+    "Pareto",
+    "Reflected",
+    "StudentT",
+    "Weibull",
+    "domain_of_attraction",
+    "local_shape",
+    "norming_constants",
+]

@@ -5,16 +5,16 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevt._core.batching import Batched, bucket, map_series, observations
+from jaxevt._core.batching import Batched, bucket, insert_axes, map_series, observations
 from jaxevt._core.checks import as_count, check_choice, check_positive
-from jaxevt._core.inputs import as_float, as_k, as_series
+from jaxevt._core.inputs import as_float, as_k, as_series, upturned
 from jaxevt._core.pytree import Array, Data, is_traced
 from jaxevt._core.sorting import largest
-from jaxevt.univariate.clusters import keep_cluster_peaks
+from jaxevt.univariate.clusters import decluster
 from jaxevt.univariate.covariates import as_covariates, as_mapping
 from jaxevt.univariate.direct import ESTIMATORS
 from jaxevt.univariate.model import NAMES, Model
-from jaxevt.univariate.runner import insert_axes
+from jaxevt.univariate.result import Fit
 from jaxevt.univariate.samples import Series
 
 
@@ -29,7 +29,6 @@ def read_model(
     run: int | None = None,
 ) -> Model:
     check_choice("method", method, ["mle", *ESTIMATORS.get(family, ())])
-    check_choice("tail", tail, ["upper", "lower"])
     fixed = as_mapping("fixed", fixed, '{"shape": 0}')
     if family == "gpd" and "loc" in fixed:
         raise ValueError("fixed has 'loc', which for a GPD is the threshold: pass threshold=")
@@ -51,17 +50,13 @@ def read_model(
     return model
 
 
-def upturned(model: Model, values: Data) -> Data:
-    return values if model.tail == "upper" else -values
-
-
 def read_observations(model: Model, x: Data, axis: int | None) -> Data:
     """The data with its observations last; r-largest data as (..., n, r), sorted downwards."""
     if model.family != "r_largest":
-        return upturned(model, as_series(x, axis))
+        return upturned(model.tail, as_series(x, axis))
     if as_float(x, "x").ndim < 2:
         raise ValueError("x must be (..., blocks, r), with the r largest values of each block")
-    x = upturned(model, as_series(x, -1))
+    x = upturned(model.tail, as_series(x, -1))
     return map_series(_downwards, {"x": Batched(x, 1)}) if x.size else x
 
 
@@ -79,20 +74,19 @@ def read_series(
     grid_ndim: int = 0,
 ) -> Series:
     """Gathers what goes with upturned data `x`. Only `threshold` has the grid's axes already."""
-    core = 2 if model.family == "r_largest" else 1
+    core = model.data_ndim
     values = {name: as_float(value, f"fixed[{name!r}]") for name, value in (fixed or {}).items()}
     if "scale" in values:
         check_positive("fixed['scale']", values["scale"])
     if "loc" in values:
-        values["loc"] = upturned(model, values["loc"])
+        values["loc"] = upturned(model.tail, values["loc"])
     if per_year is not None:
         per_year = insert_axes(as_float(per_year, "per_year"), grid_ndim, 0)
         check_positive("per_year", per_year)
     design = as_covariates(covariates, x.shape[-core], model)
     x = insert_axes(x, grid_ndim, core)
     if model.run is not None:
-        arguments = {"x": observations(x), "threshold": Batched(threshold), "run": model.run}
-        x = map_series(keep_cluster_peaks, arguments, keeps_length=True)
+        x = decluster(x, threshold, run=model.run).series
     return Series(
         x,
         {name: insert_axes(columns, grid_ndim, 2) for name, columns in design.items()},
@@ -102,20 +96,40 @@ def read_series(
     )
 
 
-def read_threshold(model: Model, x: Data, threshold: Data, k: Data) -> tuple[Data, int, int | None]:
+def read_threshold(tail: str, x: Data, threshold: Data, k: Data) -> tuple[Data, int, int | None]:
     """The upturned threshold, the axes it has from k, and the most exceedances it can leave."""
     if (threshold is None) == (k is None):
         raise ValueError(
             f"pass exactly one of threshold and k, but got {'neither' if k is None else 'both'}"
         )
     if k is None:
-        return upturned(model, as_float(threshold, "threshold")), 0, None
+        return upturned(tail, as_float(threshold, "threshold")), 0, None
     k = as_k(k, x.shape[-1])
     depth = order_depth(k, x.shape[-1])
     levels = map_series(
         _thresholds, {"x": observations(x)}, grids={"k": k}, options={"depth": depth}
     )
     return levels, k.ndim, depth
+
+
+def read_fitted(fit: Fit, x: Data, covariates: Any, axis: int | None) -> Series:
+    """The series that `fit` came from, given its data again."""
+    if not isinstance(fit, Fit):
+        raise TypeError(f"fit must be a jaxevt Fit, but got {type(fit).__name__}")
+    model, given = fit.model, as_mapping("covariates", covariates, '{"loc": years}')
+    if set(given) != set(fit.slopes):
+        raise ValueError(
+            f"covariates has {list(given)}, but the fit was made with covariates for "
+            f"{list(fit.slopes)}: pass the same covariates= again"
+        )
+    x = read_observations(model, x, axis)
+    threshold = upturned(model.tail, fit.threshold) if model.has_threshold else None
+    series = read_series(model, x, None, given, threshold, None, model.k_ndim)
+    for name, columns in series.covariates.items():
+        if columns.shape[-1] != (size := fit.slopes[name].value.shape[-1]):
+            raise ValueError(f"covariates[{name!r}] must have {size} columns, as in the fit")
+    values = fit.params._replace(loc=upturned(model.tail, fit.params.loc))._asdict()
+    return series._replace(fixed={n: values[n] for n in model.fixed}, per_year=fit.per_year)
 
 
 def order_depth(k: Data, n: int) -> int:

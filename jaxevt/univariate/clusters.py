@@ -1,30 +1,137 @@
-"""Clusters of exceedances in one series."""
+"""Clusters of exceedances: their peaks, and the extremal index that measures them."""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxevt._core.pytree import Array
+from jaxevt._core.batching import Batched, map_series, observations
+from jaxevt._core.checks import as_count, check_choice
+from jaxevt._core.inputs import as_float, as_series, upturned
+from jaxevt._core.pytree import Array, Data
+from jaxevt._core.reductions import count, extent
+from jaxevt._core.results import Estimate, estimate, safe_sqrt
+from jaxevt._core.status import Status, first_status, reported
 
 
-def gaps_before(exceeds: Array) -> Array:
-    """For each position, the steps since the last earlier exceedance; 0 if there is none."""
-    index = jnp.arange(exceeds.size, dtype=jnp.int32)
-    latest = lax.cummax(jnp.where(exceeds, index, -1))
-    previous = jnp.concatenate([jnp.full(1, -1, jnp.int32), latest[:-1]])
-    return jnp.where(previous >= 0, index - previous, 0)
+class Peaks(NamedTuple):
+    """A declustered series.
+
+    Attributes:
+        series: The series with each exceedance that is no peak moved to the threshold. It is
+            as long as before, so a fit to it counts events at the right rate.
+        is_peak: Marks the peaks: `x[is_peak]` lists them.
+        n: The number of clusters.
+    """
+
+    series: Array
+    is_peak: Array
+    n: Array
 
 
-def is_cluster_peak(x: Array, threshold: Array, run: Array) -> Array:
-    """Marks the first largest value of each cluster, which `run` quiet steps bring to an end."""
-    exceeds, index = x > threshold, jnp.arange(x.size, dtype=jnp.int32)
-    cluster = jnp.cumsum(exceeds & (gaps_before(exceeds) > run), dtype=jnp.int32)
-    height = jnp.where(exceeds, lax.stop_gradient(x), -jnp.inf)
+def decluster(
+    x: Data, threshold: Data, *, run: int = 1, axis: int | None = None, tail: str = "upper"
+) -> Peaks:
+    """Keeps the most extreme value of each cluster of exceedances; of equal ones, the first.
+
+    `fit_gpd(x, threshold, run=run)` does this and the fit in one step.
+
+    Args:
+        x: The series, (..., n), evenly spaced in time.
+        threshold: Broadcasts against the batch.
+        run: A cluster ends after this many consecutive values that do not exceed, missing
+            ones included.
+        axis: The axis of the observations. In the result they are last.
+        tail: "lower" for values below the threshold.
+
+    Example:
+        >>> evt.decluster([0, 4, 6, 0, 5, 0, 0, 3], 1, run=2).series.tolist()
+        [0.0, 1.0, 6.0, 0.0, 1.0, 0.0, 0.0, 3.0]
+    """
+    arguments = _arguments(x, threshold, run, axis)
+    return map_series(_decluster, arguments, options={"tail": tail}, keeps_length=True)
+
+
+def extremal_index(
+    x: Data,
+    threshold: Data,
+    *,
+    method: str = "intervals",
+    run: int = 1,
+    axis: int | None = None,
+    tail: str = "upper",
+) -> Estimate:
+    """One over the mean size of a cluster of exceedances; 1 if they come singly.
+
+    The error treats clusters, or the gaps between exceedances, as independent. The estimate
+    depends only on which values exceed, so its gradient is zero.
+
+    Args:
+        x, threshold, axis, tail: As for `decluster`.
+        method: "intervals" (Ferro and Segers 2003) uses the moments of the gaps, counted in
+            values that are present. "runs" is the number of clusters over that of exceedances.
+        run: The run length for "runs".
+
+    Example:
+        >>> float(evt.extremal_index([0, 4, 6, 0, 5, 0, 0, 3], 1, method="runs").value)
+        0.75
+    """
+    check_choice("method", method, ["intervals", "runs"])
+    options = {"method": method, "tail": tail}
+    result = map_series(_extremal_index, _arguments(x, threshold, run, axis), options=options)
+    return reported("extremal_index", result)
+
+
+def _arguments(x: Data, threshold: Data, run: int, axis: int | None) -> dict[str, Data]:
+    return {
+        "x": observations(as_series(x, axis)),
+        "threshold": Batched(as_float(threshold, "threshold")),
+        "run": as_count("run", run),
+    }
+
+
+def _gaps_before(exceeds: Array, time: Array) -> Array:
+    """At each exceedance but the first, the time since the one before; elsewhere 0."""
+    latest = lax.cummax(jnp.where(exceeds, time, -1))
+    previous = jnp.concatenate([jnp.full(1, -1, time.dtype), latest[:-1]])
+    return jnp.where(exceeds & (previous >= 0), time - previous, 0)
+
+
+def _cluster_labels(exceeds: Array, run: Array) -> Array:
+    time = jnp.arange(exceeds.size, dtype=jnp.int32)
+    return jnp.cumsum(_gaps_before(exceeds, time) > run, dtype=jnp.int32)
+
+
+def _decluster(x: Array, threshold: Array, run: Array, tail: str) -> Peaks:
+    height = lax.stop_gradient(upturned(tail, x))
+    exceeds, index = height > upturned(tail, threshold), jnp.arange(x.size, dtype=jnp.int32)
+    cluster, height = _cluster_labels(exceeds, run), jnp.where(exceeds, height, -jnp.inf)
     at_top = exceeds & (height == jax.ops.segment_max(height, cluster, x.size)[cluster])
-    return index == jax.ops.segment_min(jnp.where(at_top, index, x.size), cluster, x.size)[cluster]
+    first = jax.ops.segment_min(jnp.where(at_top, index, x.size), cluster, x.size)
+    is_peak = index == first[cluster]
+    return Peaks(jnp.where(exceeds & ~is_peak, threshold, x), is_peak, count(is_peak))
 
 
-def keep_cluster_peaks(x: Array, threshold: Array, run: Array) -> Array:
-    """Lowers the other exceedances to the threshold: they still count as time observed."""
-    lowered = (x > threshold) & ~is_cluster_peak(x, threshold, run)
-    return jnp.where(lowered, threshold, x)
+def _extremal_index(x: Array, threshold: Array, run: Array, method: str, tail: str) -> Estimate:
+    exceeds = upturned(tail, x) > upturned(tail, threshold)
+    if method == "runs":
+        sizes = jax.ops.segment_sum(exceeds.astype(x.dtype), _cluster_labels(exceeds, run), x.size)
+        counted = sizes > 0
+        mean = jnp.mean(sizes, where=counted)
+        value, influence = 1 / mean, 1 - sizes / mean
+    else:
+        gaps = _gaps_before(exceeds, jnp.cumsum(~jnp.isnan(x), dtype=jnp.int32)).astype(x.dtype)
+        counted, long = gaps > 0, jnp.max(gaps) > 2
+        first = jnp.where(long, gaps - 1, gaps)
+        second = jnp.where(long, (gaps - 1) * (gaps - 2), gaps**2)
+        mean, square = (jnp.mean(moment, where=counted) for moment in (first, second))
+        value, influence = 2 * mean**2 / square, 2 * first / mean - second / square - 1
+    se = value * safe_sqrt(jnp.mean(influence**2, where=counted) / count(counted))
+    span = extent(x)
+    status = first_status(
+        (span.has_infinite | (jnp.isnan(threshold) & (span.n > 0)), Status.INVALID),
+        (count(exceeds) < 2, Status.TOO_FEW),
+        (count(exceeds) == span.n, Status.DEGENERATE),
+    )
+    return estimate(jnp.minimum(value, 1), se, status)

@@ -92,6 +92,64 @@ def fit_gpd(
     return reported("fit_gpd", fit)
 
 
+def fit_point_process(
+    x: Data,
+    threshold: Data = None,
+    *,
+    k: Data = None,
+    per_year: Data,
+    run: int | None = None,
+    axis: int | None = None,
+    tail: str = "upper",
+    fixed: Mapping[str, Data] | None = None,
+    covariates: Mapping[str, Data] | None = None,
+    penalty: Callable[[Params], Any] | None = None,
+    optimizer: Any = None,
+) -> Fit:
+    """Fits exceedances as a Poisson process, whose parameters are the GEV's of a yearly maximum.
+
+    They do not depend on the threshold, and covariates move the rate of exceedance as well as
+    its size. The arguments are those of `fit_gpd`, with `per_year` required.
+
+    Example:
+        >>> daily = evt.GPD(scale=5, shape=0.1).sample(0, (7300,))
+        >>> evt.fit_point_process(daily, k=[100, 200], per_year=365)
+        <Point-process fit (mle) of batch (2,): 2 OK>
+    """
+    if per_year is None:
+        raise ValueError("per_year is None: pass the number of observations a year, such as 365")
+    model = read_model("point_process", "mle", tail, fixed, covariates, penalty, optimizer, run)
+    fit = _fit_over_threshold(model, x, threshold, k, per_year, axis, fixed, covariates)
+    return reported("fit_point_process", fit)
+
+
+def fit_r_largest(
+    x: Data,
+    *,
+    tail: str = "upper",
+    fixed: Mapping[str, Data] | None = None,
+    covariates: Mapping[str, Data] | None = None,
+    penalty: Callable[[Params], Any] | None = None,
+    optimizer: Any = None,
+) -> Fit:
+    """Fits the GEV of the block maximum to the r largest values of each block.
+
+    Args:
+        x: (..., blocks, r), as from `r_largest`, in any order within a block. A block that has
+            fewer than r values is filled with NaN; those it has must be its largest.
+        tail, fixed, covariates, penalty, optimizer: As for `fit_gev`, with one row of
+            covariates a block.
+
+    Example:
+        >>> daily = evt.GPD(scale=5, shape=0.1).sample(0, (7300,))
+        >>> int(evt.fit_r_largest(evt.r_largest(daily, 3, size=365)).n)
+        20
+    """
+    model = read_model("r_largest", "mle", tail, fixed, covariates, penalty, optimizer)
+    series = read_series(model, read_observations(model, x, None), fixed, covariates)
+    return reported("fit_r_largest", fit_series(model, series))
+
+
 def _fit_over_threshold(
     model: Model,
     x: Data,
@@ -103,6 +161,6 @@ def _fit_over_threshold(
     covariates: Any,
 ) -> Fit:
     x = read_observations(model, x, axis)
-    threshold, k_ndim, most_exceedances = read_threshold(model, x, threshold, k)
+    threshold, k_ndim, most_exceedances = read_threshold(model.tail, x, threshold, k)
     series = read_series(model, x, fixed, covariates, threshold, per_year, k_ndim)
     return fit_series(model._replace(k_ndim=k_ndim), series, most_exceedances)

@@ -45,8 +45,7 @@ def fit_by_likelihood(
     theta, value, inverse_hessian, _ = differentiable(problem_derivatives, solution, problem)
     jacobian = jax.jacfwd(lambda theta: jnp.concatenate(problem.in_user_units(theta)))(theta)
     cov = transform_cov(jacobian, inverse_hessian)
-    observed = extremes.extent.n.astype(value.dtype)
-    loglik = problem.penalty_at(theta) - value - observed * jnp.log(problem.spread)
+    loglik = problem.loglik(theta, value)
     regression = Regression(problem.in_user_units(theta), cov, bases)
     origin = {name: jnp.zeros_like(basis.center) for name, basis in bases.items()}
     params, cov = regression.at(origin)

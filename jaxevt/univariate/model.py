@@ -48,6 +48,11 @@ class Model(NamedTuple):
         return self.family in ("gpd", "point_process")
 
     @property
+    def data_ndim(self) -> int:
+        """The number of axes of one series."""
+        return 2 if self.family == "r_largest" else 1
+
+    @property
     def free(self) -> tuple[str, ...]:
         """Names of the parameters that are estimated."""
         names = NAMES[1:] if self.family == "gpd" else NAMES

@@ -72,6 +72,17 @@ class Problem:
         loc = self.sign * (self.spread * loc).at[0].add(self.center)
         return Params(loc, log_scale.at[0].add(jnp.log(self.spread)), shape)
 
+    def theta_of(self, coefficients: Params) -> Array:
+        """The inverse of `in_user_units`."""
+        loc, log_scale, shape = coefficients
+        loc = (self.sign * loc).at[0].add(-self.center) / self.spread
+        standard = Params(loc, log_scale.at[0].add(-jnp.log(self.spread)), shape)
+        return jnp.concatenate([getattr(standard, name) for name in self.free])
+
+    def loglik(self, theta: Array, value: Array) -> Array:
+        """The log-likelihood in the data's units, from this function's value at theta."""
+        return self.penalty_at(theta) - value - self.extent.n * jnp.log(self.spread)
+
     def penalty_at(self, theta: Array) -> Array:
         if self.penalty is None:
             return jnp.zeros((), theta.dtype)

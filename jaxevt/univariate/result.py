@@ -124,6 +124,13 @@ class Fit:
     def __repr__(self) -> str:
         return report.headline(self)
 
+    def as_regression(self) -> Regression:
+        """One series' coefficients in the same form whether or not it has covariates."""
+        if self._regression is not None:
+            return self._regression
+        loc, scale, shape = self.params
+        return Regression(Params(loc[None], jnp.log(scale)[None], shape[None]), self.cov, {})
+
     def with_model(self, model: Any) -> "Fit":
         return dataclasses.replace(self, model=model)
 

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevt._core.batching import Batched, map_series, observations, runs_on_host
-from jaxevt._core.pytree import Data
+from jaxevt._core.batching import Batched, insert_axes, map_series, observations, runs_on_host
 from jaxevt._core.status import Status
 from jaxevt.univariate.direct import fit_directly
 from jaxevt.univariate.likelihood import BLOCK
@@ -18,12 +17,6 @@ from jaxevt.univariate.result import Fit
 from jaxevt.univariate.samples import Series, drop_non_exceedances
 
 
-def insert_axes(array: Data, count: int, core_ndim: int) -> Data:
-    """Makes room at the end of the batch for the axes of a grid."""
-    split = array.ndim - core_ndim
-    return array.reshape(array.shape[:split] + (1,) * count + array.shape[split:])
-
-
 def map_model(
     kernel: Callable[..., Any],
     model: Model,
@@ -31,19 +24,23 @@ def map_model(
     arguments: Mapping[str, Any],
     *,
     most_exceedances: int | None = None,
+    whole_series: bool = False,
     options: Mapping[str, Any] | None = None,
     **settings: Any,
 ) -> Any:
-    """`map_series` for a kernel that takes `series`, `model` and `width`."""
-    n = series.x.shape[-2 if model.family == "r_largest" else -1]
+    """`map_series` for a kernel that takes `series`, `model` and `width`.
+
+    Unless it needs the `whole_series`, a threshold model's kernel gets only the exceedances.
+    """
+    n = series.x.shape[-model.data_ndim]
     width = narrow = None
-    if model.has_threshold and n > BLOCK // 2:
+    if model.has_threshold and n > BLOCK // 2 and not whole_series:
         if not series.covariates and runs_on_host([series, arguments, settings.get("grids")]):
             narrow = drop_non_exceedances
         elif n > BLOCK:
             width = most_exceedances or n
     batched = Series(
-        observations(series.x, 2 if model.family == "r_largest" else 1),
+        observations(series.x, model.data_ndim),
         {name: observations(columns, 2) for name, columns in series.covariates.items()},
         jax.tree.map(Batched, series.fixed),
         jax.tree.map(Batched, series.threshold),
@@ -53,6 +50,15 @@ def map_model(
     options = {**(options or {}), "model": model.essentials(), "width": width}
     return map_series(
         kernel, {"series": batched, **arguments}, options=options, narrow=narrow, **settings
+    )
+
+
+def with_spare_axis(model: Model, series: Series) -> Series:
+    """Makes room at the end of the batch for an axis of replicates."""
+    scalars = jax.tree.map(lambda leaf: leaf[..., None], series._replace(x=None, covariates={}))
+    return scalars._replace(
+        x=insert_axes(series.x, 1, model.data_ndim),
+        covariates={name: insert_axes(c, 1, 2) for name, c in series.covariates.items()},
     )
 
 
@@ -70,6 +76,13 @@ def fit_series(model: Model, series: Series, most_exceedances: int | None = None
             retry=_has_stalled,
         )
     return fit.with_model(model)
+
+
+def fit_one(series: Series, penalty: Any, model: Model, width: int | None) -> Fit:
+    """Refits inside a kernel. A stalled search counts as a failed replicate, unrescued."""
+    if model.method == "mle":
+        return fit_by_likelihood(series, penalty, model, width, thorough=False)
+    return fit_directly(series, model, width)
 
 
 def _has_stalled(fit: Fit) -> bool:

@@ -129,7 +129,7 @@ def test_sample_shape_and_dtype():
 
 
 def test_reflection():
-    ours, theirs = evt.Reflected(evt.GEV(-1, 2, 0)), stats.gumbel_l(1, 2)
+    ours, theirs = evt.distributions.Reflected(evt.GEV(-1, 2, 0)), stats.gumbel_l(1, 2)
     for name in ("pdf", "cdf", "sf", "ppf", "isf"):
         close(getattr(ours, name)(0.3), getattr(theirs, name)(0.3))
     close([ours.mean(), ours.var()], theirs.stats())

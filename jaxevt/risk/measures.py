@@ -1,0 +1,123 @@
+"""Value at risk, expected shortfall and the premium of a layer, with delta-method errors.
+
+They describe one observation for a GPD fit, and one block maximum for the other fits. With
+covariates, pass `fit.at(...)`. Short of a GPD's threshold they are NaN, with status `INVALID`.
+"""
+
+import math
+
+import jax.numpy as jnp
+
+from jaxevt._core.checks import check_probability, check_values
+from jaxevt._core.inputs import as_float
+from jaxevt._core.pytree import Array, Data
+from jaxevt._core.results import Estimate
+from jaxevt._core.special import gauss_legendre, shape_exp, shape_log
+from jaxevt._core.status import Status, first_status
+from jaxevt.univariate.result import Fit
+from jaxevt.univariate.tail import Tail
+
+# A block maximum passes the level with this reduced variate all but surely.
+_CERTAIN = -3.7
+
+
+def value_at_risk(fit: Fit, level: Data) -> Estimate:
+    """The value passed with probability 1 - `level`, shaped batch + level.
+
+    Example:
+        >>> losses = evt.distributions.StudentT(4.0).sample(0, (5000,))
+        >>> bool(3 < evt.risk.value_at_risk(evt.fit_gpd(losses, k=250), 0.99).value < 4.5)
+        True
+    """
+    return fit.tail("value_at_risk").ask(_value_at_risk, "value_at_risk", p=_beyond(level))
+
+
+def expected_shortfall(fit: Fit, level: Data) -> Estimate:
+    """The mean of the values beyond the value at risk, shaped batch + level.
+
+    For shape >= 1 it is infinite, with status `IRREGULAR` and no error.
+    """
+    return fit.tail("expected_shortfall").ask(_shortfall, "expected_shortfall", p=_beyond(level))
+
+
+def layer_premium(fit: Fit, retention: Data, limit: Data = math.inf) -> Estimate:
+    """The expected payment min(max(X - retention, 0), limit), shaped batch + retention + limit.
+
+    It is for one claim or, if a GPD fit has `per_year`, for a year of them. For a lower tail
+    the layer pays retention - X. Without a limit it is infinite for shape >= 1.
+    """
+    retention, limit = as_float(retention, "retention"), as_float(limit, "limit")
+    check_values("limit", limit, lambda v: v >= 0, "the width of the layer, 0 or more")
+    return fit.tail("layer_premium").ask(
+        _premium, "layer_premium", retention=retention, limit=limit
+    )
+
+
+def _beyond(level: Data) -> Data:
+    check_probability("level (0.99 for 99%)", as_float(level, "level"))
+    return 1 - as_float(level, "level")
+
+
+def _reduced(tail: Tail, p: Array) -> Array:
+    return -jnp.log(-jnp.log1p(-p)) if tail.rate is None else jnp.log(tail.rate / p)
+
+
+def _value_at_risk(tail: Tail, p: Array) -> tuple[Array, Array]:
+    y = _reduced(tail, p)
+    return tail.level(y), first_status((~tail.covers(y), Status.INVALID))
+
+
+def _shortfall(tail: Tail, p: Array) -> tuple[Array, Array]:
+    y, infinite = _reduced(tail, p), tail.params.shape >= 1
+    mean = tail.level(y) + tail.sign * _area(tail, y, y, jnp.array(True)) / p
+    status = first_status((~tail.covers(y), Status.INVALID), (infinite, Status.IRREGULAR))
+    return jnp.where(infinite, tail.sign * jnp.inf, mean), status
+
+
+def _premium(tail: Tail, retention: Array, limit: Array) -> tuple[Array, Array]:
+    loc, scale, shape = tail.params
+    unlimited = jnp.isinf(limit)
+    start = (tail.sign * (retention - loc) / scale)[:, None]
+    stop = start + jnp.where(unlimited, 0, limit) / scale
+    floor = shape_exp(_CERTAIN, shape) if tail.rate is None else jnp.zeros_like(shape)
+    certain = jnp.where(unlimited, floor, jnp.minimum(stop, floor)) - jnp.minimum(start, floor)
+
+    def reduced(z: Array) -> tuple[Array, Array]:
+        z = jnp.where(z < floor, floor, z)
+        past_end = 1 + shape * z <= 0
+        return shape_log(jnp.where(past_end, 0, z), shape), past_end
+
+    (low, nothing), (high, to_the_end) = reduced(start), reduced(stop)
+    area = _area(tail, low, high, unlimited | to_the_end)
+    premium = scale * certain + jnp.where(nothing, 0, area)
+    infinite = unlimited & (shape >= 1)
+    outside = ~jnp.isfinite(start) | ((start < 0) & (tail.rate is not None))
+    status = first_status((outside, Status.INVALID), (infinite, Status.IRREGULAR))
+    return jnp.where(
+        infinite, jnp.inf, premium * (1 if tail.per_year is None else tail.per_year)
+    ), status
+
+
+def _area(tail: Tail, low: Array, high: Array, endless: Array) -> Array:
+    """The integral of the survival function between two reduced variates, or from `low` on."""
+    _, scale, shape = tail.params
+
+    def exponential(decay: Array, low: Array, high: Array) -> Array:
+        whole = 1 / jnp.where(decay > 0, decay, 1)
+        part = shape_exp(jnp.where(endless, 0, high - low), -decay)
+        return jnp.exp(-decay * low) * jnp.where(endless, whole, part)
+
+    if tail.rate is not None:
+        return scale * tail.rate * exponential(1 - shape, low, high)
+    # For maxima: above y = 0 the series of 1 - exp(-exp(-y)), below it quadrature.
+    low, high = jnp.broadcast_arrays(low, high)
+    axes = (slice(None),) + (None,) * low.ndim
+    order = jnp.arange(1, 19, dtype=low.dtype)
+    terms = exponential(order[axes] - shape, jnp.maximum(low, 0), jnp.maximum(high, 0))
+    upper = jnp.sum(-jnp.cumprod(-1 / order)[axes] * terms, axis=0)
+    nodes, weights = gauss_legendre(24, low.dtype)
+    start = jnp.minimum(low, 0)
+    width = jnp.where(endless, 0, jnp.minimum(high, 0)) - start
+    y = start + width * nodes[axes]
+    lower = width * jnp.sum(weights[axes] * jnp.exp(shape * y) * -jnp.expm1(-jnp.exp(-y)), axis=0)
+    return scale * (upper + lower)

@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+import jaxevt as evt
+from jaxevt import risk
+from tests.support.checks import close
+from tests.support.data import danish, gev_draws, gpd_draws
+
+
+def area(sf, low, high):
+    return integrate.quad(sf, low, high, epsabs=1e-13, limit=200)[0]
+
+
+def test_danish_against_quadrature():
+    fit = evt.fit_gpd(danish(), 10, per_year=197)
+    law, rate = stats.genpareto(fit.params.shape, 10, fit.params.scale), 109 / 2167
+    at_risk = law.isf(0.01 / rate)
+    close(risk.value_at_risk(fit, 0.99).value, at_risk)
+    shortfall = at_risk + rate * area(law.sf, at_risk, np.inf) / 0.01
+    close(risk.expected_shortfall(fit, 0.99).value, shortfall, 1e-7)
+    expected = [[197 * rate * area(law.sf, a, a + b) for b in (150, np.inf)] for a in (10, 50)]
+    close(risk.layer_premium(fit, [10, 50], [150, np.inf]).value, expected, 1e-7)
+    with pytest.warns(evt.StatusWarning, match="short of the threshold"):
+        assert np.isnan(risk.layer_premium(fit, 5, 10).value)
+    with pytest.warns(evt.StatusWarning, match="short of the threshold"):
+        assert np.isnan(risk.value_at_risk(fit, 0.9).value)
+
+
+@pytest.mark.parametrize("shape", [-0.3, 0.0, 0.4])
+def test_maxima_against_quadrature(shape):
+    fit = evt.fit_gev(gev_draws(100, shape), fixed={"shape": shape})
+    law = stats.genextreme(-shape, *map(float, fit.params[:2]))
+    for level in (0.05, 0.99):
+        expected = law.expect(lb=law.ppf(level), conditional=True)
+        close(risk.expected_shortfall(fit, level).value, expected, 1e-6)
+    starts, widths = [-20, 8, 12, 40], [3, 60]
+    expected = [[area(law.sf, a, a + b) for b in widths] for a in starts]
+    close(risk.layer_premium(fit, starts, widths).value, expected, 1e-6, 1e-10)
+    close(risk.layer_premium(fit, -20).value, law.mean() + 20, 1e-7)
+
+
+def test_an_infinite_mean():
+    fit = evt.fit_gpd(gpd_draws(500, 1.4), 1)
+    shortfall, layer = risk.expected_shortfall(fit, 0.99), risk.layer_premium(fit, 5, [9, np.inf])
+    assert (shortfall.value, shortfall.status) == (np.inf, evt.Status.IRREGULAR)
+    assert np.isfinite(layer.se[0])
+    assert layer.value[1] == np.inf
+
+
+def test_errors_match_the_sampling_spread_and_lower_tails_mirror():
+    x = gpd_draws((800, 4000))
+    fit, lower = evt.fit_gpd(x, 4), evt.fit_gpd(-x, -4, tail="lower")
+    for result in (
+        risk.value_at_risk(fit, 0.99),
+        risk.expected_shortfall(fit, 0.99),
+        risk.layer_premium(fit, 8, 10),
+    ):
+        close(np.median(result.se), result.value.std(), 0.1)
+    close(risk.expected_shortfall(lower, 0.99).value, -risk.expected_shortfall(fit, 0.99).value)
+    close(risk.layer_premium(lower, -8, 10).value, risk.layer_premium(fit, 8, 10).value)
