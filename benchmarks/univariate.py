@@ -15,7 +15,8 @@ def profile_rows():
     yield Row(task, "jaxevt", duration(each), "", ours.compiling)
     if evd := in_evd("c(confint(profile(fgev(x, prob = 0.01), which = 'quantile')))", x[:30]):
         gaps = np.abs(evd[1] / bounds[:30] - 1).max(axis=1)
-        notes = f"median relative gap {np.nanmedian(gaps):.0e}; no interval in {np.isnan(gaps).sum()} of 30"
+        failed = np.isnan(gaps).sum()
+        notes = f"median relative gap {np.nanmedian(gaps):.0e}; no interval in {failed} of 30"
         yield rival("evd", evd[0], each, notes)
 
 

@@ -1,10 +1,30 @@
 """Extreme value statistics in JAX."""
 
-from jaxevt import distributions, risk
+from jaxevt import copulas, distributions, risk
 from jaxevt._core.results import Estimate, Interval, TestResult
 from jaxevt._core.sorting import set_sort_backend
 from jaxevt._core.status import PrecisionWarning, Status, StatusWarning
 from jaxevt.distributions import GEV, GPD
+from jaxevt.multivariate.angular import angular_measure
+from jaxevt.multivariate.chi import chi, chibar
+from jaxevt.multivariate.concordance import kendall_tau, spearman_rho
+from jaxevt.multivariate.eta import eta, eta_test, second_order_tau
+from jaxevt.multivariate.extremogram import (
+    eigenvalues,
+    extremogram_matrix,
+    principal_directions,
+    tail_dependence,
+)
+from jaxevt.multivariate.independence import independence_test
+from jaxevt.multivariate.margins import rank_transform, ranks
+from jaxevt.multivariate.pairs import pairwise
+from jaxevt.multivariate.serial import extremogram
+from jaxevt.multivariate.tail_counts import (
+    conditional_exceedance,
+    extremal_coefficient,
+    stdf,
+    tail_copula,
+)
 from jaxevt.univariate import kernels
 from jaxevt.univariate.blocks import block_maxima, block_minima, r_largest
 from jaxevt.univariate.bootstrap import bootstrap
@@ -37,30 +57,52 @@ __all__ = [
     "Status",
     "StatusWarning",
     "TestResult",
+    "angular_measure",
     "block_maxima",
     "block_minima",
     "bootstrap",
+    "chi",
+    "chibar",
     "choose_k",
     "choose_threshold",
+    "conditional_exceedance",
+    "copulas",
     "decluster",
     "diagnostics",
     "distributions",
+    "eigenvalues",
+    "eta",
+    "eta_test",
+    "extremal_coefficient",
     "extremal_index",
+    "extremogram",
+    "extremogram_matrix",
     "fit_gev",
     "fit_gpd",
     "fit_point_process",
     "fit_r_largest",
     "goodness_of_fit",
     "hill",
+    "independence_test",
+    "kendall_tau",
     "kernels",
     "likelihood_ratio_test",
     "martins_stedinger",
     "mean_residual_life",
+    "pairwise",
     "parameter_stability",
+    "principal_directions",
     "profile_interval",
     "r_largest",
+    "rank_transform",
+    "ranks",
     "risk",
+    "second_order_tau",
     "set_sort_backend",
+    "spearman_rho",
+    "stdf",
+    "tail_copula",
+    "tail_dependence",
     "tail_empirical_measure",
     "tail_index",
     "weissman",

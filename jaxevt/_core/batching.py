@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxevt._core.limits import check_fits_in_memory
 from jaxevt._core.pytree import Array, Data, is_traced
 
 # Sizes in array elements.
@@ -89,6 +90,7 @@ def map_series(
     narrow: Callable[[dict[str, Any]], dict[str, Any]] | None = None,
     retry: Callable[[Any], Any] | None = None,
     keeps_length: bool = False,
+    pad_grids: bool = True,
 ) -> Any:
     """Calls `kernel(**arguments, **grids, **options)` for each series of a batch.
 
@@ -97,6 +99,7 @@ def map_series(
         arguments: Pytrees. `Batched` leaves broadcast against each other and other leaves are
             shared. Floats take the dtype of the first `Batched` leaf.
         grids: Arrays that the kernel gets flat. Each of its outputs starts with one axis a grid.
+            A `Batched` one is a grid of points, and keeps its core axes.
         options: Hashable values that select the program.
         effort: Elements that one series works on, where that exceeds the size of its input.
         narrow: Drops observations that the kernel would ignore from a chunk of concrete
@@ -104,6 +107,7 @@ def map_series(
         retry: Says from a chunk's result whether to run it again with `thorough=True`.
             Concrete input so compiles the thorough kernel only on need; traced input always does.
         keeps_length: Whether the kernel's non-scalar outputs start with the observation axis.
+        pad_grids: Whether a grid value costs so little that padding beats compiling.
 
     Returns:
         The kernel's pytree, each leaf shaped batch + grid shapes + its own shape.
@@ -113,15 +117,19 @@ def map_series(
     first = next(leaf for leaf in jax.tree.leaves([*arguments.values()]) if _is_batched(leaf))
     size = math.prod(batch)
     eager = size > 0 and runs_on_host([arguments, grids])
-    flat_grids = {name: _flat_grid(grid, eager and size < 64) for name, grid in grids.items()}
+    grids = {name: grid if _is_batched(grid) else Batched(grid) for name, grid in grids.items()}
+    pad = pad_grids and eager and size < 64
+    flat_grids = {name: _flat_grid(grid, pad) for name, grid in grids.items()}
     leaves, tree = jax.tree.flatten({**arguments, **flat_grids})
     leaves = [_cast(leaf, first.array.dtype, eager) for leaf in leaves]
     mapped = tuple(_is_batched(leaf) and math.prod(leaf.batch_shape) != 1 for leaf in leaves)
-    effort = max(effort, math.prod(grid.size for grid in flat_grids.values()))
+    effort = max(effort, math.prod(len(grid) for grid in flat_grids.values()))
     if retry:
         options["thorough"] = not eager
     plan = _Plan(kernel, tuple(options.items()), tree, mapped, effort)
-    grid_shapes = [grid.shape for grid in grids.values()]
+    grid_shapes = [grid.batch_shape for grid in grids.values()]
+    results = size * math.prod(sum(grid_shapes, ()))
+    check_fits_in_memory("the result", first.array.shape, 2 * first.array.dtype.itemsize * results)
 
     def crop(leaf: Data) -> Data:
         """Takes the padding off an output that has one leading batch axis."""
@@ -194,13 +202,12 @@ def runs_on_host(tree: Any) -> bool:
     )
 
 
-def _flat_grid(grid: Data, pad: bool) -> Data:
-    if is_traced(grid):
-        return grid.ravel()
-    flat = np.asarray(grid).ravel()
-    if pad and flat.size > 4:
-        return np.pad(flat, (0, bucket(flat.size, 16) - flat.size), mode="edge")
-    return flat
+def _flat_grid(grid: Batched, pad: bool) -> Data:
+    size = math.prod(grid.batch_shape)
+    if is_traced(grid.array):
+        return grid.array.reshape(size, *grid.core_shape)
+    flat = np.asarray(grid.array).reshape(size, *grid.core_shape)
+    return flat[np.minimum(np.arange(bucket(size, 16)), size - 1)] if pad and size > 4 else flat
 
 
 def _cast(leaf: Any, dtype: Any, eager: bool) -> Any:

@@ -57,22 +57,29 @@ def increasing_root(
     steps: int,
     bisections: int = 0,
 ) -> Array:
-    """Elementwise roots of an increasing function: `bisections`, then bracketed Newton `steps`."""
+    """Elementwise roots of an increasing function: `bisections`, then up to `steps` of Newton."""
+    eps = float(jnp.finfo(start.dtype).eps)
 
     def with_slope(f: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
         return jax.jvp(f, (x,), (jnp.ones_like(x),))
 
     def solve(f: Callable[[Array], Array], start: Array) -> Array:
-        def step(count: Any, carry: Any) -> Any:
-            x, low, high = carry
+        def step(carry: Any) -> Any:
+            count, x, low, high, _ = carry
             value, slope = with_slope(f, x)
             low, high = jnp.where(value < 0, x, low), jnp.where(value > 0, x, high)
             newton = x - value / slope
             inside = (newton >= low) & (newton <= high) & (count >= bisections)
-            return jnp.where(inside, newton, (low + high) / 2), low, high
+            moved = jnp.where(inside, newton, (low + high) / 2)
+            # A Newton step squares the error, so a short one already lands within rounding.
+            tolerance = jnp.where(inside, eps**0.6, 4 * eps) * (1 + jnp.abs(x))
+            unsettled = jnp.any((jnp.abs(moved - x) > tolerance) & ~jnp.isnan(value))
+            running = (unsettled | (count < bisections)) & (count + 1 < bisections + steps)
+            return count + 1, moved, low, high, running
 
         bracket = [lax.stop_gradient(a) + jnp.zeros_like(start) for a in (low, high)]
-        return lax.fori_loop(0, bisections + steps, step, (start, *bracket))[0]
+        first = (jnp.int32(0), start, *bracket, jnp.array(True))
+        return lax.while_loop(lambda carry: carry[-1], step, first)[1]
 
     def divide(linear: Callable[[Array], Array], y: Array) -> Array:
         return y / linear(jnp.ones_like(y))

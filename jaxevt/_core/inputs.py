@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxevt._core.batching import bucket
 from jaxevt._core.checks import check_choice, check_values
 from jaxevt._core.pytree import Data, is_traced
 from jaxevt._core.status import PrecisionWarning, warn
@@ -66,6 +67,11 @@ def as_k(k: Data, n: int, minimum: int = 1) -> Data:
         f"at least {minimum} and less than the number of observations, {n}",
     )
     return k.astype(np.int32) if is_traced(k) else np.asarray(k, np.int32)
+
+
+def order_depth(k: Data, n: int) -> int:
+    """How many upper order statistics to find, in few enough sizes to share programs."""
+    return n if is_traced(k) else min(bucket(int(np.max(k)) + 1), bucket(n))
 
 
 def upturned(tail: str, values: Data) -> Data:

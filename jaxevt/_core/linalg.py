@@ -2,10 +2,13 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxevt._core.pytree import Array
+from jaxevt._core.sorting import by_platform
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -50,3 +53,13 @@ def positive_inverse(matrix: Array) -> tuple[Array, Array]:
     else:
         state = lax.fori_loop(0, size, sweep, state)
     return -state[0], state[1]
+
+
+def symmetric_eigenvalues(matrix: Array) -> Array:
+    """From the largest down, with no gradient. NumPy's routine skips the vectors; XLA's cannot."""
+    known = jnp.all(jnp.isfinite(matrix))
+    result = jax.ShapeDtypeStruct(matrix.shape[:1], matrix.dtype)
+    values = by_platform(
+        np.linalg.eigvalsh, jnp.linalg.eigvalsh, result, jnp.where(known, matrix, 0)
+    )
+    return jnp.where(known, values[::-1], jnp.nan)

@@ -17,7 +17,7 @@ from jaxevt._core.pytree import Array
 from jaxevt._core.solver import Objective, by_autodiff, newton_search
 from jaxevt._core.status import Status, first_status
 
-_STIFFNESS = 4.0
+_STIFFNESS = 300.0  # a softer spring slips over the brow of a profile that is concave
 _MOST_TARGETS = 60
 
 

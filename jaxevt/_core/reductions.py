@@ -61,5 +61,5 @@ def count(mask: Array) -> Array:
 
 
 def running_sum(terms: Array) -> Array:
-    """The cumulative sum of a vector."""
-    return jnp.cumsum(terms)
+    """The cumulative sum along the first axis."""
+    return jnp.cumsum(terms, axis=0)

@@ -148,3 +148,61 @@ def positions(mask: Array, width: int) -> Array:
 def take(x: Array, index: Array) -> Array:
     """Rows of `x`, with NaN for an index past the end."""
     return x.at[index].get(mode="fill", fill_value=np.nan)
+
+
+def lexsort(keys: Array) -> Array:
+    """Indices that sort by the first row of `keys`, (m, n), with ties settled by the next."""
+
+    def on_host(keys: np.ndarray) -> np.ndarray:
+        return np.lexsort(np.moveaxis(keys, -2, 0)[::-1])
+
+    def in_xla(keys: Array) -> Array:
+        index = jnp.arange(keys.shape[1], dtype=jnp.int32)
+        return lax.sort((*_integer_keys(keys), index), num_keys=len(keys))[-1]
+
+    return by_platform(on_host, in_xla, jax.ShapeDtypeStruct(keys.shape[1:], jnp.int32), keys)
+
+
+def _sorted_ranks(starts: np.ndarray, ties: str) -> np.ndarray:
+    """Ranks of sorted values, from where each run of equal ones starts."""
+    n = starts.shape[-1]
+    place = np.arange(1, n + 1, dtype=np.int32)
+    ends = np.roll(starts, -1, axis=-1)
+    low = np.maximum.accumulate(np.where(starts, place, 0), axis=-1)
+    high = np.minimum.accumulate(np.where(ends, place, n)[..., ::-1], axis=-1)[..., ::-1]
+    return low if ties == "min" else high if ties == "max" else (low + high) / 2
+
+
+def _host_rank(x: np.ndarray, ties: str) -> np.ndarray:
+    rows, n = x.reshape(-1, x.shape[-1]), x.shape[-1]
+    missing = np.isnan(rows)
+    gaps = missing.any()
+    # NumPy's vectorised argsort gives way to a slow one at the sight of a NaN.
+    keys = np.where(missing, np.inf, rows) if gaps and not (rows == np.inf).any() else rows
+    order = np.argsort(keys)
+    order += np.arange(0, rows.size, n)[:, None]
+    ordered = rows.ravel()[order]
+    starts = np.ones(rows.shape, bool)
+    np.not_equal(ordered[:, 1:], ordered[:, :-1], out=starts[:, 1:])
+    del ordered
+    ranks = np.empty(rows.size, x.dtype)
+    ranks[order] = np.arange(1, n + 1) if starts.all() else _sorted_ranks(starts, ties)
+    if gaps:
+        ranks[missing.ravel()] = np.nan
+    return ranks.reshape(x.shape)
+
+
+def rank(x: Array, ties: str) -> Array:
+    """Ranks from 1, shared among ties as their "average", "min" or "max". NaN stays NaN."""
+
+    def one_in_xla(x: Array) -> Array:
+        index = jnp.arange(x.size, dtype=jnp.int32)
+        keys, order = lax.sort((_integer_keys(x), index), num_keys=1, is_stable=False)
+        starts = (keys != jnp.roll(keys, 1)).at[0].set(True)
+        low = lax.cummax(jnp.where(starts, index, 0)).astype(x.dtype) + 1
+        high = lax.cummin(jnp.where(jnp.roll(starts, -1), index, x.size), reverse=True) + 1
+        shared = {"min": low, "max": high, "average": (low + high) / 2}[ties].astype(x.dtype)
+        return jnp.where(jnp.isnan(x), x, x.at[order].set(shared, unique_indices=True))
+
+    in_xla = jnp.vectorize(one_in_xla, signature="(n)->(n)")
+    return by_platform(partial(_host_rank, ties=ties), in_xla, _shaped(x, x.shape[-1], x.dtype), x)

@@ -1,9 +1,12 @@
 """What became of each series, and how a failure is kept to that series."""
 
+import contextlib
+import contextvars
 import enum
 import os
 import sys
 import warnings
+from collections.abc import Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -104,10 +107,23 @@ def warn(message: str, category: type[Warning] = StatusWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+_quiet = contextvars.ContextVar("quiet", default=False)
+
+
+@contextlib.contextmanager
+def unreported() -> Iterator[None]:
+    """Holds back the warnings of inner calls, for a caller that gives its own."""
+    token = _quiet.set(True)
+    try:
+        yield
+    finally:
+        _quiet.reset(token)
+
+
 def reported(name: str, result: T) -> T:
     """Returns `result`, after one warning that counts its failures if it has any."""
     status = result.status  # type: ignore[attr-defined]
-    if is_traced(status):
+    if is_traced(status) or _quiet.get():
         return result
     counts = count_statuses(status)
     counts.pop(Status.OK, None)

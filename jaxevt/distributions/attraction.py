@@ -103,9 +103,12 @@ def domain_of_attraction(logsf: LogSf, *, support: Support = (-math.inf, math.in
         >>> evt.distributions.domain_of_attraction(evt.distributions.Normal().logsf).domain
         'gumbel'
     """
-    loc, scale, shape = _norming(logsf, 2.0 ** jnp.arange(-1, 9), support)
+    log_n = 2.0 ** jnp.arange(-1, 9)
+    loc, scale, shape = _norming(logsf, log_n, support)
     limits = jnp.finfo(loc.dtype)
-    resolved = (scale > limits.eps**0.4 * jnp.abs(loc)) & (jnp.abs(loc) < limits.max**0.2)
+    # The second derivative squares the density, 1 / (n scale), which must not underflow.
+    in_range = log_n + jnp.abs(jnp.log(scale)) < 0.4 * jnp.log(limits.max)
+    resolved = in_range & (scale > limits.eps**0.4 * jnp.abs(loc))
     last = jnp.max(jnp.where(resolved & jnp.isfinite(shape), jnp.arange(shape.size), 0))
     # Aitken's step is exact for a local shape that converges like a power of log n.
     before, after = shape[last - 1] - shape[last - 2], shape[last] - shape[last - 1]

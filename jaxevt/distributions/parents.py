@@ -229,7 +229,7 @@ def student_ppf(p: Array, df: Data) -> Array:
     def mismatch(t: Array) -> Array:
         return student_logcdf(jnp.sinh(t), df) - target
 
-    return side * jnp.sinh(increasing_root(mismatch, -reach, 0.1, 0 * target, 6, bisections=12))
+    return side * jnp.sinh(increasing_root(mismatch, -reach, 0.1, 0 * target, 40, bisections=12))
 
 
 @pytree
@@ -318,5 +318,42 @@ def _beta_logit(a: Array, b: Array, p: Array) -> Array:
     def mismatch(t: Array) -> Array:
         return log_betainc(a, b, -jax.nn.softplus(-t), -jax.nn.softplus(t)) - target
 
-    root = increasing_root(mismatch, -800, 800, jnp.zeros_like(target), 6, bisections=16)
+    root = increasing_root(mismatch, -800, 800, jnp.zeros_like(target), 40, bisections=16)
     return jnp.where(upper, -root, root)
+
+
+@pytree
+class NormalMaximum(Distribution):
+    """The law of the largest of `d` independent normals with mean 0 and deviation `scale`.
+
+    Example:
+        >>> sigma = np.sqrt(1.2**-4 * (1 - 1.2**-4))
+        >>> evt.distributions.NormalMaximum(2, sigma).ppf([0.025, 0.975]).round(3).tolist()
+        [-0.501, 1.119]
+    """
+
+    d: Data
+    scale: Data = 1.0
+    shape: ClassVar = 0.0
+    _positive: ClassVar = ("d", "scale")
+
+    @elementwise
+    def logcdf(self, x: Data) -> Array:
+        return self.d * Normal(0.0, self.scale).logcdf(x)
+
+    @elementwise
+    def logsf(self, x: Data) -> Array:
+        return log1mexp(-self.logcdf(x))
+
+    @elementwise
+    def logpdf(self, x: Data) -> Array:
+        one = Normal(0.0, self.scale)
+        return jnp.log(self.d) + (self.d - 1) * one.logcdf(x) + one.logpdf(x)
+
+    @elementwise
+    def ppf(self, p: Data) -> Array:
+        return self.scale * ndtri(p ** (1 / self.d))
+
+    @elementwise
+    def isf(self, p: Data) -> Array:
+        return -self.scale * ndtri(-jnp.expm1(jnp.log1p(-p) / self.d))

@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevt._core.batching import Batched, bucket, insert_axes, map_series, observations
+from jaxevt._core.batching import Batched, insert_axes, map_series, observations
 from jaxevt._core.checks import as_count, check_choice, check_positive
-from jaxevt._core.inputs import as_float, as_k, as_series, upturned
-from jaxevt._core.pytree import Array, Data, is_traced
+from jaxevt._core.inputs import as_float, as_k, as_series, order_depth, upturned
+from jaxevt._core.pytree import Array, Data
 from jaxevt._core.sorting import largest
 from jaxevt.univariate.clusters import decluster
 from jaxevt.univariate.covariates import as_covariates, as_mapping
@@ -130,11 +130,6 @@ def read_fitted(fit: Fit, x: Data, covariates: Any, axis: int | None) -> Series:
             raise ValueError(f"covariates[{name!r}] must have {size} columns, as in the fit")
     values = fit.params._replace(loc=upturned(model.tail, fit.params.loc))._asdict()
     return series._replace(fixed={n: values[n] for n in model.fixed}, per_year=fit.per_year)
-
-
-def order_depth(k: Data, n: int) -> int:
-    """How many upper order statistics to find, in few enough sizes to share programs."""
-    return n if is_traced(k) else min(bucket(int(np.max(k)) + 1), bucket(n))
 
 
 def _thresholds(x: Array, k: Array, depth: int) -> Array:

@@ -9,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
+from jaxevt._core.implicit import increasing_root
 from jaxevt._core.pytree import Array
 from jaxevt._core.reductions import Extent, running_sum
 from jaxevt._core.results import Estimate, estimate, safe_sqrt
@@ -74,7 +75,36 @@ def extended_pareto(top: Array, k: Array, tau: Array) -> tuple[Array, Array]:
     return path - delta * rho / (1 - rho), (path * (1 - rho) / rho) ** 2
 
 
+def regression(top: Array, k: Array, _: Any) -> tuple[Array, Array]:
+    """The exponential regression of Beirlant and Vandewalle (2002), at one pass for each k.
+
+    The scaled log ratio j of successive excesses has rate (1 - (j / k)^index) / index.
+    """
+    j = _ranks(top[1:])
+
+    def at(k: Array) -> tuple[Array, Array]:
+        excess = top - top[k]
+        used = (j < k) & (excess[1:] > 0)
+        ratios = j * jnp.log(jnp.where(used, excess[:-1], 1) / jnp.where(used, excess[1:], 1))
+        depth = jnp.log(jnp.where(used, k / j, 2))
+
+        def rate_and_slope(index: Array) -> tuple[Array, Array]:
+            return shape_exp(depth, -index), jnp.where(used, shape_exp(depth, -index, 1), 0)
+
+        def descent(index: Array) -> Array:
+            rate, slope = rate_and_slope(index)
+            return jnp.sum(slope * (1 / rate - ratios))
+
+        index = increasing_root(descent, -8, 30, jnp.full((), 0.5, top.dtype), steps=60)
+        rate, slope = rate_and_slope(index)
+        found = (index > -7.99) & (index < 29.99) & jnp.any(ratios > 0)
+        return jnp.where(found, index, jnp.nan), k / jnp.sum((slope / rate) ** 2)
+
+    return lax.map(at, k, batch_size=max(1, (1 << 11) // top.size))
+
+
 ESTIMATORS = {
+    "regression": regression,
     "hill": hill,
     "kernel": weighted,
     "moment": moment,

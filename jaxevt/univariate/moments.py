@@ -62,7 +62,7 @@ def _solve_gev(moments: Array, shape: Array | None) -> Array:
             return jnp.log((shape_exp(_LOG3, shape) / shape_exp(_LOG2, shape) - 1) / (ratio - 1))
 
         start = jnp.zeros_like(ratio)
-        shape = increasing_root(mismatch, start - 40, start + 1, start, steps=7)
+        shape = increasing_root(mismatch, start - 40, start + 1, start, steps=40)
         # At L-skewness -1 or 1, when all values but one are tied, there is no solution.
         margin = 1e3 * jnp.finfo(ratio.dtype).eps
         shape = jnp.where((ratio > 1 + margin) & (ratio < 2 - margin), shape, jnp.nan)

@@ -41,7 +41,7 @@ def elemental_percentiles(ordered: Array, n: Array, _shape: None) -> tuple[Array
     The estimate leans on the sample maximum and has no normal limit, so its covariance comes
     from a parametric bootstrap, with a fixed seed so that the result is a function of the data.
     """
-    params = _estimate(ordered, n, jnp.zeros_like(n), steps=24)
+    params = _estimate(ordered, n, jnp.zeros_like(n), steps=60)
     _, scale, shape = params
     remaining = n - jnp.arange(ordered.size, dtype=n.dtype)
 

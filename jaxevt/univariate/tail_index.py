@@ -7,13 +7,12 @@ import jax.numpy as jnp
 
 from jaxevt._core.batching import Batched, map_series, observations
 from jaxevt._core.checks import check_choice, check_positive, check_probability, check_values
-from jaxevt._core.inputs import as_float, as_k, as_series, upturned
+from jaxevt._core.inputs import as_float, as_k, as_series, order_depth, upturned
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.reductions import extent
 from jaxevt._core.results import Estimate, estimate, safe_sqrt
 from jaxevt._core.sorting import largest
 from jaxevt._core.status import Status, failure, first_status, reported, usable
-from jaxevt.univariate.arguments import order_depth
 from jaxevt.univariate.index_estimators import index_estimate, order_status
 from jaxevt.univariate.kernels import Kernel, Optimal
 
@@ -69,7 +68,7 @@ def read_index_method(method: Any, a: Data, tau: Data, others: list[str]) -> tup
         check_choice("method", method, ["hill", "unbiased", "epd", *others])
     if method == "unbiased":
         method, setting = "kernel", Optimal(as_float(a, "a"))
-    elif method in ("epd", "regression"):
+    elif method == "epd":
         setting = as_float(tau, "tau")
         check_positive("tau", setting)
     return method, jax.tree.map(lambda leaf: Batched(as_float(leaf, "method")), setting)

@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxevt as evt
 from jaxevt._core import sorting
@@ -53,3 +54,15 @@ def test_only_the_cpu_program_calls_back(backend):
     x = awkward(float)
     assert ("callback" in jax.jit(sorting.ascending).lower(x).as_text()) == (backend == "auto")
     assert_exports_for_cuda(sorting.ascending, x)
+
+
+@pytest.mark.parametrize("ties", ["average", "min", "max"])
+def test_ranks_match_scipy(ties):
+    for x in (awkward(float), np.where(np.isinf(awkward(float)), 0, awkward(float))):
+        expected = stats.rankdata(x, ties, axis=-1, nan_policy="omit")
+        np.testing.assert_array_equal(sorting.rank(x, ties), expected)
+
+
+def test_lexsort():
+    keys = awkward(float)
+    np.testing.assert_array_equal(sorting.lexsort(keys), np.lexsort(keys[::-1]))

@@ -1,0 +1,41 @@
+"""Copulas and other joint laws, each of which knows its true tail dependence."""
+
+from jaxevt.copulas.base import Copula, Survival, parameter
+from jaxevt.copulas.classical import FGM, AliMikhailHaq, Clayton, Frank, Independence
+from jaxevt.copulas.elliptical import Gaussian, StudentT
+from jaxevt.copulas.extreme_families import (
+    AsymmetricLogistic,
+    ExtremalT,
+    Galambos,
+    HuslerReiss,
+    Logistic,
+    MaxLinear,
+    Mixed,
+)
+from jaxevt.copulas.extreme_value import ExtremeValue
+from jaxevt.copulas.heavy_tailed import AbsoluteT, NoisyMultiple, RandomScale, SharedFactor
+
+__all__ = [
+    "FGM",
+    "AbsoluteT",
+    "AliMikhailHaq",
+    "AsymmetricLogistic",
+    "Clayton",
+    "Copula",
+    "ExtremalT",
+    "ExtremeValue",
+    "Frank",
+    "Galambos",
+    "Gaussian",
+    "HuslerReiss",
+    "Independence",
+    "Logistic",
+    "MaxLinear",
+    "Mixed",
+    "NoisyMultiple",
+    "RandomScale",
+    "SharedFactor",
+    "StudentT",
+    "Survival",
+    "parameter",
+]

@@ -1,0 +1,287 @@
+"""What all copulas share."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxevt._core.checks import as_key, as_shape, check_values
+from jaxevt._core.inputs import as_float
+from jaxevt._core.pytree import Array, Data, pytree, static
+from jaxevt._core.special import gauss_legendre
+from jaxevt.distributions.base import as_parameter
+
+# A density by differentiation costs 2^d evaluations of the cdf.
+MOST_DIFFERENTIATED = 6
+
+
+def parameter(
+    low: float = -math.inf, high: float = math.inf, *, ends: str = "[]", **options: Any
+) -> Any:
+    """Declares a parameter with its range, which checks and fits respect.
+
+    Args:
+        low, high: The ends of the range.
+        ends: Which of them belong to it: "[]", "[)", "(]" or "()".
+        options: Passed to `dataclasses.field`, such as `default`.
+    """
+    return dataclasses.field(metadata={"range": (low, high), "ends": ends}, **options)
+
+
+class Corner(NamedTuple):
+    """The joint tail in one corner of the unit square."""
+
+    eta: Data
+    tau: Data
+    chi: Data
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(parameter, static))
+class JointLaw:
+    """A law of d variables that can be sampled and knows its joint upper tail.
+
+    A subclass becomes a frozen dataclass and a pytree. Its parameters broadcast.
+    """
+
+    def __init_subclass__(cls) -> None:
+        pytree(cls)
+
+    def __post_init__(self) -> None:
+        for field in parameter_fields(type(self)):
+            value = vars(self)[field.name] = as_parameter(getattr(self, field.name), field.name)
+            (low, high), ends = field.metadata["range"], field.metadata["ends"]
+
+            def inside(v: Any, low: float = low, high: float = high, ends: str = ends) -> Any:
+                below = v < low if ends[0] == "[" else v <= low
+                return ~(below | (v > high if ends[1] == "]" else v >= high))
+
+            check_values(field.name, value, inside, f"in {ends[0]}{low:g}, {high:g}{ends[1]}")
+
+    @property
+    def dimension(self) -> int:
+        """The number of variables."""
+        return getattr(self, "d", 2)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(self)))
+
+    @property
+    def eta(self) -> Data:
+        """The coefficient of tail dependence: the joint tail at level t is like t^(1 / eta)."""
+        return self._upper().eta
+
+    @property
+    def tau(self) -> Data:
+        """The second-order index: that tail's relative error is like t^tau, or NaN."""
+        return self._upper().tau
+
+    @property
+    def chi(self) -> Data:
+        """The limiting chance that one variable is extreme, given that another is."""
+        return self._upper().chi
+
+    def sample(self, key: Any, sample_shape: Any = ()) -> Array:
+        """Draws of shape `sample_shape + batch_shape + (d,)`. `key` may be an integer seed."""
+        return _sample(self, as_key(key), as_shape(sample_shape) + self.batch_shape)
+
+    def _upper(self) -> Corner:
+        raise NotImplementedError
+
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+        raise NotImplementedError
+
+
+def parameter_fields(family: type) -> list[Any]:
+    return [field for field in dataclasses.fields(family) if "range" in field.metadata]
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _sample(law: JointLaw, key: Array, shape: tuple[int, ...]) -> Array:
+    draws = law._draw(key, shape, jnp.result_type(float, *jax.tree.leaves(law)))
+    return strictly_inside(draws) if isinstance(law, Copula) else draws
+
+
+def strictly_inside(u: Array) -> Array:
+    limits = jnp.finfo(u.dtype)
+    return jnp.where(u <= 0, limits.tiny, jnp.where(u >= 1, 1 - limits.epsneg, u))
+
+
+def partial_derivative(function: Callable[..., Array], index: int) -> Callable[..., Array]:
+    """The derivative of an elementwise function in one of its arguments."""
+
+    def derivative(*x: Array) -> Array:
+        def along(value: Array) -> Array:
+            return function(*x[:index], value, *x[index + 1 :])
+
+        return jax.jvp(along, (x[index],), (jnp.ones_like(x[index]),))[1]
+
+    return derivative
+
+
+def of_points(method: Callable[..., Array]) -> Callable[..., Array]:
+    """Compiles a method of points (..., d), which it gets as d arrays."""
+
+    @jax.jit
+    def compiled(self: Any, u: Array) -> Array:
+        u = u.astype(jnp.result_type(u, *jax.tree.leaves(self)))
+        shape = jnp.broadcast_shapes(u.shape[:-1], self.batch_shape)
+        return method(self, jnp.unstack(jnp.broadcast_to(u, (*shape, self.dimension)), axis=-1))
+
+    @functools.wraps(method)
+    def public(self: Any, u: Data) -> Array:
+        u = as_float(u, "u")
+        if u.shape[-1:] != (self.dimension,):
+            raise ValueError(f"u has shape {u.shape}: pass points (..., {self.dimension})")
+        return compiled(self, u)
+
+    return public
+
+
+def _on_unit_cube(inside: Callable[..., Array], u: Sequence[Array]) -> Array:
+    """A cdf, which is exact on the faces of the cube and within the Frechet bounds elsewhere."""
+    points = jnp.clip(jnp.stack(u), 0, 1)
+    lowest = jnp.min(points, axis=0)
+    on_face = (lowest == 0) | (jnp.sum(points < 1, axis=0) <= 1)
+    value = inside(*strictly_inside(jnp.where(on_face, 0.5, points)))
+    return jnp.where(on_face, lowest, jnp.where(value > lowest, lowest, jnp.maximum(value, 0)))
+
+
+class Copula(JointLaw):
+    """A joint law with uniform margins. Points `u` are (..., d)."""
+
+    @of_points
+    def cdf(self, u: Data) -> Array:
+        """The chance that no variable exceeds its coordinate."""
+        return _on_unit_cube(self._cdf, u)
+
+    @of_points
+    def sf(self, u: Data) -> Array:
+        """The chance that both of two variables exceed their coordinates."""
+        self._require_pair("sf")
+        return _on_unit_cube(self._reflected_cdf, [1 - coordinate for coordinate in u])
+
+    @of_points
+    def logpdf(self, u: Data) -> Array:
+        """The log density; -inf outside the open unit cube."""
+        points = jnp.stack(u)
+        outside = jnp.any((points <= 0) | (points >= 1), axis=0)
+        return jnp.where(outside, -jnp.inf, self._logpdf(*jnp.where(outside, 0.5, points)))
+
+    def pdf(self, u: Data) -> Array:
+        """The density."""
+        return jnp.exp(self.logpdf(u))
+
+    @of_points
+    def conditional_cdf(self, u: Data) -> Array:
+        """For a pair (U, V), P(V <= v | U = u)."""
+        self._require_pair("conditional_cdf")
+        first, second = strictly_inside(jnp.stack(u))
+        value = jnp.clip(self._conditional(first, second), 0, 1)
+        return jnp.where(u[1] <= 0, 0, jnp.where(u[1] >= 1, 1, value))
+
+    @property
+    @jax.jit
+    def kendall_tau(self) -> Array:
+        """Kendall's rank correlation."""
+        by_u, by_v = (partial_derivative(self._cdf, index) for index in (0, 1))
+        return 1 - 4 * self._over_square(lambda u, v: by_u(u, v) * by_v(u, v))
+
+    @property
+    @jax.jit
+    def spearman_rho(self) -> Array:
+        """Spearman's rank correlation."""
+        return 12 * self._over_square(self._cdf) - 3
+
+    def _over_square(self, integrand: Callable[[Array, Array], Array]) -> Array:
+        nodes, weights = gauss_legendre(96, jnp.result_type(float, *jax.tree.leaves(self)))
+        batch = (1,) * len(self.batch_shape)
+        u, v = (
+            axis.reshape(-1, *batch) + jnp.zeros(self.batch_shape, nodes.dtype)
+            for axis in jnp.meshgrid(nodes, nodes)
+        )
+        return jnp.sum(jnp.outer(weights, weights).reshape(-1, *batch) * integrand(u, v), axis=0)
+
+    def _require_pair(self, name: str) -> None:
+        if self.dimension != 2:
+            raise ValueError(f"{name} is for two variables, but this copula has {self.dimension}")
+
+    def _cdf(self, *u: Array) -> Array:
+        raise NotImplementedError
+
+    def _conditional(self, u: Array, v: Array) -> Array:
+        return partial_derivative(self._cdf, 0)(u, v)
+
+    def _reflected_cdf(self, u: Array, v: Array) -> Array:
+        """The cdf of (1 - U, 1 - V)."""
+        return u + v - 1 + self._cdf(*strictly_inside(jnp.stack([1 - u, 1 - v])))
+
+    def _logpdf(self, *u: Array) -> Array:
+        if len(u) > MOST_DIFFERENTIATED:
+            raise ValueError(f"the density is limited to {MOST_DIFFERENTIATED} variables")
+        return jnp.log(functools.reduce(partial_derivative, range(len(u)), self._cdf)(*u))
+
+    def _lower(self) -> Corner:
+        return self._upper()
+
+
+class Survival(Copula):
+    """The law of 1 - U for a pair U from `copula`, which swaps its lower and upper tails.
+
+    Example:
+        >>> float(evt.copulas.Survival(evt.copulas.Clayton(1.0)).chi)
+        0.5
+    """
+
+    copula: Any
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.copula, Copula):
+            raise TypeError(f"copula must be a Copula, such as Clayton(1.0), not {self.copula!r}")
+
+    @property
+    def dimension(self) -> int:
+        return self.copula.dimension
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.copula.batch_shape
+
+    @property
+    def kendall_tau(self) -> Array:
+        return self.copula.kendall_tau
+
+    @property
+    def spearman_rho(self) -> Array:
+        return self.copula.spearman_rho
+
+    def _cdf(self, *u: Array) -> Array:
+        if len(u) == 2:
+            return self.copula._reflected_cdf(*u)
+        if len(u) > MOST_DIFFERENTIATED:
+            raise ValueError(f"a survival cdf is limited to {MOST_DIFFERENTIATED} variables")
+        # Inclusion and exclusion over the corners of the box.
+        corners = np.array(list(np.ndindex(*[2] * len(u))), bool)
+        points = jnp.stack(u, axis=-1)
+        terms = jax.vmap(lambda corner: self.copula.cdf(jnp.where(corner, 1 - points, 1)))(corners)
+        return jnp.tensordot(jnp.asarray((-1) ** corners.sum(axis=1), points.dtype), terms, 1)
+
+    def _reflected_cdf(self, u: Array, v: Array) -> Array:
+        return self.copula._cdf(u, v)
+
+    def _logpdf(self, *u: Array) -> Array:
+        return self.copula._logpdf(*strictly_inside(1 - jnp.stack(u)))
+
+    def _upper(self) -> Corner:
+        return self.copula._lower()
+
+    def _lower(self) -> Corner:
+        return self.copula._upper()
+
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+        return 1 - self.copula._draw(key, shape, dtype)

@@ -1,0 +1,187 @@
+"""Copulas with closed forms, sampled by inverting the conditional cdf."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxevt._core.checks import as_count
+from jaxevt._core.pytree import Array, Data, static
+from jaxevt._core.special import shape_exp, shape_log
+from jaxevt.copulas.base import Copula, Corner, parameter
+from jaxevt.distributions.base import open_uniform
+
+
+class Independence(Copula):
+    """`d` independent variables."""
+
+    d: int = static(default=2)
+
+    def __post_init__(self) -> None:
+        as_count("d", self.d, minimum=2)
+
+    @property
+    def kendall_tau(self) -> Array:
+        return jnp.zeros(())
+
+    @property
+    def spearman_rho(self) -> Array:
+        return jnp.zeros(())
+
+    def _cdf(self, *u: Array) -> Array:
+        return jnp.prod(jnp.stack(u), axis=0)
+
+    def _reflected_cdf(self, u: Array, v: Array) -> Array:
+        return u * v
+
+    def _logpdf(self, *u: Array) -> Array:
+        return 0 * sum(u[1:], u[0])
+
+    def _upper(self) -> Corner:
+        return Corner(0.5, math.nan, 0.0)
+
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+        return open_uniform(key, (*shape, self.d), dtype)
+
+
+class _Invertible(Copula):
+    def _conditional_quantile(self, u: Array, p: Array) -> Array:
+        raise NotImplementedError
+
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+        u, p = open_uniform(key, (2, *shape), dtype)
+        return jnp.stack([u, self._conditional_quantile(u, p)], axis=-1)
+
+
+def _near_independence(theta: Array) -> Corner:
+    return Corner(0.5 + 0 * theta, jnp.where(theta == 0, jnp.nan, 1.0), 0 * theta)
+
+
+class FGM(_Invertible):
+    """Farlie-Gumbel-Morgenstern: C = uv (1 + theta (1 - u)(1 - v))."""
+
+    theta: Data = parameter(-1, 1)
+
+    def _cdf(self, *u: Array) -> Array:
+        return u[0] * u[1] * (1 + self.theta - self.theta * (u[0] + u[1] - u[0] * u[1]))
+
+    def _reflected_cdf(self, u: Array, v: Array) -> Array:
+        return self._cdf(u, v)
+
+    def _conditional_quantile(self, u: Array, p: Array) -> Array:
+        slope = 1 + self.theta * (1 - 2 * u)
+        return 2 * p / (slope + jnp.sqrt(slope**2 - 4 * (slope - 1) * p))
+
+    def _upper(self) -> Corner:
+        return _near_independence(self.theta)._replace(eta=jnp.where(self.theta == -1, 1 / 3, 0.5))
+
+
+class AliMikhailHaq(_Invertible):
+    """C = uv / (1 - theta (1 - u)(1 - v))."""
+
+    theta: Data = parameter(-1, 1)
+
+    def _cdf(self, *u: Array) -> Array:
+        return u[0] * u[1] / (1 - self.theta + self.theta * (u[0] + u[1] - u[0] * u[1]))
+
+    def _reflected_cdf(self, u: Array, v: Array) -> Array:
+        return u * v * (1 + self.theta - self.theta * (u + v)) / (1 - self.theta * u * v)
+
+    def _conditional_quantile(self, u: Array, p: Array) -> Array:
+        # The root of v (1 - theta + theta v) = p (1 - c + c v)^2, in a form that cannot cancel.
+        c = self.theta * (1 - u)
+        linear = 1 - self.theta - 2 * p * c * (1 - c)
+        root = jnp.sqrt((1 - self.theta) ** 2 + 4 * p * self.theta * u * (1 - c))
+        quadratic = jnp.where(linear > 0, 1, self.theta - p * c**2)
+        rising = 2 * p * (1 - c) ** 2 / jnp.where(linear > 0, linear + root, 1)
+        return jnp.where(linear > 0, rising, (root - linear) / (2 * quadratic))
+
+    def _upper(self) -> Corner:
+        _, tau, chi = _near_independence(self.theta)
+        lowest = self.theta == -1
+        return Corner(jnp.where(lowest, 1 / 3, 0.5), jnp.where(lowest, 2.0, tau), chi)
+
+    def _lower(self) -> Corner:
+        highest = self.theta == 1
+        tau = _near_independence(self.theta).tau
+        return Corner(jnp.where(highest, 1.0, 0.5), tau, jnp.where(highest, 0.5, 0.0))
+
+
+class Frank(_Invertible):
+    """C = -log(1 + expm1(-theta u) expm1(-theta v) / expm1(-theta)) / theta, for any theta.
+
+    Example:
+        >>> evt.copulas.Frank(2.0).sample(0, (500,)).shape
+        (500, 2)
+    """
+
+    theta: Data = parameter()
+
+    def _rise(self, t: Data) -> Array:
+        return shape_exp(t, -self.theta)
+
+    def _remainder(self, u: Array, v: Array) -> Array:
+        """exp(-theta C) times the whole rise, as a sum of positive terms."""
+        return jnp.exp(-self.theta * u) * self._rise(v) + jnp.exp(-self.theta * v) * self._rise(
+            1 - v
+        )
+
+    def _from_rise(self, rise: Array, remainder: Array) -> Array:
+        """Inverts `_rise`, given also 1 - theta * rise for where that would cancel."""
+        steep = self.theta * rise > 0.5
+        far = -jnp.log(remainder) / jnp.where(steep, self.theta, 1)
+        return jnp.where(steep, far, shape_log(jnp.where(steep, 0, rise), -self.theta))
+
+    def _cdf(self, *u: Array) -> Array:
+        whole = self._rise(jnp.ones_like(u[0]))
+        return self._from_rise(
+            self._rise(u[0]) * self._rise(u[1]) / whole, self._remainder(*u) / whole
+        )
+
+    def _reflected_cdf(self, u: Array, v: Array) -> Array:
+        return self._cdf(u, v)
+
+    def _logpdf(self, *u: Array) -> Array:
+        whole = self._rise(jnp.ones_like(u[0]))
+        return jnp.log(whole) - self.theta * (u[0] + u[1]) - 2 * jnp.log(self._remainder(*u))
+
+    def _conditional_quantile(self, u: Array, p: Array) -> Array:
+        rest = (1 - p) * jnp.exp(-self.theta * u)
+        rise = p * self._rise(jnp.ones((), u.dtype)) / (p + rest)
+        return self._from_rise(rise, (p * jnp.exp(-self.theta) + rest) / (p + rest))
+
+    def _upper(self) -> Corner:
+        return _near_independence(self.theta)
+
+
+class Clayton(_Invertible):
+    """C = (u^-theta + v^-theta - 1)^(-1 / theta), which is dependent in its lower tail."""
+
+    theta: Data = parameter(0, ends="()")
+
+    @property
+    def kendall_tau(self) -> Array:
+        return jnp.asarray(self.theta / (self.theta + 2))
+
+    def _log_cdf(self, u: Array, v: Array) -> Array:
+        x, y = -self.theta * jnp.log(u), -self.theta * jnp.log(v)
+        high, low = jnp.where(x > y, x, y), jnp.where(x > y, y, x)
+        return -(high + jnp.log1p(-jnp.exp(low - high) * jnp.expm1(-low))) / self.theta
+
+    def _cdf(self, *u: Array) -> Array:
+        return jnp.exp(self._log_cdf(*u))
+
+    def _logpdf(self, *u: Array) -> Array:
+        margins = (1 + self.theta) * (jnp.log(u[0]) + jnp.log(u[1]))
+        return jnp.log1p(self.theta) - margins + (1 + 2 * self.theta) * self._log_cdf(*u)
+
+    def _conditional_quantile(self, u: Array, p: Array) -> Array:
+        growth = jnp.log(jnp.expm1(-self.theta / (1 + self.theta) * jnp.log(p)))
+        return jnp.exp(-jax.nn.softplus(growth - self.theta * jnp.log(u)) / self.theta)
+
+    def _upper(self) -> Corner:
+        return _near_independence(self.theta)
+
+    def _lower(self) -> Corner:
+        return Corner(1 + 0 * self.theta, self.theta, 2 ** (-1 / self.theta))

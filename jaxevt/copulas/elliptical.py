@@ -1,0 +1,125 @@
+"""The Gaussian and Student t copulas of a pair."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtr, ndtri
+
+from jaxevt._core.pytree import Array, Data
+from jaxevt._core.special import tanh_sinh
+from jaxevt.copulas.base import Copula, Corner, parameter
+from jaxevt.distributions.parents import student_logcdf, student_logpdf, student_ppf
+
+
+def correlated_normals(key: Array, shape: tuple[int, ...], dtype: Any, rho: Data) -> Array:
+    """A pair along the first axis."""
+    first, noise = jax.random.normal(key, (2, *shape), dtype)
+    return jnp.stack([first, rho * first + jnp.sqrt(1 - rho**2) * noise])
+
+
+def correlated_t(key: Array, shape: tuple[int, ...], dtype: Any, rho: Data, df: Data) -> Array:
+    normal_key, scale_key = jax.random.split(key)
+    variance = df / jax.random.chisquare(scale_key, df, shape, dtype)
+    return correlated_normals(normal_key, shape, dtype, rho) * jnp.sqrt(variance)
+
+
+def student_chi(rho: Data, df: Data) -> Array:
+    return 2 * jnp.exp(student_logcdf(-jnp.sqrt((df + 1) * (1 - rho) / (1 + rho)), df + 1))
+
+
+class _Elliptical(Copula):
+    rho: Data = parameter(-1, 1, ends="()")
+
+    @property
+    def kendall_tau(self) -> Array:
+        return 2 / jnp.pi * jnp.arcsin(self.rho)
+
+    def _quantile(self, u: Array) -> Array:
+        raise NotImplementedError
+
+    def _radial_sf(self, square: Array) -> Array:
+        """The chance that the squared Mahalanobis distance exceeds `square`."""
+        raise NotImplementedError
+
+    def _cdf(self, *u: Array) -> Array:
+        # Integrates the derivative in rho up from -1, so that no term is negative.
+        x, y = self._quantile(jnp.stack(u))
+        nodes, weights = tanh_sinh(x.dtype, 241)
+        reach = jnp.arccos(-self.rho) / 2
+
+        def term(node: Array, weight: Array) -> Array:
+            sine, cosine = jnp.sin(reach * jnp.maximum(node, 1e-12)), jnp.cos(reach * node)
+            return weight * self._radial_sf(((x + y) / sine) ** 2 / 4 + ((x - y) / cosine) ** 2 / 4)
+
+        rise = reach / jnp.pi * jnp.sum(jax.vmap(term)(nodes, weights), axis=0)
+        return jnp.maximum(u[0] + u[1] - 1, 0) + rise
+
+    def _reflected_cdf(self, u: Array, v: Array) -> Array:
+        return self._cdf(u, v)
+
+    def _square(self, x: Array, y: Array) -> Array:
+        return x**2 + (y - self.rho * x) ** 2 / (1 - self.rho**2)
+
+
+class Gaussian(_Elliptical):
+    """The copula of a normal pair with correlation `rho`, whose extremes end up independent."""
+
+    @property
+    def spearman_rho(self) -> Array:
+        return 6 / jnp.pi * jnp.arcsin(self.rho / 2)
+
+    def _quantile(self, u: Array) -> Array:
+        return ndtri(u)
+
+    def _radial_sf(self, square: Array) -> Array:
+        return jnp.exp(-square / 2)
+
+    def _conditional(self, u: Array, v: Array) -> Array:
+        return ndtr((ndtri(v) - self.rho * ndtri(u)) / jnp.sqrt(1 - self.rho**2))
+
+    def _logpdf(self, *u: Array) -> Array:
+        x, y = ndtri(jnp.stack(u))
+        return (x**2 + y**2 - self._square(x, y) - jnp.log1p(-(self.rho**2))) / 2
+
+    def _upper(self) -> Corner:
+        return Corner((1 + self.rho) / 2, jnp.where(self.rho == 0, jnp.nan, 0.0), 0 * self.rho)
+
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+        return jnp.moveaxis(ndtr(correlated_normals(key, shape, dtype, self.rho)), 0, -1)
+
+
+class StudentT(_Elliptical):
+    """The copula of a Student t pair, whose extremes stay dependent whatever `rho`.
+
+    Example:
+        >>> print(f"{evt.copulas.StudentT(rho=0.9, df=4).chi:.4f}")
+        0.6298
+    """
+
+    df: Data = parameter(0, ends="()")
+
+    def _quantile(self, u: Array) -> Array:
+        return student_ppf(u, self.df)
+
+    def _radial_sf(self, square: Array) -> Array:
+        return jnp.exp(-self.df / 2 * jnp.log1p(square / self.df))
+
+    def _conditional(self, u: Array, v: Array) -> Array:
+        x, y = self._quantile(jnp.stack([u, v]))
+        spread = jnp.sqrt((self.df + x**2) * (1 - self.rho**2) / (self.df + 1))
+        return jnp.exp(student_logcdf((y - self.rho * x) / spread, self.df + 1))
+
+    def _logpdf(self, *u: Array) -> Array:
+        pair = self._quantile(jnp.stack(u))
+        joint = -(self.df / 2 + 1) * jnp.log1p(self._square(*pair) / self.df)
+        margins = jnp.sum(student_logpdf(pair, self.df), axis=0)
+        return joint - jnp.log(2 * jnp.pi) - jnp.log1p(-(self.rho**2)) / 2 - margins
+
+    def _upper(self) -> Corner:
+        chi = student_chi(self.rho, self.df)
+        return Corner(jnp.ones_like(chi), 2 / self.df + 0 * chi, chi)
+
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+        pair = correlated_t(key, shape, dtype, self.rho, self.df)
+        return jnp.moveaxis(jnp.exp(student_logcdf(pair, self.df)), 0, -1)

@@ -1,0 +1,65 @@
+"""Dependence measures of a pair at finite levels. They depend only on ranks."""
+
+import jax.numpy as jnp
+
+from jaxevt._core.batching import map_series, observations
+from jaxevt._core.checks import check_probability
+from jaxevt._core.inputs import as_float, as_table
+from jaxevt._core.pytree import Array, Data
+from jaxevt._core.results import Estimate, estimate, safe_sqrt
+from jaxevt._core.sorting import ascending
+from jaxevt._core.status import Status, failure, first_status, reported
+from jaxevt.multivariate.tables import complete_rows
+
+
+def chi(data: Data, u: Data) -> Estimate:
+    """chi(u) = 2 - log C(u, u) / log u, which tends to 0 if the extremes are independent.
+
+    The errors allow for the ranks, so the bands of `interval()` are narrower than binomial
+    ones. The gradient is zero.
+
+    Args:
+        data: (..., n, 2).
+        u: Probability levels; their shape is appended to the batch.
+
+    Example:
+        >>> pairs = evt.copulas.Logistic(0.5).sample(0, (20_000,))
+        >>> evt.chi(pairs, [0.5, 0.9]).value.round(1).tolist()
+        [0.6, 0.6]
+    """
+    return reported("chi", _over_levels(data, u, bar=False))
+
+
+def chibar(data: Data, u: Data) -> Estimate:
+    """chibar(u) = 2 log(1 - u) / log P(U > u, V > u) - 1, which tends to 2 eta - 1. See `chi`."""
+    return reported("chibar", _over_levels(data, u, bar=True))
+
+
+def _over_levels(data: Data, u: Data, bar: bool) -> Estimate:
+    u = as_float(u, "u")
+    check_probability("u", u)
+    arguments = {"data": observations(as_table(data, columns=2), 2)}
+    return map_series(_of_table, arguments, grids={"u": u}, options={"bar": bar})
+
+
+def _of_table(data: Array, u: Array, bar: bool) -> Estimate:
+    table = complete_rows(data)
+    uniform = table.uniform()
+    edge = ascending((jnp.min if bar else jnp.max)(uniform, axis=0))
+    rows = jnp.searchsorted(edge, u * (1 + 2 * jnp.finfo(u.dtype).eps), side="right")
+    rows = table.n - rows if bar else rows
+    status = first_status(failure(table.status), ((rows == 0) | (rows == table.n), Status.TOO_FEW))
+    margin = 1 - u if bar else u
+    joint = jnp.where(status == Status.OK, rows.astype(u.dtype) / table.size, 0.5)
+    power = jnp.log(joint) / jnp.log(margin)
+    # The slope of the joint probability in each margin, as if it were a power of the margin.
+    slope = power * joint / (2 * margin)
+    variance = (
+        joint * (1 - joint)
+        - 4 * slope * joint * (1 - margin)
+        + 2 * slope**2 * (margin + joint - 2 * margin**2)
+    )
+    se = safe_sqrt(variance / table.size) / (joint * -jnp.log(margin))
+    if bar:
+        return estimate(2 / power - 1, 2 * se / power**2, status)
+    return estimate(2 - power, se, status)

@@ -1,0 +1,79 @@
+"""Sets of rows as bits: counting their overlaps, and drawing them at random."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxevt._core.pytree import Array
+
+_WORD = 32
+
+
+def words_for(rows: int) -> int:
+    return -(-rows // _WORD)
+
+
+def by_word(columns: Array) -> Array:
+    """(d, n) values as (32, d, words), so that `pack` is elementwise work on whole planes."""
+    d, n = columns.shape
+    padded = jnp.pad(columns, ((0, 0), (0, -n % _WORD)), constant_values=jnp.nan)
+    return jnp.swapaxes(padded.reshape(d, _WORD, -1), 0, 1)
+
+
+def pack(planes: Array, levels: Array) -> Array:
+    """The rows of each column that exceed its level, (d, words), from the output of `by_word`."""
+    bits = [jnp.where(p > levels[:, None], jnp.uint32(1 << i), 0) for i, p in enumerate(planes)]
+    return sum(bits[1:], bits[0])
+
+
+def overlaps(sets: Array) -> Array:
+    """The sizes of the intersections of d sets, (d, d)."""
+    shared = lax.population_count(sets[:, None, :] & sets[None, :, :])
+    return jnp.sum(shared.astype(jnp.int32), axis=-1, dtype=jnp.int32)
+
+
+def random_sets(
+    key: Array, sizes: Array, n: Array, words: int, listed: int = 0
+) -> tuple[Array, Array]:
+    """Independent, uniformly random subsets of n rows, by Floyd's algorithm.
+
+    Its cost is that of the sets' sizes, not of n, which is what makes a permutation cheap.
+
+    Returns:
+        The sets, (d, words), and their members, (d, listed), filled up with -1.
+    """
+    column = jnp.arange(sizes.size)
+
+    def add(step: Array, state: Any) -> Any:
+        sets, members = state
+        wanted, last = step < sizes, jnp.minimum(n - sizes + step, n - 1).astype(jnp.uint32)
+        pick = jax.random.bits(jax.random.fold_in(key, step), sizes.shape, jnp.uint32) % (last + 1)
+        taken = (sets[column, pick // _WORD] >> (pick % _WORD)) & 1
+        pick = jnp.where(taken == 1, last, pick)
+        sets = sets.at[column, pick // _WORD].add(wanted.astype(jnp.uint32) << (pick % _WORD))
+        if listed:
+            members = members.at[:, step].set(jnp.where(wanted, pick.astype(jnp.int32), -1))
+        return sets, members
+
+    empty = (
+        jnp.zeros((sizes.size, words), jnp.uint32),
+        jnp.full((sizes.size, listed), -1, jnp.int32),
+    )
+    return lax.fori_loop(jnp.int32(0), jnp.max(sizes), add, empty)
+
+
+def contains(bits: Array, rows: Array) -> Array:
+    """Whether a set from `random_sets` holds each of these rows."""
+    rows = rows.astype(jnp.uint32)
+    return (bits[rows // _WORD] >> (rows % _WORD)) & 1 == 1
+
+
+def map_replicates(function: Any, key: Array, replicates: int, elements: int) -> Array:
+    """`function(key)` for each replicate, in batches that fit in cache at `elements` each."""
+    batches = -(-replicates // max(1, (1 << 18) // elements))
+    size = -(-replicates // batches)
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(batches * size))
+    results = lax.map(jax.vmap(function), keys.reshape(batches, size))
+    return results.reshape(-1, *results.shape[2:])[:replicates]

@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+import jaxevt as evt
+from jaxevt import copulas
+from tests.support.checks import close, ignore_statuses
+from tests.support.data import wave_surge
+
+METHODS = [{"method": "hill"}, {"a": 1.0}, {"a": 0.5}, {"method": "epd"}, {"method": "regression"}]
+REFERENCE = [  # mean and sd at n = 500 and k = 200, from a separate NumPy study
+    (copulas.Frank(5), "pareto", [0.689, 0.584, 0.508, 0.556, 0.547], [30, 64, 96, 77, 88]),
+    (copulas.Frank(5), "frechet", [0.853, 0.573, 0.398, 0.561, 0.535], [36, 71, 107, 72, 88]),
+    (copulas.Frank(2), "pareto", [0.598, 0.550, 0.512, 0.530, 0.526], [29, 63, 96, 84, 94]),
+    (copulas.FGM(-0.25), "frechet", [0.656, 0.492, 0.394, 0.452, 0.448], [32, 65, 98, 79, 95]),
+]
+
+
+@pytest.mark.parametrize(("copula", "margins", "means", "thousandths"), REFERENCE)
+def test_means_and_spreads(copula, margins, means, thousandths):
+    pairs = copula.sample(0, (2000, 500))
+    for options, mean, sd in zip(METHODS, means, np.array(thousandths) / 1000, strict=True):
+        values = evt.eta(pairs, 200, margins=margins, **options).value
+        close(values.mean(), mean, 0, 3.5 * sd * np.sqrt(2 / 2000) + 5e-4)
+        close(values.std(), sd, 0.08)
+
+
+@pytest.mark.parametrize("k", [12, 150, 1000])
+def test_tied_data_against_loops(k):
+    u = stats.rankdata(wave_surge(), axis=0).min(axis=1) / 2895
+    z, j = -np.sort(1 / np.log(u)), np.arange(1, k + 1)
+    kernel = np.sum(j / k * (4 - 6 * j / k) * np.log(z[:k] / z[1 : k + 1]))
+    close(evt.eta(wave_surge(), k, margins="frechet").value, kernel)
+
+    j = j[:-1][z[1:k] > z[k]]
+    ratios = j * np.log((z[j - 1] - z[k]) / (z[j] - z[k]))
+    best = optimize.minimize_scalar(
+        lambda e: -stats.expon.logpdf(ratios, scale=e / (1 - (j / k) ** e)).sum(), (0.3, 0.7)
+    )
+    close(evt.eta(wave_surge(), k, method="regression", margins="frechet").value, best.x, 1e-5)
+
+
+@pytest.mark.parametrize("method", ["hill", "unbiased", "regression"])
+def test_errors_match_the_sampling_spread(method):
+    result = evt.eta(copulas.Independence().sample(0, (600, 5000)), 120, method=method)
+    close(np.median(result.se), result.value.std(), 0.15)
+
+
+def test_second_order_tau():
+    ranks = stats.rankdata(-wave_surge(), "min", axis=0).max(axis=1)
+    ratios = [np.sum(ranks <= j) / np.sum(ranks <= 2 * j) for j in (100, 200, 400)]
+    expected = -np.log2(abs((ratios[0] - ratios[1]) / (ratios[1] - ratios[2])))
+    close(evt.second_order_tau(wave_surge(), 100).value, expected)
+    tau = evt.second_order_tau(copulas.Frank(5).sample(0, (60, 200_000)), 16_000)
+    close(np.median(tau.se), tau.value.std(), 0.3)
+
+
+@ignore_statuses
+def test_the_test_of_eta_has_size_and_power():
+    for alpha in (0.05, 0.3, 0.6):
+        pvalues = evt.eta_test(copulas.Logistic(alpha).sample(0, (600, 5000)), 50).pvalue
+        assert np.mean(pvalues < 0.05) < 0.085
+    assert np.mean(evt.eta_test(copulas.Frank(2).sample(0, (600, 5000)), 50).pvalue < 0.05) > 0.95
