@@ -6,8 +6,10 @@ from jaxevt._core.sorting import set_sort_backend
 from jaxevt._core.status import PrecisionWarning, Status, StatusWarning
 from jaxevt.distributions import GEV, GPD
 from jaxevt.multivariate.angular import angular_measure
+from jaxevt.multivariate.bivariate_tail import fit_bivariate_tail
 from jaxevt.multivariate.chi import chi, chibar
 from jaxevt.multivariate.concordance import kendall_tau, spearman_rho
+from jaxevt.multivariate.copula_tests import copula_goodness_of_fit, extreme_value_test
 from jaxevt.multivariate.eta import eta, eta_test, second_order_tau
 from jaxevt.multivariate.extremogram import (
     eigenvalues,
@@ -16,8 +18,11 @@ from jaxevt.multivariate.extremogram import (
     tail_dependence,
 )
 from jaxevt.multivariate.independence import independence_test
+from jaxevt.multivariate.joint_likelihood import fit_bivariate_gev, fit_bivariate_gpd
 from jaxevt.multivariate.margins import rank_transform, ranks
 from jaxevt.multivariate.pairs import pairwise
+from jaxevt.multivariate.pickands import pickands
+from jaxevt.multivariate.pseudo_likelihood import fit_copula
 from jaxevt.multivariate.serial import extremogram
 from jaxevt.multivariate.tail_counts import (
     conditional_exceedance,
@@ -66,6 +71,7 @@ __all__ = [
     "choose_k",
     "choose_threshold",
     "conditional_exceedance",
+    "copula_goodness_of_fit",
     "copulas",
     "decluster",
     "diagnostics",
@@ -75,8 +81,13 @@ __all__ = [
     "eta_test",
     "extremal_coefficient",
     "extremal_index",
+    "extreme_value_test",
     "extremogram",
     "extremogram_matrix",
+    "fit_bivariate_gev",
+    "fit_bivariate_gpd",
+    "fit_bivariate_tail",
+    "fit_copula",
     "fit_gev",
     "fit_gpd",
     "fit_point_process",
@@ -91,6 +102,7 @@ __all__ = [
     "mean_residual_life",
     "pairwise",
     "parameter_stability",
+    "pickands",
     "principal_directions",
     "profile_interval",
     "r_largest",

@@ -23,7 +23,7 @@ from jaxevt._core.limits import check_fits_in_memory
 from jaxevt._core.pytree import Array, Data, is_traced
 
 # Sizes in array elements.
-_CPU_TILE, _CPU_CHUNK = 1 << 11, 1 << 19
+_CPU_TILE, _CPU_STRAIGHT_TILE, _CPU_CHUNK = 1 << 11, 1 << 15, 1 << 19
 _DEVICE_TILE = 1 << 24
 _SHORTEST = 128
 # From this many series on, padding costs more than compiling for a closer length.
@@ -78,6 +78,7 @@ class _Plan(NamedTuple):
     tree: Any
     mapped: tuple[bool, ...]
     effort: int
+    cpu_tile: int
 
 
 def map_series(
@@ -91,6 +92,7 @@ def map_series(
     retry: Callable[[Any], Any] | None = None,
     keeps_length: bool = False,
     pad_grids: bool = True,
+    iterates: bool = True,
 ) -> Any:
     """Calls `kernel(**arguments, **grids, **options)` for each series of a batch.
 
@@ -108,6 +110,7 @@ def map_series(
             Concrete input so compiles the thorough kernel only on need; traced input always does.
         keeps_length: Whether the kernel's non-scalar outputs start with the observation axis.
         pad_grids: Whether a grid value costs so little that padding beats compiling.
+        iterates: Whether series can hold each other up. If not, tiles are larger.
 
     Returns:
         The kernel's pytree, each leaf shaped batch + grid shapes + its own shape.
@@ -126,7 +129,8 @@ def map_series(
     effort = max(effort, math.prod(len(grid) for grid in flat_grids.values()))
     if retry:
         options["thorough"] = not eager
-    plan = _Plan(kernel, tuple(options.items()), tree, mapped, effort)
+    tile = _CPU_TILE if iterates else _CPU_STRAIGHT_TILE
+    plan = _Plan(kernel, tuple(options.items()), tree, mapped, effort, tile)
     grid_shapes = [grid.batch_shape for grid in grids.values()]
     results = size * math.prod(sum(grid_shapes, ()))
     check_fits_in_memory("the result", first.array.shape, 2 * first.array.dtype.itemsize * results)
@@ -284,9 +288,9 @@ def _run_traced(plan: _Plan, leaves: list[Any]) -> Any:
         result = lax.map(run, [a.reshape(tiles, tile, *a.shape[1:]) for a in own])
         return jax.tree.map(lambda a: a.reshape(tiles * tile, *a.shape[2:])[:size], result)
 
-    if size <= _tiler(plan, leaves, _CPU_TILE)[0]:
-        return in_tiles(_CPU_TILE, own)
-    on_cpu, on_device = partial(in_tiles, _CPU_TILE), partial(in_tiles, _DEVICE_TILE)
+    if size <= _tiler(plan, leaves, plan.cpu_tile)[0]:
+        return in_tiles(plan.cpu_tile, own)
+    on_cpu, on_device = partial(in_tiles, plan.cpu_tile), partial(in_tiles, _DEVICE_TILE)
     return lax.platform_dependent(own, cpu=on_cpu, default=on_device)
 
 
@@ -294,7 +298,7 @@ def _run_traced(plan: _Plan, leaves: list[Any]) -> Any:
 def _run_first_rows(plan: _Plan, leaves: list[Any], count: Array) -> Any:
     """Runs the tiles that cover `count` rows, so that one program serves every batch size."""
     own = _mapped(plan, leaves)
-    tile, run = _tiler(plan, leaves, _CPU_TILE if _is_cpu() else _DEVICE_TILE)
+    tile, run = _tiler(plan, leaves, plan.cpu_tile if _is_cpu() else _DEVICE_TILE)
     tile, run = min(tile, len(own[0])), jax.jit(run)
 
     def run_tile(index: Any) -> Any:

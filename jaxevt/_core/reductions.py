@@ -4,12 +4,15 @@ There a plain reduction of over 32 values is three kernels, and the number of ke
 both the time to compile and much of the time to run.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxevt._core.pytree import Array
+from jaxevt._core.sorting import by_platform
 
 
 def total(terms: Array) -> Array:
@@ -60,6 +63,29 @@ def count(mask: Array) -> Array:
     return jnp.sum(mask, dtype=jnp.int32)
 
 
+def highest(x: Array, axis: int) -> Array:
+    """The maximum, NaN if any value is. On CPU `jnp.max` of a large array skips NaN."""
+    return jnp.where(jnp.any(jnp.isnan(x), axis=axis), jnp.nan, jnp.max(x, axis=axis))
+
+
+def lowest(x: Array, axis: int) -> Array:
+    return -highest(-x, axis)
+
+
+@jax.custom_jvp
 def running_sum(terms: Array) -> Array:
-    """The cumulative sum along the first axis."""
-    return jnp.cumsum(terms, axis=0)
+    """The cumulative sum along the first axis. On CPU NumPy's is several times XLA's speed."""
+    if len(terms) <= 256:
+        return jnp.cumsum(terms, axis=0)
+    axis = -terms.ndim
+
+    def on_host(terms: np.ndarray) -> np.ndarray:
+        return np.cumsum(terms, axis, np.float64 if terms.dtype.kind == "f" else terms.dtype)
+
+    result = jax.ShapeDtypeStruct(terms.shape, terms.dtype)
+    return by_platform(on_host, lambda terms: jnp.cumsum(terms, axis=0), result, terms)
+
+
+@running_sum.defjvp
+def _running_sum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return running_sum(primals[0]), jnp.cumsum(tangents[0], axis=0)

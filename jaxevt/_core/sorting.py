@@ -173,36 +173,63 @@ def _sorted_ranks(starts: np.ndarray, ties: str) -> np.ndarray:
     return low if ties == "min" else high if ties == "max" else (low + high) / 2
 
 
-def _host_rank(x: np.ndarray, ties: str) -> np.ndarray:
-    rows, n = x.reshape(-1, x.shape[-1]), x.shape[-1]
-    missing = np.isnan(rows)
-    gaps = missing.any()
-    # NumPy's vectorised argsort gives way to a slow one at the sight of a NaN.
-    keys = np.where(missing, np.inf, rows) if gaps and not (rows == np.inf).any() else rows
-    order = np.argsort(keys)
-    order += np.arange(0, rows.size, n)[:, None]
-    ordered = rows.ravel()[order]
-    starts = np.ones(rows.shape, bool)
+def _host_order(rows: np.ndarray, coarse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Flat indices that sort each row of integer keys, and the sorted keys."""
+    n, flat = rows.shape[1], rows.ravel()
+    offsets = np.arange(0, rows.size, n)[:, None]
+    if coarse.size:
+        # NumPy sorts 32-bit integers many times faster than it argsorts. So sort float32 keys
+        # with the index in their last bits, and swap the few near ties that come out wrong.
+        low = np.int32((1 << (n - 1).bit_length()) - 1)
+        packed = coarse.reshape(rows.shape) & ~low | np.arange(n, dtype=np.int32)
+        packed.sort()
+        order = (packed & low) + offsets
+        ordered = flat[order]
+        for _ in range(8):
+            swap = np.flatnonzero(ordered.ravel()[:-1] > ordered.ravel()[1:])
+            swap = swap[(swap + 1) % n > 0]
+            if not swap.size:
+                return order, ordered
+            if 8 * swap.size > rows.size:
+                break
+            swap = swap[np.diff(swap, prepend=-2) > 1]
+            for array in (order.ravel(), ordered.ravel()):
+                array[swap], array[swap + 1] = array[swap + 1], array[swap]
+    order = np.argsort(rows) + offsets
+    return order, flat[order]
+
+
+def _host_rank(keys: np.ndarray, coarse: np.ndarray, ties: str) -> np.ndarray:
+    order, ordered = _host_order(keys.reshape(-1, keys.shape[-1]), coarse)
+    starts = np.ones(order.shape, bool)
     np.not_equal(ordered[:, 1:], ordered[:, :-1], out=starts[:, 1:])
     del ordered
-    ranks = np.empty(rows.size, x.dtype)
-    ranks[order] = np.arange(1, n + 1) if starts.all() else _sorted_ranks(starts, ties)
-    if gaps:
-        ranks[missing.ravel()] = np.nan
-    return ranks.reshape(x.shape)
+    ranks = np.empty(keys.size, f"f{keys.itemsize}")
+    untied = np.arange(1, keys.shape[-1] + 1, dtype=ranks.dtype)
+    ranks[order] = untied if starts.all() else _sorted_ranks(starts, ties)
+    return ranks.reshape(keys.shape)
 
 
 def rank(x: Array, ties: str) -> Array:
     """Ranks from 1, shared among ties as their "average", "min" or "max". NaN stays NaN."""
 
-    def one_in_xla(x: Array) -> Array:
-        index = jnp.arange(x.size, dtype=jnp.int32)
-        keys, order = lax.sort((_integer_keys(x), index), num_keys=1, is_stable=False)
+    def one_in_xla(keys: Array, _coarse: Array) -> Array:
+        index = jnp.arange(keys.size, dtype=jnp.int32)
+        keys, order = lax.sort((keys, index), num_keys=1, is_stable=False)
         starts = (keys != jnp.roll(keys, 1)).at[0].set(True)
         low = lax.cummax(jnp.where(starts, index, 0)).astype(x.dtype) + 1
-        high = lax.cummin(jnp.where(jnp.roll(starts, -1), index, x.size), reverse=True) + 1
+        high = lax.cummin(jnp.where(jnp.roll(starts, -1), index, keys.size), reverse=True) + 1
         shared = {"min": low, "max": high, "average": (low + high) / 2}[ties].astype(x.dtype)
-        return jnp.where(jnp.isnan(x), x, x.at[order].set(shared, unique_indices=True))
+        return shared.at[order].set(shared, unique_indices=True)
 
-    in_xla = jnp.vectorize(one_in_xla, signature="(n)->(n)")
-    return by_platform(partial(_host_rank, ties=ties), in_xla, _shaped(x, x.shape[-1], x.dtype), x)
+    # Each NaN gets a key of its own, so that padding does not look like a tie.
+    keys, missing = _integer_keys(lax.stop_gradient(x)), jnp.isnan(x)
+    keys += jnp.where(missing, lax.broadcasted_iota(keys.dtype, x.shape, x.ndim - 1) % 2**21, 0)
+    coarse = _integer_keys(
+        lax.stop_gradient(x[..., : 1024 * (x.shape[-1] <= 1024)]).astype(jnp.float32)
+    )
+    in_xla = jnp.vectorize(one_in_xla, signature="(n),(m)->(n)")
+    result = _shaped(x, x.shape[-1], x.dtype)
+    return jnp.where(
+        missing, jnp.nan, by_platform(partial(_host_rank, ties=ties), in_xla, result, keys, coarse)
+    )

@@ -23,7 +23,8 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     return total
 
 
-def _log1p(u: Array) -> Array:
+@jax.custom_jvp
+def log1p(u: Array) -> Array:
     """log(1 + u) from plain arithmetic, which vectorises where JAX 0.10's float64 log does not."""
     if jnp.result_type(u) != jnp.float64:
         return jnp.log1p(u)
@@ -36,6 +37,9 @@ def _log1p(u: Array) -> Array:
     twice_atanh = 2 * s * polynomial([1 / k for k in range(1, 22, 2)], s * s)
     log = twice_atanh + exponent.astype(jnp.int32).astype(jnp.float64) * math.log(2)
     return jnp.where((u > -1) & (u < jnp.inf), log, jnp.where(u >= -1, u * jnp.inf, jnp.nan))
+
+
+log1p.defjvps(lambda u_dot, _, u: u_dot / (1 + u))
 
 
 def _series_or_quotient(
@@ -54,7 +58,7 @@ def _series_or_quotient(
 def shape_log(z: Data, shape: Data, order: int = 0) -> Array:
     """log(1 + shape z) / shape, or its derivative of the given order in shape."""
     if order == 0:
-        numerator = _log1p(shape * z)
+        numerator = log1p(shape * z)
     else:
         log_derivative = -math.factorial(order - 1) * (-z * (1 / (1 + shape * z))) ** order
         numerator = log_derivative - order * shape_log(z, shape, order - 1)

@@ -160,11 +160,15 @@ class Copula(JointLaw):
         """The chance that no variable exceeds its coordinate."""
         return _on_unit_cube(self._cdf, u)
 
-    @of_points
     def sf(self, u: Data) -> Array:
         """The chance that both of two variables exceed their coordinates."""
+        return self.joint_tail(1 - as_float(u, "u"))
+
+    @of_points
+    def joint_tail(self, u: Data) -> Array:
+        """sf(1 - u), which keeps its accuracy for chances `u` too small to subtract from 1."""
         self._require_pair("sf")
-        return _on_unit_cube(self._reflected_cdf, [1 - coordinate for coordinate in u])
+        return _on_unit_cube(self._reflected_cdf, u)
 
     @of_points
     def logpdf(self, u: Data) -> Array:

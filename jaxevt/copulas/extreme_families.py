@@ -9,6 +9,7 @@ from jax.scipy.special import ndtr
 from jaxevt._core.checks import as_count, check_values
 from jaxevt._core.inputs import as_float
 from jaxevt._core.pytree import Array, Data, static
+from jaxevt._core.reductions import highest
 from jaxevt.copulas.base import parameter
 from jaxevt.copulas.extreme_value import ExtremeValue
 from jaxevt.distributions.base import open_uniform
@@ -19,7 +20,7 @@ def _power_norm(power: Data, *x: Data) -> Array:
     """The sum of x^power, to the power 1 / power, scaled so that no term overflows."""
     terms = jnp.stack(jnp.broadcast_arrays(*x, power)[:-1])
     unit = jax.lax.stop_gradient(jnp.where(power > 0, jnp.max(terms, 0), jnp.min(terms, 0)))
-    positive = terms > 0
+    positive = terms != 0
     ratios = jnp.where(positive, terms, 1) / jnp.where(unit > 0, unit, 1)
     total = jnp.sum(jnp.where(positive, jnp.exp(power * jnp.log(ratios)), 0), axis=0)
     return unit * jnp.exp(jnp.log(jnp.where(unit > 0, total, 1)) / power)
@@ -143,11 +144,11 @@ class MaxLinear(ExtremeValue):
 
     def stdf(self, *x: Any) -> Array:
         points = jnp.stack(jnp.broadcast_arrays(*x), axis=-1)[..., None]
-        return jnp.sum(jnp.max(self.weights[..., : len(x), :] * points, axis=-2), axis=-1)
+        return jnp.sum(highest(self.weights[..., : len(x), :] * points, axis=-2), axis=-1)
 
     def _logpdf(self, *u: Array) -> Array:
         raise ValueError("a max-linear copula has no density: its mass lies on curves")
 
     def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
         factors = -1 / jnp.log(open_uniform(key, (*shape, 1, self.weights.shape[-1]), dtype))
-        return jnp.exp(-1 / jnp.max(self.weights * factors, axis=-1))
+        return jnp.exp(-1 / highest(self.weights * factors, axis=-1))

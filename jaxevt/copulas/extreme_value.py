@@ -113,7 +113,7 @@ class ExtremeValue(Copula):
         )
         return jnp.sum(terms, axis=0) / panels
 
-    def log_slopes(self, x: Array, y: Array) -> tuple[Array, Array, Array, Array]:
+    def _log_slopes(self, x: Array, y: Array) -> tuple[Array, Array, Array, Array]:
         """l, and the logs of l_x, l_y and l_x l_y - l_xy: the pieces of a censored likelihood."""
         ones = jnp.ones_like(x)
 
@@ -137,7 +137,7 @@ class ExtremeValue(Copula):
         if len(u) > 2:
             return super()._logpdf(*u)
         x, y = -jnp.log(u[0]), -jnp.log(u[1])
-        value, _, _, joint = self.log_slopes(x, y)
+        value, _, _, joint = self._log_slopes(x, y)
         return x + y - value + joint
 
     def _upper(self) -> Corner:
@@ -155,7 +155,7 @@ class ExtremeValue(Copula):
         x = -jnp.log(u)
 
         def mismatch(log_y: Array) -> Array:
-            value, by_x, _, _ = self.log_slopes(x, jnp.exp(log_y))
+            value, by_x, _, _ = self._log_slopes(x, jnp.exp(log_y))
             return jnp.log(p) - (x - value + by_x)
 
         log_y = increasing_root(mismatch, -40, 4.5, jnp.log(x), steps=45, bisections=6)

@@ -71,7 +71,7 @@ def angular_measure(
 def _of_table(data: Array, k: int, norm: str, constrained: bool) -> AngularMeasure:
     table = complete_rows(data)
     pareto = standard_level("pareto", table.from_top(), table.size)
-    radius = jnp.linalg.norm(pareto, _NORMS[norm], axis=0)
+    radius = nan_unless(table.present, jnp.linalg.norm(pareto, _NORMS[norm], axis=0))
     edge = largest(radius, k + 1)[k]
     outside = radius > edge * (1 + 8 * jnp.finfo(radius.dtype).eps)
     points = take((pareto / radius).T, positions(outside, k))

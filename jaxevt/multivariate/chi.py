@@ -6,6 +6,7 @@ from jaxevt._core.batching import map_series, observations
 from jaxevt._core.checks import check_probability
 from jaxevt._core.inputs import as_float, as_table
 from jaxevt._core.pytree import Array, Data
+from jaxevt._core.reductions import highest, lowest
 from jaxevt._core.results import Estimate, estimate, safe_sqrt
 from jaxevt._core.sorting import ascending
 from jaxevt._core.status import Status, failure, first_status, reported
@@ -24,8 +25,8 @@ def chi(data: Data, u: Data) -> Estimate:
 
     Example:
         >>> pairs = evt.copulas.Logistic(0.5).sample(0, (20_000,))
-        >>> evt.chi(pairs, [0.5, 0.9]).value.round(1).tolist()
-        [0.6, 0.6]
+        >>> print(evt.chi(pairs, [0.5, 0.9]).value.round(1))
+        [0.6 0.6]
     """
     return reported("chi", _over_levels(data, u, bar=False))
 
@@ -45,7 +46,7 @@ def _over_levels(data: Data, u: Data, bar: bool) -> Estimate:
 def _of_table(data: Array, u: Array, bar: bool) -> Estimate:
     table = complete_rows(data)
     uniform = table.uniform()
-    edge = ascending((jnp.min if bar else jnp.max)(uniform, axis=0))
+    edge = ascending((lowest if bar else highest)(uniform, axis=0))
     rows = jnp.searchsorted(edge, u * (1 + 2 * jnp.finfo(u.dtype).eps), side="right")
     rows = table.n - rows if bar else rows
     status = first_status(failure(table.status), ((rows == 0) | (rows == table.n), Status.TOO_FEW))

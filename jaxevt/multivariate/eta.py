@@ -13,7 +13,7 @@ from jaxevt._core.batching import map_series, observations
 from jaxevt._core.checks import check_choice, check_values
 from jaxevt._core.inputs import as_k, as_table, order_depth
 from jaxevt._core.pytree import Array, Data
-from jaxevt._core.reductions import Extent
+from jaxevt._core.reductions import Extent, highest
 from jaxevt._core.results import Estimate, TestResult, estimate, safe_sqrt
 from jaxevt._core.sorting import smallest
 from jaxevt._core.status import Status, failure, first_status, nan_unless, reported
@@ -87,7 +87,11 @@ def _over_k(
     k = as_k(k, n)
     options["depth"] = order_depth(reach * k, n)
     return map_series(
-        kernel, {"data": observations(data, 2), **arguments}, grids={"k": k}, options=options
+        kernel,
+        {"data": observations(data, 2), **arguments},
+        grids={"k": k},
+        options=options,
+        iterates=options.get("method") == "regression",
     )
 
 
@@ -96,7 +100,9 @@ def joint_index(
 ) -> tuple[Estimate, Array]:
     """The estimates of eta, and the ranks from the top that the largest Z stand for."""
     deeper = jnp.maximum(from_top[0], from_top[1])
-    joint = smallest(jnp.pad(deeper, (0, 1), constant_values=jnp.nan), min(depth, deeper.size + 1))
+    # Half ranks are exact in float32 up to 2^23, and sort faster there.
+    exact = deeper.astype(jnp.float32) if deeper.size < 1 << 23 else deeper
+    joint = smallest(exact, min(depth, deeper.size)).astype(deeper.dtype)
     top = standard_level(margins, joint, table.size)
     index = index_estimate(method, top, Extent(table.n, jnp.zeros_like(top[0]), top[0]), k, setting)
     status = first_status(failure(table.status), (True, index.status))
@@ -111,7 +117,7 @@ def _eta(data: Array, setting: Any, k: Array, depth: int, method: str, margins: 
 def _tau(data: Array, k: Array, depth: int) -> Estimate:
     table = complete_rows(data)
     levels = k * 2 ** jnp.arange(4)[:, None]
-    counts = counts_up_to(jnp.max(table.from_top("min"), axis=0), levels, depth)
+    counts = counts_up_to(highest(table.from_top("min"), axis=0), levels, depth)
     ratios = counts[:-1] / counts[1:]
     near, far = ratios[0] - ratios[1], ratios[1] - ratios[2]
     # Given the count above it each count is binomial, so the three ratios are uncorrelated.
@@ -129,7 +135,7 @@ def _test(data: Array, k: Array, depth: int) -> TestResult:
     table = complete_rows(data)
     from_top = table.from_top()
     index, joint = joint_index(table, from_top, k, depth, "hill", None, "pareto")
-    size, deeper = k.astype(data.dtype), jnp.max(from_top, axis=0)
+    size, deeper = k.astype(data.dtype), highest(from_top, axis=0)
     chi = jnp.minimum(size / joint[k], 1)
     # The slopes of the joint tail in its two margins are the shares of rows that each decides.
     entry = jnp.searchsorted(joint, deeper, side="right").astype(data.dtype)

@@ -18,7 +18,7 @@ from jaxevt._core.reductions import count
 from jaxevt._core.results import Estimate, estimate, safe_sqrt
 from jaxevt._core.sorting import largest
 from jaxevt._core.status import Status, failure, first_status, nan_unless, reported, usable
-from jaxevt.multivariate.row_sets import by_word, overlaps, pack
+from jaxevt.multivariate.row_sets import exceedance_sets, overlaps
 from jaxevt.multivariate.tables import Table, complete_rows
 
 
@@ -79,7 +79,7 @@ def principal_directions(matrix: Data) -> Directions:
 
 def eigenvalues(matrix: Data) -> Array:
     """The eigenvalues alone of symmetric matrices, from the largest down, which is faster."""
-    return map_series(symmetric_eigenvalues, {"matrix": _as_matrices(matrix)})
+    return map_series(symmetric_eigenvalues, {"matrix": _as_matrices(matrix)}, iterates=False)
 
 
 def _as_matrices(matrix: Data) -> Batched:
@@ -174,10 +174,8 @@ def _at_levels(
     data, fixed, s = lax.stop_gradient((data, fixed, s))
     table = complete_rows(data)
     top = largest(table.columns, depth) if fixed is None else None
-    planes = by_word(table.columns)
 
-    def at(pair: tuple[Array, Array]) -> Any:
-        k, s = pair
+    def scaled_levels(k: Array, s: Array) -> tuple[Array, ...]:
         if top is not None:
             levels, status = top[:1, k] if common else top[:, k], table.status_at(k)
         elif fixed is not None:
@@ -185,10 +183,16 @@ def _at_levels(
             status = first_status(failure(table.status), (k == 0, Status.TOO_FEW))
         scalable = jnp.all((levels > 0) | ((s == 1) & ~jnp.isnan(levels)))
         status = first_status(failure(status), (~scalable, Status.INVALID))
-        level = Level(table, top, k, s, overlaps(pack(planes, s * levels)), status)
+        return k, s, jnp.broadcast_to(s * levels, data.shape[1:]), status
+
+    def summarise(k: Array, s: Array, sets: Array, status: Array) -> Any:
+        level = Level(table, top, k, s, overlaps(sets), status)
         return summary(level, **arguments, **dict(options))
 
-    results = lax.map(at, tuple(axis.ravel() for axis in jnp.meshgrid(k, s, indexing="ij")))
+    grid = [axis.ravel() for axis in jnp.meshgrid(k, s, indexing="ij")]
+    ks, ss, levels, statuses = jax.vmap(scaled_levels)(*grid)
+    sets = exceedance_sets(table.columns, levels)
+    results = lax.map(lambda level: summarise(*level), (ks, ss, sets, statuses))
     return jax.tree.map(lambda a: a.reshape(k.size, s.size, *a.shape[1:]), results)
 
 

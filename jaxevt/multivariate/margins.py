@@ -53,7 +53,7 @@ def standard_level(margins: str, from_top: Array, n: Array) -> Array:
 def _transform(x: Data, margins: str | None, axis: int | None, ties: str) -> Array:
     check_choice("ties", ties, ["average", "min", "max"])
     arguments, options = {"x": observations(as_series(x, axis))}, {"margins": margins, "ties": ties}
-    result = map_series(_of_series, arguments, options=options, keeps_length=True)
+    result = map_series(_of_series, arguments, options=options, keeps_length=True, iterates=False)
     return jnp.moveaxis(result, -1, observation_axis(x, axis))
 
 

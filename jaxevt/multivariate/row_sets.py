@@ -15,23 +15,30 @@ def words_for(rows: int) -> int:
     return -(-rows // _WORD)
 
 
-def by_word(columns: Array) -> Array:
-    """(d, n) values as (32, d, words), so that `pack` is elementwise work on whole planes."""
-    d, n = columns.shape
-    padded = jnp.pad(columns, ((0, 0), (0, -n % _WORD)), constant_values=jnp.nan)
-    return jnp.swapaxes(padded.reshape(d, _WORD, -1), 0, 1)
-
-
-def pack(planes: Array, levels: Array) -> Array:
-    """The rows of each column that exceed its level, (d, words), from the output of `by_word`."""
-    bits = [jnp.where(p > levels[:, None], jnp.uint32(1 << i), 0) for i, p in enumerate(planes)]
-    return sum(bits[1:], bits[0])
+def exceedance_sets(columns: Array, levels: Array) -> Array:
+    """For columns (d, n) and levels (m, d), the rows that exceed, (m, d, words)."""
+    padded = jnp.pad(columns, ((0, 0), (0, -columns.shape[1] % _WORD)), constant_values=jnp.nan)
+    # Bit i of every word comes from one contiguous stretch, so the work is elementwise.
+    stretches = jnp.unstack(padded.reshape(len(columns), 1, _WORD, -1), axis=2)
+    bits = [
+        jnp.where(x > levels.T[..., None], jnp.uint32(1 << i), 0) for i, x in enumerate(stretches)
+    ]
+    return jnp.swapaxes(sum(bits[1:], bits[0]), 0, 1)
 
 
 def overlaps(sets: Array) -> Array:
-    """The sizes of the intersections of d sets, (d, d)."""
-    shared = lax.population_count(sets[:, None, :] & sets[None, :, :])
-    return jnp.sum(shared.astype(jnp.int32), axis=-1, dtype=jnp.int32)
+    """The sizes of the intersections of d sets, (d, d).
+
+    A loop of elementwise steps stays in cache, and keeps XLA from rebuilding the sets inside it.
+    """
+    d, words = sets.shape
+    step = min(16, -(-words // 2))
+    blocks = jnp.pad(sets, ((0, 0), (0, -words % step))).T.reshape(-1, step, d)
+
+    def add(counts: Array, block: Array) -> tuple[Array, None]:
+        return sum((lax.population_count(word & word[:, None]) for word in block), counts), None
+
+    return lax.scan(add, jnp.zeros((d, d), jnp.uint32), blocks)[0].astype(jnp.int32)
 
 
 def random_sets(

@@ -65,7 +65,7 @@ def counts_up_to(first_k: Array, k: Array, depth: int, weights: Array | None = N
     bins = jnp.where(first_k <= depth, first_k, depth + 1).astype(jnp.int32)
     weights = jnp.ones_like(first_k) if weights is None else weights
     tally = jnp.zeros((depth + 2, *weights.shape[1:]), weights.dtype).at[bins].add(weights)
-    return jnp.cumsum(tally, axis=0)[k]
+    return running_sum(tally)[k]
 
 
 def rank_influence(function: Callable[[Array, Array], Array], table: Table, u: Array) -> Array:

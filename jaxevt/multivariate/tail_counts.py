@@ -13,6 +13,7 @@ from jaxevt._core.batching import Batched, map_series, observations
 from jaxevt._core.checks import check_positive, check_values
 from jaxevt._core.inputs import as_float, as_k, as_table, namespace, order_depth
 from jaxevt._core.pytree import Array, Data
+from jaxevt._core.reductions import highest, lowest
 from jaxevt._core.results import Estimate, estimate, safe_sqrt
 from jaxevt._core.status import Status, failure, first_status, reported
 from jaxevt.multivariate.tables import complete_rows, counts_up_to
@@ -31,8 +32,8 @@ def stdf(data: Data, points: Data, k: Data) -> Estimate:
 
     Example:
         >>> pairs = evt.copulas.Logistic(0.5).sample(0, (5000,))
-        >>> evt.stdf(pairs, [[1, 0], [1, 1]], k=200).value.round(1).tolist()
-        [1.0, 1.4]
+        >>> print(evt.stdf(pairs, [[1, 0], [1, 1]], k=200).value.round(1))
+        [1.  1.4]
     """
     return reported("stdf", _counts(data, points, k, joint=False))
 
@@ -92,7 +93,7 @@ def _of_table(data: Array, points: Array, k: Array, joint: bool, depth: int) -> 
 
     def at(x: Array) -> Estimate:
         entries = entry_k(from_top, x)
-        first = (jnp.max if joint else jnp.min)(entries, axis=1)
+        first = (highest if joint else lowest)(entries, axis=1)
         total = counts_up_to(first, k, depth)
         # By homogeneity x[j] times the slope in x[j] counts the rows that column j decides.
         ratios = from_top / x

@@ -1,7 +1,7 @@
 """The bootstrap of any statistic."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -101,31 +101,57 @@ def bootstrap(
     for name, value, owner in (("block_size", block_size, "block"), ("fit", fit, "parametric")):
         if (value is None) == (method == owner):
             raise ValueError(f"{name}= goes with method={owner!r}: pass both or neither")
-    # Replicate 0 is the data itself.
-    index = np.arange(as_count("replicates", replicates, minimum=2) + 1, dtype=np.int32)
-    arguments: dict[str, Any] = {"replicate": Batched(index), "key": as_key(key)}
     if fit is not None:
-        series = with_spare_axis(fit.model, read_fitted(fit, x, covariates, axis))
-        arguments["fit"] = per_series(fit.with_model(None), fit.status.ndim, spare_axes=1)
-        options = {"statistic": statistic, "length": series.x.shape[-fit.model.data_ndim]}
-        options["keep_times"] = bool(series.covariates) or fit.model.run is not None
-        values = map_model(
-            _parametric, fit.model, series, arguments, whole_series=True, options=options
-        )
-        batch_ndim = max(fit.status.ndim, series.x.ndim - fit.model.data_ndim - 1)
-    else:
-        x, core = (as_table(x, "x"), 2) if multivariate else (as_series(x, axis), 1)
-        size = 1 if block_size is None else as_count("block_size", block_size)
-        if size > 1 and size >= x.shape[-core]:
-            raise ValueError(f"block_size={size} must be less than the length, {x.shape[-core]}")
-        arguments = {"x": Batched(insert_axes(x, 1, core), core), **arguments}
-        options = {"statistic": statistic, "block_size": size}
-        values, batch_ndim = map_series(_resampled, arguments, options=options), x.ndim - core
-    result = _summarise(values, batch_ndim)
-    if not is_traced(result.failed) and any(map(np.any, jax.tree.leaves(result.failed))):
-        most = max(np.max(failed) for failed in jax.tree.leaves(result.failed))
-        warn(f"bootstrap: up to {most:,} of {replicates:,} replicates failed: see result.failed")
-    return result
+        return _from_fit(statistic, fit, read_fitted(fit, x, covariates, axis), replicates, key)
+    data = Batched(as_table(x, "x"), 2) if multivariate else Batched(as_series(x, axis), 1)
+    size = 1 if block_size is None else as_count("block_size", block_size)
+    if size > 1 and size >= data.core_shape[0]:
+        raise ValueError(f"block_size={size} must be less than the length, {data.core_shape[0]}")
+    return resample(statistic, data, {}, replicates, key, size)
+
+
+def resample(
+    statistic: Callable[..., Any],
+    data: Batched,
+    others: Mapping[str, Any],
+    replicates: int,
+    key: Any,
+    block_size: int = 1,
+    **options: Any,
+) -> Bootstrap:
+    """The bootstrap of `statistic(resample, **others, **options)`; `others` may be `Batched`."""
+    batched = [leaf for leaf in (data, *others.values()) if isinstance(leaf, Batched)]
+
+    def with_room(leaf: Any) -> Any:
+        spare = isinstance(leaf, Batched)
+        return Batched(insert_axes(leaf.array, 1, leaf.ndim), leaf.ndim) if spare else leaf
+
+    x, others = jax.tree.map(with_room, (data, others))
+    urn = per_series(map_series(_fill_urn, {"x": data}), len(data.batch_shape), spare_axes=1)
+    arguments = {"x": x, "urn": urn, "others": others, **_replicates(replicates, key)}
+    settings = {"statistic": statistic, "block_size": block_size, "options": tuple(options.items())}
+    values = map_series(_resampled, arguments, options=settings)
+    return _summarise(values, max(len(leaf.batch_shape) for leaf in batched))
+
+
+def _replicates(replicates: int, key: Any) -> dict[str, Any]:
+    """Replicate 0 is the data itself."""
+    index = np.arange(as_count("replicates", replicates, minimum=2) + 1, dtype=np.int32)
+    return {"replicate": Batched(index), "key": as_key(key)}
+
+
+def _from_fit(statistic: Any, fit: Fit, series: Series, replicates: int, key: Any) -> Bootstrap:
+    model = fit.model
+    arguments = _replicates(replicates, key)
+    arguments["fit"] = per_series(fit.with_model(None), fit.status.ndim, spare_axes=1)
+    options = {
+        "statistic": statistic,
+        "length": series.x.shape[-model.data_ndim],
+        "keep_times": bool(series.covariates) or model.run is not None,
+    }
+    spare = with_spare_axis(model, series)
+    values = map_model(_parametric, model, spare, arguments, whole_series=True, options=options)
+    return _summarise(values, max(fit.status.ndim, series.x.ndim - model.data_ndim))
 
 
 def as_numbers(result: Any) -> Any:
@@ -140,17 +166,40 @@ def as_numbers(result: Any) -> Any:
     return jax.tree.map(unwrap, result, is_leaf=lambda node: isinstance(node, (Fit, Estimate)))
 
 
-def _resample(x: Array, key: Array, block_size: int) -> Array:
+class _Urn(NamedTuple):
+    """The observations that are present, side by side, and the slot that each came from."""
+
+    values: Array
+    slot: Array  # -1 for a missing one
+    n: Array
+
+
+def _fill_urn(x: Array) -> _Urn:
     present = ~jnp.isnan(x) if x.ndim == 1 else ~jnp.any(jnp.isnan(x), axis=-1)
-    n, slot = jnp.maximum(count(present), 1), running_sum(present.astype(jnp.int32)) - 1
-    starts = jax.random.randint(key, (-(-len(x) // block_size),), 0, n, jnp.int32)
-    picks = positions(present, len(x))[(starts[slot // block_size] + slot % block_size) % n]
-    return jnp.where(present if x.ndim == 1 else present[:, None], x[picks], x)
+    slot = jnp.where(present, running_sum(present.astype(jnp.int32)) - 1, -1)
+    return _Urn(x[positions(present, len(x))], slot, jnp.maximum(count(present), 1))
 
 
-def _resampled(x: Array, replicate: Array, key: Array, statistic: Any, block_size: int) -> Any:
-    drawn = _resample(x, jax.random.fold_in(key, replicate), block_size)
-    return as_numbers(statistic(jnp.where(replicate == 0, x, drawn)))
+def _resample(x: Array, urn: _Urn, key: Array, block_size: int) -> Array:
+    uniform = jax.random.bits(key, (-(-len(x) // block_size),), jnp.uint32)
+    starts = (uniform % urn.n.astype(jnp.uint32)).astype(jnp.int32)
+    picks = starts[urn.slot // block_size] + urn.slot % block_size
+    drawn = urn.values[jnp.where(picks < urn.n, picks, picks - urn.n)]
+    return jnp.where(urn.slot.reshape(-1, *[1] * (x.ndim - 1)) >= 0, drawn, x)
+
+
+def _resampled(
+    x: Array,
+    urn: _Urn,
+    others: Any,
+    replicate: Array,
+    key: Array,
+    statistic: Any,
+    block_size: int,
+    options: Any,
+) -> Any:
+    drawn = _resample(x, urn, jax.random.fold_in(key, replicate), block_size)
+    return as_numbers(statistic(jnp.where(replicate == 0, x, drawn), **others, **dict(options)))
 
 
 def _parametric(
@@ -167,7 +216,7 @@ def _parametric(
     times_key, sizes_key = jax.random.split(jax.random.fold_in(key, replicate))
     original = series.x
     if model.has_threshold and not keep_times:
-        series = series._replace(x=_resample(original, times_key, 1))
+        series = series._replace(x=_resample(original, _fill_urn(original), times_key, 1))
     drawn = nan_unless(usable(fit.status), redraw(model, fit, series, sizes_key))
     return as_numbers(statistic(model.sign * jnp.where(replicate == 0, original, drawn)[:length]))
 
@@ -178,7 +227,11 @@ def _summarise(values: Any, batch_ndim: int) -> Bootstrap:
         map_series(_moments, {"values": Batched(jnp.moveaxis(leaf, batch_ndim, -1), 1)})
         for leaf in leaves
     ]
-    return Bootstrap(*(jax.tree.unflatten(tree, field) for field in zip(*parts, strict=True)))
+    result = Bootstrap(*(jax.tree.unflatten(tree, field) for field in zip(*parts, strict=True)))
+    failed = jax.tree.leaves(result.failed)
+    if not is_traced(failed) and (most := max(np.max(np.asarray(n), initial=0) for n in failed)):
+        warn(f"bootstrap: up to {most:,} replicates failed: see result.failed")
+    return result
 
 
 def _moments(values: Array) -> tuple[Array, ...]:

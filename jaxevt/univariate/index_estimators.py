@@ -11,9 +11,9 @@ from jax import lax
 
 from jaxevt._core.implicit import increasing_root
 from jaxevt._core.pytree import Array
-from jaxevt._core.reductions import Extent, running_sum
+from jaxevt._core.reductions import Extent, count, running_sum
 from jaxevt._core.results import Estimate, estimate, safe_sqrt
-from jaxevt._core.special import shape_exp
+from jaxevt._core.special import log1p, shape_exp
 from jaxevt._core.status import Status, failure, first_status
 from jaxevt.univariate.kernels import Kernel
 
@@ -21,7 +21,8 @@ from jaxevt.univariate.kernels import Kernel
 def log_spacings(top: Array) -> Array:
     """log(X(j) / X(j + 1)); 0 where that is undefined, so that no NaN reaches a gradient."""
     defined = (top[1:] > 0) & (top[:-1] < jnp.inf)
-    return jnp.log(jnp.where(defined, top[:-1], 1) / jnp.where(defined, top[1:], 1))
+    gaps = jnp.where(defined, top[:-1] - top[1:], 0) / jnp.where(defined, top[1:], 1)
+    return log1p(gaps)
 
 
 def _ranks(like: Array) -> Array:
@@ -88,17 +89,13 @@ def regression(top: Array, k: Array, _: Any) -> tuple[Array, Array]:
         ratios = j * jnp.log(jnp.where(used, excess[:-1], 1) / jnp.where(used, excess[1:], 1))
         depth = jnp.log(jnp.where(used, k / j, 2))
 
-        def rate_and_slope(index: Array) -> tuple[Array, Array]:
-            return shape_exp(depth, -index), jnp.where(used, shape_exp(depth, -index, 1), 0)
-
         def descent(index: Array) -> Array:
-            rate, slope = rate_and_slope(index)
-            return jnp.sum(slope * (1 / rate - ratios))
+            rate, slope = shape_exp(depth, -index), shape_exp(depth, -index, 1)
+            return jnp.sum(jnp.where(used, slope * (1 / rate - ratios), 0))
 
         index = increasing_root(descent, -8, 30, jnp.full((), 0.5, top.dtype), steps=60)
-        rate, slope = rate_and_slope(index)
         found = (index > -7.99) & (index < 29.99) & jnp.any(ratios > 0)
-        return jnp.where(found, index, jnp.nan), k / jnp.sum((slope / rate) ** 2)
+        return jnp.where(found, index, jnp.nan), (1 + index) ** 2
 
     return lax.map(at, k, batch_size=max(1, (1 << 11) // top.size))
 
@@ -115,12 +112,11 @@ ESTIMATORS = {
 
 def order_status(top: Array, span: Extent, deepest: Array, needs_logs: bool = True) -> Array:
     """Whether the values down to `top[deepest]` can be estimated from."""
-    threshold = lax.stop_gradient(top)[deepest]
     return first_status(
         (span.has_infinite, Status.INVALID),
         (deepest >= span.n, Status.TOO_FEW),
-        (threshold == span.high, Status.DEGENERATE),
-        (needs_logs & (threshold <= 0), Status.INVALID),
+        (deepest < count(top == span.high), Status.DEGENERATE),
+        (needs_logs & (deepest >= count(top > 0)), Status.INVALID),
     )
 
 

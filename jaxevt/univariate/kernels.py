@@ -58,12 +58,12 @@ class Kernel:
         return lax.map(at, k, batch_size=max(1, (1 << 14) // spacings.size))
 
 
-def _power_sums(spacings: Array, k: Array, power: Data) -> Array:
+def _power_sums(spacings: Array, power: Data) -> Array:
     """The sum over j <= k of (j / k)^power spacings[j], for every k from one running sum."""
     # Both j and k are divided by the same number, which keeps large powers in range.
     unit = spacings.size**0.5
     t = jnp.arange(1, spacings.size + 1, dtype=spacings.dtype) / unit
-    return (running_sum(t**power * spacings) * t**-power)[k - 1]
+    return running_sum(t**power * spacings) * t**-power
 
 
 def _check_order(nu: Data) -> None:
@@ -83,7 +83,7 @@ class Power(Kernel):
         return (1 + self.nu) * t**self.nu
 
     def _estimates(self, spacings: Array, k: Array) -> Array:
-        return (1 + self.nu) * _power_sums(spacings, k, 1 + self.nu)
+        return (1 + self.nu) * _power_sums(spacings, 1 + self.nu)[k - 1]
 
 
 @pytree
@@ -101,8 +101,8 @@ class PowerLog(Kernel):
     def _estimates(self, spacings: Array, k: Array) -> Array:
         # t^p log t is the derivative of t^p in p.
         power = jnp.asarray(1 + self.nu, spacings.dtype)
-        _, slope = jax.jvp(lambda p: _power_sums(spacings, k, p), (power,), (jnp.ones_like(power),))
-        return -(power**2) * slope
+        _, slope = jax.jvp(lambda p: _power_sums(spacings, p), (power,), (jnp.ones_like(power),))
+        return -(power**2) * slope[k - 1]
 
 
 @pytree
@@ -134,8 +134,8 @@ class Optimal(Kernel):
         return (1 + self.a) * (1 + self.a - (1 + 2 * self.a) * t**self.a) / self.a**2
 
     def _estimates(self, spacings: Array, k: Array) -> Array:
-        flat, rising = _power_sums(spacings, k, 1), _power_sums(spacings, k, 1 + self.a)
-        return (1 + self.a) * ((1 + self.a) * flat - (1 + 2 * self.a) * rising) / self.a**2
+        flat, rising = _power_sums(spacings, 1), _power_sums(spacings, 1 + self.a)
+        return (1 + self.a) * ((1 + self.a) * flat - (1 + 2 * self.a) * rising)[k - 1] / self.a**2
 
 
 @pytree

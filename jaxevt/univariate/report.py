@@ -18,7 +18,7 @@ class Text(str):
         return str(self)
 
 
-def _readable(fit: Any) -> bool:
+def is_readable(fit: Any) -> bool:
     leaves = jax.tree.leaves(fit)
     concrete = (np.ndarray, np.generic, jax.Array)
     return bool(leaves) and all(
@@ -56,7 +56,13 @@ def _number(value: Any, se: Any = None) -> str:
     return f"{value:.{digits}g}"
 
 
-def _table(rows: list[list[str]]) -> list[str]:
+def typical(values: Any, digits: int = 5) -> str:
+    """One value, or the median of a batch; blank if there is none."""
+    known = np.asarray(values)[~np.isnan(values)]
+    return f"{np.median(known):.{digits}g}" if known.size else ""
+
+
+def table(rows: list[list[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
@@ -64,7 +70,7 @@ def _table(rows: list[list[str]]) -> list[str]:
 
 
 def headline(fit: Any) -> str:
-    if not _readable(fit):
+    if not is_readable(fit):
         return f"<{_title(fit) if fit.model else 'Fit'}, abstract>"
     fit = jax.device_get(fit)
     if fit.status.ndim:
@@ -78,7 +84,7 @@ def headline(fit: Any) -> str:
 
 
 def summary(fit: Any) -> str:
-    if not _readable(fit):
+    if not is_readable(fit):
         return headline(fit)
     fit = jax.device_get(fit)
     return "\n".join(_batch_lines(fit) if fit.status.ndim else _single_lines(fit))
@@ -96,7 +102,7 @@ def _single_lines(fit: Any) -> list[str]:
     status = Status(int(fit.status))
     return [
         f"{_title(fit)} to {counted}",
-        *_table([["", "estimate", "se"], *rows]),
+        *table([["", "estimate", "se"], *rows]),
         f"log-likelihood {fit.loglik:.4f}, AIC {fit.aic:.4f}",
         f"{status.name}: {status.message}",
     ]
@@ -111,6 +117,6 @@ def _batch_lines(fit: Any) -> list[str]:
             error = np.median(se[regular]) if se is not None and regular.any() else np.nan
             spread = [_number(q, error) for q in np.quantile(value[fitted], [0.05, 0.5, 0.95])]
             rows.append([label, *spread, "fixed" if se is None else _number(error)])
-        lines += _table(rows)
+        lines += table(rows)
     counts = count_statuses(fit.status)
     return lines + [f"{n:,} {code.name}: {code.message}" for code, n in counts.items()]

@@ -56,7 +56,8 @@ def tail_index(
     check_values("k", k, lambda v: reach * v <= n, f"at most a quarter of {n} for 'pickands'")
     options = {"method": name, "depth": order_depth(reach * k, n)}
     arguments = {"x": observations(x), "setting": setting}
-    return reported("tail_index", map_series(_index, arguments, grids={"k": k}, options=options))
+    index = map_series(_index, arguments, grids={"k": k}, options=options, iterates=False)
+    return reported("tail_index", index)
 
 
 def read_index_method(method: Any, a: Data, tau: Data, others: list[str]) -> tuple[str, Any]:

@@ -148,8 +148,8 @@ def test_more_variables():
     close(linear.extremal_coefficient, 0.75 + 0.5 + 0.5 + 0.5)
     logistic = c.Logistic(0.4, d=3)
     for copula in (logistic, linear, c.Independence(3), c.Survival(logistic)):
-        draws = copula.sample(0, (40_000,))
-        close(np.mean(np.all(draws <= point, axis=1)), copula.cdf(point), 0, 0.008)
+        draws = copula.sample(0, (600_000,))
+        close(np.mean(np.all(draws <= point, axis=1)), copula.cdf(point), 0, 0.002)
 
     def cdf(*u):
         return mp.exp(-(sum((-mp.log(v)) ** 2.5 for v in u) ** 0.4))

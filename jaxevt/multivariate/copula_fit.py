@@ -1,0 +1,137 @@
+"""The result of a parametric fit of dependence."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxevt._core.linalg import diagonal
+from jaxevt._core.pytree import Array, pytree, static
+from jaxevt._core.results import safe_sqrt
+from jaxevt._core.status import Status, count_statuses, nan_unless, usable
+from jaxevt.distributions import GEV, GPD
+from jaxevt.multivariate.dependence_search import member, parameter_names
+from jaxevt.multivariate.joint_model import Chances, JointModel
+from jaxevt.univariate import report
+from jaxevt.univariate.model import NAMES, Params
+
+
+@pytree
+class BivariateFit(JointModel):
+    """A fitted copula, with its margins. Arrays have the batch's shape unless noted.
+
+    At independence, complete dependence or another edge of the parameters' range, the status is
+    `BOUNDARY`. The estimate, the likelihood and the probabilities then stand, with a parameter
+    just inside its range, but there are no errors; `copula.chi` tells which edge it is.
+
+    Attributes:
+        copula: The fitted member of the family.
+        se: The standard errors of its parameters, by name.
+        margins: The parameters of the two margins, each (..., 2); None for a fit to ranks,
+            whose `cdf` and `sf` take probability levels. A GPD's `loc` is its threshold.
+        margins_se: Their standard errors.
+        cov: The covariance of the first margin's three parameters, the second's, and then
+            the copula's.
+        loglik: The log-likelihood.
+        aic: Akaike's criterion, which compares families fitted to the same data in the same way.
+        n: The number of complete rows.
+        status: A `Status` code.
+        rate: For GPD margins, the chance of exceeding each threshold, (..., 2).
+        per_year: Rows a year, or None.
+        kind: "ranks", "gev" or "gpd".
+    """
+
+    loglik: Array
+    copula: Any
+    se: Mapping[str, Array]
+    margins: Any
+    margins_se: Any
+    cov: Array
+    aic: Array
+    n: Array
+    status: Array
+    rate: Any
+    per_year: Any
+    kind: str = static()
+
+    @property
+    def converged(self) -> Array:
+        """Whether there is an estimate inside the parameters' range."""
+        return usable(self.status)
+
+    def summary(self) -> str:
+        """A table of the estimates or, for a batch, of their medians, with the status counts."""
+        if not report.is_readable(self):
+            return report.Text(repr(self))
+        fit = jax.device_get(self)
+        rows = [(name, getattr(fit.copula, name), se) for name, se in fit.se.items()]
+        for j in range(2 if fit.margins else 0):
+            pairs = zip(NAMES, fit.margins, fit.margins_se, strict=True)
+            rows += [(f"{name} {j + 1}", value[..., j], se[..., j]) for name, value, se in pairs]
+        rows.append(("chi", np.asarray(self.copula.chi), np.full(fit.status.shape, np.nan)))
+        cells = [[label, report.typical(value), report.typical(se)] for label, value, se in rows]
+        heading = "median" if fit.status.ndim else "estimate"
+        lines = [self._title(), *report.table([["", heading, "se"], *cells])]
+        lines.append(
+            f"log-likelihood {report.typical(fit.loglik, 8)}, AIC {report.typical(fit.aic, 8)}"
+        )
+        for code, n in count_statuses(fit.status).items():
+            edge = "at an edge, such as independence (chi 0) or complete dependence (chi 1)"
+            lines.append(f"{n:,} {code.name}: {edge if code == Status.BOUNDARY else code.message}")
+        return report.Text("\n".join(lines))
+
+    def __repr__(self) -> str:
+        if not report.is_readable(self):
+            return f"<{self._title()}, abstract>"
+        counts = ", ".join(f"{n:,} {code.name}" for code, n in count_statuses(self.status).items())
+        return f"<{self._title()} of batch {self.status.shape}: {counts}>"
+
+    def _title(self) -> str:
+        margins = {"ranks": "to ranks", "gev": "with GEV margins", "gpd": "with GPD margins"}
+        return f"{type(self.copula).__name__} fit {margins[self.kind]}"
+
+    def _has_estimate(self) -> Array:
+        return ~jnp.isnan(self.loglik)
+
+    def _chances(self, points: Array) -> Chances:
+        if self.kind == "ranks":
+            beyond = jnp.clip(1 - points, 0, 1)
+        elif self.kind == "gev":
+            beyond = GEV(*self.margins).sf(points)
+        else:
+            beyond = nan_unless(
+                points >= self.margins.loc, self.rate * GPD(*self.margins).sf(points)
+            )
+        known = ~jnp.isnan(jnp.sum(beyond, axis=-1) + self.loglik)
+        both = self.copula.joint_tail(jnp.where(known[:, None], beyond, 0.5))
+        return nan_unless(known, Chances(both, jnp.sum(beyond, axis=-1) - both))
+
+
+def make_bivariate_fit(
+    kind: str,
+    family: type,
+    values: Array,
+    cov: Array,
+    loglik: Array,
+    n: Array,
+    status: Array,
+    estimated: Array,
+    rate: Array | None = None,
+    per_year: Array | None = None,
+) -> BivariateFit:
+    """From all parameters of one series, in the order of `cov`."""
+    names = parameter_names(family)
+    se, cov = nan_unless(status == Status.OK, (safe_sqrt(diagonal(cov)), cov))
+    values, loglik = nan_unless(estimated, (values, loglik))
+    margins = [None if kind == "ranks" else Params(*a[:6].reshape(2, 3).T) for a in (values, se)]
+    free = len(names) + {"ranks": 0, "gpd": 4, "gev": 6}[kind]
+    copula, errors = (
+        member(family, values[-len(names) :]),
+        dict(zip(names, se[-len(names) :], strict=True)),
+    )
+    aic = 2 * free - 2 * loglik
+    return BivariateFit(
+        loglik, copula, errors, margins[0], margins[1], cov, aic, n, status, rate, per_year, kind
+    )

@@ -1,0 +1,151 @@
+"""Premiums of reinsurance treaties on two dependent lines, by simulating years of claims."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxevt._core.batching import map_series, observations, per_series
+from jaxevt._core.checks import as_count, as_key, check_choice, check_values
+from jaxevt._core.inputs import as_float, as_table
+from jaxevt._core.pytree import Array, Data, is_traced
+from jaxevt._core.reductions import running_sum
+from jaxevt._core.results import Estimate, estimate, safe_sqrt
+from jaxevt._core.sorting import lexsort
+from jaxevt._core.status import Status, failure, first_status, reported
+from jaxevt.distributions import GPD
+from jaxevt.multivariate.copula_fit import BivariateFit
+from jaxevt.multivariate.tables import complete_rows
+
+_CLAIMS_AT_ONCE = 1 << 14
+
+
+def treaty_premium(
+    fit: BivariateFit,
+    data: Data,
+    retention: Data,
+    limit: Data = math.inf,
+    *,
+    treaty: str = "excess_of_loss",
+    per_year: float | None = None,
+    years: int = 10_000,
+    key: Any = 0,
+) -> Estimate:
+    """The expected yearly payment of a treaty, shaped batch + retention + limit.
+
+    A year has a Poisson number of claims. The fit decides which lines of a claim pass their
+    thresholds, and by how much. The other lines are copied from a random real claim in which
+    the same lines passed, so zeros and the dependence among ordinary claims are kept as they are.
+
+    The error is that of the simulation alone, not of the fit. Without a limit, a tail of shape
+    1/2 or more leaves no valid error, and one of 1 or more an infinite premium; the status is
+    then `IRREGULAR`. The gradient is zero.
+
+    Args:
+        fit: From `fit_bivariate_gpd`.
+        data: Its claims again, (..., n, 2), with 0 for a line that had no loss.
+        retention: The loss at which payment starts.
+        limit: The most that is paid.
+        treaty: "excess_of_loss" applies them to each claim's total, "per_line" to each line of
+            each claim, and "stop_loss" to the year's total.
+        per_year: The mean number of claims a year, by default the fit's. It must not be traced.
+        years: The number of simulated years.
+        key: A seed or PRNG key.
+    """
+    if not isinstance(fit, BivariateFit) or fit.kind != "gpd":
+        raise TypeError(f"fit must come from fit_bivariate_gpd, but got {fit!r}")
+    check_choice("treaty", treaty, ["excess_of_loss", "per_line", "stop_loss"])
+    frequency = fit.per_year if per_year is None else per_year
+    if frequency is None or is_traced(frequency):
+        raise ValueError("per_year is missing or traced: pass the mean number of claims a year")
+    frequency = as_float(frequency, "per_year")
+    check_values("per_year", frequency, lambda v: (v > 0) & (v < np.inf), "positive")
+    grids = {"retention": as_float(retention, "retention"), "limit": as_float(limit, "limit")}
+    for name, values in grids.items():
+        check_values(name, values, lambda v: v >= 0, "0 or more")
+    most = float(np.max(frequency))
+    arguments = {
+        "data": observations(as_table(data, columns=2), 2),
+        "fit": per_series(fit, fit.status.ndim),
+        "frequency": per_series(frequency, frequency.ndim),
+        "key": as_key(key),
+    }
+    options = {
+        "treaty": treaty,
+        "years": as_count("years", years, minimum=2),
+        "slots": int(most + 6 * most**0.5) + 8,  # more claims have a chance under 1e-8
+    }
+    premium = map_series(_premium, arguments, grids=grids, options=options, effort=_CLAIMS_AT_ONCE)
+    return reported("treaty_premium", premium)
+
+
+def _claim_sampler(fit: BivariateFit, data: Array) -> Any:
+    columns = complete_rows(data).columns
+
+    def pattern(over: Array) -> Array:
+        return over[..., 0] + 2 * over[..., 1].astype(jnp.int32)
+
+    kinds = jnp.where(jnp.isnan(columns[0]), 4, pattern(fit.margins.loc < columns.T))
+    claims = columns.T[lexsort(jnp.vstack([kinds.astype(data.dtype), columns]))]
+    counts = jnp.bincount(kinds, length=5).astype(jnp.int32)
+    # A pattern that never occurred borrows from the claims that passed neither threshold.
+    starts, counts = (
+        jnp.where(counts > 0, running_sum(counts) - counts, 0),
+        jnp.where(counts > 0, counts, counts[0]),
+    )
+
+    def draw(key: Array, size: int) -> Array:
+        copula_key, row_key = jax.random.split(key)
+        beyond = (1 - fit.copula.sample(copula_key, (size,))) / fit.rate
+        kind = pattern(beyond < 1)
+        row = starts[kind] + jax.random.randint(row_key, (size,), 0, counts[kind], jnp.int32)
+        ordinary = jnp.minimum(claims[row], fit.margins.loc)
+        return jnp.where(beyond < 1, GPD(*fit.margins).isf(beyond), ordinary)
+
+    return draw
+
+
+def _premium(
+    data: Array,
+    fit: BivariateFit,
+    frequency: Array,
+    key: Array,
+    retention: Array,
+    limit: Array,
+    treaty: str,
+    years: int,
+    slots: int,
+) -> Estimate:
+    data, fit, frequency, retention, limit = lax.stop_gradient(
+        (data, fit, frequency, retention, limit)
+    )
+    draw = _claim_sampler(fit, data)
+
+    def year(index: Array) -> Array:
+        count_key, claims_key = jax.random.split(jax.random.fold_in(key, index))
+        happens = jnp.arange(slots) < jax.random.poisson(count_key, frequency)
+        claims = jnp.where(happens[:, None], draw(claims_key, slots), 0)
+        losses = {"per_line": claims, "excess_of_loss": claims.sum(1), "stop_loss": claims.sum()}
+        payments = jnp.clip(losses[treaty].reshape(-1, 1, 1) - retention[:, None], 0, limit)
+        return jnp.sum(payments, axis=0)
+
+    payments = lax.map(
+        year, jnp.arange(years), batch_size=_even_batch(years, _CLAIMS_AT_ONCE // slots)
+    )
+    heaviest = jnp.where(jnp.isinf(limit), jnp.max(fit.margins.shape), -jnp.inf)
+    status = first_status(
+        (jnp.isnan(fit.loglik), fit.status),
+        failure(complete_rows(data).status),
+        (complete_rows(data).n != fit.n, Status.INVALID),
+        (heaviest >= 0.5, Status.IRREGULAR),
+    )
+    value = jnp.where(heaviest >= 1, jnp.inf, jnp.mean(payments, axis=0))
+    return estimate(value, safe_sqrt(jnp.var(payments, axis=0, ddof=1) / years), status)
+
+
+def _even_batch(total: int, most: int) -> int:
+    """A batch size that divides the total, since a remainder would be compiled separately."""
+    return max(size for size in range(1, max(most, 1) + 1) if total % size == 0)
