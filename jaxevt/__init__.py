@@ -1,9 +1,10 @@
 """Extreme value statistics in JAX."""
 
-from jaxevt import copulas, distributions, risk
+from jaxevt import copulas, dated, distributions, risk
+from jaxevt._core.optional import lazy_submodules as _lazy_submodules
 from jaxevt._core.results import Estimate, Interval, TestResult
 from jaxevt._core.sorting import set_sort_backend
-from jaxevt._core.status import PrecisionWarning, Status, StatusWarning
+from jaxevt._core.status import FillValueWarning, PrecisionWarning, Status, StatusWarning
 from jaxevt.distributions import GEV, GPD
 from jaxevt.multivariate.angular import angular_measure
 from jaxevt.multivariate.bivariate_tail import fit_bivariate_tail
@@ -30,6 +31,8 @@ from jaxevt.multivariate.tail_counts import (
     stdf,
     tail_copula,
 )
+from jaxevt.study.checkpoint import CheckpointError
+from jaxevt.study.simulate import simulate
 from jaxevt.univariate import kernels
 from jaxevt.univariate.blocks import block_maxima, block_minima, r_largest
 from jaxevt.univariate.bootstrap import bootstrap
@@ -51,10 +54,14 @@ from jaxevt.univariate.tail_index import (
 )
 from jaxevt.univariate.thresholds import mean_residual_life, parameter_stability
 
+__getattr__ = _lazy_submodules(__name__, "plot", "xarray")
+
 __all__ = [
     "GEV",
     "GPD",
+    "CheckpointError",
     "Estimate",
+    "FillValueWarning",
     "Fit",
     "Interval",
     "Params",
@@ -73,6 +80,7 @@ __all__ = [
     "conditional_exceedance",
     "copula_goodness_of_fit",
     "copulas",
+    "dated",
     "decluster",
     "diagnostics",
     "distributions",
@@ -111,6 +119,7 @@ __all__ = [
     "risk",
     "second_order_tau",
     "set_sort_backend",
+    "simulate",
     "spearman_rho",
     "stdf",
     "tail_copula",

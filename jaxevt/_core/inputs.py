@@ -7,13 +7,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevt._core.batching import bucket
+from jaxevt._core.axes import bucket
 from jaxevt._core.checks import check_choice, check_values
 from jaxevt._core.pytree import Data, is_traced
-from jaxevt._core.status import PrecisionWarning, warn
+from jaxevt._core.status import FillValueWarning, PrecisionWarning, warn
 
 # A series is damaged when float32 has fewer steps than this across its range.
 _FEWEST_FLOAT32_STEPS = 2000
+_FILL_VALUES = (
+    -99.9,
+    -99.99,
+    -999,
+    -999.9,
+    -9999,
+    -9999.9,
+    -99999,
+    -32767,
+    -32768,
+    1e20,
+    -1e20,
+    1e30,
+    1e36,
+)
 
 
 def as_float(values: Data, name: str) -> Data:
@@ -44,6 +59,36 @@ def as_table(data: Data, name: str = "data", columns: int | None = None) -> Data
             f"each observation and a column for each of {columns or 'two or more'} variables"
         )
     return _cast_observations(array, -2, name)
+
+
+def as_host_series(x: Data, name: str) -> np.ndarray:
+    """A pandas object's values as (..., n), in their own precision whatever JAX's is."""
+    array = np.asarray(_as_numbers(x, name)).T
+    warn_of_fill_values(array, name)
+    return array.astype(np.result_type(array.dtype, np.float32), copy=False)
+
+
+def check_time_order(x: Data) -> None:
+    """For estimators that take the order of the values for that of time."""
+    index = getattr(x, "index", None)
+    if hasattr(index, "month") and not (index.is_monotonic_increasing and index.is_unique):  # type: ignore[union-attr]
+        raise ValueError(
+            "the dates of x are out of order or repeated: use jaxevt.dated, or sort them"
+        )
+
+
+def warn_of_fill_values(array: np.ndarray, name: str) -> None:
+    """A fill value is nearly always the smallest or the largest, so only those are looked at."""
+    for pick in (np.fmin, np.fmax) if array.size else ():
+        end = float(pick.reduce(array, axis=None))
+        if (
+            any(abs(end - fill) <= 1e-6 * abs(fill) for fill in _FILL_VALUES)
+            or 9.9e36 < abs(end) < 1e37
+        ):
+            warn(
+                f"{name} holds {end:g}, which looks like a fill value: if so, set it to NaN",
+                FillValueWarning,
+            )
 
 
 def observation_axis(x: Data, axis: int | None) -> int:
@@ -157,6 +202,8 @@ def _from_nested(items: Any, name: str) -> Data:
 
 
 def _cast_observations(array: Data, axis: int, name: str) -> Data:
+    if isinstance(array, np.ndarray):
+        warn_of_fill_values(array, name)
     dtype = _working_dtype(array.dtype)
     narrowing = dtype == np.float32 and array.dtype != dtype and array.dtype.itemsize >= 4
     if narrowing and array.size and not is_traced(array):

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
 
 # NumPy and JAX arrays, tracers, pandas objects and nested lists all pass for data.
 Data: TypeAlias = Any
@@ -49,3 +50,12 @@ def pytree(cls: type[T]) -> type[T]:
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a tracer, whose value cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_readable(tree: Any) -> bool:
+    """Whether the leaves are arrays whose values this process holds."""
+    leaves = jax.tree.leaves(tree)
+    arrays = all(isinstance(leaf, (np.ndarray, np.generic, jax.Array)) for leaf in leaves)
+    if not leaves or not arrays or is_traced(leaves):
+        return False
+    return all(getattr(leaf, "is_fully_addressable", True) for leaf in leaves)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
 from jaxevt._core.checks import check_level
+from jaxevt._core.frames import Tabular
 from jaxevt._core.pytree import Array, pytree
 from jaxevt._core.status import Status, nan_unless, usable
 
@@ -20,7 +21,7 @@ class Interval(NamedTuple):
 
 
 @pytree
-class Estimate:
+class Estimate(Tabular):
     """An estimate with its standard error.
 
     Attributes:
@@ -38,9 +39,12 @@ class Estimate:
         check_level(level)
         return _wald_interval(self.value, self.se, (1 - level) / 2)
 
+    def _shape(self) -> tuple[int, ...]:
+        return jnp.shape(self.value)
+
 
 @pytree
-class TestResult:
+class TestResult(Tabular):
     """The outcome of a hypothesis test.
 
     Attributes:

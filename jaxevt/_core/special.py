@@ -43,11 +43,15 @@ log1p.defjvps(lambda u_dot, _, u: u_dot / (1 + u))
 
 
 def _series_or_quotient(
-    x: Array, shape: Array, order: int, coefficient: Callable[[int], float], numerator: Array
+    x: Array,
+    shape: Array,
+    order: int,
+    terms: int,
+    coefficient: Callable[[int], float],
+    numerator: Array,
 ) -> Array:
     """numerator / shape, or its power series in shape * x where that quotient cancels."""
     product = shape * x
-    terms = 5 + 3 * order
     small = jnp.abs(product) < float(jnp.finfo(product.dtype).eps) ** (1 / terms)
     series = x ** (order + 1) * polynomial([coefficient(j) for j in range(terms)], product)
     # Dividing last makes XLA store the result rather than recompute it for each use.
@@ -66,7 +70,7 @@ def shape_log(z: Data, shape: Data, order: int = 0) -> Array:
     def coefficient(j: int) -> float:
         return (-1) ** (j + order) * math.perm(j + order, order) / (j + order + 1)
 
-    return _series_or_quotient(z, shape, order, coefficient, numerator)
+    return _series_or_quotient(z, shape, order, 5 + 3 * order, coefficient, numerator)
 
 
 @shape_log.defjvp
@@ -81,14 +85,14 @@ def _shape_log_jvp(order: int, primals: Any, tangents: Any) -> tuple[Array, Arra
 def shape_exp(y: Data, shape: Data, order: int = 0) -> Array:
     """(exp(shape y) - 1) / shape, which inverts `shape_log`, or its derivative in shape."""
     if order == 0:
-        numerator = jnp.expm1(shape * y)
+        numerator = jnp.exp(shape * y) - 1
     else:
         numerator = y**order * jnp.exp(shape * y) - order * shape_exp(y, shape, order - 1)
 
     def coefficient(j: int) -> float:
         return 1 / (math.factorial(j) * (j + order + 1))
 
-    return _series_or_quotient(y, shape, order, coefficient, numerator)
+    return _series_or_quotient(y, shape, order, 11 + order, coefficient, numerator)
 
 
 @shape_exp.defjvp

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevt._core.pytree import Array, Data, is_traced
+from jaxevt._core.pytree import Array, Data, is_readable
 
 T = TypeVar("T")
 
@@ -54,6 +54,10 @@ _MESSAGES = {
 
 class StatusWarning(RuntimeWarning):
     """Some series of a call have a status other than `OK`."""
+
+
+class FillValueWarning(RuntimeWarning):
+    """The data holds a number that usually stands for a missing value."""
 
 
 class PrecisionWarning(RuntimeWarning):
@@ -123,7 +127,7 @@ def unreported() -> Iterator[None]:
 def reported(name: str, result: T) -> T:
     """Returns `result`, after one warning that counts its failures if it has any."""
     status = result.status  # type: ignore[attr-defined]
-    if is_traced(status) or _quiet.get():
+    if not is_readable(status) or _quiet.get():
         return result
     counts = count_statuses(status)
     counts.pop(Status.OK, None)

@@ -2,6 +2,7 @@
 
 from jaxevt.distributions.attraction import domain_of_attraction, local_shape, norming_constants
 from jaxevt.distributions.base import Reflected
+from jaxevt.distributions.conversion import from_scipy
 from jaxevt.distributions.extreme import GEV, GPD
 from jaxevt.distributions.parents import (
     Beta,
@@ -29,6 +30,7 @@ __all__ = [
     "StudentT",
     "Weibull",
     "domain_of_attraction",
+    "from_scipy",
     "local_shape",
     "norming_constants",
 ]

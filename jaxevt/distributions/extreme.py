@@ -1,6 +1,7 @@
 """The generalised extreme value and generalised Pareto distributions."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -96,6 +97,12 @@ class GEV(_ShapeFamily):
         lower, upper = self._ends()
         return quantile_with_ends(p, lambda p: self._from_y(-jnp.log(-jnp.log1p(-p))), upper, lower)
 
+    def to_scipy(self) -> Any:
+        """The equal frozen `scipy.stats.genextreme`, whose c is minus the shape."""
+        from scipy.stats import genextreme  # slow to import
+
+        return genextreme(-np.asarray(self.shape), np.asarray(self.loc), np.asarray(self.scale))
+
     def _ends(self) -> tuple[Array, Array]:
         return self._end_point(self.shape > 0, -jnp.inf), self._end_point(self.shape < 0, jnp.inf)
 
@@ -126,6 +133,12 @@ class GPD(_ShapeFamily):
         >>> print(f"{evt.GPD(loc=30, scale=7.4, shape=0.18).sf(100):.5f}")
         0.00399
     """
+
+    def to_scipy(self) -> Any:
+        """The equal frozen `scipy.stats.genpareto`."""
+        from scipy.stats import genpareto  # slow to import
+
+        return genpareto(np.asarray(self.shape), np.asarray(self.loc), np.asarray(self.scale))
 
     def _lowest_y(self, dtype: np.dtype) -> float:
         return 0.0

@@ -2,7 +2,8 @@
 
 import jax.numpy as jnp
 
-from jaxevt._core.batching import map_series, observations
+from jaxevt._core.axes import observations
+from jaxevt._core.batching import map_series
 from jaxevt._core.checks import as_count, check_choice
 from jaxevt._core.implicit import increasing_root
 from jaxevt._core.inputs import as_float, as_k, as_table

@@ -12,26 +12,27 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxevt._core.batching import Batched, insert_axes, map_series, observations, per_series
+from jaxevt._core.axes import Batched, insert_axes, observations, per_series
+from jaxevt._core.batching import map_series
 from jaxevt._core.checks import check_choice, check_probability
+from jaxevt._core.frames import labelled
 from jaxevt._core.inputs import as_float, as_k, as_table, order_depth
-from jaxevt._core.pytree import Array, Data, pytree, static
+from jaxevt._core.pytree import Array, Data, is_readable, pytree, static
 from jaxevt._core.reductions import count, highest, running_sum
 from jaxevt._core.sorting import ascending, positions, take
 from jaxevt._core.status import (
-    count_statuses,
     failure,
     first_status,
     nan_unless,
     reported,
     usable,
 )
+from jaxevt._core.text import status_counts, typical
 from jaxevt.distributions import GPD
 from jaxevt.multivariate.eta import joint_index
 from jaxevt.multivariate.joint_likelihood import as_per_year, fit_margins
 from jaxevt.multivariate.joint_model import Chances, JointModel, as_points
 from jaxevt.multivariate.tables import complete_rows
-from jaxevt.univariate import report
 from jaxevt.univariate.bootstrap import Bootstrap, resample
 from jaxevt.univariate.model import Params
 
@@ -106,10 +107,10 @@ class BivariateTail(JointModel):
         return resample(_refitted, Batched(self.data, 2), arguments, replicates, key, 1, **settings)
 
     def __repr__(self) -> str:
-        if not report.is_readable(self):
+        if not is_readable(self):
             return f"<Bivariate tail ({self.method}), abstract>"
-        counts = ", ".join(f"{n:,} {code.name}" for code, n in count_statuses(self.status).items())
-        theta = report.typical(self.theta)
+        counts = status_counts(self.status)
+        theta = typical(self.theta)
         title = f"Bivariate tail ({self.method}) of batch {self.status.shape}"
         return f"<{title}: theta {theta}; {counts}>"
 
@@ -203,6 +204,7 @@ def _by_stdf(model: BivariateTail, beyond: Array) -> Chances:
     return Chances(both, -jnp.expm1(-stdf))
 
 
+@labelled("k", table=True)
 def fit_bivariate_tail(
     data: Data, k: Data, *, quantile: Data = 0.9, method: str = "safe", per_year: Data = None
 ) -> BivariateTail:

@@ -2,8 +2,10 @@
 
 import jax.numpy as jnp
 
-from jaxevt._core.batching import map_series, observations
+from jaxevt._core.axes import observations
+from jaxevt._core.batching import map_series
 from jaxevt._core.checks import check_probability
+from jaxevt._core.frames import labelled
 from jaxevt._core.inputs import as_float, as_table
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.reductions import highest, lowest
@@ -13,6 +15,7 @@ from jaxevt._core.status import Status, failure, first_status, reported
 from jaxevt.multivariate.tables import complete_rows
 
 
+@labelled("u", table=True)
 def chi(data: Data, u: Data) -> Estimate:
     """chi(u) = 2 - log C(u, u) / log u, which tends to 0 if the extremes are independent.
 
@@ -31,6 +34,7 @@ def chi(data: Data, u: Data) -> Estimate:
     return reported("chi", _over_levels(data, u, bar=False))
 
 
+@labelled("u", table=True)
 def chibar(data: Data, u: Data) -> Estimate:
     """chibar(u) = 2 log(1 - u) / log P(U > u, V > u) - 1, which tends to 2 eta - 1. See `chi`."""
     return reported("chibar", _over_levels(data, u, bar=True))

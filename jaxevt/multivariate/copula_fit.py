@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxevt._core.linalg import diagonal
-from jaxevt._core.pytree import Array, pytree, static
+from jaxevt._core.pytree import Array, is_readable, pytree, static
 from jaxevt._core.results import safe_sqrt
 from jaxevt._core.status import Status, count_statuses, nan_unless, usable
+from jaxevt._core.text import Text, status_counts, table, typical
 from jaxevt.distributions import GEV, GPD
 from jaxevt.multivariate.dependence_search import member, parameter_names
 from jaxevt.multivariate.joint_model import Chances, JointModel
-from jaxevt.univariate import report
 from jaxevt.univariate.model import NAMES, Params
 
 
@@ -63,29 +63,27 @@ class BivariateFit(JointModel):
 
     def summary(self) -> str:
         """A table of the estimates or, for a batch, of their medians, with the status counts."""
-        if not report.is_readable(self):
-            return report.Text(repr(self))
+        if not is_readable(self):
+            return Text(repr(self))
         fit = jax.device_get(self)
         rows = [(name, getattr(fit.copula, name), se) for name, se in fit.se.items()]
         for j in range(2 if fit.margins else 0):
             pairs = zip(NAMES, fit.margins, fit.margins_se, strict=True)
             rows += [(f"{name} {j + 1}", value[..., j], se[..., j]) for name, value, se in pairs]
         rows.append(("chi", np.asarray(self.copula.chi), np.full(fit.status.shape, np.nan)))
-        cells = [[label, report.typical(value), report.typical(se)] for label, value, se in rows]
+        cells = [[label, typical(value), typical(se)] for label, value, se in rows]
         heading = "median" if fit.status.ndim else "estimate"
-        lines = [self._title(), *report.table([["", heading, "se"], *cells])]
-        lines.append(
-            f"log-likelihood {report.typical(fit.loglik, 8)}, AIC {report.typical(fit.aic, 8)}"
-        )
+        lines = [self._title(), *table([["", heading, "se"], *cells])]
+        lines.append(f"log-likelihood {typical(fit.loglik, 8)}, AIC {typical(fit.aic, 8)}")
         for code, n in count_statuses(fit.status).items():
             edge = "at an edge, such as independence (chi 0) or complete dependence (chi 1)"
             lines.append(f"{n:,} {code.name}: {edge if code == Status.BOUNDARY else code.message}")
-        return report.Text("\n".join(lines))
+        return Text("\n".join(lines))
 
     def __repr__(self) -> str:
-        if not report.is_readable(self):
+        if not is_readable(self):
             return f"<{self._title()}, abstract>"
-        counts = ", ".join(f"{n:,} {code.name}" for code, n in count_statuses(self.status).items())
+        counts = status_counts(self.status)
         return f"<{self._title()} of batch {self.status.shape}: {counts}>"
 
     def _title(self) -> str:

@@ -8,7 +8,8 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import ndtr
 
-from jaxevt._core.batching import Batched, insert_axes, map_series, observations, per_series
+from jaxevt._core.axes import Batched, insert_axes, observations, per_series
+from jaxevt._core.batching import map_series
 from jaxevt._core.checks import as_count, as_key
 from jaxevt._core.inputs import as_table
 from jaxevt._core.pytree import Array, Data

@@ -9,8 +9,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax.scipy.special import gammaln, ndtr
 
-from jaxevt._core.batching import map_series, observations
+from jaxevt._core.axes import observations
+from jaxevt._core.batching import map_series
 from jaxevt._core.checks import check_choice, check_values
+from jaxevt._core.frames import labelled
 from jaxevt._core.inputs import as_k, as_table, order_depth
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.reductions import Extent, highest
@@ -24,6 +26,7 @@ from jaxevt.univariate.kernels import Kernel
 from jaxevt.univariate.tail_index import read_index_method
 
 
+@labelled("k", table=True)
 def eta(
     data: Data,
     k: Data,
@@ -59,6 +62,7 @@ def eta(
     )
 
 
+@labelled("k", table=True)
 def second_order_tau(data: Data, k: Data) -> Estimate:
     """Goegebeur and Guillou's estimator of tau, from joint counts at k, 2k, 4k and 8k.
 
@@ -69,6 +73,7 @@ def second_order_tau(data: Data, k: Data) -> Estimate:
     return reported("second_order_tau", _over_k(_tau, data, k, {}, reach=8))
 
 
+@labelled("k", table=True)
 def eta_test(data: Data, k: Data) -> TestResult:
     """Tests the null that eta is 1, against independent extremes (Draisma et al. 2004).
 

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxevt._core.batching import Batched, map_series, observations
+from jaxevt._core.axes import Batched, observations
+from jaxevt._core.batching import map_series
 from jaxevt._core.checks import check_choice, check_positive
+from jaxevt._core.frames import labelled
 from jaxevt._core.inputs import as_float, as_k, as_table, namespace, order_depth
 from jaxevt._core.limits import check_fits_in_memory
 from jaxevt._core.linalg import symmetric_eigenvalues
@@ -51,6 +53,7 @@ def extremogram_matrix(
     ).value
 
 
+@labelled("k", table=True)
 def tail_dependence(data: Data, k: Data = None, *, threshold: Data = "own") -> Estimate:
     """The tail dependence coefficient chi of a pair: its entry in the extremogram matrix.
 

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevt._core.batching import Batched
+from jaxevt._core.axes import Batched
 from jaxevt._core.checks import as_count, as_key, check_choice, check_positive, check_values
+from jaxevt._core.frames import labelled
 from jaxevt._core.inputs import as_float, as_table
 from jaxevt._core.linalg import symmetric_eigenvalues
 from jaxevt._core.pytree import Array, Data, is_traced, pytree
@@ -30,6 +31,7 @@ class IndependenceTest(TestResult):
     eigenvalues: Array
 
 
+@labelled("k", "s", table=True)
 def independence_test(
     data: Data,
     k: Data,

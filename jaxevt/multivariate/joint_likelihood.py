@@ -8,15 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxevt._core.batching import (
-    Batched,
-    bucket,
-    insert_axes,
-    map_series,
-    observations,
-    runs_on_host,
-)
+from jaxevt._core.axes import Batched, bucket, insert_axes, observations
+from jaxevt._core.batching import map_series, runs_on_host
 from jaxevt._core.checks import check_positive
+from jaxevt._core.frames import labelled
 from jaxevt._core.inputs import as_float, as_table, namespace
 from jaxevt._core.linalg import transform_cov
 from jaxevt._core.pytree import Array, Data
@@ -47,6 +42,7 @@ def fit_bivariate_gev(data: Data, family: type = Logistic) -> BivariateFit:
     return reported("fit_bivariate_gev", map_series(_maxima, arguments, options={"family": family}))
 
 
+@labelled("k", table=True)
 def fit_bivariate_gpd(
     data: Data,
     family: type = Logistic,

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevt._core.batching import Batched, map_series, per_series
+from jaxevt._core.axes import Batched, per_series
+from jaxevt._core.batching import map_series
 from jaxevt._core.checks import check_choice
+from jaxevt._core.frames import Tabular
 from jaxevt._core.inputs import as_float, namespace
-from jaxevt._core.pytree import Array, Data, is_traced
+from jaxevt._core.pytree import Array, Data, is_readable
 from jaxevt._core.status import warn
 
 
@@ -29,7 +31,7 @@ def as_points(x: Data, y: Data) -> Batched:
         raise ValueError(f"x has shape {x.shape} and y {y.shape}: they must broadcast") from None
 
 
-class JointModel:
+class JointModel(Tabular):
     """`x` and `y` broadcast against each other, and their shape is appended to the batch."""
 
     status: Array
@@ -70,7 +72,7 @@ class JointModel:
 
     def _chance(self, name: str, which: str, x: Data, y: Data) -> Array:
         chance = getattr(self._over_points(type(self)._chances, as_points(x, y)), which)
-        if not is_traced(chance):
+        if is_readable(chance):
             refused = np.isnan(np.asarray(chance)[np.asarray(self._has_estimate())]).sum()
             if refused:
                 warn(

@@ -2,7 +2,8 @@
 
 import jax.numpy as jnp
 
-from jaxevt._core.batching import map_series, observations
+from jaxevt._core.axes import observations
+from jaxevt._core.batching import map_series
 from jaxevt._core.checks import check_choice
 from jaxevt._core.inputs import as_series, observation_axis
 from jaxevt._core.pytree import Array, Data

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxevt._core.frames import Tabular, axes_of, frame_axis, with_axes
 from jaxevt._core.inputs import as_table, namespace
 from jaxevt._core.limits import check_fits_in_memory
 from jaxevt._core.pytree import Data
@@ -35,7 +36,7 @@ def pairwise(
         >>> evt.pairwise(evt.eta, table, k=[50, 100]).value.shape
         (2, 4, 4)
     """
-    data = as_table(data)
+    names, data = frame_axis(data), as_table(data)
     xp, d, axis = namespace(data), data.shape[-1], data.ndim - 2
     check_fits_in_memory("pairwise", data.shape, 64 * d * d * max(1, data[..., :1, 0].size))
     first, second = np.triu_indices(d) if symmetric else np.indices((d, d)).reshape(2, -1)
@@ -52,4 +53,7 @@ def pairwise(
     result = jax.tree.map(
         lambda *a: jnp.moveaxis(jnp.concatenate(a, axis), axis, -1)[..., place], *parts
     )
-    return reported("pairwise", result) if hasattr(result, "status") else result
+    if not isinstance(result, Tabular):
+        return result
+    leading = [None] * axis + axes_of(parts[0])[axis + 1 :]
+    return reported("pairwise", with_axes(result, leading, names * 2))

@@ -3,8 +3,10 @@
 import jax.numpy as jnp
 from jax import lax
 
-from jaxevt._core.batching import map_series, observations
+from jaxevt._core.axes import observations
+from jaxevt._core.batching import map_series
 from jaxevt._core.checks import check_choice, check_values
+from jaxevt._core.frames import labelled
 from jaxevt._core.inputs import as_float, as_table
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.results import Estimate, estimate, safe_sqrt
@@ -14,6 +16,7 @@ from jaxevt.multivariate.tables import complete_rows, rank_influence
 _KNOTS = 201
 
 
+@labelled("t", table=True)
 def pickands(data: Data, t: Data, *, method: str = "cfg", constrained: bool = False) -> Estimate:
     """Estimates A(t) = l(1 - t, t) from the ranks of componentwise maxima.
 

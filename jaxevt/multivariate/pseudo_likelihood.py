@@ -5,7 +5,8 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from jaxevt._core.batching import map_series, observations
+from jaxevt._core.axes import observations
+from jaxevt._core.batching import map_series
 from jaxevt._core.inputs import as_table
 from jaxevt._core.linalg import matmul, transform_cov
 from jaxevt._core.pytree import Array, Data

@@ -31,6 +31,9 @@ def overlaps(sets: Array) -> Array:
 
     A loop of elementwise steps stays in cache, and keeps XLA from rebuilding the sets inside it.
     """
+    if sets.shape[1] > 64 and jax.dtypes.canonicalize_dtype(jnp.uint64) == jnp.uint64:
+        pairs = jnp.pad(sets, ((0, 0), (0, sets.shape[1] % 2))).reshape(len(sets), -1, 2)
+        sets = lax.bitcast_convert_type(pairs, jnp.uint64)
     d, words = sets.shape
     step = min(16, -(-words // 2))
     blocks = jnp.pad(sets, ((0, 0), (0, -words % step))).T.reshape(-1, step, d)
@@ -38,7 +41,7 @@ def overlaps(sets: Array) -> Array:
     def add(counts: Array, block: Array) -> tuple[Array, None]:
         return sum((lax.population_count(word & word[:, None]) for word in block), counts), None
 
-    return lax.scan(add, jnp.zeros((d, d), jnp.uint32), blocks)[0].astype(jnp.int32)
+    return lax.scan(add, jnp.zeros((d, d), sets.dtype), blocks)[0].astype(jnp.int32)
 
 
 def random_sets(

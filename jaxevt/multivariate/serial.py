@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxevt._core.batching import map_series, observations
+from jaxevt._core.axes import observations
+from jaxevt._core.batching import map_series
 from jaxevt._core.checks import as_count, as_key, check_level, check_values
-from jaxevt._core.inputs import as_float, as_k, as_series, order_depth, upturned
+from jaxevt._core.frames import Tabular, labelled
+from jaxevt._core.inputs import as_float, as_k, as_series, check_time_order, order_depth, upturned
 from jaxevt._core.pytree import Array, Data, pytree
 from jaxevt._core.reductions import count, extent, running_sum
 from jaxevt._core.sorting import ascending, largest, positions
@@ -19,7 +21,7 @@ from jaxevt.univariate.index_estimators import order_status
 
 
 @pytree
-class Extremogram:
+class Extremogram(Tabular):
     """The chance of an extreme at each lag after another, shaped batch + lags + k.
 
     Attributes:
@@ -34,6 +36,7 @@ class Extremogram:
     status: Array
 
 
+@labelled("lags", "k")
 def extremogram(
     x: Data,
     lags: Data,
@@ -65,6 +68,7 @@ def extremogram(
         >>> evt.extremogram([9, 8, 0, 0, 7, 6, 0, 0], lags=[1, 2], k=4).value.tolist()
         [0.5, 0.0]
     """
+    check_time_order(x)
     x, lags = upturned(tail, as_series(x, axis)), as_float(lags, "lags")
     n = x.shape[-1]
     if y is not None:

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxevt._core.batching import Batched, map_series, observations
+from jaxevt._core.axes import Batched, observations
+from jaxevt._core.batching import map_series
 from jaxevt._core.checks import check_positive, check_values
+from jaxevt._core.frames import labelled
 from jaxevt._core.inputs import as_float, as_k, as_table, namespace, order_depth
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.reductions import highest, lowest
@@ -19,6 +21,7 @@ from jaxevt._core.status import Status, failure, first_status, reported
 from jaxevt.multivariate.tables import complete_rows, counts_up_to
 
 
+@labelled("points", "k", table=True)
 def stdf(data: Data, points: Data, k: Data) -> Estimate:
     """l(x): the number of rows with any column j among its k x[j] largest, over k.
 
@@ -38,6 +41,7 @@ def stdf(data: Data, points: Data, k: Data) -> Estimate:
     return reported("stdf", _counts(data, points, k, joint=False))
 
 
+@labelled("points", "k", table=True)
 def tail_copula(data: Data, points: Data, k: Data) -> Estimate:
     """R(x): the number of rows with every column j among its k x[j] largest, over k.
 
@@ -46,12 +50,14 @@ def tail_copula(data: Data, points: Data, k: Data) -> Estimate:
     return reported("tail_copula", _counts(data, points, k, joint=True))
 
 
+@labelled("k", table=True)
 def extremal_coefficient(data: Data, k: Data) -> Estimate:
     """l(1, ..., 1): from 1 if the columns' extremes coincide to d if they are independent."""
     data = as_table(data)
     return reported("extremal_coefficient", _counts(data, np.ones(data.shape[-1]), k, joint=False))
 
 
+@labelled("ratio", "k", table=True)
 def conditional_exceedance(data: Data, ratio: Data, k: Data) -> Estimate:
     """The limit of P(V2 > ratio t | V1 > t) on Pareto margins, shaped batch + ratio + k.
 

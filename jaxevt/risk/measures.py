@@ -9,6 +9,7 @@ import math
 import jax.numpy as jnp
 
 from jaxevt._core.checks import check_probability, check_values
+from jaxevt._core.frames import labelled
 from jaxevt._core.inputs import as_float
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.results import Estimate
@@ -21,6 +22,7 @@ from jaxevt.univariate.tail import Tail
 _CERTAIN = -3.7
 
 
+@labelled("level")
 def value_at_risk(fit: Fit, level: Data) -> Estimate:
     """The value passed with probability 1 - `level`, shaped batch + level.
 
@@ -32,6 +34,7 @@ def value_at_risk(fit: Fit, level: Data) -> Estimate:
     return fit.tail("value_at_risk").ask(_value_at_risk, "value_at_risk", p=_beyond(level))
 
 
+@labelled("level")
 def expected_shortfall(fit: Fit, level: Data) -> Estimate:
     """The mean of the values beyond the value at risk, shaped batch + level.
 
@@ -40,6 +43,7 @@ def expected_shortfall(fit: Fit, level: Data) -> Estimate:
     return fit.tail("expected_shortfall").ask(_shortfall, "expected_shortfall", p=_beyond(level))
 
 
+@labelled("retention", "limit")
 def layer_premium(fit: Fit, retention: Data, limit: Data = math.inf) -> Estimate:
     """The expected payment min(max(X - retention, 0), limit), shaped batch + retention + limit.
 

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxevt._core.batching import map_series, observations, per_series
+from jaxevt._core.axes import observations, per_series
+from jaxevt._core.batching import map_series
 from jaxevt._core.checks import as_count, as_key, check_choice, check_values
+from jaxevt._core.frames import labelled
 from jaxevt._core.inputs import as_float, as_table
 from jaxevt._core.pytree import Array, Data, is_traced
 from jaxevt._core.reductions import running_sum
@@ -23,6 +25,7 @@ from jaxevt.multivariate.tables import complete_rows
 _CLAIMS_AT_ONCE = 1 << 14
 
 
+@labelled("retention", "limit")
 def treaty_premium(
     fit: BivariateFit,
     data: Data,

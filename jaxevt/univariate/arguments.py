@@ -5,9 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevt._core.batching import Batched, insert_axes, map_series, observations
+from jaxevt._core.axes import Batched, insert_axes, observations
+from jaxevt._core.batching import map_series
 from jaxevt._core.checks import as_count, check_choice, check_positive
-from jaxevt._core.inputs import as_float, as_k, as_series, order_depth, upturned
+from jaxevt._core.inputs import as_float, as_k, as_series, check_time_order, order_depth, upturned
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.sorting import largest
 from jaxevt.univariate.clusters import decluster
@@ -52,6 +53,8 @@ def read_model(
 
 def read_observations(model: Model, x: Data, axis: int | None) -> Data:
     """The data with its observations last; r-largest data as (..., n, r), sorted downwards."""
+    if model.run is not None:
+        check_time_order(x)
     if model.family != "r_largest":
         return upturned(model.tail, as_series(x, axis))
     if as_float(x, "x").ndim < 2:

@@ -5,9 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevt._core.batching import map_series, observations
+from jaxevt._core.axes import observations
+from jaxevt._core.batching import map_series
 from jaxevt._core.checks import as_count, check_values
-from jaxevt._core.inputs import as_series, upturned
+from jaxevt._core.inputs import as_series, check_time_order, upturned
 from jaxevt._core.pytree import Array, Data, is_traced
 from jaxevt._core.sorting import largest
 
@@ -81,6 +82,10 @@ def r_largest(
 def _top_of_blocks(
     x: Data, r: int | None, size: Any, labels: Data, min_share: float, axis: int | None, tail: str
 ) -> Array:
+    if isinstance(size, str):
+        raise TypeError(f"size={size!r} must count observations: for dates, see jaxevt.dated")
+    if labels is None:
+        check_time_order(x)
     x = as_series(x, axis)
     check_values("min_share", min_share, lambda v: (v >= 0) & (v <= 1), "from 0 to 1")
     size = None if size is None else as_count("size", size)

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevt._core.batching import Batched, insert_axes, map_series, per_series
+from jaxevt._core.axes import Batched, insert_axes, per_series
+from jaxevt._core.batching import map_series
 from jaxevt._core.checks import as_count, as_key, check_choice, check_level
-from jaxevt._core.inputs import as_series, as_table
+from jaxevt._core.inputs import as_series, as_table, check_time_order
 from jaxevt._core.pytree import Array, Data, is_traced, pytree
 from jaxevt._core.reductions import count, running_sum
 from jaxevt._core.results import Estimate, Interval, safe_sqrt
@@ -105,6 +106,8 @@ def bootstrap(
         return _from_fit(statistic, fit, read_fitted(fit, x, covariates, axis), replicates, key)
     data = Batched(as_table(x, "x"), 2) if multivariate else Batched(as_series(x, axis), 1)
     size = 1 if block_size is None else as_count("block_size", block_size)
+    if size > 1:
+        check_time_order(x)
     if size > 1 and size >= data.core_shape[0]:
         raise ValueError(f"block_size={size} must be less than the length, {data.core_shape[0]}")
     return resample(statistic, data, {}, replicates, key, size)

@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxevt._core.batching import Batched, map_series, observations
+from jaxevt._core.axes import Batched, observations
+from jaxevt._core.batching import map_series
 from jaxevt._core.checks import as_count, check_choice
-from jaxevt._core.inputs import as_float, as_series, upturned
+from jaxevt._core.frames import labelled
+from jaxevt._core.inputs import as_float, as_series, check_time_order, upturned
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.reductions import count, extent
 from jaxevt._core.results import Estimate, estimate, safe_sqrt
@@ -53,6 +55,7 @@ def decluster(
     return map_series(_decluster, arguments, options={"tail": tail}, keeps_length=True)
 
 
+@labelled()
 def extremal_index(
     x: Data,
     threshold: Data,
@@ -84,6 +87,7 @@ def extremal_index(
 
 
 def _arguments(x: Data, threshold: Data, run: int, axis: int | None) -> dict[str, Data]:
+    check_time_order(x)
     return {
         "x": observations(as_series(x, axis)),
         "threshold": Batched(as_float(threshold, "threshold")),

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import jax.numpy as jnp
 
-from jaxevt._core.batching import per_series
+from jaxevt._core.axes import per_series
 from jaxevt._core.pytree import Array, Data, pytree
 from jaxevt._core.reductions import count
 from jaxevt._core.sorting import ascending

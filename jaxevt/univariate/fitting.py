@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from jaxevt._core.frames import labelled
 from jaxevt._core.pytree import Data
 from jaxevt._core.status import reported
 from jaxevt.univariate.arguments import read_model, read_observations, read_series, read_threshold
@@ -11,6 +12,7 @@ from jaxevt.univariate.result import Fit
 from jaxevt.univariate.runner import fit_series
 
 
+@labelled()
 def fit_gev(
     x: Data,
     *,
@@ -52,6 +54,7 @@ def fit_gev(
     return reported("fit_gev", fit_series(model, series))
 
 
+@labelled("k")
 def fit_gpd(
     x: Data,
     threshold: Data = None,
@@ -92,6 +95,7 @@ def fit_gpd(
     return reported("fit_gpd", fit)
 
 
+@labelled("k")
 def fit_point_process(
     x: Data,
     threshold: Data = None,

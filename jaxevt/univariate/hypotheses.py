@@ -9,8 +9,10 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import gammaincc
 
-from jaxevt._core.batching import Batched, map_series, per_series
+from jaxevt._core.axes import Batched, per_series
+from jaxevt._core.batching import map_series
 from jaxevt._core.checks import as_count, as_key, check_choice
+from jaxevt._core.frames import labelled
 from jaxevt._core.pytree import Array, Data, pytree
 from jaxevt._core.reductions import count
 from jaxevt._core.results import TestResult
@@ -38,6 +40,7 @@ class LikelihoodRatioTest(TestResult):
     df: Array
 
 
+@labelled()
 def goodness_of_fit(
     fit: Fit,
     x: Data,
@@ -116,6 +119,7 @@ def rank_among_replicates(distances: Array, status: Array) -> BootstrapTest:
     return BootstrapTest(statistic, pvalue, status, failed)
 
 
+@labelled()
 def likelihood_ratio_test(null: Fit, alternative: Fit) -> LikelihoodRatioTest:
     """Tests a likelihood fit against a larger one that contains it, fitted to the same data.
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
 
-from jaxevt._core.batching import per_series
+from jaxevt._core.axes import per_series
 from jaxevt._core.checks import check_choice, check_level
 from jaxevt._core.inputs import as_float
 from jaxevt._core.linalg import matmul, positive_inverse
@@ -24,7 +24,7 @@ from jaxevt.univariate.arguments import read_fitted
 from jaxevt.univariate.likelihood import predictors
 from jaxevt.univariate.model import Model
 from jaxevt.univariate.problem import Problem, set_up
-from jaxevt.univariate.result import Fit
+from jaxevt.univariate.result import Fit, check_period
 from jaxevt.univariate.runner import map_model, penalty_as_tree
 from jaxevt.univariate.samples import Series, select_extremes
 from jaxevt.univariate.tail import Tail
@@ -78,7 +78,7 @@ def profile_interval(
         raise ValueError(f"what={what!r} with period={period!r}: only 'return_level' needs one")
     if what == "return_level":
         choice = as_float(period, "period")
-        fit.check_period(choice)
+        check_period(choice, fit.model.family, fit.per_year is not None)
         if at is None:
             fit.tail("return_level")
     elif what in slopes:

@@ -5,25 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxevt._core.pytree import is_readable
 from jaxevt._core.status import Status, count_statuses, usable
+from jaxevt._core.text import status_counts, table
 from jaxevt.univariate.model import NAMES
 
 _TITLES = {"gev": "GEV", "gpd": "GPD", "point_process": "Point-process", "r_largest": "r-largest"}
-
-
-class Text(str):
-    """A string that a prompt or a notebook shows as it is, without quotes and escapes."""
-
-    def __repr__(self) -> str:
-        return str(self)
-
-
-def is_readable(fit: Any) -> bool:
-    leaves = jax.tree.leaves(fit)
-    concrete = (np.ndarray, np.generic, jax.Array)
-    return bool(leaves) and all(
-        isinstance(leaf, concrete) and not isinstance(leaf, jax.core.Tracer) for leaf in leaves
-    )
 
 
 def _title(fit: Any) -> str:
@@ -56,26 +43,12 @@ def _number(value: Any, se: Any = None) -> str:
     return f"{value:.{digits}g}"
 
 
-def typical(values: Any, digits: int = 5) -> str:
-    """One value, or the median of a batch; blank if there is none."""
-    known = np.asarray(values)[~np.isnan(values)]
-    return f"{np.median(known):.{digits}g}" if known.size else ""
-
-
-def table(rows: list[list[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
-    ]
-
-
 def headline(fit: Any) -> str:
     if not is_readable(fit):
         return f"<{_title(fit) if fit.model else 'Fit'}, abstract>"
     fit = jax.device_get(fit)
     if fit.status.ndim:
-        counts = ", ".join(f"{n:,} {code.name}" for code, n in count_statuses(fit.status).items())
-        return f"<{_title(fit)} of batch {fit.status.shape}: {counts}>"
+        return f"<{_title(fit)} of batch {fit.status.shape}: {status_counts(fit.status)}>"
     values = ", ".join(
         f"{label} {_number(value, se)}" + ("" if se is None else f" ± {se:.2g}")
         for label, value, se in _rows(fit)

@@ -9,13 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevt._core.batching import map_series, per_series
+from jaxevt._core.axes import per_series
+from jaxevt._core.batching import map_series
 from jaxevt._core.checks import check_values
+from jaxevt._core.frames import Tabular, labelled
 from jaxevt._core.inputs import as_float, namespace
 from jaxevt._core.linalg import diagonal
 from jaxevt._core.pytree import Array, Data, pytree, static
 from jaxevt._core.results import Estimate, safe_sqrt
 from jaxevt._core.status import Status, nan_unless, usable
+from jaxevt._core.text import Text
 from jaxevt.distributions import GEV, GPD, Reflected
 from jaxevt.univariate import report
 from jaxevt.univariate.covariates import as_mapping
@@ -26,7 +29,7 @@ from jaxevt.univariate.tail import Tail, exceedance_probability, return_level
 
 
 @pytree
-class Fit:
+class Fit(Tabular):
     """Fitted parameters for a batch of series. Arrays have the batch's shape unless noted.
 
     Attributes:
@@ -75,6 +78,7 @@ class Fit:
             return family(*self.params)
         return Reflected(family(-self.params.loc, self.params.scale, self.params.shape))
 
+    @labelled("period")
     def return_level(self, period: Data, *, at: Mapping[str, Data] | None = None) -> Estimate:
         """The level passed once in `period`, with its delta-method error.
 
@@ -87,9 +91,10 @@ class Fit:
             An `Estimate` shaped batch + covariate points + period.
         """
         period = as_float(period, "period")
-        self.check_period(period)
+        check_period(period, self.model.family, self.per_year is not None)
         return self.at(at).tail("return_level").ask(return_level, "return_level", period=period)
 
+    @labelled("x")
     def exceedance_probability(self, x: Data, *, at: Mapping[str, Data] | None = None) -> Estimate:
         """The chance of passing `x` in one block or, for a GPD fit, in one observation.
 
@@ -102,6 +107,7 @@ class Fit:
         tail = self.at(at).tail("exceedance_probability")
         return tail.ask(exceedance_probability, "exceedance_probability", x=as_float(x, "x"))
 
+    @labelled()
     def at(self, covariates: Mapping[str, Data] | None) -> "Fit":
         """The stationary model at given covariate values, such as `{"loc": [2030, 2050]}`.
 
@@ -119,7 +125,7 @@ class Fit:
 
     def summary(self) -> str:
         """A table of the estimates or, for a batch, of their spread, with the status counts."""
-        return report.Text(report.summary(self))
+        return Text(report.summary(self))
 
     def __repr__(self) -> str:
         return report.headline(self)
@@ -138,14 +144,6 @@ class Fit:
         self._require_stationary(purpose)
         over = (self.rate, self.n_total, self.per_year) if self.model.family == "gpd" else ()
         return Tail(self.model.sign, self.params, self.cov, self.status, *over)
-
-    def check_period(self, period: Data) -> None:
-        if self.per_year is None or self.model.family != "gpd":
-            unit = "observation" if self.model.family == "gpd" else "block"
-            check_values("period", period, lambda v: v > 1, f"more than 1 {unit}")
-        else:
-            check_values("period", period, lambda v: v > 0, "a positive number of years")
-        check_values("period", period, np.isfinite, "finite (see dist.support() for end points)")
 
     def covariate_points(self, covariates: Any) -> tuple[dict[str, Data], tuple[int, ...]]:
         """Covariate values as (points, p) by name, and the shape that the points came in."""
@@ -176,6 +174,15 @@ class Fit:
                 f"{purpose} depends on the covariates of this fit: "
                 f"choose their values with fit.at({example})".replace("Ellipsis", "...")
             )
+
+
+def check_period(period: Data, family: str, yearly: bool) -> None:
+    if family == "gpd" and yearly:
+        check_values("period", period, lambda v: v > 0, "a positive number of years")
+    else:
+        unit = "observation" if family == "gpd" else "block"
+        check_values("period", period, lambda v: v > 1, f"more than 1 {unit}")
+    check_values("period", period, np.isfinite, "finite (see dist.support() for end points)")
 
 
 def _reported_params(params: Array, cov: Array, status: Array) -> dict[str, Any]:

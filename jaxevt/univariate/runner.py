@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevt._core.batching import Batched, insert_axes, map_series, observations, runs_on_host
+from jaxevt._core.axes import Batched, insert_axes, observations
+from jaxevt._core.batching import map_series, runs_on_host
 from jaxevt._core.status import Status
 from jaxevt.univariate.direct import fit_directly
 from jaxevt.univariate.likelihood import BLOCK

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxevt._core.batching import Batched, insert_axes, map_series, observations
+from jaxevt._core.axes import Batched, insert_axes, observations
+from jaxevt._core.batching import map_series
 from jaxevt._core.checks import as_count, as_key
+from jaxevt._core.frames import Tabular, labelled
 from jaxevt._core.inputs import as_float, as_series, upturned
 from jaxevt._core.pytree import Array, Data, pytree
 from jaxevt._core.reductions import count, extent, running_sum
@@ -27,7 +29,7 @@ _CRITICAL_TREND = 1.25
 
 
 @pytree
-class Choice:
+class Choice(Tabular):
     """A chosen threshold.
 
     Attributes:
@@ -45,6 +47,7 @@ class Choice:
     status: Array
 
 
+@labelled()
 def choose_threshold(
     x: Data,
     candidates: Data = None,
@@ -131,6 +134,7 @@ def _closest(x: Array, levels: Array, gaps: Array, tail: str) -> Choice:
     return Choice(upturned(tail, best), count(x > best), upturned(tail, levels), scores, status)
 
 
+@labelled()
 def choose_k(x: Data, *, axis: int | None = None, tail: str = "upper") -> Choice:
     """A k for the Hill estimator, by the diagnostic of Guillou and Hall (2001).
 

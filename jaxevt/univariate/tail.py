@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxevt._core.batching import map_series, per_series
-from jaxevt._core.pytree import Array, Data, is_traced, pytree, static
+from jaxevt._core.axes import per_series
+from jaxevt._core.batching import map_series
+from jaxevt._core.pytree import Array, Data, is_readable, pytree, static
 from jaxevt._core.results import Estimate, delta_method, estimate
 from jaxevt._core.special import shape_exp
 from jaxevt._core.status import Status, failure, first_status, usable, warn
@@ -36,7 +37,7 @@ class Tail:
 
     def warn_of_range(self, name: str, status: Array) -> None:
         """The fit has reported its own failures; this reports only those of the question."""
-        if is_traced((status, self.status)):
+        if not is_readable((status, self.status)):
             return
         status, own = jax.device_get((status, self.status))
         beyond = (status == Status.INVALID).sum()

@@ -5,8 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxevt._core.batching import Batched, map_series, observations
+from jaxevt._core.axes import Batched, observations
+from jaxevt._core.batching import map_series
 from jaxevt._core.checks import check_choice, check_positive, check_probability, check_values
+from jaxevt._core.frames import labelled
 from jaxevt._core.inputs import as_float, as_k, as_series, order_depth, upturned
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.reductions import extent
@@ -17,6 +19,7 @@ from jaxevt.univariate.index_estimators import index_estimate, order_status
 from jaxevt.univariate.kernels import Kernel, Optimal
 
 
+@labelled("k")
 def tail_index(
     x: Data,
     k: Data,
@@ -87,6 +90,7 @@ def hill(x: Data, k: Data, *, axis: int | None = None, tail: str = "upper") -> E
     return tail_index(x, k, axis=axis, tail=tail)
 
 
+@labelled("p", "k")
 def weissman(
     x: Data, p: Data, k: Data, *, axis: int | None = None, tail: str = "upper"
 ) -> Estimate:
@@ -104,6 +108,7 @@ def weissman(
     return _over_order_statistics("weissman", _quantile, x, axis, tail, p=p, k=k)
 
 
+@labelled("value", "k")
 def weissman_probability(
     x: Data, value: Data, k: Data, *, axis: int | None = None, tail: str = "upper"
 ) -> Estimate:
@@ -117,6 +122,7 @@ def weissman_probability(
     )
 
 
+@labelled("k", "s")
 def tail_empirical_measure(
     x: Data, k: Data, s: Data = 1.0, *, axis: int | None = None, tail: str = "upper"
 ) -> Estimate:

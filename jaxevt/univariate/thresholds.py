@@ -5,7 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxevt._core.batching import insert_axes, map_series, observations
+from jaxevt._core.axes import insert_axes, observations
+from jaxevt._core.batching import map_series
+from jaxevt._core.frames import labelled
 from jaxevt._core.inputs import as_series, upturned
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.reductions import extent, running_sum
@@ -17,6 +19,7 @@ from jaxevt.univariate.fitting import fit_gpd
 from jaxevt.univariate.tail import Tail
 
 
+@labelled("k")
 def mean_residual_life(
     x: Data, threshold: Data = None, *, k: Data = None, axis: int | None = None, tail: str = "upper"
 ) -> Estimate:

@@ -3,7 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxevt._core.batching import Batched, map_series, observations
+from jaxevt._core.axes import Batched, observations
+from jaxevt._core.batching import map_series
 from tests.support.checks import close
 
 traces = []

@@ -1,0 +1,80 @@
+"""Which axes of an array are the batch, and which belong to one series."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxevt._core.pytree import Data
+
+_SHORTEST = 128
+
+
+@dataclasses.dataclass(frozen=True)
+class Batched:
+    """An array whose last `ndim` axes belong to one series and whose others are batch axes."""
+
+    array: Data
+    ndim: int = 0
+    padded: bool = False
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.array.shape[: self.array.ndim - self.ndim]
+
+    @property
+    def core_shape(self) -> tuple[int, ...]:
+        return self.array.shape[self.array.ndim - self.ndim :]
+
+
+def observations(array: Data, ndim: int = 1) -> Batched:
+    """Marks data whose first core axis counts observations, and may be padded with NaN."""
+    return Batched(array, ndim, padded=True)
+
+
+def is_batched(leaf: Any) -> bool:
+    return isinstance(leaf, Batched)
+
+
+def insert_axes(array: Data, count: int, core_ndim: int) -> Data:
+    """Makes room at the end of the batch for the axes of a grid."""
+    if not count:
+        return array
+    split = array.ndim - core_ndim
+    return array.reshape(array.shape[:split] + (1,) * count + array.shape[split:])
+
+
+def per_series(tree: Any, batch_ndim: int, spare_axes: int = 0) -> Any:
+    """Marks each leaf of an earlier result, whose first `batch_ndim` axes are the batch."""
+
+    def mark(leaf: Data) -> Batched:
+        core = leaf.ndim - batch_ndim
+        return Batched(insert_axes(leaf, spare_axes, core), core)
+
+    return jax.tree.map(mark, tree)
+
+
+def bucket(length: int, smallest: int = _SHORTEST) -> int:
+    """The power of two, `smallest` or more, that a length is padded to."""
+    return max(smallest, 1 << (max(length, 1) - 1).bit_length())
+
+
+def flat_rows(leaf: Any, batch: tuple[int, ...], xp: Any, rows: slice | None = None) -> Any:
+    """A leaf with its batch axes flattened to one, or to none if all series share it."""
+    if not is_batched(leaf):
+        return leaf
+    array, core = leaf.array, leaf.core_shape
+    if leaf.padded and core[0] == 0:
+        core = (1, *core[1:])
+        array = np.full(leaf.batch_shape + core, np.nan, array.dtype)
+    if math.prod(leaf.batch_shape) == 1:
+        return array.reshape(core)
+    if leaf.batch_shape != batch:
+        array = xp.broadcast_to(array, batch + core)
+    if rows is None:
+        return array.reshape(math.prod(batch), *core)
+    if len(batch) == 1 or array.flags.c_contiguous:
+        return array.reshape(-1, *core)[rows]
+    return array[np.unravel_index(np.arange(rows.start, rows.stop), batch)]

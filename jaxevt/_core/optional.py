@@ -1,0 +1,27 @@
+"""Optional dependencies, imported only on use."""
+
+import importlib
+from collections.abc import Callable
+from typing import Any
+
+
+def lazy_submodules(package: str, *names: str) -> Callable[[str], Any]:
+    """A module-level `__getattr__` that imports these submodules on first use."""
+
+    def get(name: str) -> Any:
+        if name not in names:
+            raise AttributeError(f"module {package!r} has no attribute {name!r}")
+        return importlib.import_module(f"{package}.{name}")
+
+    return get
+
+
+def require(module: str, extra: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.split(".")[0]
+        raise ImportError(
+            f'this needs {package}: run pip install ".[{extra}]" in a checkout of jaxevt, '
+            f"or pip install {package}"
+        ) from error

@@ -1,0 +1,84 @@
+"""Maxima and minima of calendar blocks."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxevt._core.inputs import upturned
+from jaxevt._core.optional import require
+from jaxevt.dated.records import read_record
+from jaxevt.dated.timeline import block_extremes
+
+
+class Blocks(NamedTuple):
+    """Three objects like the data, indexed by the first month of each block.
+
+    Attributes:
+        value: The extreme, to pass to `fit_gev`; NaN if too little of the block was observed.
+        date: When it first occurred.
+        share: The share of the block's time that was observed.
+    """
+
+    value: Any
+    date: Any
+    share: Any
+
+
+def block_maxima(
+    data: Any,
+    block: str = "year",
+    *,
+    start_month: int | None = None,
+    months: Sequence[int] | None = None,
+    min_share: float = 0.8,
+    max_gap: Any = None,
+) -> Blocks:
+    """The maximum of each calendar block, by the local clock of the index.
+
+    Args:
+        data: A Series or DataFrame indexed by date, in any order. A repeated date must repeat
+            its value.
+        block: "year", "season" or "month".
+        start_month: Where blocks start: 10 for water years from October. By default years start
+            in January and seasons in December.
+        months: Keeps only these months, such as [6, 7, 8] for summer maxima.
+        min_share: A block with less than this share of its time observed gives NaN.
+        max_gap: The longest interval between readings that counts as observed, such as "3D".
+            Only irregular dates need it.
+
+    Example:
+        >>> import pandas as pd
+        >>> days = pd.Series(np.arange(800), pd.date_range("2001-01-01", periods=800))
+        >>> evt.dated.block_maxima(days).value.tolist()
+        [364.0, 729.0, nan]
+    """
+    return _of_blocks(data, "upper", block, start_month, months, min_share, max_gap)
+
+
+def block_minima(
+    data: Any,
+    block: str = "year",
+    *,
+    start_month: int | None = None,
+    months: Sequence[int] | None = None,
+    min_share: float = 0.8,
+    max_gap: Any = None,
+) -> Blocks:
+    """The minimum of each calendar block, for `fit_gev(..., tail="lower")`. See `block_maxima`."""
+    return _of_blocks(data, "lower", block, start_month, months, min_share, max_gap)
+
+
+def _of_blocks(
+    data: Any, tail: str, block: str, start_month: Any, months: Any, min_share: float, max_gap: Any
+) -> Blocks:
+    pd, record = require("pandas", "pandas"), read_record(data)
+    blocking, covered = (
+        record.timeline.blocks(block, start_month, months),
+        record.timeline.covered(max_gap),
+    )
+    top, place, share = block_extremes(upturned(tail, record.values), covered, blocking, min_share)
+    index = pd.PeriodIndex.from_ordinals(blocking.first_month - 12 * 1970, freq="M", name=block)
+    dates = [record.index.take(row, fill_value=pd.NaT) for row in np.atleast_2d(place)]
+    parts = upturned(tail, top), dates if place.ndim == 2 else dates[0], share
+    return Blocks(*(record.like_source(part, index) for part in parts))

@@ -1,0 +1,31 @@
+"""From SciPy's frozen distributions."""
+
+from typing import Any
+
+from jaxevt.distributions.base import as_parameter
+from jaxevt.distributions.extreme import GEV, GPD
+
+_FAMILIES: dict[Any, tuple[Any, int]] = {
+    "genextreme": (GEV, -1),
+    "genpareto": (GPD, 1),
+    "gumbel_r": (GEV, 0),
+    "expon": (GPD, 0),
+}
+
+
+def from_scipy(frozen: Any) -> GEV | GPD:
+    """The `GEV` or `GPD` equal to a frozen genextreme, genpareto, gumbel_r or expon.
+
+    Example:
+        >>> from scipy import stats
+        >>> evt.distributions.from_scipy(stats.genextreme(-0.2, 10, scale=2))
+        GEV(loc=10.0, scale=2.0, shape=0.2)
+    """
+    name = getattr(getattr(frozen, "dist", None), "name", None)
+    if name not in _FAMILIES:
+        raise TypeError(f"frozen must be a frozen {', '.join(_FAMILIES)}, but got {frozen!r}")
+    family, sign = _FAMILIES[name]
+    names = ("c", "loc", "scale") if sign else ("loc", "scale")
+    given = dict(zip(names, frozen.args, strict=False)) | frozen.kwds
+    shape = as_parameter(given.get("c", 0), "c")
+    return family(given.get("loc", 0), given.get("scale", 1), sign * shape)

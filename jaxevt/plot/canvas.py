@@ -1,0 +1,71 @@
+"""What the figures share. Nothing here changes Matplotlib's settings."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxevt._core.inputs import as_series, as_table
+from jaxevt._core.optional import require
+from jaxevt._core.results import Estimate
+
+plt = require("matplotlib.pyplot", "plot")
+ticker = require("matplotlib.ticker", "plot")
+
+GUIDE = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "zorder": 1}
+DOTS = {
+    "color": "0.15",
+    "linestyle": "",
+    "marker": "o",
+    "markersize": 3.5,
+    "markerfacecolor": "none",
+    "markeredgewidth": 0.8,
+}
+
+
+def axes(ax: Any, rows: int = 1, columns: int = 1) -> Any:
+    """The given axes, or new ones; a flat array if there are several."""
+    if ax is None:
+        size = (5, 3.6) if rows * columns == 1 else (4.2 * columns, 3.3 * rows)
+        ax = plt.subplots(rows, columns, figsize=size, layout="constrained")[1]
+    if np.size(ax) != rows * columns:
+        raise ValueError(f"ax holds {np.size(ax)} axes, but this figure needs {rows * columns}")
+    return np.ravel(ax) if rows * columns > 1 else np.ravel(ax)[0]
+
+
+def plain(text: Any) -> str:
+    """Keeps Matplotlib from reading a user's dollar signs as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def name_of(data: Any, default: str) -> str:
+    name = getattr(data, "name", None)
+    return default if name is None else plain(name)
+
+
+def one_series(x: Any) -> np.ndarray:
+    return _single(as_series(x), 1)
+
+
+def one_table(data: Any) -> np.ndarray:
+    return _single(as_table(data, columns=2), 2)
+
+
+def _single(array: Any, ndim: int) -> np.ndarray:
+    if array.ndim != ndim:
+        raise ValueError(f"a figure shows one data set, but this has shape {array.shape}: pick one")
+    return np.asarray(array)
+
+
+def curve_with_band(
+    ax: Any, x: Any, estimate: Estimate, level: float, label: str | None = None, **style: Any
+) -> None:
+    (line,) = ax.plot(
+        x, estimate.value, label=label and plain(label), **{"linewidth": 1.4, **style}
+    )
+    ax.fill_between(x, *estimate.interval(level), color=line.get_color(), alpha=0.2, linewidth=0)
+    ax.margins(x=0)
+
+
+def plain_log_ticks(axis: Any) -> None:
+    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(ticker.NullFormatter())

@@ -1,0 +1,147 @@
+"""Figures of the dependence between extremes. Estimates that fail leave a gap."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+import jaxevt.multivariate.chi as levels
+from jaxevt._core.status import StatusWarning, unreported
+from jaxevt.multivariate import angular, extremogram
+from jaxevt.multivariate.eta import eta as estimate_eta
+from jaxevt.multivariate.pickands import pickands as estimate_pickands
+from jaxevt.plot.canvas import DOTS, GUIDE, axes, curve_with_band, one_table, plain, ticker
+from jaxevt.plot.thresholds import default_k
+
+
+def _complete_rows(pairs: np.ndarray) -> int:
+    return int(np.count_nonzero(~np.isnan(pairs).any(axis=1)))
+
+
+def chi(data: Any, u: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
+    """chi(u) and chibar(u) with bands, on two axes."""
+    pairs, panels = one_table(data), axes(ax, 1, 2)
+    u = np.linspace(0.05, max(0.5, 1 - 10 / _complete_rows(pairs)), 200) if u is None else u
+    measures = ((levels.chi, r"$\chi(u)$"), (levels.chibar, r"$\bar\chi(u)$"))
+    for panel, (measure, label) in zip(panels, measures, strict=True):
+        with unreported():
+            curve_with_band(panel, u, measure(pairs, u), level)
+        panel.axhline(0, **GUIDE)
+        panel.set(
+            xlabel="Level $u$", ylabel=label, xlim=(None, 1), ylim=(max(panel.get_ylim()[0], -1), 1)
+        )
+    return panels
+
+
+def eta(
+    data: Any,
+    k: Any = None,
+    *,
+    level: float = 0.95,
+    label: str | None = None,
+    ax: Any = None,
+    **options: Any,
+) -> Any:
+    """eta against k, with a band. `options`, such as `method`, go to `jaxevt.eta`."""
+    pairs, ax = one_table(data), axes(ax)
+    k = default_k(_complete_rows(pairs)) if k is None else k
+    with unreported():
+        curve_with_band(ax, k, estimate_eta(pairs, k, **options), level, label)
+    for guide in (0.5, 1):
+        ax.axhline(guide, **GUIDE)
+    ax.set(xlabel="Order statistics $k$", ylabel=r"$\eta$", ylim=(0, 1.5))
+    return ax
+
+
+def pickands(
+    data: Any, *, copula: Any = None, level: float = 0.95, ax: Any = None, **options: Any
+) -> Any:
+    """The estimate of A(t) inside its bounds, beside a fitted extreme-value `copula`'s."""
+    ax, t = axes(ax), np.linspace(0, 1, 101)
+    ax.plot([0, 0.5, 1, 0], [1, 0.5, 1, 1], **GUIDE)
+    curve_with_band(ax, t, estimate_pickands(one_table(data), t, **options), level, "Nonparametric")
+    if copula is not None:
+        ax.plot(t, copula.pickands(t), label=type(copula).__name__, linewidth=1.4)
+        ax.legend(frameon=False, loc="lower left")
+    ax.set(xlabel="$t$", ylabel="$A(t)$", ylim=(0.48, 1.02))
+    return ax
+
+
+def angular_measure(
+    data: Any, k: int, *, copula: Any = None, constrained: bool = True, ax: Any = None
+) -> Any:
+    """The cumulative angular measure of a pair, beside a fitted extreme-value `copula`'s."""
+    ax, w = axes(ax), np.linspace(0, 1, 501)
+    measure = angular.angular_measure(one_table(data), k, constrained=constrained)
+    ax.step(w, measure.cdf(w), where="post", label="Empirical", linewidth=1.4)
+    if copula is not None:
+        ax.plot(w, copula.spectral_cdf(w), label=type(copula).__name__, linewidth=1.4)
+        ax.legend(frameon=False)
+    ax.set(
+        xlabel="Share $w$ of the first variable", ylabel="$H[0, w]$", xlim=(0, 1), ylim=(0, None)
+    )
+    return ax
+
+
+def _matrix(data: Any, k: int, s: float) -> np.ndarray:
+    matrix = np.asarray(extremogram.extremogram_matrix(data, k, s))
+    if matrix.ndim != 2:
+        raise ValueError("a figure shows one matrix: pass one table, one k and one s")
+    return matrix
+
+
+def extremogram_matrix(data: Any, k: int, s: float = 1.0, *, ax: Any = None) -> Any:
+    """A heat map of the extremogram matrix, with a DataFrame's column names."""
+    ax, matrix = axes(ax), _matrix(data, k, s)
+    image = ax.imshow(matrix, vmin=0, cmap="Blues")
+    ax.figure.colorbar(image, ax=ax, label="Joint exceedances / $k$")
+    if len(matrix) <= 30:
+        names = [plain(name) for name in getattr(data, "columns", range(len(matrix)))]
+        ax.set_xticks(range(len(matrix)), names, rotation=45, ha="right", rotation_mode="anchor")
+        ax.set_yticks(range(len(matrix)), names)
+    for (row, column), value in np.ndenumerate(matrix) if len(matrix) <= 8 else ():
+        color = "white" if value > 0.6 * matrix.max() else "black"
+        ax.text(column, row, f"{value:.2f}", ha="center", va="center", color=color, size="small")
+    return ax
+
+
+def eigenvalues(data: Any, k: int, s: float = 1.0, *, ax: Any = None) -> Any:
+    """The extremogram's eigenvalues, against their common value under independence."""
+    ax, matrix = axes(ax), _matrix(data, k, s)
+    ax.plot(
+        np.arange(1, len(matrix) + 1), extremogram.eigenvalues(matrix), marker="o", markersize=4
+    )
+    ax.axhline(np.trace(matrix) / len(matrix), label="Independent extremes", **GUIDE)
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    ax.set(xlabel="Component", ylabel="Eigenvalue", ylim=(0, None))
+    ax.legend(frameon=False)
+    return ax
+
+
+def joint_exceedance(
+    model: Any, data: Any, *, chances: Any = (1e-5, 1e-4, 1e-3, 1e-2), ax: Any = None
+) -> Any:
+    """Contours of a fitted P(X > x, Y > y) over the data."""
+    pairs, ax = one_table(data), axes(ax)
+    if model.status.ndim or model.margins is None:
+        raise ValueError(f"a figure shows one fit with margins, but got {model!r}")
+    low, high = np.nanmin(pairs, axis=0), np.nanmax(pairs, axis=0)
+    start = low if getattr(model, "kind", "") == "gev" else np.asarray(model.margins.loc)
+    x, y = np.linspace(start, high + 0.35 * (high - low), 90).T
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", StatusWarning)
+        joint = np.maximum(np.asarray(model.sf(x, y[:, None])), 1e-3 * min(chances))
+    ax.plot(*pairs.T, **DOTS | {"color": "0.6", "markersize": 2.5, "zorder": 1})
+    contours = ax.contour(
+        x,
+        y,
+        np.log10(joint),
+        np.log10(sorted(chances)),
+        colors="C0",
+        linestyles="solid",
+        linewidths=1.3,
+    )
+    ax.clabel(contours, fmt=lambda power: f"{10**power:.3g}", fontsize="small")
+    names = [plain(name) for name in getattr(data, "columns", "xy")]
+    ax.set(xlabel=names[0], ylabel=names[1])
+    return ax

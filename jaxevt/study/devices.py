@@ -1,0 +1,156 @@
+"""Runs chunks of replicates on all devices, of one process or of many."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxevt._core.chunking import cores, in_threads
+from jaxevt._core.pytree import Array
+from jaxevt._core.tiling import CPU_STRAIGHT_TILE, CPU_TILE, DEVICE_TILE
+from jaxevt.study.moments import chunk_moments, chunk_share
+from jaxevt.study.outcomes import Outcome, draw_of, outcome, split_outputs
+from jaxevt.study.scenarios import Replicate
+
+_TILES_A_CHUNK = 64
+_OUTPUTS_A_CHUNK = 1 << 20
+
+
+class Layout(NamedTuple):
+    """A chunk gives each device of the mesh `tiles` tiles of `tile` replicates."""
+
+    mesh: Mesh
+    tile: int
+    tiles: int
+
+    @property
+    def chunk(self) -> int:
+        return self.mesh.size * self.tile * self.tiles
+
+    @property
+    def threads(self) -> int:
+        """XLA leaves a lone CPU device's other cores idle."""
+        return cores() if self.mesh.size == 1 and self.mesh.devices[0].platform == "cpu" else 1
+
+
+def _survey(jaxpr: Any) -> tuple[int, bool]:
+    """The largest array that a program makes, and whether it loops until convergence."""
+    largest, iterates = 1, False
+    for equation in jaxpr.eqns:
+        largest = max(largest, *(getattr(v.aval, "size", 1) for v in equation.outvars), 1)
+        iterates |= equation.primitive.name == "while"
+        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+            size, loops = _survey(inner)
+            largest, iterates = max(largest, size), iterates or loops
+    return largest, iterates
+
+
+def plan_layout(
+    program: Any, devices: Sequence[Any], replicates: int, chunk_size: int | None
+) -> Layout:
+    largest, iterates = _survey(program.jaxpr)
+    on_cpu = devices[0].platform == "cpu"
+    elements = (2 * CPU_TILE if iterates else CPU_STRAIGHT_TILE) if on_cpu else DEVICE_TILE
+    layout = Layout(Mesh(np.array(devices), "replicates"), max(1, elements // largest), 1)
+    if chunk_size is None:
+        outputs = sum(aval.size for aval in program.out_avals)
+        rows = min(layout.tile * _TILES_A_CHUNK, _OUTPUTS_A_CHUNK // max(outputs, 1), 1 << 16)
+        lanes = len(devices) * layout.threads
+        rounds = math.ceil(replicates / (max(rows, 1) * lanes))
+        rows = math.ceil(replicates / (rounds * lanes))
+    else:
+        rows = math.ceil(min(chunk_size, replicates) / len(devices))
+    tiles = math.ceil(rows / layout.tile)
+    return layout._replace(tile=math.ceil(rows / tiles), tiles=tiles)
+
+
+def _outputs(
+    replicate: Replicate, key_data: Array, impl: Any, index: Array, numbers: Any
+) -> list[Any]:
+    key = jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=impl), index)
+    return split_outputs(replicate(key, numbers))[0]
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def first_draws(replicate: Replicate, impl: Any, count: int, key_data: Array, numbers: Any) -> Any:
+    """All that the first replicates return, by which a checkpoint knows its function."""
+
+    def one(index: Array) -> list[Array]:
+        return [draw_of(output) for output in _outputs(replicate, key_data, impl, index, numbers)]
+
+    return lax.map(one, jnp.arange(count, dtype=jnp.uint32))
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2, 3, 4))
+def _chunk(
+    replicate: Replicate, impl: Any, layout: Layout, level: float, keep_draws: bool, *arguments: Any
+) -> Any:
+    rows = layout.tile * layout.tiles
+
+    def on_device(key_data: Array, numbers: Any, truths: Any, start: Array, count: Array) -> Any:
+        def one(index: Array) -> Any:
+            outputs = _outputs(replicate, key_data, impl, index, numbers)
+            outcomes = [outcome(*pair, level) for pair in zip(outputs, truths, strict=True)]
+            return outcomes, [draw_of(output) for output in outputs] if keep_draws else []
+
+        place = lax.axis_index("replicates").astype(jnp.uint32) * rows + jnp.arange(
+            rows, dtype=jnp.uint32
+        )
+        outcomes, draws = lax.map(
+            one, start + place, batch_size=layout.tile if layout.tile > 1 else None
+        )
+        summaries = (chunk_moments, chunk_share, chunk_share)
+        totals = [
+            Outcome(
+                *(
+                    v if v is None else f(v, place < count)
+                    for f, v in zip(summaries, each, strict=True)
+                )
+            )
+            for each in outcomes
+        ]
+        return lax.all_gather(totals, "replicates"), lax.all_gather(draws, "replicates", tiled=True)
+
+    whole = PartitionSpec()
+    return jax.shard_map(
+        on_device, mesh=layout.mesh, in_specs=whole, out_specs=whole, check_vma=False
+    )(*arguments)
+
+
+def run_chunks(
+    replicate: Replicate,
+    key: Array,
+    numbers: Any,
+    truths: Any,
+    indices: range,
+    layout: Layout,
+    level: float,
+    keep_draws: bool,
+) -> Iterator[tuple[int, list[Outcome], list[np.ndarray]]]:
+    """For each chunk in order: its size, each device's totals, and the draws if they are kept."""
+    settings = (replicate, str(jax.random.key_impl(key)), layout, level, keep_draws)
+    shared = jax.device_get((jax.random.key_data(key), numbers, truths))
+
+    def run(start: int) -> tuple[int, list[Outcome], list[np.ndarray]]:
+        count = min(layout.chunk, indices.stop - start)
+        totals, draws = jax.device_get(
+            _chunk(*settings, *shared, np.uint32(start), np.uint32(count))
+        )
+        return count, totals, [values[:count] for values in draws]
+
+    return in_threads(run, indices[:: layout.chunk], layout.threads)
+
+
+def from_leader(payload: bytes) -> bytes:
+    """The first process's bytes, in every process, so that no shared disk is needed."""
+    size = int(multihost_utils.broadcast_one_to_all(np.uint32(len(payload))))
+    own = np.frombuffer(payload.ljust(size)[:size], np.uint8)
+    return np.asarray(multihost_utils.broadcast_one_to_all(own), np.uint8).tobytes()

@@ -1,0 +1,162 @@
+"""A whole simulation study in one call."""
+
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxevt._core.checks import as_count, as_key, check_level
+from jaxevt._core.limits import check_fits_in_memory
+from jaxevt._core.status import warn
+from jaxevt.study.checkpoint import Checkpoint
+from jaxevt.study.devices import first_draws, plan_layout, run_chunks
+from jaxevt.study.outcomes import align_truth, output_kind, output_shape, split_outputs
+from jaxevt.study.scenarios import Replicate, as_scenarios, bind, combinations, describe, trace
+from jaxevt.study.tally import Study, Tally, make_study
+
+_PROBED = 8
+
+
+class _Case(NamedTuple):
+    """One scenario, ready to run."""
+
+    replicate: Replicate
+    numbers: list[Any]
+    program: Any
+    outputs: list[Any]
+    tree: Any
+    truths: list[Any]
+
+    def signature(self) -> list[Any]:
+        """The name, kind and shape of each output."""
+        indices = jax.tree.unflatten(self.tree, range(len(self.outputs)))
+        paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(indices)]
+        return [
+            [path, output_kind(output), list(output_shape(output))]
+            for path, output in zip(paths, self.outputs, strict=True)
+        ]
+
+
+def simulate(
+    fn: Callable[..., Any],
+    key: Any,
+    replicates: int,
+    *,
+    truth: Any = None,
+    scenarios: Mapping[str, Sequence[Any]] | None = None,
+    level: float = 0.95,
+    keep_draws: bool = False,
+    checkpoint: Any = None,
+    checkpoint_seconds: float = 10.0,
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+) -> Study:
+    """Runs `fn(key, **scenario)` many times and summarises its results as they come.
+
+    Replicate i gets `jax.random.fold_in(key, i)` in every scenario, so that the results do not
+    depend on chunks or devices, beyond rounding, and scenarios share their random numbers.
+
+    Args:
+        fn: A JAX function that returns a pytree of arrays, `Estimate`s, `Interval`s, test
+            results and `Fit`s.
+        key: A seed or PRNG key.
+        replicates: How many, for each scenario.
+        truth: The true values: one number, a tree like the results with None for unknown ones,
+            or a function of the scenario that returns such.
+        scenarios: Lists of values by argument name; every combination is run. Floats and arrays,
+            also within a copula or distribution, are traced. Other values each compile anew.
+        level: Of the Wald intervals whose coverage is counted. Tests reject at 1 - level.
+        keep_draws: Whether to keep each replicate's values. Only then does memory grow.
+        checkpoint: A folder in which to save progress, and from which the same call resumes.
+            More replicates extend the study. Any other change raises `CheckpointError`.
+        checkpoint_seconds: The least time between saves.
+        chunk_size: About how many replicates to run at a time.
+        devices: By default all, of every process under `jax.distributed`.
+        progress: Whether to show a bar after two seconds; by default on a terminal or in a
+            notebook.
+
+    Example:
+        >>> def replicate(key, n):
+        ...     return evt.hill(evt.distributions.Pareto(2.0).sample(key, (n,)), k=50)
+        >>> study = evt.simulate(replicate, 0, 2000, truth=0.5, scenarios={"n": [100, 500]})
+        >>> print(study.mse.round(3))
+        [0.005 0.005]
+    """
+    if not callable(fn):
+        raise TypeError(f"fn must be a function of a key, but got {fn!r}")
+    key, replicates, grid = as_key(key), as_count("replicates", replicates), as_scenarios(scenarios)
+    if replicates >= 2**32:
+        raise ValueError(f"replicates={replicates} must be under 2^32, the number of distinct keys")
+    check_level(level)
+    chunk_size = None if chunk_size is None else as_count("chunk_size", chunk_size)
+    devices = jax.devices() if devices is None else list(devices)
+    if not devices:
+        raise ValueError("devices is empty: pass some of jax.devices(), or leave it out")
+    cases = [_prepare(fn, key, scenario, truth) for scenario in combinations(grid)]
+    if any(case.signature() != cases[0].signature() for case in cases):
+        raise ValueError("fn returns other trees or shapes in other scenarios: make them the same")
+    if keep_draws:
+        shape = (len(cases), replicates, sum(aval.size for aval in cases[0].program.out_avals))
+        check_fits_in_memory("keep_draws", shape, 16 * int(np.prod(shape, dtype=float)))
+
+    tallies, store = [Tally() for _ in cases], None
+    if checkpoint is not None:
+        shared = len({device.process_index for device in devices}) > 1
+        identity, probes = _identify(cases, key, grid, level, keep_draws)
+        store = Checkpoint(checkpoint, identity, probes, checkpoint_seconds, shared)
+        tallies = store.load(replicates)
+    done = sum(tally.done for tally in tallies)
+    with _progress_bar(progress, done, replicates * len(cases)) as bar:
+        for case, tally in zip(cases, tallies, strict=True):
+            layout = plan_layout(case.program, devices, replicates, chunk_size)
+            work = (case.replicate, key, case.numbers, case.truths, range(tally.done, replicates))
+            for count, outcomes, draws in run_chunks(*work, layout, float(level), keep_draws):
+                tally.add(count, outcomes, draws)
+                bar.update(count)
+                if store:
+                    store.save_if_due(tallies)
+    if store and done < replicates * len(cases):
+        store.save(tallies)
+
+    study = make_study(tallies, [case.truths for case in cases], cases[0].tree, grid)
+    if most := max(np.max(failed, initial=0) for failed in jax.tree.leaves(study.failed)):
+        warn(f"simulate: up to {most:,} of {replicates:,} replicates failed: see study.failed")
+    return study
+
+
+def _prepare(fn: Callable[..., Any], key: Any, scenario: dict[str, Any], truth: Any) -> _Case:
+    replicate, numbers = bind(fn, scenario)
+    program, result = trace(replicate, key, numbers)
+    outputs, tree = split_outputs(result)
+    truths = align_truth(truth(**scenario) if callable(truth) else truth, outputs, tree)
+    return _Case(replicate, numbers, program, outputs, tree, truths)
+
+
+def _identify(
+    cases: list[_Case], key: Any, grid: dict[str, list[Any]], level: float, keep_draws: bool
+) -> tuple[dict[str, Any], list[list[np.ndarray]]]:
+    """What a checkpoint must agree in. It knows `fn` by its values, which outlast JAX versions."""
+    key_data, impl = jax.random.key_data(key), str(jax.random.key_impl(key))
+    probes = [first_draws(case.replicate, impl, _PROBED, key_data, case.numbers) for case in cases]
+    identity = {
+        "key": key_data.tolist(),
+        "scenarios": describe(grid),
+        "outputs": cases[0].signature(),
+        "precision": [str(probe.dtype) for probe in probes[0]],
+        "truth": describe([case.truths for case in cases]),
+        "level": float(level),
+        "keep_draws": bool(keep_draws),
+    }
+    return identity, jax.device_get(probes)
+
+
+def _progress_bar(progress: bool | None, done: int, total: int) -> Any:
+    from tqdm import tqdm  # slow to import, and only studies need it
+
+    if progress is None:
+        on_terminal = sys.stderr is not None and sys.stderr.isatty()
+        progress = (on_terminal or "ipykernel" in sys.modules) and jax.process_index() == 0
+    return tqdm(total=total, initial=done, unit=" replicates", delay=2, disable=not progress)

@@ -1,0 +1,156 @@
+"""What a study has counted so far, and the result that follows from it."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxevt._core.optional import require
+from jaxevt._core.text import Text, table
+from jaxevt.study.moments import describe_moments, describe_share, merge_moments
+from jaxevt.study.outcomes import Outcome
+
+_SUMMARIES = ("mean", "sd", "bias", "mse", "coverage", "rejection_rate")
+
+
+@dataclasses.dataclass
+class Tally:
+    """One scenario's progress.
+
+    Attributes:
+        done: The number of replicates counted.
+        totals: By "output/kind", running moments or counts.
+        segments: The first replicate of each stretch of kept draws, and its draws by output.
+    """
+
+    done: int = 0
+    totals: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    segments: list[tuple[int, list[np.ndarray]]] = dataclasses.field(default_factory=list)
+
+    def add(self, count: int, outcomes: list[Outcome], draws: list[np.ndarray]) -> None:
+        totals = dict(self.totals)
+        for index, outcome in enumerate(outcomes):
+            for kind, by_device in outcome._asdict().items():
+                name = f"{index}/{kind}"
+                for part in () if by_device is None else by_device:
+                    if kind == "value":
+                        totals[name] = merge_moments(totals.get(name), part)
+                    else:
+                        totals[name] = totals.get(name, 0) + part.astype(np.int64)
+        self.segments += [(self.done, draws)] if draws else []
+        self.done, self.totals = self.done + count, totals
+
+    def describe(self, index: int, truth: np.ndarray | None) -> dict[str, np.ndarray]:
+        value, covered, rejected = (self.totals.get(f"{index}/{kind}") for kind in Outcome._fields)
+        summary = {} if value is None else describe_moments(value, truth)
+        counted = next(total[0] for total in (rejected, value, covered) if total is not None)
+        summary["failed"] = self.done - counted.astype(np.int64)
+        if covered is not None:
+            summary |= describe_share("coverage", covered) | {"no_interval": self.done - covered[0]}
+        if rejected is not None:
+            summary |= describe_share("rejection_rate", rejected)
+        if self.segments:
+            draws = np.concatenate([values[index] for _, values in self.segments])
+            summary["draws"] = np.moveaxis(draws, 0, -1)
+        return summary
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    """The summaries of a study, as NumPy arrays shaped scenario grid + the output's own shape.
+
+    Each is a tree like the one that `fn` returns, with None where it does not apply. Each of the
+    first six has a Monte Carlo error, under its name with `_se` added.
+
+    Attributes:
+        mean, sd: Of the estimates, or of a test's statistic.
+        bias, mse: Against `truth`.
+        coverage: The share of intervals that hold `truth`.
+        rejection_rate: The share of p-values of at most 1 - `level`.
+        failed: The replicates that gave NaN or an infinite estimate. The summaries leave them out.
+        no_interval: The replicates that `coverage` leaves out, for want of an estimate or error.
+        draws: With `keep_draws`, the estimates, p-values or pairs of bounds along a last axis.
+        replicates: The number of replicates of each scenario.
+        scenarios: The values along each axis of the scenario grid.
+    """
+
+    replicates: int
+    scenarios: dict[str, list[Any]]
+    mean: Any
+    mean_se: Any
+    sd: Any
+    sd_se: Any
+    bias: Any
+    bias_se: Any
+    mse: Any
+    mse_se: Any
+    coverage: Any
+    coverage_se: Any
+    rejection_rate: Any
+    rejection_rate_se: Any
+    failed: Any
+    no_interval: Any
+    draws: Any
+
+    def rows(self) -> list[dict[str, Any]]:
+        """One dict for each scenario and number in the outputs, ready for a table."""
+        named = jax.tree.leaves_with_path(self.failed)
+        tree: Any = jax.tree.structure(self.failed)
+        names = [name + suffix for name in _SUMMARIES for suffix in ("", "_se")] + ["failed"]
+        fields = {name: tree.flatten_up_to(getattr(self, name)) for name in names}
+        grid, rows = len(self.scenarios), []
+        for output, (path, failed) in enumerate(named):
+            label = jax.tree_util.keystr(path, simple=True, separator=".")
+            for index in np.ndindex(failed.shape):
+                row = {
+                    name: v[i] for (name, v), i in zip(self.scenarios.items(), index, strict=False)
+                }
+                row["output"] = label + (str(list(index[grid:])) if index[grid:] else "")
+                known = {name: v[output] for name, v in fields.items() if v[output] is not None}
+                rows.append(row | {name: values[index].item() for name, values in known.items()})
+        return rows
+
+    def to_frame(self) -> Any:
+        """`rows()` as a pandas DataFrame."""
+        return require("pandas", "pandas").DataFrame(self.rows())
+
+    def summary(self, most: int = 30) -> str:
+        """The first `most` rows as text."""
+        rows = self.rows()
+        names = [*self.scenarios, "output", *_SUMMARIES, "failed"]
+        names = [name for name in names if any(row.get(name, "") != "" for row in rows)]
+        cells = [[_cell(row.get(name, "")) for name in names] for row in rows[:most]]
+        rest = [f"and {len(rows) - most:,} more rows"] * (len(rows) > most)
+        return Text("\n".join([repr(self), *table([names, *cells]), *rest]))
+
+    def __repr__(self) -> str:
+        grid = " x ".join(f"{len(values)} {name}" for name, values in self.scenarios.items())
+        return f"<Study of {self.replicates:,} replicates{grid and ' for ' + grid}>"
+
+
+def _cell(value: Any) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def make_study(
+    tallies: list[Tally], truths: list[list[Any]], tree: Any, scenarios: dict[str, list[Any]]
+) -> Study:
+    grid = tuple(map(len, scenarios.values()))
+    described = [
+        [tally.describe(index, truth[index]) for tally, truth in zip(tallies, truths, strict=True)]
+        for index in range(tree.num_leaves)
+    ]
+
+    def stacked(name: str, summaries: list[dict[str, np.ndarray]]) -> np.ndarray | None:
+        known = next((summary[name] for summary in summaries if name in summary), None)
+        if known is None:
+            return None
+        values = np.stack([summary.get(name, np.nan * known) for summary in summaries])
+        return values.reshape(grid + known.shape)
+
+    names = [field.name for field in dataclasses.fields(Study)][2:]
+    trees = [
+        jax.tree.unflatten(tree, [stacked(name, each) for each in described]) for name in names
+    ]
+    return Study(tallies[0].done, scenarios, *trees)
