@@ -1,14 +1,21 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test test-all lint docs benchmarks
 
 demo: $(VENV)/examples.installed
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/dev.installed
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(TESTS)
+	$(PYTEST) -m "not slow" $(TESTS)
+
+test-all: $(VENV)/dev.installed
+	$(PYTEST) $(TESTS)
+
+docs: $(VENV)/dev.installed
+	$(BIN)/python docs/make_reference.py
 
 lint: $(VENV)/dev.installed
 	$(BIN)/ruff check .

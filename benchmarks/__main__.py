@@ -13,7 +13,7 @@ import jax
 
 from benchmarks.harness import evd_version
 
-SUITES = ["fits", "univariate", "dependence", "joint"]
+SUITES = ["fits", "univariate", "dependence", "joint", "studies", "grids"]
 PAGE = pathlib.Path(__file__).parent.parent / "docs" / "performance.md"
 
 

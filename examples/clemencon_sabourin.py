@@ -39,15 +39,17 @@ def convergence(run, parents, blocks):
 
 def hill_plots(run):
     """Hill is unchanged by scale, but a shift bends its path until no stretch of it is flat."""
-    x, shifts = laws.Frechet(3).sample(0, (10_000,)), (0, 1, 10)
+    x, shifts = laws.Frechet(1).sample(0, (10_000,)), (0, 5, 10)
     figure, panels = plt.subplots(1, 3, figsize=(11, 3.4), layout="constrained", sharey=True)
     for shift, panel in zip(shifts, panels, strict=True):
-        evt.plot.hill(x + shift, range(10, 3000), label="Hill", ax=panel)
-        evt.plot.hill(x + shift, range(10, 3000), method="moment", label="Moment", ax=panel)
-        panel.axhline(1 / 3, color="0.3", linestyle="--", linewidth=0.8)
-        panel.set(title=f"Frechet 3, shifted by {shift}", ylim=(0, 0.6))
+        evt.plot.hill(x + shift, range(10, 3000), level=0.9, label="Hill", ax=panel)
+        evt.plot.hill(
+            x + shift, range(10, 3000), method="moment", level=0.9, label="Moment", ax=panel
+        )
+        panel.axhline(1, color="0.3", linestyle="--", linewidth=0.8)
+        panel.set(title=f"Frechet 1, shifted by {shift}", ylim=(0.4, 1.4))
         panel.label_outer()
-    panels[0].legend(frameon=False, loc="lower right")
+    panels[0].legend(frameon=False, loc="lower left")
     run.figure("hill_plots", figure)
     at_500 = {shift: float(evt.hill(x + shift, 500).value) for shift in shifts}
     run.table("hill_at_500", pd.Series(at_500, name="shape").rename_axis("shift").to_frame())

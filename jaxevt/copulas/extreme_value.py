@@ -100,7 +100,8 @@ class ExtremeValue(Copula):
         return jnp.ones(self.batch_shape, jnp.result_type(float, *jax.tree.leaves(self)))
 
     def _pair(self, x: Array, y: Array) -> Array:
-        return self.stdf(x, y)
+        absent = jnp.full_like(x, jnp.finfo(x.dtype).tiny ** 0.25)
+        return self.stdf(x, y, *[absent] * (self.dimension - 2))
 
     def _over_interval(self, integrand: Callable[[Array], Array]) -> Array:
         """In panels, with nodes crowded at their ends, since A bends sharply at 1 / 2."""
@@ -151,6 +152,7 @@ class ExtremeValue(Copula):
         return Corner(1 / (2 - chi), jnp.nan * chi, jnp.where(chi >= 1, 1.0, 0.0))
 
     def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+        self._require_pair("sampling from stdf alone")
         u, p = open_uniform(key, (2, *shape), dtype)
         x = -jnp.log(u)
 

@@ -136,7 +136,7 @@ def read_timeline(index: Any) -> Timeline:
         return Timeline(seconds, month, index.calendar, False)
     instants = index.tz_convert(None).to_numpy() if index.tz else index.to_numpy()
     seconds = (instants.astype("M8[us]") - instants[0].astype("M8[us]")) / np.timedelta64(1, "s")
-    skips_weekends = seconds[-1] > 28 * DAY and set(np.unique(index.dayofweek)) == set(range(5))
+    skips_weekends = seconds[-1] > 28 * DAY and set(np.unique(index.day_of_week)) == set(range(5))
     return Timeline(seconds, month, "standard", bool(skips_weekends))
 
 

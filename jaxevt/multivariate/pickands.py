@@ -33,8 +33,8 @@ def pickands(data: Data, t: Data, *, method: str = "cfg", constrained: bool = Fa
 
     Example:
         >>> pairs = evt.copulas.Logistic(0.5).sample(0, (2000,))
-        >>> evt.pickands(pairs, [0, 0.5, 1]).value.round(1).tolist()
-        [1.0, 0.7, 1.0]
+        >>> print(evt.pickands(pairs, [0, 0.5, 1]).value.round(1))
+        [1.  0.7 1. ]
     """
     check_choice("method", method, ["cfg", "pickands", "hall_tajvidi"])
     t = as_float(t, "t")

@@ -99,6 +99,7 @@ def return_level(fit: Any, period: Any, *, level: float = 0.95) -> Any:
     if fit.attrs.get("needs_at"):
         raise ValueError("the fit has covariates: pass their values as at= when fitting")
     check_level(level)
+    fit = fit.drop_vars("period", errors="ignore")
     periods, is_gpd = _as_periods(period), fit.attrs["family"] == "gpd"
     check_period(periods, fit.attrs["family"], is_gpd)
     names = [*NAMES, "status", *(("rate", "n_total", "per_year") if is_gpd else ())]

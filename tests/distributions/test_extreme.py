@@ -133,3 +133,17 @@ def test_reflection():
     for name in ("pdf", "cdf", "sf", "ppf", "isf"):
         close(getattr(ours, name)(0.3), getattr(theirs, name)(0.3))
     close([ours.mean(), ours.var()], theirs.stats())
+
+
+@pytest.mark.parametrize(
+    "frozen",
+    [
+        stats.genextreme(0.2, 3, scale=2),
+        stats.genpareto(c=0.3),
+        stats.gumbel_r(1, 2),
+        stats.expon(),
+    ],
+)
+def test_conversion_to_and_from_scipy(frozen):
+    ours = evt.distributions.from_scipy(frozen)
+    close([ours.isf(0.01), ours.to_scipy().isf(0.01)], frozen.isf(0.01))

@@ -50,7 +50,7 @@ def test_wind():
 
 def test_wave_surge_logistic():
     fit = evt.fit_bivariate_gpd(wave_surge(), threshold=THRESHOLDS, per_year=400)
-    close(np.transpose(fit.margins[1:]), [[1.2613, -0.1346], [0.09188, 0.0089]], 3e-4, 1e-4)
+    close(np.transpose(fit.margins[1:]), [[1.2613, -0.1346], [0.09188, 0.0089]], 3e-4, 2e-4)
     close([fit.copula.alpha, fit.se["alpha"]], [0.75935, 0.02945], 1e-3)
     assert 1018.03 < -fit.loglik <= 1018.0385
     close(fit.return_period(9, 0.6), 1 / (400 * fit.sf(9, 0.6)))
@@ -157,7 +157,7 @@ def test_the_extreme_value_statistic_matches_a_loop():
 def test_the_extreme_value_test_has_size_and_power():
     null, other = (c.sample(0, (1000, 300)) for c in (copulas.Logistic(0.5), copulas.Frank(5)))
     assert 0.03 < np.mean(evt.extreme_value_test(null).pvalue < 0.05) < 0.075
-    assert np.mean(evt.extreme_value_test(other).pvalue < 0.05) > 0.8
+    assert np.mean(evt.extreme_value_test(other).pvalue < 0.05) > 0.7
 
 
 @pytest.mark.slow

@@ -1,0 +1,78 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxevt as evt
+from jaxevt import plot
+from tests.support.checks import close
+from tests.support.data import danish, port_pirie, rain, wave_surge
+from tests.support.studies import study
+
+NOT_MATHEMATICS = r"cost in $ \nonsense{ and $"
+
+
+@pytest.fixture(autouse=True)
+def _renders_and_leaves_the_style_alone():
+    plt.switch_backend("agg")
+    before = dict(plt.rcParams)
+    yield
+    for number in plt.get_fignums():
+        plt.figure(number).canvas.draw()
+    plt.close("all")
+    assert dict(plt.rcParams) == before
+
+
+def test_diagnostics():
+    x = pd.Series(port_pirie(), name=NOT_MATHEMATICS)
+    fit = evt.fit_gev(x)
+    _, qq, levels, density = plot.diagnostics(fit, x)
+    law = fit.dist.to_scipy()
+    close(qq.lines[0].get_ydata(), np.sort(x))
+    close(levels.lines[0].get_ydata(), law.isf(1 / levels.lines[0].get_xdata()))
+    close(density.lines[0].get_ydata(), law.pdf(density.lines[0].get_xdata()))
+    with pytest.raises(ValueError, match="one series"):
+        plot.diagnostics(evt.fit_gev([x, x]), x)
+
+
+def test_profile():
+    ax = plot.profile(evt.fit_gev(port_pirie()), port_pirie(), "shape")
+    shape, loglik = ax.lines[0].get_xydata()[5]
+    close(loglik, evt.fit_gev(port_pirie(), fixed={"shape": shape}).loglik, 1e-7)
+
+
+def test_threshold_figures_draw_on_the_given_axes():
+    _, axes = plt.subplots(2, 2)
+    assert plot.mean_residual_life(rain(), ax=axes[0, 0]) is axes[0, 0]
+    level, mean = axes[0, 0].lines[0].get_xydata()[50]
+    close(mean, np.mean(rain()[rain() > level] - level))
+    plot.parameter_stability(rain(), [20, 30], ax=axes[1])
+    close(axes[1, 1].lines[0].get_ydata()[1], 0.1845, 1e-3)
+    plot.hill(danish(), [50, 109], label=NOT_MATHEMATICS, ax=axes[0, 1]).legend()
+    close(axes[0, 1].lines[0].get_ydata(), [0.536051, 0.631218], 1e-5)
+
+
+def test_dependence_figures():
+    pairs, copula = (
+        pd.DataFrame(wave_surge(), columns=["wave", NOT_MATHEMATICS]),
+        evt.copulas.Logistic(0.76),
+    )
+    u, values = plot.chi(pairs)[1].lines[0].get_data()
+    close(values, evt.chibar(pairs, u).value)
+    k, values = plot.eta(pairs).lines[0].get_data()
+    close(values, evt.eta(pairs, k).value)
+    close(plot.pickands(pairs, copula=copula).lines[2].get_ydata()[50], 2**0.76 / 2)
+    close(plot.angular_measure(pairs, 100, copula=copula).lines[0].get_ydata()[-1], 2)
+    matrix = plot.extremogram_matrix(pairs, 100).images[0].get_array()
+    close(plot.eigenvalues(pairs, 100).lines[0].get_ydata(), np.linalg.eigvalsh(matrix)[::-1])
+    model = evt.fit_bivariate_tail(pairs, 100)
+    contour = plot.joint_exceedance(model, pairs, chances=[1e-3]).collections[0].get_paths()[0]
+    close(model.sf(*contour.vertices.T), 1e-3, 0.05)
+
+
+def test_study_figure():
+    result = study(200)
+    result = type(result)(
+        **{k: v["square"] if k[:3] in ("bia", "mse") else v for k, v in vars(result).items()}
+    )
+    close(plot.bias_and_mse(result, [1, 2])[1].lines[0].get_ydata(), result.mse)

@@ -1,0 +1,130 @@
+"""Every public estimator as a function of its data, for the tests of the shared contract."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+import jaxevt as evt
+from jaxevt import risk
+
+
+class Case(NamedTuple):
+    """`gradient` is "exact", or "zero" for counts and ranks, or None if nothing is promised."""
+
+    call: Callable
+    data: str = "series"
+    gradient: str | None = "exact"
+    keeps_length: bool = False
+    random: bool = False  # its draws differ between precisions
+
+
+def of_pairs(call, gradient="zero", **options):
+    return Case(call, "pairs", gradient, **options)
+
+
+def gpd(x):
+    return evt.fit_gpd(x, 1.2)
+
+
+def gumbel(x):
+    return evt.fit_gev(x, fixed={"shape": 0})
+
+
+def censored(pairs):
+    return evt.fit_bivariate_gpd(pairs, threshold=[2.0, 2.0], per_year=5)
+
+
+def spread(x):
+    return jnp.nanstd(x)
+
+
+def matrix(pairs):
+    return evt.extremogram_matrix(pairs, 20, 1.2)
+
+
+CASES = {
+    "fit_gev": Case(evt.fit_gev),
+    "fit_gpd": Case(lambda x: evt.fit_gpd(x, k=60, method="pwm")),
+    "fit_point_process": Case(lambda x: evt.fit_point_process(x, 1.2, per_year=5)),
+    "fit_r_largest": Case(evt.fit_r_largest, "pairs"),
+    "profile_interval": Case(lambda x: evt.profile_interval(gpd(x), x, "shape")),
+    "bootstrap": Case(lambda x: evt.bootstrap(spread, x, replicates=9), gradient=None),
+    "diagnostics": Case(lambda x: evt.diagnostics(gpd(x), x), keeps_length=True),
+    "goodness_of_fit": Case(
+        lambda x: evt.goodness_of_fit(gpd(x), x, replicates=9), gradient="zero", random=True
+    ),
+    "likelihood_ratio_test": Case(lambda x: evt.likelihood_ratio_test(gumbel(x), evt.fit_gev(x))),
+    "block_maxima": Case(lambda x: evt.block_maxima(x, 10), gradient=None, keeps_length=True),
+    "block_minima": Case(lambda x: evt.block_minima(x, 10), gradient=None, keeps_length=True),
+    "r_largest": Case(lambda x: evt.r_largest(x, 2, 10), gradient=None, keeps_length=True),
+    "decluster": Case(lambda x: evt.decluster(x, 2.0), gradient=None, keeps_length=True),
+    "extremal_index": Case(lambda x: evt.extremal_index(x, 2.0), gradient="zero"),
+    "hill": Case(lambda x: evt.hill(x, [10, 30])),
+    "tail_index": Case(lambda x: evt.tail_index(x, [10, 30], method="moment")),
+    "weissman": Case(lambda x: evt.weissman(x, 0.001, 30)),
+    "weissman_probability": Case(lambda x: evt.weissman_probability(x, 20, 30)),
+    "tail_empirical_measure": Case(
+        lambda x: evt.tail_empirical_measure(x, 30, 1.2), gradient="zero"
+    ),
+    "mean_residual_life": Case(lambda x: evt.mean_residual_life(x, k=[10, 30])),
+    "parameter_stability": Case(lambda x: evt.parameter_stability(x, 1.2)),
+    "choose_threshold": Case(
+        lambda x: evt.choose_threshold(x, [1.2, 2], replicates=5), gradient="zero", random=True
+    ),
+    "choose_k": Case(evt.choose_k, gradient="zero", keeps_length=True),
+    "value_at_risk": Case(lambda x: risk.value_at_risk(gpd(x), 0.99)),
+    "expected_shortfall": Case(lambda x: risk.expected_shortfall(gpd(x), 0.99)),
+    "layer_premium": Case(lambda x: risk.layer_premium(gpd(x), 3, 5)),
+    "ranks": Case(evt.ranks, gradient="zero", keeps_length=True),
+    "rank_transform": Case(
+        lambda x: evt.rank_transform(x, "frechet"), gradient="zero", keeps_length=True
+    ),
+    "extremogram": Case(lambda x: evt.extremogram(x, [1, 2], 20, replicates=39), gradient="zero"),
+    "stdf": of_pairs(lambda x: evt.stdf(x, [1, 0.5], 20)),
+    "tail_copula": of_pairs(lambda x: evt.tail_copula(x, [1, 0.5], 20)),
+    "extremal_coefficient": of_pairs(lambda x: evt.extremal_coefficient(x, 20)),
+    "conditional_exceedance": of_pairs(lambda x: evt.conditional_exceedance(x, 2, 20)),
+    "chi": of_pairs(lambda x: evt.chi(x, 0.8)),
+    "chibar": of_pairs(lambda x: evt.chibar(x, 0.8)),
+    "kendall_tau": of_pairs(evt.kendall_tau),
+    "spearman_rho": of_pairs(evt.spearman_rho),
+    "angular_measure": of_pairs(lambda x: evt.angular_measure(x, 20, constrained=True)),
+    "eta": of_pairs(lambda x: evt.eta(x, [20, 40], method="regression")),
+    "eta_test": of_pairs(lambda x: evt.eta_test(x, 20)),
+    "second_order_tau": of_pairs(lambda x: evt.second_order_tau(x, 11)),
+    "pairwise": of_pairs(lambda x: evt.pairwise(evt.eta, x, 20)),
+    "extremogram_matrix": of_pairs(matrix),
+    "eigenvalues": of_pairs(lambda x: evt.eigenvalues(matrix(x))),
+    "principal_directions": of_pairs(
+        lambda x: evt.principal_directions(matrix(x)).eigenvalues, None
+    ),
+    "tail_dependence": of_pairs(lambda x: evt.tail_dependence(x, 20)),
+    "independence_test": of_pairs(lambda x: evt.independence_test(x, 20, replicates=39)),
+    "pickands": of_pairs(lambda x: evt.pickands(x, [0.3, 0.5], constrained=True)),
+    "fit_copula": of_pairs(evt.fit_copula),
+    "fit_bivariate_gev": of_pairs(lambda x: evt.fit_bivariate_gev(x).sf(5.0, 5.0), "exact"),
+    "fit_bivariate_gpd": of_pairs(censored, "exact"),
+    "fit_bivariate_tail": of_pairs(
+        lambda x: evt.fit_bivariate_tail(x, 30, quantile=0.5).sf(4.0, 4.0), "exact"
+    ),
+    "extreme_value_test": of_pairs(evt.extreme_value_test),
+    "copula_goodness_of_fit": of_pairs(
+        lambda x: evt.copula_goodness_of_fit(x, replicates=9), random=True
+    ),
+    "treaty_premium": of_pairs(
+        lambda x: risk.treaty_premium(censored(x), x, 3, 5, years=20), random=True
+    ),
+}
+NOT_ESTIMATORS = {"martins_stedinger", "set_sort_backend", "simulate"}
+
+
+@functools.cache
+def batch(kind):
+    """Two good series of 100, each followed by bad ones: missing, constant and infinite."""
+    pairs = np.array(evt.GPD(1, 1, 0.2).ppf(evt.copulas.Logistic(0.6).sample(2, (5, 100))))
+    pairs[1], pairs[2], pairs[3, 7] = np.nan, 3.0, np.inf
+    pairs.setflags(write=False)
+    return pairs if kind == "pairs" else pairs[..., 0]

@@ -1,0 +1,106 @@
+"""What every public estimator promises. A new one fails the first test until it has a case."""
+
+import gc
+import inspect
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxevt as evt
+from tests.support.checks import (
+    assert_exports_for_cuda,
+    close,
+    directional_difference,
+    ignore_statuses,
+    row,
+    trees_close,
+)
+from tests.support.contract import CASES, NOT_ESTIMATORS, batch
+
+pytestmark = ignore_statuses
+QUICK = {"hill", "eta_test"}
+each_estimator = pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in CASES]
+)
+compilations = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, seconds, **_: compilations.append(event) if "backend_compile" in event else None
+)
+
+
+def floats(result):
+    return [leaf for leaf in jax.tree.leaves(result) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+
+
+def test_every_public_estimator_has_a_case():
+    names = {
+        name
+        for space in (evt, evt.risk)
+        for name in space.__all__
+        if inspect.isfunction(getattr(space, name))
+    }
+    assert names == set(CASES) | NOT_ESTIMATORS
+
+
+@each_estimator
+def test_contract(name):
+    case, data = CASES[name], batch(CASES[name].data)
+    together = case.call(data)
+    assert np.isfinite(floats(together)[0][::4]).any()
+    compilations.clear()
+    case.call(data)
+    assert not compilations
+
+    # Each series gets the answer it would alone, padded or not, and under transforms.
+    alone = case.call(data[4])
+    trees_close(row(together, 4), alone, 1e-7)
+    padded = case.call(np.concatenate([data[4], np.nan * data[4, :10]]))
+    for long, short in zip(jax.tree.leaves(padded), jax.tree.leaves(alone), strict=True):
+        close(long[: len(short)] if case.keeps_length and short.ndim else long, short, 1e-7, 1e-12)
+    trees_close(jax.jit(jax.vmap(case.call))(data), together, 1e-7)
+    assert_exports_for_cuda(case.call, data)
+    if hasattr(together, "status"):
+        assert np.all(together.status[1:4] > evt.Status.IRREGULAR)
+
+    single = case.call(data[4].astype(np.float32))
+    assert {leaf.dtype for leaf in floats(single)} == {np.dtype(np.float32)}
+    if not case.random:
+        trees_close(floats(single), floats(alone), 0.01, 1e-3)
+
+    for tiny in (data[4, :0], data[4, :1]):
+        try:
+            result = case.call(tiny)
+        except ValueError as error:
+            assert str(error).startswith(("k must", "lags must"))  # noqa: PT017
+        else:
+            assert not hasattr(result, "status") or np.all(result.status == evt.Status.TOO_FEW)
+
+    if case.gradient:
+        check_gradient(case, data)
+
+
+def check_gradient(case, data):
+    def total(x):
+        return sum(jnp.sum(jnp.where(jnp.isfinite(leaf), leaf, 0)) for leaf in floats(case.call(x)))
+
+    gradient = np.asarray(jax.jit(jax.grad(total))(data))
+    if case.gradient == "zero":
+        close(gradient, 0)
+        return
+    assert np.isfinite(gradient).all()
+    direction = np.zeros(data.shape)
+    direction[4] = np.random.default_rng(0).normal(size=data.shape[1:])
+    close(np.sum(gradient * direction), directional_difference(total, data, direction, 1e-7), 1e-3)
+
+
+@each_estimator
+def test_no_tracer_leaks(name):
+    gc.freeze()  # the check collects garbage at every trace, which is slow on a large heap
+    try:
+        with jax.checking_leaks():
+            shapes = jax.eval_shape(CASES[name].call, batch(CASES[name].data)[0])
+    finally:
+        gc.unfreeze()
+    assert floats(shapes)

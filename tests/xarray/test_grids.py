@@ -1,0 +1,96 @@
+import jax
+import numpy as np
+import pytest
+import xarray as xr
+from dask.distributed import Client, LocalCluster
+
+import jaxevt as evt
+from tests.support.checks import close
+from tests.support.data import gev_draws, gpd_draws
+
+
+def grid():
+    values = gev_draws((60, 3, 4))
+    values[:, 0, :3] = np.nan
+    coords = {"year": np.arange(1950, 2010), "lat": ("lat", [1, 2, 3], {"units": "degrees_north"})}
+    return xr.DataArray(values, coords, ("year", "lat", "lon"), attrs={"units": "mm"})
+
+
+def daily(calendar):
+    time = xr.date_range(
+        "2001-01-01", "2020-12-30", calendar=calendar, use_cftime=calendar != "standard"
+    )
+    return xr.DataArray(
+        gpd_draws((2, time.size)), {"time": time}, ("site", "time"), "rain", {"units": "mm"}
+    )
+
+
+def test_a_fit_matches_the_array_call_and_survives_netcdf(tmp_path):
+    fit = evt.xarray.fit_gev(grid(), "year", period=[10, 100])
+    cell = evt.fit_gev(grid().values[:, 2, 1])
+    close(fit["return_level_upper"][2, 1], cell.return_level([10, 100]).interval().upper)
+    close(fit["cov"][2, 1], cell.cov)
+    assert fit["status"][0].values.tolist() == [evt.Status.TOO_FEW] * 3 + [0]
+    assert (fit["return_level"].units, fit["lat"].units) == ("mm", "degrees_north")
+    fit.to_netcdf(tmp_path / "fit.nc")
+    stored = xr.load_dataset(tmp_path / "fit.nc")
+    xr.testing.assert_identical(stored, fit)
+    close(evt.xarray.return_level(stored, 100)["return_level_se"], fit["return_level_se"][..., 1])
+
+
+def test_covariates_are_matched_by_coordinate():
+    data = grid()
+    index = (np.sin(data["year"]) * data["lat"]).rename("index")
+    covariates = {"loc": ["year", index[::-1]]}
+    fit = evt.xarray.fit_gev(data, "year", covariates=covariates, at={"loc": [2020, 0]}, period=50)
+    cell = evt.fit_gev(data[:, 2, 1].values, covariates={"loc": np.c_[data["year"], index[:, 2]]})
+    close(fit["loc_slopes"][2, 1], cell.slopes["loc"].value, 1e-7)
+    close(fit["return_level"][2, 1], cell.return_level(50, at={"loc": [2020, 0]}).value)
+
+
+@pytest.mark.parametrize(
+    ("calendar", "days"), [("noleap", 365), ("360_day", 360), ("standard", 365.2425)]
+)
+def test_calendars(calendar, days):
+    data = daily(calendar)
+    maxima = evt.xarray.block_maxima(data[:, ::-1].chunk(time=500))
+    xr.testing.assert_equal(maxima.compute(), data.groupby("time.year").max())
+    winters = evt.xarray.block_minima(data, "season").isel(season=slice(0, None, 4))
+    close(winters[:, 1:-1], data.resample(time="QS-DEC").min().transpose("site", ...)[:, 4:-1:4])
+    assert winters[:, 0].isnull().all()
+
+    threshold = data.quantile(0.98, "time")
+    fit = evt.xarray.fit_gpd(data, "time", threshold, period=100)
+    expected = evt.fit_gpd(data.values, threshold.values, per_year=days).return_level(100)
+    close(fit["return_level"], expected.value)
+    close(evt.xarray.return_level(fit, 100)["return_level_se"], expected.se)
+
+
+@pytest.mark.slow
+def test_profile_intervals():
+    fit = evt.xarray.fit_gev(grid(), "year", period=100, interval="profile")
+    x = grid().values[:, 2, 1]
+    close(
+        fit["return_level_upper"][2, 1],
+        evt.profile_interval(evt.fit_gev(x), x, "return_level", period=100).upper,
+    )
+
+
+def test_dask_stays_lazy_and_keeps_float64_on_worker_processes():
+    data = 1e7 + grid()
+    lazy = evt.xarray.fit_gev(data.chunk(lat=2), "year", method="pwm")
+    assert lazy["shape"].chunks is not None
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, processes=True, **options) as cluster, Client(cluster) as client:
+        assert not client.submit(lambda: jax.config.jax_enable_x64).result()
+        computed = lazy.compute()
+    xr.testing.assert_allclose(computed, evt.xarray.fit_gev(data, "year", method="pwm"), rtol=1e-9)
+
+
+def test_mistakes():
+    with pytest.raises(ValueError, match="dim='time'"):
+        evt.xarray.fit_gev(grid(), "time")
+    with pytest.raises(TypeError, match="no dates"):
+        evt.xarray.block_maxima(grid(), dim="year")
+    with pytest.raises(ValueError, match="at="):
+        evt.xarray.fit_gev(grid(), "year", covariates={"loc": "year"}, period=10)
