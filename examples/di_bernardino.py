@@ -23,7 +23,7 @@ def theta_figures(run, cases, replicates):
     )
     rows = {}
     for (title, copula, x, most), (mean, mse) in zip(cases, panels.T, strict=True):
-        k, truth = np.linspace(most / 10, most, 46).astype(int), float(1 / copula.eta)
+        k, truth = np.linspace(most / 4, most, 46).astype(int), float(1 / copula.eta)
         pairs = MARGIN.ppf(copula.sample(0, (replicates, 1000)))
         theta = np.asarray(evt.fit_bivariate_tail(pairs, k, method="literal").theta_at(x))
         center, sd = np.nanmean(theta, axis=0), np.nanstd(theta, axis=0)
@@ -56,7 +56,7 @@ def wave_surge(run, methods):
     cdf.axhline(0.9903, color="0.45", linestyle="--", linewidth=0.8, label="empirical")
     cdf.set(xlabel="$k$", ylabel="F(8.32, 0.51)")
     cdf.legend(frameon=False)
-    theta.plot(k, model.theta, label=r"1 / Hill estimate of $\eta$")
+    theta.plot(k, model.theta, label="Used to extrapolate")
     theta.plot(k, model.theta_at(0.2), label="Counts at x = 0.2")
     theta.set(xlabel="$k$", ylabel=r"$\theta$")
     theta.legend(frameon=False)

@@ -42,7 +42,8 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.OK: "the estimate and its standard error stand",
-    Status.IRREGULAR: "the estimate stands but has no valid standard error: use a bootstrap",
+    Status.IRREGULAR: "no valid standard error, at an extreme shape or with heavy ties at the "
+    "threshold: use a bootstrap, or another threshold",
     Status.BOUNDARY: "no optimum inside the parameter space: "
     "try another method, a penalty or a fixed parameter",
     Status.NOT_CONVERGED: "the search stopped short of an optimum: try float64 or fewer parameters",
@@ -70,6 +71,15 @@ def first_status(*cases: tuple[Data, Data]) -> Array:
     for condition, code in reversed(cases):
         status = jnp.where(condition, jnp.asarray(code, jnp.int8), status)
     return status
+
+
+def tied_at_level(attained: Data, nominal: Data) -> tuple[Array, Status]:
+    """A case for `first_status`: ties move a count of exceedances by more than chance would."""
+    return jnp.abs(attained - nominal) > tie_tolerance(nominal), Status.IRREGULAR
+
+
+def tie_tolerance(nominal: Data) -> Array:
+    return 2 + 2 * jnp.sqrt(nominal)
 
 
 def usable(status: Data) -> Array:

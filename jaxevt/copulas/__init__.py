@@ -1,7 +1,7 @@
 """Copulas and other joint laws, each of which knows its true tail dependence."""
 
 from jaxevt.copulas.base import Copula, Survival, parameter
-from jaxevt.copulas.classical import FGM, AliMikhailHaq, Clayton, Frank, Independence
+from jaxevt.copulas.classical import FGM, AliMikhailHaq, BenthKettler, Clayton, Frank, Independence
 from jaxevt.copulas.elliptical import Gaussian, StudentT
 from jaxevt.copulas.extreme_families import (
     AsymmetricLogistic,
@@ -20,6 +20,7 @@ __all__ = [
     "AbsoluteT",
     "AliMikhailHaq",
     "AsymmetricLogistic",
+    "BenthKettler",
     "Clayton",
     "Copula",
     "ExtremalT",

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxevt._core.checks import as_key, as_shape, check_values
+from jaxevt._core.implicit import increasing_root
 from jaxevt._core.inputs import as_float
 from jaxevt._core.pytree import Array, Data, pytree, static
 from jaxevt._core.special import gauss_legendre
@@ -188,6 +189,31 @@ class Copula(JointLaw):
         first, second = strictly_inside(jnp.stack(u))
         value = jnp.clip(self._conditional(first, second), 0, 1)
         return jnp.where(u[1] <= 0, 0, jnp.where(u[1] >= 1, 1, value))
+
+    def chi_at(self, u: Data) -> Array:
+        """For a pair, chi(u) = 2 - log C(u, u) / log u."""
+        u = as_float(u, "u")
+        return 2 - jnp.log(self.cdf(jnp.stack([u, u], axis=-1))) / jnp.log(u)
+
+    def chibar_at(self, u: Data) -> Array:
+        """For a pair, chibar(u) = 2 log(1 - u) / log P(U > u, V > u) - 1."""
+        u = as_float(u, "u")
+        return 2 * jnp.log1p(-u) / jnp.log(self.sf(jnp.stack([u, u], axis=-1))) - 1
+
+    def tail_ratio(self, points: Data, t: float) -> Array:
+        """The joint tail at chances t * points over that at (t, t). As t falls it tends to G."""
+        return self.joint_tail(t * as_float(points, "points")) / self.joint_tail([t, t])
+
+    def upper_tail_cdf(self, points: Data, t: float) -> Array:
+        """The copula of a pair, given that both are among the largest share `t`."""
+        beyond = 1 - jnp.asarray(as_float(points, "points"))
+
+        def mismatch(x: Array) -> Array:
+            margins = [self.tail_ratio(x.at[..., 1 - j].set(1), t) for j in (0, 1)]
+            return jnp.stack(margins, axis=-1) - beyond
+
+        x = increasing_root(mismatch, 0, 1, beyond, steps=60)
+        return 1 - jnp.sum(beyond, axis=-1) + self.tail_ratio(x, t)
 
     @property
     @jax.jit

@@ -58,6 +58,11 @@ def _near_independence(theta: Array) -> Corner:
     return Corner(0.5 + 0 * theta, jnp.where(theta == 0, jnp.nan, 1.0), 0 * theta)
 
 
+def _tilted_quantile(tilt: Array, p: Array) -> Array:
+    """Solves v + tilt v (1 - v) = p."""
+    return 2 * p / (1 + tilt + jnp.sqrt((1 + tilt) ** 2 - 4 * tilt * p))
+
+
 class FGM(_Invertible):
     """Farlie-Gumbel-Morgenstern: C = uv (1 + theta (1 - u)(1 - v))."""
 
@@ -70,11 +75,29 @@ class FGM(_Invertible):
         return self._cdf(u, v)
 
     def _conditional_quantile(self, u: Array, p: Array) -> Array:
-        slope = 1 + self.theta * (1 - 2 * u)
-        return 2 * p / (slope + jnp.sqrt(slope**2 - 4 * (slope - 1) * p))
+        return _tilted_quantile(self.theta * (1 - 2 * u), p)
 
     def _upper(self) -> Corner:
         return _near_independence(self.theta)._replace(eta=jnp.where(self.theta == -1, 1 / 3, 0.5))
+
+
+class BenthKettler(_Invertible):
+    """The asymmetric copula C = uv + theta (1 - |2u - 1|)(1 - (2v - 1)^2)."""
+
+    theta: Data = parameter(-1 / 8, 1 / 8)
+
+    def _cdf(self, *u: Array) -> Array:
+        return u[0] * u[1] + 8 * self.theta * jnp.minimum(u[0], 1 - u[0]) * u[1] * (1 - u[1])
+
+    def _reflected_cdf(self, u: Array, v: Array) -> Array:
+        return self._cdf(u, v)
+
+    def _conditional_quantile(self, u: Array, p: Array) -> Array:
+        return _tilted_quantile(8 * self.theta * jnp.sign(0.5 - u), p)
+
+    def _upper(self) -> Corner:
+        lowest, (_, tau, chi) = self.theta == -1 / 8, _near_independence(self.theta)
+        return Corner(jnp.where(lowest, 1 / 3, 0.5), jnp.where(lowest, jnp.nan, tau), chi)
 
 
 class AliMikhailHaq(_Invertible):
@@ -136,7 +159,7 @@ class Frank(_Invertible):
     def _cdf(self, *u: Array) -> Array:
         whole = self._rise(jnp.ones_like(u[0]))
         return self._from_rise(
-            self._rise(u[0]) * self._rise(u[1]) / whole, self._remainder(*u) / whole
+            self._rise(u[0]) * (self._rise(u[1]) / whole), self._remainder(*u) / whole
         )
 
     def _reflected_cdf(self, u: Array, v: Array) -> Array:
@@ -171,6 +194,13 @@ class Clayton(_Invertible):
 
     def _cdf(self, *u: Array) -> Array:
         return jnp.exp(self._log_cdf(*u))
+
+    def _reflected_cdf(self, u: Array, v: Array) -> Array:
+        both = jnp.expm1(self.theta * jnp.log1p(-u)) * jnp.expm1(self.theta * jnp.log1p(-v))
+        near = u * v + (1 - u) * (1 - v) * jnp.expm1(
+            -jnp.log1p(-jnp.minimum(both, 0.5)) / self.theta
+        )
+        return jnp.where(both < 0.5, near, super()._reflected_cdf(u, v))
 
     def _logpdf(self, *u: Array) -> Array:
         margins = (1 + self.theta) * (jnp.log(u[0]) + jnp.log(u[1]))

@@ -67,7 +67,15 @@ class AsymmetricLogistic(ExtremeValue):
         return (1 - self.psi1) * x + (1 - self.psi2) * y + shared
 
 
-class Galambos(ExtremeValue):
+class _WithoutAtoms(ExtremeValue):
+    """Near independence these hold their mass closer to 0 and 1 than floats can resolve."""
+
+    @property
+    def spectral_atoms(self) -> tuple[Array, Array]:
+        return 0 * self._ones(), 0 * self._ones()
+
+
+class Galambos(_WithoutAtoms):
     """The negative logistic law: l = x + y - (x^-theta + y^-theta)^(-1 / theta)."""
 
     theta: Data = parameter(0, ends="()")
@@ -76,7 +84,7 @@ class Galambos(ExtremeValue):
         return x + y - _power_norm(-self.theta, x, y)
 
 
-class HuslerReiss(ExtremeValue):
+class HuslerReiss(_WithoutAtoms):
     """The limit of normal maxima. Dependence grows with `theta`, which is `dep` in R's evd."""
 
     theta: Data = parameter(0, ends="()")

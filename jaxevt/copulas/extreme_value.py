@@ -58,7 +58,10 @@ class ExtremeValue(Copula):
     @property
     @jax.jit
     def spectral_atoms(self) -> tuple[Array, Array]:
-        """The masses of H at 0 and 1: the shares of the second and first variable that are lone."""
+        """The masses of H at 0 and 1: the shares of the second and first variable that are lone.
+
+        They are limits of the slope of A, which a family that nears them slowly should override.
+        """
         one = self._ones()
         depth = -0.1 * math.log(jnp.finfo(one.dtype).tiny)
 

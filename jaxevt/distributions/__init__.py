@@ -15,6 +15,7 @@ from jaxevt.distributions.parents import (
     StudentT,
     Weibull,
 )
+from jaxevt.distributions.transformed import FisherF, Gamma, LogGamma, Logistic, LogNormal
 
 __all__ = [
     "GEV",
@@ -22,7 +23,12 @@ __all__ = [
     "Beta",
     "Burr",
     "Exponential",
+    "FisherF",
     "Frechet",
+    "Gamma",
+    "LogGamma",
+    "LogNormal",
+    "Logistic",
     "Normal",
     "NormalMaximum",
     "Pareto",

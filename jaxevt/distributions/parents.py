@@ -9,7 +9,7 @@ from jax.scipy.stats import norm
 
 from jaxevt._core.implicit import increasing_root
 from jaxevt._core.pytree import Array, Data, pytree
-from jaxevt._core.special import log1mexp, log_beta, log_betainc
+from jaxevt._core.special import log1mexp, log_beta, log_betainc, tanh_sinh
 from jaxevt.distributions.base import Distribution, elementwise, quantile_with_ends
 
 
@@ -156,7 +156,7 @@ class Exponential(_ByHazard):
         return self.scale * hazard
 
 
-class _Symmetric(Distribution):
+class Symmetric(Distribution):
     """A law on the whole line that is symmetric about `loc`."""
 
     loc: Data
@@ -186,7 +186,7 @@ class _Symmetric(Distribution):
 
 
 @pytree
-class Normal(_Symmetric):
+class Normal(Symmetric):
     """The normal law, whose maxima approach their Gumbel limit very slowly."""
 
     loc: Data = 0.0
@@ -233,7 +233,7 @@ def student_ppf(p: Array, df: Data) -> Array:
 
 
 @pytree
-class StudentT(_Symmetric):
+class StudentT(Symmetric):
     """Student's t law with `df` degrees of freedom."""
 
     df: Data
@@ -357,3 +357,15 @@ class NormalMaximum(Distribution):
     @elementwise
     def isf(self, p: Data) -> Array:
         return -self.scale * ndtri(-jnp.expm1(jnp.log1p(-p) / self.d))
+
+    def mean(self) -> Array:
+        """The mean."""
+        return self._moment(1)
+
+    def var(self) -> Array:
+        """The variance."""
+        return self._moment(2) - self._moment(1) ** 2
+
+    def _moment(self, order: int) -> Array:
+        nodes, weights = tanh_sinh(jnp.result_type(float, self.d, self.scale))
+        return jnp.tensordot(weights, jax.vmap(self.isf)(nodes) ** order, 1)

@@ -29,12 +29,14 @@ from jaxevt._core.status import (
 )
 from jaxevt._core.text import status_counts, typical
 from jaxevt.distributions import GPD
-from jaxevt.multivariate.eta import joint_index
+from jaxevt.multivariate.eta import distance_from_one, joint_index
 from jaxevt.multivariate.joint_likelihood import as_per_year, fit_margins
 from jaxevt.multivariate.joint_model import Chances, JointModel, as_points
 from jaxevt.multivariate.tables import complete_rows
 from jaxevt.univariate.bootstrap import Bootstrap, resample
 from jaxevt.univariate.model import Params
+
+_FIVE_PERCENT = -1.645
 
 
 @pytree
@@ -48,7 +50,8 @@ class BivariateTail(JointModel):
         margins: The GPD parameters of the two columns, each (..., 2); `loc` is the threshold.
         rate: The share of rows over each threshold, (..., 2).
         joint_rate: The share over both.
-        theta: The order of homogeneity of G, 1 / eta, that the "safe" method extrapolates with.
+        theta: The order of homogeneity of G that the "safe" method extrapolates with: 1 over the
+            Hill estimate of eta, or 1 unless `eta_test` rejects that at 5%.
         k: The number of upper order statistics.
         status: A `Status` code.
         per_year: Rows a year, or None.
@@ -138,9 +141,13 @@ class BivariateTail(JointModel):
         directions = jnp.where(kept[:, None], self._directions, 1)
 
         def at(point: Array) -> Array:
-            reach = jnp.min(point / directions, axis=1)
-            power = jnp.where(reach > 0, jnp.where(reach > 0, reach, 1) ** self.theta, 0)
-            return jnp.mean(power, where=kept)
+            vanishes = jnp.min(point) == 0
+            point = jnp.where(vanishes, 1, point)
+            average = jnp.mean(jnp.min(point / directions, axis=1) ** self.theta, where=kept)
+            # Beyond the most lopsided direction seen the average falls too fast. This floor is
+            # exact for independence, and a lower bound for dependent extremes.
+            tilt = (jnp.min(point) / jnp.max(point)) ** jnp.maximum(self.theta / 2, 1)
+            return jnp.where(vanishes, 0, jnp.maximum(average, jnp.max(point) ** self.theta * tilt))
 
         return lax.map(at, points, batch_size=16)
 
@@ -218,7 +225,7 @@ def fit_bivariate_tail(
             monotone and within the Frechet bounds. "literal" is the paper's equation 31, in which
             k counts each column's largest values; it finds no ranks to count at high levels,
             and can leave [0, 1]. "stdf" is the paper's equation 4, which assumes dependent
-            extremes.
+            extremes and, being a count, is not monotone.
         per_year: Rows a year, which makes return periods count years.
 
     Example:
@@ -265,7 +272,9 @@ def _fit(
     from_top = table.from_top()
     index, deepest = joint_index(table, from_top, k, depth, "hill", None, "pareto")
     status = first_status(failure(index.status), failure(jnp.max(margins.status)))
-    rate, theta = margins.rate, jnp.maximum(1 / index.value, 1)
+    # An error in theta grows with every decade extrapolated, so it is 1 unless that is rejected.
+    rejected = distance_from_one(from_top, index.value, deepest, k, depth) < _FIVE_PERCENT
+    rate, theta = margins.rate, jnp.where(rejected, 1 / index.value, 1)
     joint_rate = count(jnp.all(table.columns > threshold[:, None], axis=0)) / table.size
     if method == "safe":
         # With no row over both thresholds, the share comes from the k rows instead.

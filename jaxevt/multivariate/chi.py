@@ -1,5 +1,6 @@
 """Dependence measures of a pair at finite levels. They depend only on ranks."""
 
+import jax
 import jax.numpy as jnp
 
 from jaxevt._core.axes import observations
@@ -11,7 +12,7 @@ from jaxevt._core.pytree import Array, Data
 from jaxevt._core.reductions import highest, lowest
 from jaxevt._core.results import Estimate, estimate, safe_sqrt
 from jaxevt._core.sorting import ascending
-from jaxevt._core.status import Status, failure, first_status, reported
+from jaxevt._core.status import Status, failure, first_status, reported, tied_at_level, usable
 from jaxevt.multivariate.tables import complete_rows
 
 
@@ -53,9 +54,17 @@ def _of_table(data: Array, u: Array, bar: bool) -> Estimate:
     edge = ascending((lowest if bar else highest)(uniform, axis=0))
     rows = jnp.searchsorted(edge, u * (1 + 2 * jnp.finfo(u.dtype).eps), side="right")
     rows = table.n - rows if bar else rows
-    status = first_status(failure(table.status), ((rows == 0) | (rows == table.n), Status.TOO_FEW))
+    below = jax.vmap(lambda column: jnp.searchsorted(column, u, side="right"))(ascending(uniform))
+    tied, irregular = tied_at_level(
+        jnp.where(u > 0.5, table.n - below, below), jnp.minimum(u, 1 - u) * table.size
+    )
+    status = first_status(
+        failure(table.status),
+        ((rows == 0) | (rows == table.n), Status.TOO_FEW),
+        (jnp.any(tied, axis=0), irregular),
+    )
     margin = 1 - u if bar else u
-    joint = jnp.where(status == Status.OK, rows.astype(u.dtype) / table.size, 0.5)
+    joint = jnp.where(usable(status), rows.astype(u.dtype) / table.size, 0.5)
     power = jnp.log(joint) / jnp.log(margin)
     # The slope of the joint probability in each margin, as if it were a power of the margin.
     slope = power * joint / (2 * margin)

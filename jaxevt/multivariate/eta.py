@@ -140,16 +140,21 @@ def _test(data: Array, k: Array, depth: int) -> TestResult:
     table = complete_rows(data)
     from_top = table.from_top()
     index, joint = joint_index(table, from_top, k, depth, "hill", None, "pareto")
-    size, deeper = k.astype(data.dtype), highest(from_top, axis=0)
-    chi = jnp.minimum(size / joint[k], 1)
-    # The slopes of the joint tail in its two margins are the shares of rows that each decides.
-    entry = jnp.searchsorted(joint, deeper, side="right").astype(data.dtype)
-    decides = (1 + jnp.sign(from_top[0] - from_top[1])) / 2
-    first = counts_up_to(jnp.where(table.present, entry, jnp.nan), k, depth, decides) / size
-    variance = (1 - chi) * (1 - 2 * chi * first * (1 - first)) / size
-    # On exact ranks, as under complete dependence, Hill falls short of 1 by a known amount.
-    shortfall = 1 - jnp.log1p(size) + gammaln(size + 1) / size
-    statistic = (index.value - 1 + chi * shortfall) / jnp.sqrt(variance + (shortfall / 2) ** 2)
+    statistic = distance_from_one(from_top, index.value, joint, k, depth)
     return TestResult(
         *nan_unless(index.status == Status.OK, (statistic, ndtr(statistic))), index.status
     )
+
+
+def distance_from_one(from_top: Array, hill: Array, joint: Array, k: Array, depth: int) -> Array:
+    """The Hill estimate of eta less 1, in standard errors under eta = 1."""
+    size, deeper = k.astype(hill.dtype), highest(from_top, axis=0)
+    chi = jnp.minimum(size / joint[k], 1)
+    # The slopes of the joint tail in its two margins are the shares of rows that each decides.
+    entry = jnp.searchsorted(joint, deeper, side="right").astype(hill.dtype)
+    decides = (1 + jnp.sign(from_top[0] - from_top[1])) / 2
+    first = counts_up_to(jnp.where(jnp.isnan(deeper), jnp.nan, entry), k, depth, decides) / size
+    variance = (1 - chi) * (1 - 2 * chi * first * (1 - first)) / size
+    # On exact ranks, as under complete dependence, Hill falls short of 1 by a known amount.
+    shortfall = 1 - jnp.log1p(size) + gammaln(size + 1) / size
+    return (hill - 1 + chi * shortfall) / jnp.sqrt(variance + (shortfall / 2) ** 2)

@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxevt._core.axes import Batched, observations
 from jaxevt._core.batching import map_series
-from jaxevt._core.checks import check_choice, check_positive
+from jaxevt._core.checks import check_choice, check_positive, check_values
 from jaxevt._core.frames import labelled
 from jaxevt._core.inputs import as_float, as_k, as_table, namespace, order_depth
 from jaxevt._core.limits import check_fits_in_memory
@@ -19,7 +19,15 @@ from jaxevt._core.pytree import Array, Data
 from jaxevt._core.reductions import count
 from jaxevt._core.results import Estimate, estimate, safe_sqrt
 from jaxevt._core.sorting import largest
-from jaxevt._core.status import Status, failure, first_status, nan_unless, reported, usable
+from jaxevt._core.status import (
+    Status,
+    failure,
+    first_status,
+    nan_unless,
+    reported,
+    tied_at_level,
+    usable,
+)
 from jaxevt.multivariate.row_sets import exceedance_sets, overlaps
 from jaxevt.multivariate.tables import Table, complete_rows
 
@@ -53,15 +61,18 @@ def extremogram_matrix(
     ).value
 
 
-@labelled("k", table=True)
-def tail_dependence(data: Data, k: Data = None, *, threshold: Data = "own") -> Estimate:
+@labelled("k", "s", table=True)
+def tail_dependence(
+    data: Data, k: Data = None, s: Data = 1.0, *, threshold: Data = "own"
+) -> Estimate:
     """The tail dependence coefficient chi of a pair: its entry in the extremogram matrix.
 
     The error is the binomial sqrt(chi (1 - chi) / k). With "own" thresholds that is somewhat
     too wide; `tail_copula` at (1, 1) allows for them. The arguments are those of
-    `extremogram_matrix`.
+    `extremogram_matrix`, with s at least 1.
     """
-    result = map_levels(_coefficient, as_table(data, columns=2), k, 1.0, threshold)
+    check_values("s", as_float(s, "s"), lambda v: v >= 1, "1 or more")
+    result = map_levels(_coefficient, as_table(data, columns=2), k, s, threshold)
     return reported("tail_dependence", result)
 
 
@@ -210,4 +221,8 @@ def _matrix(level: Level) -> _Matrix:
 
 def _coefficient(level: Level) -> Estimate:
     chi = level.matrix[0, 1]
-    return estimate(chi, safe_sqrt(chi * (1 - chi) / level.k), level.status)
+    status = level.status
+    if level.top is not None:
+        attained = jnp.min(jnp.sum(level.top > level.top[:, level.k, None], axis=1))
+        status = first_status(failure(status), tied_at_level(attained, level.k))
+    return estimate(chi, safe_sqrt(chi * (1 - chi) / level.k), status)

@@ -34,13 +34,14 @@ class IndependenceTest(TestResult):
 @labelled("k", "s", table=True)
 def independence_test(
     data: Data,
-    k: Data,
+    k: Data = None,
     s: Data = 1.2,
     *,
     calibration: str = "permutation",
     replicates: int = 999,
     key: Any = 0,
     alpha: Data = None,
+    threshold: Data = "own",
 ) -> IndependenceTest:
     """Tests whether the extremes of the columns are independent. The gradient is zero.
 
@@ -60,6 +61,8 @@ def independence_test(
         replicates: The number of permutations.
         key: A seed or PRNG key for them.
         alpha: For "asymptotic", the tail index; by default 1 over the mean Hill estimate.
+        threshold: As for `extremogram_matrix`. The limit leaves out the variance that a "common"
+            or fixed one adds, so the asymptotic test then rejects too often.
 
     Example:
         >>> table = evt.copulas.SharedFactor().sample(0, (1000,))
@@ -73,15 +76,19 @@ def independence_test(
             raise ValueError("alpha is for calibration='asymptotic': permutations need none")
         replicates = as_count("replicates", replicates)
         arguments = {"key": as_key(key)}
-        test = map_levels(_permuted, data, k, s, "own", arguments, 1 << 16, replicates=replicates)
+        test = map_levels(
+            _permuted, data, k, s, threshold, arguments, 1 << 16, replicates=replicates
+        )
         return reported("independence_test", test)
     check_values(
         "s", as_float(s, "s"), lambda v: v != 1, "other than 1, where the limit is constant"
     )
+    if alpha is None and not isinstance(threshold, str):
+        raise ValueError("alpha is missing: a fixed threshold has no k to estimate it from")
     if alpha is not None:
         alpha = Batched(as_float(alpha, "alpha"))
         check_positive("alpha", alpha.array)
-    test, drift = map_levels(_asymptotic, data, k, s, "own", {"alpha": alpha})
+    test, drift = map_levels(_asymptotic, data, k, s, threshold, {"alpha": alpha})
     if not is_traced(drift) and np.any(np.asarray(drift) > _TOLERABLE_DRIFT):
         warn(
             f"independence_test: with {data.shape[-1]} columns, chance coincidences move the "

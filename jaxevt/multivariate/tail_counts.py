@@ -17,7 +17,7 @@ from jaxevt._core.inputs import as_float, as_k, as_table, namespace, order_depth
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.reductions import highest, lowest
 from jaxevt._core.results import Estimate, estimate, safe_sqrt
-from jaxevt._core.status import Status, failure, first_status, reported
+from jaxevt._core.status import Status, failure, first_status, reported, tied_at_level
 from jaxevt.multivariate.tables import complete_rows, counts_up_to
 
 
@@ -108,7 +108,7 @@ def _of_table(data: Array, points: Array, k: Array, joint: bool, depth: int) -> 
         slopes = counts_up_to(first, k, depth, shares) / jnp.where(x > 0, k[:, None] * x, 1)
 
         # A row's score is its count less, for each column it is extreme in, that slope.
-        def sums(j: Array) -> Array:
+        def sums(j: Array) -> tuple[Array, Array]:
             own = entries[:, j]
             both = jnp.vectorize(
                 lambda e: counts_up_to(jnp.maximum(e, own), k, depth), signature="(n)->(k)"
@@ -116,13 +116,17 @@ def _of_table(data: Array, points: Array, k: Array, joint: bool, depth: int) -> 
             with_total = counts_up_to(jnp.maximum(first, own), k, depth)
             pairs = both(entries.T)
             square = jnp.sum(slopes.T * pairs, axis=0) - 2 * with_total
-            return slopes[:, j] * jnp.stack([-pairs[j], square])
+            tied, _ = tied_at_level(pairs[j], jnp.minimum(k * x[j], table.size))
+            return slopes[:, j] * jnp.stack([-pairs[j], square]), tied
 
-        linear, square = total + jnp.sum(lax.map(sums, jnp.arange(x.size)), axis=0)
+        terms, tied = lax.map(sums, jnp.arange(x.size))
+        linear, square = total + jnp.sum(terms, axis=0)
         se = safe_sqrt(square - linear**2 / table.size) / k
         reach = jnp.max(jnp.where(jnp.isinf(x) & joint, 0, x))
         status = first_status(
-            failure(table.status_at(k)), (~(k * reach <= table.n), Status.INVALID)
+            failure(table.status_at(k)),
+            (~(k * reach <= table.n), Status.INVALID),
+            (jnp.any(tied, axis=0), Status.IRREGULAR),
         )
         return estimate(total / k, se, status)
 

@@ -31,24 +31,28 @@ def value_at_risk(fit: Fit, level: Data) -> Estimate:
         >>> bool(3 < evt.risk.value_at_risk(evt.fit_gpd(losses, k=250), 0.99).value < 4.5)
         True
     """
-    return fit.tail("value_at_risk").ask(_value_at_risk, "value_at_risk", p=_beyond(level))
+    return fit.tail("value_at_risk").ask(_value_at_risk, "value_at_risk", p=_beyond(fit, level))
 
 
 @labelled("level")
 def expected_shortfall(fit: Fit, level: Data) -> Estimate:
     """The mean of the values beyond the value at risk, shaped batch + level.
 
-    For shape >= 1 it is infinite, with status `IRREGULAR` and no error.
+    Like `value_at_risk`, it needs a fit that was not declustered. For shape >= 1 it is infinite,
+    with status `IRREGULAR` and no error.
     """
-    return fit.tail("expected_shortfall").ask(_shortfall, "expected_shortfall", p=_beyond(level))
+    return fit.tail("expected_shortfall").ask(
+        _shortfall, "expected_shortfall", p=_beyond(fit, level)
+    )
 
 
 @labelled("retention", "limit")
 def layer_premium(fit: Fit, retention: Data, limit: Data = math.inf) -> Estimate:
     """The expected payment min(max(X - retention, 0), limit), shaped batch + retention + limit.
 
-    It is for one claim or, if a GPD fit has `per_year`, for a year of them. For a lower tail
-    the layer pays retention - X. Without a limit it is infinite for shape >= 1.
+    It is for one claim or, if a GPD fit has `per_year`, for a year of them; in a declustered
+    fit only cluster peaks pay. For a lower tail the layer pays retention - X. Without a limit it
+    is infinite for shape >= 1.
     """
     retention, limit = as_float(retention, "retention"), as_float(limit, "limit")
     check_values("limit", limit, lambda v: v >= 0, "the width of the layer, 0 or more")
@@ -57,7 +61,9 @@ def layer_premium(fit: Fit, retention: Data, limit: Data = math.inf) -> Estimate
     )
 
 
-def _beyond(level: Data) -> Data:
+def _beyond(fit: Fit, level: Data) -> Data:
+    if fit.model.run is not None:
+        raise ValueError("a fit to cluster peaks understates a single observation: leave out run=")
     check_probability("level (0.99 for 99%)", as_float(level, "level"))
     return 1 - as_float(level, "level")
 

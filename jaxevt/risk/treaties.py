@@ -23,6 +23,7 @@ from jaxevt.multivariate.copula_fit import BivariateFit
 from jaxevt.multivariate.tables import complete_rows
 
 _CLAIMS_AT_ONCE = 1 << 14
+_FEWEST_PAYING_YEARS = 10
 
 
 @labelled("retention", "limit")
@@ -45,7 +46,7 @@ def treaty_premium(
 
     The error is that of the simulation alone, not of the fit. Without a limit, a tail of shape
     1/2 or more leaves no valid error, and one of 1 or more an infinite premium; the status is
-    then `IRREGULAR`. The gradient is zero.
+    then `IRREGULAR`. A layer that pays in under 10 years is `TOO_FEW`. The gradient is zero.
 
     Args:
         fit: From `fit_bivariate_gpd`.
@@ -143,6 +144,7 @@ def _premium(
         (jnp.isnan(fit.loglik), fit.status),
         failure(complete_rows(data).status),
         (complete_rows(data).n != fit.n, Status.INVALID),
+        ((jnp.sum(payments > 0, axis=0) < _FEWEST_PAYING_YEARS) & (heaviest < 1), Status.TOO_FEW),
         (heaviest >= 0.5, Status.IRREGULAR),
     )
     value = jnp.where(heaviest >= 1, jnp.inf, jnp.mean(payments, axis=0))

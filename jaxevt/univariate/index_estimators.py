@@ -7,14 +7,13 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
 
-from jaxevt._core.implicit import increasing_root
 from jaxevt._core.pytree import Array
 from jaxevt._core.reductions import Extent, count, running_sum
 from jaxevt._core.results import Estimate, estimate, safe_sqrt
 from jaxevt._core.special import log1p, shape_exp
-from jaxevt._core.status import Status, failure, first_status
+from jaxevt._core.status import Status, failure, first_status, tie_tolerance
+from jaxevt.univariate.exponential_regression import regression
 from jaxevt.univariate.kernels import Kernel
 
 
@@ -76,30 +75,6 @@ def extended_pareto(top: Array, k: Array, tau: Array) -> tuple[Array, Array]:
     return path - delta * rho / (1 - rho), (path * (1 - rho) / rho) ** 2
 
 
-def regression(top: Array, k: Array, _: Any) -> tuple[Array, Array]:
-    """The exponential regression of Beirlant and Vandewalle (2002), at one pass for each k.
-
-    The scaled log ratio j of successive excesses has rate (1 - (j / k)^index) / index.
-    """
-    j = _ranks(top[1:])
-
-    def at(k: Array) -> tuple[Array, Array]:
-        excess = top - top[k]
-        used = (j < k) & (excess[1:] > 0)
-        ratios = j * jnp.log(jnp.where(used, excess[:-1], 1) / jnp.where(used, excess[1:], 1))
-        depth = jnp.log(jnp.where(used, k / j, 2))
-
-        def descent(index: Array) -> Array:
-            rate, slope = shape_exp(depth, -index), shape_exp(depth, -index, 1)
-            return jnp.sum(jnp.where(used, slope * (1 / rate - ratios), 0))
-
-        index = increasing_root(descent, -8, 30, jnp.full((), 0.5, top.dtype), steps=60)
-        found = (index > -7.99) & (index < 29.99) & jnp.any(ratios > 0)
-        return jnp.where(found, index, jnp.nan), (1 + index) ** 2
-
-    return lax.map(at, k, batch_size=max(1, (1 << 11) // top.size))
-
-
 ESTIMATORS = {
     "regression": regression,
     "hill": hill,
@@ -124,7 +99,11 @@ def index_estimate(method: str, top: Array, span: Extent, k: Array, setting: Any
     index, variance = ESTIMATORS[method](top, k, setting)
     is_pickands = method == "pickands"
     status = order_status(top, span, 4 * k - 1 if is_pickands else k, not is_pickands)
+    higher = k - tie_tolerance(k).astype(k.dtype)
     status = first_status(
-        (k < 1, Status.INVALID), failure(status), (~jnp.isfinite(index), Status.DEGENERATE)
+        (k < 1, Status.INVALID),
+        failure(status),
+        (~jnp.isfinite(index), Status.DEGENERATE),
+        ((higher >= 0) & (top[higher] == top[k]), Status.IRREGULAR),
     )
     return estimate(index, safe_sqrt(variance / k), status)

@@ -99,7 +99,8 @@ class Fit(Tabular):
         """The chance of passing `x` in one block or, for a GPD fit, in one observation.
 
         For a lower tail, that is the chance of falling below `x`. Short of a GPD's threshold
-        the model says nothing, and the result is NaN with status `INVALID`.
+        the model says nothing, and the result is NaN with status `INVALID`. In a declustered
+        fit it is the chance that an observation is a cluster's peak beyond `x`.
 
         Returns:
             An `Estimate` shaped batch + covariate points + x.

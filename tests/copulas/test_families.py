@@ -7,7 +7,7 @@ from scipy import integrate, stats
 from jaxevt import copulas as c
 from tests.support.checks import close
 
-POINTS = np.array([[0.2, 0.7], [0.5, 0.5], [0.93, 0.9], [0.05, 0.1]])
+POINTS = np.array([[0.2, 0.7], [0.45, 0.5], [0.93, 0.9], [0.05, 0.1]])
 
 
 def extreme(stdf):
@@ -38,6 +38,7 @@ EXACT = {
     "fgm": (c.FGM(-1), lambda u, v: u * v * (1 - (1 - u) * (1 - v))),
     "amh": (c.AliMikhailHaq(-1), lambda u, v: u * v / (1 + (1 - u) * (1 - v))),
     "amh+": (c.AliMikhailHaq(0.75), lambda u, v: u * v / (1 - 0.75 * (1 - u) * (1 - v))),
+    "benth-kettler": (c.BenthKettler(0.1), lambda u, v: u * v + 0.8 * min(u, 1 - u) * v * (1 - v)),
     "frank": (c.Frank(5), frank(5)),
     "frank-": (c.Frank(-3), frank(-3)),
     "frank0": (c.Frank(0), lambda u, v: u * v),
@@ -117,6 +118,17 @@ def test_strong_dependence_stays_accurate():
         close(c.Frank(90).cdf(POINTS), [float(frank(90)(*map(mp.mpf, p))) for p in POINTS])
     close(c.Logistic([0.02, 0.5, 1]).kendall_tau, [0.98, 0.5, 0], 1e-7, 1e-12)
     assert_draws_follow(c.Galambos(40))
+    close(c.Clayton(2).joint_tail([1e-9, 1e-9]), 3e-18, 1e-7)
+    close(c.Frank(np.float32(-60)).cdf(np.float32([0.9, 0.9])), 0.8, 1e-5)
+
+
+def test_tails_at_a_level():
+    close(c.Logistic(0.5).chi_at([0.3, 0.9]), 2 - np.sqrt(2))
+    close(c.Independence().chibar_at(0.9), 0, 0, 1e-12)
+    close(c.BenthKettler(-1 / 8).tail_ratio([0.5, 0.3], 0.01), 0.5 * 0.3**2)
+    # Clayton's copula is its own lower-tail copula at every level.
+    survival = c.Survival(c.Clayton(2))
+    close(survival.upper_tail_cdf(POINTS, 0.1), survival.cdf(POINTS))
 
 
 @pytest.mark.parametrize(
@@ -124,6 +136,7 @@ def test_strong_dependence_stays_accurate():
     [
         (c.Logistic(0.99), [0, 0]),
         (c.AsymmetricLogistic(0.5, 0.75, 0.5), [0.5, 0.25]),
+        (c.HuslerReiss(0.05), [0, 0]),
         (c.Mixed(0.75), [0.25, 0.25]),
         (c.ExtremalT(0.5, 3), [stats.t(4).cdf(-0.5 * np.sqrt(4 / 0.75))] * 2),
     ],

@@ -15,6 +15,10 @@ PAIRS = {
     "normal": (laws.Normal(1, 2), stats.norm(1, 2), 0),
     "exponential": (laws.Exponential(2), stats.expon(scale=2), 0),
     "weibull": (laws.Weibull(0.7, 2), stats.weibull_min(0.7, scale=2), 0),
+    "logistic": (laws.Logistic(1, 2), stats.logistic(1, 2), 0),
+    "gamma": (laws.Gamma(2.5, 2), stats.gamma(2.5, scale=2), 0),
+    "lognormal": (laws.LogNormal(0.5, 2), stats.lognorm(0.5, scale=2), 0),
+    "f": (laws.FisherF(6, 4), stats.f(6, 4), 0.5),
     "beta": (laws.Beta(2, 3), stats.beta(2, 3), -1 / 3),
 }
 
@@ -24,13 +28,24 @@ def test_against_scipy(name):
     ours, theirs, shape = PAIRS[name]
     p = np.array([0, 1e-12, 0.01, 0.3, 0.5, 0.9, 1])
     close(ours.ppf(p), theirs.ppf(p), 1e-9)
-    close(ours.isf(p), theirs.isf(p), 1e-9)
+    close(theirs.sf(ours.isf(p[2:])), p[2:], 1e-9)
+    close(theirs.sf(ours.isf(p[:2])), p[:2], 1e-8)
     x = np.append(theirs.isf(p[1:-1]), [-5, 2e3])
     for method in ("logpdf", "cdf", "sf"):
         close(getattr(ours, method)(x), getattr(theirs, method)(x), 1e-9)
     assert stats.kstest(ours.sample(0, (5000,)), theirs.cdf).pvalue > 0.01
     close(ours.shape, shape)
     close(laws.domain_of_attraction(ours.logsf).shape, shape, 0, 2e-3)
+
+
+def test_log_gamma_and_the_maximum_of_normals():
+    close(laws.LogGamma(2, 3).sf(5.0), stats.gamma(2, scale=1 / 3).sf(np.log(5)))
+    largest = laws.NormalMaximum(2, 3)
+    close([largest.mean(), largest.var()], [3 / np.sqrt(np.pi), 9 * (1 - 1 / np.pi)])
+    close(
+        [largest.pdf(1), largest.sf(1)],
+        [stats.skewnorm(1, 0, 3).pdf(1), stats.skewnorm(1, 0, 3).sf(1)],
+    )
 
 
 def test_student_t_over_degrees_of_freedom():

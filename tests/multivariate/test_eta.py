@@ -61,3 +61,8 @@ def test_the_test_of_eta_has_size_and_power():
         pvalues = evt.eta_test(copulas.Logistic(alpha).sample(0, (600, 5000)), 50).pvalue
         assert np.mean(pvalues < 0.05) < 0.085
     assert np.mean(evt.eta_test(copulas.Frank(2).sample(0, (600, 5000)), 50).pvalue < 0.05) > 0.95
+
+
+def test_a_regression_path_agrees_with_single_values():
+    path = evt.eta(wave_surge(), range(5, 500), method="regression").value
+    close(path[::165], evt.eta(wave_surge(), [5, 170, 335], method="regression").value, 1e-8)

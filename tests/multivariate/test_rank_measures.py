@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxevt as evt
 from jaxevt import copulas
-from tests.support.checks import close, trees_close
+from tests.support.checks import close, ignore_statuses, trees_close
 from tests.support.data import complete, tied_table, wave_surge
 
 TABLE = tied_table()
@@ -108,6 +108,19 @@ def test_row_order_does_not_matter_and_gradients_are_zero():
     pairs = TABLE[:, :2]
     trees_close(summaries(pairs), summaries(np.random.default_rng(0).permutation(pairs)))
     close(jax.grad(lambda x: evt.eta(x, 30).value + evt.chi(x, 0.8).value)(pairs), 0)
+
+
+@ignore_statuses
+def test_a_level_inside_a_large_tie_is_not_ok():
+    rng = np.random.default_rng(0)
+    mostly_dry = rng.exponential(size=(5000, 2)) * (rng.random((5000, 2)) < 0.05)
+    for result in (
+        evt.chi(mostly_dry, [0.99, 0.9]),
+        evt.extremal_coefficient(mostly_dry, [100, 500]),
+        evt.tail_dependence(mostly_dry, [100, 500]),
+        evt.eta(mostly_dry, [5, 100]),
+    ):
+        assert result.status.tolist() == [evt.Status.OK, evt.Status.IRREGULAR]
 
 
 def test_mistakes():

@@ -29,6 +29,8 @@ def test_each_line_matches_the_closed_form():
 
     expected = [[beyond(a) - beyond(a + 3), beyond(a)] for a in (4, 8)]
     assert np.all(np.abs(premium.value - np.array(expected)) < 3 * premium.se)
+    with pytest.warns(evt.StatusWarning, match="2 TOO_FEW"):
+        risk.treaty_premium(fit, claims, [4, 1e4], [3, np.inf], treaty="per_line", years=20_000)
 
 
 @pytest.mark.parametrize(("treaty", "retention"), [("excess_of_loss", 5), ("stop_loss", 50)])
