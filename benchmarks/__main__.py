@@ -13,7 +13,7 @@ import jax
 
 from benchmarks.harness import evd_version
 
-SUITES = ["fits", "univariate", "dependence", "joint", "studies", "grids"]
+SUITES = ["fits", "univariate", "dependence", "joint", "studies", "grids", "simple"]
 PAGE = pathlib.Path(__file__).parent.parent / "docs" / "performance.md"
 
 

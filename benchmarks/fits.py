@@ -1,5 +1,6 @@
 """GEV and GPD fits. The rivals loop over the first few hundred series of the same data."""
 
+import jax
 import lmoments3.distr
 import numpy as np
 from scipy import stats
@@ -31,6 +32,11 @@ def scipy_nll(family, x):
     return law.nnlf(law.fit(x) if family == "gev" else law.fit(x, floc=0), x)
 
 
+@jax.jit
+def loglik(law, x):
+    return law.logpdf(x).sum(axis=0)
+
+
 def misses(nll, best):
     missed = ~(np.asarray(nll)[: len(best)] <= best[: len(nll)] + 1e-3)
     return f"misses the optimum in {missed.sum()} of {missed.size}"
@@ -44,6 +50,15 @@ def likelihood_rows(family):
     task = f"{family.upper()} likelihood fit with errors, n = 100, a fit of 10,000"
     yield Row(
         task, "jaxevt", duration(each), "", f"{misses(-ours.result.loglik, best)}; {ours.compiling}"
+    )
+    law, on_device = getattr(evt, family.upper())(*ours.result.params), jax.device_put(x.T)
+    evaluation = timed(lambda: loglik(law, on_device), 15).seconds
+    yield Row(
+        "",
+        "one likelihood evaluation",
+        duration(evaluation / len(x)),
+        "",
+        f"a fit costs {ours.seconds / evaluation:.1f}",
     )
     if evd := in_evd(EVD[family], x[:500]):
         yield rival("evd", evd[0], each, misses(evd[1], best))

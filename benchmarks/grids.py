@@ -22,10 +22,10 @@ def as_grid(values):
 
 def cold_grid():
     grid = as_grid(maxima())
-    cold, fit = once(lambda: evt.xarray.fit_gev(grid, "year", period=100))
+    cold, fit = once(lambda: evt.xarray.fit_gev(grid, dim="year", period=100))
     return (
         cold,
-        once(lambda: evt.xarray.fit_gev(grid, "year", period=100))[0],
+        once(lambda: evt.xarray.fit_gev(grid, dim="year", period=100))[0],
         fit["return_level"][0].values.tolist(),
     )
 
@@ -41,7 +41,7 @@ def dask_grid(copies):
     ]
     grid = as_grid(dask.array.concatenate(parts, axis=1))
     seconds, _ = once(
-        lambda: evt.xarray.fit_gev(grid, "year", period=100)["return_level"].compute()
+        lambda: evt.xarray.fit_gev(grid, dim="year", period=100)["return_level"].compute()
     )
     return seconds, peak_bytes() / 2**30, grid.nbytes / 2**30
 

@@ -22,7 +22,6 @@ from jaxevt.univariate import (
     clusters,
     diagnostics,
     hypotheses,
-    model,
     selection,
     thresholds,
 )
@@ -31,7 +30,6 @@ PAGE = pathlib.Path(__file__).with_name("reference.md")
 NAMESPACES = ["", ".distributions", ".copulas", ".kernels", ".risk", ".dated", ".xarray", ".plot"]
 RESULTS = [
     Distribution,
-    model.Model,
     clusters.Peaks,
     thresholds.Stability,
     selection.Choice,

@@ -60,6 +60,7 @@ with reproduction("goegebeur_guillou", __doc__) as run:
             bias.set(title=f"{name}, {margins.capitalize()} margins", ylim=(-0.3, 0.3))
             mse.set(ylim=(2e-4, 3))
             least[name, margins] = {key: 1000 * np.nanmin(v[i, j]) for key, v in result.mse.items()}
+        mse.get_legend().remove()
         run.figure(name.lower().replace(" ", "_"), figure)
     run.table("least_mse_in_thousandths", pd.DataFrame(least).T)
     run.table("tau_of_frank_5", spread_of_tau([500] if run.quick else [500, 5000, 50_000], 500))

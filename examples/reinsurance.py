@@ -55,7 +55,9 @@ def simulated_claims():
 
 def price(claims, per_year, years):
     k, families = len(claims) // 10, (copulas.Logistic, copulas.HuslerReiss)
-    fits = [evt.fit_bivariate_gpd(claims, family, k=k, per_year=per_year) for family in families]
+    fits = [
+        evt.fit_bivariate_gpd(claims, family=family, k=k, per_year=per_year) for family in families
+    ]
     fit = min(fits, key=lambda fit: np.nan_to_num(fit.aic, nan=np.inf))
     print(f"{len(claims):,} claims; zeros by line: {np.sum(claims == 0, axis=0)}\n{fit.summary()}")
     totals = claims.sum(axis=1)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxevt._core.linalg import matmul, transform_cov
+from jaxevt._core.loops import while_loop
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.solver import Solution
 from jaxevt._core.status import frozen_unless, usable
@@ -79,7 +80,7 @@ def increasing_root(
 
         bracket = [lax.stop_gradient(a) + jnp.zeros_like(start) for a in (low, high)]
         first = (jnp.int32(0), start, *bracket, jnp.array(True))
-        return lax.while_loop(lambda carry: carry[-1], step, first)[1]
+        return while_loop(lambda carry: carry[-1], step, first)[1]
 
     def divide(linear: Callable[[Array], Array], y: Array) -> Array:
         return y / linear(jnp.ones_like(y))

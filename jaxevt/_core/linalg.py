@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxevt._core.loops import fori_loop
 from jaxevt._core.pytree import Array
 from jaxevt._core.sorting import by_platform
 
@@ -51,7 +52,7 @@ def positive_inverse(matrix: Array) -> tuple[Array, Array]:
         for k in range(size):
             state = sweep(k, state)
     else:
-        state = lax.fori_loop(0, size, sweep, state)
+        state = fori_loop(0, size, sweep, state)
     return -state[0], state[1]
 
 

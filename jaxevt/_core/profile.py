@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxevt._core.linalg import matmul
+from jaxevt._core.loops import while_loop
 from jaxevt._core.pytree import Array
 from jaxevt._core.solver import Objective, by_autodiff, newton_search
 from jaxevt._core.status import Status, first_status
@@ -111,4 +111,4 @@ def profile_bound(
     first = _Search(
         jnp.int32(0), target, zero, zero + jnp.inf, unknown, optimum, Bound(optimum, zero, unknown)
     )
-    return lax.while_loop(running, step, first).bound
+    return while_loop(running, step, first).bound

@@ -72,7 +72,7 @@ def _run_sharded(
             jax.sharding.reshard(a, NamedSharding(sharding.mesh, s))
             for a, s in zip(arrays, specs, strict=True)
         ]
-    # The check would ask every loop's constant first state to be marked as varying.
+    # Results are by series, so there is nothing for the check of varying axes to find.
     return jax.shard_map(
         local, mesh=sharding.mesh, in_specs=specs, out_specs=sharding.spec, check_vma=False
     )(*arrays)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import lax
 
+from jaxevt._core.loops import while_loop
 from jaxevt._core.newton import NewtonState, damped_newton
 from jaxevt._core.pytree import Array
 from jaxevt._core.status import Status, first_status, usable
@@ -108,7 +108,7 @@ def minimize(
         jnp.zeros((size, size), starts.dtype),
         jnp.int8(Status.NOT_CONVERGED),
     )
-    return lax.while_loop(unfinished, search, (jnp.int32(0), nothing))[1]
+    return while_loop(unfinished, search, (jnp.int32(0), nothing))[1]
 
 
 def newton_search(
@@ -134,7 +134,7 @@ def newton_search(
         return count + 1, optax.apply_updates(point, move), state, ~done
 
     first = (jnp.int32(0), start, newton.init(start), active)
-    _, point, state, _ = lax.while_loop(lambda carry: carry[-1], step, first)
+    _, point, state, _ = while_loop(lambda carry: carry[-1], step, first)
     status = first_status(
         (objective.escaped(state.point), Status.BOUNDARY),
         (~converged(state), Status.NOT_CONVERGED),
@@ -171,4 +171,4 @@ def _descend(
 
     state = jax.tree.map(jnp.asarray, optimizer.init(start))
     first = (jnp.int32(0), start, state, start, jnp.full((), jnp.inf, start.dtype), active)
-    return lax.while_loop(lambda carry: carry[-1], step, first)[3]
+    return while_loop(lambda carry: carry[-1], step, first)[3]

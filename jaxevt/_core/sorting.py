@@ -16,6 +16,7 @@ from jax import lax
 from jax.experimental.buffer_callback import buffer_callback
 
 from jaxevt._core.checks import check_choice
+from jaxevt._core.loops import varying
 from jaxevt._core.pytree import Array
 
 _BACKENDS = ("auto", "xla")
@@ -53,7 +54,9 @@ def by_platform(
         np.asarray(out)[...] = on_host(*map(np.asarray, buffers))
 
     callback = buffer_callback(fill, result, vmap_method="broadcast_all")
-    return lax.platform_dependent(*arrays, cpu=callback, default=in_xla)
+    return lax.platform_dependent(
+        *arrays, cpu=lambda *a: varying(callback(*a)), default=lambda *a: varying(in_xla(*a))
+    )
 
 
 def _flip_negatives(bits: Array) -> Array:

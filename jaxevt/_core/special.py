@@ -12,6 +12,7 @@ from jax import lax
 from jax.scipy.special import gammaln
 from scipy.special import expit, zeta
 
+from jaxevt._core.loops import fold
 from jaxevt._core.pytree import Array, Data
 
 
@@ -147,12 +148,12 @@ def log_betainc(a: Data, b: Data, log_x: Array, log_rest: Array) -> Array:
     log_x, log_rest = jnp.where(flip, log_rest, log_x), jnp.where(flip, log_x, log_rest)
     x = jnp.exp(log_x)
 
-    def level(fraction: Array, m: Array) -> tuple[Array, None]:
+    def level(fraction: Array, m: Array) -> Array:
         even = (m + 1) * (b - m - 1) / ((a + 2 * m + 1) * (a + 2 * m + 2))
         odd = (a + m) * (a + b + m) / ((a + 2 * m) * (a + 2 * m + 1))
-        return 1 - odd * x / (1 + even * x / fraction), None
+        return 1 - odd * x / (1 + even * x / fraction)
 
-    fraction, _ = lax.scan(level, jnp.ones_like(x), jnp.arange(80, dtype=x.dtype), reverse=True)
+    fraction = fold(level, jnp.ones_like(x), jnp.arange(79, -1, -1, dtype=x.dtype))
     log = a * log_x + b * log_rest - log_beta(a, b) - jnp.log(a * fraction)
     return jnp.where(flip, log1mexp(-log), log)
 

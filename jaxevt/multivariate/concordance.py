@@ -8,6 +8,7 @@ from jax import lax
 from jaxevt._core.axes import observations
 from jaxevt._core.batching import map_series
 from jaxevt._core.inputs import as_table
+from jaxevt._core.loops import fori_loop
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.reductions import running_sum
 from jaxevt._core.results import Estimate, estimate, safe_sqrt
@@ -58,7 +59,7 @@ def smaller_before(order: Array, weights: Array) -> Array:
         target = jnp.where(high, start + (1 << bit) + highs, place - highs)
         return tuple(a.at[target].set(a, unique_indices=True) for a in (values, weights, totals))
 
-    return lax.fori_loop(0, bits, split, (order, weights, jnp.zeros_like(weights)))[2][order]
+    return fori_loop(0, bits, split, (order, weights, jnp.zeros_like(weights)))[2][order]
 
 
 def ordered_pairs(columns: Array) -> tuple[Array, Array]:

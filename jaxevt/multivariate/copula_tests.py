@@ -83,7 +83,7 @@ def _moment_test(data: Array, key: Array) -> TestResult:
 
 
 def copula_goodness_of_fit(
-    data: Data, family: type = Logistic, *, replicates: int = 999, key: Any = 0
+    data: Data, *, family: type = Logistic, replicates: int = 999, key: Any = 0
 ) -> BootstrapTest:
     """Tests whether a pair's copula belongs to a family, by a parametric bootstrap.
 
@@ -99,7 +99,7 @@ def copula_goodness_of_fit(
     # Replicate 0 is the data itself.
     index = np.arange(as_count("replicates", replicates) + 1, dtype=np.int32)
     with unreported():
-        fit = fit_copula(data, family)
+        fit = fit_copula(data, family=family)
     arguments = {
         "data": observations(insert_axes(data, 1, 2), 2),
         "copula": per_series(fit.copula, fit.status.ndim, spare_axes=1),

@@ -30,7 +30,7 @@ from jaxevt.univariate.runner import fit_one
 from jaxevt.univariate.samples import Series
 
 
-def fit_bivariate_gev(data: Data, family: type = Logistic) -> BivariateFit:
+def fit_bivariate_gev(data: Data, *, family: type = Logistic) -> BivariateFit:
     """Fits GEV margins and an extreme-value copula to componentwise maxima.
 
     Args:
@@ -45,10 +45,10 @@ def fit_bivariate_gev(data: Data, family: type = Logistic) -> BivariateFit:
 @labelled("k", table=True)
 def fit_bivariate_gpd(
     data: Data,
-    family: type = Logistic,
-    *,
     threshold: Data = None,
+    *,
     k: Data = None,
+    family: type = Logistic,
     per_year: Data = None,
 ) -> BivariateFit:
     """Fits GPD tails and an extreme-value copula by the censored likelihood.
@@ -59,10 +59,10 @@ def fit_bivariate_gpd(
 
     Args:
         data: (..., n, 2).
-        family: A subclass of `copulas.ExtremeValue`.
         threshold: (..., 2), one for each column.
         k: Instead, puts each at its column's (k + 1)th largest value. The shape of k is
             appended to the batch.
+        family: A subclass of `copulas.ExtremeValue`.
         per_year: Rows a year, which makes return periods count years.
     """
     check_family(family, ExtremeValue)

@@ -17,7 +17,7 @@ from jaxevt.multivariate.dependence_search import check_family, member, natural,
 from jaxevt.multivariate.tables import Table, complete_rows, rank_influence
 
 
-def fit_copula(data: Data, family: type = Logistic) -> BivariateFit:
+def fit_copula(data: Data, *, family: type = Logistic) -> BivariateFit:
     """Maximises the likelihood of ranks / (n + 1), so that no margin has to be modelled.
 
     The errors are sandwich errors that allow for the ranks. The gradient is zero.

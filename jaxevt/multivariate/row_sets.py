@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxevt._core.loops import fold, fori_loop
 from jaxevt._core.pytree import Array
 
 _WORD = 32
@@ -38,10 +39,10 @@ def overlaps(sets: Array) -> Array:
     step = min(16, -(-words // 2))
     blocks = jnp.pad(sets, ((0, 0), (0, -words % step))).T.reshape(-1, step, d)
 
-    def add(counts: Array, block: Array) -> tuple[Array, None]:
-        return sum((lax.population_count(word & word[:, None]) for word in block), counts), None
+    def add(counts: Array, block: Array) -> Array:
+        return sum((lax.population_count(word & word[:, None]) for word in block), counts)
 
-    return lax.scan(add, jnp.zeros((d, d), sets.dtype), blocks)[0].astype(jnp.int32)
+    return fold(add, jnp.zeros((d, d), sets.dtype), blocks).astype(jnp.int32)
 
 
 def random_sets(
@@ -71,7 +72,7 @@ def random_sets(
         jnp.zeros((sizes.size, words), jnp.uint32),
         jnp.full((sizes.size, listed), -1, jnp.int32),
     )
-    return lax.fori_loop(jnp.int32(0), jnp.max(sizes), add, empty)
+    return fori_loop(jnp.int32(0), jnp.max(sizes), add, empty)
 
 
 def contains(bits: Array, rows: Array) -> Array:

@@ -10,7 +10,7 @@ from jaxevt._core.status import StatusWarning, unreported
 from jaxevt.multivariate import angular, extremogram
 from jaxevt.multivariate.eta import eta as estimate_eta
 from jaxevt.multivariate.pickands import pickands as estimate_pickands
-from jaxevt.plot.canvas import DOTS, GUIDE, axes, curve_with_band, one_table, plain, ticker
+from jaxevt.plot.canvas import DOTS, GUIDE, axes, curve_with_band, one_table, plain, plt, ticker
 from jaxevt.plot.thresholds import default_k
 
 
@@ -59,10 +59,10 @@ def pickands(
     """The estimate of A(t) inside its bounds, beside a fitted extreme-value `copula`'s."""
     ax, t = axes(ax), np.linspace(0, 1, 101)
     ax.plot([0, 0.5, 1, 0], [1, 0.5, 1, 1], **GUIDE)
-    curve_with_band(ax, t, estimate_pickands(one_table(data), t, **options), level, "Nonparametric")
+    curve_with_band(ax, t, estimate_pickands(one_table(data), t, **options), level, "Estimate")
     if copula is not None:
         ax.plot(t, copula.pickands(t), label=type(copula).__name__, linewidth=1.4)
-        ax.legend(frameon=False, loc="lower left")
+        ax.legend(frameon=False, loc="lower left", fontsize="small")
     ax.set(xlabel="$t$", ylabel="$A(t)$", ylim=(0.48, 1.02))
     return ax
 
@@ -132,16 +132,20 @@ def joint_exceedance(
         warnings.simplefilter("ignore", StatusWarning)
         joint = np.maximum(np.asarray(model.sf(x, y[:, None])), 1e-3 * min(chances))
     ax.plot(*pairs.T, **DOTS | {"color": "0.6", "markersize": 2.5, "zorder": 1})
+    chances = sorted(chances)
+    colors = plt.colormaps["viridis"](np.linspace(0, 0.8, len(chances)))
     contours = ax.contour(
-        x,
-        y,
-        np.log10(joint),
-        np.log10(sorted(chances)),
-        colors="C0",
-        linestyles="solid",
-        linewidths=1.3,
+        x, y, np.log10(joint), np.log10(chances), colors=colors, linestyles="solid"
     )
-    ax.clabel(contours, fmt=lambda power: f"{10**power:.3g}", fontsize="small")
+    labels = [f"{chance:g}" for chance in chances]
+    ax.legend(
+        contours.legend_elements()[0],
+        labels,
+        title="Both exceeded",
+        loc="upper left",
+        frameon=False,
+        fontsize="small",
+    )
     names = [plain(name) for name in getattr(data, "columns", "xy")]
     ax.set(xlabel=names[0], ylabel=names[1])
     return ax

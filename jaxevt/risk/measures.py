@@ -31,7 +31,7 @@ def value_at_risk(fit: Fit, level: Data) -> Estimate:
         >>> bool(3 < evt.risk.value_at_risk(evt.fit_gpd(losses, k=250), 0.99).value < 4.5)
         True
     """
-    return fit.tail("value_at_risk").ask(_value_at_risk, "value_at_risk", p=_beyond(fit, level))
+    return fit._tail("value_at_risk").ask(_value_at_risk, "value_at_risk", p=_beyond(fit, level))
 
 
 @labelled("level")
@@ -41,7 +41,7 @@ def expected_shortfall(fit: Fit, level: Data) -> Estimate:
     Like `value_at_risk`, it needs a fit that was not declustered. For shape >= 1 it is infinite,
     with status `IRREGULAR` and no error.
     """
-    return fit.tail("expected_shortfall").ask(
+    return fit._tail("expected_shortfall").ask(
         _shortfall, "expected_shortfall", p=_beyond(fit, level)
     )
 
@@ -56,7 +56,7 @@ def layer_premium(fit: Fit, retention: Data, limit: Data = math.inf) -> Estimate
     """
     retention, limit = as_float(retention, "retention"), as_float(limit, "limit")
     check_values("limit", limit, lambda v: v >= 0, "the width of the layer, 0 or more")
-    return fit.tail("layer_premium").ask(
+    return fit._tail("layer_premium").ask(
         _premium, "layer_premium", retention=retention, limit=limit
     )
 

@@ -146,7 +146,7 @@ def _replicates(replicates: int, key: Any) -> dict[str, Any]:
 def _from_fit(statistic: Any, fit: Fit, series: Series, replicates: int, key: Any) -> Bootstrap:
     model = fit.model
     arguments = _replicates(replicates, key)
-    arguments["fit"] = per_series(fit.with_model(None), fit.status.ndim, spare_axes=1)
+    arguments["fit"] = per_series(fit._with_model(None), fit.status.ndim, spare_axes=1)
     options = {
         "statistic": statistic,
         "length": series.x.shape[-model.data_ndim],

@@ -9,6 +9,7 @@ from jax import lax
 from jaxevt._core.checks import check_choice
 from jaxevt._core.inputs import as_float, as_series
 from jaxevt._core.linalg import matmul
+from jaxevt._core.loops import fori_loop
 from jaxevt._core.pytree import Array, Data
 from jaxevt.univariate.model import NAMES, Model
 
@@ -76,6 +77,6 @@ def find_basis(columns: Array, present: Array) -> tuple[Basis, Array]:
         return residual, whitener, full_rank & (sd > 4 * noise)
 
     first = (centered / unit, jnp.diag(1 / unit), jnp.array(True))
-    _, whitener, full_rank = lax.fori_loop(0, size, orthogonalise, first)
+    _, whitener, full_rank = fori_loop(0, size, orthogonalise, first)
     basis = Basis(jnp.where(full_rank, center, 0), jnp.where(full_rank, whitener, 0))
     return basis, full_rank

@@ -56,7 +56,7 @@ def diagnostics(
         100
     """
     series = read_fitted(fit, x, covariates, axis)
-    arguments = {"fit": per_series(fit.with_model(None), fit.status.ndim)}
+    arguments = {"fit": per_series(fit._with_model(None), fit.status.ndim)}
     return map_model(
         _diagnostics, fit.model, series, arguments, whole_series=True, keeps_length=True
     )

@@ -70,7 +70,7 @@ def goodness_of_fit(
     # Replicate 0 is the data itself.
     index = np.arange(as_count("replicates", replicates) + 1, dtype=np.int32)
     arguments = {
-        "fit": per_series(fit.with_model(None), ndim, spare_axes=1),
+        "fit": per_series(fit._with_model(None), ndim, spare_axes=1),
         "penalty": penalty_as_tree(model.penalty, series.x.dtype),
         "replicate": Batched(index),
         "key": as_key(key),

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxevt._core.linalg import matmul
+from jaxevt._core.loops import fori_loop
 from jaxevt._core.pytree import Array
 from jaxevt._core.reductions import total
 from jaxevt._core.special import shape_log
@@ -140,4 +141,4 @@ def likelihood_derivatives(
         return jax.tree.map(jnp.add, total, block(index))
 
     zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(block, 0))
-    return lax.fori_loop(0, (sample.filled + BLOCK - 1) // BLOCK, add_block, zero)
+    return fori_loop(0, (sample.filled + BLOCK - 1) // BLOCK, add_block, zero)

@@ -80,14 +80,14 @@ def profile_interval(
         choice = as_float(period, "period")
         check_period(choice, fit.model.family, fit.per_year is not None)
         if at is None:
-            fit.tail("return_level")
+            fit._tail("return_level")
     elif what in slopes:
         choice = np.arange(fit.slopes[what.removesuffix("_slopes")].value.shape[-1], dtype=np.int32)
     else:
         choice = np.zeros((), np.int32)
-    points, shape = ({}, ()) if at is None else fit.covariate_points(at)
+    points, shape = ({}, ()) if at is None else fit._covariate_points(at)
     arguments = {
-        "fit": per_series(fit.with_model(None), fit.status.ndim),
+        "fit": per_series(fit._with_model(None), fit.status.ndim),
         "penalty": penalty_as_tree(fit.model.penalty, series.x.dtype),
         "points": points,
         "tail_probability": (1 - level) / 2,
@@ -119,7 +119,7 @@ def _profile(
     extremes = select_extremes(model, series, width)
     problem, _, bases, _ = set_up(model, series, extremes, penalty)
     fit, constant = lax.stop_gradient((fit, problem))
-    optimum = constant.theta_of(fit.as_regression().coefficients)
+    optimum = constant.theta_of(fit._as_regression().coefficients)
     lowest, gradient, hessian = constant.derivatives(optimum)
     cov, _ = positive_inverse(hessian)
     at_optimum = matmul(gradient, matmul(cov, gradient)) < 1e-2

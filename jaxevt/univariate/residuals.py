@@ -30,7 +30,11 @@ class Standardiser(NamedTuple):
         """y of each observation; infinite for one outside the fitted support."""
         z = jnp.where(jnp.isnan(self.x), 0, self.x - self.loc) / self.scale
         inside = 1 + self.shape * z > 0
-        y = jnp.where(inside, shape_log(jnp.where(inside, z, 0), self.shape), z * jnp.inf)
+        y = jnp.where(
+            inside,
+            shape_log(jnp.where(inside, z, 0), self.shape),
+            jnp.where(z > 0, jnp.inf, -jnp.inf),
+        )
         return jnp.where(jnp.isnan(self.x), jnp.nan, y)
 
     def level(self, y: Array) -> Array:
@@ -39,7 +43,7 @@ class Standardiser(NamedTuple):
 
 def standardiser(model: Model, fit: Fit, series: Series) -> Standardiser:
     """Of the r largest, it describes the maxima."""
-    loc, scale, shape = fit.as_regression().params(series.covariates)
+    loc, scale, shape = fit._as_regression().params(series.covariates)
     loc, x = model.sign * loc, series.x[:, 0] if model.family == "r_largest" else series.x
     if model.has_threshold:
         loc, scale = series.threshold, scale + shape * (series.threshold - loc)

@@ -46,7 +46,7 @@ class Fit(Tabular):
         per_year: Observations a year, or None.
         slopes: By parameter name, an `Estimate` (..., p) of the slopes on its covariates.
             Those of the scale act on its log.
-        model: The options of the fit.
+        model: The options of the fit, such as `model.family`, `model.method` and `model.tail`.
     """
 
     params: Params
@@ -92,7 +92,7 @@ class Fit(Tabular):
         """
         period = as_float(period, "period")
         check_period(period, self.model.family, self.per_year is not None)
-        return self.at(at).tail("return_level").ask(return_level, "return_level", period=period)
+        return self.at(at)._tail("return_level").ask(return_level, "return_level", period=period)
 
     @labelled("x")
     def exceedance_probability(self, x: Data, *, at: Mapping[str, Data] | None = None) -> Estimate:
@@ -105,7 +105,7 @@ class Fit(Tabular):
         Returns:
             An `Estimate` shaped batch + covariate points + x.
         """
-        tail = self.at(at).tail("exceedance_probability")
+        tail = self.at(at)._tail("exceedance_probability")
         return tail.ask(exceedance_probability, "exceedance_probability", x=as_float(x, "x"))
 
     @labelled()
@@ -118,11 +118,11 @@ class Fit(Tabular):
         """
         if covariates is None:
             return self
-        points, shape = self.covariate_points(covariates)
+        points, shape = self._covariate_points(covariates)
         model = self.model
-        arguments = {"fit": per_series(self.with_model(None), self.status.ndim), "points": points}
+        arguments = {"fit": per_series(self._with_model(None), self.status.ndim), "points": points}
         index = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
-        return map_series(_fit_at, arguments, grids={"index": index}).with_model(model)
+        return map_series(_fit_at, arguments, grids={"index": index})._with_model(model)
 
     def summary(self) -> str:
         """A table of the estimates or, for a batch, of their spread, with the status counts."""
@@ -131,22 +131,22 @@ class Fit(Tabular):
     def __repr__(self) -> str:
         return report.headline(self)
 
-    def as_regression(self) -> Regression:
+    def _as_regression(self) -> Regression:
         """One series' coefficients in the same form whether or not it has covariates."""
         if self._regression is not None:
             return self._regression
         loc, scale, shape = self.params
         return Regression(Params(loc[None], jnp.log(scale)[None], shape[None]), self.cov, {})
 
-    def with_model(self, model: Any) -> "Fit":
+    def _with_model(self, model: Any) -> "Fit":
         return dataclasses.replace(self, model=model)
 
-    def tail(self, purpose: str) -> Tail:
+    def _tail(self, purpose: str) -> Tail:
         self._require_stationary(purpose)
         over = (self.rate, self.n_total, self.per_year) if self.model.family == "gpd" else ()
         return Tail(self.model.sign, self.params, self.cov, self.status, *over)
 
-    def covariate_points(self, covariates: Any) -> tuple[dict[str, Data], tuple[int, ...]]:
+    def _covariate_points(self, covariates: Any) -> tuple[dict[str, Data], tuple[int, ...]]:
         """Covariate values as (points, p) by name, and the shape that the points came in."""
         covariates = as_mapping("at", covariates, '{"loc": 2050}')
         if set(covariates) != set(self.slopes) or not covariates:

@@ -76,7 +76,7 @@ def fit_series(model: Model, series: Series, most_exceedances: int | None = None
             most_exceedances=most_exceedances,
             retry=_has_stalled,
         )
-    return fit.with_model(model)
+    return fit._with_model(model)
 
 
 def fit_one(series: Series, penalty: Any, model: Model, width: int | None) -> Fit:

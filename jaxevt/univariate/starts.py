@@ -8,8 +8,8 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 
+from jaxevt._core.loops import while_loop
 from jaxevt._core.pytree import Array
 from jaxevt._core.reductions import Extent, count_and_sum
 from jaxevt._core.special import shape_exp, shape_log
@@ -49,7 +49,7 @@ def find_anchors(
         return candidate, count, mean, (count > 0.7 * n) & (mean > 0) & (mean < 0.99 * candidate)
 
     first = (high - low, n, high - low, jnp.array(True))
-    middle, below, *_ = lax.while_loop(lambda search: search[-1], lower, first)
+    middle, below, *_ = while_loop(lambda search: search[-1], lower, first)
     # Gringorten's positions, near the expected values of Gumbel order statistics.
     p = jnp.stack([jnp.ones_like(n), below + 0.5, n]) - 0.44
     p = jnp.minimum(p, n - jnp.array([0.9, 0.9, 0.44], n.dtype)) / (n + 0.12)

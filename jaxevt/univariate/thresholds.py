@@ -90,7 +90,7 @@ def parameter_stability(
 ) -> Stability:
     """Fits the GPD at each threshold. The arguments are those of `fit_gpd`."""
     fit = fit_gpd(x, threshold, k=k, run=run, axis=axis, tail=tail)
-    modified_scale = fit.tail("parameter_stability").ask(_modified_scale, "parameter_stability")
+    modified_scale = fit._tail("parameter_stability").ask(_modified_scale, "parameter_stability")
     return Stability(
         fit.threshold, modified_scale, Estimate(fit.params.shape, fit.se.shape, fit.status)
     )

@@ -29,8 +29,8 @@ _COV_DIMS = ["parameter", "other_parameter"]
 
 def fit_gev(
     data: Any,
-    dim: str,
     *,
+    dim: str,
     period: Any = None,
     level: float = 0.95,
     interval: str = "wald",
@@ -63,9 +63,9 @@ def fit_gev(
 
 def fit_gpd(
     data: Any,
-    dim: str,
     threshold: Any = None,
     *,
+    dim: str = "time",
     per_year: Any = None,
     period: Any = None,
     level: float = 0.95,

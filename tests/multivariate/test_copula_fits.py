@@ -64,7 +64,7 @@ def test_wave_surge_logistic():
     [(copulas.HuslerReiss, 0.97054, 1017.689), (copulas.Galambos, 0.58371, 1017.456)],
 )
 def test_wave_surge_other_families(family, theta, nll):
-    fit = evt.fit_bivariate_gpd(wave_surge(), family, threshold=THRESHOLDS)
+    fit = evt.fit_bivariate_gpd(wave_surge(), family=family, threshold=THRESHOLDS)
     close(fit.copula.theta, theta, 3e-4)
     assert nll - 0.01 < -fit.loglik <= nll + 5e-4
 
@@ -100,7 +100,7 @@ def test_a_users_family_against_scipy():
 
     u = stats.rankdata(wave_surge(), axis=0) / 2895
     best = optimize.minimize_scalar(lambda t: -copulas.Mixed(t).logpdf(u).sum(), bounds=(0, 1))
-    fit = evt.fit_copula(wave_surge(), Mine)
+    fit = evt.fit_copula(wave_surge(), family=Mine)
     close([fit.copula.theta, fit.loglik], [best.x, -best.fun], 1e-4)
 
 
@@ -108,7 +108,7 @@ def test_a_users_family_against_scipy():
     ("truth", "name"), [(copulas.Logistic(0.5), "alpha"), (copulas.Gaussian(0.7), "rho")]
 )
 def test_rank_errors_match_the_sampling_spread(truth, name):
-    fit = evt.fit_copula(truth.sample(0, (600, 400)), type(truth))
+    fit = evt.fit_copula(truth.sample(0, (600, 400)), family=type(truth))
     close(getattr(fit.copula, name).mean(), getattr(truth, name), 0.015)
     close(np.median(fit.se[name]), getattr(fit.copula, name).std(), 0.1)
 
@@ -118,7 +118,7 @@ def test_independence_and_complete_dependence_are_boundaries(family):
     pairs = np.array(copulas.Gaussian(np.array([-0.5, 0.5, 0.5])).sample(0, (400,))).swapaxes(0, 1)
     pairs[2, :, 1] = pairs[2, :, 0]
     with pytest.warns(evt.StatusWarning, match="2 BOUNDARY"):
-        fit = evt.fit_copula(pairs, family)
+        fit = evt.fit_copula(pairs, family=family)
     assert fit.status.tolist() == [Status.BOUNDARY, Status.OK, Status.BOUNDARY]
     close(fit.copula.chi[::2], [0, 1], 0, 1e-3)
     close(fit.loglik[0], 0, 0, 0.1)
@@ -138,7 +138,7 @@ def test_independence_and_complete_dependence_are_boundaries(family):
 )
 def test_families_of_several_parameters(truth):
     pairs = truth.sample(0, (2000,))
-    fit = evt.fit_copula(pairs, type(truth))
+    fit = evt.fit_copula(pairs, family=type(truth))
     for name, se in fit.se.items():
         assert abs(getattr(fit.copula, name) - getattr(truth, name)) < 3 * se
     assert fit.loglik >= truth.logpdf(stats.rankdata(pairs, axis=0) / 2001).sum()
@@ -173,8 +173,8 @@ def test_goodness_of_fit_has_size_and_power_under_ties():
 
 def test_mistakes():
     with pytest.raises(TypeError, match="copula class"):
-        evt.fit_copula(wave_surge(), copulas.Logistic(0.5))
+        evt.fit_copula(wave_surge(), family=copulas.Logistic(0.5))
     with pytest.raises(TypeError, match="extreme-value"):
-        evt.fit_bivariate_gev(wave_surge(), copulas.Frank)
+        evt.fit_bivariate_gev(wave_surge(), family=copulas.Frank)
     with pytest.raises(ValueError, match="one for each column"):
         evt.fit_bivariate_gpd(wave_surge(), threshold=6)

@@ -41,6 +41,25 @@ def test_two_processes_resume_from_the_first_ones_disk(tmp_path):
     assert not (tmp_path / "1").exists()
 
 
+@pytest.mark.slow
+def test_estimators_run_inside_a_users_shard_map():
+    run_code(
+        """
+from jax.sharding import Mesh, PartitionSpec
+def analyse(pairs):
+    fit = evt.fit_gev(pairs[..., 0])
+    bound = evt.profile_interval(fit, pairs[..., 0], 'shape').upper
+    test = evt.independence_test(pairs, 20, replicates=19)
+    return bound, evt.kendall_tau(pairs).value, test.pvalue, evt.fit_copula(pairs).loglik
+pairs = evt.GEV(5, 1, 0.1).ppf(evt.copulas.Logistic(0.7).sample(0, (2, 80)))
+mesh, spread = Mesh(np.array(jax.devices()), 'd'), PartitionSpec('d')
+found = jax.jit(jax.shard_map(analyse, mesh=mesh, in_specs=spread, out_specs=spread))(pairs)
+np.testing.assert_allclose(found, analyse(pairs))
+""",
+        devices=2,
+    )
+
+
 @pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
 def test_fits_keep_a_batch_sharded(axis_type):
     run_code(

@@ -115,7 +115,7 @@ CASES = {
         lambda x: evt.copula_goodness_of_fit(x, replicates=9), random=True
     ),
     "treaty_premium": of_pairs(
-        lambda x: risk.treaty_premium(censored(x), x, 3, 5, years=20), random=True
+        lambda x: risk.treaty_premium(censored(x), x, 3, 5, per_year=5, years=20), random=True
     ),
 }
 NOT_ESTIMATORS = {"martins_stedinger", "set_sort_backend", "simulate"}

@@ -26,7 +26,7 @@ def daily(calendar):
 
 
 def test_a_fit_matches_the_array_call_and_survives_netcdf(tmp_path):
-    fit = evt.xarray.fit_gev(grid(), "year", period=[10, 100])
+    fit = evt.xarray.fit_gev(grid(), dim="year", period=[10, 100])
     cell = evt.fit_gev(grid().values[:, 2, 1])
     close(fit["return_level_upper"][2, 1], cell.return_level([10, 100]).interval().upper)
     close(fit["cov"][2, 1], cell.cov)
@@ -42,7 +42,9 @@ def test_covariates_are_matched_by_coordinate():
     data = grid()
     index = (np.sin(data["year"]) * data["lat"]).rename("index")
     covariates = {"loc": ["year", index[::-1]]}
-    fit = evt.xarray.fit_gev(data, "year", covariates=covariates, at={"loc": [2020, 0]}, period=50)
+    fit = evt.xarray.fit_gev(
+        data, dim="year", covariates=covariates, at={"loc": [2020, 0]}, period=50
+    )
     cell = evt.fit_gev(data[:, 2, 1].values, covariates={"loc": np.c_[data["year"], index[:, 2]]})
     close(fit["loc_slopes"][2, 1], cell.slopes["loc"].value, 1e-7)
     close(fit["return_level"][2, 1], cell.return_level(50, at={"loc": [2020, 0]}).value)
@@ -60,7 +62,7 @@ def test_calendars(calendar, days):
     assert winters[:, 0].isnull().all()
 
     threshold = data.quantile(0.98, "time")
-    fit = evt.xarray.fit_gpd(data, "time", threshold, period=100)
+    fit = evt.xarray.fit_gpd(data, threshold, period=100)
     expected = evt.fit_gpd(data.values, threshold.values, per_year=days).return_level(100)
     close(fit["return_level"], expected.value)
     close(evt.xarray.return_level(fit, 100)["return_level_se"], expected.se)
@@ -68,7 +70,7 @@ def test_calendars(calendar, days):
 
 @pytest.mark.slow
 def test_profile_intervals():
-    fit = evt.xarray.fit_gev(grid(), "year", period=100, interval="profile")
+    fit = evt.xarray.fit_gev(grid(), dim="year", period=100, interval="profile")
     x = grid().values[:, 2, 1]
     close(
         fit["return_level_upper"][2, 1],
@@ -78,19 +80,21 @@ def test_profile_intervals():
 
 def test_dask_stays_lazy_and_keeps_float64_on_worker_processes():
     data = 1e7 + grid()
-    lazy = evt.xarray.fit_gev(data.chunk(lat=2), "year", method="pwm")
+    lazy = evt.xarray.fit_gev(data.chunk(lat=2), dim="year", method="pwm")
     assert lazy["shape"].chunks is not None
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=2, processes=True, **options) as cluster, Client(cluster) as client:
         assert not client.submit(lambda: jax.config.jax_enable_x64).result()
         computed = lazy.compute()
-    xr.testing.assert_allclose(computed, evt.xarray.fit_gev(data, "year", method="pwm"), rtol=1e-9)
+    xr.testing.assert_allclose(
+        computed, evt.xarray.fit_gev(data, dim="year", method="pwm"), rtol=1e-9
+    )
 
 
 def test_mistakes():
     with pytest.raises(ValueError, match="dim='time'"):
-        evt.xarray.fit_gev(grid(), "time")
+        evt.xarray.fit_gev(grid(), dim="time")
     with pytest.raises(TypeError, match="no dates"):
         evt.xarray.block_maxima(grid(), dim="year")
     with pytest.raises(ValueError, match="at="):
-        evt.xarray.fit_gev(grid(), "year", covariates={"loc": "year"}, period=10)
+        evt.xarray.fit_gev(grid(), dim="year", covariates={"loc": "year"}, period=10)
