@@ -56,7 +56,7 @@ def rows():
         "Spearman's rho": (lambda: evt.spearman_rho(pairs).value, lambda: spearman(pairs)),
         "Kendall's tau": (
             lambda: evt.kendall_tau(pairs).value,
-            lambda: (stats.kendalltau(*pairs.T).statistic,),
+            lambda: (stats.kendalltau(*pairs.T, axis=0).statistic,),
         ),
     }
     for task, functions in tasks.items():

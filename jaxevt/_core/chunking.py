@@ -28,7 +28,9 @@ def chunk_rows(leaves: list[Any], effort: int) -> int:
     return max(1, elements // bucket(max(effort, *sizes), 256))
 
 
-def _close_bucket(length: int) -> int:
+def padded_length(length: int, batch_size: int) -> int:
+    if batch_size < _LARGE_BATCH and length <= 1 << 15:
+        return bucket(length)
     step = max(8, bucket(length, 1) // 16)
     return max(step, -(-length // step) * step)
 
@@ -71,8 +73,7 @@ def run_chunk(
         if is_batched(leaf):
             core = arrays[i].shape[mapped:]
             if leaf.padded:
-                close = size >= _LARGE_BATCH or core[0] > 1 << 15
-                core = (_close_bucket(core[0]) if close else bucket(core[0]), *core[1:])
+                core = (padded_length(core[0], size), *core[1:])
             arrays[i] = _padded(arrays[i], (capacity,) * mapped + core)
 
     def run(plan: Plan) -> Any:

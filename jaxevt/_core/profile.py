@@ -11,10 +11,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxevt._core.derivatives import by_autodiff
 from jaxevt._core.linalg import matmul
 from jaxevt._core.loops import while_loop
 from jaxevt._core.pytree import Array
-from jaxevt._core.solver import Objective, by_autodiff, newton_search
+from jaxevt._core.solver import Objective, newton_search
 from jaxevt._core.status import Status, first_status
 
 _STIFFNESS = 300.0  # a softer spring slips over the brow of a profile that is concave

@@ -73,6 +73,7 @@ def lowest(x: Array, axis: int) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def running_sum(terms: Array) -> Array:
     """The cumulative sum along the first axis. On CPU NumPy's is several times XLA's speed."""
     if len(terms) <= 256:

@@ -46,17 +46,6 @@ class Solution(NamedTuple):
     status: Array
 
 
-def by_autodiff(function: Callable[[Array], Array], point: Array) -> tuple[Array, Array, Array]:
-    """Value, gradient and Hessian in one pass."""
-
-    def gradient(point: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, slope = jax.value_and_grad(function)(point)
-        return slope, (value, slope)
-
-    hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(point)
-    return value, slope, hessian
-
-
 def minimize(
     objective: Objective,
     starts: Array,

@@ -1,7 +1,8 @@
 """All sorting. XLA's CPU sort is many times slower than NumPy's, so on CPU NumPy does it.
 
 The functions work along the last axis and put NaN last. The platform is chosen when a
-program is lowered, so one for a GPU holds no callback.
+program is lowered, so one for a GPU holds no callback. The functions that several estimators
+may call on the same data are jitted, which lets XLA see the calls as one.
 """
 
 import os
@@ -84,6 +85,7 @@ def argsort(x: Array) -> Array:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
+@jax.jit(static_argnums=1)
 def smallest(x: Array, count: int) -> Array:
     """The `count` smallest values, upwards."""
 
@@ -181,7 +183,7 @@ def _host_order(rows: np.ndarray, coarse: np.ndarray) -> tuple[np.ndarray, np.nd
     n, flat = rows.shape[1], rows.ravel()
     offsets = np.arange(0, rows.size, n)[:, None]
     if coarse.size:
-        # NumPy sorts 32-bit integers many times faster than it argsorts. So sort float32 keys
+        # NumPy sorts 32-bit integers many times faster than it argsorts. So sort coarse keys
         # with the index in their last bits, and swap the few near ties that come out wrong.
         low = np.int32((1 << (n - 1).bit_length()) - 1)
         packed = coarse.reshape(rows.shape) & ~low | np.arange(n, dtype=np.int32)
@@ -202,6 +204,15 @@ def _host_order(rows: np.ndarray, coarse: np.ndarray) -> tuple[np.ndarray, np.nd
     return order, flat[order]
 
 
+def _coarse_keys(x: Array) -> Array:
+    """int32 keys spread over each series' own range, which order it but for near ties."""
+    keys, missing = _integer_keys(x.astype(jnp.float32)).astype(jnp.float32), jnp.isnan(x)
+    low = jnp.min(keys, axis=-1, keepdims=True, initial=jnp.inf)
+    high = jnp.max(jnp.where(missing, low, keys), axis=-1, keepdims=True, initial=-jnp.inf)
+    share = jnp.where(missing, 1.01, (keys - low) / jnp.maximum(high - low, 1))
+    return (share * 2e9).astype(jnp.int32)
+
+
 def _host_rank(keys: np.ndarray, coarse: np.ndarray, ties: str) -> np.ndarray:
     order, ordered = _host_order(keys.reshape(-1, keys.shape[-1]), coarse)
     starts = np.ones(order.shape, bool)
@@ -213,6 +224,7 @@ def _host_rank(keys: np.ndarray, coarse: np.ndarray, ties: str) -> np.ndarray:
     return ranks.reshape(keys.shape)
 
 
+@jax.jit(static_argnums=1)
 def rank(x: Array, ties: str) -> Array:
     """Ranks from 1, shared among ties as their "average", "min" or "max". NaN stays NaN."""
 
@@ -228,11 +240,15 @@ def rank(x: Array, ties: str) -> Array:
     # Each NaN gets a key of its own, so that padding does not look like a tie.
     keys, missing = _integer_keys(lax.stop_gradient(x)), jnp.isnan(x)
     keys += jnp.where(missing, lax.broadcasted_iota(keys.dtype, x.shape, x.ndim - 1) % 2**21, 0)
-    coarse = _integer_keys(
-        lax.stop_gradient(x[..., : 1024 * (x.shape[-1] <= 1024)]).astype(jnp.float32)
-    )
+    coarse = _coarse_keys(lax.stop_gradient(x[..., : 1024 * (x.shape[-1] <= 1024)]))
     in_xla = jnp.vectorize(one_in_xla, signature="(n),(m)->(n)")
     result = _shaped(x, x.shape[-1], x.dtype)
     return jnp.where(
         missing, jnp.nan, by_platform(partial(_host_rank, ties=ties), in_xla, result, keys, coarse)
     )
+
+
+def smallest_ranks(ranks: Array, count: int) -> Array:
+    """`smallest` for ranks, which float32 holds exactly up to 2^23 and sorts faster."""
+    exact = ranks.astype(jnp.float32) if ranks.shape[-1] < 1 << 23 else ranks
+    return smallest(exact, min(count, ranks.shape[-1])).astype(ranks.dtype)

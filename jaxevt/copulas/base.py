@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxevt._core.checks import as_key, as_shape, check_values
+from jaxevt._core.derivatives import partial_derivative
 from jaxevt._core.implicit import increasing_root
 from jaxevt._core.inputs import as_float
 from jaxevt._core.pytree import Array, Data, pytree, static
@@ -111,18 +112,6 @@ def _sample(law: JointLaw, key: Array, shape: tuple[int, ...]) -> Array:
 def strictly_inside(u: Array) -> Array:
     limits = jnp.finfo(u.dtype)
     return jnp.where(u <= 0, limits.tiny, jnp.where(u >= 1, 1 - limits.epsneg, u))
-
-
-def partial_derivative(function: Callable[..., Array], index: int) -> Callable[..., Array]:
-    """The derivative of an elementwise function in one of its arguments."""
-
-    def derivative(*x: Array) -> Array:
-        def along(value: Array) -> Array:
-            return function(*x[:index], value, *x[index + 1 :])
-
-        return jax.jvp(along, (x[index],), (jnp.ones_like(x[index]),))[1]
-
-    return derivative
 
 
 def of_points(method: Callable[..., Array]) -> Callable[..., Array]:

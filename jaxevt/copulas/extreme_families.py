@@ -1,5 +1,6 @@
 """Families of extreme-value copulas."""
 
+from functools import reduce
 from typing import Any
 
 import jax
@@ -18,12 +19,15 @@ from jaxevt.distributions.parents import student_logcdf
 
 def _power_norm(power: Data, *x: Data) -> Array:
     """The sum of x^power, to the power 1 / power, scaled so that no term overflows."""
-    terms = jnp.stack(jnp.broadcast_arrays(*x, power)[:-1])
-    unit = jax.lax.stop_gradient(jnp.where(power > 0, jnp.max(terms, 0), jnp.min(terms, 0)))
-    positive = terms != 0
-    ratios = jnp.where(positive, terms, 1) / jnp.where(unit > 0, unit, 1)
-    total = jnp.sum(jnp.where(positive, jnp.exp(power * jnp.log(ratios)), 0), axis=0)
-    return unit * jnp.exp(jnp.log(jnp.where(unit > 0, total, 1)) / power)
+    fixed = jax.lax.stop_gradient(x)
+    extreme = jnp.where(power > 0, reduce(jnp.maximum, fixed), reduce(jnp.minimum, fixed))
+    unit = jnp.where(extreme == 0, 1, extreme)
+    total = sum(
+        jnp.where(v == 0, 0, jnp.exp(power * jnp.log(jnp.where(v == 0, 1, v / unit)))) for v in x
+    )
+    return jnp.where(
+        extreme == 0, 0, unit * jnp.exp(jnp.log(jnp.where(extreme == 0, 1, total)) / power)
+    )
 
 
 class Logistic(ExtremeValue):

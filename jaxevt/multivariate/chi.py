@@ -11,7 +11,7 @@ from jaxevt._core.inputs import as_float, as_table
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.reductions import highest, lowest
 from jaxevt._core.results import Estimate, estimate, safe_sqrt
-from jaxevt._core.sorting import ascending
+from jaxevt._core.sorting import rank, smallest_ranks
 from jaxevt._core.status import Status, failure, first_status, reported, tied_at_level, usable
 from jaxevt.multivariate.tables import complete_rows
 
@@ -45,16 +45,18 @@ def _over_levels(data: Data, u: Data, bar: bool) -> Estimate:
     u = as_float(u, "u")
     check_probability("u", u)
     arguments = {"data": observations(as_table(data, columns=2), 2)}
-    return map_series(_of_table, arguments, grids={"u": u}, options={"bar": bar})
+    return map_series(_of_table, arguments, grids={"u": u}, options={"bar": bar}, iterates=False)
 
 
 def _of_table(data: Array, u: Array, bar: bool) -> Estimate:
     table = complete_rows(data)
-    uniform = table.uniform()
-    edge = ascending((lowest if bar else highest)(uniform, axis=0))
-    rows = jnp.searchsorted(edge, u * (1 + 2 * jnp.finfo(u.dtype).eps), side="right")
-    rows = table.n - rows if bar else rows
-    below = jax.vmap(lambda column: jnp.searchsorted(column, u, side="right"))(ascending(uniform))
+    ranks = rank(table.columns, "average")
+    edge = (lowest if bar else highest)(ranks, axis=0)
+    # The nudge keeps a rank that is exactly at the level below it, whatever the rounding of u.
+    limit = u * (table.size + 1) * (1 + 2 * jnp.finfo(u.dtype).eps)
+    ordered = smallest_ranks(jnp.vstack([edge, ranks]), edge.size)
+    counts = jax.vmap(lambda ranks: jnp.searchsorted(ranks, limit, side="right"))(ordered)
+    rows, below = table.n - counts[0] if bar else counts[0], counts[1:]
     tied, irregular = tied_at_level(
         jnp.where(u > 0.5, table.n - below, below), jnp.minimum(u, 1 - u) * table.size
     )

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -25,14 +26,16 @@ def kendall_tau(data: Data) -> Estimate:
         0.667
     """
     return reported(
-        "kendall_tau", map_series(_kendall, {"data": observations(as_table(data, columns=2), 2)})
+        "kendall_tau",
+        map_series(_kendall, {"data": observations(as_table(data, columns=2), 2)}, iterates=False),
     )
 
 
 def spearman_rho(data: Data) -> Estimate:
     """The correlation of the ranks of pairs (..., n, 2)."""
     return reported(
-        "spearman_rho", map_series(_spearman, {"data": observations(as_table(data, columns=2), 2)})
+        "spearman_rho",
+        map_series(_spearman, {"data": observations(as_table(data, columns=2), 2)}, iterates=False),
     )
 
 
@@ -71,7 +74,11 @@ def ordered_pairs(columns: Array) -> tuple[Array, Array]:
 
 
 def _tie_counts(x: Array) -> Array:
-    return rank(x, "max") - rank(x, "min")
+    """How many other values equal each one."""
+    first = jnp.nan_to_num(rank(x, "min")).astype(jnp.int32)
+    return jnp.where(
+        first > 0, jnp.bincount(first, length=x.size + 1)[first].astype(x.dtype) - 1, jnp.nan
+    )
 
 
 def _kendall(data: Array) -> Estimate:
@@ -80,8 +87,9 @@ def _kendall(data: Array) -> Estimate:
     columns, place = table.columns[:, order], jnp.arange(order.size, dtype=jnp.int32)
     discordant = place + y_rank - 2 * smaller_before(y_rank, jnp.ones_like(y_rank))
     is_new = jnp.any(columns != jnp.roll(columns, 1, axis=1), axis=0)
-    tied_in_both = _tie_counts(running_sum(is_new.astype(jnp.int32)).astype(data.dtype))
-    x_apart, y_apart = table.size - 1 - _tie_counts(columns)
+    group = running_sum(is_new.astype(jnp.int32))
+    tied_in_both = jnp.bincount(group, length=group.size + 1)[group].astype(data.dtype) - 1
+    x_apart, y_apart = table.size - 1 - jax.vmap(_tie_counts)(columns)
     signs = x_apart + y_apart - (table.size - 1) + tied_in_both - 2 * discordant
     mean, x_mean, y_mean = (jnp.nanmean(terms) for terms in (signs, x_apart, y_apart))
     scale = jnp.sqrt(x_mean) * jnp.sqrt(y_mean)

@@ -1,16 +1,15 @@
 """Maximises a likelihood whose last parameters are a copula's, edges of their range included."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxevt._core.implicit import differentiable
+from jaxevt._core.implicit import Derivatives, differentiable
 from jaxevt._core.pytree import Array
-from jaxevt._core.solver import Objective, Solution, by_autodiff, minimize
+from jaxevt._core.solver import Objective, Solution, minimize
 from jaxevt._core.status import Status, failure, first_status, usable
 from jaxevt.copulas import Copula, ExtremeValue
 from jaxevt.copulas.base import parameter_fields
@@ -34,7 +33,7 @@ def parameter_names(family: type) -> list[str]:
     return [field.name for field in parameter_fields(family)]
 
 
-def natural(family: type, free: Array) -> Array:
+def natural(family: type, free: Any) -> list[Array]:
     """The family's parameters from numbers on the whole line."""
 
     def one(value: Array, low: float, high: float) -> Array:
@@ -43,15 +42,15 @@ def natural(family: type, free: Array) -> Array:
         return low + (jnp.exp(value) if math.isinf(high) else (high - low) * jax.nn.sigmoid(value))
 
     fields = parameter_fields(family)
-    return jnp.stack([one(free[i], *field.metadata["range"]) for i, field in enumerate(fields)])
+    return [one(free[i], *field.metadata["range"]) for i, field in enumerate(fields)]
 
 
-def member(family: type, values: Array) -> Any:
+def member(family: type, values: Any) -> Any:
     return family(**dict(zip(parameter_names(family), values, strict=True)))
 
 
 def search(
-    nll: Callable[[Array, Any], Array],
+    derivatives: Derivatives,
     data: Any,
     family: type,
     margins: Array,
@@ -59,7 +58,7 @@ def search(
     terms: Array,
     status: Array,
 ) -> tuple[Solution, Array]:
-    """Minimises `nll(theta, data)`, theta being the `margins` and then the free copula parameters.
+    """Minimises over theta, which is the `margins` and then the free copula parameters.
 
     A parameter that reaches the edge of its range is held there while the rest converge, so
     that the likelihood is still the maximum and can be compared with another family's.
@@ -71,9 +70,6 @@ def search(
     size, own = margins.size, len(parameter_names(family))
     is_own, constant = jnp.arange(size + own) >= size, lax.stop_gradient(data)
 
-    def exact(theta: Array, data: Any) -> tuple[Array, Array, Array]:
-        return by_autodiff(lambda theta: nll(theta, data), theta)
-
     def chi(theta: Array) -> Array:
         copula = member(family, natural(family, theta[size:]))
         return copula.chi if issubclass(family, ExtremeValue) else 0.5 + 0 * theta[0]
@@ -84,7 +80,7 @@ def search(
         )
 
     def held_at_edges(theta: Array) -> tuple[Array, Array, Array]:
-        value, gradient, hessian = exact(theta, constant)
+        value, gradient, hessian = derivatives(theta, constant)
         strength, change = jax.jvp(chi, (theta,), (-gradient,))
         outward = jnp.where(jnp.abs(theta) >= _EDGE, theta * -gradient, (strength - 0.5) * change)
         held = at_edge(theta) & (outward >= 0)
@@ -92,7 +88,7 @@ def search(
         return value, jnp.where(held, 0, gradient), hessian
 
     objective = Objective(
-        lambda theta: nll(theta, constant),
+        lambda theta: derivatives(theta, constant)[0],
         held_at_edges,
         lambda theta, direction: 1 / jnp.max(jnp.abs(direction)),
         lambda theta: jnp.any(theta[shapes] < LOWEST_SHAPE),
@@ -106,4 +102,4 @@ def search(
     status = first_status(
         failure(status), failure(found.status), (jnp.any(at_edge(found.point)), Status.BOUNDARY)
     )
-    return differentiable(exact, found._replace(status=status), data), estimated
+    return differentiable(derivatives, found._replace(status=status), data), estimated

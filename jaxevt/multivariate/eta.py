@@ -17,7 +17,7 @@ from jaxevt._core.inputs import as_k, as_table, order_depth
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.reductions import Extent, highest
 from jaxevt._core.results import Estimate, TestResult, estimate, safe_sqrt
-from jaxevt._core.sorting import smallest
+from jaxevt._core.sorting import smallest_ranks
 from jaxevt._core.status import Status, failure, first_status, nan_unless, reported
 from jaxevt.multivariate.margins import standard_level
 from jaxevt.multivariate.tables import Table, complete_rows, counts_up_to
@@ -105,9 +105,7 @@ def joint_index(
 ) -> tuple[Estimate, Array]:
     """The estimates of eta, and the ranks from the top that the largest Z stand for."""
     deeper = jnp.maximum(from_top[0], from_top[1])
-    # Half ranks are exact in float32 up to 2^23, and sort faster there.
-    exact = deeper.astype(jnp.float32) if deeper.size < 1 << 23 else deeper
-    joint = smallest(exact, min(depth, deeper.size)).astype(deeper.dtype)
+    joint = smallest_ranks(deeper, depth)
     top = standard_level(margins, joint, table.size)
     index = index_estimate(method, top, Extent(table.n, jnp.zeros_like(top[0]), top[0]), k, setting)
     status = first_status(failure(table.status), (True, index.status))

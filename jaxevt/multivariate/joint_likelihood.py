@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxevt._core.axes import Batched, bucket, insert_axes, observations
+from jaxevt._core.axes import Batched, insert_axes, observations
 from jaxevt._core.batching import map_series, runs_on_host
 from jaxevt._core.checks import check_positive
+from jaxevt._core.chunking import padded_length
+from jaxevt._core.derivatives import pointwise_derivatives
 from jaxevt._core.frames import labelled
 from jaxevt._core.inputs import as_float, as_table, namespace
 from jaxevt._core.linalg import transform_cov
@@ -80,7 +82,8 @@ def fit_bivariate_gpd(
     width = n if most is None else min(n, 2 * most)
     if data.size and runs_on_host([data, levels]):
         over = np.asarray(data) > np.asarray(levels, data.dtype)[..., None, :]
-        width = bucket(int(np.count_nonzero(over[..., 0] | over[..., 1], axis=-1).max()))
+        counts = np.count_nonzero(over[..., 0] | over[..., 1], axis=-1)
+        width = padded_length(int(counts.max()) + 1, counts.size) - 1
     arguments = {
         "data": observations(data, 2),
         "threshold": Batched(levels, 1),
@@ -130,19 +133,66 @@ def _margin_params(theta: Array, rows: _Rows) -> Array:
     return jnp.pad(theta[:4].reshape(2, 2), ((0, 0), (1, 0)))
 
 
-def _nll(family: type, theta: Array, rows: _Rows) -> Array:
-    loc, log_scale, shape = _margin_params(theta, rows).T[..., None]
-    seen = ~jnp.isnan(rows.z)
-    y = shape_log(jnp.where(seen, rows.z - loc, 0) * jnp.exp(-log_scale), shape)
-    # x is minus the log of a margin's cdf, and the stretch the log of its slope in the data.
+def _margin_terms(rows: _Rows, j: int, *params: Array) -> tuple[Array, Array]:
+    """Minus the log of a margin's cdf, and for values that are seen the log of its slope."""
+    loc, log_scale, shape = params if rows.rate is None else (0, *params)
+    seen = ~jnp.isnan(rows.z[j])
+    y = shape_log(jnp.where(seen, rows.z[j] - loc, 0) * jnp.exp(-log_scale), shape)
     x, stretch = jnp.exp(-y), -log_scale - (1 + shape) * y
     if rows.rate is not None:
-        x = -jnp.log1p(-rows.rate[:, None] * x)
-        stretch += jnp.log(rows.rate[:, None]) + x
-    copula = member(family, natural(family, theta[6 if rows.rate is None else 4 :]))
-    value, first, second, both = copula._log_slopes(x[0], x[1])
-    slopes = jnp.where(seen[0], jnp.where(seen[1], both, first), jnp.where(seen[1], second, 0))
-    return jnp.sum(rows.weight * (value - slopes - jnp.sum(jnp.where(seen, stretch, 0), axis=0)))
+        x = -jnp.log1p(-rows.rate[j] * x)
+        stretch += jnp.log(rows.rate[j]) + x
+    return x, jnp.where(seen, stretch, 0)
+
+
+def _copula_terms(family: type, rows: _Rows, x: Array, y: Array, *free: Array) -> Array:
+    value, first, second, both = member(family, natural(family, free))._log_slopes(x, y)
+    seen = ~jnp.isnan(rows.z)
+    return value - jnp.where(
+        seen[0], jnp.where(seen[1], both, first), jnp.where(seen[1], second, 0)
+    )
+
+
+def _derivatives(family: type, theta: Array, rows: _Rows) -> tuple[Array, Array, Array]:
+    """The negative log-likelihood, its gradient and its Hessian, by the chain rule.
+
+    Each row's terms have only a few inputs, which makes this several times faster than
+    differentiating the sum twice.
+    """
+    size, params = 3 if rows.rate is None else 2, jnp.unstack(theta)
+    margins = [
+        pointwise_derivatives(partial(_margin_terms, rows, j), params[j * size : (j + 1) * size])
+        for j in (0, 1)
+    ]
+    (x, x_stretch), (y, y_stretch) = (margin[0] for margin in margins)
+    value, slopes, bends = pointwise_derivatives(
+        partial(_copula_terms, family, rows), (x, y, *params[2 * size :])
+    )
+
+    # For each parameter: the input of the copula that it moves, its place there, and how fast.
+    routes = [(j, a, margins[j][1][a][0]) for j in (0, 1) for a in range(size)]
+    routes += [(j, 0, 1) for j in range(2, len(slopes))]
+
+    def first(j: int, a: int, speed: Any) -> Array:
+        return slopes[j] * speed - (margins[j][1][a][1] if j < 2 else 0)
+
+    def second(j: int, a: int, speed: Any, other: int, b: int, other_speed: Any) -> Array:
+        term = bends[j][other] * speed * other_speed
+        if j == other < 2:
+            term += slopes[j] * margins[j][2][a][b][0] - margins[j][2][a][b][1]
+        return term
+
+    def added(terms: Array) -> Array:
+        return jnp.sum(rows.weight * terms)
+
+    indices = range(len(routes))
+    upper = {(p, q): added(second(*routes[p], *routes[q])) for p in indices for q in indices[p:]}
+    hessian = jnp.array([[upper[min(p, q), max(p, q)] for q in indices] for p in indices])
+    return (
+        added(value - x_stretch - y_stretch),
+        jnp.array([added(first(*r)) for r in routes]),
+        hessian,
+    )
 
 
 def _maxima(data: Array, family: type) -> BivariateFit:
@@ -184,13 +234,13 @@ def _fit(
     rows = _Rows((columns - loc[:, None]) / unit[:, None], weight, rate)
     shapes = slice(start.shape[1] - 1, start.size, start.shape[1])
     found, estimated = search(
-        partial(_nll, family), rows, family, start.ravel(), shapes, table.n, status
+        partial(_derivatives, family), rows, family, start.ravel(), shapes, table.n, status
     )
 
     def in_user_units(theta: Array) -> Array:
         shift, log_scale, shape = _margin_params(theta, rows).T
         margins = jnp.stack([loc + unit * shift, unit * jnp.exp(log_scale), shape], axis=1)
-        return jnp.concatenate([margins.ravel(), natural(family, theta[start.size :])])
+        return jnp.concatenate([margins.ravel(), jnp.stack(natural(family, theta[start.size :]))])
 
     cov = transform_cov(jax.jacfwd(in_user_units)(found.point), found.inverse_hessian)
     loglik = -found.value - jnp.sum(separate.n * jnp.log(unit))

@@ -41,7 +41,10 @@ def pickands(data: Data, t: Data, *, method: str = "cfg", constrained: bool = Fa
     check_values("t", t, lambda v: (v >= 0) & (v <= 1), "from 0 to 1")
     arguments = {"data": observations(as_table(data, columns=2), 2)}
     options = {"method": method, "constrained": constrained}
-    return reported("pickands", map_series(_of_table, arguments, grids={"t": t}, options=options))
+    return reported(
+        "pickands",
+        map_series(_of_table, arguments, grids={"t": t}, options=options, iterates=False),
+    )
 
 
 def _convex_minorant(values: Array) -> Array:

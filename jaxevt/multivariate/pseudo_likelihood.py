@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxevt._core.axes import observations
 from jaxevt._core.batching import map_series
+from jaxevt._core.derivatives import by_autodiff
 from jaxevt._core.inputs import as_table
 from jaxevt._core.linalg import matmul, transform_cov
 from jaxevt._core.pytree import Array, Data
@@ -45,21 +46,28 @@ def _log_density(family: type, free: Array, u: Array, v: Array) -> Array:
     return member(family, natural(family, free))._logpdf(u, v)
 
 
-def _nll(family: type, free: Array, u: Array) -> Array:
+def _derivatives(family: type, free: Array, u: Array) -> tuple[Array, Array, Array]:
     present = ~jnp.isnan(u[0])
-    return -jnp.sum(jnp.where(present, _log_density(family, free, *jnp.where(present, u, 0.5)), 0))
+
+    def nll(free: Array) -> Array:
+        terms = _log_density(family, free, *jnp.where(present, u, 0.5))
+        return -jnp.sum(jnp.where(present, terms, 0))
+
+    return by_autodiff(nll, free)
 
 
 def fit_to_ranks(table: Table, u: Array, family: type) -> BivariateFit:
     no_margins = jnp.zeros(0, u.dtype)
     found, estimated = search(
-        partial(_nll, family), u, family, no_margins, slice(0), table.n, table.status
+        partial(_derivatives, family), u, family, no_margins, slice(0), table.n, table.status
     )
     score = partial(jax.jacfwd(partial(_log_density, family)), found.point)
     influence = rank_influence(score, table, u)
-    slope = matmul(jax.jacfwd(partial(natural, family))(found.point), found.inverse_hessian)
+    slope = matmul(
+        jnp.stack(jax.jacfwd(partial(natural, family))(found.point)), found.inverse_hessian
+    )
     cov = transform_cov(slope, matmul(influence.T, influence))
-    values = natural(family, found.point)
+    values = jnp.stack(natural(family, found.point))
     return make_bivariate_fit(
         "ranks", family, values, cov, -found.value, table.n, found.status, estimated
     )

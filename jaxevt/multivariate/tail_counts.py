@@ -84,6 +84,7 @@ def _counts(data: Data, points: Data, k: Data, joint: bool) -> Estimate:
         {"data": observations(data, 2)},
         grids={"points": Batched(points, 1), "k": k},
         options={"joint": joint, "depth": order_depth(k, n)},
+        iterates=False,
     )
 
 

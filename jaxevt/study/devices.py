@@ -93,7 +93,7 @@ def first_draws(replicate: Replicate, impl: Any, count: int, key_data: Array, nu
 def _chunk(
     replicate: Replicate, impl: Any, layout: Layout, level: float, keep_draws: bool, *arguments: Any
 ) -> Any:
-    rows = layout.tile * layout.tiles
+    rows, alone = layout.tile * layout.tiles, layout.mesh.size == 1
 
     def on_device(key_data: Array, numbers: Any, truths: Any, start: Array, count: Array) -> Any:
         def one(index: Array) -> Any:
@@ -101,12 +101,18 @@ def _chunk(
             outcomes = [outcome(*pair, level) for pair in zip(outputs, truths, strict=True)]
             return outcomes, [draw_of(output) for output in outputs] if keep_draws else []
 
-        place = lax.axis_index("replicates").astype(jnp.uint32) * rows + jnp.arange(
-            rows, dtype=jnp.uint32
-        )
-        outcomes, draws = lax.map(
-            one, start + place, batch_size=layout.tile if layout.tile > 1 else None
-        )
+        device = 0 if alone else lax.axis_index("replicates").astype(jnp.uint32)
+        place = device * rows + jnp.arange(rows, dtype=jnp.uint32)
+        run = jax.jit(jax.vmap(one))
+        shapes = jax.eval_shape(run, place[: layout.tile])
+
+        def run_tile(places: Array) -> Any:
+            # Besides skipping tiles past the end, the branch lets XLA merge repeated sorts.
+            blank = partial(jax.tree.map, jnp.zeros_like, shapes)
+            return lax.cond(places[0] < count, lambda: run(start + places), blank)
+
+        tiles = lax.map(run_tile, place.reshape(layout.tiles, layout.tile))
+        outcomes, draws = jax.tree.map(lambda a: a.reshape(rows, *a.shape[2:]), tiles)
         summaries = (chunk_moments, chunk_share, chunk_share)
         totals = [
             Outcome(
@@ -117,8 +123,12 @@ def _chunk(
             )
             for each in outcomes
         ]
+        if alone:
+            return jax.tree.map(lambda total: total[None], totals), draws
         return lax.all_gather(totals, "replicates"), lax.all_gather(draws, "replicates", tiled=True)
 
+    if alone:
+        return on_device(*arguments)
     whole = PartitionSpec()
     return jax.shard_map(
         on_device, mesh=layout.mesh, in_specs=whole, out_specs=whole, check_vma=False
@@ -138,6 +148,8 @@ def run_chunks(
     """For each chunk in order: its size, each device's totals, and the draws if they are kept."""
     settings = (replicate, str(jax.random.key_impl(key)), layout, level, keep_draws)
     shared = jax.device_get((jax.random.key_data(key), numbers, truths))
+    if layout.mesh.size == 1:
+        shared = jax.device_put(shared, layout.mesh.devices[0])
 
     def run(start: int) -> tuple[int, list[Outcome], list[np.ndarray]]:
         count = min(layout.chunk, indices.stop - start)

@@ -110,7 +110,11 @@ def read_threshold(tail: str, x: Data, threshold: Data, k: Data) -> tuple[Data, 
     k = as_k(k, x.shape[-1])
     depth = order_depth(k, x.shape[-1])
     levels = map_series(
-        _thresholds, {"x": observations(x)}, grids={"k": k}, options={"depth": depth}
+        _thresholds,
+        {"x": observations(x)},
+        grids={"k": k},
+        options={"depth": depth},
+        iterates=False,
     )
     return levels, k.ndim, depth
 

@@ -92,7 +92,7 @@ def _top_of_blocks(
     members = _block_members(x.shape[-1], size, labels)
     fewest = np.float32(1 - 1e-6) * min_share * (size or members.shape[1])
     arguments = {"x": observations(x), "members": members, "fewest": fewest}
-    return map_series(_top, arguments, options={"r": r, "tail": tail})
+    return map_series(_top, arguments, options={"r": r, "tail": tail}, iterates=False)
 
 
 def _block_members(n: int, size: int | None, labels: Data) -> np.ndarray:

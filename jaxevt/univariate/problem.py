@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxevt._core.derivatives import by_autodiff
 from jaxevt._core.linalg import matmul
 from jaxevt._core.pytree import Array, pytree, static
 from jaxevt._core.reductions import Extent, extent
-from jaxevt._core.solver import Objective, by_autodiff
+from jaxevt._core.solver import Objective
 from jaxevt._core.special import shape_exp, shape_log
 from jaxevt._core.status import Status, failure, first_status, frozen_unless, usable
 from jaxevt.univariate.covariates import Basis, find_basis

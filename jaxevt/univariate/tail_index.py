@@ -145,7 +145,10 @@ def _over_order_statistics(
     x = upturned(tail, as_series(x, axis))
     grids["k"] = as_k(grids["k"], x.shape[-1])
     options = {"depth": order_depth(grids["k"], x.shape[-1]), "tail": tail}
-    return reported(name, map_series(kernel, {"x": observations(x)}, grids=grids, options=options))
+    return reported(
+        name,
+        map_series(kernel, {"x": observations(x)}, grids=grids, options=options, iterates=False),
+    )
 
 
 def _index(x: Array, setting: Any, k: Array, method: str, depth: int) -> Estimate:

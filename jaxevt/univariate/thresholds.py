@@ -41,7 +41,7 @@ def mean_residual_life(
     else:
         levels = levels[..., None]
     arguments = {"x": observations(x), "levels": observations(levels)}
-    result = map_series(_mean_excess, arguments)
+    result = map_series(_mean_excess, arguments, iterates=False)
     kept = slice(levels.shape[-1]) if shared else 0
     return reported("mean_residual_life", jax.tree.map(lambda leaf: leaf[..., kept], result))
 

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from jaxevt import Status
+from jaxevt._core.derivatives import by_autodiff
 from jaxevt._core.linalg import positive_inverse
-from jaxevt._core.solver import Objective, by_autodiff, minimize
+from jaxevt._core.solver import Objective, minimize
 from tests.support.checks import close
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxevt as evt
-from jaxevt._core.solver import by_autodiff
+from jaxevt._core.derivatives import by_autodiff
 from jaxevt.univariate.likelihood import Sample, likelihood_derivatives, negative_loglik
 from tests.support.checks import (
     assert_exports_for_cuda,
