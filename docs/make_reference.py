@@ -79,7 +79,7 @@ def signature(value):
 def members(cls):
     """The public methods and properties, and whether each is described elsewhere on the page."""
     listed = [value for _, _, value in public_objects() if value is not cls]
-    for name in dir(cls):
+    for name in sorted({name for base in cls.__mro__ for name in vars(base)}):
         owner = next(base for base in cls.__mro__ if name in vars(base))
         value = vars(owner)[name]
         is_ours = owner.__module__.startswith("jaxevt") and not name.startswith("_")

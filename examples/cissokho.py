@@ -80,6 +80,23 @@ def size_and_power(dimensions, replicates):
     )
 
 
+def eta_rejections(replicates):
+    """How often `eta_test` rejects, at n = 1,000."""
+    laws = [
+        copulas.Logistic(0.5),
+        copulas.Logistic(0.8),
+        copulas.AbsoluteT(0.6, 3),
+        copulas.Gaussian(0.6),
+        copulas.Independence(),
+    ]
+
+    def replicate(key, law):
+        return evt.eta_test(law.sample(key, (N,)), [25, 50, 100])
+
+    rates = evt.simulate(replicate, 1, replicates, scenarios={"law": laws}).rejection_rate
+    return pd.DataFrame(rates, list(map(repr, laws)), [25, 50, 100])
+
+
 def markets():
     stocks = {"S&P 500": sp500, "NASDAQ": nasdaq}
     yield (
@@ -132,5 +149,6 @@ with reproduction("cissokho", __doc__) as run:
         run.table(table, pd.concat(by_k))
     if not run.quick:
         run.table("size_and_power", size_and_power([2, 5, 20, 100], 4000))
+        run.table("eta_test", eta_rejections(4000))
     for name, prices in list(markets())[: 1 if run.quick else 2]:
         market_example(run, name, prices)

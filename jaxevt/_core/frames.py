@@ -23,7 +23,7 @@ class Axis(NamedTuple):
 
 
 class Tabular:
-    """A result with a `status`, and arrays of the same shape.
+    """A result whose arrays have one shape, that of its `status` if it has one.
 
     Labels live beside the pytree, not in it, so that they cause no compilation.
     """
@@ -46,6 +46,8 @@ class Tabular:
                 columns[name] = np.broadcast_to(leaf, shape).ravel()
             elif len(extra) == 1 and extra[0] <= _HTML_ROWS and not name.endswith("status"):
                 columns |= {f"{name}_{i}": leaf[..., i].ravel() for i in range(extra[0])}
+        if not hasattr(self, "status"):
+            return columns
         names = np.array([code.name for code in Status], object)
         return columns | {"status": names[np.broadcast_to(self.status, shape).ravel()]}
 
@@ -70,7 +72,7 @@ class Tabular:
         )
 
     def _repr_html_(self) -> str | None:
-        if not is_readable(self.status):
+        if not is_readable(getattr(self, "status", self)):
             return None
         shape, columns = self._shape(), self._columns()
         axes, size = axes_of(self), int(np.prod(shape))
@@ -114,7 +116,7 @@ def axes_of(result: Tabular) -> list[Axis | None]:
 
 def with_axes(result: Any, leading: list[Any], trailing: list[Any]) -> Any:
     """Labels the first and the last axes of a result, if they are of the right lengths."""
-    if isinstance(result, Tabular) and not is_traced(result.status):
+    if isinstance(result, Tabular) and not is_traced(result):
         shape = result._shape()
         axes = [*leading, *[None] * (len(shape) - len(leading) - len(trailing)), *trailing]
         if len(axes) == len(shape):
@@ -137,6 +139,8 @@ def frame_axis(frame: Any, axis: int | None = None) -> list[Axis]:
 def labelled(*grids: str, table: bool = False) -> Callable[[F], F]:
     """Carries labels from a function's first argument, and from the named grids, to its result.
 
+    Thresholds and the like that come with labels are matched to the data by them.
+
     Args:
         grids: The arguments whose shapes the function appends to the batch, in order.
         table: Whether a DataFrame is one table rather than a batch of series.
@@ -148,9 +152,14 @@ def labelled(*grids: str, table: bool = False) -> Callable[[F], F]:
 
         @functools.wraps(function)
         def wrapper(*args: Any, **kwargs: Any) -> Any:
-            result = function(*args, **kwargs)
             given = defaults | dict(zip(names, args, strict=False)) | kwargs
-            source, trailing = given[names[0]], []
+            source, trailing = given.get(names[0]), []
+            data = given.get("x") if isinstance(source, Tabular) else source
+            if hasattr(data, "iloc"):
+                given |= _matched_by_label(data, given)
+                args = (*(given[name] for name in names[: len(args)]), *args[len(names) :])
+                kwargs = {name: given[name] for name in kwargs}
+            result = function(*args, **kwargs)
             for name in grids:
                 if given[name] is not None:
                     trailing += _grid_axes(name, given[name])
@@ -163,6 +172,31 @@ def labelled(*grids: str, table: bool = False) -> Callable[[F], F]:
         return cast(F, wrapper)
 
     return decorate
+
+
+def _matched_by_label(source: Any, given: dict[str, Any]) -> dict[str, Any]:
+    """Puts pandas arguments in the order of a pandas source's columns, or of its rows."""
+
+    def matched(name: str, value: Any, labels: Any, strict: bool) -> Any:
+        if isinstance(value, dict):
+            return {key: matched(name, item, labels, strict) for key, item in value.items()}
+        index = getattr(value, "index", None)
+        if not hasattr(value, "iloc") or index.equals(labels):  # type: ignore[union-attr]
+            return value
+        if value.index.is_unique and labels.isin(value.index).all():
+            return value.reindex(labels)
+        if strict and type(index).__name__ != "RangeIndex":
+            absent = list(labels.difference(value.index))
+            raise ValueError(f"{name} must have one value for each column, but lacks {absent}")
+        return value
+
+    changes = {}
+    for axis in frame_axis(source, given.get("axis")):
+        for name in {"threshold", "per_year", "fixed"} & set(given):
+            changes[name] = matched(name, given[name], axis.labels, True)
+    if given.get("covariates") is not None and given.get("axis") in (None, 0):
+        changes["covariates"] = matched("covariates", given["covariates"], source.index, False)
+    return changes
 
 
 def _grid_axes(name: str, values: Any) -> list[Axis | None]:

@@ -39,6 +39,14 @@ def as_float(values: Data, name: str) -> Data:
 
 def as_series(x: Data, axis: int | None = None, name: str = "x") -> Data:
     """Univariate data, shaped (..., n)."""
+    if hasattr(x, "_fields"):
+        raise TypeError(f"{name} is a {type(x).__name__}: pass its .{x._fields[0]}")
+    if axis is None and (times := {"time", "year"} & set(getattr(x, "dims", ())[:-1])):
+        warn(
+            f"the observations of {name} are taken along its last dimension, {x.dims[-1]!r}, not "
+            f"{times.pop()!r}: pass axis=, or use jaxevt.xarray",
+            UserWarning,
+        )
     array = _as_numbers(x, name)
     if array.ndim == 0:
         raise ValueError(f"{name} is a single number: pass a series of observations")

@@ -8,16 +8,21 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
 from jaxevt._core.checks import check_level
-from jaxevt._core.frames import Tabular
+from jaxevt._core.frames import Tabular, labelled
 from jaxevt._core.pytree import Array, pytree
 from jaxevt._core.status import Status, nan_unless, usable
 
 
-class Interval(NamedTuple):
-    """A confidence interval. A side that the data does not bound is infinite."""
-
+class _Bounds(NamedTuple):
     lower: Array
     upper: Array
+
+
+class Interval(_Bounds, Tabular):
+    """A confidence interval, (lower, upper). A side that the data does not bound is infinite."""
+
+    def _shape(self) -> tuple[int, ...]:
+        return jnp.shape(self.lower)
 
 
 @pytree
@@ -34,6 +39,7 @@ class Estimate(Tabular):
     se: Array
     status: Any = 0
 
+    @labelled()
     def interval(self, level: float = 0.95) -> Interval:
         """The normal (Wald) interval, value -+ z * se."""
         check_level(level)

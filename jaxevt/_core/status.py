@@ -23,7 +23,7 @@ class Status(enum.IntEnum):
 
     Example:
         >>> print(evt.Status(4).name, "-", evt.Status(4).message)
-        TOO_FEW - too few observations or exceedances: supply more, or lower the threshold
+        TOO_FEW - too few observations, or too few beyond the threshold
     """
 
     OK = 0
@@ -47,7 +47,7 @@ _MESSAGES = {
     Status.BOUNDARY: "no optimum inside the parameter space: "
     "try another method, a penalty or a fixed parameter",
     Status.NOT_CONVERGED: "the search stopped short of an optimum: try float64 or fewer parameters",
-    Status.TOO_FEW: "too few observations or exceedances: supply more, or lower the threshold",
+    Status.TOO_FEW: "too few observations, or too few beyond the threshold",
     Status.DEGENERATE: "the values or covariates do not vary enough to estimate from",
     Status.INVALID: "infinite values, or values outside the method's range: check the data",
 }

@@ -32,6 +32,7 @@ from jaxevt.multivariate.row_sets import exceedance_sets, overlaps
 from jaxevt.multivariate.tables import Table, complete_rows
 
 
+@labelled(table=True)
 def extremogram_matrix(
     data: Data, k: Data = None, s: Data = 1.0, *, threshold: Data = "own"
 ) -> Array:

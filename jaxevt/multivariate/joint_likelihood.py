@@ -135,7 +135,7 @@ def _margin_params(theta: Array, rows: _Rows) -> Array:
 
 def _margin_terms(rows: _Rows, j: int, *params: Array) -> tuple[Array, Array]:
     """Minus the log of a margin's cdf, and for values that are seen the log of its slope."""
-    loc, log_scale, shape = params if rows.rate is None else (0, *params)
+    loc, log_scale, shape = params if rows.rate is None else (jnp.zeros_like(params[0]), *params)
     seen = ~jnp.isnan(rows.z[j])
     y = shape_log(jnp.where(seen, rows.z[j] - loc, 0) * jnp.exp(-log_scale), shape)
     x, stretch = jnp.exp(-y), -log_scale - (1 + shape) * y

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxevt._core.pytree import Array
+from jaxevt._core.status import warn
 
 
 def as_scenarios(scenarios: Any) -> dict[str, list[Any]]:
@@ -60,7 +61,20 @@ def bind(fn: Callable[..., Any], scenario: Mapping[str, Any]) -> tuple[Replicate
 
 def trace(replicate: Replicate, key: Array, numbers: list[Any]) -> tuple[Any, Any]:
     """The program of one replicate, and its result as shapes."""
-    return jax.make_jaxpr(replicate, return_shape=True)(key, numbers)
+    try:
+        program, result = jax.make_jaxpr(replicate, return_shape=True)(key, numbers)
+    except jax.errors.JAXTypeError as error:
+        error.add_note(
+            "simulate compiles fn, so it must use jaxevt and jax.numpy, not SciPy or NumPy"
+        )
+        raise
+    used = (variable for equation in program.jaxpr.eqns for variable in equation.invars)
+    if not any(variable is program.jaxpr.invars[0] for variable in used):
+        warn(
+            "simulate: fn ignores its key, so all replicates are the same: draw with it",
+            UserWarning,
+        )
+    return program, result
 
 
 def describe(value: Any) -> Any:

@@ -9,7 +9,7 @@ from jaxevt._core.axes import Batched, insert_axes, observations
 from jaxevt._core.batching import map_series
 from jaxevt._core.checks import as_count, check_choice, check_positive
 from jaxevt._core.inputs import as_float, as_k, as_series, check_time_order, order_depth, upturned
-from jaxevt._core.pytree import Array, Data
+from jaxevt._core.pytree import Array, Data, is_readable
 from jaxevt._core.sorting import largest
 from jaxevt.univariate.clusters import decluster
 from jaxevt.univariate.covariates import as_covariates, as_mapping
@@ -135,8 +135,24 @@ def read_fitted(fit: Fit, x: Data, covariates: Any, axis: int | None) -> Series:
     for name, columns in series.covariates.items():
         if columns.shape[-1] != (size := fit.slopes[name].value.shape[-1]):
             raise ValueError(f"covariates[{name!r}] must have {size} columns, as in the fit")
+    if not series.covariates and is_readable((fit.n, series.x)):
+        _check_same_count(fit, series)
     values = fit.params._replace(loc=upturned(model.tail, fit.params.loc))._asdict()
     return series._replace(fixed={n: values[n] for n in model.fixed}, per_year=fit.per_year)
+
+
+def _check_same_count(fit: Fit, series: Series) -> None:
+    x = np.asarray(series.x)
+    x = x[..., 0] if fit.model.family == "r_largest" else x
+    used = (
+        x > np.asarray(series.threshold, x.dtype)[..., None] if fit.model.has_threshold else x == x
+    )
+    counts = np.count_nonzero(used, axis=-1)
+    if np.shape(counts) == fit.n.shape and np.any(counts != np.asarray(fit.n)):
+        raise ValueError(
+            "x is not the data of the fit: its number of values or exceedances differs from fit.n. "
+            "After dated.fit_gpd with a separation, pass dated.decluster(...) of the record"
+        )
 
 
 def _thresholds(x: Array, k: Array, depth: int) -> Array:

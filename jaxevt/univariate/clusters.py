@@ -32,6 +32,7 @@ class Peaks(NamedTuple):
     n: Array
 
 
+@labelled()
 def decluster(
     x: Data, threshold: Data, *, run: int = 1, axis: int | None = None, tail: str = "upper"
 ) -> Peaks:

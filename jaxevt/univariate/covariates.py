@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxevt._core.checks import check_choice
 from jaxevt._core.inputs import as_float, as_series
 from jaxevt._core.linalg import matmul
 from jaxevt._core.loops import fori_loop
@@ -21,7 +20,8 @@ def as_mapping(name: str, value: Any, example: str) -> Mapping[str, Any]:
     if not isinstance(value, Mapping):
         raise TypeError(f"{name} must be a dict such as {example}, but got {type(value).__name__}")
     for key in value:
-        check_choice(f"a key of {name}", key, NAMES)
+        if key not in NAMES:
+            raise ValueError(f"{name} has the key {key!r}: its keys must be among {list(NAMES)}")
     return value
 
 

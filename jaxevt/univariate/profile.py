@@ -13,6 +13,7 @@ from jax.scipy.special import ndtri
 
 from jaxevt._core.axes import per_series
 from jaxevt._core.checks import check_choice, check_level
+from jaxevt._core.frames import labelled
 from jaxevt._core.inputs import as_float
 from jaxevt._core.linalg import matmul, positive_inverse
 from jaxevt._core.profile import profile_bound
@@ -30,6 +31,7 @@ from jaxevt.univariate.samples import Series, select_extremes
 from jaxevt.univariate.tail import Tail
 
 
+@labelled("period")
 def profile_interval(
     fit: Fit,
     x: Data,
@@ -50,7 +52,7 @@ def profile_interval(
 
     Args:
         fit: A likelihood fit.
-        x, covariates, axis: The data of the fit, again. Other data gives NaN and a warning.
+        x, covariates, axis: The data of the fit, again. Other data is refused, or `INVALID`.
         what: "loc", "scale", "shape" or "return_level"; with covariates also "loc_slopes",
             "scale_slopes" or "shape_slopes", which append an axis for the covariates.
         period: Return periods, for "return_level".

@@ -5,11 +5,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxevt._core.frames import axes_of
 from jaxevt._core.pytree import is_readable
 from jaxevt._core.status import Status, count_statuses, usable
 from jaxevt._core.text import status_counts, table
 from jaxevt.univariate.model import NAMES
 
+_MOST_LISTED = 12
 _TITLES = {"gev": "GEV", "gpd": "GPD", "point_process": "Point-process", "r_largest": "r-largest"}
 
 
@@ -49,18 +51,36 @@ def headline(fit: Any) -> str:
     fit = jax.device_get(fit)
     if fit.status.ndim:
         return f"<{_title(fit)} of batch {fit.status.shape}: {status_counts(fit.status)}>"
-    values = ", ".join(
-        f"{label} {_number(value, se)}" + ("" if se is None else f" ± {se:.2g}")
-        for label, value, se in _rows(fit)
-    )
+    values = ", ".join(f"{label} {_with_error(value, se)}" for label, value, se in _rows(fit))
     return f"<{_title(fit)}: {values}; n = {fit.n}, {Status(int(fit.status)).name}>"
 
 
 def summary(fit: Any) -> str:
     if not is_readable(fit):
         return headline(fit)
-    fit = jax.device_get(fit)
-    return "\n".join(_batch_lines(fit) if fit.status.ndim else _single_lines(fit))
+    axes, fit = axes_of(fit), jax.device_get(fit)
+    if not axes:
+        lines = _single_lines(fit)
+    elif len(axes) == 1 and 0 < fit.status.size <= _MOST_LISTED:
+        lines = _listed_lines(fit, axes[0].labels if axes[0] else range(fit.status.size))
+    else:
+        lines = _batch_lines(fit)
+    if fit.model.family == "gpd" and fit.per_year is None:
+        lines.append("Without per_year, return periods count observations")
+    return "\n".join(lines)
+
+
+def _listed_lines(fit: Any, labels: Any) -> list[str]:
+    columns = _rows(fit)
+    rows = [["", *(label for label, _, _ in columns), "n", "status"]]
+    for i, label in enumerate(labels):
+        cells = [_with_error(value[i], None if se is None else se[i]) for _, value, se in columns]
+        rows.append([str(label), *cells, str(fit.n[i]), Status(fit.status[i]).name])
+    return [f"{_title(fit)} to {fit.status.size} series", *table(rows)]
+
+
+def _with_error(value: Any, se: Any) -> str:
+    return _number(value, se) + ("" if se is None else f" ± {se:.2g}")
 
 
 def _single_lines(fit: Any) -> list[str]:

@@ -125,7 +125,7 @@ class Fit(Tabular):
         return map_series(_fit_at, arguments, grids={"index": index})._with_model(model)
 
     def summary(self) -> str:
-        """A table of the estimates or, for a batch, of their spread, with the status counts."""
+        """A table of the estimates or, for over 12 series, of their spread, with the statuses."""
         return Text(report.summary(self))
 
     def __repr__(self) -> str:

@@ -267,7 +267,9 @@ def _fit(
         if {name: np.size(values) for name, values in at.items()} != {
             name: sizes[f"{name}_covariate"] for name in designs
         }:
-            raise ValueError(f"at={at} must give one value for each covariate of {list(designs)}")
+            raise ValueError(
+                f"at must give one value for each of covariates=, here {list(designs)}"
+            )
 
     shapes = {name: (tuple(sizes[d] for d in dims), kind) for name, (dims, kind) in outputs.items()}
     request = _Request(

@@ -25,6 +25,22 @@ def test_names_reach_fits_and_what_follows_from_them():
     assert jax.tree.structure(fit) == jax.tree.structure(evt.fit_gev(FRAME.to_numpy(float).T))
 
 
+def test_intervals_and_summaries_have_the_names():
+    fit = evt.fit_gev(FRAME)
+    interval = fit.return_level([10, 100]).interval()
+    assert interval.to_frame().loc[("Bergen", 10), "upper"] == interval.upper[1, 0]
+    assert fit.summary().splitlines()[3].startswith("Bergen")
+
+
+def test_labelled_arguments_are_matched_by_label():
+    levels = FRAME.median()
+    close(
+        evt.mean_residual_life(FRAME, levels[::-1]).value, (FRAME - levels)[levels < FRAME].mean()
+    )
+    with pytest.raises(ValueError, match="lacks \\['Bergen'\\]"):
+        evt.fit_gpd(FRAME, levels.rename({"Bergen": "Bodo"}))
+
+
 def test_pairs_are_named_and_a_table_is_not_a_batch():
     table = evt.pairwise(evt.kendall_tau, FRAME).to_frame()
     close(table["value"].unstack().loc[FRAME.columns, FRAME.columns], FRAME.corr("kendall"))

@@ -84,6 +84,11 @@ def test_fits_over_a_grid_of_laws_and_sizes():
     assert np.all(np.abs(result.mse.scale - np.array([[4], [9]]) / 50) < 3 * result.mse_se.scale)
 
 
+def test_a_function_that_ignores_its_key_is_noticed():
+    with pytest.warns(UserWarning, match="ignores its key"):
+        evt.simulate(lambda key: np.random.default_rng(0).normal(), 0, 10)
+
+
 def test_no_bar_off_a_terminal(capsys, monkeypatch):
     shown = []
     monkeypatch.setattr("tqdm.tqdm.__enter__", lambda bar: shown.append(not bar.disable) or bar)
@@ -100,7 +105,11 @@ def test_no_bar_off_a_terminal(capsys, monkeypatch):
         ({"truth": None}, "needs its true value"),
         ({"scenarios": {"scale": []}}, "one or more"),
         (
-            {"fn": lambda key, scale: jnp.ones(scale), "scenarios": {"scale": [1, 2]}, "truth": 0},
+            {
+                "fn": lambda key, scale: jax.random.normal(key, (scale,)),
+                "scenarios": {"scale": [1, 2]},
+                "truth": 0,
+            },
             "other trees",
         ),
     ],

@@ -157,7 +157,7 @@ def test_text():
     assert "loc 3.8747 ± 0.028" in repr(fit)
     assert "shape  -0.05011  0.098256" in fit.summary()
     with pytest.warns(evt.StatusWarning):
-        many = evt.fit_gev([port_pirie()] * 5 + [[]])
-    assert repr(many) == "<GEV fit (mle) of batch (6,): 5 OK, 1 TOO_FEW>"
+        many = evt.fit_gev([port_pirie()] * 15 + [[]])
+    assert repr(many) == "<GEV fit (mle) of batch (16,): 15 OK, 1 TOO_FEW>"
     assert "3.8747" in many.summary()
     assert "1 TOO_FEW" in many.summary()

@@ -107,8 +107,10 @@ def test_gradient_of_a_bound():
 
 
 def test_other_data_is_noticed():
+    with pytest.raises(ValueError, match="not the data of the fit"):
+        evt.profile_interval(evt.fit_gev(port_pirie()), port_pirie()[5:], "shape")
     with pytest.warns(evt.StatusWarning, match="INVALID"):
-        bounds = evt.profile_interval(evt.fit_gev(port_pirie()), port_pirie()[5:], "shape")
+        bounds = evt.profile_interval(evt.fit_gev(port_pirie()), port_pirie() + 0.1, "shape")
     assert np.isnan(bounds).all()
 
 

@@ -92,6 +92,8 @@ def test_dask_stays_lazy_and_keeps_float64_on_worker_processes():
 
 
 def test_mistakes():
+    with pytest.warns(UserWarning, match="last dimension, 'lon'"):
+        evt.ranks(grid())
     with pytest.raises(ValueError, match="dim='time'"):
         evt.xarray.fit_gev(grid(), dim="time")
     with pytest.raises(TypeError, match="no dates"):
