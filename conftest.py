@@ -21,3 +21,10 @@ def _release_programs():
     with contextlib.suppress(FileNotFoundError), open("/proc/self/maps") as maps:
         if sum(1 for _ in maps) > 25_000:
             jax.clear_caches()
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        for mark in item.iter_markers("slow_for"):
+            if any(text in f"[{item.callspec.id}]" for text in mark.args):
+                item.add_marker(pytest.mark.slow)

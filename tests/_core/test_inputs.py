@@ -51,7 +51,7 @@ def test_refusals_name_the_cause(given, error, words):
         as_series(given)
 
 
-@pytest.mark.parametrize("values", [1e9 + np.arange(50.0), 10**9 + np.arange(50), [1e30, 1e40]])
+@pytest.mark.parametrize("values", [1e9 + np.arange(50.0), 10**9 + np.arange(50), [3e30, 1e40]])
 def test_damage_by_float32_is_reported(values):
     with jax.enable_x64(False), pytest.warns(evt.PrecisionWarning, match="jax_enable_x64"):
         as_series(values)

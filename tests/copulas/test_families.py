@@ -67,6 +67,7 @@ def assert_draws_follow(copula, n=20_000):
 
 @pytest.mark.parametrize("name", EXACT)
 @mp.workdps(120)
+@pytest.mark.slow_for("extremal-t", "husler", "asymmetric", "amh+", "frank-")
 def test_against_mpmath(name):
     copula, cdf = EXACT[name]
 
@@ -93,6 +94,7 @@ def test_against_mpmath(name):
 
 @pytest.mark.parametrize("rho", [-0.9, 0.5])
 @pytest.mark.parametrize("df", [None, 4])
+@pytest.mark.slow_for("4-")
 def test_elliptical_against_scipy(rho, df):
     shape = [[1, rho], [rho, 1]]
     copula = c.StudentT(rho, df) if df else c.Gaussian(rho)
@@ -113,6 +115,7 @@ def test_elliptical_against_scipy(rho, df):
     assert_draws_follow(copula)
 
 
+@pytest.mark.slow
 def test_strong_dependence_stays_accurate():
     with mp.workdps(80):
         close(c.Frank(90).cdf(POINTS), [float(frank(90)(*map(mp.mpf, p))) for p in POINTS])
@@ -141,6 +144,7 @@ def test_tails_at_a_level():
         (c.ExtremalT(0.5, 3), [stats.t(4).cdf(-0.5 * np.sqrt(4 / 0.75))] * 2),
     ],
 )
+@pytest.mark.slow_for("copula4")
 def test_spectral_atoms(copula, atoms):
     close(copula.spectral_atoms, atoms, 1e-7, 1e-9)
 
@@ -155,6 +159,7 @@ def test_the_spectral_measure_gives_back_pickands_function():
     close(copula.exponent_measure(2, 2), copula.extremal_coefficient / 2)
 
 
+@pytest.mark.slow
 def test_more_variables():
     point = np.array([0.5, 0.8, 0.7])
     linear = c.MaxLinear([[1, 1, 0, 2], [0, 1, 1, 0], [3, 0, 1, 0]])
@@ -181,6 +186,7 @@ def test_more_variables():
         c.AbsoluteT(0.2, 2),
     ],
 )
+@pytest.mark.slow_for("law4")
 def test_heavy_tailed_models_know_their_chi(law):
     x = np.asarray(law.sample(0, (1_000_000,)))
     close(np.all(x > np.quantile(x, 0.998, axis=0), axis=1).sum() / 2000, law.chi, 0, 0.035)

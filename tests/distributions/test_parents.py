@@ -24,6 +24,7 @@ PAIRS = {
 
 
 @pytest.mark.parametrize("name", PAIRS)
+@pytest.mark.slow_for("[f]", "[t]", "beta", "gamma")
 def test_against_scipy(name):
     ours, theirs, shape = PAIRS[name]
     p = np.array([0, 1e-12, 0.01, 0.3, 0.5, 0.9, 1])
@@ -35,7 +36,10 @@ def test_against_scipy(name):
         close(getattr(ours, method)(x), getattr(theirs, method)(x), 1e-9)
     assert stats.kstest(ours.sample(0, (5000,)), theirs.cdf).pvalue > 0.01
     close(ours.shape, shape)
-    close(laws.domain_of_attraction(ours.logsf).shape, shape, 0, 2e-3)
+    # The lognormal's local shape has a term in log log n, so only the documented 0.01 holds.
+    close(
+        laws.domain_of_attraction(ours.logsf).shape, shape, 0, 0.01 if name == "lognormal" else 2e-3
+    )
 
 
 def test_log_gamma_and_the_maximum_of_normals():
@@ -48,6 +52,7 @@ def test_log_gamma_and_the_maximum_of_normals():
     )
 
 
+@pytest.mark.slow
 def test_student_t_over_degrees_of_freedom():
     df, p = np.array([[0.5], [1], [30], [2000]]), np.array([1e-100, 1e-5, 0.06, 0.49999])
     close(stats.t(df).cdf(laws.StudentT(df).ppf(p))[1:], np.tile(p, (3, 1)), 1e-9)

@@ -11,7 +11,8 @@ from tests.support.data import local_table, wave_surge
 def test_wave_surge():
     model = evt.fit_bivariate_tail(wave_surge(), [100, 200])
     close(model.cdf(8.32, 0.51), 0.9903, 0, 0.01)
-    assert np.all(np.abs(np.log(model.sf(8.32, 0.51) / 0.00069)) < np.log(3))
+    for chance in model.sf(8.32, 0.51):  # two rows of the 2,894 pass both levels
+        assert stats.binomtest(2, 2894, float(chance)).pvalue > 0.01
     close(model.return_period(8.32, 0.51), 1 / model.sf(8.32, 0.51))
     literal = evt.fit_bivariate_tail(wave_surge(), 50, method="literal")
     close([literal.cdf(8.32, 0.51), literal.sf(8.32, 0.51)], [1.0045, 0], 0, 1e-4)
@@ -85,11 +86,13 @@ def test_accuracy_beyond_the_data(copula, factor):
 
 
 @ignore_statuses
+@pytest.mark.slow
 def test_lopsided_levels_of_an_independent_pair():
     model = evt.fit_bivariate_tail(np.random.default_rng(0).exponential(size=(300, 5000, 2)), 200)
     close(np.median(model.sf(-np.log(0.05), -np.log(1e-4))), 5e-6, 0.35)
 
 
+@pytest.mark.slow
 def test_bootstrap_intervals():
     model = evt.fit_bivariate_tail(wave_surge(), 100)
     result = model.bootstrap([7, 8.32], [0.4, 0.51], replicates=100)

@@ -91,6 +91,7 @@ def test_censored_errors_match_the_sampling_spread():
     close(np.median(fit.margins_se.shape), fit.margins.shape.std(), 0.15)
 
 
+@pytest.mark.slow
 def test_a_users_family_against_scipy():
     class Mine(copulas.ExtremeValue):
         theta: float = copulas.parameter(0, 1)
@@ -107,6 +108,7 @@ def test_a_users_family_against_scipy():
 @pytest.mark.parametrize(
     ("truth", "name"), [(copulas.Logistic(0.5), "alpha"), (copulas.Gaussian(0.7), "rho")]
 )
+@pytest.mark.slow_for("truth1")
 def test_rank_errors_match_the_sampling_spread(truth, name):
     fit = evt.fit_copula(truth.sample(0, (600, 400)), family=type(truth))
     close(getattr(fit.copula, name).mean(), getattr(truth, name), 0.015)
@@ -114,6 +116,7 @@ def test_rank_errors_match_the_sampling_spread(truth, name):
 
 
 @pytest.mark.parametrize("family", [copulas.Logistic, copulas.HuslerReiss])
+@pytest.mark.slow_for("Husler")
 def test_independence_and_complete_dependence_are_boundaries(family):
     pairs = np.array(copulas.Gaussian(np.array([-0.5, 0.5, 0.5])).sample(0, (400,))).swapaxes(0, 1)
     pairs[2, :, 1] = pairs[2, :, 0]

@@ -69,6 +69,7 @@ def test_the_permutation_pvalue_matches_real_shuffles():
 
 
 @pytest.mark.parametrize("d", [2, 5, 20, 100])
+@pytest.mark.slow_for("100")
 def test_size_with_columns_in_different_units(d):
     rng, pvalues = np.random.default_rng(d), []
     for key in range(20):

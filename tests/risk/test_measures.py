@@ -48,6 +48,7 @@ def test_an_infinite_mean():
     assert layer.value[1] == np.inf
 
 
+@pytest.mark.slow
 def test_errors_match_the_sampling_spread_and_lower_tails_mirror():
     x = gpd_draws((800, 4000))
     fit, lower = evt.fit_gpd(x, 4), evt.fit_gpd(-x, -4, tail="lower")

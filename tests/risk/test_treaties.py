@@ -34,6 +34,7 @@ def test_each_line_matches_the_closed_form():
 
 
 @pytest.mark.parametrize(("treaty", "retention"), [("excess_of_loss", 5), ("stop_loss", 50)])
+@pytest.mark.slow_for("stop_loss")
 def test_treaties_match_resampled_years(treaty, retention):
     claims, fit = claims_and_fit()
     rng = np.random.default_rng(0)

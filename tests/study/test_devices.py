@@ -61,6 +61,7 @@ np.testing.assert_allclose(found, analyse(pairs))
 
 
 @pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
+@pytest.mark.slow_for("Explicit")
 def test_fits_keep_a_batch_sharded(axis_type):
     run_code(
         f"""

@@ -132,6 +132,7 @@ def test_a_penalty_sees_the_users_units_and_sign():
 
 
 @pytest.mark.parametrize(("name", "value"), [("loc", 11.0), ("scale", 0.9), ("shape", -0.4)])
+@pytest.mark.slow_for("loc", "scale")
 def test_any_parameter_can_be_fixed(name, value):
     x, index = gev_draws(60), evt.Params._fields.index(name)
     fit, free = evt.fit_gev(x, fixed={name: value}), np.arange(3) != index
@@ -141,6 +142,7 @@ def test_any_parameter_can_be_fixed(name, value):
 
 
 @pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.02)], ids=["lbfgs", "adam"])
+@pytest.mark.slow_for("adam")
 def test_other_optimisers_agree(optimizer):
     fit = evt.fit_gev(port_pirie(), optimizer=optimizer)
     trees_close(fit, evt.fit_gev(port_pirie()), 1e-5)

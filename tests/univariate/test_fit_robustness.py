@@ -22,6 +22,7 @@ def draws(family, size, **options):
 
 @each_method
 @ignore_statuses
+@pytest.mark.slow_for("epm", "moments")
 def test_units_do_not_matter(family, method):
     x = draws(family, (20, 60))
     base = fit(family, x, method=method)
@@ -56,6 +57,7 @@ def with_bad_series(x):
 
 
 @each_method
+@pytest.mark.slow_for("epm", "moments")
 def test_bad_series_get_a_status_one_warning_and_change_nothing_else(family, method):
     x = draws(family, (7, 80), shape=0.0)
     with pytest.warns(evt.StatusWarning, match="4 of 7.*1 TOO_FEW.*1 DEGEN.*2 INVALID") as caught:
@@ -68,6 +70,7 @@ def test_bad_series_get_a_status_one_warning_and_change_nothing_else(family, met
 
 @pytest.mark.parametrize(("family", "method"), METHODS[:3])
 @ignore_statuses
+@pytest.mark.slow_for("pwm", "gpd")
 def test_a_failed_series_has_zero_gradient(family, method):
     @jax.jit
     @jax.grad
@@ -84,6 +87,7 @@ def test_a_failed_series_has_zero_gradient(family, method):
 
 
 @ignore_statuses
+@pytest.mark.slow
 def test_a_long_series_reports_infinity_on_either_side():
     x = np.stack([rain()] * 3)
     x[1, 0], x[2, 0] = np.inf, -np.inf
@@ -106,6 +110,7 @@ def test_integers_ragged_lists_and_gaps():
 
 @pytest.mark.parametrize(("family", "method"), METHODS)
 @ignore_statuses
+@pytest.mark.slow_for("pwm", "moments")
 def test_float32_is_within_a_twentieth_of_an_error(family, method):
     shapes = (-0.3, 0, 0.1, 0.8) if method == "mle" else (-0.3, 0, 0.1)
     x = 250 + np.concatenate([draws(family, (100, 100), shape=s) for s in shapes])
@@ -122,6 +127,7 @@ def test_float32_is_within_a_twentieth_of_an_error(family, method):
 
 @each_method
 @ignore_statuses
+@pytest.mark.slow_for("epm", "pwm", "moments")
 def test_standard_errors_match_the_sampling_spread(family, method):
     x = draws(family, (400, 120) if method == "epm" else (900, 500), shape=-0.1)
     result = fit(family, x, method=method)

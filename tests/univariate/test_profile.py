@@ -29,6 +29,7 @@ def test_rain():
 
 
 @pytest.mark.parametrize("name", ["loc", "scale"])
+@pytest.mark.slow
 def test_a_fit_fixed_at_a_bound_loses_the_cutoff(name):
     fit = evt.fit_gev(port_pirie())
     bounds = evt.profile_interval(fit, port_pirie(), name, level=0.9)
@@ -48,6 +49,7 @@ def scipy_profile(x, level, shapes):
 
 
 @ignore_statuses
+@pytest.mark.slow
 def test_bounds_of_short_heavy_samples_against_scipy():
     x = gev_draws((6, 25), shape=0.5)
     fit, bounds = evt.fit_gev(x), level_interval(x)
@@ -81,6 +83,7 @@ def test_coverage_of_the_100_year_level(shape):
     assert 0.93 <= np.mean((lower <= truth) & (truth <= upper)) <= 0.965
 
 
+@pytest.mark.slow
 def test_covariates():
     years = np.arange(1900.0, 2000)
     x, design = gev_draws(100) + 0.03 * (years - 1900), {"loc": years}
@@ -96,6 +99,7 @@ def test_covariates():
         evt.profile_interval(fit, x, "shape")
 
 
+@pytest.mark.slow
 def test_gradient_of_a_bound():
     def upper(x):
         return level_interval(x).upper

@@ -57,6 +57,7 @@ def test_parametric_draws_vary_the_number_of_exceedances():
     close(result.se[1], np.sqrt(fit.dist.var() / 152), 0.1)
 
 
+@pytest.mark.slow
 def test_parametric_draws_of_the_r_largest():
     top = evt.r_largest(gpd_draws(4000), 3, 100)
     fit = evt.fit_r_largest(top)
@@ -73,6 +74,7 @@ def test_mistakes():
 
 @ignore_statuses
 @pytest.mark.parametrize("method", ["anderson_darling", "kolmogorov_smirnov"])
+@pytest.mark.slow_for("kolmogorov")
 def test_goodness_of_fit_has_size_and_power(method):
     x = gev_draws((500, 60))
     x[400:] += 12 * (np.arange(60) % 2)
@@ -89,6 +91,7 @@ def test_goodness_of_fit_has_size_and_power(method):
 
 
 @ignore_statuses
+@pytest.mark.slow
 def test_goodness_of_fit_over_thresholds():
     fit = evt.fit_gpd(rain(), [1, 30])
     test = evt.goodness_of_fit(fit, rain(), replicates=99)

@@ -53,6 +53,7 @@ def test_covariates_are_matched_by_coordinate():
 @pytest.mark.parametrize(
     ("calendar", "days"), [("noleap", 365), ("360_day", 360), ("standard", 365.2425)]
 )
+@pytest.mark.slow_for("standard")
 def test_calendars(calendar, days):
     data = daily(calendar)
     maxima = evt.xarray.block_maxima(data[:, ::-1].chunk(time=500))
