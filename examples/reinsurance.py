@@ -45,7 +45,12 @@ def read_claims(path, columns, decimal, encoding):
             f"line {start + cells.index[row] + 1} has {cells.iat[row, column]!r} for "
             f"{columns[column]}: claims must be plain numbers, with 0 for no loss (see --decimal)"
         )
-    return claims.to_numpy(float)
+    claims = claims.to_numpy(float)
+    if len(claims) == 0:
+        raise ValueError("there are no claims below the header")
+    if len(claims) > 2 and np.allclose(claims[-1], claims[:-1].sum(axis=0), rtol=1e-3):
+        raise ValueError(f"line {start + cells.index[-1] + 1} is the total of the rest: remove it")
+    return claims
 
 
 def simulated_claims():

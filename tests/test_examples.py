@@ -59,3 +59,7 @@ def test_claims_files(tmp_path):
     close(read(path, ["Building", "Contents"], ",", None), [[1.5, 0], [3, 2.25]])
     with pytest.raises(ValueError, match="line 4 has '1,5'"):
         read(path, ["Building", "Contents"], ".", None)
+    for rows, words in [("", "no claims"), ("1,2\n3,0\n4,2\n", "line 4 is the total")]:
+        path.write_text("a,b\n" + rows)
+        with pytest.raises(ValueError, match=words):
+            read(path, ["a", "b"], ".", None)
