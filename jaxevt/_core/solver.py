@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from jaxevt._core.linesearch import backtracking
 from jaxevt._core.loops import while_loop
 from jaxevt._core.newton import NewtonState, damped_newton
 from jaxevt._core.pytree import Array
@@ -81,10 +82,7 @@ def minimize(
             start = _descend(objective, optimizer, start, live, _OPTIMIZER_STEPS)
         elif rescue or size > _MANY_PARAMETERS:
             wanted = live & ((attempt == attempts) | (size > _MANY_PARAMETERS))
-            # Backtracking compiles several times faster than the default zoom search.
-            lbfgs = optax.lbfgs(
-                memory_size=5, linesearch=optax.scale_by_backtracking_linesearch(20)
-            )
+            lbfgs = optax.lbfgs(memory_size=5, linesearch=backtracking())
             start = _descend(objective, lbfgs, start, wanted, _RESCUE_STEPS)
         found = newton_search(objective, start, live, polish_only=optimizer is not None)
         tied = (found.status == best.status) & (found.value < best.value)

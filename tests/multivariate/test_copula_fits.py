@@ -63,6 +63,7 @@ def test_wave_surge_logistic():
     ("family", "theta", "nll"),
     [(copulas.HuslerReiss, 0.97054, 1017.689), (copulas.Galambos, 0.58371, 1017.456)],
 )
+@pytest.mark.slow
 def test_wave_surge_other_families(family, theta, nll):
     fit = evt.fit_bivariate_gpd(wave_surge(), family=family, threshold=THRESHOLDS)
     close(fit.copula.theta, theta, 3e-4)

@@ -70,7 +70,7 @@ def test_bad_series_get_a_status_one_warning_and_change_nothing_else(family, met
 
 @pytest.mark.parametrize(("family", "method"), METHODS[:3])
 @ignore_statuses
-@pytest.mark.slow_for("pwm", "gpd")
+@pytest.mark.slow_for("pwm", "gev")
 def test_a_failed_series_has_zero_gradient(family, method):
     @jax.jit
     @jax.grad
