@@ -47,7 +47,7 @@ def test_influence():
 
 @pytest.mark.slow
 def test_reinsurance_says_that_its_claims_are_simulated(capsys):
-    run("reinsurance", "--years", 200)
+    run("reinsurance")
     printed = capsys.readouterr().out
     assert "simulated" in printed
     assert "stop_loss" in printed
