@@ -49,3 +49,12 @@ def test_lbfgs_rescues_a_newton_search_that_crawls(rescue, status):
     crawling = objective(rosenbrock, lambda point, direction: 1e-3 / jnp.linalg.norm(direction))
     found = minimize(crawling, jnp.array([[-1.2, 1]]), jnp.array(True), rescue=rescue)
     assert found.status == status
+
+
+def test_many_parameters():
+    rng = np.random.default_rng(0)
+    design, counts = rng.normal(size=(300, 45)) / 7, rng.poisson(2, 300)
+    poisson = objective(lambda p: jnp.sum(jnp.exp(design @ p) - counts * (design @ p)))
+    found = minimize(poisson, jnp.zeros((1, 45)), jnp.array(True))
+    assert found.status == Status.OK
+    assert np.abs(design.T @ (np.exp(design @ found.point) - counts)).max() < 1e-6
