@@ -50,9 +50,3 @@ def test_links(page):
 def test_the_reference_is_current():
     script = runpy.run_path(SCRIPT)
     assert script["PAGE"].read_text("utf-8") == script["render"](), "run make docs"
-
-
-def test_public_signatures_are_pinned():
-    """A line may be added, or gain an optional argument. None may go."""
-    pinned = (ROOT / "tests" / "fixtures" / "signatures.txt").read_text("utf-8").splitlines()
-    assert list(runpy.run_path(SCRIPT)["signatures"]()) == pinned

@@ -1,0 +1,114 @@
+"""Every call that a release accepted still binds, in the same way. Additions pass."""
+
+import ast
+import inspect
+import os
+import runpy
+import subprocess
+import sys
+
+import pytest
+
+from tests.support.processes import ROOT
+
+RELEASES = ["36a171f"]
+LISTER = "docs/make_reference.py"
+Parameter = inspect.Parameter
+
+
+def parsed(line):
+    """The name and the parameters of a listed line. Defaults stay source text."""
+    name, bracket, rest = line.partition("(")
+    if not bracket:
+        return name, None
+    found = ast.parse(f"def f({rest}: pass").body[0].args
+    defaults = [None] * (len(found.args) - len(found.defaults)) + found.defaults
+    groups = [
+        (found.args, defaults, Parameter.POSITIONAL_OR_KEYWORD),
+        ([found.vararg], [None], Parameter.VAR_POSITIONAL),
+        (found.kwonlyargs, found.kw_defaults, Parameter.KEYWORD_ONLY),
+        ([found.kwarg], [None], Parameter.VAR_KEYWORD),
+    ]
+    return name, [
+        Parameter(item.arg, kind, default=ast.unparse(default) if default else Parameter.empty)
+        for items, defaults, kind in groups
+        for item, default in zip(items, defaults, strict=True)
+        if item
+    ]
+
+
+def still_binds(old, new):
+    if old is None or new is None:
+        return old is new
+
+    def of_kind(parameters, kind):
+        return [p for p in parameters if p.kind == kind]
+
+    before, after = (of_kind(each, Parameter.POSITIONAL_OR_KEYWORD) for each in (old, new))
+    if [p.name for p in after[: len(before)]] != [p.name for p in before]:
+        return False
+    if of_kind(old, Parameter.VAR_POSITIONAL) and len(after) > len(before):
+        return False
+    named = {p.name: p for p in new}
+    for p in old:
+        if p.kind in (p.VAR_POSITIONAL, p.VAR_KEYWORD):
+            if not of_kind(new, p.kind):
+                return False
+        elif p.name not in named or p.default not in (p.empty, named.pop(p.name).default):
+            return False
+    added = [p for p in named.values() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    return all(p.default is not p.empty for p in added)
+
+
+def broken(released):
+    current = dict(map(parsed, runpy.run_path(str(ROOT / LISTER))["signatures"]()))
+    assert len(released) > 800
+    return [
+        line
+        for line, (name, old) in zip(released, map(parsed, released), strict=True)
+        if name not in current or not still_binds(old, current[name])
+    ]
+
+
+def test_the_stored_list_binds():
+    """For a copy without its history."""
+    assert broken((ROOT / "tests/fixtures/signatures.txt").read_text("utf-8").splitlines()) == []
+
+
+@pytest.mark.parametrize("commit", RELEASES)
+def test_what_the_release_itself_lists_binds(commit, tmp_path):
+    """The release is taken from git, so no edit of a file can hide a break."""
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=False)
+    if archive.returncode and not os.environ.get("CI"):
+        pytest.skip(f"this copy lacks commit {commit}")
+    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=tmp_path, check=True)
+    code = (
+        "import jaxevt, runpy; print(jaxevt.__file__)\n"
+        f"print(*runpy.run_path({LISTER!r})['signatures'](), sep='\\n')"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
+    source, *released = printed.splitlines()
+    assert source.startswith(str(tmp_path.resolve()))
+    assert broken(released) == []
+
+
+@pytest.mark.parametrize(
+    ("new", "binds"),
+    [
+        ("f(x, k=1, *, tail='upper', **options)", True),
+        ("f(x=None, k=1, s=2, *, axis=None, tail='upper', **rest)", True),
+        ("f(x, k=1, tail='upper', **options)", True),
+        ("f(data, k=1, *, tail='upper', **options)", False),
+        ("f(x, s=2, k=1, *, tail='upper', **options)", False),
+        ("f(x, *, k=1, tail='upper', **options)", False),
+        ("f(x, k=2, *, tail='upper', **options)", False),
+        ("f(x, k, *, tail='upper', **options)", False),
+        ("f(x, k=1, *, axis, tail='upper', **options)", False),
+        ("f(x, k=1, **options)", False),
+        ("f(x, k=1, *, tail='upper')", False),
+        ("f", False),
+    ],
+)
+def test_the_guard_tells_additions_from_breaks(new, binds):
+    old = parsed("f(x, k=1, *, tail='upper', **options)")[1]
+    assert still_binds(old, parsed(new)[1]) == binds
