@@ -12,6 +12,7 @@ import jaxevt as evt
 from tests.support.checks import (
     assert_exports_for_cuda,
     close,
+    compilations,
     directional_difference,
     ignore_statuses,
     row,
@@ -23,10 +24,6 @@ pytestmark = ignore_statuses
 QUICK = {"hill", "eta_test"}
 each_estimator = pytest.mark.parametrize(
     "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in CASES]
-)
-compilations = []
-jax.monitoring.register_event_duration_secs_listener(
-    lambda event, seconds, **_: compilations.append(event) if "backend_compile" in event else None
 )
 
 
@@ -49,9 +46,9 @@ def test_contract(name):
     case, data = CASES[name], batch(CASES[name].data)
     together = case.call(data)
     assert np.isfinite(floats(together)[0][::4]).any()
-    compilations.clear()
-    case.call(data)
-    assert not compilations
+    with compilations() as found:
+        case.call(data)
+    assert not found
 
     # Each series gets the answer it would alone, padded or not, and under transforms.
     alone = case.call(data[4])
@@ -104,3 +101,18 @@ def test_no_tracer_leaks(name):
     finally:
         gc.unfreeze()
     assert floats(shapes)
+
+
+@each_estimator
+def test_checking_modes(name):
+    case, data = CASES[name], batch(CASES[name].data)
+
+    def total(x):
+        return sum(jnp.sum(leaf) for leaf in floats(case.call(x)))
+
+    expected = case.call(data)
+    with jax.numpy_rank_promotion("raise"):
+        with jax.disable_jit():
+            trees_close(case.call(data), expected, 0, 0)
+        if case.gradient:
+            assert jax.eval_shape(jax.grad(total), data).shape == data.shape

@@ -1,5 +1,6 @@
 """Runs a function written for one series over a batch."""
 
+import contextlib
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -12,7 +13,8 @@ import numpy as np
 from jaxevt._core.axes import Batched, bucket, flat_rows, is_batched
 from jaxevt._core.chunking import chunk_rows, in_chunks, run_chunk
 from jaxevt._core.limits import check_fits_in_memory
-from jaxevt._core.pytree import Array, Data, is_traced
+from jaxevt._core.programs import is_staging
+from jaxevt._core.pytree import Data, is_traced
 from jaxevt._core.sharding import over_shards
 from jaxevt._core.tiling import CPU_STRAIGHT_TILE, CPU_TILE, Plan, run_traced
 
@@ -56,6 +58,7 @@ def map_series(
     first = next(leaf for leaf in jax.tree.leaves([*arguments.values()]) if is_batched(leaf))
     size = math.prod(batch)
     eager = size > 0 and runs_on_host([arguments, grids])
+    device = _committed_device([arguments, grids]) if eager else None
     grids = {name: grid if is_batched(grid) else Batched(grid) for name, grid in grids.items()}
     pad = pad_grids and eager and size < 64
     flat_grids = {name: _flat_grid(grid, pad) for name, grid in grids.items()}
@@ -68,34 +71,52 @@ def map_series(
     tile = CPU_TILE if iterates else CPU_STRAIGHT_TILE
     plan = Plan(kernel, tuple(options.items()), tree, mapped, effort, tile)
     grid_shapes = [grid.batch_shape for grid in grids.values()]
-    results = size * math.prod(sum(grid_shapes, ()))
-    check_fits_in_memory("the result", first.array.shape, 2 * first.array.dtype.itemsize * results)
+    lengths = [math.prod(shape) for shape in grid_shapes]
+    # No result is smaller than this, which is known without tracing.
+    check_fits_in_memory("the result", size * math.prod(lengths), first.array.shape)
+
+    def kept(ndim: int) -> list[int]:
+        """The lengths, without padding, of the first axes of one series' output."""
+        return [first.core_shape[0]] if keeps_length and ndim else lengths
+
+    def check_size(outputs: list[tuple[tuple[int, ...], Any]]) -> None:
+        needed = sum(
+            dtype.itemsize * math.prod([*kept(len(shape)), *shape[len(kept(len(shape))) :]])
+            for shape, dtype in outputs
+        )
+        check_fits_in_memory("the result", size * needed, first.array.shape)
 
     def crop(leaf: Data) -> Data:
         """Takes the padding off an output that has one leading batch axis."""
-        lengths = [math.prod(shape) for shape in grid_shapes]
-        if keeps_length and leaf.ndim > 1:
-            lengths = [first.core_shape[0]]
-        return leaf[(slice(None), *map(slice, lengths))]
+        return leaf[(slice(None), *map(slice, kept(leaf.ndim - 1)))]
 
     def unflatten(leaf: Data, batch: tuple[int, ...]) -> Data:
         return leaf.reshape(sum(grid_shapes, batch) + leaf.shape[1 + len(grid_shapes) :])
 
     def on_device(leaves: list[Any], batch: tuple[int, ...]) -> Any:
-        result = run_traced(plan, [flat_rows(leaf, batch, jnp) for leaf in leaves])
-        return jax.tree.map(lambda leaf: unflatten(crop(leaf), batch), result)
+        program = run_traced.prepare(plan, [flat_rows(leaf, batch, jnp) for leaf in leaves])
+        check_size([(leaf.shape[1:], leaf.dtype) for leaf in jax.tree.leaves(program.shapes)])
+        return jax.tree.map(lambda leaf: unflatten(crop(leaf), batch), program.run())
 
     if not eager:
         return over_shards(on_device, leaves, batch, (plan, *grid_shapes, keeps_length))
-    if size == 1:
-        result = run_chunk(plan, leaves, batch, slice(0, 1), 1, narrow, retry)
-        if not (batch or grids or keeps_length):
-            return result
-        result = jax.tree.map(lambda leaf: crop(np.asarray(leaf)[None]), result)
-    else:
-        run = partial(run_chunk, plan, leaves, batch, narrow=narrow, retry=retry)
-        result = in_chunks(run, crop, size, chunk_rows(leaves, effort))
-    return jax.device_put(jax.tree.map(lambda leaf: unflatten(leaf, batch), result))
+    run = partial(run_chunk, plan, leaves, batch, narrow=narrow, retry=retry, check_size=check_size)
+    with jax.default_device(device) if device else contextlib.nullcontext():
+        if size > 1:
+            result = in_chunks(run, crop, size, chunk_rows(leaves, effort))
+        else:
+            result = run(slice(0, 1), 1)
+            if not (batch or grids or keeps_length):
+                return jax.device_put(result, device) if device else result
+            result = jax.tree.map(lambda leaf: crop(np.asarray(leaf)[None]), result)
+    return jax.device_put(jax.tree.map(lambda leaf: unflatten(leaf, batch), result), device)
+
+
+def _committed_device(tree: Any) -> Any:
+    """As in plain JAX, a result goes where its input was put."""
+    arrays = (leaf.array if is_batched(leaf) else leaf for leaf in jax.tree.leaves(tree))
+    placed = (a.devices() for a in arrays if isinstance(a, jax.Array) and a.committed)
+    return next((min(devices) for devices in placed if len(devices) == 1), None)
 
 
 def _batch_shape(arguments: Mapping[str, Any]) -> tuple[int, ...]:
@@ -114,15 +135,10 @@ def _batch_shape(arguments: Mapping[str, Any]) -> tuple[int, ...]:
         ) from None
 
 
-@jax.jit
-def _probe() -> Array:
-    return jnp.zeros((), bool)
-
-
 def runs_on_host(tree: Any) -> bool:
     """Whether NumPy can read the arguments for free, and a jit call would give values."""
     arrays = [leaf.array if is_batched(leaf) else leaf for leaf in jax.tree.leaves(tree)]
-    if is_traced(arrays) or is_traced(_probe()):
+    if is_traced(arrays) or is_staging():
         return False
     return all(
         [device.platform for device in array.devices()] == ["cpu"]

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxevt._core.limits import check_fits_in_memory
 from jaxevt._core.pytree import Array, Data, is_traced
 
 
@@ -47,6 +48,13 @@ def as_count(name: str, value: Any, minimum: int = 1) -> int:
     if value < minimum:
         raise ValueError(f"{name} must be at least {minimum}, but got {value}")
     return int(value)
+
+
+def replicate_numbers(replicates: Any, minimum: int = 1) -> np.ndarray:
+    """0, which stands for the data itself, and then the number of each replicate."""
+    count = as_count("replicates", replicates, minimum) + 1
+    check_fits_in_memory(f"replicates={replicates:,}", 4 * count)
+    return np.arange(count, dtype=np.int32)
 
 
 def as_key(key: Any) -> Array:

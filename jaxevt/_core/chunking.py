@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 from jaxevt._core.axes import bucket, flat_rows, is_batched
+from jaxevt._core.settings import applied, can_apply, differing
 from jaxevt._core.tiling import DEVICE_TILE, Plan, on_cpu, run_first_rows, run_one
 
 _CPU_CHUNK = 1 << 19  # array elements
@@ -64,7 +65,9 @@ def run_chunk(
     capacity: int,
     narrow: Callable[..., Any] | None,
     retry: Callable[[Any], Any] | None,
+    check_size: Callable[[Any], None],
 ) -> Any:
+    """`check_size` gets the shapes and dtypes of one series' padded result before anything runs."""
     size, count = math.prod(batch), rows.stop - rows.start
     arrays = [flat_rows(leaf, batch, np, rows) for leaf in leaves]
     if narrow:
@@ -78,9 +81,12 @@ def run_chunk(
 
     def run(plan: Plan) -> Any:
         if size == 1:
-            return run_one(plan, *arrays)
-        result = run_first_rows(plan, arrays, np.int32(count))
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], result)
+            program = run_one.prepare(plan, *arrays)
+            check_size([(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(program.shapes)])
+            return program.run()
+        program = run_first_rows.prepare(plan, arrays, np.int32(count))
+        check_size([(leaf.shape[1:], leaf.dtype) for leaf in jax.tree.leaves(program.shapes)])
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], program.run())
 
     result = run(plan)
     if retry and retry(result):
@@ -127,19 +133,22 @@ def in_chunks(run: Callable[..., Any], crop: Callable[..., Any], size: int, capa
 
 
 def in_threads(function: Callable[[Any], Any], items: Iterable[Any], workers: int) -> Iterator[Any]:
-    """`map` with a few items under way at once, under the caller's precision and device."""
-    # JAX's context managers hold for one thread only.
-    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
-
-    def work(item: Any) -> Any:
-        with jax.enable_x64(x64), jax.default_device(device):
-            return function(item)
-
-    if workers == 1:
+    """`map` with a few items under way at once, under all of the caller's JAX settings."""
+    if workers == 1 or not jax.sharding.get_abstract_mesh().empty:
         yield from map(function, items)
         return
     pool, pending = ThreadPoolExecutor(workers), collections.deque[Any]()
     try:
+        # JAX's context managers hold for one thread only.
+        settings = pool.submit(differing, dict(jax.config.values)).result()
+        if not can_apply(settings):
+            yield from map(function, items)
+            return
+
+        def work(item: Any) -> Any:
+            with applied(settings):
+                return function(item)
+
         for item in items:
             pending.append(pool.submit(work, item))
             if len(pending) > 2 * workers:

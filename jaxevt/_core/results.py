@@ -9,6 +9,7 @@ from jax.scipy.special import ndtri
 
 from jaxevt._core.checks import check_level
 from jaxevt._core.frames import Tabular, labelled
+from jaxevt._core.programs import compiled
 from jaxevt._core.pytree import Array, pytree
 from jaxevt._core.status import Status, nan_unless, usable
 
@@ -66,7 +67,7 @@ class TestResult(Tabular):
     status: Array
 
 
-@jax.jit
+@compiled()
 def _wald_interval(value: Array, se: Array, tail: Array) -> Interval:
     margin = -ndtri(jnp.asarray(tail, se.dtype)) * se
     return Interval(value - margin, value + margin)

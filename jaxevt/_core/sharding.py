@@ -2,13 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable, Hashable
-from functools import partial
 from typing import Any
 
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxevt._core.axes import Batched, is_batched
+from jaxevt._core.programs import compiled
 from jaxevt._core.pytree import is_traced
 
 Run = Callable[[list[Any], tuple[int, ...]], Any]
@@ -54,7 +54,7 @@ def _spec(leaf: Any, spread: PartitionSpec) -> PartitionSpec:
     )
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3, 4))
+@compiled(static=5)
 def _run_sharded(
     job: _Job,
     sharding: NamedSharding,

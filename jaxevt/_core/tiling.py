@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxevt._core.axes import bucket
+from jaxevt._core.programs import compiled
 from jaxevt._core.pytree import Array
 
 # In array elements.
@@ -31,11 +32,9 @@ class Plan(NamedTuple):
     cpu_tile: int
 
 
-def _call(plan: Plan, *leaves: Any) -> Any:
+@compiled(static=1)
+def run_one(plan: Plan, *leaves: Any) -> Any:
     return plan.kernel(**jax.tree.unflatten(plan.tree, leaves), **dict(plan.options))
-
-
-run_one = jax.jit(_call, static_argnums=0)
 
 
 def _tiler(plan: Plan, leaves: list[Any], elements: int) -> tuple[int, Callable[..., Any]]:
@@ -58,7 +57,7 @@ def _mapped(plan: Plan, leaves: list[Any]) -> list[Any]:
     return [leaf for leaf, mapped in zip(leaves, plan.mapped, strict=True) if mapped]
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled(static=1)
 def run_traced(plan: Plan, leaves: list[Any]) -> Any:
     own = _mapped(plan, leaves)
     if not own:
@@ -81,7 +80,7 @@ def run_traced(plan: Plan, leaves: list[Any]) -> Any:
     return lax.platform_dependent(own, cpu=small, default=large)
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled(static=1)
 def run_first_rows(plan: Plan, leaves: list[Any], count: Array) -> Any:
     """Runs the tiles that cover `count` rows, so that one program serves every batch size."""
     own = _mapped(plan, leaves)

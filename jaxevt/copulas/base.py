@@ -14,8 +14,10 @@ from jaxevt._core.checks import as_key, as_shape, check_values
 from jaxevt._core.derivatives import partial_derivative
 from jaxevt._core.implicit import increasing_root
 from jaxevt._core.inputs import as_float
+from jaxevt._core.programs import compiled
 from jaxevt._core.pytree import Array, Data, pytree, static
 from jaxevt._core.special import gauss_legendre
+from jaxevt._core.user_code import Extensible
 from jaxevt.distributions.base import as_parameter
 
 # A density by differentiation costs 2^d evaluations of the cdf.
@@ -44,7 +46,7 @@ class Corner(NamedTuple):
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(parameter, static))
-class JointLaw:
+class JointLaw(Extensible):
     """A law of d variables that can be sampled and knows its joint upper tail.
 
     A subclass becomes a frozen dataclass and a pytree. Its parameters broadcast.
@@ -90,7 +92,23 @@ class JointLaw:
 
     def sample(self, key: Any, sample_shape: Any = ()) -> Array:
         """Draws of shape `sample_shape + batch_shape + (d,)`. `key` may be an integer seed."""
-        return _sample(self, as_key(key), as_shape(sample_shape) + self.batch_shape)
+        return _sample(as_shape(sample_shape) + self.batch_shape, self, as_key(key))
+
+    @classmethod
+    def _example(cls, x: Array) -> "JointLaw":
+        return cls(**{field.name: x for field in parameter_fields(cls)})
+
+    def _hooks(self, x: Array) -> dict[str, tuple[Any, ...]]:
+        key, coordinates = jax.random.key(0), (x,) * self.dimension
+        plain = ["dimension", "batch_shape", "chi", "eta", "tau", "kendall_tau", "spearman_rho"]
+        return {
+            **dict.fromkeys([*plain, "_upper", "_lower"], ()),
+            **dict.fromkeys(["_cdf", "_logpdf"], coordinates),
+            **dict.fromkeys(["_conditional", "_reflected_cdf"], (x, x)),
+            **dict.fromkeys(["cdf", "logpdf", "joint_tail"], (jnp.stack(coordinates),)),
+            "_draw": (key, (1,), x.dtype),
+            "sample": (key,),
+        }
 
     def _upper(self) -> Corner:
         raise NotImplementedError
@@ -103,8 +121,8 @@ def parameter_fields(family: type) -> list[Any]:
     return [field for field in dataclasses.fields(family) if "range" in field.metadata]
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _sample(law: JointLaw, key: Array, shape: tuple[int, ...]) -> Array:
+@compiled(static=1)
+def _sample(shape: tuple[int, ...], law: JointLaw, key: Array) -> Array:
     draws = law._draw(key, shape, jnp.result_type(float, *jax.tree.leaves(law)))
     return strictly_inside(draws) if isinstance(law, Copula) else draws
 
@@ -117,8 +135,8 @@ def strictly_inside(u: Array) -> Array:
 def of_points(method: Callable[..., Array]) -> Callable[..., Array]:
     """Compiles a method of points (..., d), which it gets as d arrays."""
 
-    @jax.jit
-    def compiled(self: Any, u: Array) -> Array:
+    @compiled()
+    def at_points(self: Any, u: Array) -> Array:
         u = u.astype(jnp.result_type(u, *jax.tree.leaves(self)))
         shape = jnp.broadcast_shapes(u.shape[:-1], self.batch_shape)
         return method(self, jnp.unstack(jnp.broadcast_to(u, (*shape, self.dimension)), axis=-1))
@@ -128,7 +146,7 @@ def of_points(method: Callable[..., Array]) -> Callable[..., Array]:
         u = as_float(u, "u")
         if u.shape[-1:] != (self.dimension,):
             raise ValueError(f"u has shape {u.shape}: pass points (..., {self.dimension})")
-        return compiled(self, u)
+        return at_points(self, u)
 
     return public
 
@@ -205,14 +223,14 @@ class Copula(JointLaw):
         return 1 - jnp.sum(beyond, axis=-1) + self.tail_ratio(x, t)
 
     @property
-    @jax.jit
+    @compiled()
     def kendall_tau(self) -> Array:
         """Kendall's rank correlation."""
         by_u, by_v = (partial_derivative(self._cdf, index) for index in (0, 1))
         return 1 - 4 * self._over_square(lambda u, v: by_u(u, v) * by_v(u, v))
 
     @property
-    @jax.jit
+    @compiled()
     def spearman_rho(self) -> Array:
         """Spearman's rank correlation."""
         return 12 * self._over_square(self._cdf) - 3

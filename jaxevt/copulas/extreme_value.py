@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxevt._core.derivatives import partial_derivative
 from jaxevt._core.implicit import increasing_root
 from jaxevt._core.inputs import as_float
+from jaxevt._core.programs import compiled
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.special import tanh_sinh
 from jaxevt.copulas.base import Copula, Corner
@@ -37,7 +38,7 @@ class ExtremeValue(Copula):
 
     def pickands(self, t: Data) -> Array:
         """Pickands' function A(t) = l(1 - t, t). R's evd has A(1 - t)."""
-        return _pickands(self, as_float(t, "t"), 0)
+        return _pickands(0, self, as_float(t, "t"))
 
     def exponent_measure(self, *z: Data) -> Array:
         """V(z) = l(1 / z), minus the log of the joint cdf on unit Frechet margins."""
@@ -48,16 +49,16 @@ class ExtremeValue(Copula):
 
     def spectral_density(self, w: Data) -> Array:
         """The density A''(w) of the angular measure H, at the first variable's share w."""
-        return _pickands(self, as_float(w, "w"), 2)
+        return _pickands(2, self, as_float(w, "w"))
 
     def spectral_cdf(self, w: Data) -> Array:
         """H[0, w] = 1 + A'(w), which has total mass 2."""
         w = as_float(w, "w")
         edges = jnp.where(w == 0, self.spectral_atoms[0], jnp.where(w < 0, 0, 2))
-        return jnp.where((w <= 0) | (w >= 1), edges, 1 + _pickands(self, w, 1))
+        return jnp.where((w <= 0) | (w >= 1), edges, 1 + _pickands(1, self, w))
 
     @property
-    @jax.jit
+    @compiled()
     def spectral_atoms(self) -> tuple[Array, Array]:
         """The masses of H at 0 and 1: the shares of the second and first variable that are lone.
 
@@ -78,27 +79,32 @@ class ExtremeValue(Copula):
         return limit(lambda small: by_y(one, small)), limit(lambda small: by_x(small, one))
 
     @property
-    @jax.jit
+    @compiled()
     def extremal_coefficient(self) -> Array:
         """l(1, ..., 1), the effective number of independent variables."""
         return self.stdf(*[self._ones()] * self.dimension)
 
     @property
-    @jax.jit
+    @compiled()
     def kendall_tau(self) -> Array:
         """The integral of t (1 - t) / A dA', taken by parts so that atoms need no care."""
 
         def integrand(t: Array) -> Array:
-            ratio = _pickands(self, t, 1) / _pickands(self, t, 0)
+            ratio = _pickands(1, self, t) / _pickands(0, self, t)
             return ratio * (2 * t - 1 + t * (1 - t) * ratio)
 
         return self._over_interval(integrand)
 
     @property
-    @jax.jit
+    @compiled()
     def spearman_rho(self) -> Array:
         """12 times the integral of (1 + A)^-2, less 3."""
-        return 12 * self._over_interval(lambda t: (1 + _pickands(self, t, 0)) ** -2) - 3
+        return 12 * self._over_interval(lambda t: (1 + _pickands(0, self, t)) ** -2) - 3
+
+    def _hooks(self, x: Array) -> dict[str, tuple[Any, ...]]:
+        own = {"stdf": (x,) * self.dimension, "_log_slopes": (x, x), "_pair": (x, x)}
+        properties = dict.fromkeys(["spectral_atoms", "extremal_coefficient"], ())
+        return super()._hooks(x) | own | properties | {"pickands": (x,)}
 
     def _ones(self) -> Array:
         return jnp.ones(self.batch_shape, jnp.result_type(float, *jax.tree.leaves(self)))
@@ -168,13 +174,13 @@ class ExtremeValue(Copula):
         return jnp.stack([u, jnp.exp(-jnp.exp(log_y))], axis=-1)
 
 
-@jax.jit
+@compiled()
 def _chi(copula: ExtremeValue) -> Array:
     return jnp.clip(2 - copula._pair(copula._ones(), copula._ones()), 0, 1)
 
 
-@jax.jit(static_argnums=2)
-def _pickands(copula: ExtremeValue, t: Array, order: int) -> Array:
+@compiled(static=1)
+def _pickands(order: int, copula: ExtremeValue, t: Array) -> Array:
     """A or its derivative; at the ends A is 1 and the derivatives are NaN."""
     t = t * copula._ones()
     inside = (t > 0) & (t < 1)

@@ -10,14 +10,16 @@ import jax.numpy as jnp
 
 from jaxevt._core.checks import as_key, as_shape, check_positive
 from jaxevt._core.inputs import as_float
+from jaxevt._core.programs import compiled
 from jaxevt._core.pytree import Array, Data, pytree
+from jaxevt._core.user_code import Extensible
 
 
 def elementwise(method: Callable[..., Array]) -> Callable[..., Array]:
     """Compiles a method of one array, which is NaN where that or a parameter is invalid."""
 
-    @jax.jit
-    def compiled(self: Any, x: Array) -> Array:
+    @compiled()
+    def at_values(self: Any, x: Array) -> Array:
         x = jnp.asarray(x, jnp.result_type(x, *jax.tree.leaves(self)))
         known = self._valid() & ~jnp.isnan(x)
         # Stand-ins keep a missing value's NaN out of the gradient of shared parameters.
@@ -29,7 +31,7 @@ def elementwise(method: Callable[..., Array]) -> Callable[..., Array]:
         values = [*args, *kwargs.values()]
         if len(values) != 1 or not set(kwargs) <= {name}:
             raise TypeError(f"{method.__name__} takes one argument, {name}")
-        return compiled(self, as_parameter(values[0], name))
+        return at_values(self, as_parameter(values[0], name))
 
     name = method.__code__.co_varnames[1]
     return public
@@ -40,7 +42,7 @@ def as_parameter(value: Data, name: str) -> Data:
     return float(value) if type(value) in (int, float) else as_float(value, name)
 
 
-class Distribution:
+class Distribution(Extensible):
     """A continuous law whose parameters broadcast. Subclasses are pytrees."""
 
     _positive: ClassVar[tuple[str, ...]] = ("scale",)
@@ -56,6 +58,14 @@ class Distribution:
         except ValueError:
             shapes = {name: jnp.shape(getattr(self, name)) for name in names}
             raise ValueError(f"the parameters' shapes do not broadcast: {shapes}") from None
+
+    def _hooks(self, x: Array) -> dict[str, tuple[Any, ...]]:
+        of_values = ["pdf", "cdf", "sf", "logpdf", "logcdf", "logsf", "ppf", "isf"]
+        return {
+            **dict.fromkeys(of_values, (x,)),
+            **dict.fromkeys(["mean", "var", "support", "_valid"], ()),
+            "_draw": (jax.random.key(0), (1,), x.dtype),
+        }
 
     def _valid(self) -> Array:
         valid = jnp.array(True)
@@ -104,14 +114,14 @@ class Distribution:
 
     def sample(self, key: Any, sample_shape: Any = ()) -> Array:
         """Draws of shape `sample_shape + batch_shape`. `key` may be an integer seed."""
-        return _sample(self, as_key(key), as_shape(sample_shape) + self.batch_shape)
+        return _sample(as_shape(sample_shape) + self.batch_shape, self, as_key(key))
 
     def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
         return self.isf(open_uniform(key, shape, dtype))
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _sample(law: Distribution, key: Array, shape: tuple[int, ...]) -> Array:
+@compiled(static=1)
+def _sample(shape: tuple[int, ...], law: Distribution, key: Array) -> Array:
     return law._draw(key, shape, jnp.result_type(float, *jax.tree.leaves(law)))
 
 

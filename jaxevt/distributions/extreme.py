@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxevt._core.programs import compiled
 from jaxevt._core.pytree import Array, Data, pytree
 from jaxevt._core.special import gamma_excess, log1mexp, log_gamma_remainder, shape_exp, shape_log
 from jaxevt.distributions.base import Distribution, elementwise, quantile_with_ends
@@ -106,12 +107,12 @@ class GEV(_ShapeFamily):
     def _ends(self) -> tuple[Array, Array]:
         return self._end_point(self.shape > 0, -jnp.inf), self._end_point(self.shape < 0, jnp.inf)
 
-    @jax.jit
+    @compiled()
     def mean(self) -> Array:
         """The mean; infinite for shape >= 1."""
         return self._moment(1, lambda shape: self.loc + self.scale * gamma_excess(shape))
 
-    @jax.jit
+    @compiled()
     def var(self) -> Array:
         """The variance; infinite for shape >= 1/2."""
 
@@ -181,12 +182,12 @@ class GPD(_ShapeFamily):
         upper = self._end_point(self.shape < 0, jnp.inf)
         return quantile_with_ends(p, lambda p: self._from_y(-jnp.log(p)), upper, self.loc)
 
-    @jax.jit
+    @compiled()
     def mean(self) -> Array:
         """The mean; infinite for shape >= 1."""
         return self._moment(1, lambda shape: self.loc + self.scale / (1 - shape))
 
-    @jax.jit
+    @compiled()
     def var(self) -> Array:
         """The variance; infinite for shape >= 1/2."""
         return self._moment(0.5, lambda shape: (self.scale / (1 - shape)) ** 2 / (1 - 2 * shape))

@@ -4,13 +4,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.scipy.special import ndtr
 
 from jaxevt._core.axes import Batched, insert_axes, observations, per_series
 from jaxevt._core.batching import map_series
-from jaxevt._core.checks import as_count, as_key
+from jaxevt._core.checks import as_key, replicate_numbers
 from jaxevt._core.inputs import as_table
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.reductions import running_sum
@@ -96,8 +95,7 @@ def copula_goodness_of_fit(
         key: A seed or PRNG key.
     """
     data = as_table(data, columns=2)
-    # Replicate 0 is the data itself.
-    index = np.arange(as_count("replicates", replicates) + 1, dtype=np.int32)
+    index = replicate_numbers(replicates)
     with unreported():
         fit = fit_copula(data, family=family)
     arguments = {

@@ -158,7 +158,7 @@ def map_levels(
             raise ValueError(f"threshold has shape {levels.shape}: pass one level or (..., {d})")
         fixed = Batched(namespace(levels).broadcast_to(levels, (*levels.shape[:-1], d)), 1)
     matrices = k.size * s.size * max(1, data.size // max(n * d, 1))
-    check_fits_in_memory("the extremogram", data.shape, 2 * data.dtype.itemsize * d * d * matrices)
+    check_fits_in_memory("the extremogram", data.dtype.itemsize * d * d * matrices, data.shape)
     settings = {
         "summary": summary,
         "common": fixed is None and threshold == "common",

@@ -10,6 +10,7 @@ import numpy as np
 from jaxevt._core.frames import Tabular, axes_of, frame_axis, with_axes
 from jaxevt._core.inputs import as_table, namespace
 from jaxevt._core.limits import check_fits_in_memory
+from jaxevt._core.programs import size_in_bytes
 from jaxevt._core.pytree import Data
 from jaxevt._core.status import reported, unreported
 
@@ -38,18 +39,19 @@ def pairwise(
     """
     names, data = frame_axis(data), as_table(data)
     xp, d, axis = namespace(data), data.shape[-1], data.ndim - 2
-    check_fits_in_memory("pairwise", data.shape, 64 * d * d * max(1, data[..., :1, 0].size))
+    check_fits_in_memory("pairwise", 20 * d * d, data.shape)  # the indices of the pairs alone
     first, second = np.triu_indices(d) if symmetric else np.indices((d, d)).reshape(2, -1)
     place = np.empty((d, d), np.int32)
     place[second, first] = np.arange(first.size)
     place[first, second] = np.arange(first.size)
     columns, pairs = xp.swapaxes(data, -1, -2), np.stack([first, second], axis=1)
     step = max(1, _ELEMENTS_AT_ONCE * d // max(2 * data.size, 1))
-    with unreported():
-        parts = [
-            estimator(xp.swapaxes(columns[..., pairs[i : i + step], :], -1, -2), *args, **kwargs)
-            for i in range(0, len(pairs), step)
-        ]
+    parts = []
+    for i in range(0, len(pairs), step):
+        some = pairs[i : i + step]
+        with unreported():
+            parts.append(estimator(xp.swapaxes(columns[..., some, :], -1, -2), *args, **kwargs))
+        check_fits_in_memory("pairwise", size_in_bytes(parts[-1]) // len(some) * d * d, data.shape)
     result = jax.tree.map(
         lambda *a: jnp.moveaxis(jnp.concatenate(a, axis), axis, -1)[..., place], *parts
     )

@@ -14,11 +14,12 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxevt._core.chunking import cores, in_threads
+from jaxevt._core.programs import compiled
 from jaxevt._core.pytree import Array
 from jaxevt._core.tiling import CPU_STRAIGHT_TILE, CPU_TILE, DEVICE_TILE
+from jaxevt._core.user_code import Current
 from jaxevt.study.moments import chunk_moments, chunk_share
 from jaxevt.study.outcomes import Outcome, draw_of, outcome, split_outputs
-from jaxevt.study.scenarios import Replicate
 
 _TILES_A_CHUNK = 64
 _OUTPUTS_A_CHUNK = 1 << 20
@@ -73,14 +74,14 @@ def plan_layout(
 
 
 def _outputs(
-    replicate: Replicate, key_data: Array, impl: Any, index: Array, numbers: Any
+    replicate: Current, key_data: Array, impl: Any, index: Array, numbers: Any
 ) -> list[Any]:
     key = jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=impl), index)
     return split_outputs(replicate(key, numbers))[0]
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def first_draws(replicate: Replicate, impl: Any, count: int, key_data: Array, numbers: Any) -> Any:
+@compiled(static=3)
+def first_draws(replicate: Current, impl: Any, count: int, key_data: Array, numbers: Any) -> Any:
     """All that the first replicates return, by which a checkpoint knows its function."""
 
     def one(index: Array) -> list[Array]:
@@ -89,9 +90,9 @@ def first_draws(replicate: Replicate, impl: Any, count: int, key_data: Array, nu
     return lax.map(one, jnp.arange(count, dtype=jnp.uint32))
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3, 4))
+@compiled(static=5)
 def _chunk(
-    replicate: Replicate, impl: Any, layout: Layout, level: float, keep_draws: bool, *arguments: Any
+    replicate: Current, impl: Any, layout: Layout, level: float, keep_draws: bool, *arguments: Any
 ) -> Any:
     rows, alone = layout.tile * layout.tiles, layout.mesh.size == 1
 
@@ -136,7 +137,7 @@ def _chunk(
 
 
 def run_chunks(
-    replicate: Replicate,
+    replicate: Current,
     key: Array,
     numbers: Any,
     truths: Any,
@@ -154,7 +155,7 @@ def run_chunks(
     def run(start: int) -> tuple[int, list[Outcome], list[np.ndarray]]:
         count = min(layout.chunk, indices.stop - start)
         totals, draws = jax.device_get(
-            _chunk(*settings, *shared, np.uint32(start), np.uint32(count))
+            _chunk.prepare(*settings, *shared, np.uint32(start), np.uint32(count)).run()
         )
         return count, totals, [values[:count] for values in draws]
 

@@ -37,7 +37,7 @@ class _Traced:
     """The place of a value that is an argument of the compiled program."""
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Replicate:
     """`fn` with a scenario's constants. Scenarios that differ only in floats share one."""
 

@@ -1,5 +1,6 @@
 """A whole simulation study in one call."""
 
+import contextlib
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -8,12 +9,15 @@ import jax
 import numpy as np
 
 from jaxevt._core.checks import as_count, as_key, check_level
+from jaxevt._core.fingerprints import fingerprint
 from jaxevt._core.limits import check_fits_in_memory
+from jaxevt._core.programs import size_in_bytes
 from jaxevt._core.status import warn
+from jaxevt._core.user_code import Current
 from jaxevt.study.checkpoint import Checkpoint
 from jaxevt.study.devices import first_draws, plan_layout, run_chunks
-from jaxevt.study.outcomes import align_truth, output_kind, output_shape, split_outputs
-from jaxevt.study.scenarios import Replicate, as_scenarios, bind, combinations, describe, trace
+from jaxevt.study.outcomes import align_truth, draw_of, output_kind, output_shape, split_outputs
+from jaxevt.study.scenarios import as_scenarios, bind, combinations, describe, trace
 from jaxevt.study.tally import Study, Tally, make_study
 
 _PROBED = 8
@@ -22,7 +26,7 @@ _PROBED = 8
 class _Case(NamedTuple):
     """One scenario, ready to run."""
 
-    replicate: Replicate
+    replicate: Current
     numbers: list[Any]
     program: Any
     outputs: list[Any]
@@ -71,7 +75,8 @@ def simulate(
         level: Of the Wald intervals whose coverage is counted. Tests reject at 1 - level.
         keep_draws: Whether to keep each replicate's values. Only then does memory grow.
         checkpoint: A folder in which to save progress, and from which the same call resumes.
-            More replicates extend the study. Any other change raises `CheckpointError`.
+            More replicates extend the study. Any other change raises `CheckpointError`, as
+            does a folder that another run is using.
         checkpoint_seconds: The least time between saves.
         chunk_size: About how many replicates to run at a time.
         devices: By default all, of every process under `jax.distributed`.
@@ -99,27 +104,30 @@ def simulate(
     if any(case.signature() != cases[0].signature() for case in cases):
         raise ValueError("fn returns other trees or shapes in other scenarios: make them the same")
     if keep_draws:
-        shape = (len(cases), replicates, sum(aval.size for aval in cases[0].program.out_avals))
-        check_fits_in_memory("keep_draws", shape, 16 * int(np.prod(shape, dtype=float)))
+        draws = size_in_bytes(jax.eval_shape(lambda o: list(map(draw_of, o)), cases[0].outputs))
+        # They are held twice while their stretches are joined.
+        check_fits_in_memory("keep_draws", 2 * len(cases) * replicates * draws)
 
-    tallies, store = [Tally() for _ in cases], None
+    store = None
     if checkpoint is not None:
         shared = len({device.process_index for device in devices}) > 1
         identity, probes = _identify(cases, key, grid, level, keep_draws)
         store = Checkpoint(checkpoint, identity, probes, checkpoint_seconds, shared)
-        tallies = store.load(replicates)
-    done = sum(tally.done for tally in tallies)
-    with _progress_bar(progress, done, replicates * len(cases)) as bar:
-        for case, tally in zip(cases, tallies, strict=True):
-            layout = plan_layout(case.program, devices, replicates, chunk_size)
-            work = (case.replicate, key, case.numbers, case.truths, range(tally.done, replicates))
-            for count, outcomes, draws in run_chunks(*work, layout, float(level), keep_draws):
-                tally.add(count, outcomes, draws)
-                bar.update(count)
-                if store:
-                    store.save_if_due(tallies)
-    if store and done < replicates * len(cases):
-        store.save(tallies)
+    with contextlib.nullcontext():
+        tallies = store.load(replicates) if store else [Tally() for _ in cases]
+        done = sum(tally.done for tally in tallies)
+        with _progress_bar(progress, done, replicates * len(cases)) as bar:
+            for case, tally in zip(cases, tallies, strict=True):
+                layout = plan_layout(case.program, devices, replicates, chunk_size)
+                left = range(tally.done, replicates)
+                work = (case.replicate, key, case.numbers, case.truths, left, layout)
+                for count, outcomes, draws in run_chunks(*work, float(level), keep_draws):
+                    tally.add(count, outcomes, draws)
+                    bar.update(count)
+                    if store:
+                        store.save_if_due(tallies)
+        if store and done < replicates * len(cases):
+            store.save(tallies)
 
     study = make_study(tallies, [case.truths for case in cases], cases[0].tree, grid)
     if most := max(np.max(failed, initial=0) for failed in jax.tree.leaves(study.failed)):
@@ -132,7 +140,9 @@ def _prepare(fn: Callable[..., Any], key: Any, scenario: dict[str, Any], truth: 
     program, result = trace(replicate, key, numbers)
     outputs, tree = split_outputs(result)
     truths = align_truth(truth(**scenario) if callable(truth) else truth, outputs, tree)
-    return _Case(replicate, numbers, program, outputs, tree, truths)
+    # The outputs' kinds decide what is summarised.
+    key = fingerprint(program), jax.tree.structure(outputs)
+    return _Case(Current(replicate, key), numbers, program, outputs, tree, truths)
 
 
 def _identify(

@@ -9,6 +9,7 @@ from jaxevt._core.axes import observations
 from jaxevt._core.batching import map_series
 from jaxevt._core.checks import as_count, check_values
 from jaxevt._core.inputs import as_series, check_time_order, upturned
+from jaxevt._core.limits import check_fits_in_memory
 from jaxevt._core.pytree import Array, Data, is_traced
 from jaxevt._core.sorting import largest
 
@@ -101,6 +102,7 @@ def _block_members(n: int, size: int | None, labels: Data) -> np.ndarray:
     if labels is None:
         if size is None:
             raise ValueError("pass size, the observations in a block, or a block label for each")
+        check_fits_in_memory(f"size={size:,}", 4 * size)
         index = np.arange(-(-n // size) * size, dtype=np.int32).reshape(-1, size)
         return np.where(index < n, index, absent)
     if is_traced(labels):

@@ -7,15 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevt._core.axes import Batched, insert_axes, per_series
+from jaxevt._core.axes import Batched, insert_axes, observations, per_series
 from jaxevt._core.batching import map_series
-from jaxevt._core.checks import as_count, as_key, check_choice, check_level
+from jaxevt._core.checks import as_count, as_key, check_choice, check_level, replicate_numbers
 from jaxevt._core.inputs import as_series, as_table, check_time_order
+from jaxevt._core.loops import varying
 from jaxevt._core.pytree import Array, Data, is_traced, pytree
 from jaxevt._core.reductions import count, running_sum
 from jaxevt._core.results import Estimate, Interval, safe_sqrt
 from jaxevt._core.sorting import positions, quantile
 from jaxevt._core.status import nan_unless, usable, warn
+from jaxevt._core.user_code import current
 from jaxevt.univariate.arguments import read_fitted
 from jaxevt.univariate.model import Model
 from jaxevt.univariate.residuals import redraw
@@ -77,7 +79,8 @@ def bootstrap(
 
     Args:
         statistic: A JAX function from one series to a pytree of numbers. An `Estimate` stands
-            for its value and a `Fit` for its parameters. Each new function compiles anew.
+            for its value and a `Fit` for its parameters. It is read as it is at this call, and
+            compiles once for each length of series.
         x: The data, (..., n).
         method: "nonparametric" draws values with replacement. "block" draws circular blocks of
             `block_size` values, which keeps serial dependence. "parametric" draws from `fit`.
@@ -110,7 +113,19 @@ def bootstrap(
         check_time_order(x)
     if size > 1 and size >= data.core_shape[0]:
         raise ValueError(f"block_size={size} must be less than the length, {data.core_shape[0]}")
-    return resample(statistic, data, {}, replicates, key, size)
+    statistic, outputs = _as_it_is_now(statistic, data.core_shape, data.array.dtype)
+    return resample(_apply, data, {"statistic": statistic}, replicates, key, size, outputs)
+
+
+def _as_it_is_now(statistic: Any, shape: tuple[int, ...], dtype: Any) -> tuple[Any, int]:
+    """The statistic as an argument for a kernel, and how many numbers it returns."""
+    example = varying(np.empty(shape, dtype))
+    function, shapes = current(lambda x: as_numbers(statistic(x)), example)
+    return function, sum(leaf.size for leaf in jax.tree.leaves(shapes))
+
+
+def _apply(x: Array, statistic: Any) -> Any:
+    return statistic(x)
 
 
 def resample(
@@ -120,6 +135,7 @@ def resample(
     replicates: int,
     key: Any,
     block_size: int = 1,
+    effort: int = 0,
     **options: Any,
 ) -> Bootstrap:
     """The bootstrap of `statistic(resample, **others, **options)`; `others` may be `Batched`."""
@@ -130,30 +146,29 @@ def resample(
         return Batched(insert_axes(leaf.array, 1, leaf.ndim), leaf.ndim) if spare else leaf
 
     x, others = jax.tree.map(with_room, (data, others))
-    urn = per_series(map_series(_fill_urn, {"x": data}), len(data.batch_shape), spare_axes=1)
+    urn = map_series(_fill_urn, {"x": observations(data.array, data.ndim)}, keeps_length=True)
+    urn = per_series(urn, len(data.batch_shape), spare_axes=1)
     arguments = {"x": x, "urn": urn, "others": others, **_replicates(replicates, key)}
     settings = {"statistic": statistic, "block_size": block_size, "options": tuple(options.items())}
-    values = map_series(_resampled, arguments, options=settings)
+    values = map_series(_resampled, arguments, options=settings, effort=effort)
     return _summarise(values, max(len(leaf.batch_shape) for leaf in batched))
 
 
 def _replicates(replicates: int, key: Any) -> dict[str, Any]:
-    """Replicate 0 is the data itself."""
-    index = np.arange(as_count("replicates", replicates, minimum=2) + 1, dtype=np.int32)
-    return {"replicate": Batched(index), "key": as_key(key)}
+    return {"replicate": Batched(replicate_numbers(replicates, minimum=2)), "key": as_key(key)}
 
 
 def _from_fit(statistic: Any, fit: Fit, series: Series, replicates: int, key: Any) -> Bootstrap:
     model = fit.model
     arguments = _replicates(replicates, key)
     arguments["fit"] = per_series(fit._with_model(None), fit.status.ndim, spare_axes=1)
-    options = {
-        "statistic": statistic,
-        "length": series.x.shape[-model.data_ndim],
-        "keep_times": bool(series.covariates) or model.run is not None,
-    }
+    shape = series.x.shape[-model.data_ndim :]
+    arguments["statistic"], outputs = _as_it_is_now(statistic, shape, series.x.dtype)
+    options = {"length": shape[0], "keep_times": bool(series.covariates) or model.run is not None}
     spare = with_spare_axis(model, series)
-    values = map_model(_parametric, model, spare, arguments, whole_series=True, options=options)
+    values = map_model(
+        _parametric, model, spare, arguments, whole_series=True, options=options, effort=outputs
+    )
     return _summarise(values, max(fit.status.ndim, series.x.ndim - model.data_ndim))
 
 
@@ -221,7 +236,7 @@ def _parametric(
     if model.has_threshold and not keep_times:
         series = series._replace(x=_resample(original, _fill_urn(original), times_key, 1))
     drawn = nan_unless(usable(fit.status), redraw(model, fit, series, sizes_key))
-    return as_numbers(statistic(model.sign * jnp.where(replicate == 0, original, drawn)[:length]))
+    return statistic(model.sign * jnp.where(replicate == 0, original, drawn)[:length])
 
 
 def _summarise(values: Any, batch_ndim: int) -> Bootstrap:

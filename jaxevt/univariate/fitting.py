@@ -38,8 +38,7 @@ def fit_gev(
             The location, the log of the scale and the shape are linear in them.
         penalty: A function of `Params`, added to the negative log-likelihood, such as
             `martins_stedinger`. With covariates it gets the parameters at their means.
-        optimizer: An optax optimiser to search with instead of Newton's method. Each new
-            penalty or optimiser object compiles anew.
+        optimizer: An optax optimiser to search with instead of Newton's method.
 
     Example:
         >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (3, 200))

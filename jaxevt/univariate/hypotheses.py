@@ -5,13 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.scipy.special import gammaincc
 
 from jaxevt._core.axes import Batched, per_series
 from jaxevt._core.batching import map_series
-from jaxevt._core.checks import as_count, as_key, check_choice
+from jaxevt._core.checks import as_key, check_choice, replicate_numbers
 from jaxevt._core.frames import labelled
 from jaxevt._core.pytree import Array, Data, pytree
 from jaxevt._core.reductions import count
@@ -67,8 +66,7 @@ def goodness_of_fit(
     check_choice("method", method, ["anderson_darling", "kolmogorov_smirnov"])
     series = read_fitted(fit, x, covariates, axis)
     model, ndim = fit.model, fit.status.ndim
-    # Replicate 0 is the data itself.
-    index = np.arange(as_count("replicates", replicates) + 1, dtype=np.int32)
+    index = replicate_numbers(replicates)
     arguments = {
         "fit": per_series(fit._with_model(None), ndim, spare_axes=1),
         "penalty": penalty_as_tree(model.penalty, series.x.dtype),

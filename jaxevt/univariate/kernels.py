@@ -22,11 +22,12 @@ from jaxevt._core.linalg import matmul
 from jaxevt._core.pytree import Array, Data, pytree, static
 from jaxevt._core.reductions import running_sum
 from jaxevt._core.special import tanh_sinh
+from jaxevt._core.user_code import Extensible
 
 __all__ = ["Custom", "Kernel", "Log", "Optimal", "Power", "PowerLog", "Unbiased"]
 
 
-class Kernel:
+class Kernel(Extensible):
     """The base of all kernels. A parameter may be an array that broadcasts against the batch."""
 
     def __call__(self, t: Array) -> Array:
@@ -39,6 +40,9 @@ class Kernel:
     def asymptotic_bias(self, index: Data, tau: Data) -> Array:
         """Per unit of second-order term: -index^2 times the integral of t^(index tau) K."""
         return -jnp.square(index) * self._moment(jnp.multiply(index, tau))
+
+    def _hooks(self, x: Array) -> dict[str, tuple[Any, ...]]:
+        return {"__call__": (x,), "asymptotic_variance": (x,), "asymptotic_bias": (x, x)}
 
     def _moment(self, power: Data) -> Array:
         return self._integral(lambda t: t**power * self(t), power)
@@ -176,3 +180,7 @@ class Custom(Kernel):
 
     def __call__(self, t: Array) -> Array:
         return self.function(t) + jnp.zeros_like(t)
+
+    @classmethod
+    def _users_methods(cls) -> set[str]:
+        return super()._users_methods() | {"__call__"}

@@ -4,12 +4,13 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxevt._core.axes import Batched, insert_axes, observations
 from jaxevt._core.batching import map_series, runs_on_host
+from jaxevt._core.loops import varying
 from jaxevt._core.status import Status
+from jaxevt._core.user_code import current
 from jaxevt.univariate.direct import fit_directly
 from jaxevt.univariate.likelihood import BLOCK
 from jaxevt.univariate.mle import fit_by_likelihood
@@ -91,11 +92,7 @@ def _has_stalled(fit: Fit) -> bool:
 
 
 def penalty_as_tree(penalty: Callable[[Params], Any] | None, dtype: Any) -> Any:
-    """A pytree whose leaves are any tracers that the penalty uses, so that they get gradients."""
-    if penalty is None or isinstance(penalty, jax.tree_util.Partial):
-        return penalty
-    example = Params(*(jnp.asarray(value, dtype) for value in (0, 1, 0.1)))
-    converted, tracers = jax.closure_convert(penalty, example)
-    if not tracers:
-        return jax.tree_util.Partial(penalty)
-    return jax.tree_util.Partial(lambda tracers, params: converted(params, *tracers), tracers)
+    """The penalty as it is now, in a form that a kernel can take as an argument."""
+    if penalty is None:
+        return None
+    return current(penalty, varying(Params(*[np.zeros((), dtype)] * 3)))[0]

@@ -4,10 +4,10 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxevt._core.optional import require
+from jaxevt._core.settings import applied, numerical_settings
 from jaxevt._core.status import unreported
 
 xr = require("xarray", "xarray")
@@ -20,9 +20,9 @@ def check_dimension(data: Any, dim: str) -> None:
         raise ValueError(f"dim={dim!r} is not a dimension of data: use one of {list(data.dims)}")
 
 
-def _in_callers_precision(function: Callable[..., Any], x64: bool, *arrays: np.ndarray) -> Any:
+def _in_callers_settings(function: Callable[..., Any], settings: Any, *arrays: np.ndarray) -> Any:
     """A Dask worker knows nothing of the caller's JAX settings."""
-    with jax.enable_x64(x64), unreported():
+    with applied(settings), unreported():
         results = tuple(map(np.asarray, function(*arrays)))
     return results if len(results) > 1 else results[0]
 
@@ -41,7 +41,7 @@ def apply_to_cells(
         return array.chunk({dim: -1 if dim in dims else "auto" for dim in array.dims})
 
     results = xr.apply_ufunc(
-        partial(_in_callers_precision, function, bool(jax.config.jax_enable_x64)),  # type: ignore[attr-defined]
+        partial(_in_callers_settings, function, numerical_settings()),
         *(whole_along(*pair) for pair in inputs),
         input_core_dims=[dims for _, dims in inputs],
         output_core_dims=[dims for dims, _ in outputs.values()],

@@ -1,10 +1,28 @@
 """Assertions that many tests share."""
 
+import contextlib
+
 import jax
 import numpy as np
 import pytest
 
 ignore_statuses = pytest.mark.filterwarnings("ignore::jaxevt.StatusWarning")
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an item for each program that is compiled, or loaded from a cache."""
+    found = []
+
+    def listen(event, seconds, **_):
+        if "backend_compile" in event:
+            found.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield found
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def close(actual, expected, rtol=1e-9, atol=0.0):

@@ -1,0 +1,169 @@
+"""Compiles functions, and bounds the memory that their programs hold.
+
+`jax.jit` keeps a program for as long as its function lives, and each holds hundreds of memory
+maps, of which Linux allows 65,000. Here each shape gets a `jit` of its own, which can be dropped.
+"""
+
+import collections
+import contextlib
+import functools
+import math
+import threading
+import types
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from jaxevt._core.fingerprints import fingerprint
+from jaxevt._core.limits import check_fits_in_memory
+from jaxevt._core.pytree import Array, is_traced
+from jaxevt._core.settings import standard_modes
+from jaxevt._core.user_code import find_user_code, probing, version_of
+
+
+class _Pool:
+    """Drops what was used longest ago once the weights pass a limit."""
+
+    def __init__(self, limit: int) -> None:
+        self.limit, self.load, self.lock = limit, 0, threading.Lock()
+        self.entries = collections.OrderedDict[Hashable, tuple[Any, int]]()
+
+    def get(self, key: Hashable) -> Any:
+        with self.lock:
+            if (entry := self.entries.get(key)) is None:
+                return None
+            self.entries.move_to_end(key)
+            return entry[0]
+
+    def add(self, key: Hashable, value: Any, weight: int = 1) -> Any:
+        """Returns what is kept under the key, which another thread may have put there first."""
+        with self.lock:
+            if key not in self.entries:
+                self.entries[key], self.load = (value, weight), self.load + weight
+            while self.load > self.limit and len(self.entries) > 1:
+                self.load -= self.entries.popitem(last=False)[1][1]
+            return self.entries[key][0]
+
+
+# Programs weigh about as many memory maps as they take. Traces take none, and are counted.
+_OWN, _USERS, _TRACES = _Pool(25_000), _Pool(12_000), _Pool(128)
+_MOST_OF_USERS = 32
+
+
+@jax.jit
+def _constant() -> Array:
+    return jnp.zeros((), bool)
+
+
+def is_staging() -> bool:
+    """Whether a call now would become part of a larger program, instead of running."""
+    return is_traced(_constant())
+
+
+def _memory_maps(jaxpr: Any) -> int:
+    seen, waiting = {jaxpr}, [jaxpr]
+    while waiting:
+        for equation in waiting.pop().eqns:
+            inner = set(core.jaxprs_in_params(equation.params)) - seen
+            seen |= inner
+            waiting += inner
+    return 50 + sum(len(each.eqns) for each in seen) // 6
+
+
+class _Entry:
+    """One function, for one set of static arguments and shapes."""
+
+    def __init__(self, function: Callable[..., Any], static: int) -> None:
+        @functools.wraps(function)
+        def own(*arguments: Any) -> Any:
+            return function(*arguments)
+
+        self.jitted = jax.jit(own, static_argnums=range(static))
+        self.shapes: Any = None
+
+
+class Program:
+    """A call that is traced but not yet run.
+
+    Attributes:
+        shapes: Of its result.
+    """
+
+    def __init__(self, run: Callable[[], Any], shapes: Any) -> None:
+        self._run, self.shapes = run, shapes
+
+    def run(self) -> Any:
+        with standard_modes(), interruptible():
+            return self._run()
+
+
+class Compiled:
+    """Like `jax.jit` with the first `static` arguments static. It takes no keywords."""
+
+    def __init__(self, function: Callable[..., Any], static: int = 0) -> None:
+        functools.update_wrapper(self, function)
+        self._function, self._static = function, static
+
+    def __call__(self, *arguments: Any) -> Any:
+        program = self.prepare(*arguments)
+        if not is_traced(arguments[self._static :]):
+            check_fits_in_memory("the result", size_in_bytes(program.shapes))
+        return program.run()
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        return self if instance is None else types.MethodType(self, instance)
+
+    def prepare(self, *arguments: Any) -> Program:
+        static = arguments[: self._static]
+        leaves, tree = jax.tree.flatten(arguments[self._static :])
+        kinds = [(getattr(a, "shape", ()), getattr(a, "dtype", type(a))) for a in leaves]
+        key: Hashable = (self, static, tree, tuple(kinds), jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+        if entry := _OWN.get(key):
+            return Program(functools.partial(entry.jitted, *arguments), entry.shapes)
+
+        user_code = list(find_user_code((static, tree)))
+        if user_code and probing.get():
+            return Program(functools.partial(self._function, *arguments), None)
+        key = (key, *map(version_of, user_code)) if user_code else key
+        entry = _TRACES.get(key) or _TRACES.add(key, _Entry(self._function, self._static))
+        with standard_modes():
+            traced, staging = entry.jitted.trace(*arguments), is_staging()
+        entry.shapes = traced.out_info
+        if not (staging or user_code):
+            _OWN.add(key, entry, _memory_maps(traced.jaxpr.jaxpr))
+        if staging or not user_code or len(traced.jaxpr.in_avals) != len(leaves):
+            return Program(functools.partial(entry.jitted, *arguments), entry.shapes)
+        shared, outputs = _shared(traced.jaxpr), jax.tree.structure(entry.shapes)
+        return Program(lambda: outputs.unflatten(shared(*leaves)), entry.shapes)
+
+
+def _shared(program: Any) -> Callable[..., Any]:
+    """The one compiled function for all programs that equal this."""
+    key = fingerprint(program)
+    if found := _USERS.get(key):
+        return found
+    weight = max(_memory_maps(program.jaxpr), _USERS.limit // _MOST_OF_USERS)
+    return _USERS.add(key, jax.jit(lambda *leaves: core.jaxpr_as_fun(program)(*leaves)), weight)
+
+
+def compiled(static: int = 0) -> Callable[[Callable[..., Any]], Compiled]:
+    """The decorator for every function that users can reach with shapes or code of their own."""
+    return functools.partial(Compiled, static=static)
+
+
+def size_in_bytes(shapes: Any) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
+
+
+@contextlib.contextmanager
+def interruptible() -> Iterator[None]:
+    """Ctrl-C inside one of NumPy's sorts reaches Python as an error of XLA's."""
+    try:
+        yield
+    except (ValueError, RuntimeError) as error:
+        if "KeyboardInterrupt" in str(error):
+            raise KeyboardInterrupt from None
+        raise

@@ -1,0 +1,54 @@
+"""JAX's settings: those that hold for one thread only, and those that our programs set aside."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+
+# Our kernels broadcast and mix types freely, and would take minutes step by step.
+_STANDARD = {
+    "jax_numpy_rank_promotion": "allow",
+    "jax_numpy_dtype_promotion": "standard",
+    "jax_disable_jit": False,
+}
+_NUMERICAL = (
+    "jax_enable_x64",
+    "jax_threefry_partitionable",
+    "jax_default_prng_impl",
+    "jax_default_matmul_precision",
+)
+
+
+def _manager(name: str) -> Any:
+    return getattr(jax, name.removeprefix("jax_"), None)
+
+
+def can_apply(settings: Mapping[str, Any]) -> bool:
+    """Whether JAX has a context manager for each of these."""
+    return all(callable(_manager(name)) for name in settings)
+
+
+@contextlib.contextmanager
+def applied(settings: Mapping[str, Any]) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for name, value in settings.items():
+            stack.enter_context(_manager(name)(value))
+        yield
+
+
+def differing(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of `settings` that are not in force in this thread."""
+    here = jax.config.values
+    return {name: value for name, value in settings.items() if here[name] != value}
+
+
+def numerical_settings() -> dict[str, Any]:
+    """The settings that change results, for a worker in another process."""
+    return {name: getattr(jax.config, name) for name in _NUMERICAL}
+
+
+def standard_modes() -> contextlib.AbstractContextManager[None]:
+    if all(getattr(jax.config, name) == value for name, value in _STANDARD.items()):
+        return contextlib.nullcontext()
+    return applied(_STANDARD)
