@@ -7,21 +7,23 @@ import os
 import pathlib
 import re
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxevt.study.devices import from_leader
+from jaxevt.study.lock import locked
 from jaxevt.study.tally import Tally
 
 FORMAT = 1
-_STATE = "study.npz"
+_STATE, _LOCK = "study.npz", "study.lock"
 _PARTIAL = re.compile(r"(study|draws-\d+-\d+)\.npz\.\d+\.partial")
 
 
 class CheckpointError(ValueError):
-    """A checkpoint is damaged, or belongs to another study. It was left as it was."""
+    """A checkpoint is damaged, in use, or belongs to another study. It was left as it was."""
 
 
 def _pack(arrays: dict[str, np.ndarray]) -> bytes:
@@ -74,6 +76,24 @@ class Checkpoint:
         self.files: list[list[list[int]]] = [[] for _ in probes]  # [start, stop) of kept draws
         self.saved_at = time.monotonic()
 
+    @contextlib.contextmanager
+    def held(self) -> Iterator[None]:
+        """Keeps every other run out of the folder."""
+        with contextlib.ExitStack() as stack:
+            answer = b"free"
+            if self.is_leader:
+                self.folder.mkdir(parents=True, exist_ok=True)
+                try:
+                    stack.enter_context(locked(self.folder / _LOCK))
+                except BlockingIOError:
+                    answer = b"busy"
+            if (from_leader(answer) if self.shared else answer) == b"busy":
+                raise CheckpointError(
+                    f"another run is using {self.folder}. Nothing was changed. "
+                    "Wait until it ends, or pass another folder"
+                )
+            yield
+
     def load(self, replicates: int) -> list[Tally]:
         """The progress so far, which is none if the folder holds no study."""
         tallies = [Tally() for _ in self.probes]
@@ -88,7 +108,6 @@ class Checkpoint:
             except (KeyError, IndexError, TypeError, ValueError) as error:
                 raise self._refusal(f"{_STATE} is damaged ({error!r})") from error
         if self.is_leader:
-            self.folder.mkdir(parents=True, exist_ok=True)
             for path in self.folder.iterdir():
                 if _PARTIAL.fullmatch(path.name):
                     path.unlink(missing_ok=True)

@@ -113,7 +113,7 @@ def simulate(
         shared = len({device.process_index for device in devices}) > 1
         identity, probes = _identify(cases, key, grid, level, keep_draws)
         store = Checkpoint(checkpoint, identity, probes, checkpoint_seconds, shared)
-    with contextlib.nullcontext():
+    with store.held() if store else contextlib.nullcontext():
         tallies = store.load(replicates) if store else [Tally() for _ in cases]
         done = sum(tally.done for tally in tallies)
         with _progress_bar(progress, done, replicates * len(cases)) as bar:

@@ -105,3 +105,20 @@ def test_a_killed_study_resumes_to_the_same_result(tmp_path):
     replicates = done() + 60
     resumed = study(replicates, checkpoint=tmp_path, **OFTEN)
     trees_close(summaries(resumed), summaries(study(replicates, **OFTEN)), 0, 0)
+
+
+def test_a_second_run_is_refused_until_the_first_is_killed(tmp_path):
+    call = f"study(10**7, checkpoint={str(tmp_path)!r}, chunk_size=20, checkpoint_seconds=1e6)"
+    process = start("-c", f"{PRELUDE}from tests.support.studies import study\n{call}")
+    try:
+        while not (tmp_path / "study.npz").exists() and process.poll() is None:
+            time.sleep(0.013)
+        before = contents(tmp_path)
+        with pytest.raises(evt.CheckpointError, match="another run is using"):
+            study(40, checkpoint=tmp_path)
+        assert contents(tmp_path) == before
+    finally:
+        process.kill()
+        process.communicate()
+    trees_close(summaries(study(40, checkpoint=tmp_path)), summaries(study(40)))
+    assert not (tmp_path / "study.lock").exists()
