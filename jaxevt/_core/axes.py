@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxevt._core.pytree import Data
+from jaxevt._core.pytree import Data, is_traced
 
 _SHORTEST = 128
 
@@ -42,6 +42,9 @@ def insert_axes(array: Data, count: int, core_ndim: int) -> Data:
     """Makes room at the end of the batch for the axes of a grid."""
     if not count:
         return array
+    # JAX would compile, and keep, a program for each shape.
+    if isinstance(array, jax.Array) and not (is_traced(array) or array.committed):
+        array = np.asarray(array) if array.device.platform == "cpu" else array
     split = array.ndim - core_ndim
     return array.reshape(array.shape[:split] + (1,) * count + array.shape[split:])
 

@@ -61,11 +61,9 @@ def fingerprint(program: Any) -> Fingerprint:
         # A reduction holds its Python function beside the jaxpr that was traced from it.
         params = {key: value for key, value in equation.params.items() if key != "computation"}
         params.pop("name", None)
-        inputs, context = tuple(map(name, equation.invars)), equation.ctx
-        settings = (context.threefry_partitionable, context.compute_type)
-        parts.append(
-            (equation.primitive, inputs, defined(equation.outvars), _of_param(params), settings)
-        )
+        inputs, outputs = tuple(map(name, equation.invars)), defined(equation.outvars)
+        # The context holds the settings that were in force, such as how random bits are made.
+        parts.append((equation.primitive, inputs, outputs, _of_param(params), equation.ctx))
     parts.append(tuple(map(name, jaxpr.outvars)))
     found = _known[program] = Fingerprint(tuple(parts))
     return found

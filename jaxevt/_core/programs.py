@@ -11,7 +11,7 @@ import math
 import threading
 import types
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,28 +24,44 @@ from jaxevt._core.settings import standard_modes
 from jaxevt._core.user_code import find_user_code, probing, version_of
 
 
+class _Entry(NamedTuple):
+    jitted: Any
+    weight: int = 1
+    shapes: Any = None
+
+
 class _Pool:
-    """Drops what was used longest ago once the weights pass a limit."""
+    """Jitted functions, of which those used longest ago go once the weights pass a limit."""
 
     def __init__(self, limit: int) -> None:
         self.limit, self.load, self.lock = limit, 0, threading.Lock()
-        self.entries = collections.OrderedDict[Hashable, tuple[Any, int]]()
+        self.entries = collections.OrderedDict[Hashable, _Entry]()
 
-    def get(self, key: Hashable) -> Any:
+    def get(self, key: Hashable) -> _Entry | None:
         with self.lock:
-            if (entry := self.entries.get(key)) is None:
-                return None
-            self.entries.move_to_end(key)
-            return entry[0]
+            if (entry := self.entries.get(key)) is not None:
+                self.entries.move_to_end(key)
+            return entry
 
-    def add(self, key: Hashable, value: Any, weight: int = 1) -> Any:
+    def add(self, key: Hashable, entry: _Entry) -> _Entry:
         """Returns what is kept under the key, which another thread may have put there first."""
+        dropped = []
         with self.lock:
             if key not in self.entries:
-                self.entries[key], self.load = (value, weight), self.load + weight
+                self.entries[key], self.load = entry, self.load + entry.weight
+            entry = self.entries[key]
             while self.load > self.limit and len(self.entries) > 1:
-                self.load -= self.entries.popitem(last=False)[1][1]
-            return self.entries[key][0]
+                dropped.append(self.entries.popitem(last=False)[1])
+                self.load -= dropped[-1].weight
+        for old in dropped:
+            # A trace can refer to its own function, which JAX would then never let go.
+            old.jitted.clear_cache()
+        return entry
+
+    def remove(self, key: Hashable) -> None:
+        with self.lock:
+            if (entry := self.entries.pop(key, None)) is not None:
+                self.load -= entry.weight
 
 
 # Programs weigh about as many memory maps as they take. Traces take none, and are counted.
@@ -71,18 +87,6 @@ def _memory_maps(jaxpr: Any) -> int:
             seen |= inner
             waiting += inner
     return 50 + sum(len(each.eqns) for each in seen) // 6
-
-
-class _Entry:
-    """One function, for one set of static arguments and shapes."""
-
-    def __init__(self, function: Callable[..., Any], static: int) -> None:
-        @functools.wraps(function)
-        def own(*arguments: Any) -> Any:
-            return function(*arguments)
-
-        self.jitted = jax.jit(own, static_argnums=range(static))
-        self.shapes: Any = None
 
 
 class Program:
@@ -120,7 +124,7 @@ class Compiled:
         static = arguments[: self._static]
         leaves, tree = jax.tree.flatten(arguments[self._static :])
         kinds = [(getattr(a, "shape", ()), getattr(a, "dtype", type(a))) for a in leaves]
-        key: Hashable = (self, static, tree, tuple(kinds), jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+        key: Any = (self, static, tree, tuple(kinds), jax.config.jax_enable_x64)  # type: ignore[attr-defined]
         if entry := _OWN.get(key):
             return Program(functools.partial(entry.jitted, *arguments), entry.shapes)
 
@@ -128,25 +132,35 @@ class Compiled:
         if user_code and probing.get():
             return Program(functools.partial(self._function, *arguments), None)
         key = (key, *map(version_of, user_code)) if user_code else key
-        entry = _TRACES.get(key) or _TRACES.add(key, _Entry(self._function, self._static))
+        jitted = (_TRACES.get(key) or _TRACES.add(key, _Entry(self._jitted_anew()))).jitted
         with standard_modes():
-            traced, staging = entry.jitted.trace(*arguments), is_staging()
-        entry.shapes = traced.out_info
+            traced, staging = jitted.trace(*arguments), is_staging()
+        program, shapes = traced.jaxpr, traced.out_info
         if not (staging or user_code):
-            _OWN.add(key, entry, _memory_maps(traced.jaxpr.jaxpr))
-        if staging or not user_code or len(traced.jaxpr.in_avals) != len(leaves):
-            return Program(functools.partial(entry.jitted, *arguments), entry.shapes)
-        shared, outputs = _shared(traced.jaxpr), jax.tree.structure(entry.shapes)
-        return Program(lambda: outputs.unflatten(shared(*leaves)), entry.shapes)
+            _TRACES.remove(key)
+            _OWN.add(key, _Entry(jitted, _memory_maps(program.jaxpr), shapes))
+        # A program has more inputs than the call if a user's code reads tracers.
+        if staging or not user_code or len(program.in_avals) != len(leaves):
+            return Program(functools.partial(jitted, *arguments), shapes)
+        shared, outputs = _shared(program), jax.tree.structure(shapes)
+        return Program(lambda: jax.tree.unflatten(outputs, shared(*leaves)), shapes)
+
+    def _jitted_anew(self) -> Any:
+        @functools.wraps(self._function)
+        def own(*arguments: Any) -> Any:
+            return self._function(*arguments)
+
+        return jax.jit(own, static_argnums=range(self._static))
 
 
-def _shared(program: Any) -> Callable[..., Any]:
+def _shared(program: Any) -> Any:
     """The one compiled function for all programs that equal this."""
     key = fingerprint(program)
     if found := _USERS.get(key):
-        return found
+        return found.jitted
     weight = max(_memory_maps(program.jaxpr), _USERS.limit // _MOST_OF_USERS)
-    return _USERS.add(key, jax.jit(lambda *leaves: core.jaxpr_as_fun(program)(*leaves)), weight)
+    jitted = jax.jit(lambda *leaves: core.jaxpr_as_fun(program)(*leaves))
+    return _USERS.add(key, _Entry(jitted, weight)).jitted
 
 
 def compiled(static: int = 0) -> Callable[[Callable[..., Any]], Compiled]:

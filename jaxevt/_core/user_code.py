@@ -41,7 +41,7 @@ def current(function: Callable[..., Any], *examples: Any) -> tuple[Partial, Any]
         return jax.tree.unflatten(tree, own)(*arguments)
 
     program, shapes = jax.make_jaxpr(called, return_shape=True)(own, *examples)
-    outputs = jax.tree.structure(shapes)
+    outputs: Any = jax.tree.structure(shapes)
     key = fingerprint(program), outputs
     if not is_traced(program.consts):
         return Partial(Current(called, key), own), shapes
@@ -127,7 +127,7 @@ def version_of(code: Any) -> Hashable:
         if isinstance(code, PyTreeDef):
             member = code.unflatten([x] * code.num_leaves)
         else:
-            member = code._example(x)  # type: ignore[attr-defined]
+            member = code._example(x)  # type: ignore[union-attr]
         hooks = member._hooks(x)
         found = [(getattr(member, name), hooks[name]) for name in sorted(member._users_methods())]
         return [method(*arguments) if callable(method) else method for method, arguments in found]

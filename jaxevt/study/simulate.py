@@ -104,9 +104,9 @@ def simulate(
     if any(case.signature() != cases[0].signature() for case in cases):
         raise ValueError("fn returns other trees or shapes in other scenarios: make them the same")
     if keep_draws:
-        draws = size_in_bytes(jax.eval_shape(lambda o: list(map(draw_of, o)), cases[0].outputs))
+        each = size_in_bytes(jax.eval_shape(lambda o: list(map(draw_of, o)), cases[0].outputs))
         # They are held twice while their stretches are joined.
-        check_fits_in_memory("keep_draws", 2 * len(cases) * replicates * draws)
+        check_fits_in_memory("keep_draws", 2 * len(cases) * replicates * each)
 
     store = None
     if checkpoint is not None:
