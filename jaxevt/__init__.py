@@ -4,7 +4,13 @@ from jaxevt import copulas, dated, distributions, risk
 from jaxevt._core.optional import lazy_submodules as _lazy_submodules
 from jaxevt._core.results import Estimate, Interval, TestResult
 from jaxevt._core.sorting import set_sort_backend
-from jaxevt._core.status import FillValueWarning, PrecisionWarning, Status, StatusWarning
+from jaxevt._core.status import (
+    FillValueWarning,
+    PrecisionWarning,
+    RecordWarning,
+    Status,
+    StatusWarning,
+)
 from jaxevt.distributions import GEV, GPD
 from jaxevt.multivariate.angular import angular_measure
 from jaxevt.multivariate.bivariate_tail import fit_bivariate_tail
@@ -66,6 +72,7 @@ __all__ = [
     "Interval",
     "Params",
     "PrecisionWarning",
+    "RecordWarning",
     "Status",
     "StatusWarning",
     "TestResult",

@@ -1,25 +1,39 @@
-"""Results as pandas tables, under the names that the user's data came with."""
+"""Results as tables, under the names that the user's data came with."""
 
-import functools
 import html
-import inspect
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, cast
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxevt._core.labels import Axis
 from jaxevt._core.optional import require
 from jaxevt._core.pytree import is_readable, is_traced
 from jaxevt._core.status import Status
+from jaxevt._core.text import table
 
-F = TypeVar("F", bound=Callable[..., Any])
-_HTML_ROWS = 20
+_MOST_SHOWN = 20
 
 
-class Axis(NamedTuple):
-    name: Any
-    labels: Any
+class Notes(NamedTuple):
+    """What a result knows of its data besides numbers.
+
+    Attributes:
+        series: The data's axes other than that of its observations; for a table, columns last.
+        covariates: Their names, by parameter.
+        is_dated: Whether the observations carried dates.
+        blocks: What block maxima are apart, such as "years".
+        period_unit: Of the return periods along this result's last axes.
+    """
+
+    series: Sequence[Axis] = ()
+    covariates: Any = None
+    is_dated: bool = False
+    blocks: str = "blocks"
+    period_unit: str | None = None
 
 
 class Tabular:
@@ -31,28 +45,49 @@ class Tabular:
     status: Any
 
     def to_frame(self) -> Any:
-        """A pandas DataFrame with a row for each result, labelled as the input was."""
-        return require("pandas", "pandas").DataFrame(self._columns(), self._index())
+        """A pandas DataFrame with a row for each result, labelled as the input was.
 
-    def _columns(self) -> dict[str, Any]:
+        Slopes and margins come twice where their covariates or columns have names: numbered,
+        and by name. The unit of any return periods is in the frame's `attrs["period_unit"]`.
+        """
+        numbered = self._columns(named=False)
+        columns = numbered | self._columns(named=True) | numbered
+        frame = require("pandas", "pandas").DataFrame(columns, self._index())
+        if unit := self._unit():
+            frame.attrs["period_unit"] = unit
+        return frame
+
+    def _columns(self, named: bool) -> dict[str, Any]:
         shape, columns = self._shape(), {}
         for path, leaf in jax.tree.leaves_with_path(self):
             name = jax.tree_util.keystr(path, simple=True, separator="_")
             if name.startswith("_") or name in ("status", "cov", "data"):
                 continue
+            labels = self._entry_names(name) if named else None
             name, leaf = _column_name(name), np.asarray(leaf)
             extra = leaf.shape[len(shape) :]
             if not extra:
                 columns[name] = np.broadcast_to(leaf, shape).ravel()
-            elif len(extra) == 1 and extra[0] <= _HTML_ROWS and not name.endswith("status"):
-                columns |= {f"{name}_{i}": leaf[..., i].ravel() for i in range(extra[0])}
+            elif len(extra) == 1 and extra[0] <= _MOST_SHOWN and not name.endswith("status"):
+                entries = enumerate(range(extra[0]) if labels is None else labels)
+                columns |= {f"{name}_{label}": leaf[..., i].ravel() for i, label in entries}
         if not hasattr(self, "status"):
             return columns
         names = np.array([code.name for code in Status], object)
         return columns | {"status": names[np.broadcast_to(self.status, shape).ravel()]}
 
+    def _entry_names(self, path: str) -> Any:
+        """The user's names along the last axis of a field that has one more than the result."""
+        return None
+
+    def _label_parts(self) -> None:
+        """Hands the labels on to any results inside this one."""
+
     def _shape(self) -> tuple[int, ...]:
         return np.shape(self.status)
+
+    def _unit(self) -> str | None:
+        return notes_of(self).period_unit
 
     def _index(self) -> Any:
         pd, shape = require("pandas", "pandas"), self._shape()
@@ -60,9 +95,9 @@ class Tabular:
             axis or Axis(None, range(size)) for axis, size in zip(axes_of(self), shape, strict=True)
         ]
         levels = [
-            pd.Index(axis.labels, name=axis.name)
-            if isinstance(axis.labels, (range, np.ndarray))
-            else axis.labels
+            axis.labels
+            if isinstance(axis.labels, pd.Index)
+            else pd.Index(axis.labels, name=axis.name)
             for axis in axes
         ]
         if len(levels) < 2:
@@ -71,28 +106,49 @@ class Tabular:
             [level.to_flat_index() for level in levels], names=[axis.name for axis in axes]
         )
 
-    def _repr_html_(self) -> str | None:
-        if not is_readable(getattr(self, "status", self)):
-            return None
-        shape, columns = self._shape(), self._columns()
-        axes, size = axes_of(self), int(np.prod(shape))
+    def _shown_columns(self) -> dict[str, Any]:
+        return self._columns(named=True)
 
-        def line(tag: str, cells: Any) -> str:
-            texts = (
-                f"{cell:.5g}" if isinstance(cell, (float, np.floating)) else str(cell)
-                for cell in cells
-            )
-            return (
-                "<tr>" + "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts) + "</tr>"
-            )
-
-        lines = [line("th", [*(axis.name or "" if axis else "" for axis in axes), *columns])]
-        for row in range(min(size, _HTML_ROWS)):
+    def _cells(self) -> tuple[list[list[str]], list[str]]:
+        """The heading and the first rows, and the lines that go below them."""
+        shape, axes, columns = self._shape(), axes_of(self), self._shown_columns()
+        rows = [[*(axis.name or "" if axis else "" for axis in axes), *columns]]
+        for row in range(min(math.prod(shape), _MOST_SHOWN)):
             place = zip(axes, np.unravel_index(row, shape), strict=True)
-            labels = [axis.labels[i] if axis else i for axis, i in place]
-            lines.append(line("td", [*labels, *(values[row] for values in columns.values())]))
-        rest = f"<p>and {size - _HTML_ROWS:,} more rows</p>" if size > _HTML_ROWS else ""
-        return f"<table>{''.join(lines)}</table>{rest}"
+            labels = [_cell(axis.labels[i], 10) if axis else i for axis, i in place]
+            rows.append([*labels, *(values[row] for values in columns.values())])
+        rest = math.prod(shape) - _MOST_SHOWN
+        remarks = [f"and {rest:,} more rows"] * (rest > 0)
+        remarks += [f"Return periods count {unit}"] if (unit := self._unit()) else []
+        return [[_cell(value) for value in row] for row in rows], remarks
+
+    def _is_printable(self) -> bool:
+        return is_readable([np.asarray(a) if np.isscalar(a) else a for a in jax.tree.leaves(self)])
+
+    def __repr__(self) -> str:
+        if not self._is_printable():
+            fields = getattr(self, "_asdict", lambda: vars(self))().items()
+            listed = ", ".join(f"{name}={value!r}" for name, value in fields if name[0] != "_")
+            return f"{type(self).__name__}({listed})"
+        rows, remarks = self._cells()
+        return "\n".join([type(self).__name__, *table(rows), *remarks])
+
+    def _repr_html_(self) -> str | None:
+        if not self._is_printable():
+            return None
+        rows, remarks = self._cells()
+
+        def tagged(tag: str, texts: list[str]) -> str:
+            return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
+
+        lines = [tagged("th", rows[0]), *(tagged("td", row) for row in rows[1:])]
+        return (
+            f"<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>{tagged('p', remarks)}"
+        )
+
+
+def _cell(value: Any, digits: int = 5) -> str:
+    return f"{value:.{digits}g}" if isinstance(value, (float, np.floating)) else str(value)
 
 
 def _column_name(path: str) -> str:
@@ -109,9 +165,42 @@ def _column_name(path: str) -> str:
     return path.removesuffix("_value")
 
 
+def shared_shape(tree: Any) -> tuple[int, ...]:
+    """The leading axes that all the leaves of a user's statistic have."""
+    sizes = zip(*map(np.shape, jax.tree.leaves(tree)), strict=False)
+    return tuple(same[0] for same in itertools.takewhile(lambda s: len(set(s)) == 1, sizes))
+
+
+def columns_of_trees(fields: dict[str, Any], shape: tuple[int, ...]) -> dict[str, Any]:
+    """Columns for fields that are each a tree like a user's statistic, such as `shape_se`."""
+    columns = {}
+    for row in zip(*map(jax.tree.leaves_with_path, fields.values()), strict=True):
+        name = jax.tree_util.keystr(row[0][0], simple=True, separator="_")
+        for entry in np.ndindex(np.shape(row[0][1])[len(shape) :]):
+            for field, (_, leaf) in zip(fields, row, strict=True):
+                parts = [name, *map(str, entry), field]
+                columns["_".join(filter(None, parts))] = np.asarray(leaf)[..., *entry].ravel()
+    return columns
+
+
 def axes_of(result: Tabular) -> list[Axis | None]:
     """The labels of each axis of a result, where they are known."""
     return list(vars(result).get("_axes", [None] * len(result._shape())))
+
+
+def notes_of(result: Any) -> Notes:
+    return Notes(**getattr(result, "_notes", {}))
+
+
+def with_notes(result: Any, **notes: Any) -> Any:
+    # A dict, so that pickles outlast any change to `Notes`.
+    vars(result)["_notes"] = getattr(result, "_notes", {}) | notes
+    return result
+
+
+def on_host(result: Any) -> Any:
+    """The result in NumPy arrays, with its notes."""
+    return with_notes(jax.device_get(result), **getattr(result, "_notes", {}))
 
 
 def with_axes(result: Any, leading: list[Any], trailing: list[Any]) -> Any:
@@ -120,89 +209,8 @@ def with_axes(result: Any, leading: list[Any], trailing: list[Any]) -> Any:
         shape = result._shape()
         axes = [*leading, *[None] * (len(shape) - len(leading) - len(trailing)), *trailing]
         if len(axes) == len(shape):
-            fitting = [
-                axis if axis and len(axis.labels) == n else None
+            vars(result)["_axes"] = [
+                axis if axis and axis.labels is not None and len(axis.labels) == n else None
                 for axis, n in zip(axes, shape, strict=True)
             ]
-            vars(result)["_axes"] = fitting
     return result
-
-
-def frame_axis(frame: Any, axis: int | None = None) -> list[Axis]:
-    """The series of a DataFrame; nothing for other data."""
-    if not (hasattr(frame, "columns") and hasattr(frame, "index")):
-        return []
-    labels = frame.columns if axis is None or axis % 2 == 0 else frame.index
-    return [Axis(labels.name, labels)]
-
-
-def labelled(*grids: str, table: bool = False) -> Callable[[F], F]:
-    """Carries labels from a function's first argument, and from the named grids, to its result.
-
-    Thresholds and the like that come with labels are matched to the data by them.
-
-    Args:
-        grids: The arguments whose shapes the function appends to the batch, in order.
-        table: Whether a DataFrame is one table rather than a batch of series.
-    """
-
-    def decorate(function: F) -> F:
-        parameters = inspect.signature(function).parameters
-        names, defaults = list(parameters), {name: p.default for name, p in parameters.items()}
-
-        @functools.wraps(function)
-        def wrapper(*args: Any, **kwargs: Any) -> Any:
-            given = defaults | dict(zip(names, args, strict=False)) | kwargs
-            source, trailing = given.get(names[0]), []
-            data = given.get("x") if isinstance(source, Tabular) else source
-            if hasattr(data, "iloc"):
-                given |= _matched_by_label(data, given)
-                args = (*(given[name] for name in names[: len(args)]), *args[len(names) :])
-                kwargs = {name: given[name] for name in kwargs}
-            result = function(*args, **kwargs)
-            for name in grids:
-                if given[name] is not None:
-                    trailing += _grid_axes(name, given[name])
-            if isinstance(source, Tabular):
-                return with_axes(result, axes_of(source), trailing)
-            return with_axes(
-                result, [] if table else frame_axis(source, given.get("axis")), trailing
-            )
-
-        return cast(F, wrapper)
-
-    return decorate
-
-
-def _matched_by_label(source: Any, given: dict[str, Any]) -> dict[str, Any]:
-    """Puts pandas arguments in the order of a pandas source's columns, or of its rows."""
-
-    def matched(name: str, value: Any, labels: Any, strict: bool) -> Any:
-        if isinstance(value, dict):
-            return {key: matched(name, item, labels, strict) for key, item in value.items()}
-        index = getattr(value, "index", None)
-        if not hasattr(value, "iloc") or index.equals(labels):  # type: ignore[union-attr]
-            return value
-        if value.index.is_unique and labels.isin(value.index).all():
-            return value.reindex(labels)
-        if strict and type(index).__name__ != "RangeIndex":
-            absent = list(labels.difference(value.index))
-            raise ValueError(f"{name} must have one value for each column, but lacks {absent}")
-        return value
-
-    changes = {}
-    for axis in frame_axis(source, given.get("axis")):
-        for name in {"threshold", "per_year", "fixed"} & set(given):
-            changes[name] = matched(name, given[name], axis.labels, True)
-    if given.get("covariates") is not None and given.get("axis") in (None, 0):
-        changes["covariates"] = matched("covariates", given["covariates"], source.index, False)
-    return changes
-
-
-def _grid_axes(name: str, values: Any) -> list[Axis | None]:
-    if is_traced(values):
-        return []
-    values = np.asarray(values)
-    if name == "points":
-        return [None] * (values.ndim - 1)
-    return [Axis(name, values)] if values.ndim == 1 else [None] * values.ndim

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxevt._core.axes import bucket
 from jaxevt._core.checks import check_choice, check_values
+from jaxevt._core.columns import column_names, columns_of
 from jaxevt._core.pytree import Data, is_traced
 from jaxevt._core.status import FillValueWarning, PrecisionWarning, warn
 
@@ -33,8 +34,8 @@ _FILL_VALUES = (
 
 def as_float(values: Data, name: str) -> Data:
     """A float array, kept on the host unless it is a JAX array already."""
-    array = _as_numbers(values, name)
-    return array.astype(_working_dtype(array.dtype), copy=False)
+    array = as_numbers(values, name)
+    return array.astype(working_dtype(array.dtype), copy=False)
 
 
 def as_series(x: Data, axis: int | None = None, name: str = "x") -> Data:
@@ -47,7 +48,7 @@ def as_series(x: Data, axis: int | None = None, name: str = "x") -> Data:
             f"{times.pop()!r}: pass axis=, or use jaxevt.xarray",
             UserWarning,
         )
-    array = _as_numbers(x, name)
+    array = as_numbers(x, name)
     if array.ndim == 0:
         raise ValueError(f"{name} is a single number: pass a series of observations")
     axis = observation_axis(x, axis)
@@ -60,7 +61,7 @@ def as_series(x: Data, axis: int | None = None, name: str = "x") -> Data:
 
 def as_table(data: Data, name: str = "data", columns: int | None = None) -> Data:
     """Multivariate data, shaped (..., n, d)."""
-    array = _as_numbers(data, name)
+    array = as_numbers(data, name)
     if array.ndim < 2 or array.shape[-1] < 2 or columns not in (None, array.shape[-1]):
         raise ValueError(
             f"{name} has shape {array.shape}: pass (..., n, {columns or 'd'}), with a row for "
@@ -71,7 +72,7 @@ def as_table(data: Data, name: str = "data", columns: int | None = None) -> Data
 
 def as_host_series(x: Data, name: str) -> np.ndarray:
     """A pandas object's values as (..., n), in their own precision whatever JAX's is."""
-    array = np.asarray(_as_numbers(x, name)).T
+    array = np.asarray(as_numbers(x, name)).T
     warn_of_fill_values(array, name)
     return array.astype(np.result_type(array.dtype, np.float32), copy=False)
 
@@ -101,7 +102,7 @@ def warn_of_fill_values(array: np.ndarray, name: str) -> None:
 
 def observation_axis(x: Data, axis: int | None) -> int:
     if axis is None:
-        return 0 if _is_frame(x) else -1
+        return -1 if column_names(x) is None else 0
     if not isinstance(axis, numbers.Integral):
         raise TypeError(f"axis must be an integer or None, but got {axis!r}")
     return int(axis)
@@ -109,7 +110,7 @@ def observation_axis(x: Data, axis: int | None) -> int:
 
 def as_k(k: Data, n: int, minimum: int = 1) -> Data:
     """Numbers of upper order statistics, as integers from `minimum` to n - 1."""
-    k = _as_numbers(k, "k")
+    k = as_numbers(k, "k")
     if k.size == 0:
         raise ValueError("k is empty: pass at least one number of upper order statistics")
     check_values("k", k, lambda v: v == np.round(v), "a whole number of order statistics")
@@ -138,22 +139,19 @@ def namespace(*arrays: Any) -> Any:
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
-def _is_frame(values: Any) -> bool:
-    return hasattr(values, "columns") and hasattr(values, "items")
-
-
-def _working_dtype(dtype: Any) -> Any:
+def working_dtype(dtype: Any) -> Any:
     narrow = jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize <= 4
     return jax.dtypes.canonicalize_dtype(np.float32 if narrow else np.float64)
 
 
-def _as_numbers(values: Data, name: str) -> Data:
+def as_numbers(values: Data, name: str) -> Data:
+    """An array of real numbers in their own precision, whatever JAX's is."""
     if isinstance(values, (list, tuple)):
         array = _from_nested(values, name)
     elif isinstance(values, np.ma.MaskedArray):
-        array = np.where(np.ma.getmaskarray(values), np.nan, _as_numbers(values.data, name))
-    elif _is_frame(values) and len(values.columns):
-        columns = [_as_numbers(column, f"column {c!r} of {name}") for c, column in values.items()]
+        array = np.where(np.ma.getmaskarray(values), np.nan, as_numbers(values.data, name))
+    elif (names := column_names(values)) is not None and len(names):
+        columns = [as_numbers(part, f"column {c!r} of {name}") for c, part in columns_of(values)]
         array = np.stack(columns).T
     elif isinstance(values, jax.Array):
         array = values
@@ -194,7 +192,7 @@ def _from_nested(items: Any, name: str) -> Data:
             return jnp.asarray(items) if is_traced(items) else np.asarray(items)
         except ValueError:
             raise ValueError(f"{name} mixes numbers and series: nest them equally deep") from None
-    rows = [_as_numbers(item, name) for item in items]
+    rows = [as_numbers(item, name) for item in items]
     if len({row.ndim for row in rows}) > 1:
         raise ValueError(f"{name} mixes numbers and series: nest them equally deep")
     xp = jnp if is_traced(rows) else np
@@ -212,7 +210,7 @@ def _from_nested(items: Any, name: str) -> Data:
 def _cast_observations(array: Data, axis: int, name: str) -> Data:
     if isinstance(array, np.ndarray):
         warn_of_fill_values(array, name)
-    dtype = _working_dtype(array.dtype)
+    dtype = working_dtype(array.dtype)
     narrowing = dtype == np.float32 and array.dtype != dtype and array.dtype.itemsize >= 4
     if narrowing and array.size and not is_traced(array):
         _warn_if_float32_damages(np.asarray(array), axis, name)

@@ -25,7 +25,8 @@ def pytree(cls: type[T]) -> type[T]:
     JAX rebuilds trees around placeholders, so rebuilding skips `__post_init__`,
     which is then free to check and convert what a user passed.
     """
-    cls = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    prints_as_table = hasattr(cls, "_repr_html_")
+    cls = dataclasses.dataclass(frozen=True, eq=False, repr=not prints_as_table)(cls)
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
     constants = [field.name for field in fields if field.metadata.get("static")]
     leaves = [field.name for field in fields if field.name not in constants]

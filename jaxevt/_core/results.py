@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
 from jaxevt._core.checks import check_level
-from jaxevt._core.frames import Tabular, labelled
+from jaxevt._core.frames import Tabular, columns_of_trees, shared_shape
+from jaxevt._core.labelled import labelled
 from jaxevt._core.programs import compiled
 from jaxevt._core.pytree import Array, pytree
 from jaxevt._core.status import Status, nan_unless, usable
@@ -22,8 +23,13 @@ class _Bounds(NamedTuple):
 class Interval(_Bounds, Tabular):
     """A confidence interval, (lower, upper). A side that the data does not bound is infinite."""
 
+    __repr__ = Tabular.__repr__
+
     def _shape(self) -> tuple[int, ...]:
-        return jnp.shape(self.lower)
+        return shared_shape(self.lower)
+
+    def _columns(self, named: bool) -> dict[str, Any]:
+        return columns_of_trees(self._asdict(), self._shape())
 
 
 @pytree

@@ -6,7 +6,7 @@ import enum
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -63,6 +63,10 @@ class FillValueWarning(RuntimeWarning):
 
 class PrecisionWarning(RuntimeWarning):
     """float32 cannot hold the data that was passed."""
+
+
+class RecordWarning(UserWarning):
+    """The labels, dates or ties of a record decide part of the answer, and need a look."""
 
 
 def first_status(*cases: tuple[Data, Data]) -> Array:
@@ -134,8 +138,15 @@ def unreported() -> Iterator[None]:
         _quiet.reset(token)
 
 
-def reported(name: str, result: T) -> T:
-    """Returns `result`, after one warning that counts its failures if it has any."""
+def is_quiet() -> bool:
+    return _quiet.get()
+
+
+def reported(name: str, result: T, advice: Callable[[], str] | None = None) -> T:
+    """Returns `result`, after one warning that counts its failures if it has any.
+
+    `advice` may know their cause, and then takes the place of the statuses' general messages.
+    """
     status = result.status  # type: ignore[attr-defined]
     if not is_readable(status) or _quiet.get():
         return result
@@ -143,5 +154,7 @@ def reported(name: str, result: T) -> T:
     counts.pop(Status.OK, None)
     if counts:
         causes = "; ".join(f"{n:,} {code.name} ({code.message})" for code, n in counts.items())
+        if advice and (cause := advice()):
+            causes = ", ".join(f"{n:,} {code.name}" for code, n in counts.items()) + f". {cause}"
         warn(f"{name}: {sum(counts.values()):,} of {status.size:,} results are not OK: {causes}")
     return result

@@ -15,8 +15,8 @@ from jax import lax
 from jaxevt._core.axes import Batched, insert_axes, observations, per_series
 from jaxevt._core.batching import map_series
 from jaxevt._core.checks import check_choice, check_probability
-from jaxevt._core.frames import labelled
 from jaxevt._core.inputs import as_float, as_k, as_table, order_depth
+from jaxevt._core.labelled import labelled
 from jaxevt._core.pytree import Array, Data, is_readable, pytree, static
 from jaxevt._core.reductions import count, highest, running_sum
 from jaxevt._core.sorting import ascending, positions, take
@@ -28,6 +28,7 @@ from jaxevt._core.status import (
     usable,
 )
 from jaxevt._core.text import status_counts, typical
+from jaxevt._core.text import table as as_text
 from jaxevt.distributions import GPD
 from jaxevt.multivariate.eta import distance_from_one, joint_index
 from jaxevt.multivariate.joint_likelihood import as_per_year, fit_margins
@@ -96,6 +97,7 @@ class BivariateTail(JointModel):
             return self._over_points(BivariateTail._symmetric_theta, as_points(x, 1.0))
         return self._over_points(BivariateTail._theta, as_points(x, y))
 
+    @labelled()
     def bootstrap(
         self, x: Data, y: Data, *, what: str = "sf", replicates: int = 1000, key: Any = 0
     ) -> Bootstrap:
@@ -107,15 +109,23 @@ class BivariateTail(JointModel):
             "points": as_points(x, y).array,
         }
         settings = {"what": what, "method": self.method, "depth": self._directions.shape[-2]}
-        return resample(_refitted, Batched(self.data, 2), arguments, replicates, key, 1, **settings)
+        return resample(
+            _refitted, Batched(self.data, 2), arguments, replicates, key, 1, 0, **settings
+        )
 
     def __repr__(self) -> str:
         if not is_readable(self):
             return f"<Bivariate tail ({self.method}), abstract>"
-        counts = status_counts(self.status)
-        theta = typical(self.theta)
-        title = f"Bivariate tail ({self.method}) of batch {self.status.shape}"
-        return f"<{title}: theta {theta}; {counts}>"
+        rows = [("theta", self.theta), ("share over both", self.joint_rate)]
+        rows += [row[:2] for row in self._margin_rows(self.margins)]
+        cells = [[label, typical(values)] for label, values in rows]
+        batch = f", batch {self.status.shape}" * bool(self.status.ndim)
+        lines = [
+            f"Bivariate tail ({self.method}){batch}: {status_counts(self.status)}",
+            *as_text([["", "median" if batch else "estimate"], *cells]),
+            f"Return periods count {self.period_unit}",
+        ]
+        return "\n".join(lines)
 
     def _has_estimate(self) -> Array:
         return usable(self.status)

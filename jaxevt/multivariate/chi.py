@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxevt._core.axes import observations
 from jaxevt._core.batching import map_series
 from jaxevt._core.checks import check_probability
-from jaxevt._core.frames import labelled
 from jaxevt._core.inputs import as_float, as_table
+from jaxevt._core.labelled import labelled
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.reductions import highest, lowest
 from jaxevt._core.results import Estimate, estimate, safe_sqrt

@@ -9,6 +9,7 @@ from jax import lax
 from jaxevt._core.axes import observations
 from jaxevt._core.batching import map_series
 from jaxevt._core.inputs import as_table
+from jaxevt._core.labelled import labelled
 from jaxevt._core.loops import fori_loop
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.reductions import running_sum
@@ -18,6 +19,7 @@ from jaxevt._core.status import reported
 from jaxevt.multivariate.tables import complete_rows, rank_influence
 
 
+@labelled(table=True)
 def kendall_tau(data: Data) -> Estimate:
     """Kendall's tau of pairs (..., n, 2), in the form that allows for ties (tau-b).
 
@@ -31,6 +33,7 @@ def kendall_tau(data: Data) -> Estimate:
     )
 
 
+@labelled(table=True)
 def spearman_rho(data: Data) -> Estimate:
     """The correlation of the ranks of pairs (..., n, 2)."""
     return reported(

@@ -15,7 +15,7 @@ from jaxevt._core.text import Text, status_counts, table, typical
 from jaxevt.distributions import GEV, GPD
 from jaxevt.multivariate.dependence_search import member, parameter_names
 from jaxevt.multivariate.joint_model import Chances, JointModel
-from jaxevt.univariate.model import NAMES, Params
+from jaxevt.univariate.model import Params
 
 
 @pytree
@@ -61,15 +61,18 @@ class BivariateFit(JointModel):
         """Whether there is an estimate inside the parameters' range."""
         return usable(self.status)
 
+    @property
+    def period_unit(self) -> str:
+        """What return periods count: "years", or else "observations" (rows) or "blocks"."""
+        return "blocks" if self.kind == "gev" else super().period_unit
+
     def summary(self) -> str:
         """A table of the estimates or, for a batch, of their medians, with the status counts."""
         if not is_readable(self):
             return Text(repr(self))
         fit = jax.device_get(self)
         rows = [(name, getattr(fit.copula, name), se) for name, se in fit.se.items()]
-        for j in range(2 if fit.margins else 0):
-            pairs = zip(NAMES, fit.margins, fit.margins_se, strict=True)
-            rows += [(f"{name} {j + 1}", value[..., j], se[..., j]) for name, value, se in pairs]
+        rows += self._margin_rows(fit.margins, fit.margins_se) if fit.margins else []
         rows.append(("chi", np.asarray(self.copula.chi), np.full(fit.status.shape, np.nan)))
         cells = [[label, typical(value), typical(se)] for label, value, se in rows]
         heading = "median" if fit.status.ndim else "estimate"
@@ -78,17 +81,19 @@ class BivariateFit(JointModel):
         for code, n in count_statuses(fit.status).items():
             edge = "at an edge, such as independence (chi 0) or complete dependence (chi 1)"
             lines.append(f"{n:,} {code.name}: {edge if code == Status.BOUNDARY else code.message}")
-        return Text("\n".join(lines))
+        return Text("\n".join([*lines, f"Return periods count {self.period_unit}"]))
 
     def __repr__(self) -> str:
         if not is_readable(self):
             return f"<{self._title()}, abstract>"
-        counts = status_counts(self.status)
-        return f"<{self._title()} of batch {self.status.shape}: {counts}>"
+        if not self.status.ndim:
+            return self.summary()
+        return f"<{self._title()}, batch {self.status.shape}: {status_counts(self.status)}>"
 
     def _title(self) -> str:
         margins = {"ranks": "to ranks", "gev": "with GEV margins", "gpd": "with GPD margins"}
-        return f"{type(self.copula).__name__} fit {margins[self.kind]}"
+        names = " of {} and {}".format(*variables) if (variables := self._variables()) else ""
+        return f"{type(self.copula).__name__} fit{names} {margins[self.kind]}"
 
     def _has_estimate(self) -> Array:
         return ~jnp.isnan(self.loglik)

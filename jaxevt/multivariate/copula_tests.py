@@ -11,6 +11,7 @@ from jaxevt._core.axes import Batched, insert_axes, observations, per_series
 from jaxevt._core.batching import map_series
 from jaxevt._core.checks import as_key, replicate_numbers
 from jaxevt._core.inputs import as_table
+from jaxevt._core.labelled import labelled
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.reductions import running_sum
 from jaxevt._core.results import TestResult
@@ -23,6 +24,7 @@ from jaxevt.multivariate.tables import Table, complete_rows
 from jaxevt.univariate.hypotheses import BootstrapTest, rank_among_replicates
 
 
+@labelled(table=True)
 def extreme_value_test(data: Data, *, key: Any = 0) -> TestResult:
     """Tests the null that a pair has an extreme-value copula (Ghoudi, Khoudraji and Rivest 1998).
 
@@ -81,6 +83,7 @@ def _moment_test(data: Array, key: Array) -> TestResult:
     )
 
 
+@labelled(table=True)
 def copula_goodness_of_fit(
     data: Data, *, family: type = Logistic, replicates: int = 999, key: Any = 0
 ) -> BootstrapTest:

@@ -12,8 +12,8 @@ from jax.scipy.special import gammaln, ndtr
 from jaxevt._core.axes import observations
 from jaxevt._core.batching import map_series
 from jaxevt._core.checks import check_choice, check_values
-from jaxevt._core.frames import labelled
 from jaxevt._core.inputs import as_k, as_table, order_depth
+from jaxevt._core.labelled import labelled
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.reductions import Extent, highest
 from jaxevt._core.results import Estimate, TestResult, estimate, safe_sqrt

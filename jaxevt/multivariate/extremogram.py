@@ -11,8 +11,9 @@ from jax import lax
 from jaxevt._core.axes import Batched, observations
 from jaxevt._core.batching import map_series
 from jaxevt._core.checks import check_choice, check_positive, check_values
-from jaxevt._core.frames import labelled
+from jaxevt._core.exceedance import as_threshold
 from jaxevt._core.inputs import as_float, as_k, as_table, namespace, order_depth
+from jaxevt._core.labelled import labelled
 from jaxevt._core.limits import check_fits_in_memory
 from jaxevt._core.linalg import symmetric_eigenvalues
 from jaxevt._core.pytree import Array, Data
@@ -156,7 +157,8 @@ def map_levels(
         levels, k = as_float(threshold, "threshold"), np.int32(1)
         if levels.shape[-1:] not in ((), (1,), (d,)):
             raise ValueError(f"threshold has shape {levels.shape}: pass one level or (..., {d})")
-        fixed = Batched(namespace(levels).broadcast_to(levels, (*levels.shape[:-1], d)), 1)
+        levels = namespace(levels).broadcast_to(levels, (*levels.shape[:-1], d))
+        fixed = Batched(as_threshold(levels, data, -2), 1)
     matrices = k.size * s.size * max(1, data.size // max(n * d, 1))
     check_fits_in_memory("the extremogram", data.dtype.itemsize * d * d * matrices, data.shape)
     settings = {

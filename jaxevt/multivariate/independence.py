@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxevt._core.axes import Batched
 from jaxevt._core.checks import as_count, as_key, check_choice, check_positive, check_values
-from jaxevt._core.frames import labelled
 from jaxevt._core.inputs import as_float, as_table
+from jaxevt._core.labelled import labelled
 from jaxevt._core.linalg import symmetric_eigenvalues
 from jaxevt._core.pytree import Array, Data, is_traced, pytree
 from jaxevt._core.reductions import count

@@ -13,8 +13,8 @@ from jaxevt._core.batching import map_series, runs_on_host
 from jaxevt._core.checks import check_positive
 from jaxevt._core.chunking import padded_length
 from jaxevt._core.derivatives import pointwise_derivatives
-from jaxevt._core.frames import labelled
 from jaxevt._core.inputs import as_float, as_table, namespace
+from jaxevt._core.labelled import labelled
 from jaxevt._core.linalg import transform_cov
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.reductions import count
@@ -25,13 +25,14 @@ from jaxevt.copulas import ExtremeValue, Logistic
 from jaxevt.multivariate.copula_fit import BivariateFit, make_bivariate_fit
 from jaxevt.multivariate.dependence_search import check_family, member, natural, search
 from jaxevt.multivariate.tables import complete_rows
-from jaxevt.univariate.arguments import read_threshold
+from jaxevt.univariate.arguments import check_one_of, read_threshold
 from jaxevt.univariate.model import Model
 from jaxevt.univariate.result import Fit
 from jaxevt.univariate.runner import fit_one
 from jaxevt.univariate.samples import Series
 
 
+@labelled(table=True)
 def fit_bivariate_gev(data: Data, *, family: type = Logistic) -> BivariateFit:
     """Fits GEV margins and an extreme-value copula to componentwise maxima.
 
@@ -68,16 +69,17 @@ def fit_bivariate_gpd(
         per_year: Rows a year, which makes return periods count years.
     """
     check_family(family, ExtremeValue)
-    data = as_table(data, columns=2)
+    check_one_of(threshold, k)
+    source, data = data, as_table(data, columns=2)
     n, xp = data.shape[-2], namespace(data)
     columns = xp.swapaxes(data, -1, -2)
     if k is not None:
         columns = xp.where(xp.isnan(columns).any(axis=-2, keepdims=True), np.nan, columns)
-    levels, k_ndim, most = read_threshold("upper", columns, threshold, k)
+    elif (shape := as_float(threshold, "threshold").shape)[-1:] != (2,):
+        raise ValueError(f"threshold has shape {shape}: pass (..., 2), one for each column")
+    levels, k_ndim, most = read_threshold(source, columns, threshold, k, -2, "upper")
     if k is not None:
-        levels = jnp.moveaxis(levels, data.ndim - 2, -1)
-    elif levels.shape[-1:] != (2,):
-        raise ValueError(f"threshold has shape {levels.shape}: pass (..., 2), one for each column")
+        levels = namespace(levels).moveaxis(levels, data.ndim - 2, -1)
     data = insert_axes(data, k_ndim, 2)
     width = n if most is None else min(n, 2 * most)
     if data.size and runs_on_host([data, levels]):

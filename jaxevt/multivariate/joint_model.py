@@ -9,10 +9,12 @@ import numpy as np
 from jaxevt._core.axes import Batched, per_series
 from jaxevt._core.batching import map_series
 from jaxevt._core.checks import check_choice
-from jaxevt._core.frames import Tabular
+from jaxevt._core.frames import Tabular, notes_of
 from jaxevt._core.inputs import as_float, namespace
+from jaxevt._core.labels import is_unlabelled
 from jaxevt._core.pytree import Array, Data, is_readable
 from jaxevt._core.status import warn
+from jaxevt.univariate.result import warn_if_periods_count_rows
 
 
 class Chances(NamedTuple):
@@ -37,6 +39,11 @@ class JointModel(Tabular):
     status: Array
     per_year: Any
 
+    @property
+    def period_unit(self) -> str:
+        """What return periods count: "years", or else "observations" (rows) or "blocks"."""
+        return "observations" if self.per_year is None else "years"
+
     def cdf(self, x: Data, y: Data) -> Array:
         """P(X <= x, Y <= y)."""
         return 1 - self._chance("cdf", "either", x, y)
@@ -52,9 +59,30 @@ class JointModel(Tabular):
         """
         check_choice("event", event, ["and", "or"])
         chance = self._chance("return_period", "both" if event == "and" else "either", x, y)
+        warn_if_periods_count_rows(self)
         if self.per_year is None:
             return 1 / chance
         return 1 / (chance * jnp.expand_dims(self.per_year, range(self.status.ndim, chance.ndim)))
+
+    def _unit(self) -> str:
+        return self.period_unit
+
+    def _variables(self) -> list[Any] | None:
+        """The names of the two columns, if they have any."""
+        labels = series[-1].labels if (series := notes_of(self).series) else None
+        return None if is_unlabelled(labels) else list(labels)  # type: ignore[arg-type]
+
+    def _entry_names(self, path: str) -> Any:
+        return self._variables() if path.startswith(("margins", "rate")) else None
+
+    def _margin_rows(self, values: Any, errors: Any = None) -> list[tuple[str, Any, Any]]:
+        """Label, estimates and errors of each parameter of the margins."""
+        rows = []
+        for j, variable in enumerate(self._variables() or (1, 2)):
+            for i, name in enumerate(values._fields):
+                se = np.nan if errors is None else errors[i][..., j]
+                rows.append((f"{name} {variable}", values[i][..., j], se))
+        return rows
 
     def _chances(self, points: Array) -> Chances:
         """For one series, at points (m, 2)."""

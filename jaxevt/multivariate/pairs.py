@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevt._core.frames import Tabular, axes_of, frame_axis, with_axes
+from jaxevt._core.frames import Tabular, axes_of, with_axes
 from jaxevt._core.inputs import as_table, namespace
+from jaxevt._core.labels import input_axes
 from jaxevt._core.limits import check_fits_in_memory
 from jaxevt._core.programs import size_in_bytes
 from jaxevt._core.pytree import Data
@@ -37,7 +38,7 @@ def pairwise(
         >>> evt.pairwise(evt.eta, table, k=[50, 100]).value.shape
         (2, 4, 4)
     """
-    names, data = frame_axis(data), as_table(data)
+    names, data = input_axes(data)[-1:], as_table(data)
     xp, d, axis = namespace(data), data.shape[-1], data.ndim - 2
     check_fits_in_memory("pairwise", 20 * d * d, data.shape)  # the indices of the pairs alone
     first, second = np.triu_indices(d) if symmetric else np.indices((d, d)).reshape(2, -1)

@@ -9,6 +9,7 @@ from jaxevt._core.axes import observations
 from jaxevt._core.batching import map_series
 from jaxevt._core.derivatives import by_autodiff
 from jaxevt._core.inputs import as_table
+from jaxevt._core.labelled import labelled
 from jaxevt._core.linalg import matmul, transform_cov
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.status import reported
@@ -18,6 +19,7 @@ from jaxevt.multivariate.dependence_search import check_family, member, natural,
 from jaxevt.multivariate.tables import Table, complete_rows, rank_influence
 
 
+@labelled(table=True)
 def fit_copula(data: Data, *, family: type = Logistic) -> BivariateFit:
     """Maximises the likelihood of ranks / (n + 1), so that no margin has to be modelled.
 

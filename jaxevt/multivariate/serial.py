@@ -10,8 +10,9 @@ from jax import lax
 from jaxevt._core.axes import observations
 from jaxevt._core.batching import map_series
 from jaxevt._core.checks import as_count, as_key, check_level, check_values
-from jaxevt._core.frames import Tabular, labelled
+from jaxevt._core.frames import Tabular
 from jaxevt._core.inputs import as_float, as_k, as_series, check_time_order, order_depth, upturned
+from jaxevt._core.labelled import labelled
 from jaxevt._core.pytree import Array, Data, pytree
 from jaxevt._core.reductions import count, extent, running_sum
 from jaxevt._core.sorting import ascending, largest, positions

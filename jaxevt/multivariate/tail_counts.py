@@ -12,8 +12,8 @@ from jax import lax
 from jaxevt._core.axes import Batched, observations
 from jaxevt._core.batching import map_series
 from jaxevt._core.checks import check_positive, check_values
-from jaxevt._core.frames import labelled
 from jaxevt._core.inputs import as_float, as_k, as_table, namespace, order_depth
+from jaxevt._core.labelled import labelled
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.reductions import highest, lowest
 from jaxevt._core.results import Estimate, estimate, safe_sqrt

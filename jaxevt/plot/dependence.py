@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 import jaxevt.multivariate.chi as levels
+from jaxevt._core.labels import input_axes
 from jaxevt._core.status import StatusWarning, unreported
 from jaxevt.multivariate import angular, extremogram
 from jaxevt.multivariate.eta import eta as estimate_eta
@@ -16,6 +17,11 @@ from jaxevt.plot.thresholds import default_k
 
 def _complete_rows(pairs: np.ndarray) -> int:
     return int(np.count_nonzero(~np.isnan(pairs).any(axis=1)))
+
+
+def _names(data: Any, default: Any) -> Any:
+    labels = found[-1].labels if (found := input_axes(data)) else None
+    return default if labels is None else labels
 
 
 def chi(data: Any, u: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
@@ -96,7 +102,7 @@ def extremogram_matrix(data: Any, k: int, s: float = 1.0, *, ax: Any = None) -> 
     image = ax.imshow(matrix, vmin=0, cmap="Blues")
     ax.figure.colorbar(image, ax=ax, label="Joint exceedances / $k$")
     if len(matrix) <= 30:
-        names = [plain(name) for name in getattr(data, "columns", range(len(matrix)))]
+        names = [plain(name) for name in _names(data, range(len(matrix)))]
         ax.set_xticks(range(len(matrix)), names, rotation=45, ha="right", rotation_mode="anchor")
         ax.set_yticks(range(len(matrix)), names)
     for (row, column), value in np.ndenumerate(matrix) if len(matrix) <= 8 else ():
@@ -146,6 +152,6 @@ def joint_exceedance(
         frameon=False,
         fontsize="small",
     )
-    names = [plain(name) for name in getattr(data, "columns", "xy")]
+    names = [plain(name) for name in _names(data, "xy")]
     ax.set(xlabel=names[0], ylabel=names[1])
     return ax

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 from scipy.stats import chi2
 
+from jaxevt._core.labelled import labelled
 from jaxevt._core.status import Status
 from jaxevt.distributions import GEV, GPD, Reflected
 from jaxevt.plot.canvas import DOTS, GUIDE, axes, name_of, plain_log_ticks
+from jaxevt.univariate.arguments import read_fitted
 from jaxevt.univariate.diagnostics import Diagnostics
 from jaxevt.univariate.diagnostics import diagnostics as coordinates
 from jaxevt.univariate.profile import profile_interval
@@ -70,9 +72,7 @@ def _law_of_points(fit: Fit, standard: bool) -> Any:
 
 
 def _period_label(fit: Fit) -> str:
-    if fit.per_year is not None:
-        return "Return period (years)"
-    return f"Return period ({'observations' if fit.model.has_threshold else 'blocks'})"
+    return f"Return period ({fit.period_unit})"
 
 
 def return_levels(
@@ -82,29 +82,67 @@ def return_levels(
     period: Any = None,
     level: float = 0.95,
     interval: str = "wald",
+    covariates: Any = None,
+    at: Any = None,
     ax: Any = None,
 ) -> Any:
     """The return-level curve with a "wald" or "profile" band, and the data at their periods.
 
-    By default the periods reach ten times as far as the record.
+    By default the periods reach ten times as far as the record. For a fit with `covariates`, the
+    curve is that at the covariate values `at`, by default those of the last observation, and
+    each observation is moved to what it would have been there.
     """
     if interval not in ("wald", "profile"):
         raise ValueError(f"interval={interval!r} is not known: use 'wald' or 'profile'")
-    points, ax = _points(fit, x, None), axes(ax)
+    points = _points(fit, x, covariates)
+    at = _last_covariates(fit, x, covariates) if fit.slopes and at is None else at
+    local, periods, observed = fit.at(at), points.return_period, points.observed
+    if local.status.ndim:
+        raise ValueError(f"a figure shows one point, but at has the shape {local.status.shape}")
+    ax = axes(ax)
+    if fit.slopes:
+        periods, observed = _moved_to(local, points)
+        values = (float(v) for point in fit._covariate_points(at)[0].values() for v in point[0])
+        ax.set_title(f"At covariates {', '.join(f'{value:.6g}' for value in values)}")
     if period is None:
-        period = np.geomspace(points.return_period[0], 10 * points.return_period[-1], 60)
-    levels = fit.return_level(period)
+        period = np.geomspace(periods[0], 10 * periods[-1], 60)
+    levels = local.return_level(period)
     bounds = levels.interval(level)
     if interval == "profile":
-        bounds = profile_interval(fit, x, "return_level", period=period, level=level)
+        settings = {"period": period, "level": level, "covariates": covariates, "at": at}
+        bounds = profile_interval(fit, x, "return_level", **settings)
     ax.semilogx(period, levels.value, color="C0", linewidth=1.4)
     ax.fill_between(period, *bounds, color="C0", alpha=0.2, linewidth=0)
-    ax.plot(points.return_period, points.observed, **DOTS)
+    ax.plot(periods, observed, **DOTS)
     ax.set(
         xlabel=_period_label(fit), ylabel=name_of(x, "Return level"), xlim=(None, np.max(period))
     )
     plain_log_ticks(ax.xaxis)
     return ax
+
+
+@labelled(data="x")
+def _last_covariates(fit: Fit, x: Any, covariates: Any) -> dict[str, Any]:
+    series = read_fitted(fit, x, covariates, None)
+    rows = np.column_stack(
+        [np.reshape(series.x, (len(series.x), -1))[:, 0], *series.covariates.values()]
+    )
+    last = np.flatnonzero(~np.isnan(rows).any(axis=1))[-1]
+    return {
+        name: np.squeeze(np.asarray(columns)[last]) for name, columns in series.covariates.items()
+    }
+
+
+def _moved_to(local: Fit, residuals: Diagnostics) -> tuple[Any, Any]:
+    """The periods and the values that residuals stand for under a stationary fit."""
+    chances = _law_of_points(local, True).sf(residuals.observed)
+    values, periods = _law_of_points(local, False), residuals.return_period
+    lower = local.model.tail == "lower"
+    if local.model.family == "point_process":  # its rate of exceedance moves too
+        law, threshold = local.dist, local.threshold
+        yearly = -(law.logsf(threshold) if lower else law.logcdf(threshold))
+        periods = -1 / np.expm1(-yearly * (1 - residuals.probability))
+    return periods, values.ppf(chances) if lower else values.isf(chances)
 
 
 def profile(

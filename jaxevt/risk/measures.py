@@ -9,8 +9,8 @@ import math
 import jax.numpy as jnp
 
 from jaxevt._core.checks import check_probability, check_values
-from jaxevt._core.frames import labelled
 from jaxevt._core.inputs import as_float
+from jaxevt._core.labelled import labelled
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.results import Estimate
 from jaxevt._core.special import gauss_legendre, shape_exp, shape_log

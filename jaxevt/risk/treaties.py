@@ -11,8 +11,8 @@ from jax import lax
 from jaxevt._core.axes import observations, per_series
 from jaxevt._core.batching import map_series
 from jaxevt._core.checks import as_count, as_key, check_choice, check_values
-from jaxevt._core.frames import labelled
 from jaxevt._core.inputs import as_float, as_table
+from jaxevt._core.labelled import labelled
 from jaxevt._core.pytree import Array, Data, is_traced
 from jaxevt._core.reductions import running_sum
 from jaxevt._core.results import Estimate, estimate, safe_sqrt
@@ -26,7 +26,7 @@ _CLAIMS_AT_ONCE = 1 << 14
 _FEWEST_PAYING_YEARS = 10
 
 
-@labelled("retention", "limit")
+@labelled("retention", "limit", table=True, data="data")
 def treaty_premium(
     fit: BivariateFit,
     data: Data,

@@ -8,12 +8,14 @@ import numpy as np
 from jaxevt._core.axes import Batched, insert_axes, observations
 from jaxevt._core.batching import map_series
 from jaxevt._core.checks import as_count, check_choice, check_positive
+from jaxevt._core.exceedance import as_threshold, settle
 from jaxevt._core.inputs import as_float, as_k, as_series, check_time_order, order_depth, upturned
 from jaxevt._core.pytree import Array, Data, is_readable
 from jaxevt._core.sorting import largest
-from jaxevt.univariate.clusters import decluster
+from jaxevt.univariate.clusters import declustered
 from jaxevt.univariate.covariates import as_covariates, as_mapping
 from jaxevt.univariate.direct import ESTIMATORS
+from jaxevt.univariate.mistakes import warn_of_threshold_by_observation
 from jaxevt.univariate.model import NAMES, Model
 from jaxevt.univariate.result import Fit
 from jaxevt.univariate.samples import Series
@@ -29,7 +31,9 @@ def read_model(
     optimizer: Any,
     run: int | None = None,
 ) -> Model:
-    check_choice("method", method, ["mle", *ESTIMATORS.get(family, ())])
+    others = [*ESTIMATORS[family], "lmoments"] if family in ESTIMATORS else []
+    check_choice("method", method, ["mle", *others])
+    method = "pwm" if method == "lmoments" else method  # they give the same estimates
     fixed = as_mapping("fixed", fixed, '{"shape": 0}')
     if family == "gpd" and "loc" in fixed:
         raise ValueError("fixed has 'loc', which for a GPD is the threshold: pass threshold=")
@@ -89,7 +93,7 @@ def read_series(
     design = as_covariates(covariates, x.shape[-core], model)
     x = insert_axes(x, grid_ndim, core)
     if model.run is not None:
-        x = decluster(x, threshold, run=model.run).series
+        x = declustered(x, threshold, model.run).series
     return Series(
         x,
         {name: insert_axes(columns, grid_ndim, 2) for name, columns in design.items()},
@@ -99,14 +103,30 @@ def read_series(
     )
 
 
-def read_threshold(tail: str, x: Data, threshold: Data, k: Data) -> tuple[Data, int, int | None]:
-    """The upturned threshold, the axes it has from k, and the most exceedances it can leave."""
+def read_threshold(
+    x: Data, values: Data, threshold: Data, k: Data, axis: int | None, tail: str
+) -> tuple[Data, int, int | None]:
+    """The upturned threshold, the axes it has from k, and the most exceedances it can leave.
+
+    `x` is as the user gave it, and `values` is that read and upturned.
+    """
+    check_one_of(threshold, k)
+    if k is None:
+        warn_of_threshold_by_observation(threshold, values)
+        return as_threshold(threshold, x, axis, tail, warns=True), 0, None
+    levels, k_ndim, depth = thresholds_at(values, k)
+    return settle(insert_axes(values, k_ndim, 1), levels, values.dtype), k_ndim, depth
+
+
+def check_one_of(threshold: Data, k: Data) -> None:
     if (threshold is None) == (k is None):
         raise ValueError(
             f"pass exactly one of threshold and k, but got {'neither' if k is None else 'both'}"
         )
-    if k is None:
-        return upturned(tail, as_float(threshold, "threshold")), 0, None
+
+
+def thresholds_at(x: Data, k: Data) -> tuple[Data, int, int]:
+    """The (k + 1)th largest values, the axes they have from k, and a bound on k."""
     k = as_k(k, x.shape[-1])
     depth = order_depth(k, x.shape[-1])
     levels = map_series(

@@ -9,11 +9,13 @@ from jaxevt._core.axes import observations
 from jaxevt._core.batching import map_series
 from jaxevt._core.checks import as_count, check_values
 from jaxevt._core.inputs import as_series, check_time_order, upturned
+from jaxevt._core.labelled import labelled
 from jaxevt._core.limits import check_fits_in_memory
 from jaxevt._core.pytree import Array, Data, is_traced
 from jaxevt._core.sorting import largest
 
 
+@labelled()
 def block_maxima(
     x: Data,
     size: int | None = None,
@@ -42,6 +44,7 @@ def block_maxima(
     return _top_of_blocks(x, None, size, labels, min_share, axis, "upper")
 
 
+@labelled()
 def block_minima(
     x: Data,
     size: int | None = None,
@@ -59,6 +62,7 @@ def block_minima(
     return _top_of_blocks(x, None, size, labels, min_share, axis, "lower")
 
 
+@labelled()
 def r_largest(
     x: Data,
     r: int,

@@ -10,7 +10,9 @@ import numpy as np
 from jaxevt._core.axes import Batched, insert_axes, observations, per_series
 from jaxevt._core.batching import map_series
 from jaxevt._core.checks import as_count, as_key, check_choice, check_level, replicate_numbers
+from jaxevt._core.frames import Tabular, columns_of_trees, shared_shape
 from jaxevt._core.inputs import as_series, as_table, check_time_order
+from jaxevt._core.labelled import labelled
 from jaxevt._core.loops import varying
 from jaxevt._core.pytree import Array, Data, is_traced, pytree
 from jaxevt._core.reductions import count, running_sum
@@ -27,7 +29,7 @@ from jaxevt.univariate.samples import Series
 
 
 @pytree
-class Bootstrap:
+class Bootstrap(Tabular):
     """A statistic and its replicates. Each field is a pytree like the statistic's result.
 
     Attributes:
@@ -45,6 +47,7 @@ class Bootstrap:
     failed: Any
     draws: Any
 
+    @labelled()
     def interval(self, level: float = 0.95) -> Interval:
         """The percentile interval."""
         check_level(level)
@@ -59,7 +62,15 @@ class Bootstrap:
 
         return Interval(bound((1 - level) / 2), bound((1 + level) / 2))
 
+    def _shape(self) -> tuple[int, ...]:
+        return shared_shape(self.value)
 
+    def _columns(self, named: bool) -> dict[str, Any]:
+        fields = {name: getattr(self, name) for name in ("value", "se", "bias", "failed")}
+        return columns_of_trees(fields, self._shape())
+
+
+@labelled(data="x")
 def bootstrap(
     statistic: Callable[[Array], Any],
     x: Data,
@@ -148,8 +159,12 @@ def resample(
     x, others = jax.tree.map(with_room, (data, others))
     urn = map_series(_fill_urn, {"x": observations(data.array, data.ndim)}, keeps_length=True)
     urn = per_series(urn, len(data.batch_shape), spare_axes=1)
+    # Resampled at a padded length, series of many lengths share what JAX keeps of that trace.
+    x, values, slot = (observations(a.array, a.ndim) for a in (x, urn.values, urn.slot))
+    urn = urn._replace(values=values, slot=slot)
     arguments = {"x": x, "urn": urn, "others": others, **_replicates(replicates, key)}
     settings = {"statistic": statistic, "block_size": block_size, "options": tuple(options.items())}
+    settings["length"] = data.core_shape[0]
     values = map_series(_resampled, arguments, options=settings, effort=effort)
     return _summarise(values, max(len(leaf.batch_shape) for leaf in batched))
 
@@ -215,9 +230,12 @@ def _resampled(
     statistic: Any,
     block_size: int,
     options: Any,
+    length: int,
 ) -> Any:
     drawn = _resample(x, urn, jax.random.fold_in(key, replicate), block_size)
-    return as_numbers(statistic(jnp.where(replicate == 0, x, drawn), **others, **dict(options)))
+    return as_numbers(
+        statistic(jnp.where(replicate == 0, x, drawn)[:length], **others, **dict(options))
+    )
 
 
 def _parametric(

@@ -9,12 +9,14 @@ from jax import lax
 from jaxevt._core.axes import Batched, observations
 from jaxevt._core.batching import map_series
 from jaxevt._core.checks import as_count, check_choice
-from jaxevt._core.frames import labelled
-from jaxevt._core.inputs import as_float, as_series, check_time_order, upturned
+from jaxevt._core.exceedance import as_threshold
+from jaxevt._core.inputs import as_series, check_time_order, upturned
+from jaxevt._core.labelled import labelled
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.reductions import count, extent
 from jaxevt._core.results import Estimate, estimate, safe_sqrt
 from jaxevt._core.status import Status, first_status, reported
+from jaxevt.univariate.mistakes import warn_of_threshold_by_observation
 
 
 class Peaks(NamedTuple):
@@ -52,7 +54,12 @@ def decluster(
         >>> evt.decluster([0, 4, 6, 0, 5, 0, 0, 3], 1, run=2).series.tolist()
         [0.0, 1.0, 6.0, 0.0, 1.0, 0.0, 0.0, 3.0]
     """
-    arguments = _arguments(x, threshold, run, axis)
+    return declustered(*_read(x, threshold, axis, tail), run, tail)
+
+
+def declustered(x: Data, threshold: Data, run: int, tail: str = "upper") -> Peaks:
+    """`decluster` for series and a threshold that are read already."""
+    arguments = _arguments(x, threshold, run)
     return map_series(_decluster, arguments, options={"tail": tail}, keeps_length=True)
 
 
@@ -83,17 +90,19 @@ def extremal_index(
     """
     check_choice("method", method, ["intervals", "runs"])
     options = {"method": method, "tail": tail}
-    result = map_series(_extremal_index, _arguments(x, threshold, run, axis), options=options)
-    return reported("extremal_index", result)
+    arguments = _arguments(*_read(x, threshold, axis, tail), run)
+    return reported("extremal_index", map_series(_extremal_index, arguments, options=options))
 
 
-def _arguments(x: Data, threshold: Data, run: int, axis: int | None) -> dict[str, Data]:
+def _read(x: Data, threshold: Data, axis: int | None, tail: str) -> tuple[Data, Data]:
     check_time_order(x)
-    return {
-        "x": observations(as_series(x, axis)),
-        "threshold": Batched(as_float(threshold, "threshold")),
-        "run": as_count("run", run),
-    }
+    values = as_series(x, axis)
+    warn_of_threshold_by_observation(threshold, values)
+    return values, upturned(tail, as_threshold(threshold, x, axis, tail))
+
+
+def _arguments(x: Data, threshold: Data, run: int) -> dict[str, Data]:
+    return {"x": observations(x), "threshold": Batched(threshold), "run": as_count("run", run)}
 
 
 def _gaps_before(exceeds: Array, time: Array) -> Array:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 
 from jaxevt._core.axes import per_series
-from jaxevt._core.frames import labelled
+from jaxevt._core.labelled import labelled
 from jaxevt._core.pytree import Array, Data, pytree
 from jaxevt._core.reductions import count
 from jaxevt._core.sorting import ascending
@@ -44,7 +44,7 @@ class Diagnostics:
     return_period: Array
 
 
-@labelled()
+@labelled(data="x")
 def diagnostics(
     fit: Fit, x: Data, *, covariates: Mapping[str, Data] | None = None, axis: int | None = None
 ) -> Diagnostics:

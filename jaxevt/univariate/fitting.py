@@ -1,15 +1,21 @@
 """The public fitting functions."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
-from jaxevt._core.frames import labelled
+from jaxevt._core.calendars import block_unit
+from jaxevt._core.frames import with_notes
+from jaxevt._core.labelled import labelled
+from jaxevt._core.matching import read_layout
 from jaxevt._core.pytree import Data
 from jaxevt._core.status import reported
 from jaxevt.univariate.arguments import read_model, read_observations, read_series, read_threshold
+from jaxevt.univariate.mistakes import advice_on_raw_series, warn_of_missing_covariates
 from jaxevt.univariate.model import Model, Params
 from jaxevt.univariate.result import Fit
 from jaxevt.univariate.runner import fit_series
+from jaxevt.univariate.samples import Series
 
 
 @labelled()
@@ -29,13 +35,15 @@ def fit_gev(
     Args:
         x: Maxima, (..., n), with NaN for missing ones.
         method: "mle" for the interior maximum of the likelihood, with errors from the observed
-            information, or "pwm" for unbiased probability-weighted moments (L-moments).
+            information, or "pwm" for unbiased probability-weighted moments. "lmoments" is
+            another name for those.
         axis: The axis of the observations: by default the last, or a DataFrame's rows.
         tail: "lower" fits minima, and answers in the sign of the data.
         fixed: Values by parameter name, which broadcast against the batch. `{"shape": 0}` fits
             a Gumbel law. With "pwm" only the shape can be fixed.
         covariates: By parameter name, (..., n) for one covariate or (..., n, p) for several.
-            The location, the log of the scale and the shape are linear in them.
+            The location, the log of the scale and the shape are linear in them. Those with
+            labels are matched to the data's: each day takes its month's or its year's value.
         penalty: A function of `Params`, added to the negative log-likelihood, such as
             `martins_stedinger`. With covariates it gets the parameters at their means.
         optimizer: An optax optimiser to search with instead of Newton's method.
@@ -50,7 +58,8 @@ def fit_gev(
     """
     model = read_model("gev", method, tail, fixed, covariates, penalty, optimizer)
     series = read_series(model, read_observations(model, x, axis), fixed, covariates)
-    return reported("fit_gev", fit_series(model, series))
+    fit = _fitted(model, series, x, axis)
+    return reported("fit_gev", fit, partial(advice_on_raw_series, series.x))
 
 
 @labelled("k")
@@ -77,9 +86,10 @@ def fit_gpd(
         k: Instead of `threshold`, puts it at the (k + 1)th largest value. Ties with that value
             are no exceedances. The shape of k is appended to the batch.
         per_year: Observations a year, which makes return periods count years.
+            `jaxevt.dated.fit_gpd` works it out from dates.
         run: Fits only the peak of each cluster of exceedances. A cluster ends after this many
             consecutive observations that do not exceed.
-        method: "mle", "pwm", "moments", or "epm" for elemental percentiles.
+        method: "mle", "pwm" (or "lmoments"), "moments", or "epm" for elemental percentiles.
         axis, tail, fixed, covariates, penalty, optimizer: As for `fit_gev`.
             `fixed={"shape": 0}` fits an exponential law.
 
@@ -126,6 +136,7 @@ def fit_point_process(
     return reported("fit_point_process", fit)
 
 
+@labelled(table=True)
 def fit_r_largest(
     x: Data,
     *,
@@ -150,7 +161,7 @@ def fit_r_largest(
     """
     model = read_model("r_largest", "mle", tail, fixed, covariates, penalty, optimizer)
     series = read_series(model, read_observations(model, x, None), fixed, covariates)
-    return reported("fit_r_largest", fit_series(model, series))
+    return reported("fit_r_largest", _fitted(model, series, x, -2))
 
 
 def _fit_over_threshold(
@@ -163,7 +174,18 @@ def _fit_over_threshold(
     fixed: Any,
     covariates: Any,
 ) -> Fit:
-    x = read_observations(model, x, axis)
-    threshold, k_ndim, most_exceedances = read_threshold(model.tail, x, threshold, k)
-    series = read_series(model, x, fixed, covariates, threshold, per_year, k_ndim)
-    return fit_series(model._replace(k_ndim=k_ndim), series, most_exceedances)
+    values = read_observations(model, x, axis)
+    levels, k_ndim, most_exceedances = read_threshold(x, values, threshold, k, axis, model.tail)
+    series = read_series(model, values, fixed, covariates, levels, per_year, k_ndim)
+    return _fitted(model._replace(k_ndim=k_ndim), series, x, axis, most_exceedances)
+
+
+def _fitted(
+    model: Model, series: Series, x: Data, axis: int | None, most_exceedances: int | None = None
+) -> Fit:
+    """The fit, with what the labels of the user's `x` say of it."""
+    layout = read_layout(x, axis)
+    rows = layout and layout.rows.axis.labels
+    warn_of_missing_covariates(model, series, rows)
+    fit = fit_series(model, series, most_exceedances)
+    return fit if model.has_threshold or rows is None else with_notes(fit, blocks=block_unit(rows))

@@ -11,7 +11,7 @@ from jax.scipy.special import gammaincc
 from jaxevt._core.axes import Batched, per_series
 from jaxevt._core.batching import map_series
 from jaxevt._core.checks import as_key, check_choice, replicate_numbers
-from jaxevt._core.frames import labelled
+from jaxevt._core.labelled import in_order_of_result, labelled
 from jaxevt._core.pytree import Array, Data, pytree
 from jaxevt._core.reductions import count
 from jaxevt._core.results import TestResult
@@ -39,7 +39,7 @@ class LikelihoodRatioTest(TestResult):
     df: Array
 
 
-@labelled()
+@labelled(data="x")
 def goodness_of_fit(
     fit: Fit,
     x: Data,
@@ -144,6 +144,7 @@ def likelihood_ratio_test(null: Fit, alternative: Fit) -> LikelihoodRatioTest:
             f"null has the coefficients {small} and alternative {large}: "
             "pass the smaller model first, and a larger one that contains it second"
         )
+    alternative = in_order_of_result("alternative", alternative, null)
     arguments = {
         name: jax.tree.map(Batched, (fit.loglik, fit.status, fit.n, fit.threshold))
         for name, fit in (("null", null), ("alternative", alternative))

@@ -13,8 +13,8 @@ from jax.scipy.special import ndtri
 
 from jaxevt._core.axes import per_series
 from jaxevt._core.checks import check_choice, check_level
-from jaxevt._core.frames import labelled
 from jaxevt._core.inputs import as_float
+from jaxevt._core.labelled import labelled
 from jaxevt._core.linalg import matmul, positive_inverse
 from jaxevt._core.profile import profile_bound
 from jaxevt._core.pytree import Array, Data
@@ -25,13 +25,13 @@ from jaxevt.univariate.arguments import read_fitted
 from jaxevt.univariate.likelihood import predictors
 from jaxevt.univariate.model import Model
 from jaxevt.univariate.problem import Problem, set_up
-from jaxevt.univariate.result import Fit, check_period
+from jaxevt.univariate.result import Fit
 from jaxevt.univariate.runner import map_model, penalty_as_tree
 from jaxevt.univariate.samples import Series, select_extremes
 from jaxevt.univariate.tail import Tail
 
 
-@labelled("period")
+@labelled("period", data="x")
 def profile_interval(
     fit: Fit,
     x: Data,
@@ -80,7 +80,7 @@ def profile_interval(
         raise ValueError(f"what={what!r} with period={period!r}: only 'return_level' needs one")
     if what == "return_level":
         choice = as_float(period, "period")
-        check_period(choice, fit.model.family, fit.per_year is not None)
+        fit._check_period(choice)
         if at is None:
             fit._tail("return_level")
     elif what in slopes:

@@ -2,10 +2,9 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxevt._core.frames import axes_of
+from jaxevt._core.frames import axes_of, notes_of, on_host
 from jaxevt._core.pytree import is_readable
 from jaxevt._core.status import Status, count_statuses, usable
 from jaxevt._core.text import status_counts, table
@@ -22,6 +21,21 @@ def _title(fit: Any) -> str:
     return f"{_TITLES[model.family]} fit ({', '.join(options)})"
 
 
+def covariate_names(fit: Any, parameter: str) -> list[Any] | None:
+    names = (notes_of(fit).covariates or {}).get(parameter)
+    return names if names and len(names) == fit.slopes[parameter].value.shape[-1] else None
+
+
+def _periods(fit: Any) -> str:
+    if fit.period_unit == "observations":
+        return "Without per_year, return periods count observations"
+    line, years = f"Return periods count {fit.period_unit}", fit.years_observed
+    if years is None or not np.any(years > 0):
+        return line
+    low, high = (f"{pick(years[years > 0]):,.4g}" for pick in (np.min, np.max))
+    return f"{line}; {low if low == high else f'{low} to {high}'} were observed"
+
+
 def _rows(fit: Any) -> list[tuple[str, np.ndarray, np.ndarray | None]]:
     """Label, estimates and errors of each parameter; no errors for one that is not estimated."""
     rows: list[tuple[str, Any, Any]] = []
@@ -32,8 +46,8 @@ def _rows(fit: Any) -> list[tuple[str, np.ndarray, np.ndarray | None]]:
             rows.append((name, value, se if name in fit.model.free else None))
         if name in fit.slopes:
             slopes, label = fit.slopes[name], "log scale" if name == "scale" else name
-            for i in range(slopes.value.shape[-1]):
-                rows.append((f"{label} slope {i}", slopes.value[..., i], slopes.se[..., i]))
+            for i, own in enumerate(covariate_names(fit, name) or range(slopes.value.shape[-1])):
+                rows.append((f"{label} slope {own}", slopes.value[..., i], slopes.se[..., i]))
     return rows
 
 
@@ -48,33 +62,38 @@ def _number(value: Any, se: Any = None) -> str:
 def headline(fit: Any) -> str:
     if not is_readable(fit):
         return f"<{_title(fit) if fit.model else 'Fit'}, abstract>"
-    fit = jax.device_get(fit)
+    fit = on_host(fit)
     if fit.status.ndim:
         return f"<{_title(fit)} of batch {fit.status.shape}: {status_counts(fit.status)}>"
     values = ", ".join(f"{label} {_with_error(value, se)}" for label, value, se in _rows(fit))
-    return f"<{_title(fit)}: {values}; n = {fit.n}, {Status(int(fit.status)).name}>"
+    counted = f"n = {fit.n}"
+    if fit.model.has_threshold:
+        years = fit.years_observed
+        counted += f" in {fit.n_total} observations" if years is None else f" in {years:.4g} years"
+    return f"<{_title(fit)}: {values}; {counted}, {Status(int(fit.status)).name}>"
 
 
 def summary(fit: Any) -> str:
     if not is_readable(fit):
         return headline(fit)
-    axes, fit = axes_of(fit), jax.device_get(fit)
+    axes, fit = axes_of(fit), on_host(fit)
     if not axes:
         lines = _single_lines(fit)
     elif len(axes) == 1 and 0 < fit.status.size <= _MOST_LISTED:
         lines = _listed_lines(fit, axes[0].labels if axes[0] else range(fit.status.size))
     else:
         lines = _batch_lines(fit)
-    if fit.model.family == "gpd" and fit.per_year is None:
-        lines.append("Without per_year, return periods count observations")
-    return "\n".join(lines)
+    return "\n".join([*lines, _periods(fit)])
 
 
 def _listed_lines(fit: Any, labels: Any) -> list[str]:
     columns = _rows(fit)
-    rows = [["", *(label for label, _, _ in columns), "n", "status"]]
+    years = fit.years_observed if fit.model.has_threshold else None
+    heads = [label for label, _, _ in columns] + ["years"] * (years is not None)
+    rows = [["", *heads, "n", "status"]]
     for i, label in enumerate(labels):
         cells = [_with_error(value[i], None if se is None else se[i]) for _, value, se in columns]
+        cells += [] if years is None else [f"{years[i]:.4g}"]
         rows.append([str(label), *cells, str(fit.n[i]), Status(fit.status[i]).name])
     return [f"{_title(fit)} to {fit.status.size} series", *table(rows)]
 

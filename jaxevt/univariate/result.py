@@ -12,12 +12,15 @@ import numpy as np
 from jaxevt._core.axes import per_series
 from jaxevt._core.batching import map_series
 from jaxevt._core.checks import check_values
-from jaxevt._core.frames import Tabular, labelled
+from jaxevt._core.frames import Tabular, axes_of, notes_of, with_axes
 from jaxevt._core.inputs import as_float, namespace
+from jaxevt._core.labelled import labelled
+from jaxevt._core.labels import Axis
 from jaxevt._core.linalg import diagonal
+from jaxevt._core.matching import by_name
 from jaxevt._core.pytree import Array, Data, pytree, static
 from jaxevt._core.results import Estimate, safe_sqrt
-from jaxevt._core.status import Status, nan_unless, usable
+from jaxevt._core.status import RecordWarning, Status, nan_unless, usable, warn
 from jaxevt._core.text import Text
 from jaxevt.distributions import GEV, GPD, Reflected
 from jaxevt.univariate import report
@@ -70,6 +73,23 @@ class Fit(Tabular):
         return usable(self.status)
 
     @property
+    def period_unit(self) -> str:
+        """What return periods count: "years", "observations", or "blocks" of unknown length.
+
+        Block maxima that are labelled by time give "years", "seasons" or "months".
+        """
+        if not self.model.has_threshold:
+            return notes_of(self).blocks
+        return "observations" if self.per_year is None else "years"
+
+    @property
+    def years_observed(self) -> Array | None:
+        """The years of data behind the fit, without gaps; None if periods do not count years."""
+        if self.period_unit != "years":
+            return None
+        return self.n_total / self.per_year if self.model.has_threshold else self.n
+
+    @property
     def dist(self) -> Any:
         """The fitted `GEV` or `GPD`; for a lower tail, the `Reflected` law of the data."""
         self._require_stationary("dist")
@@ -91,7 +111,7 @@ class Fit(Tabular):
             An `Estimate` shaped batch + covariate points + period.
         """
         period = as_float(period, "period")
-        check_period(period, self.model.family, self.per_year is not None)
+        self._check_period(period)
         return self.at(at)._tail("return_level").ask(return_level, "return_level", period=period)
 
     @labelled("x")
@@ -115,6 +135,7 @@ class Fit(Tabular):
         Args:
             covariates: For each parameter that has p covariates, values (..., p); the last
                 axis may be left out if p is 1. The leading axes are appended to the batch.
+                Covariates that have names can be given by them, in a dict, Series or DataFrame.
         """
         if covariates is None:
             return self
@@ -130,6 +151,30 @@ class Fit(Tabular):
 
     def __repr__(self) -> str:
         return report.headline(self)
+
+    @property
+    def _is_of_tables(self) -> bool:
+        return self.model.family == "r_largest"
+
+    def _unit(self) -> str:
+        return self.period_unit
+
+    def _entry_names(self, path: str) -> Any:
+        return report.covariate_names(self, path.split("_")[1]) if "slopes" in path else None
+
+    def _label_parts(self) -> None:
+        for name, slopes in self.slopes.items():
+            with_axes(
+                slopes, axes_of(self), [Axis("covariate", report.covariate_names(self, name))]
+            )
+
+    def _shown_columns(self) -> dict[str, Any]:
+        years = self.years_observed if self.model.has_threshold else None
+        return super()._shown_columns() | ({} if years is None else {"years": np.ravel(years)})
+
+    def _check_period(self, period: Data) -> None:
+        check_period(period, self.model.family, self.per_year is not None)
+        warn_if_periods_count_rows(self, "jaxevt.dated.fit_gpd works it out from the dates")
 
     def _as_regression(self) -> Regression:
         """One series' coefficients in the same form whether or not it has covariates."""
@@ -156,7 +201,8 @@ class Fit(Tabular):
             )
         points = {}
         for name, values in covariates.items():
-            values, size = as_float(values, f"at[{name!r}]"), self.slopes[name].value.shape[-1]
+            label, size = f"at[{name!r}]", self.slopes[name].value.shape[-1]
+            values = as_float(by_name(label, values, report.covariate_names(self, name)), label)
             if size == 1 and (values.ndim < 2 or values.shape[-1] != 1):
                 values = values[..., None]
             if values.shape[-1:] != (size,):
@@ -175,6 +221,16 @@ class Fit(Tabular):
                 f"{purpose} depends on the covariates of this fit: "
                 f"choose their values with fit.at({example})".replace("Ellipsis", "...")
             )
+
+
+def warn_if_periods_count_rows(fit: Any, remedy: str = "") -> None:
+    """Whoever passes dated data has periods in years in mind."""
+    if fit.period_unit == "observations" and notes_of(fit).is_dated:
+        warn(
+            "the data has dates, but the fit has no per_year, so return periods count "
+            f"observations and not years: pass per_year= when fitting{remedy and '; ' + remedy}",
+            RecordWarning,
+        )
 
 
 def check_period(period: Data, family: str, yearly: bool) -> None:

@@ -10,8 +10,10 @@ from jax import lax
 from jaxevt._core.axes import Batched, insert_axes, observations
 from jaxevt._core.batching import map_series
 from jaxevt._core.checks import as_count, as_key
-from jaxevt._core.frames import Tabular, labelled
+from jaxevt._core.exceedance import as_threshold, settle
+from jaxevt._core.frames import Tabular
 from jaxevt._core.inputs import as_float, as_series, upturned
+from jaxevt._core.labelled import labelled
 from jaxevt._core.pytree import Array, Data, pytree
 from jaxevt._core.reductions import count, extent, running_sum
 from jaxevt._core.sorting import largest, quantile
@@ -72,12 +74,15 @@ def choose_threshold(
         axis: The axis of the observations.
         tail: "lower" for values below the threshold.
     """
-    x = lax.stop_gradient(upturned(tail, as_series(x, axis)))
+    source, x = x, lax.stop_gradient(upturned(tail, as_series(x, axis)))
     top, levels = _sorted_with_quantiles(x)
-    if candidates is not None:
-        levels = lax.stop_gradient(upturned(tail, as_float(candidates, "candidates")))
-        if levels.ndim == 0 or levels.shape[-1] == 0:
-            raise ValueError("candidates must list thresholds along its last axis")
+    if candidates is None:
+        levels = settle(insert_axes(x, 1, 1), levels, x.dtype)
+    elif as_float(candidates, "candidates").shape[-1:] in ((), (0,)):
+        raise ValueError("candidates must list thresholds along its last axis")
+    else:
+        levels = as_threshold(candidates, source, axis, tail, name="candidates", grid_ndim=1)
+        levels = lax.stop_gradient(levels)
     arguments = {
         "top": observations(insert_axes(top, 2, 1)),
         "threshold": Batched(levels[..., None]),

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxevt._core.axes import Batched, observations
 from jaxevt._core.batching import map_series
 from jaxevt._core.checks import check_choice, check_positive, check_probability, check_values
-from jaxevt._core.frames import labelled
 from jaxevt._core.inputs import as_float, as_k, as_series, order_depth, upturned
+from jaxevt._core.labelled import labelled
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.reductions import extent
 from jaxevt._core.results import Estimate, estimate, safe_sqrt

@@ -4,17 +4,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxevt._core.axes import insert_axes, observations
 from jaxevt._core.batching import map_series
-from jaxevt._core.frames import labelled
-from jaxevt._core.inputs import as_series, upturned
+from jaxevt._core.exceedance import settle_sorted
+from jaxevt._core.frames import axes_of, with_axes
+from jaxevt._core.inputs import as_float, as_series, upturned
+from jaxevt._core.labelled import labelled
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.reductions import extent, running_sum
 from jaxevt._core.results import Estimate, estimate, safe_sqrt
 from jaxevt._core.sorting import largest
 from jaxevt._core.status import Status, first_status, reported
-from jaxevt.univariate.arguments import read_threshold
+from jaxevt.univariate.arguments import check_one_of, thresholds_at
 from jaxevt.univariate.fitting import fit_gpd
 from jaxevt.univariate.tail import Tail
 
@@ -31,8 +34,13 @@ def mean_residual_life(
         >>> evt.mean_residual_life([1, 2, 4, 8], threshold=[1, 3]).value.round(2).tolist()
         [3.67, 3.0]
     """
-    x = upturned(tail, as_series(x, axis))
-    levels, k_ndim, _ = read_threshold(tail, x, threshold, k)
+    check_one_of(threshold, k)
+    own, x = getattr(x, "dtype", None), upturned(tail, as_series(x, axis))
+    if k is None:
+        levels, k_ndim = upturned(tail, as_float(threshold, "threshold")), 0
+        levels = levels.astype(own) if own == np.float16 else levels
+    else:
+        levels, k_ndim, _ = thresholds_at(x, k)
     x = insert_axes(x, k_ndim, 1)
     # Thresholds along the last batch axis of one series share that series' sort.
     shared = levels.ndim > 0 and x.shape[-2:-1] in ((), (1,))
@@ -48,6 +56,7 @@ def mean_residual_life(
 
 def _mean_excess(x: Array, levels: Array) -> Estimate:
     top, span = largest(x, x.size), extent(x)
+    levels = settle_sorted(top, levels)
     n = jnp.searchsorted(-top, -levels)
     j = jnp.arange(1, x.size + 1, dtype=x.dtype)
     top = jnp.where(jnp.isfinite(top), top, 0)
@@ -91,9 +100,8 @@ def parameter_stability(
     """Fits the GPD at each threshold. The arguments are those of `fit_gpd`."""
     fit = fit_gpd(x, threshold, k=k, run=run, axis=axis, tail=tail)
     modified_scale = fit._tail("parameter_stability").ask(_modified_scale, "parameter_stability")
-    return Stability(
-        fit.threshold, modified_scale, Estimate(fit.params.shape, fit.se.shape, fit.status)
-    )
+    estimates = modified_scale, Estimate(fit.params.shape, fit.se.shape, fit.status)
+    return Stability(fit.threshold, *(with_axes(each, axes_of(fit), []) for each in estimates))
 
 
 def _modified_scale(tail: Tail) -> tuple[Array, Array]:

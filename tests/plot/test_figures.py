@@ -76,3 +76,19 @@ def test_study_figure():
         **{k: v["square"] if k[:3] in ("bia", "mse") else v for k, v in vars(result).items()}
     )
     close(plot.bias_and_mse(result, [1, 2])[1].lines[0].get_ydata(), result.mse)
+
+
+@pytest.mark.parametrize("tail", ["upper", "lower"])
+def test_return_levels_of_a_trend(tail):
+    years = pd.Series(np.arange(1923, 1988), name="year")
+    x, given = (1 if tail == "upper" else -1) * port_pirie() + 0.01 * (years - 1923), {"loc": years}
+    fit = evt.fit_gev(x, covariates=given, tail=tail)
+    for at, year in ((None, 1987), ({"loc": 2050}, 2050)):
+        ax = evt.plot.return_levels(fit, x, covariates=given, at=at, period=[2, 100])
+        curve, dots = ax.lines
+        close(curve.get_ydata(), fit.return_level([2, 100], at={"loc": year}).value)
+        close(
+            np.sort(dots.get_ydata()),
+            np.sort(x + fit.slopes["loc"].value[0].item() * (year - years)),
+        )
+        assert str(year) in ax.get_title()

@@ -1,0 +1,39 @@
+"""The columns of any data frame: pandas, or through narwhals polars, Arrow and others."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+_NO_FRAMES = (np.ndarray, jax.Array, list, tuple, dict, str, int, float, np.generic, type(None))
+
+
+def is_pandas(value: Any) -> bool:
+    return hasattr(value, "iloc")
+
+
+def foreign_frame(value: Any) -> Any:
+    """A frame that is not pandas' as a narwhals DataFrame; None for all else."""
+    if isinstance(value, _NO_FRAMES) or is_pandas(value) or hasattr(value, "dims"):
+        return None
+    import narwhals  # here, so that only users of such frames wait for it
+
+    frame = narwhals.from_native(value, pass_through=True)
+    if isinstance(frame, narwhals.LazyFrame):
+        raise TypeError(f"this {type(value).__name__} is lazy: collect or compute it first")
+    return frame if isinstance(frame, narwhals.DataFrame) else None
+
+
+def column_names(value: Any) -> Any:
+    """Those of a frame; None for all else."""
+    if is_pandas(value):
+        return value.columns if value.ndim == 2 else None
+    frame = foreign_frame(value)
+    return None if frame is None else np.array(frame.columns, object)
+
+
+def columns_of(frame: Any) -> list[tuple[Any, Any]]:
+    """Each column's name and values."""
+    if is_pandas(frame):
+        return list(frame.items())
+    return [(column.name, column.to_numpy()) for column in foreign_frame(frame).iter_columns()]
