@@ -7,8 +7,9 @@ import numpy as np
 
 from jaxevt._core.inputs import upturned
 from jaxevt._core.optional import require
+from jaxevt.dated.coverage import read_rules
+from jaxevt.dated.extraction import block_extremes, check_min_share
 from jaxevt.dated.records import read_record
-from jaxevt.dated.timeline import block_extremes
 
 
 class Blocks(NamedTuple):
@@ -33,19 +34,20 @@ def block_maxima(
     months: Sequence[int] | None = None,
     min_share: float = 0.8,
     max_gap: Any = None,
+    absent: str | None = None,
 ) -> Blocks:
     """The maximum of each calendar block, by the local clock of the index.
 
     Args:
-        data: A Series or DataFrame indexed by date, in any order. A repeated date must repeat
-            its value.
+        data: A Series or DataFrame indexed by date, or by station and date; or a polars or Arrow
+            frame with one column of dates. Rows may come in any order, and a repeated date must
+            repeat its value.
         block: "year", "season" or "month".
         start_month: Where blocks start: 10 for water years from October. By default years start
             in January and seasons in December.
         months: Keeps only these months, such as [6, 7, 8] for summer maxima.
         min_share: A block with less than this share of its time observed gives NaN.
-        max_gap: The longest interval between readings that counts as observed, such as "3D".
-            Only irregular dates need it.
+        max_gap, absent: What the gaps in a series mean, as for `years_observed`.
 
     Example:
         >>> import pandas as pd
@@ -53,7 +55,7 @@ def block_maxima(
         >>> evt.dated.block_maxima(days).value.tolist()
         [364.0, 729.0, nan]
     """
-    return _of_blocks(data, "upper", block, start_month, months, min_share, max_gap)
+    return _of_blocks(data, "upper", block, start_month, months, min_share, max_gap, absent)
 
 
 def block_minima(
@@ -64,21 +66,34 @@ def block_minima(
     months: Sequence[int] | None = None,
     min_share: float = 0.8,
     max_gap: Any = None,
+    absent: str | None = None,
 ) -> Blocks:
     """The minimum of each calendar block, for `fit_gev(..., tail="lower")`. See `block_maxima`."""
-    return _of_blocks(data, "lower", block, start_month, months, min_share, max_gap)
+    return _of_blocks(data, "lower", block, start_month, months, min_share, max_gap, absent)
 
 
 def _of_blocks(
-    data: Any, tail: str, block: str, start_month: Any, months: Any, min_share: float, max_gap: Any
+    data: Any,
+    tail: str,
+    block: str,
+    start_month: Any,
+    months: Any,
+    min_share: float,
+    max_gap: Any,
+    absent: str | None,
 ) -> Blocks:
-    pd, record = require("pandas", "pandas"), read_record(data)
-    blocking, covered = (
-        record.timeline.blocks(block, start_month, months),
-        record.timeline.covered(max_gap),
+    check_min_share(min_share)
+    pd, record, rules = (
+        require("pandas", "pandas"),
+        read_record(data),
+        read_rules(max_gap, absent, tail),
     )
-    top, place, share = block_extremes(upturned(tail, record.values), covered, blocking, min_share)
+    blocking = record.timeline.blocks(block, start_month, months)
+    top, place, share = block_extremes(
+        upturned(tail, record.values), record.timeline, blocking, rules, min_share, record.names
+    )
     index = pd.PeriodIndex.from_ordinals(blocking.first_month - 12 * 1970, freq="M", name=block)
-    dates = [record.index.take(row, fill_value=pd.NaT) for row in np.atleast_2d(place)]
+    times = pd.Series(record.dates.index).array
+    dates = [times.take(row, allow_fill=True) for row in np.atleast_2d(place)]
     parts = upturned(tail, top), dates if place.ndim == 2 else dates[0], share
     return Blocks(*(record.like_source(part, index) for part in parts))

@@ -1,34 +1,62 @@
 """Peaks over a threshold, and their yearly rate."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxevt._core.inputs import as_float, upturned
+from jaxevt._core.inputs import as_numbers
+from jaxevt._core.labels import input_axes, is_unlabelled
+from jaxevt._core.matching import by_series
 from jaxevt._core.optional import require
-from jaxevt.dated.records import Record, read_record
-from jaxevt.dated.timeline import as_seconds
+from jaxevt.dated.coverage import read_rules, time_observed
+from jaxevt.dated.extraction import (
+    check_options,
+    declustered,
+    find_peaks,
+    fit_in_years,
+    settled_threshold,
+)
+from jaxevt.dated.records import Record, as_pandas, has_dates, read_record
 from jaxevt.univariate import fitting
 from jaxevt.univariate.result import Fit
 
 
-def years_observed(data: Any, *, max_gap: Any = None) -> Any:
-    """The time that the readings cover, without gaps, in years; for a DataFrame, by column.
+def years_observed(data: Any, *, max_gap: Any = None, absent: str | None = None) -> Any:
+    """The time that the readings cover, without outages, in years; for a DataFrame, by column.
 
-    A reading stands for the time until the next one, unless an outage follows it. `max_gap` is
-    as for `block_maxima`. In a record of weekdays alone, weekends count as observed.
+    A reading stands for the time until the next one, unless an outage follows it. A break that
+    recurs, such as a night or a weekend, is no outage. Each column is judged by its own readings,
+    and a NaN is the same as an absent row.
+
+    Args:
+        data: A dated record, as for `block_maxima`.
+        max_gap: The longest interval between readings that counts as observed, such as "3D".
+            Only irregular dates need it.
+        absent: "below" says that nothing extreme happened between the readings, as in a list of
+            wet days, so that all that time was observed; for a lower tail, "above". "missing"
+            says that the gaps are outages. The default takes them so, but warns if they are
+            over a fifth of the time.
+
+    Example:
+        >>> import pandas as pd
+        >>> weekdays = pd.Series(1.0, pd.bdate_range("2001-01-01", "2020-12-31"))
+        >>> print(f"{evt.dated.years_observed(weekdays):.1f}")
+        20.0
     """
     record = read_record(data)
-    years = _years(record, max_gap)
-    return require("pandas", "pandas").Series(years, data.columns) if years.ndim else float(years)
+    years, _ = time_observed(
+        record.timeline, record.values, read_rules(max_gap, absent), record.names
+    )
+    return require("pandas", "pandas").Series(years, record.names) if years.ndim else float(years)
 
 
 def peaks(data: Any, threshold: Any, *, separation: Any = None, tail: str = "upper") -> Any:
     """The most extreme value of each cluster of exceedances, indexed by its date.
 
     Args:
-        data: A Series indexed by date; or a DataFrame, whose result is NaN where a column has
-            no peak.
+        data: A dated record, as for `block_maxima`. For several series the result is a
+            DataFrame, with NaN where a column has no peak.
         threshold: One number, or one for each column.
         separation: Exceedances further apart than this, such as "48h", are separate events.
             Without it each is its own.
@@ -41,8 +69,9 @@ def peaks(data: Any, threshold: Any, *, separation: Any = None, tail: str = "upp
         [2, 6]
     """
     record = read_record(data)
-    is_peak = _is_peak(record, _as_threshold(record, threshold), separation, tail)
-    found = record.like_source(np.where(is_peak, record.values, np.nan), record.index)
+    level = _as_threshold(record, threshold, tail)
+    is_peak = find_peaks(record.values, record.timeline, level, separation, tail)
+    found = record.like_source(np.where(is_peak, record.values, np.nan))
     return found[np.atleast_2d(is_peak).any(axis=0)]
 
 
@@ -53,74 +82,68 @@ def decluster(data: Any, threshold: Any, *, separation: Any = None, tail: str = 
     arguments are those of `peaks`.
     """
     record = read_record(data)
-    return _declustered(record, _as_threshold(record, threshold), separation, tail)
+    level = _as_threshold(record, threshold, tail)
+    return record.like_source(declustered(record.values, record.timeline, level, separation, tail))
 
 
 def fit_gpd(
     data: Any,
-    threshold: Any,
+    threshold: Any = None,
     *,
     separation: Any = None,
     max_gap: Any = None,
+    absent: str | None = None,
+    per_year: Any = None,
     tail: str = "upper",
     **options: Any,
 ) -> Fit:
     """Fits the GPD to `peaks`, with return periods in years of `years_observed`.
 
-    Other options go to `jaxevt.fit_gpd`. Covariates that are pandas objects are matched by date.
+    Args:
+        data, threshold, separation, tail: As for `peaks`.
+        max_gap, absent: What the gaps in a series mean, as for `years_observed`.
+        per_year: Readings a year, to use in place of the account of the dates.
+        options: For `jaxevt.fit_gpd`, such as `k` in place of a threshold. Covariates that are
+            labelled by date, month or year are matched to the readings.
+
+    Example:
+        >>> import pandas as pd
+        >>> dates = pd.date_range("2001-01-01", "2020-12-31")
+        >>> rain = pd.Series(np.asarray(evt.GPD(scale=5).sample(0, dates.size)), dates)
+        >>> fit = evt.dated.fit_gpd(rain, 20, separation="48h")
+        >>> print(f"{fit.years_observed:.1f} {fit.period_unit}")
+        20.0 years
     """
-    record = read_record(data)
-    threshold, years = _as_threshold(record, threshold), _years(record, max_gap)
-    readings = np.sum(~np.isnan(record.values), axis=-1)
-    per_year = np.where(readings > 0, readings, 1) / np.where(years > 0, years, 1)
-    if isinstance(options.get("covariates"), dict):
-        options["covariates"] = {
-            name: _by_date(record, values) for name, values in options["covariates"].items()
-        }
-    series = _declustered(record, threshold, separation, tail)
-    return fitting.fit_gpd(series, threshold, per_year=per_year, tail=tail, **options)
+    record, rules = read_record(data), read_rules(max_gap, absent, tail)
+    check_options(threshold, separation, per_year, rules)
+    values, level = record.values, None
+    if threshold is not None:
+        level = _as_threshold(record, threshold, tail)
+        values = declustered(values, record.timeline, level, separation, tail)
+    if isinstance(options.get("covariates"), Mapping):
+        items = options["covariates"].items()
+        options["covariates"] = {name: _with_dates(record, given) for name, given in items}
+
+    def fit(per_year: Any) -> Fit:
+        series = record.like_source(values)
+        return fitting.fit_gpd(series, level, per_year=per_year, tail=tail, **options)
+
+    if per_year is not None:
+        return fit(per_year)
+    return fit_in_years(fit, values, record.timeline, rules, record.names)
 
 
-def _by_date(record: Record, covariate: Any) -> Any:
-    pd = require("pandas", "pandas")
-    if isinstance(covariate, (pd.Series, pd.DataFrame)):
-        own = read_record(covariate)
-        return own.like_source(own.values, own.index).reindex(record.index)
-    if not record.source.index.is_monotonic_increasing or record.source.index.has_duplicates:
+def _with_dates(record: Record, covariate: Any) -> Any:
+    """One without labels goes with the rows as they came, which may have been put in order."""
+    covariate = as_pandas(covariate) if has_dates(covariate) else covariate
+    axes = input_axes(covariate)
+    if (not axes or is_unlabelled(axes[0].labels)) and record.is_rearranged:
         raise ValueError("the dates are out of order or repeated: pass covariates with their dates")
     return covariate
 
 
-def _years(record: Record, max_gap: Any) -> np.ndarray:
-    return (
-        ~np.isnan(record.values) @ record.timeline.covered(max_gap) / record.timeline.year_seconds
-    )
-
-
-def _as_threshold(record: Record, threshold: Any) -> np.ndarray:
-    if record.values.ndim == 2 and hasattr(threshold, "reindex"):
-        threshold = threshold.reindex(record.source.columns)
-    levels = np.asarray(as_float(threshold, "threshold"), record.values.dtype)
+def _as_threshold(record: Record, threshold: Any, tail: str) -> np.ndarray:
+    levels = as_numbers(by_series("threshold", threshold, record.layout), "threshold")
     if levels.shape not in ((), record.values.shape[:-1]):
         raise ValueError(f"threshold has shape {levels.shape}: pass one, or one for each column")
-    return levels
-
-
-def _is_peak(record: Record, threshold: np.ndarray, separation: Any, tail: str) -> np.ndarray:
-    longest = 0 if separation is None else as_seconds("separation", separation)
-    heights = upturned(tail, record.values)
-    exceeds = heights > upturned(tail, threshold)[..., None]
-    is_peak = np.zeros(heights.shape, bool)
-    for height, over, marks in zip(*np.atleast_2d(heights, exceeds, is_peak), strict=True):
-        rows = np.flatnonzero(over)
-        starts = np.diff(record.timeline.seconds[rows], prepend=-np.inf) > longest
-        marks[rows[np.lexsort((-height[rows], np.cumsum(starts)))][starts]] = True
-    return is_peak
-
-
-def _declustered(record: Record, threshold: np.ndarray, separation: Any, tail: str) -> Any:
-    level = threshold[..., None]
-    lowered = (upturned(tail, record.values - level) > 0) & ~_is_peak(
-        record, threshold, separation, tail
-    )
-    return record.like_source(np.where(lowered, level, record.values), record.index)
+    return settled_threshold(record.values, levels, tail, record.source.iloc[:0].to_numpy().dtype)

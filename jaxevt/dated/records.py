@@ -1,53 +1,137 @@
-"""Reads a pandas object with a time index."""
+"""Reads a record that has dates: a pandas object, or another library's frame."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from jaxevt._core.calendars import as_dates, shown
+from jaxevt._core.columns import columns_of, foreign_frame, is_pandas
 from jaxevt._core.inputs import as_host_series
+from jaxevt._core.matching import Layout, read_layout
 from jaxevt._core.optional import require
 from jaxevt.dated.timeline import Timeline, read_timeline
+
+
+class Dates(NamedTuple):
+    """The dates of a record, put in order and without their repeats.
+
+    Attributes:
+        index: Those dates.
+        order: The rows in time order; None if they are.
+        starts: Where each date starts among the ordered rows; None if none repeats.
+    """
+
+    index: Any
+    order: np.ndarray | None
+    starts: np.ndarray | None
+
+    def arrange(self, values: np.ndarray) -> np.ndarray:
+        """Series (..., rows) as (..., dates)."""
+        values = values if self.order is None else values[..., self.order]
+        if self.starts is None:
+            return values
+        low, high = (pick.reduceat(values, self.starts, axis=-1) for pick in (np.fmin, np.fmax))
+        differs = (low < high).reshape(-1, len(self.index)).any(axis=0)
+        if differs.any():
+            raise ValueError(
+                f"{differs.sum()} dates have conflicting values, the first {self.index[differs][0]}"
+                ": choose one, as with data.groupby(level=0).max(), or give them their time zone"
+            )
+        return high
+
+
+def read_dates(index: Any) -> Dates:
+    """From a `DatetimeIndex`, `PeriodIndex` or `CFTimeIndex`."""
+    index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
+    if index.hasnans:
+        raise ValueError(f"the index has {index.isna().sum()} missing dates: drop those rows")
+    order = None if index.is_monotonic_increasing else index.argsort(kind="stable")
+    index = index if order is None else index[order]
+    starts = np.flatnonzero(~index.duplicated()) if index.has_duplicates else None
+    return Dates(index if starts is None else index[starts], order, starts)
 
 
 class Record(NamedTuple):
     """A Series or DataFrame in time order, with its values as (n,) or (columns, n)."""
 
     source: Any
-    index: Any
+    dates: Dates
     values: np.ndarray
     timeline: Timeline
+    is_rearranged: bool
 
-    def like_source(self, values: Any, index: Any) -> Any:
-        pd = require("pandas", "pandas")
+    @property
+    def layout(self) -> Layout:
+        return cast(Layout, read_layout(self.source))
+
+    @property
+    def names(self) -> Any:
+        return self.source.columns if self.values.ndim == 2 else None
+
+    def like_source(self, values: Any, index: Any = None) -> Any:
+        pd, index = require("pandas", "pandas"), self.dates.index if index is None else index
         if self.values.ndim == 1:
             return pd.Series(values, index, name=self.source.name)
-        frame = pd.DataFrame(dict(enumerate(values)), index)
-        return frame.set_axis(self.source.columns, axis=1)
+        return pd.DataFrame(dict(enumerate(values)), index).set_axis(self.names, axis=1)
+
+
+def _date_columns(frame: Any) -> list[str]:
+    return [
+        name for name, kind in frame.schema.items() if type(kind).__name__ in ("Date", "Datetime")
+    ]
+
+
+def has_dates(data: Any) -> bool:
+    """Whether this is another library's frame with a column of dates."""
+    return (frame := foreign_frame(data)) is not None and bool(_date_columns(frame))
+
+
+def as_pandas(data: Any) -> Any:
+    """Another library's frame, indexed by its column of dates. All else is left as it is."""
+    if (frame := foreign_frame(data)) is None:
+        return data
+    pd, times = require("pandas", "pandas"), _date_columns(frame)
+    if len(times) != 1:
+        raise TypeError(f"the frame must have one column of dates, but has {times or 'none'}")
+    column = frame[times[0]]
+    zone = getattr(column.dtype, "time_zone", None)
+    column = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None) if zone else column
+    index = pd.DatetimeIndex(column.to_numpy(), name=times[0])
+    index = index.tz_localize("UTC").tz_convert(zone) if zone else index
+    return pd.DataFrame(dict(columns_of(frame.drop(times[0]).to_native())), index)
+
+
+def _widened(data: Any) -> Any:
+    """A record on (station, date), with a column for each station."""
+    index = data.index
+    times = [i for i, level in enumerate(index.levels) if as_dates(level) is not None]
+    if len(times) != 1:
+        raise TypeError(f"one level of the index must hold dates, but {len(times)} do")
+    if index.has_duplicates:
+        repeats = data.groupby(level=list(range(index.nlevels)), observed=True, dropna=False)
+        data, low = repeats.max(), repeats.min()
+        if (differs := np.asarray(low < data).reshape(len(data), -1).any(axis=1)).any():
+            raise ValueError(f"these rows have conflicting values: {shown(data.index[differs])}")
+    others = [level for level in range(index.nlevels) if level != times[0]]
+    return data.unstack(others) if others else data.set_axis(data.index.get_level_values(0))
 
 
 def read_record(data: Any) -> Record:
-    pd = require("pandas", "pandas")
-    if not isinstance(data, (pd.Series, pd.DataFrame)):
-        raise TypeError(f"data must be a pandas Series or DataFrame, but got {type(data).__name__}")
-    index = data.index.to_timestamp() if isinstance(data.index, pd.PeriodIndex) else data.index
-    if not isinstance(index, pd.DatetimeIndex):
-        if index.inferred_type not in ("date", "datetime", "datetime64"):
-            raise TypeError(
-                f"the index of data holds {index.inferred_type} values, not dates: convert it with "
-                "pd.to_datetime(data.index, format=...), or set the date column as the index"
-            )
-        index = pd.DatetimeIndex(index)
-    if index.hasnans:
-        raise ValueError(f"the index has {index.isna().sum()} missing dates: drop those rows")
-    order = index.argsort(kind="stable")
-    index, values = index[order], as_host_series(data, "data")[..., order]
-    if index.has_duplicates:
-        starts = np.flatnonzero(~index.duplicated())
-        low, high = (pick.reduceat(values, starts, axis=-1) for pick in (np.fmin, np.fmax))
-        index, values, differs = index[starts], high, np.atleast_2d(low < high).any(axis=0)
-        if differs.any():
-            raise ValueError(
-                f"{differs.sum()} dates have conflicting values, the first {index[differs][0]}: "
-                "choose one, as with data.groupby(level=0).max(), or give the index its time zone"
-            )
-    return Record(data, index, values, read_timeline(index))
+    data = as_pandas(data)
+    if not is_pandas(data):
+        hint = ": for xarray, use jaxevt.xarray" if hasattr(data, "dims") else ""
+        raise TypeError(
+            "data must be a pandas Series or DataFrame indexed by date, or another frame with a "
+            f"column of dates, but got {type(data).__name__}{hint}"
+        )
+    is_long = hasattr(data.index, "levels")
+    data = _widened(data) if is_long else data
+    if (index := as_dates(data.index)) is None:
+        raise TypeError(
+            f"the index of data holds {data.index.inferred_type} values, not dates: convert it "
+            "with pd.to_datetime(data.index, format=...), or set the date column as the index"
+        )
+    dates = read_dates(index)
+    values = dates.arrange(as_host_series(data, "data"))
+    is_rearranged = is_long or dates.order is not None or dates.starts is not None
+    return Record(data, dates, values, read_timeline(dates.index), is_rearranged)

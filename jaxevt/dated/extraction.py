@@ -1,0 +1,123 @@
+"""Block extremes, peaks and fits of series (..., n) on a timeline, for pandas and xarray alike."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxevt._core.checks import check_values
+from jaxevt._core.exceedance import settle
+from jaxevt._core.inputs import as_numbers, upturned
+from jaxevt.dated.coverage import LEAST_SHARE, Rules, accounts, time_observed, warn_of_doubts
+from jaxevt.dated.timeline import Blocking, Timeline, as_seconds
+from jaxevt.univariate.result import Fit
+
+
+def check_min_share(min_share: float) -> None:
+    check_values("min_share", min_share, lambda v: (v >= 0) & (v <= 1), "from 0 to 1")
+
+
+def block_extremes(
+    values: np.ndarray,
+    timeline: Timeline,
+    blocking: Blocking,
+    rules: Rules,
+    min_share: float,
+    names: Any = None,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each block's maximum, its position or -1, and the share of the block that was observed."""
+    flat = values.reshape(-1, values.shape[-1])
+    shape = (len(flat), blocking.seconds.size)
+    top, place, share = np.full(shape, np.nan, values.dtype), np.full(shape, -1), np.zeros(shape)
+    member = blocking.of_month[timeline.month - timeline.first_month]
+    counted = np.flatnonzero(member >= 0)
+    blocks, starts = np.unique(member[counted], return_index=True)
+    for block, rows in zip(blocks, np.split(counted, starts[1:]), strict=False):
+        part = flat[:, rows]
+        top[:, block] = np.fmax.reduce(part, axis=-1)
+        place[:, block] = rows[np.argmax(part == top[:, [block]], axis=-1)]
+
+    doubts: dict[int, float] = {}
+    for members, account in accounts(timeline, flat, rules):
+        own = np.minimum(blocking.total(account.by_month) / blocking.seconds, 1)
+        is_read = ~np.isnan(top[members[0]])
+        share[members] = own = np.where(is_read & ~(blocking.total(account.has_outage) > 0), 1, own)
+        inner = own[is_read][1:-1]  # a record may well start and end within a block
+        dropped = np.count_nonzero(inner < min(min_share, LEAST_SHARE))
+        if rules.counts_gaps and account.is_doubtful:
+            doubts |= dict.fromkeys(members, account.share)
+        elif rules == Rules(None, None) and dropped > max(1, (1 - LEAST_SHARE) * inner.size):
+            doubts |= dict.fromkeys(members, inner.mean())
+    warn_of_doubts(doubts, len(flat), names, rules)
+    is_kept = ~np.isnan(top) & (share >= min_share - 1e-9)
+    found = np.where(is_kept, top, np.nan), np.where(is_kept, place, -1), share
+    return tuple(part.reshape(*values.shape[:-1], -1) for part in found)  # type: ignore[return-value]
+
+
+def settled_threshold(values: np.ndarray, threshold: Any, tail: str, stored: Any) -> np.ndarray:
+    """In the precision of the values, which were `stored` in that dtype, whatever JAX's is."""
+    level = np.asarray(as_numbers(threshold, "threshold"), np.float16 if stored == "f2" else float)
+    level = upturned(tail, level.astype(values.dtype))
+    return upturned(tail, np.asarray(settle(upturned(tail, values), level, values.dtype)))
+
+
+def find_peaks(
+    values: np.ndarray, timeline: Timeline, level: np.ndarray, separation: Any, tail: str
+) -> np.ndarray:
+    """Marks the most extreme value of each cluster of exceedances."""
+    heights, level = upturned(tail, values), upturned(tail, level)
+    exceeds = heights > level[..., None]
+    if separation is None:
+        return exceeds
+    series, rows = np.divmod(np.flatnonzero(exceeds), exceeds.shape[-1])
+    apart = np.diff(timeline.seconds[rows], prepend=-np.inf) > as_seconds("separation", separation)
+    starts = apart | (np.diff(series, prepend=-1) > 0)
+    by_height = np.lexsort((-np.broadcast_to(heights, exceeds.shape)[exceeds], np.cumsum(starts)))
+    is_peak = np.zeros(exceeds.shape, bool)
+    is_peak.ravel()[(series * exceeds.shape[-1] + rows)[by_height][starts]] = True
+    return is_peak
+
+
+def declustered(
+    values: np.ndarray, timeline: Timeline, level: np.ndarray, separation: Any, tail: str
+) -> np.ndarray:
+    """The series with each exceedance that is no peak moved to the threshold."""
+    if separation is None:
+        return values
+    exceeds = find_peaks(values, timeline, level, None, tail)
+    is_peak = find_peaks(values, timeline, level, separation, tail)
+    return np.where(exceeds & ~is_peak, level[..., None], values)
+
+
+def fit_in_years(
+    fit: Any, values: np.ndarray, timeline: Timeline, rules: Rules, names: Any = None
+) -> Fit:
+    """Calls `fit(per_year)` so that return periods count the years that were observed."""
+    years, slots = time_observed(timeline, values, rules, names)
+    readings = np.sum(~np.isnan(values), axis=-1)
+    per_year = np.where(readings > 0, slots, 1) / np.where(readings > 0, years, 1)
+    result = fit(per_year)
+    if not rules.counts_gaps:
+        return result
+    # The rows that are not listed are observations too.
+    ratio = np.where(readings > 0, slots, 1) / np.maximum(readings, 1)
+    ratio = ratio.reshape(ratio.shape + (1,) * result.model.k_ndim)
+    total = np.round(np.asarray(result.n_total) * ratio)
+    with np.errstate(invalid="ignore"):
+        rate = jnp.asarray(np.asarray(result.n) / total, result.rate.dtype)
+    full = dataclasses.replace(result, n_total=jnp.asarray(total, result.n_total.dtype), rate=rate)
+    vars(full).update(vars(result) | vars(full))
+    return full
+
+
+def check_options(threshold: Any, separation: Any, per_year: Any, rules: Rules) -> None:
+    if separation is not None:
+        as_seconds("separation", separation)
+        if threshold is None:
+            raise ValueError("separation sets apart clusters over a threshold: pass one, not k")
+    if per_year is not None and rules != Rules(None, None):
+        raise ValueError(
+            "per_year takes the place of the dates, so max_gap and absent would have no effect: "
+            "pass per_year or those"
+        )

@@ -1,0 +1,102 @@
+"""The fit of one block of cells, as NumPy arrays, wherever Dask runs it."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxevt._core.inputs import as_host_series
+from jaxevt._core.status import Status
+from jaxevt.dated.coverage import Rules
+from jaxevt.dated.extraction import declustered, fit_in_years, settled_threshold
+from jaxevt.dated.timeline import Timeline
+from jaxevt.univariate import fitting
+from jaxevt.univariate.model import NAMES
+from jaxevt.univariate.profile import profile_interval
+from jaxevt.univariate.result import Fit
+
+LEVELS = ("return_level", "return_level_se", "return_level_lower", "return_level_upper")
+_BLANKS = {"status": Status.TOO_FEW, "n": 0, "n_total": 0, "years_observed": 0}
+
+
+class Dating(NamedTuple):
+    """The dates of a threshold fit, and the options that use them."""
+
+    timeline: Timeline
+    separation: Any
+    rules: Rules
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """All that a worker needs besides its arrays. Results are where the covariates are zero."""
+
+    family: str
+    by_cell: tuple[str, ...]
+    covariates: tuple[str, ...]
+    outputs: dict[str, tuple[tuple[int, ...], Any]]
+    dating: Dating | None
+    periods: Any
+    level: float
+    interval: str
+    options: dict[str, Any]
+
+    def __call__(self, x: np.ndarray, *others: np.ndarray) -> list[np.ndarray]:
+        cores = [1, *[0] * len(self.by_cell), *[2] * len(self.covariates)]
+        arrays = list(zip((x, *others), cores, strict=True))
+        batch = np.broadcast_shapes(*(a.shape[: a.ndim - core] for a, core in arrays))
+        live = np.broadcast_to(~np.isnan(x).all(axis=-1), batch)
+
+        def of_live_cells(array: np.ndarray, core: int) -> np.ndarray:
+            own = array.shape[array.ndim - core :]
+            if core != 1 and array.size == np.prod(own):
+                return array.reshape(own)
+            return np.broadcast_to(array, batch + own)[live]
+
+        found = self._answers(*(of_live_cells(*pair) for pair in arrays)) if live.any() else {}
+        results = []
+        for name, (shape, dtype) in self.outputs.items():
+            results.append(np.full(batch + shape, _BLANKS.get(name, np.nan), dtype))
+            if found:
+                results[-1][live] = found[name]
+        return results
+
+    def _fit(self, x: np.ndarray, by_cell: dict[str, Any], design: Any) -> tuple[Fit, np.ndarray]:
+        """The fit, and the series that it is of."""
+        fixed = {name: by_cell.pop(name) for name in NAMES if name in by_cell}
+        options = {"covariates": design, "fixed": fixed, **self.options}
+        if self.dating is None:
+            return getattr(fitting, f"fit_{self.family}")(x, **by_cell, **options), x
+        (timeline, separation, rules), tail = self.dating, options.get("tail", "upper")
+        level = by_cell.get("threshold")
+        if separation is not None:
+            x, stored = as_host_series(x.T, "data"), x.dtype
+            level = settled_threshold(x, level, tail, stored)
+            x = declustered(x, timeline, level, separation, tail)
+
+        def fit(per_year: Any) -> Fit:
+            return fitting.fit_gpd(x, level, per_year=per_year, **options)
+
+        if "per_year" in by_cell:
+            return fit(by_cell["per_year"]), x
+        return fit_in_years(fit, x, timeline, rules), x
+
+    def _answers(self, x: np.ndarray, *others: np.ndarray) -> dict[str, Any]:
+        by_cell = dict(zip(self.by_cell, others, strict=False))
+        design = dict(zip(self.covariates, others[len(by_cell) :], strict=True)) or None
+        fit, x = self._fit(x, by_cell, design)
+        at = design and {name: np.zeros(c.shape[-1]).squeeze() for name, c in design.items()}
+        found = vars(fit) | fit.params._asdict()
+        found["years_observed"] = fit.years_observed if self.family == "gpd" else fit.n
+        found |= {f"{name}_se": se for name, se in fit.se._asdict().items()}
+        for name, slopes in fit.slopes.items():
+            found |= {f"{name}_slopes": slopes.value, f"{name}_slopes_se": slopes.se}
+        if self.periods is not None:
+            levels = fit.return_level(self.periods, at=at)
+            if self.interval == "wald":
+                bounds = levels.interval(self.level)
+            else:
+                settings = {"period": self.periods, "level": self.level, "at": at}
+                bounds = profile_interval(fit, x, "return_level", covariates=design, **settings)
+            found |= dict(zip(LEVELS, (levels.value, levels.se, *bounds), strict=True))
+        return found
