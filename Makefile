@@ -1,15 +1,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-all lint docs benchmarks
+.PHONY: demo test test-slow test-all lint docs benchmarks
 
 demo: $(VENV)/examples.installed
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/dev.installed
 	$(PYTEST) -m "not slow" $(TESTS)
+
+test-slow: $(VENV)/dev.installed
+	$(PYTEST) -m slow $(TESTS)
 
 test-all: $(VENV)/dev.installed
 	$(PYTEST) $(TESTS)

@@ -43,6 +43,7 @@ def test_every_public_estimator_has_a_case():
 
 @each_estimator
 def test_contract(name):
+    """One test for each estimator, so that its checks share their traces and programs."""
     case, data = CASES[name], batch(CASES[name].data)
     together = case.call(data)
     assert np.isfinite(floats(together)[0][::4]).any()
@@ -76,6 +77,8 @@ def test_contract(name):
 
     if case.gradient:
         check_gradient(case, data)
+    check_modes(case, data, together)
+    check_no_tracer_leaks(case, data)
 
 
 def check_gradient(case, data):
@@ -92,27 +95,22 @@ def check_gradient(case, data):
     close(np.sum(gradient * direction), directional_difference(total, data, direction, 1e-7), 1e-3)
 
 
-@each_estimator
-def test_no_tracer_leaks(name):
-    gc.freeze()  # the check collects garbage at every trace, which is slow on a large heap
-    try:
-        with jax.checking_leaks():
-            shapes = jax.eval_shape(CASES[name].call, batch(CASES[name].data)[0])
-    finally:
-        gc.unfreeze()
-    assert floats(shapes)
-
-
-@each_estimator
-def test_checking_modes(name):
-    case, data = CASES[name], batch(CASES[name].data)
-
+def check_modes(case, data, expected):
     def total(x):
         return sum(jnp.sum(leaf) for leaf in floats(case.call(x)))
 
-    expected = case.call(data)
     with jax.numpy_rank_promotion("raise"):
         with jax.disable_jit():
             trees_close(case.call(data), expected, 0, 0)
         if case.gradient:
             assert jax.eval_shape(jax.grad(total), data).shape == data.shape
+
+
+def check_no_tracer_leaks(case, data):
+    gc.freeze()  # the check collects garbage at every trace, which is slow on a large heap
+    try:
+        with jax.checking_leaks():
+            shapes = jax.eval_shape(case.call, data[0])
+    finally:
+        gc.unfreeze()
+    assert floats(shapes)
