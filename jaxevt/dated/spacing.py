@@ -87,7 +87,11 @@ def _recurring(
     wait = np.sort(waits)[np.arange(rows.size), cycles // 10]
     # Chance also leaves times empty, but does not repeat the readings on both sides of them.
     slack = np.minimum(margin, wait / 4)[:, None]
-    alike = (abs(times[last] - point) <= slack) & (gaps[last] <= wait[:, None] + 2 * slack) & counts
+    ends = (
+        times[last] - point,
+        times[last] + gaps[last] - point - np.where(cycles, wait, 0)[:, None],
+    )
+    alike = counts & (abs(ends[0]) <= slack) & (abs(ends[1]) <= slack)
     return np.where(alike.sum(axis=1) >= max(2, shifts.size // 5), wait, 0)
 
 
