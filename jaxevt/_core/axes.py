@@ -44,7 +44,7 @@ def insert_axes(array: Data, count: int, core_ndim: int) -> Data:
         return array
     # JAX would compile, and keep, a program for each shape.
     if isinstance(array, jax.Array) and not (is_traced(array) or array.committed):
-        array = np.asarray(array) if array.device.platform == "cpu" else array
+        array = np.asarray(array) if min(array.devices()).platform == "cpu" else array
     split = array.ndim - core_ndim
     return array.reshape(array.shape[:split] + (1,) * count + array.shape[split:])
 

@@ -152,7 +152,7 @@ def _settle_on_host(x: np.ndarray, level: np.ndarray, dtype: Any, warns: bool) -
         matters = (near.ties >= np.maximum(3, 0.05 * exceeding)) & (near.spacing < np.inf)
         for i in np.flatnonzero(is_near & matters & (after == before)):
             crowded.append((near.ties[i], exceeding[i], near.tied[i] - before[i]))
-    if warns and crowded and not is_quiet():
+    if warns and crowded and not (is_grid and is_quiet()):
         ties, exceeding, gap = crowded[0]
         warn(
             f"{ties:,} of {exceeding:,} exceedances are ties only {gap:.2g} beyond the threshold"

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxevt._core.axes import bucket
+from jaxevt._core.calendars import as_dates
 from jaxevt._core.checks import check_choice, check_values
 from jaxevt._core.columns import column_names, columns_of
+from jaxevt._core.labels import input_axes, is_xarray
 from jaxevt._core.pytree import Data, is_traced
 from jaxevt._core.status import FillValueWarning, PrecisionWarning, warn
 
@@ -79,11 +81,12 @@ def as_host_series(x: Data, name: str) -> np.ndarray:
 
 def check_time_order(x: Data) -> None:
     """For estimators that take the order of the values for that of time."""
-    index = getattr(x, "index", None)
-    if hasattr(index, "month") and not (index.is_monotonic_increasing and index.is_unique):  # type: ignore[union-attr]
-        raise ValueError(
-            "the dates of x are out of order or repeated: use jaxevt.dated, or sort them"
-        )
+    axes = input_axes(x)
+    for dates in (as_dates(axis.labels) for axis in (axes if is_xarray(x) else axes[:1])):
+        if dates is not None and not (dates.is_monotonic_increasing and dates.is_unique):
+            raise ValueError(
+                "the dates of x are out of order or repeated: use jaxevt.dated, or sort them"
+            )
 
 
 def warn_of_fill_values(array: np.ndarray, name: str) -> None:

@@ -88,6 +88,8 @@ def test_a_tie_that_rounding_cannot_explain_is_named():
     for x, level in ((DEGREES + 0.004, 33), (DEGREES * 1.0, 33 - 1e-6)):
         with pytest.warns(evt.RecordWarning, match=f"{ties} of {(DEGREES >= 33).sum()} exceed"):
             assert evt.fit_gpd(x, level, fixed={"shape": 0}).n == (DEGREES >= 33).sum()
+    with pytest.warns(evt.RecordWarning, match=f"{ties} of"):
+        evt.xarray.fit_gpd(xr.DataArray(DEGREES + 0.004, dims="time"), 33, fixed={"shape": 0})
     assert len(evt.dated.peaks(pd.Series(DEGREES, DAYS), 33 - 1e-9)) == (DEGREES >= 33).sum()
 
 

@@ -114,6 +114,7 @@ def test_thresholds_are_matched_by_column_name():
         (lambda s: dated.block_maxima(s, start_month=13), ValueError, "start_month"),
         (lambda s: dated.peaks(s, 30, separation=48), ValueError, "'48h'"),
         (lambda s: evt.decluster(s[::-1], 30), ValueError, "out of order"),
+        (lambda s: evt.decluster(s[::-1].to_xarray(), 30), ValueError, "out of order"),
         (lambda s: evt.block_maxima(s, "year"), TypeError, "jaxevt.dated"),
     ],
 )
