@@ -117,8 +117,7 @@ class Tabular:
             place = zip(axes, np.unravel_index(row, shape), strict=True)
             labels = [_cell(axis.labels[i], 10) if axis else i for axis, i in place]
             rows.append([*labels, *(values[row] for values in columns.values())])
-        rest = math.prod(shape) - _MOST_SHOWN
-        remarks = [f"and {rest:,} more rows"] * (rest > 0)
+        remarks = _more_rows(math.prod(shape))
         remarks += [f"Return periods count {unit}"] if (unit := self._unit()) else []
         return [[_cell(value) for value in row] for row in rows], remarks
 
@@ -165,22 +164,44 @@ def _column_name(path: str) -> str:
     return path.removesuffix("_value")
 
 
-def shared_shape(tree: Any) -> tuple[int, ...]:
-    """The leading axes that all the leaves of a user's statistic have."""
-    sizes = zip(*map(np.shape, jax.tree.leaves(tree)), strict=False)
-    return tuple(same[0] for same in itertools.takewhile(lambda s: len(set(s)) == 1, sizes))
+class TabularTrees(Tabular):
+    """A result whose fields are each a tree like a user's statistic."""
+
+    def _trees(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _shape(self) -> tuple[int, ...]:
+        """The leading axes that all the leaves have."""
+        sizes = zip(*map(np.shape, jax.tree.leaves(self._trees())), strict=False)
+        return tuple(same[0] for same in itertools.takewhile(lambda s: len(set(s)) == 1, sizes))
+
+    def _outputs(self) -> dict[str, dict[str, Any]]:
+        """For each number that the statistic returns, its column of each field."""
+        trees, ndim, outputs = self._trees(), len(self._shape()), {}
+        for row in zip(*map(jax.tree.leaves_with_path, trees.values()), strict=True):
+            path = jax.tree_util.keystr(row[0][0], simple=True, separator="_")
+            for entry in np.ndindex(np.shape(row[0][1])[ndim:]):
+                columns = [np.asarray(leaf)[..., *entry].ravel() for _, leaf in row]
+                name = "_".join(filter(None, [path, *map(str, entry)]))
+                outputs[name] = dict(zip(trees, columns, strict=True))
+        return outputs
+
+    def _columns(self, named: bool) -> dict[str, Any]:
+        return {
+            f"{name}_{field}" if name else field: column
+            for name, fields in self._outputs().items()
+            for field, column in fields.items()
+        }
+
+    def _cells(self) -> tuple[list[list[str]], list[str]]:
+        if self._shape() or len(outputs := self._outputs()) < 2:
+            return super()._cells()
+        rows = [[name, *(_cell(c[0]) for c in fields.values())] for name, fields in outputs.items()]
+        return [["", *self._trees()], *rows[:_MOST_SHOWN]], _more_rows(len(rows))
 
 
-def columns_of_trees(fields: dict[str, Any], shape: tuple[int, ...]) -> dict[str, Any]:
-    """Columns for fields that are each a tree like a user's statistic, such as `shape_se`."""
-    columns = {}
-    for row in zip(*map(jax.tree.leaves_with_path, fields.values()), strict=True):
-        name = jax.tree_util.keystr(row[0][0], simple=True, separator="_")
-        for entry in np.ndindex(np.shape(row[0][1])[len(shape) :]):
-            for field, (_, leaf) in zip(fields, row, strict=True):
-                parts = [name, *map(str, entry), field]
-                columns["_".join(filter(None, parts))] = np.asarray(leaf)[..., *entry].ravel()
-    return columns
+def _more_rows(size: int) -> list[str]:
+    return [f"and {size - _MOST_SHOWN:,} more rows"] * (size > _MOST_SHOWN)
 
 
 def axes_of(result: Tabular) -> list[Axis | None]:

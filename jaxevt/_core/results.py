@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
 from jaxevt._core.checks import check_level
-from jaxevt._core.frames import Tabular, columns_of_trees, shared_shape
+from jaxevt._core.frames import Tabular, TabularTrees
 from jaxevt._core.labelled import labelled
 from jaxevt._core.programs import compiled
 from jaxevt._core.pytree import Array, pytree
@@ -20,16 +20,13 @@ class _Bounds(NamedTuple):
     upper: Array
 
 
-class Interval(_Bounds, Tabular):
+class Interval(_Bounds, TabularTrees):
     """A confidence interval, (lower, upper). A side that the data does not bound is infinite."""
 
     __repr__ = Tabular.__repr__
 
-    def _shape(self) -> tuple[int, ...]:
-        return shared_shape(self.lower)
-
-    def _columns(self, named: bool) -> dict[str, Any]:
-        return columns_of_trees(self._asdict(), self._shape())
+    def _trees(self) -> dict[str, Any]:
+        return self._asdict()
 
 
 @pytree

@@ -48,7 +48,9 @@ def numerical_settings() -> dict[str, Any]:
     return {name: getattr(jax.config, name) for name in _NUMERICAL}
 
 
-def standard_modes() -> contextlib.AbstractContextManager[None]:
-    if all(getattr(jax.config, name) == value for name, value in _STANDARD.items()):
-        return contextlib.nullcontext()
-    return applied(_STANDARD)
+@contextlib.contextmanager
+def standard_modes() -> Iterator[None]:
+    """A context, or a decorator, in which our own arithmetic runs."""
+    are_standard = all(getattr(jax.config, name) == value for name, value in _STANDARD.items())
+    with contextlib.nullcontext() if are_standard else applied(_STANDARD):
+        yield

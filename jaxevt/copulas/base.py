@@ -16,6 +16,7 @@ from jaxevt._core.implicit import increasing_root
 from jaxevt._core.inputs import as_float
 from jaxevt._core.programs import compiled
 from jaxevt._core.pytree import Array, Data, pytree, static
+from jaxevt._core.settings import standard_modes
 from jaxevt._core.special import gauss_legendre
 from jaxevt._core.user_code import Extensible
 from jaxevt.distributions.base import as_parameter
@@ -197,20 +198,24 @@ class Copula(JointLaw):
         value = jnp.clip(self._conditional(first, second), 0, 1)
         return jnp.where(u[1] <= 0, 0, jnp.where(u[1] >= 1, 1, value))
 
+    @standard_modes()
     def chi_at(self, u: Data) -> Array:
         """For a pair, chi(u) = 2 - log C(u, u) / log u."""
         u = as_float(u, "u")
         return 2 - jnp.log(self.cdf(jnp.stack([u, u], axis=-1))) / jnp.log(u)
 
+    @standard_modes()
     def chibar_at(self, u: Data) -> Array:
         """For a pair, chibar(u) = 2 log(1 - u) / log P(U > u, V > u) - 1."""
         u = as_float(u, "u")
         return 2 * jnp.log1p(-u) / jnp.log(self.sf(jnp.stack([u, u], axis=-1))) - 1
 
+    @standard_modes()
     def tail_ratio(self, points: Data, t: float) -> Array:
         """The joint tail at chances t * points over that at (t, t). As t falls it tends to G."""
         return self.joint_tail(t * as_float(points, "points")) / self.joint_tail([t, t])
 
+    @standard_modes()
     def upper_tail_cdf(self, points: Data, t: float) -> Array:
         """The copula of a pair, given that both are among the largest share `t`."""
         beyond = 1 - jnp.asarray(as_float(points, "points"))

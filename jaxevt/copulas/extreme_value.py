@@ -12,6 +12,7 @@ from jaxevt._core.implicit import increasing_root
 from jaxevt._core.inputs import as_float
 from jaxevt._core.programs import compiled
 from jaxevt._core.pytree import Array, Data
+from jaxevt._core.settings import standard_modes
 from jaxevt._core.special import tanh_sinh
 from jaxevt.copulas.base import Copula, Corner
 from jaxevt.distributions.base import open_uniform
@@ -40,6 +41,7 @@ class ExtremeValue(Copula):
         """Pickands' function A(t) = l(1 - t, t). R's evd has A(1 - t)."""
         return _pickands(0, self, as_float(t, "t"))
 
+    @standard_modes()
     def exponent_measure(self, *z: Data) -> Array:
         """V(z) = l(1 / z), minus the log of the joint cdf on unit Frechet margins."""
         limits = jnp.finfo(jnp.result_type(float))
@@ -51,6 +53,7 @@ class ExtremeValue(Copula):
         """The density A''(w) of the angular measure H, at the first variable's share w."""
         return _pickands(2, self, as_float(w, "w"))
 
+    @standard_modes()
     def spectral_cdf(self, w: Data) -> Array:
         """H[0, w] = 1 + A'(w), which has total mass 2."""
         w = as_float(w, "w")

@@ -8,6 +8,7 @@ from jaxevt._core.checks import as_count, check_choice
 from jaxevt._core.implicit import increasing_root
 from jaxevt._core.inputs import as_float, as_k, as_table
 from jaxevt._core.pytree import Array, Data, pytree
+from jaxevt._core.settings import standard_modes
 from jaxevt._core.sorting import largest, lexsort, positions, take
 from jaxevt._core.status import Status, failure, first_status, nan_unless, reported, usable
 from jaxevt.copulas import MaxLinear
@@ -32,6 +33,7 @@ class AngularMeasure:
     weights: Array
     status: Array
 
+    @standard_modes()
     def cdf(self, w: Data) -> Array:
         """The mass of the points whose first coordinate is at most the share `w` of their sum."""
         w, share = as_float(w, "w"), self.points[..., 0] / jnp.sum(self.points, axis=-1)

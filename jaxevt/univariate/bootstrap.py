@@ -10,7 +10,7 @@ import numpy as np
 from jaxevt._core.axes import Batched, insert_axes, observations, per_series
 from jaxevt._core.batching import map_series
 from jaxevt._core.checks import as_count, as_key, check_choice, check_level, replicate_numbers
-from jaxevt._core.frames import Tabular, columns_of_trees, shared_shape
+from jaxevt._core.frames import TabularTrees
 from jaxevt._core.inputs import as_series, as_table, check_time_order
 from jaxevt._core.labelled import labelled
 from jaxevt._core.loops import varying
@@ -29,7 +29,7 @@ from jaxevt.univariate.samples import Series
 
 
 @pytree
-class Bootstrap(Tabular):
+class Bootstrap(TabularTrees):
     """A statistic and its replicates. Each field is a pytree like the statistic's result.
 
     Attributes:
@@ -62,12 +62,8 @@ class Bootstrap(Tabular):
 
         return Interval(bound((1 - level) / 2), bound((1 + level) / 2))
 
-    def _shape(self) -> tuple[int, ...]:
-        return shared_shape(self.value)
-
-    def _columns(self, named: bool) -> dict[str, Any]:
-        fields = {name: getattr(self, name) for name in ("value", "se", "bias", "failed")}
-        return columns_of_trees(fields, self._shape())
+    def _trees(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("value", "se", "bias", "failed")}
 
 
 @labelled(data="x")

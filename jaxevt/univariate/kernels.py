@@ -21,6 +21,7 @@ from jaxevt._core.checks import check_positive, check_values
 from jaxevt._core.linalg import matmul
 from jaxevt._core.pytree import Array, Data, pytree, static
 from jaxevt._core.reductions import running_sum
+from jaxevt._core.settings import standard_modes
 from jaxevt._core.special import tanh_sinh
 from jaxevt._core.user_code import Extensible
 
@@ -33,10 +34,12 @@ class Kernel(Extensible):
     def __call__(self, t: Array) -> Array:
         raise NotImplementedError
 
+    @standard_modes()
     def asymptotic_variance(self, index: Data) -> Array:
         """k times the variance of the estimate: index^2 times the integral of K^2."""
         return jnp.square(index) * self._integral(lambda t: self(t) ** 2, index)
 
+    @standard_modes()
     def asymptotic_bias(self, index: Data, tau: Data) -> Array:
         """Per unit of second-order term: -index^2 times the integral of t^(index tau) K."""
         return -jnp.square(index) * self._moment(jnp.multiply(index, tau))
@@ -47,6 +50,7 @@ class Kernel(Extensible):
     def _moment(self, power: Data) -> Array:
         return self._integral(lambda t: t**power * self(t), power)
 
+    @standard_modes()
     def _integral(self, integrand: Callable[[Array], Array], like: Data) -> Array:
         nodes, weights = tanh_sinh(jnp.result_type(float, like, *jax.tree.leaves(self)))
         return jnp.sum(jax.vmap(lambda t, weight: weight * integrand(t))(nodes, weights), axis=0)

@@ -87,6 +87,9 @@ class Stability(NamedTuple):
     modified_scale: Estimate
     shape: Estimate
 
+    def __repr__(self) -> str:
+        return "\n".join(f"{name}: {value}" for name, value in self._asdict().items())
+
 
 def parameter_stability(
     x: Data,

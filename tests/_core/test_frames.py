@@ -85,6 +85,8 @@ def test_results_print_as_tables():
 
     result = evt.bootstrap(statistic, FRAME, replicates=9)
     close(result.to_frame()["mean_value"], FRAME.mean().astype(float))
+    alone = repr(evt.bootstrap(statistic, FRAME["Bergen"], replicates=9)).splitlines()
+    assert [line.split()[0] for line in alone[1:]] == ["value", "ends_0", "ends_1", "mean"]
     for shown in (hill.interval(), result, result.interval()):
         assert "Bergen" in repr(shown)
         assert "Array" not in repr(shown)

@@ -77,3 +77,19 @@ def test_ctrl_c_during_a_sort(call, monkeypatch):
         with pytest.raises(KeyboardInterrupt):
             call(x)
     close(evt.ranks(x), stats.rankdata(x))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda u: evt.angular_measure(np.random.default_rng(0).random((50, 2)), 9).cdf(u),
+        lambda u: evt.kernels.Power(np.ones(2)).asymptotic_variance(u),
+        lambda u: evt.copulas.Logistic(np.array([0.5, 0.6])).exponent_measure(u, 1.0),
+        lambda u: evt.GEV(np.ones(2)).cdf(u),
+    ],
+)
+def test_methods_broadcast_when_rank_promotion_raises(call):
+    u = np.linspace(0.1, 0.9, 6).reshape(3, 2)
+    with jax.numpy_rank_promotion("raise"):
+        found = call(u)
+    close(found, call(u))
