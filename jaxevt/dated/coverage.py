@@ -153,8 +153,14 @@ def _with_gaps_observed(timeline: Timeline, spacing: Spacing, rules: Rules) -> A
         so_far[-1],
         int(np.clip(round(so_far[-1] / step), gaps.size + 1, 2**31 - 1)),
         so_far[-1] / (stops[-1] - starts[0]),
-        rules.max_gap is None and gaps.max(initial=0) > 366 * DAY,
+        rules.max_gap is None and _has_stray_gap(gaps),
     )
+
+
+def _has_stray_gap(gaps: np.ndarray) -> bool:
+    """Whether one is too long for a dry spell or an off season."""
+    longest = np.sort(np.append(gaps, [0] * 5))[::-1]
+    return bool(longest[0] > min(366 * DAY, max(60 * DAY, 4 * longest[4])))
 
 
 def warn_of_doubts(doubts: dict[int, float], total: int, names: Any, rules: Rules) -> None:
@@ -165,8 +171,8 @@ def warn_of_doubts(doubts: dict[int, float], total: int, names: Any, rules: Rule
     which += "" if names is None or total == 1 else f", {shown(names[sorted(doubts)])},"
     if rules.counts_gaps:
         message = (
-            f"in {which} a gap of over a year counts as observed, since absent={rules.absent!r}. "
-            "Pass max_gap, the longest gap that is no outage"
+            f"in {which} a gap that looks like an outage counts as observed, even if it is "
+            f"NaN, since absent={rules.absent!r}. Pass max_gap, the longest gap that is no outage"
         )
     else:
         share = (

@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 HOUR, DAY = 3600.0, 86_400.0
 _JITTER = 0.15  # of the interval
-_WINDOW, _CYCLES = 24, 26  # gaps and cycles that are looked at, on either side
+_WINDOW = 24  # gaps among which a longer interval must hold
 _MOST_STEPS = 8.5  # a longer gap is near some multiple of any interval
 _LONGEST_CYCLE = 45 * DAY  # a record of one season leaves open what the others held
 _LONGEST_HOLIDAY, _MOST_HOLIDAYS = 5 * DAY + HOUR, 0.08
@@ -47,10 +47,13 @@ def _local_steps(gaps: np.ndarray) -> np.ndarray:
         base = np.median(gaps[(gaps >= shortest) & (gaps < 1.3 * shortest)])
     steps, width = np.full(gaps.size, base), min(_WINDOW, gaps.size)
     long = np.flatnonzero(gaps > (1 + _JITTER) * base)
-    for first in (long - width + 1, long):
-        first = np.clip(first, 0, gaps.size - width)
+    crowd = int(np.ceil(0.75 * width))
+    if not np.any(long[crowd - 1 :] - long[: max(long.size - crowd + 1, 0)] < width):
+        return steps
+    for before in np.unique(np.linspace(0, width - 1, 7).astype(int)):
+        first = np.clip(long - before, 0, gaps.size - width)
         among = np.searchsorted(long, first + width) - np.searchsorted(long, first)
-        mostly_long = np.flatnonzero(among >= 0.75 * width)
+        mostly_long = np.flatnonzero(among >= crowd)
         for start in range(0, mostly_long.size, 100_000):
             part = mostly_long[start : start + 100_000]
             near = sliding_window_view(gaps, width)[first[part]]
@@ -60,9 +63,18 @@ def _local_steps(gaps: np.ndarray) -> np.ndarray:
     return steps
 
 
-def _cycles(times: np.ndarray, odd: np.ndarray, year: float) -> Iterator[tuple[float, float]]:
-    """The length of each cycle to try, and by how much clocks and calendars can shift it."""
-    yield from ((DAY, 1.25 * HOUR), (7 * DAY, 1.25 * HOUR), (year / 12, 3 * DAY))
+class _Cycle(NamedTuple):
+    """Its `length`, how far the calendar can `shift` a point in it, and the `most` to look at."""
+
+    length: float
+    shift: float = 0.0
+    most: int = 26
+
+
+def _cycles(times: np.ndarray, odd: np.ndarray, step: float, year: float) -> Iterator[_Cycle]:
+    yield from (_Cycle(DAY), _Cycle(7 * DAY), _Cycle(year / 12, 3 * DAY))
+    if step < 3 * HOUR:
+        yield _Cycle(7 * DAY, most=8)  # so few weeks fit between two changes of the clocks
     # Any other cycle could be a stretch of faults, unless it lasts through the record.
     starts = times[odd[odd < times.size - 1]]
     for lag in range(1, min(4, starts.size // 4) + 1):
@@ -70,8 +82,13 @@ def _cycles(times: np.ndarray, odd: np.ndarray, year: float) -> Iterator[tuple[f
         length = np.sort(lengths)[lengths.size // 2]
         repeats = np.sum(abs(lengths - length) <= min(HOUR, 0.02 * length))
         if length <= _LONGEST_CYCLE and repeats * length >= 0.8 * lag * (times[-1] - times[0]):
-            yield length, 1.25 * HOUR
+            yield _Cycle(length)
             return
+
+
+def _leeway(margin: np.ndarray, wait: np.ndarray) -> np.ndarray:
+    """The clocks may change during a long break."""
+    return np.maximum(margin, np.minimum(1.25 * HOUR, wait / 8))
 
 
 def _recurring(
@@ -91,7 +108,7 @@ def _recurring(
         times[last] - point,
         times[last] + gaps[last] - point - np.where(cycles, wait, 0)[:, None],
     )
-    alike = counts & (abs(ends[0]) <= slack) & (abs(ends[1]) <= slack)
+    alike = counts & (abs(ends[0]) <= slack) & (abs(ends[1]) <= _leeway(slack, wait[:, None]))
     return np.where(alike.sum(axis=1) >= max(2, shifts.size // 5), wait, 0)
 
 
@@ -106,21 +123,22 @@ def read_spacing(times: np.ndarray, year: float) -> Spacing:
     is_odd = abs(gaps / step - 1) > _JITTER
     usual, is_observed, odd = step.copy(), gaps <= 1.5 * step, np.flatnonzero(is_odd)
     recurs, weekends = np.zeros(times.size, bool), odd[:0]
-    for length, slack in _cycles(times, odd, year):
-        count = min(_CYCLES, int((times[-1] - times[0]) / length / 2))
+    for length, shift, most in _cycles(times, odd, step.min(), year):
+        count = min(most, int((times[-1] - times[0]) / length / 2))
         if not (rows := odd[1.5 * step[odd] < length]).size:
             continue
-        margin = np.maximum(np.minimum(step, gaps)[rows] / 2, np.minimum(slack, gaps[rows] / 4))
+        margin = np.maximum(np.minimum(step, gaps)[rows] / 2, np.minimum(shift, gaps[rows] / 4))
         # Most gaps of a record with scattered faults are ruled out by the nearest cycles alone.
         nearest = (times[rows] + margin)[:, None] + length * np.array([-2, -1, 1, 2])
         likely = is_odd[np.searchsorted(times, nearest, "right") - 1].sum(axis=1) >= 2
         rows, margin = rows[likely], margin[likely]
         for side in (-1, 1) if count >= 2 and rows.size > count // 5 else ():
             wait = _recurring(times, gaps, rows, margin, side * length * np.arange(1, count + 1))
+            leeway = _leeway(margin, wait)
             is_break = wait > (1 + _JITTER) * step[rows]
             usual[rows] = np.maximum(usual[rows], wait * is_break)
-            is_observed[rows] |= is_break & (gaps[rows] <= wait + margin)
-            recurs[rows] |= (wait > 0) & (abs(gaps[rows] - wait) <= margin)
+            is_observed[rows] |= is_break & (gaps[rows] <= wait + leeway)
+            recurs[rows] |= (wait > 0) & (abs(gaps[rows] - wait) <= leeway)
             if length == 7 * DAY:
                 weekends = np.union1d(weekends, rows[is_break & (wait > 1.5 * DAY)])
     if weekends.size:
@@ -139,6 +157,8 @@ def _holidays(
     """A record that rests every week also rests on holidays, if those are short and few."""
     within = slice(max(weekends[0] - 1, 0), weekends[-1] + 2)
     is_short = np.zeros(gaps.size, bool)
-    is_short[within] = ~is_observed[within] & (gaps[within] <= _LONGEST_HOLIDAY)
+    # A holiday takes whole days, from the end of a day's readings.
+    takes_days = (gaps - usual > 0.8 * DAY) & (usual > 0.2 * DAY) & (gaps <= _LONGEST_HOLIDAY)
+    is_short[within] = (~is_observed & takes_days)[within]
     observed = np.sum(np.where(is_observed, gaps, usual)[within])
     return is_short & (np.sum((gaps - usual)[is_short]) <= _MOST_HOLIDAYS * observed)
