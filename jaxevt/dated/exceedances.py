@@ -1,13 +1,13 @@
 """Peaks over a threshold, and their yearly rate."""
 
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from jaxevt._core.frames import with_notes
 from jaxevt._core.inputs import as_numbers
 from jaxevt._core.labels import input_axes, is_unlabelled
-from jaxevt._core.matching import by_series
+from jaxevt._core.matching import Layout, by_observation, by_series, covariate_names, read_layout
 from jaxevt._core.optional import require
 from jaxevt.dated.coverage import read_rules, time_observed
 from jaxevt.dated.extraction import (
@@ -19,6 +19,7 @@ from jaxevt.dated.extraction import (
 )
 from jaxevt.dated.records import Record, as_pandas, has_dates, read_record
 from jaxevt.univariate import fitting
+from jaxevt.univariate.covariates import as_mapping
 from jaxevt.univariate.result import Fit
 
 
@@ -120,26 +121,30 @@ def fit_gpd(
     if threshold is not None:
         level = _as_threshold(record, threshold, tail)
         values = declustered(values, record.timeline, level, separation, tail)
-    if isinstance(options.get("covariates"), Mapping):
-        items = options["covariates"].items()
-        options["covariates"] = {name: _with_dates(record, given) for name, given in items}
+    series = record.like_source(values)
+    given = as_mapping("covariates", options.pop("covariates", None), '{"scale": index}')
+    given = {name: as_pandas(each) if has_dates(each) else each for name, each in given.items()}
+    design = {name: _by_reading(name, each, record, series) for name, each in given.items()} or None
 
     def fit(per_year: Any) -> Fit:
-        series = record.like_source(values)
-        return fitting.fit_gpd(series, level, per_year=per_year, tail=tail, **options)
+        found = fitting.fit_gpd(
+            series, level, per_year=per_year, tail=tail, covariates=design, **options
+        )
+        with_notes(found, covariates={name: covariate_names(v) for name, v in given.items()})
+        found._label_parts()
+        return found
 
     if per_year is not None:
         return fit(per_year)
-    return fit_in_years(fit, values, record.timeline, rules, record.names)
+    return fit_in_years(fit, values, design, record.timeline, rules, record.names)
 
 
-def _with_dates(record: Record, covariate: Any) -> Any:
-    """One without labels goes with the rows as they came, which may have been put in order."""
-    covariate = as_pandas(covariate) if has_dates(covariate) else covariate
+def _by_reading(name: str, covariate: Any, record: Record, series: Any) -> Any:
     axes = input_axes(covariate)
+    # One without labels goes with the rows as they came.
     if (not axes or is_unlabelled(axes[0].labels)) and record.is_rearranged:
         raise ValueError("the dates are out of order or repeated: pass covariates with their dates")
-    return covariate
+    return by_observation(f"covariates[{name!r}]", covariate, cast(Layout, read_layout(series)))
 
 
 def _as_threshold(record: Record, threshold: Any, tail: str) -> np.ndarray:

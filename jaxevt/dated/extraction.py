@@ -9,8 +9,11 @@ import numpy as np
 from jaxevt._core.checks import check_values
 from jaxevt._core.exceedance import settle
 from jaxevt._core.inputs import as_numbers, upturned
+from jaxevt._core.pytree import is_traced
 from jaxevt.dated.coverage import LEAST_SHARE, Rules, accounts, time_observed, warn_of_doubts
 from jaxevt.dated.timeline import Blocking, Timeline, as_seconds
+from jaxevt.univariate.covariates import as_covariates
+from jaxevt.univariate.model import Model
 from jaxevt.univariate.result import Fit
 
 
@@ -91,9 +94,18 @@ def declustered(
 
 
 def fit_in_years(
-    fit: Any, values: np.ndarray, timeline: Timeline, rules: Rules, names: Any = None
+    fit: Any,
+    values: np.ndarray,
+    covariates: Any,
+    timeline: Timeline,
+    rules: Rules,
+    names: Any = None,
 ) -> Fit:
     """Calls `fit(per_year)` so that return periods count the years that were observed."""
+    if not rules.counts_gaps and not is_traced(covariates):
+        # A reading without its covariates is not fitted, so its time does not count.
+        for columns in as_covariates(covariates, values.shape[-1], Model("gpd")).values():
+            values = np.where(np.isnan(columns).any(axis=-1), np.nan, values)
     years, slots = time_observed(timeline, values, rules, names)
     readings = np.sum(~np.isnan(values), axis=-1)
     per_year = np.where(readings > 0, slots, 1) / np.where(readings > 0, years, 1)

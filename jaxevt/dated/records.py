@@ -11,6 +11,8 @@ from jaxevt._core.matching import Layout, read_layout
 from jaxevt._core.optional import require
 from jaxevt.dated.timeline import Timeline, read_timeline
 
+_TEXT = ("String", "Categorical", "Enum")
+
 
 class Dates(NamedTuple):
     """The dates of a record, put in order and without their repeats.
@@ -35,7 +37,8 @@ class Dates(NamedTuple):
         if differs.any():
             raise ValueError(
                 f"{differs.sum()} dates have conflicting values, the first {self.index[differs][0]}"
-                ": choose one, as with data.groupby(level=0).max(), or give them their time zone"
+                ". If they are of different stations, pivot to a column for each. If not, choose "
+                "one, as with data.groupby(level=0).max(), or give them their time zone"
             )
         return high
 
@@ -98,7 +101,13 @@ def as_pandas(data: Any) -> Any:
     column = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None) if zone else column
     index = pd.DatetimeIndex(column.to_numpy(), name=times[0])
     index = index.tz_localize("UTC").tz_convert(zone) if zone else index
-    return pd.DataFrame(dict(columns_of(frame.drop(times[0]).to_native())), index)
+    table = pd.DataFrame(dict(columns_of(frame.drop(times[0]).to_native())), index)
+    # With a row for each station and date, columns of text name the stations.
+    keys = [name for name, kind in frame.schema.items() if type(kind).__name__ in _TEXT]
+    if not keys or index.is_unique:
+        return table
+    table = table.set_index(keys, append=True)
+    return table.iloc[:, 0] if table.shape[1] == 1 else table
 
 
 def _widened(data: Any) -> Any:
@@ -124,7 +133,7 @@ def read_record(data: Any) -> Record:
             "data must be a pandas Series or DataFrame indexed by date, or another frame with a "
             f"column of dates, but got {type(data).__name__}{hint}"
         )
-    is_long = hasattr(data.index, "levels")
+    is_long = hasattr(data.index, "levels") and as_dates(data.index) is None
     data = _widened(data) if is_long else data
     if (index := as_dates(data.index)) is None:
         raise TypeError(

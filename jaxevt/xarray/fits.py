@@ -28,7 +28,7 @@ from jaxevt.xarray.coordinates import (
     point_of,
     tied_to_rows,
 )
-from jaxevt.xarray.request import LEVELS, Dating, Request
+from jaxevt.xarray.request import LEVELS, Dating, KeptPenalty, Request
 
 _IN_DATA_UNITS = {"loc", "loc_se", "scale", "scale_se", *LEVELS}
 _COV_DIMS = ["parameter", "other_parameter"]
@@ -205,11 +205,13 @@ def _fit(
         designs = {name: d - point_of(name, at[name], d, data, dim) for name, d in designs.items()}
 
     shapes = {name: (tuple(sizes[d] for d in dims), kind) for name, (dims, kind) in outputs.items()}
+    inputs = [(data, [dim]), *((values, []) for values in by_cell.values())]
+    inputs += [(design, [dim, f"{name}_covariate"]) for name, design in designs.items()]
+    if callable(options.get("penalty")) and any(array.chunks for array, _ in inputs):
+        options["penalty"] = KeptPenalty(options["penalty"])
     request = Request(
         family, tuple(by_cell), tuple(designs), shapes, dating, periods, level, interval, options
     )
-    inputs = [(data, [dim]), *((values, []) for values in by_cell.values())]
-    inputs += [(design, [dim, f"{name}_covariate"]) for name, design in designs.items()]
     result = apply_to_cells(request, inputs, outputs, sizes)
     result = result.assign_coords({dim: list(NAMES) for dim in _COV_DIMS})
     result.attrs = {

@@ -1,17 +1,21 @@
 """The fit of one block of cells, as NumPy arrays, wherever Dask runs it."""
 
+import contextlib
 import dataclasses
+import pickle
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxevt._core.inputs import as_host_series
+from jaxevt._core.optional import require
 from jaxevt._core.status import Status
 from jaxevt.dated.coverage import Rules
 from jaxevt.dated.extraction import declustered, fit_in_years, settled_threshold
 from jaxevt.dated.timeline import Timeline
 from jaxevt.univariate import fitting
-from jaxevt.univariate.model import NAMES
+from jaxevt.univariate.model import NAMES, Params
 from jaxevt.univariate.profile import profile_interval
 from jaxevt.univariate.result import Fit
 
@@ -25,6 +29,29 @@ class Dating(NamedTuple):
     timeline: Timeline
     separation: Any
     rules: Rules
+
+
+class KeptPenalty:
+    """A penalty as it was at the call, for a fit that Dask runs later."""
+
+    def __init__(self, penalty: Any) -> None:
+        self.penalty, self.values = penalty, self._sampled(penalty)
+        # This copies the variables that it reads, unless it can be imported by name.
+        with contextlib.suppress(Exception):
+            self.penalty = pickle.loads(require("cloudpickle", "xarray").dumps(penalty))
+
+    @staticmethod
+    def _sampled(penalty: Any) -> np.ndarray:
+        points = jnp.array([[0.3, 0.7, -0.2], [40, 9, 0.1], [-5, 0.1, 0.4]])
+        return np.array([np.sum(penalty(Params(*point))) for point in points])
+
+    def unchanged(self) -> Any:
+        if not np.allclose(self._sampled(self.penalty), self.values, 1e-6, 0, equal_nan=True):
+            raise ValueError(
+                "a variable that the penalty reads has changed since this lazy fit was set up: "
+                "compute the fit first, or bind the value with functools.partial"
+            )
+        return self.penalty
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,6 +92,8 @@ class Request:
         """The fit, and the series that it is of."""
         fixed = {name: by_cell.pop(name) for name in NAMES if name in by_cell}
         options = {"covariates": design, "fixed": fixed, **self.options}
+        if isinstance(options.get("penalty"), KeptPenalty):
+            options["penalty"] = options["penalty"].unchanged()
         if self.dating is None:
             return getattr(fitting, f"fit_{self.family}")(x, **by_cell, **options), x
         (timeline, separation, rules), tail = self.dating, options.get("tail", "upper")
@@ -79,7 +108,7 @@ class Request:
 
         if "per_year" in by_cell:
             return fit(by_cell["per_year"]), x
-        return fit_in_years(fit, x, timeline, rules), x
+        return fit_in_years(fit, x, design, timeline, rules), x
 
     def _answers(self, x: np.ndarray, *others: np.ndarray) -> dict[str, Any]:
         by_cell = dict(zip(self.by_cell, others, strict=False))

@@ -133,7 +133,7 @@ def test_absent_rows_can_be_below_the_threshold(listed):
 
 def test_an_outage_in_a_list_of_wet_days():
     wet = daily_rain().loc[lambda s: (s > 0) & ((s.index.year < 1920) | (s.index.year > 1923))]
-    with pytest.warns(evt.RecordWarning, match="gap of over a year.*max_gap"):
+    with pytest.warns(evt.RecordWarning, match="looks like an outage.*max_gap"):
         dated.years_observed(wet, absent="below")
     close(dated.years_observed(wet, absent="below", max_gap="90D"), 44, 2e-3)
 
@@ -219,6 +219,7 @@ def forms_of(table):
     yield zoned
     yield table.tz_localize("Etc/GMT-9")
     yield pl.from_pandas(plain)
+    yield pl.from_pandas(long.rename_axis(["site", "date"]).rename("rain").reset_index())
     yield pa.Table.from_pandas(zoned.rename_axis("date").reset_index())
     grid = xr.DataArray(table, dims=("time", "site"))
     yield grid
@@ -266,3 +267,26 @@ def test_an_answer_depends_on_the_series_alone(seed):
     # Another zone moves the ends of blocks, but neither rates nor clusters.
     moved = answers(table.tz_localize("UTC").tz_convert("Australia/Sydney"))
     close(moved[::2], expected[::2], 1e-7)
+
+
+def test_a_coarser_interval_each_winter():
+    index = DAYS[DAYS.month.isin(range(4, 11)) | (DAYS.day_of_week == 0)]
+    close(dated.years_observed(record(index)["2001-04":"2020-10"]), 19 + 7 / 12, 2e-3)
+
+
+def test_missing_hours_are_no_holidays():
+    series = record(TRADING).mask(np.random.default_rng(1).random(TRADING.size) < 0.2)
+    close(dated.years_observed(series, absent="missing"), 16, 0.03)
+    closed = USFederalHolidayCalendar().holidays()
+    close(dated.years_observed(record(TRADING[~TRADING.normalize().isin(closed)])), 20, 2e-3)
+
+
+def test_readings_without_their_covariate_count_no_time():
+    series = record(SCHEDULES["daily, then hourly"])
+    given = {"scale": pd.Series(np.sin(np.arange(15)), range(2001, 2016))}
+    for fit, data in (
+        (dated.fit_gpd, series),
+        (evt.xarray.fit_gpd, xr.DataArray(series, dims="time")),
+    ):
+        with pytest.warns(evt.RecordWarning, match="left out"):
+            close(fit(data, 6, covariates=given).years_observed, 15, 1e-3)

@@ -101,3 +101,29 @@ def test_mistakes():
         evt.xarray.block_maxima(grid(), dim="year")
     with pytest.raises(ValueError, match="at="):
         evt.xarray.fit_gev(grid(), dim="year", covariates={"loc": "year"}, period=10)
+
+
+WEIGHT = [1.0]
+
+
+def importable_penalty(params):
+    return WEIGHT[0] * params.shape**2
+
+
+@pytest.mark.slow
+def test_a_lazy_fit_keeps_its_penalty_as_it_was(monkeypatch):
+    data, weight = grid()[:, 2, 1], [1.0]
+
+    def penalty(params):
+        return weight[0] * params.shape**2
+
+    expected = evt.xarray.fit_gev(data, dim="year", penalty=penalty)
+    kept, lost = (
+        evt.xarray.fit_gev(data.chunk(), dim="year", penalty=each)
+        for each in (penalty, importable_penalty)
+    )
+    weight[0] = 100.0
+    monkeypatch.setitem(globals(), "WEIGHT", weight)
+    close(kept["shape"], expected["shape"])
+    with pytest.raises(ValueError, match="has changed since"):
+        lost.compute()
