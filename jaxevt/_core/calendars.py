@@ -22,6 +22,8 @@ def as_dates(labels: Any) -> Any:
     """A `DatetimeIndex`, `PeriodIndex` or `CFTimeIndex`, if the labels are dates; else None."""
     if hasattr(labels, "month"):
         return labels
+    if hasattr(labels, "levels"):
+        return _as_months(labels)
     kind = getattr(labels, "inferred_type", None)
     if kind in ("date", "datetime", "datetime64", "period"):
         pd = require("pandas", "pandas")
@@ -29,6 +31,21 @@ def as_dates(labels: Any) -> Any:
     if kind == "mixed" and len(labels) and hasattr(labels[0], "calendar"):
         return require("xarray", "xarray").CFTimeIndex(labels, name=labels.name)
     return None
+
+
+def _as_months(index: Any) -> Any:
+    """A MultiIndex of years and months, as grouping by those leaves, as Periods."""
+    if index.nlevels != 2 or any(level.dtype.kind not in "iu" for level in index.levels):
+        return None
+    first, second = (str(name).lower() for name in index.names)
+    is_unnamed = first == second and index.levels[0].min() > 1000
+    if (first, second) != ("year", "month") and not (
+        is_unnamed and index.levels[1].tolist() == list(range(1, 13))
+    ):
+        return None
+    years, months = (index.get_level_values(i).to_numpy(np.int64) for i in (0, 1))
+    ordinals = 12 * (years - 1970) + months - 1
+    return require("pandas", "pandas").PeriodIndex.from_ordinals(ordinals, freq="M")
 
 
 def names_time(labels: Any) -> bool:
@@ -160,12 +177,25 @@ def _find(have: np.ndarray, want: np.ndarray, stop: np.ndarray | None = None) ->
     return np.where((have[place] <= want) & (want < ends[place]), place, -1)
 
 
+def _is_evenly_coarser(have: Any, given: _Times, data: _Times, exact: np.ndarray) -> bool:
+    """Whether timestamps such as weekly ones miss most of the data that lies between them."""
+    if not hasattr(have, "tz") or len(have) < 3:
+        return False
+    steps = np.asarray((have.sort_values()[1:] - have.sort_values()[:-1]).total_seconds())
+    within = (data.at >= given.at.min()) & (data.at <= given.at.max())
+    is_daily = abs(steps.min() - 86_400) <= 3600
+    is_even = np.ptp(steps) <= min(3600, steps.min() / 2) and not is_daily
+    return bool(is_even and 2 * np.sum(exact >= 0) <= within.sum() > 0)
+
+
 def locate_times(name: str, have: Any, want: Any) -> np.ndarray | None:
     """For each label of the data, `want`, its place among the distinct labels `have`, or -1.
 
     None if one of the two holds no times.
     """
     have, want = _parsed(have), _parsed(want)
+    if hasattr(have, "levels") or hasattr(want, "levels"):
+        return None
     if getattr(have, "hasnans", False) or getattr(want, "hasnans", False):
         raise ValueError(f"the labels of {name} or of the data have missing dates: drop those rows")
     given, data = _read(have), _read(want)
@@ -174,6 +204,8 @@ def locate_times(name: str, have: Any, want: Any) -> np.ndarray | None:
     zones = [getattr(labels, "tz", None) for labels in (have, want)]
     exact = have.get_indexer(want) if all(zones) else _find(given.at, data.at)
     at_midnight = not np.any(data.at % _DAY)
+    if all(zones) and np.all(exact >= 0):
+        given, zones = _of_timestamps(have.tz_convert(zones[1])), [zones[1]] * 2
     if all(zones) and not at_midnight:
         data = _of_timestamps(want.tz_convert(zones[0]))
     if any(zones) and not all(zones) and given.length < _DAY and not at_midnight:
@@ -186,13 +218,15 @@ def locate_times(name: str, have: Any, want: Any) -> np.ndarray | None:
     if given.are_calendar_years or (data.are_calendar_years and is_yearly):
         return _find(given.year, data.year)
     if given.months < data.months or (given.length < _DAY <= data.length and at_midnight):
-        if data.months == 12 and is_yearly and given.months == 1:
-            return _find(given.year, data.year)
+        order = np.argsort(given.at)
+        first, last = np.searchsorted(given.at[order], [data.start, data.stop])
+        if np.all(last - first <= 1):  # such as each January's value, for years from October
+            return np.where(last > first, order[np.minimum(first, order.size - 1)], -1)
         if np.all(exact >= 0):
             warn(
                 f"{name} has several values in each period of the data, and only that at the "
                 f"period's own label is used, such as {want[0]}: to use them all, average {name} "
-                "over those periods first",
+                "over those periods first; if that one is meant, reindex it to the data's labels",
                 RecordWarning,
             )
         elif data.months:
@@ -201,6 +235,12 @@ def locate_times(name: str, have: Any, want: Any) -> np.ndarray | None:
                 "average it over the data's periods first"
             )
         return exact
+    if given.months == 0 and _is_evenly_coarser(have, given, data, exact):
+        raise ValueError(
+            f"{name} is labelled {shown(have)}, more coarsely than the data, and such timestamps "
+            "may mark the start or the end of their periods: label it by Periods, as with "
+            "to_period('W'), or fill it in at the data's times"
+        )
     if given.start is None or np.all(exact >= 0):
         return exact
     place = _find(given.start, data.at, given.stop)
@@ -233,6 +273,8 @@ def shown(labels: Any, most: int = 5) -> str:
     """A few labels for a message."""
 
     def text(label: Any) -> str:
+        if isinstance(label, tuple):
+            return f"({', '.join(map(text, label))})"
         return repr(str(label)) if isinstance(label, str) else str(label).removesuffix(" 00:00:00")
 
     texts = [text(label) for label in labels[:most]]

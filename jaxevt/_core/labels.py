@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxevt._core.calendars import as_dates, locate_times, names_time, shown
 from jaxevt._core.columns import column_names, is_pandas
+from jaxevt._core.optional import require
 from jaxevt._core.status import RecordWarning, warn
 
 
@@ -23,12 +24,21 @@ def is_xarray(value: Any) -> bool:
     return hasattr(value, "dims") and hasattr(value, "indexes")
 
 
+def axis_of(array: Any, dim: Any) -> Axis:
+    """Years that start in another month than January come as Periods, as they do in `dated`."""
+    labels = array.indexes.get(dim)
+    if dim == "year" and labels is not None and (month := array[dim].attrs.get("start_month")):
+        first = 12 * (np.asarray(labels, np.int64) - 1970) + int(month) - 1
+        labels = require("pandas", "pandas").PeriodIndex.from_ordinals(first, freq="M", name=dim)
+    return Axis(dim, labels)
+
+
 def input_axes(value: Any) -> list[Axis]:
     """The axes of a pandas object, another data frame or a DataArray; none for plain arrays."""
     if is_pandas(value):
         return [Axis(labels.name, labels) for labels in value.axes]
     if is_xarray(value):
-        return [Axis(dim, value.indexes.get(dim)) for dim in value.dims]
+        return [axis_of(value, dim) for dim in value.dims]
     names = column_names(value)
     return [] if names is None else [Axis(None, None), Axis(None, names)]
 
@@ -69,7 +79,10 @@ def counterpart(given: Axis, targets: Sequence[Axis]) -> Any:
     """Of the `labellings` of an axis of the data, the labels to match `given` against."""
     labelled = [axis for axis in targets if axis.labels is not None]
     named = [axis for axis in labelled if axis.name == given.name is not None]
-    if getattr(given.labels, "nlevels", 1) > 1 or len(targets) == 1:
+    are_dates = all(as_dates(axis.labels) is not None for axis in (given, targets[0]))
+    if are_dates or len(targets) == 1:
+        return targets[0].labels
+    if getattr(given.labels, "nlevels", 1) > 1 and as_dates(given.labels) is None:
         return targets[0].labels
     times = [axis for axis in labelled if names_time(axis.labels)]
     if not named and getattr(targets[0].labels, "nlevels", 1) > 1 and given.labels is not None:
@@ -88,6 +101,9 @@ def _loose_key(label: Any) -> Hashable:
 
 
 def _by_value(have: Any, want: Any) -> np.ndarray:
+    names = [list(getattr(labels, "names", ())) for labels in (have, want)]
+    if len(set(names[0])) == len(names[0]) > 1 and set(names[0]) == set(names[1]):
+        have = have.reorder_levels(names[1])
     if hasattr(have, "get_indexer") and getattr(have, "nlevels", 1) == getattr(want, "nlevels", 1):
         place = have.get_indexer(want)
     else:
@@ -99,6 +115,10 @@ def _by_value(have: Any, want: Any) -> np.ndarray:
     if len(loose) == len(have):
         place[place < 0] = [loose.get(_loose_key(label), -1) for label in want[place < 0]]
     return place
+
+
+def _are_midyears(labels: Any) -> bool:
+    return labels.dtype.kind == "f" and bool(np.all((labels % 1 == 0.5) & (labels > 1000)))
 
 
 def _distinct(name: str, have: Any, values: Any) -> np.ndarray:
@@ -131,7 +151,7 @@ def locate(name: str, have: Any, want: Any, size: int, values: Any) -> np.ndarra
         return None
     first, place = _distinct(name, have, values), None
     numbered = is_unlabelled(have) or is_unlabelled(want)
-    if not numbered and (names_time(have) or names_time(want)):
+    if not numbered and any(names_time(each) or _are_midyears(each) for each in (have, want)):
         place = locate_times(name, have[first], want)
     if place is None:
         place = _by_value(have[first], want)

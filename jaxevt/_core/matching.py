@@ -107,8 +107,13 @@ def _runs_along_rows(axis: Axis, layout: Layout) -> bool:
         return False
     if names_time(axis.labels) or (layout.rows.size > 1 and _share_labels(axis, layout.rows.axis)):
         return True
-    years = [each.labels.year for each in dated(layout.rows.axes)]
-    return any(np.isin(each, np.asarray(axis.labels)).all() for each in years)
+    if not (dates := dated(layout.rows.axes)) or axis.labels.dtype.kind not in "iu":
+        return False
+    # As grouping by the year, the month or the day of the year leaves them.
+    is_cycle = len(axis.labels) in (12, 365, 366) and set(axis.labels) == {
+        *range(1, len(axis.labels) + 1)
+    }
+    return is_cycle or bool(np.isin(dates[0].labels.year, axis.labels).all())
 
 
 def refuse_by_observation(name: str, value: Any, layout: Layout) -> None:
@@ -143,7 +148,9 @@ def by_series(name: str, value: Any, layout: Layout) -> Any:
         values = values[0]  # as from frame.quantile(0.95)
     target = layout.others[-1]
     if values.shape[-1] == 1 < target.size and values.ndim > 1:
-        return values
+        if not _share_labels(axes[0], target.axis) or is_unlabelled(axes[0].labels):
+            return values
+        values, axes = values[:, 0], axes[:1]  # a Series that was made a frame
     return _taken(values, target.all_places(name, axes[-1], values.T), values.ndim - 1)
 
 
@@ -196,7 +203,7 @@ def by_observation(name: str, value: Any, layout: Layout) -> Any:
         return value
     if is_xarray(value) and len(axes) > 1:
         return _by_cell_and_row(name, value, layout)
-    is_long = is_pandas(value) and value.index.nlevels == 2
+    is_long = is_pandas(value) and value.index.nlevels == 2 and not names_time(value.index)
     if is_long and len(series) == 1 and getattr(layout.rows.axis.labels, "nlevels", 1) == 1:
         parts = [value] if value.ndim == 1 else [column for _, column in value.items()]
         wide = [_widened(part, series[0]) for part in parts]
@@ -306,6 +313,8 @@ def by_name(name: str, value: Any, names: list[Any] | None) -> Any:
     if isinstance(value, Mapping):
         if set(value) != set(names):
             raise ValueError(f"{name} has values for {list(value)}, but must for {names}")
+        if len(names) == 1:
+            return value[names[0]]
         parts = [as_numbers(value[each], name) for each in names]
         xp = namespace(*parts)
         return xp.stack(xp.broadcast_arrays(*parts), axis=-1)

@@ -8,11 +8,12 @@ from scipy.stats import chi2
 from jaxevt._core.labelled import labelled
 from jaxevt._core.status import Status
 from jaxevt.distributions import GEV, GPD, Reflected
-from jaxevt.plot.canvas import DOTS, GUIDE, axes, name_of, plain_log_ticks
+from jaxevt.plot.canvas import DOTS, GUIDE, axes, name_of, plain, plain_log_ticks
 from jaxevt.univariate.arguments import read_fitted
 from jaxevt.univariate.diagnostics import Diagnostics
 from jaxevt.univariate.diagnostics import diagnostics as coordinates
 from jaxevt.univariate.profile import profile_interval
+from jaxevt.univariate.report import covariate_names
 from jaxevt.univariate.result import Fit
 
 
@@ -102,8 +103,7 @@ def return_levels(
     ax = axes(ax)
     if fit.slopes:
         periods, observed = _moved_to(local, points)
-        values = (float(v) for point in fit._covariate_points(at)[0].values() for v in point[0])
-        ax.set_title(f"At covariates {', '.join(f'{value:.6g}' for value in values)}")
+        ax.set_title(_point_in_words(fit, at))
     if period is None:
         period = np.geomspace(periods[0], 10 * periods[-1], 60)
     levels = local.return_level(period)
@@ -131,6 +131,19 @@ def _last_covariates(fit: Fit, x: Any, covariates: Any) -> dict[str, Any]:
     return {
         name: np.squeeze(np.asarray(columns)[last]) for name, columns in series.covariates.items()
     }
+
+
+def _point_in_words(fit: Fit, at: Any) -> str:
+    parts = [
+        f"{label} = {float(value):.6g}"
+        for name, point in fit._covariate_points(at)[0].items()
+        for label, value in zip(
+            covariate_names(fit, name) or [f"{name} covariate"] * len(point[0]),
+            point[0],
+            strict=True,
+        )
+    ]
+    return plain(f"At {', '.join(dict.fromkeys(parts))}")
 
 
 def _moved_to(local: Fit, residuals: Diagnostics) -> tuple[Any, Any]:

@@ -96,8 +96,14 @@ def profile_interval(
     }
     grids = {"index": np.arange(math.prod(shape), dtype=np.int32).reshape(shape), "choice": choice}
     sides = map_model(_profile, fit.model, series, arguments, grids=grids, options={"what": what})
-    reported("profile_interval", sides)
+    reported("profile_interval", sides, lambda: _advice(fit, sides.status))
     return Interval(sides.lower, sides.upper)
+
+
+def _advice(fit: Fit, status: Array) -> str:
+    if fit.model.penalty is None or not np.any(np.asarray(status) == Status.INVALID):
+        return ""
+    return "The data, or a variable that the penalty reads, may have changed since the fit"
 
 
 class _Sides(NamedTuple):

@@ -18,7 +18,7 @@ from jaxevt._core.labelled import labelled
 from jaxevt._core.labels import Axis
 from jaxevt._core.linalg import diagonal
 from jaxevt._core.matching import by_name
-from jaxevt._core.pytree import Array, Data, pytree, static
+from jaxevt._core.pytree import Array, Data, is_readable, pytree, static
 from jaxevt._core.results import Estimate, safe_sqrt
 from jaxevt._core.status import RecordWarning, Status, nan_unless, usable, warn
 from jaxevt._core.text import Text
@@ -150,7 +150,8 @@ class Fit(Tabular):
         return Text(report.summary(self))
 
     def __repr__(self) -> str:
-        return report.headline(self)
+        has_names = is_readable(self) and bool(notes_of(self).series) and any(axes_of(self))
+        return self.summary() if has_names else report.headline(self)
 
     @property
     def _is_of_tables(self) -> bool:

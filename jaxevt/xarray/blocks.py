@@ -27,7 +27,8 @@ def block_maxima(
     """The maximum of each calendar block, as a DataArray in which `block` replaces `dim`.
 
     The new coordinate is the year in which a block starts, plus (month - 1) / 12 for seasons and
-    months. The options are those of `jaxevt.dated.block_maxima`.
+    months; for other years than the calendar's, its attribute `start_month` says when they start.
+    The options are those of `jaxevt.dated.block_maxima`.
     """
     return _of_blocks(data, "upper", block, dim, start_month, months, min_share, max_gap, absent)
 
@@ -75,4 +76,6 @@ def _of_blocks(
     result = apply_to_cells(
         function, [(data, [dim])], {"value": ([block], dtype)}, {block: starts.size}
     )
-    return result["value"].rename(data.name).assign_attrs(data.attrs).assign_coords({block: starts})
+    is_shifted = block == "year" and start_month not in (None, 1)
+    labels = (block, starts, {"start_month": int(start_month)} if is_shifted else {})
+    return result["value"].rename(data.name).assign_attrs(data.attrs).assign_coords({block: labels})

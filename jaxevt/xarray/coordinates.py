@@ -5,9 +5,10 @@ from typing import Any, cast
 
 import numpy as np
 
+from jaxevt._core.calendars import as_dates
 from jaxevt._core.columns import is_pandas
 from jaxevt._core.inputs import as_numbers
-from jaxevt._core.labels import Axis, dated, input_axes, labellings
+from jaxevt._core.labels import Axis, axis_of, dated, input_axes, labellings
 from jaxevt._core.matching import (
     Along,
     Layout,
@@ -100,7 +101,7 @@ def _as_array(name: str, value: Any, dim: Any) -> Any:
 
 def _on(name: str, value: Any, own: Any, along: Along, complete: bool = True) -> Any:
     """`value` with its dimension `own` as the data's, and NaN where it lacks a label."""
-    candidates = labellings(Axis(own, value.indexes.get(own)), value)
+    candidates = labellings(axis_of(value, own), value)
     given = candidates[0] if own in value.indexes else (dated(candidates) or candidates)[0]
     find = along.all_places if complete else along.places
     place = find(name, given, value.transpose(own, ...))
@@ -144,6 +145,8 @@ def _covariate(name: str, given: Any, layout: Layout) -> Any:
     dim = layout.rows.axis.name
     value = layout.data[given] if isinstance(given, str) else given
     if is_pandas(value):
+        if (dates := as_dates(value.index)) is not None:
+            value = value.set_axis(dates.rename(dates.name or "_dates"))
         value = value.to_xarray() if value.index.nlevels > 1 else _as_array(name, value, dim)
     cells = {along.axis.name for along in layout.others}
     axes = [axis for axis in input_axes(value) if axis.name not in cells]

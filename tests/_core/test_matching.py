@@ -286,3 +286,46 @@ def test_polars_thresholds_and_lazy_frames():
     )
     with pytest.raises(TypeError, match="lazy"):
         evt.fit_gev(frame.lazy())
+
+
+def test_water_years_take_what_lies_in_them():
+    days = pd.date_range("1960-10", "2020-09-30", name="time")
+    daily = pd.Series(MAXIMA[days.year + (days.month > 9)].to_numpy(), days)
+    expected = slope(MAXIMA, WARMING)
+    blocks = evt.dated.block_maxima(daily, start_month=10).value
+    grid = evt.xarray.block_maxima(daily.to_xarray(), start_month=10)
+    januaries = years_as("start", WARMING.index.to_numpy())
+    for index in (
+        januaries + pd.offsets.MonthEnd(9),
+        januaries.to_period("Y-SEP"),
+        januaries.to_period("M"),
+        januaries + pd.Timedelta("14D"),
+    ):
+        given = WARMING.set_axis(index)
+        close([slope(blocks, given), slope(grid, given)], [expected] * 2)
+        found = evt.xarray.fit_gev(grid, dim="year", covariates={"loc": given})
+        close(found["loc_slopes"], expected)
+
+
+def test_other_forms_of_labels():
+    def matched(covariate, data):
+        return by_observation("it", covariate, read_layout(data))
+
+    zoned = WARMING.set_axis(years_as("zoned", WARMING.index.to_numpy()))
+    close(matched(zoned.tz_convert("UTC"), zoned[5:]), zoned[5:])
+    close(matched(WARMING.set_axis(WARMING.index + 0.5), MAXIMA), WARMING[YEARS])
+    grouped, monthly = DAILY.groupby([DAYS.year, DAYS.month]).mean(), DAILY.resample("MS").mean()
+    close(matched(monthly[::-1], grouped), grouped)
+    close(matched(grouped, DAILY), monthly.reindex(DAYS, method="ffill"))
+    long = FRAME.rename_axis(index="year", columns="site").stack()
+    close(matched(long.swaplevel()[::-1], long), long)
+    close(matched(WARMING, long), WARMING[long.index.get_level_values("year")])
+    weekly = DAILY.resample("W").mean()
+    with pytest.raises(ValueError, match=r"start or the end.*to_period"):
+        matched(weekly, DAILY)
+    close(matched(weekly.to_period("W"), DAILY), weekly.reindex(DAYS, method="bfill"))
+    levels = FRAME.median()[::-1]
+    trees_close(
+        evt.mean_residual_life(FRAME, levels.to_frame()), evt.mean_residual_life(FRAME, levels)
+    )
+    assert evt.fit_gev(MAXIMA, covariates={"loc": WARMING}).at({"loc": {"gmst": 1}}).n.shape == ()
