@@ -71,7 +71,9 @@ def flat_rows(leaf: Any, batch: tuple[int, ...], xp: Any, rows: slice | None = N
     array, core = leaf.array, leaf.core_shape
     if leaf.padded and core[0] == 0:
         core = (1, *core[1:])
-        array = np.full(leaf.batch_shape + core, np.nan, array.dtype)
+        array = np.full(
+            leaf.batch_shape + core, np.nan if array.dtype.kind == "f" else 0, array.dtype
+        )
     if math.prod(leaf.batch_shape) == 1:
         return array.reshape(core)
     if leaf.batch_shape != batch:

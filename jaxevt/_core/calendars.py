@@ -258,8 +258,9 @@ def locate_times(name: str, have: Any, want: Any) -> np.ndarray | None:
 
 def block_unit(labels: Any) -> str:
     """What consecutive block maxima with these labels are apart."""
-    times = _read(labels) if names_time(labels) and len(labels) > 2 else None
-    if times is None or times.start is None or getattr(labels, "hasnans", False):
+    if not names_time(labels) or len(labels) < 3 or _parsed(labels).hasnans:
+        return "blocks"
+    if (times := _read(labels)) is None or times.start is None:
         return "blocks"
     steps = np.diff(np.sort(times.start // _MONTH))
     if steps.min() == 12:

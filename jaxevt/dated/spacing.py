@@ -75,15 +75,15 @@ def _cycles(times: np.ndarray, odd: np.ndarray, step: float, year: float) -> Ite
     yield from (_Cycle(DAY), _Cycle(7 * DAY), _Cycle(year / 12, 3 * DAY))
     if step < 3 * HOUR:
         yield _Cycle(7 * DAY, most=8)  # so few weeks fit between two changes of the clocks
-    # Any other cycle could be a stretch of faults, unless it lasts through the record.
+    # Any other cycle could be a stretch of faults, unless it marks most of the record.
     starts = times[odd[odd < times.size - 1]]
     for lag in range(1, min(4, starts.size // 4) + 1):
-        lengths = starts[lag:] - starts[:-lag]
-        length = np.sort(lengths)[lengths.size // 2]
-        repeats = np.sum(abs(lengths - length) <= min(HOUR, 0.02 * length))
-        if length <= _LONGEST_CYCLE and repeats * length >= 0.8 * lag * (times[-1] - times[0]):
+        lengths, counts = np.unique(starts[lag:] - starts[:-lag], return_counts=True)
+        length = lengths[counts.argmax()]
+        near = min(HOUR, 0.02 * length)
+        first, last = np.searchsorted(starts, starts + length + np.array([[-near], [near]]))
+        if length <= _LONGEST_CYCLE and np.sum(last > first) * length >= 0.5 * lag * np.ptp(times):
             yield _Cycle(length)
-            return
 
 
 def _leeway(margin: np.ndarray, wait: np.ndarray) -> np.ndarray:

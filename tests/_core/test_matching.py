@@ -317,6 +317,7 @@ def test_other_forms_of_labels():
     grouped, monthly = DAILY.groupby([DAYS.year, DAYS.month]).mean(), DAILY.resample("MS").mean()
     close(matched(monthly[::-1], grouped), grouped)
     close(matched(grouped, DAILY), monthly.reindex(DAYS, method="ffill"))
+    assert evt.fit_gev(DAILY.groupby([DAYS.year, DAYS.month]).max()).period_unit == "months"
     long = FRAME.rename_axis(index="year", columns="site").stack()
     close(matched(long.swaplevel()[::-1], long), long)
     close(matched(WARMING, long), WARMING[long.index.get_level_values("year")])

@@ -219,7 +219,7 @@ def forms_of(table):
     yield zoned
     yield table.tz_localize("Etc/GMT-9")
     yield pl.from_pandas(plain)
-    yield pl.from_pandas(long.rename_axis(["site", "date"]).rename("rain").reset_index())
+    yield pl.from_pandas(table.unstack().rename_axis(["site", "date"]).rename("rain").reset_index())
     yield pa.Table.from_pandas(zoned.rename_axis("date").reset_index())
     grid = xr.DataArray(table, dims=("time", "site"))
     yield grid
@@ -290,3 +290,9 @@ def test_readings_without_their_covariate_count_no_time():
     ):
         with pytest.warns(evt.RecordWarning, match="left out"):
             close(fit(data, 6, covariates=given).years_observed, 15, 1e-3)
+
+
+def test_a_cycle_of_its_own_is_found_among_faults():
+    index = SCHEDULES["three days on, two off"]
+    is_out = (np.random.default_rng(2).random(index.size) < 0.1) | (index.year > 2016)
+    close(dated.years_observed(record(index)[~is_out]), 20 * np.mean(~is_out), 0.03)

@@ -35,7 +35,7 @@ def test_fremantle_with_raw_years():
     close(fit.slopes["loc"].se * np.array([100, 1]), [0.05190, 0.01963], 3e-3)
     close(fit.at({"loc": [1896, 0]}).params, [1.38222, 0.12074, -0.15001], 3e-4)
     assert -53.9 < -fit.loglik <= -53.89875 + 5e-6
-    assert "loc slope 1" in fit.summary()
+    assert "loc slope SOI" in fit.summary()
 
 
 def test_covariates_in_every_parameter():
@@ -66,7 +66,8 @@ def test_covariates_of_each_series_and_their_faults():
     x = gev_draws((6, 100)) + 40 * (YEARS - 1900)  # a trend that dwarfs the noise
     years = np.tile(YEARS, (6, 1))
     years[1], years[2, 3], years[3, :10], years[4] = 1950, np.inf, np.nan, 2 * YEARS
-    fit = evt.fit_gev(x, covariates={"loc": years})
+    with pytest.warns(evt.RecordWarning, match="10 of 600 observations are left out"):
+        fit = evt.fit_gev(x, covariates={"loc": years})
     assert fit.status.tolist() == [0, Status.DEGENERATE, Status.INVALID, 0, 0, 0]
     assert fit.n[3] == 90
     close(np.asarray(fit.slopes["loc"].value)[[0, 3, 4], 0], [40, 40, 20], 1e-3)
@@ -171,7 +172,8 @@ def test_likelihood_ratio_test_holds_its_size():
     test = evt.likelihood_ratio_test(null, evt.fit_gev(x, covariates={"loc": YEARS}))
     close(test.pvalue, stats.chi2(1).sf(test.statistic))
     assert 0.03 < np.mean(test.pvalue < 0.05) < 0.075
-    gappy = evt.fit_gev(x, covariates={"loc": np.where(YEARS > 1901, YEARS, np.nan)})
+    with pytest.warns(evt.RecordWarning, match="1,800 of 90,000 observations are left out"):
+        gappy = evt.fit_gev(x, covariates={"loc": np.where(YEARS > 1901, YEARS, np.nan)})
     assert np.all(evt.likelihood_ratio_test(null, gappy).status == Status.INVALID)
     with pytest.raises(ValueError, match="smaller model first"):
         evt.likelihood_ratio_test(gappy, null)
