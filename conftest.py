@@ -8,6 +8,30 @@ import jaxevt
 
 jax.config.update("jax_enable_x64", True)
 
+# The tests of a file share their programs, so what make test has no time for goes by whole files.
+SLOW = (
+    "jaxevt/",
+    "tests/_core/test_matching.py",
+    "tests/_core/test_no_hangs.py",
+    "tests/distributions/",
+    "tests/multivariate/test_bivariate_tail.py",
+    "tests/multivariate/test_copula_fits.py",
+    "tests/multivariate/test_eta.py",
+    "tests/multivariate/test_extremogram.py",
+    "tests/plot/",
+    "tests/risk/test_treaties.py",
+    "tests/study/test_checkpoint.py",
+    "tests/study/test_devices.py",
+    "tests/test_examples.py",
+    "tests/univariate/test_fit_robustness.py",
+    "tests/univariate/test_fit_transforms.py",
+    "tests/univariate/test_models.py",
+    "tests/univariate/test_profile.py",
+    "tests/univariate/test_resampling.py",
+    "tests/univariate/test_thresholds.py",
+    "tests/xarray/",
+)
+
 
 @pytest.fixture(autouse=True)
 def _docstring_names(doctest_namespace):
@@ -25,6 +49,8 @@ def _release_programs():
 
 def pytest_collection_modifyitems(items):
     for item in items:
+        if item.nodeid.startswith(SLOW):
+            item.add_marker(pytest.mark.slow)
         for mark in item.iter_markers("slow_for"):
             if any(text in f"[{item.callspec.id}]" for text in mark.args):
                 item.add_marker(pytest.mark.slow)

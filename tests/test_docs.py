@@ -12,7 +12,7 @@ from tests.support.processes import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SCRIPT = str(ROOT / "docs" / "make_reference.py")
-QUICK = ("README.md", "univariate.md", "dependence.md", "data.md")
+QUICK = ("README.md",)
 
 
 def code_of(page):
