@@ -13,13 +13,14 @@ from jax import lax
 
 from jaxevt._core.axes import Batched, insert_axes, observations
 from jaxevt._core.batching import map_series, runs_on_host
+from jaxevt._core.chunking import cores, in_threads
 from jaxevt._core.inputs import as_numbers, observation_axis, upturned, working_dtype
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.status import RecordWarning, is_quiet, warn
 
 _ROUNDING = 2.0**-18  # of the threshold: a few dozen steps of float32
 _BAND = 16  # noisy copies of a value lie within this many times the nearest one's distance
-_ELEMENTS_AT_ONCE = 1 << 17
+_ELEMENTS_AT_ONCE = 1 << 18
 
 
 class _Neighbours(NamedTuple):
@@ -116,8 +117,10 @@ def settle_sorted(top: Array, levels: Array) -> Array:
 
 def _suspects(x: np.ndarray, level: np.ndarray) -> np.ndarray:
     """The few rows with a value very near their level, or a repeated one fairly near."""
-    size = np.maximum(abs(level), 10)
+    size = np.maximum(abs(np.where(np.isfinite(level), level, 0)), 10)
     close = np.flatnonzero((x > level[:, None]) & (x <= (level + 3e-4 * size)[:, None]))
+    if not close.size:
+        return close
     rows, columns = np.divmod(close, x.shape[1])
     values = x[rows, columns]
     order = np.lexsort((values, rows))
@@ -133,19 +136,25 @@ def _settle_on_host(x: np.ndarray, level: np.ndarray, dtype: Any, warns: bool) -
     x, found = x.reshape(-1, x.shape[-1]), levels.astype(dtype)
     step, is_grid = max(1, _ELEMENTS_AT_ONCE // x.shape[1]), len(levels) > len(x)
     crowded = []
-    for start in range(0, len(levels), step):
+
+    def screened(start: int) -> np.ndarray:
         rows = slice(start, start + step)
-        values = x[owners[rows]] if is_grid else x[rows]
-        if not (suspects := _suspects(values, levels[rows])).size:
-            continue
-        values, before = values[suspects], levels[rows][suspects]
+        return start + _suspects(x[owners[rows]] if is_grid else x[rows], levels[rows])
+
+    starts = range(0, len(levels), step)
+    parts = in_threads(screened, starts, cores() if len(starts) > 1 else 1)
+    if not (suspects := np.concatenate(list(parts))).size:
+        return level.astype(dtype)
+    for start in range(0, suspects.size, step):
+        rows = suspects[start : start + step]
+        values, before = x[owners[rows]], levels[rows]
         near = _neighbours(values, before, np)
         after = _settled(before, near, np)
         # A cast to float32 must not turn an exceedance into a tie, if one step down prevents it.
         cast = after.astype(dtype)
         merged = values.astype(dtype) == cast[:, None]
         only_exceedances = merged.any(axis=1) & ~(merged & (values <= after[:, None])).any(axis=1)
-        found[rows][suspects] = np.where(only_exceedances, np.nextafter(cast, -np.inf), cast)
+        found[rows] = np.where(only_exceedances, np.nextafter(cast, -np.inf), cast)
         # A fine grid of thresholds is bound to come near some tie.
         is_near = near.tied - before <= (1e-3 if is_grid else 0.02) * near.spacing
         exceeding = np.sum(values > before[:, None], axis=1)
