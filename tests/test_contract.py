@@ -15,6 +15,7 @@ from tests.support.checks import (
     compilations,
     directional_difference,
     ignore_statuses,
+    jit_for_one_call,
     row,
     trees_close,
 )
@@ -57,7 +58,7 @@ def test_contract(name):
     padded = case.call(np.concatenate([data[4], np.nan * data[4, :10]]))
     for long, short in zip(jax.tree.leaves(padded), jax.tree.leaves(alone), strict=True):
         close(long[: len(short)] if case.keeps_length and short.ndim else long, short, 1e-7, 1e-12)
-    trees_close(jax.jit(jax.vmap(case.call))(data), together, 1e-7)
+    trees_close(jit_for_one_call(jax.vmap(case.call))(data), together, 1e-7)
     assert_exports_for_cuda(case.call, data)
     if hasattr(together, "status"):
         assert np.all(together.status[1:4] > evt.Status.IRREGULAR)
@@ -85,7 +86,7 @@ def check_gradient(case, data):
     def total(x):
         return sum(jnp.sum(jnp.where(jnp.isfinite(leaf), leaf, 0)) for leaf in floats(case.call(x)))
 
-    gradient = np.asarray(jax.jit(jax.grad(total))(data))
+    gradient = np.asarray(jit_for_one_call(jax.grad(total))(data))
     if case.gradient == "zero":
         close(gradient, 0)
         return

@@ -25,6 +25,14 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
+def jit_for_one_call(function):
+    """`jax.jit`, without the work on machine code that only pays for a program that runs long."""
+    options = {"xla_backend_optimization_level": 0}
+    if jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = False
+    return jax.jit(function, compiler_options=options)
+
+
 def close(actual, expected, rtol=1e-9, atol=0.0):
     np.testing.assert_allclose(np.asarray(actual), np.asarray(expected), rtol=rtol, atol=atol)
 
