@@ -83,11 +83,8 @@ def _of_blocks(
     absent: str | None,
 ) -> Blocks:
     check_min_share(min_share)
-    pd, record, rules = (
-        require("pandas", "pandas"),
-        read_record(data),
-        read_rules(max_gap, absent, tail),
-    )
+    pd = require("pandas", "pandas")
+    record, rules = read_record(data), read_rules(max_gap, absent, tail)
     blocking = record.timeline.blocks(block, start_month, months)
     top, place, share = block_extremes(
         upturned(tail, record.values), record.timeline, blocking, rules, min_share, record.names

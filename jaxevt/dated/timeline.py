@@ -1,4 +1,4 @@
-"""The times of a record in any calendar: and the block that each lies in."""
+"""The times of a record in any calendar, and the block that each lies in."""
 
 import calendar
 from collections.abc import Sequence
@@ -95,9 +95,8 @@ def _days_in(month: int, name: str) -> int:
     if name == "360_day":
         return 30
     leap = {"noleap": False, "all_leap": True, "julian": year % 4 == 0}
-    return calendar.monthrange(2000 if leap.get(name, calendar.isleap(year)) else 2001, month + 1)[
-        1
-    ]
+    like_year = 2000 if leap.get(name, calendar.isleap(year)) else 2001
+    return calendar.monthrange(like_year, month + 1)[1]
 
 
 def read_timeline(index: Any) -> Timeline:
