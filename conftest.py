@@ -1,4 +1,5 @@
 import contextlib
+import gc
 
 import jax
 import numpy as np
@@ -7,6 +8,8 @@ import pytest
 import jaxevt
 
 jax.config.update("jax_enable_x64", True)
+# Tracing makes millions of objects; by default a tenth of the time goes to searching them.
+gc.set_threshold(50_000)
 
 # The tests of a file share their programs, so what make test has no time for goes by whole files.
 SLOW = (
@@ -45,6 +48,7 @@ def _release_programs():
     with contextlib.suppress(FileNotFoundError), open("/proc/self/maps") as maps:
         if sum(1 for _ in maps) > 25_000:
             jax.clear_caches()
+            gc.collect()
 
 
 def pytest_collection_modifyitems(items):
