@@ -211,15 +211,20 @@ def test_300_bootstraps_in_flat_memory(lengths, statistic, expected):
     assert last_memory < 1.1 * memory
 
 
-def test_a_dropped_program_is_freed(monkeypatch):
-    monkeypatch.setattr(programs, "_OWN", programs._Pool(1))
-    monkeypatch.setattr(programs, "_TRACES", programs._Pool(1))
+@pytest.mark.parametrize(
+    "call",
+    [evt.GEV().cdf, lambda x: evt.bootstrap(lambda v: v.mean(), x, replicates=20)],
+    ids=["ours", "a user's"],
+)
+def test_a_dropped_program_is_freed(call, monkeypatch):
+    for pool in ("_OWN", "_USERS", "_TRACES"):
+        monkeypatch.setattr(programs, pool, programs._Pool(1))
     client = jax.devices()[0].client
 
     def live_after(sizes):
         for size in sizes:
-            evt.GEV().cdf(np.ones(size))
+            call(np.arange(size, dtype=float))
         gc.collect()
         return len(client.live_executables())
 
-    assert live_after([901]) >= live_after(range(902, 908))
+    assert live_after([901]) >= live_after(range(902, 905))
