@@ -12,7 +12,7 @@ test: $(VENV)/dev.installed
 	$(PYTEST) -m "not slow" $(TESTS)
 
 test-slow: $(VENV)/dev.installed
-	$(PYTEST) -m slow $(TESTS)
+	$(PYTEST) -m "slow and not long" $(TESTS)
 
 test-all: $(VENV)/dev.installed
 	$(PYTEST) $(TESTS)

@@ -53,7 +53,7 @@ def _release_programs():
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.nodeid.startswith(SLOW):
+        if item.nodeid.startswith(SLOW) or item.get_closest_marker("long"):
             item.add_marker(pytest.mark.slow)
         for mark in item.iter_markers("slow_for"):
             if any(text in f"[{item.callspec.id}]" for text in mark.args):

@@ -28,6 +28,7 @@ def run(name, *arguments, as_script=True):
         ("clemencon_sabourin", "exercise_2.1", 1, "relative rmse", 0.01, 0.3),
     ],
 )
+@pytest.mark.long
 def test_reproductions(tmp_path, name, table, row, column, low, high):
     run(name, "--quick", "--output", tmp_path)
     assert list(tmp_path.glob("*.png"))

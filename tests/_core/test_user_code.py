@@ -195,7 +195,7 @@ for station in range(300):
 @pytest.mark.parametrize(
     ("lengths", "statistic", "expected"),
     [
-        ("40 + station", "v.mean()", "x.mean()"),
+        pytest.param("40 + station", "v.mean()", "x.mean()", marks=pytest.mark.long),
         (
             "60 + station % 8",
             "evt.fit_gev(v).return_level(100)",

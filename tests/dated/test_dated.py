@@ -77,6 +77,7 @@ def test_changing_steps_weekdays_months_and_irregular_dates():
     close(dated.years_observed(irregular, max_gap="20D"), 10, 5e-3)
 
 
+@pytest.mark.slow
 def test_the_same_peaks_and_levels_as_pyextremes():
     series, periods = daily_rain(), [10, 100]
     theirs = EVA(series)

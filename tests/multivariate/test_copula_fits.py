@@ -5,7 +5,13 @@ from scipy import optimize, stats
 
 import jaxevt as evt
 from jaxevt import Status, copulas
-from tests.support.checks import close, directional_difference, ignore_statuses, trees_close
+from tests.support.checks import (
+    close,
+    directional_difference,
+    ignore_statuses,
+    jit_for_one_call,
+    trees_close,
+)
 from tests.support.data import local_table, wave_surge
 
 THRESHOLDS = [6.08, 0.322]
@@ -77,13 +83,13 @@ def test_gradient_of_a_joint_probability_and_thresholds_by_k():
 
     pairs = -np.log(1 - np.asarray(copulas.Logistic(0.6).sample(0, (400,))))
     direction = np.random.default_rng(0).normal(size=pairs.shape)
-    slope = np.sum(jax.jit(jax.grad(chance))(pairs) * direction)
+    slope = np.sum(jit_for_one_call(jax.grad(chance))(pairs) * direction)
     close(slope, directional_difference(chance, pairs, direction, 1e-7), 1e-4)
     by_level = evt.fit_bivariate_gpd(pairs, threshold=np.sort(pairs, axis=0)[-61])
     trees_close(by_level, evt.fit_bivariate_gpd(pairs, k=60))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_censored_errors_match_the_sampling_spread():
     pairs = -np.log(1 - copulas.Logistic(0.6).sample(0, (400, 3000)))
     fit = evt.fit_bivariate_gpd(pairs, threshold=[3, 3])
@@ -135,7 +141,7 @@ def test_independence_and_complete_dependence_are_boundaries(family):
     "truth",
     [
         copulas.AsymmetricLogistic(0.3, 0.9, 0.5),
-        copulas.ExtremalT(0.7, 3),
+        pytest.param(copulas.ExtremalT(0.7, 3), marks=pytest.mark.long),
         copulas.StudentT(0.5, 4),
     ],
     ids=repr,
@@ -164,7 +170,7 @@ def test_the_extreme_value_test_has_size_and_power():
     assert np.mean(evt.extreme_value_test(other).pvalue < 0.05) > 0.7
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_goodness_of_fit_has_size_and_power_under_ties():
     def rejections(truth):
         pairs = np.round(np.asarray(truth.sample(0, (200, 120))) * 15)

@@ -68,8 +68,7 @@ def test_the_permutation_pvalue_matches_real_shuffles():
     close(evt.independence_test(table, 40, replicates=4000).pvalue, expected, 0, 0.035)
 
 
-@pytest.mark.parametrize("d", [2, 5, 20, 100])
-@pytest.mark.slow_for("100")
+@pytest.mark.parametrize("d", [2, 5, 20, pytest.param(100, marks=pytest.mark.long)])
 def test_size_with_columns_in_different_units(d):
     rng, pvalues = np.random.default_rng(d), []
     for key in range(20):

@@ -53,7 +53,7 @@ def test_rank_correlations_match_scipy(pairs):
 
 
 @pytest.mark.parametrize("copula", [copulas.Logistic(0.6), copulas.Gaussian(0.5)], ids=repr)
-@pytest.mark.slow_for("Gaussian")
+@pytest.mark.slow
 def test_errors_match_the_sampling_spread(copula):
     pairs = copula.sample(0, (600, 2000))
     for result in (

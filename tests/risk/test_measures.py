@@ -28,6 +28,7 @@ def test_danish_against_quadrature():
 
 
 @pytest.mark.parametrize("shape", [-0.3, 0.0, 0.4])
+@pytest.mark.slow
 def test_maxima_against_quadrature(shape):
     fit = evt.fit_gev(gev_draws(100, shape), fixed={"shape": shape})
     law = stats.genextreme(-shape, *map(float, fit.params[:2]))

@@ -69,6 +69,7 @@ def test_float32_summaries_do_not_drift_or_overflow():
 
 
 @ignore_statuses
+@pytest.mark.slow
 def test_fits_over_a_grid_of_laws_and_sizes():
     def fn(key, law, n):
         return evt.fit_gpd(law.sample(key, (n,)), 0.0, fixed={"shape": 0})

@@ -142,12 +142,13 @@ def test_any_parameter_can_be_fixed(name, value):
 
 
 @pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.02)], ids=["lbfgs", "adam"])
-@pytest.mark.slow_for("adam")
+@pytest.mark.slow
 def test_other_optimisers_agree(optimizer):
     fit = evt.fit_gev(port_pirie(), optimizer=optimizer)
     trees_close(fit, evt.fit_gev(port_pirie()), 1e-5)
 
 
+@pytest.mark.slow
 def test_an_optimiser_that_does_not_arrive_says_so():
     with pytest.warns(evt.StatusWarning, match="NOT_CONVERGED"):
         fit = evt.fit_gev(port_pirie(), optimizer=optax.sgd(1e-9))
