@@ -143,12 +143,27 @@ def read_spacing(times: np.ndarray, year: float) -> Spacing:
                 weekends = np.union1d(weekends, rows[is_break & (wait > 1.5 * DAY)])
     if weekends.size:
         is_observed |= _holidays(gaps, usual, is_observed, weekends)
+    is_observed |= _within_routine(times, gaps, step)
 
     steps = gaps[:-1] / step[:-1]
     is_judged = (steps < _MOST_STEPS) | recurs[:-1]
     on_schedule = _is_multiple(steps) | recurs[:-1] | (is_observed & (usual > step))[:-1]
     is_regular = np.mean(is_judged) >= 0.3 and np.mean(on_schedule[is_judged]) >= 0.85
     return Spacing(step, usual, is_observed, bool(is_regular))
+
+
+def _within_routine(times: np.ndarray, gaps: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """Extra readings, as in a flood, make no outage of the interval that holds around them."""
+    longer = step[step > 1.5 * step.min()]
+    if not longer.size:
+        return np.zeros(gaps.size, bool)
+    routine = np.quantile(longer, 0.5, method="lower")
+    is_within = gaps <= (1 + _JITTER) * routine
+    # Time at the routine interval counts for it, and time at shorter ones against.
+    votes = np.where(is_within, np.where(gaps >= (1 - _JITTER) * routine, gaps, -gaps), 0)
+    edges = times + np.array([[-0.5], [0.5]]) * _WINDOW * routine
+    before, after = np.interp(edges, times, np.cumsum(votes) - votes)
+    return is_within & (after > before)
 
 
 def _holidays(

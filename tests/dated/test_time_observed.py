@@ -296,3 +296,15 @@ def test_a_cycle_of_its_own_is_found_among_faults():
     index = SCHEDULES["three days on, two off"]
     is_out = (np.random.default_rng(2).random(index.size) < 0.1) | (index.year > 2016)
     close(dated.years_observed(record(index)[~is_out]), 20 * np.mean(~is_out), 0.03)
+
+
+@pytest.mark.parametrize(("routine", "extra"), [("7D", "1D"), ("1D", "1h"), ("14D", "1D")])
+@pytest.mark.parametrize("seed", range(3))
+def test_extra_readings_in_floods_make_no_outage(routine, extra, seed):
+    rng = np.random.default_rng(seed)
+    due, fine = (pd.date_range("2001", "2020-12-31", freq=freq) for freq in (routine, extra))
+    floods = rng.integers(0, fine.size - 10, due.size // 26)[:, None] + np.arange(10)
+    series = pd.Series(1.0, due.union(fine[np.unique(floods)]))
+    close(dated.years_observed(series), 20, 3e-3)
+    assert dated.block_maxima(series).value.count() == 20
+    close(dated.years_observed(series[series.index.year != 2010]), 19, 5e-3)
