@@ -196,6 +196,22 @@ def _widened(long: Any, columns: Axis) -> Any:
     return long.unstack((named or levels)[0]) if levels else None
 
 
+def _warn_of_other_years(name: str, values: np.ndarray, columns: Any, rows: Along) -> None:
+    """A frame without an index keeps its years in a column, which may be meant as its labels."""
+    dates = dated(rows.axes)
+    years = np.asarray(dates[0].labels.year if dates else rows.axis.labels)
+    if years.dtype.kind not in "iuf" or years.shape != values.shape[:1] or not np.all(years > 1000):
+        return
+    for column, own in zip(columns, values.T, strict=True):
+        if 4 * np.isin(own, years).sum() > own.size and not np.array_equal(own, years):
+            warn(
+                f"{name} has no index, so it is paired by position, but its column {column!r} "
+                "differs from the years of the data. To match by it, pass a pandas frame with that "
+                f"index; if the order is right, pass {name} as a plain array",
+                RecordWarning,
+            )
+
+
 def by_observation(name: str, value: Any, layout: Layout) -> Any:
     """Covariates in the order of the data's rows, with NaN for those that they lack."""
     axes, series = input_axes(value), [along.axis for along in layout.others]
@@ -210,6 +226,8 @@ def by_observation(name: str, value: Any, layout: Layout) -> Any:
         if wide[0] is not None:
             return np.stack([like_data(name, frame, layout).T for frame in wide], axis=-1)
     values = np.asarray(as_numbers(value, name))
+    if axes[0].labels is None and values.ndim == 2:
+        _warn_of_other_years(name, values, axes[1].labels, layout.rows)
     repeats_columns = len(axes) == 2 and series and _share_labels(axes[1], series[-1])
     if repeats_columns and values.shape[1] > 1 and not is_unlabelled(axes[1].labels):
         warn(

@@ -330,3 +330,13 @@ def test_other_forms_of_labels():
         evt.mean_residual_life(FRAME, levels.to_frame()), evt.mean_residual_life(FRAME, levels)
     )
     assert evt.fit_gev(MAXIMA, covariates={"loc": WARMING}).at({"loc": {"gmst": 1}}).n.shape == ()
+
+
+@pytest.mark.parametrize("index", [YEARS, pd.period_range("1961", "2020", freq="Y")])
+def test_a_column_of_other_years_is_not_paired_in_silence(index):
+    layout = read_layout(MAXIMA.set_axis(index))
+    frame = pl.DataFrame({"year": WARMING.index.to_numpy(), "gmst": WARMING.to_numpy()})
+    close(by_observation("loc", frame[10:70], layout)[:, 1], WARMING[YEARS])
+    for other in (frame[10:70].reverse(), frame[:60]):
+        with pytest.warns(evt.RecordWarning, match="'year' differs from the years"):
+            by_observation("loc", other, layout)
