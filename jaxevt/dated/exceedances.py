@@ -1,9 +1,11 @@
 """Peaks over a threshold, and their yearly rate."""
 
+from collections.abc import Mapping
 from typing import Any, cast
 
 import numpy as np
 
+from jaxevt._core.calendars import shown
 from jaxevt._core.frames import with_notes
 from jaxevt._core.inputs import as_numbers
 from jaxevt._core.labels import input_axes, is_unlabelled
@@ -151,4 +153,10 @@ def _as_threshold(record: Record, threshold: Any, tail: str) -> np.ndarray:
     levels = as_numbers(by_series("threshold", threshold, record.layout), "threshold")
     if levels.shape not in ((), record.values.shape[:-1]):
         raise ValueError(f"threshold has shape {levels.shape}: pass one, or one for each column")
+    is_named = isinstance(threshold, Mapping) or input_axes(threshold)
+    if record.was_long and levels.size > 1 and not is_named:
+        raise ValueError(
+            "the stations of a record with a row for each station and date have no order: pass "
+            f"threshold as a dict or pandas Series with the labels {shown(record.names)}"
+        )
     return settled_threshold(record.values, levels, tail, record.source.iloc[:0].to_numpy().dtype)

@@ -62,6 +62,7 @@ class Record(NamedTuple):
     values: np.ndarray
     timeline: Timeline
     is_rearranged: bool
+    was_long: bool
 
     @property
     def layout(self) -> Layout:
@@ -143,4 +144,4 @@ def read_record(data: Any) -> Record:
     dates = read_dates(index)
     values = dates.arrange(as_host_series(data, "data"))
     is_rearranged = is_long or dates.order is not None or dates.starts is not None
-    return Record(data, dates, values, read_timeline(dates.index), is_rearranged)
+    return Record(data, dates, values, read_timeline(dates.index), is_rearranged, is_long)

@@ -308,3 +308,14 @@ def test_extra_readings_in_floods_make_no_outage(routine, extra, seed):
     close(dated.years_observed(series), 20, 3e-3)
     assert dated.block_maxima(series).value.count() == 20
     close(dated.years_observed(series[series.index.year != 2010]), 19, 5e-3)
+
+
+def test_thresholds_of_stacked_stations_go_by_name():
+    series = pd.Series(gpd_draws(DAYS.size), DAYS)
+    long = pd.concat({"z": series, "a": 2 * series}, names=["site", "date"]).rename("rain")
+    for record in (long, long.sort_index(), pl.from_pandas(long.reset_index())):
+        found = dated.peaks(record, {"z": 3, "a": 6}).count()
+        assert found["z"] == found["a"] == np.sum(series > 3)
+        for unnamed in ([3, 6], pl.Series([3, 6])):
+            with pytest.raises(ValueError, match="have no order"):
+                dated.peaks(record, unnamed)
