@@ -227,4 +227,4 @@ def test_a_dropped_program_is_freed(call, monkeypatch):
         gc.collect()
         return len(client.live_executables())
 
-    assert live_after([901]) >= live_after(range(902, 905))
+    assert live_after([901]) >= live_after(range(902, 908))
