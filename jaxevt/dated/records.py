@@ -61,8 +61,11 @@ class Record(NamedTuple):
     dates: Dates
     values: np.ndarray
     timeline: Timeline
-    is_rearranged: bool
     was_long: bool
+
+    @property
+    def is_rearranged(self) -> bool:
+        return self.was_long or self.dates.order is not None or self.dates.starts is not None
 
     @property
     def layout(self) -> Layout:
@@ -143,5 +146,4 @@ def read_record(data: Any) -> Record:
         )
     dates = read_dates(index)
     values = dates.arrange(as_host_series(data, "data"))
-    is_rearranged = is_long or dates.order is not None or dates.starts is not None
-    return Record(data, dates, values, read_timeline(dates.index), is_rearranged, is_long)
+    return Record(data, dates, values, read_timeline(dates.index), is_long)
