@@ -119,6 +119,9 @@ def fit_gpd(
     """
     record, rules = read_record(data), read_rules(max_gap, absent, tail)
     check_options(threshold, separation, per_year, rules)
+    _check_named("per_year", per_year, record)
+    for name, value in as_mapping("fixed", options.get("fixed"), '{"shape": 0}').items():
+        _check_named(f"fixed[{name!r}]", value, record)
     values, level = record.values, None
     if threshold is not None:
         level = _as_threshold(record, threshold, tail)
@@ -149,14 +152,20 @@ def _by_reading(name: str, covariate: Any, record: Record, series: Any) -> Any:
     return by_observation(f"covariates[{name!r}]", covariate, cast(Layout, read_layout(series)))
 
 
+def _check_named(name: str, value: Any, record: Record) -> None:
+    """A plain list cannot tell which of its values is for which of the stacked stations."""
+    if not record.was_long or record.names is None or isinstance(value, Mapping):
+        return
+    if not input_axes(value) and np.shape(value)[-1:] > (1,):
+        raise ValueError(
+            "the stations of a record with a row for each station and date have no order: pass "
+            f"{name} as a dict or pandas Series with the labels {shown(record.names)}"
+        )
+
+
 def _as_threshold(record: Record, threshold: Any, tail: str) -> np.ndarray:
     levels = as_numbers(by_series("threshold", threshold, record.layout), "threshold")
     if levels.shape not in ((), record.values.shape[:-1]):
         raise ValueError(f"threshold has shape {levels.shape}: pass one, or one for each column")
-    is_named = isinstance(threshold, Mapping) or input_axes(threshold)
-    if record.was_long and levels.size > 1 and not is_named:
-        raise ValueError(
-            "the stations of a record with a row for each station and date have no order: pass "
-            f"threshold as a dict or pandas Series with the labels {shown(record.names)}"
-        )
+    _check_named("threshold", threshold, record)
     return settled_threshold(record.values, levels, tail, record.source.iloc[:0].to_numpy().dtype)

@@ -319,3 +319,8 @@ def test_thresholds_of_stacked_stations_go_by_name():
         for unnamed in ([3, 6], pl.Series([3, 6])):
             with pytest.raises(ValueError, match="have no order"):
                 dated.peaks(record, unnamed)
+        for unnamed in ({"per_year": [365, 100]}, {"fixed": {"shape": [0, 0.1]}}):
+            with pytest.raises(ValueError, match="have no order"):
+                dated.fit_gpd(record, 3, **unnamed)
+    fit = dated.fit_gpd(long, 3, per_year={"z": 365, "a": 100}, fixed={"shape": 0})
+    close(fit.per_year, [{"z": 365, "a": 100}[site] for site in fit.to_frame().index])
