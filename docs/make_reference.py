@@ -6,58 +6,18 @@ import inspect
 import pathlib
 import re
 
-from jaxevt._core.frames import Tabular
-from jaxevt.distributions.base import Distribution
-from jaxevt.multivariate import (
-    angular,
-    bivariate_tail,
-    copula_fit,
-    extremogram,
-    independence,
-    serial,
-)
-from jaxevt.study.tally import Study
-from jaxevt.univariate import (
-    bootstrap,
-    clusters,
-    diagnostics,
-    hypotheses,
-    selection,
-    thresholds,
-)
-
 PAGE = pathlib.Path(__file__).with_name("reference.md")
 NAMESPACES = ["", ".distributions", ".copulas", ".kernels", ".risk", ".dated", ".xarray", ".plot"]
-RESULTS = [
-    Distribution,
-    clusters.Peaks,
-    thresholds.Stability,
-    selection.Choice,
-    bootstrap.Bootstrap,
-    diagnostics.Diagnostics,
-    hypotheses.BootstrapTest,
-    hypotheses.LikelihoodRatioTest,
-    angular.AngularMeasure,
-    extremogram.Directions,
-    independence.IndependenceTest,
-    serial.Extremogram,
-    copula_fit.BivariateFit,
-    bivariate_tail.BivariateTail,
-    Study,
-    Tabular,
-]
 
 
 def public_objects():
-    """Each public name with what it names, and then the types that only come as results."""
+    """Each public name with its namespace and what it names."""
     package = importlib.import_module("jaxevt")
     for suffix in NAMESPACES:
         space = getattr(package, suffix[1:]) if suffix else package
         for name in space.__all__:
             if not inspect.ismodule(value := getattr(space, name)):
                 yield f"jaxevt{suffix}", name, value
-    for result in RESULTS:
-        yield "Result types", result.__name__, result
 
 
 def signature(value):

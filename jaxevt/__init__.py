@@ -1,9 +1,10 @@
 """Extreme value statistics in JAX."""
 
-from jaxevt import copulas, dated, distributions, risk
+from jaxevt import _aliases, copulas, dated, distributions, kernels, risk
+from jaxevt._core.numerics.sorting import set_sort_backend
 from jaxevt._core.optional import lazy_submodules as _lazy_submodules
-from jaxevt._core.results import Estimate, Interval, TestResult
-from jaxevt._core.sorting import set_sort_backend
+from jaxevt._core.results.estimates import Estimate, Interval, TestResult
+from jaxevt._core.results.tabular import Tabular
 from jaxevt._core.status import (
     FillValueWarning,
     PrecisionWarning,
@@ -11,70 +12,101 @@ from jaxevt._core.status import (
     Status,
     StatusWarning,
 )
-from jaxevt.distributions import GEV, GPD
-from jaxevt.multivariate.angular import angular_measure
-from jaxevt.multivariate.bivariate_tail import fit_bivariate_tail
-from jaxevt.multivariate.chi import chi, chibar
-from jaxevt.multivariate.concordance import kendall_tau, spearman_rho
-from jaxevt.multivariate.copula_tests import copula_goodness_of_fit, extreme_value_test
-from jaxevt.multivariate.eta import eta, eta_test, second_order_tau
-from jaxevt.multivariate.extremogram import (
+from jaxevt.distributions import GEV, GPD, Distribution
+from jaxevt.multivariate.extremogram.independence import IndependenceTest, independence_test
+from jaxevt.multivariate.extremogram.matrix import (
+    Directions,
     eigenvalues,
     extremogram_matrix,
     principal_directions,
     tail_dependence,
 )
-from jaxevt.multivariate.independence import independence_test
-from jaxevt.multivariate.joint_likelihood import fit_bivariate_gev, fit_bivariate_gpd
-from jaxevt.multivariate.margins import rank_transform, ranks
-from jaxevt.multivariate.pairs import pairwise
-from jaxevt.multivariate.pickands import pickands
-from jaxevt.multivariate.pseudo_likelihood import fit_copula
-from jaxevt.multivariate.serial import extremogram
-from jaxevt.multivariate.tail_counts import (
+from jaxevt.multivariate.extremogram.series import Extremogram, extremogram
+from jaxevt.multivariate.joint.bivariate_fit import BivariateFit
+from jaxevt.multivariate.joint.bivariate_tail import BivariateTail, fit_bivariate_tail
+from jaxevt.multivariate.joint.copula_tests import copula_goodness_of_fit, extreme_value_test
+from jaxevt.multivariate.joint.joint_likelihood import fit_bivariate_gev, fit_bivariate_gpd
+from jaxevt.multivariate.joint.rank_fit import fit_copula
+from jaxevt.multivariate.measures.angular import AngularMeasure, angular_measure
+from jaxevt.multivariate.measures.chi import chi, chibar
+from jaxevt.multivariate.measures.eta import eta, eta_test, second_order_tau
+from jaxevt.multivariate.measures.pairwise import pairwise
+from jaxevt.multivariate.measures.pickands import pickands
+from jaxevt.multivariate.measures.tail_counts import (
     conditional_exceedance,
     extremal_coefficient,
     stdf,
     tail_copula,
 )
+from jaxevt.multivariate.ranks.concordance import kendall_tau, spearman_rho
+from jaxevt.multivariate.ranks.transforms import rank_transform, ranks
 from jaxevt.study.checkpoint import CheckpointError
 from jaxevt.study.simulate import simulate
-from jaxevt.univariate import kernels
-from jaxevt.univariate.blocks import block_maxima, block_minima, r_largest
-from jaxevt.univariate.bootstrap import bootstrap
-from jaxevt.univariate.clusters import decluster, extremal_index
-from jaxevt.univariate.diagnostics import diagnostics
-from jaxevt.univariate.fitting import fit_gev, fit_gpd, fit_point_process, fit_r_largest
-from jaxevt.univariate.hypotheses import goodness_of_fit, likelihood_ratio_test
-from jaxevt.univariate.model import Params
-from jaxevt.univariate.penalties import martins_stedinger
-from jaxevt.univariate.profile import profile_interval
-from jaxevt.univariate.result import Fit
-from jaxevt.univariate.selection import choose_k, choose_threshold
-from jaxevt.univariate.tail_index import (
+from jaxevt.study.tally import Study
+from jaxevt.univariate.estimation.fits import fit_gev, fit_gpd, fit_point_process, fit_r_largest
+from jaxevt.univariate.extraction.blocks import block_maxima, block_minima, r_largest
+from jaxevt.univariate.extraction.clusters import Peaks, decluster, extremal_index
+from jaxevt.univariate.fitted.fit import Fit
+from jaxevt.univariate.inference.bootstrap import Bootstrap, bootstrap
+from jaxevt.univariate.inference.diagnostics import Diagnostics, diagnostics
+from jaxevt.univariate.inference.hypotheses import (
+    BootstrapTest,
+    LikelihoodRatioTest,
+    goodness_of_fit,
+    likelihood_ratio_test,
+)
+from jaxevt.univariate.inference.profile import profile_interval
+from jaxevt.univariate.models.model import Model, Params
+from jaxevt.univariate.models.penalties import martins_stedinger
+from jaxevt.univariate.tail_index.estimators import (
     hill,
     tail_empirical_measure,
     tail_index,
     weissman,
     weissman_probability,
 )
-from jaxevt.univariate.thresholds import mean_residual_life, parameter_stability
+from jaxevt.univariate.thresholds.selection import Choice, choose_k, choose_threshold
+from jaxevt.univariate.thresholds.stability import (
+    Stability,
+    mean_residual_life,
+    parameter_stability,
+)
 
+__version__ = "0.2.0"
+
+_aliases.install()
 __getattr__ = _lazy_submodules(__name__, "plot", "xarray")
 
 __all__ = [
     "GEV",
     "GPD",
+    "AngularMeasure",
+    "BivariateFit",
+    "BivariateTail",
+    "Bootstrap",
+    "BootstrapTest",
     "CheckpointError",
+    "Choice",
+    "Diagnostics",
+    "Directions",
+    "Distribution",
     "Estimate",
+    "Extremogram",
     "FillValueWarning",
     "Fit",
+    "IndependenceTest",
     "Interval",
+    "LikelihoodRatioTest",
+    "Model",
     "Params",
+    "Peaks",
     "PrecisionWarning",
     "RecordWarning",
+    "Stability",
     "Status",
     "StatusWarning",
+    "Study",
+    "Tabular",
     "TestResult",
     "angular_measure",
     "block_maxima",

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxevt._core.limits import check_fits_in_memory
+from jaxevt._core.compilation.limits import check_fits_in_memory
 from jaxevt._core.pytree import Array, Data, is_traced
 
 

@@ -1,6 +1,6 @@
 """Copulas and other joint laws, each of which knows its true tail dependence."""
 
-from jaxevt.copulas.base import Copula, Survival, parameter
+from jaxevt.copulas.base import Copula, JointLaw, Survival, parameter
 from jaxevt.copulas.classical import FGM, AliMikhailHaq, BenthKettler, Clayton, Frank, Independence
 from jaxevt.copulas.elliptical import Gaussian, StudentT
 from jaxevt.copulas.extreme_families import (
@@ -30,6 +30,7 @@ __all__ = [
     "Gaussian",
     "HuslerReiss",
     "Independence",
+    "JointLaw",
     "Logistic",
     "MaxLinear",
     "Mixed",

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxevt._core.checks import as_key, as_shape, check_values
-from jaxevt._core.derivatives import partial_derivative
-from jaxevt._core.implicit import increasing_root
-from jaxevt._core.inputs import as_float
-from jaxevt._core.programs import compiled
+from jaxevt._core.compilation.programs import compiled
+from jaxevt._core.compilation.settings import standard_modes
+from jaxevt._core.compilation.user_code import Extensible
+from jaxevt._core.inputs.arrays import as_float
+from jaxevt._core.numerics.derivatives import partial_derivative
+from jaxevt._core.numerics.special import gauss_legendre
+from jaxevt._core.optimize.implicit import increasing_root
 from jaxevt._core.pytree import Array, Data, pytree, static
-from jaxevt._core.settings import standard_modes
-from jaxevt._core.special import gauss_legendre
-from jaxevt._core.user_code import Extensible
 from jaxevt.distributions.base import as_parameter
 
 # A density by differentiation costs 2^d evaluations of the cdf.

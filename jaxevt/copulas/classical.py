@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxevt._core.checks import as_count
+from jaxevt._core.numerics.special import shape_exp, shape_log
 from jaxevt._core.pytree import Array, Data, static
-from jaxevt._core.special import shape_exp, shape_log
 from jaxevt.copulas.base import Copula, Corner, parameter
 from jaxevt.distributions.base import open_uniform
 

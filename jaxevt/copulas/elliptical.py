@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
 
+from jaxevt._core.numerics.special import tanh_sinh
 from jaxevt._core.pytree import Array, Data
-from jaxevt._core.special import tanh_sinh
 from jaxevt.copulas.base import Copula, Corner, parameter
 from jaxevt.distributions.parents import student_logcdf, student_logpdf, student_ppf
 

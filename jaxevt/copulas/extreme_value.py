@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxevt._core.derivatives import partial_derivative
-from jaxevt._core.implicit import increasing_root
-from jaxevt._core.inputs import as_float
-from jaxevt._core.programs import compiled
+from jaxevt._core.compilation.programs import compiled
+from jaxevt._core.compilation.settings import standard_modes
+from jaxevt._core.inputs.arrays import as_float
+from jaxevt._core.numerics.derivatives import partial_derivative
+from jaxevt._core.numerics.special import tanh_sinh
+from jaxevt._core.optimize.implicit import increasing_root
 from jaxevt._core.pytree import Array, Data
-from jaxevt._core.settings import standard_modes
-from jaxevt._core.special import tanh_sinh
 from jaxevt.copulas.base import Copula, Corner
 from jaxevt.distributions.base import open_uniform
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxevt._core.inputs import upturned
+from jaxevt._core.inputs.arrays import upturned
 from jaxevt._core.optional import require
 from jaxevt.dated.coverage import read_rules
 from jaxevt.dated.extraction import block_extremes, check_min_share

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxevt._core.calendars import shown
 from jaxevt._core.checks import check_choice
+from jaxevt._core.inputs.calendars import shown
 from jaxevt._core.status import RecordWarning, warn
 from jaxevt.dated.spacing import DAY, Spacing, read_spacing
 from jaxevt.dated.timeline import Timeline, as_seconds

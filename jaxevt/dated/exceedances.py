@@ -5,12 +5,18 @@ from typing import Any, cast
 
 import numpy as np
 
-from jaxevt._core.calendars import shown
-from jaxevt._core.frames import with_notes
-from jaxevt._core.inputs import as_numbers
-from jaxevt._core.labels import input_axes, is_unlabelled
-from jaxevt._core.matching import Layout, by_observation, by_series, covariate_names, read_layout
+from jaxevt._core.inputs.arrays import as_numbers
+from jaxevt._core.inputs.calendars import shown
+from jaxevt._core.inputs.labels import input_axes, is_unlabelled
+from jaxevt._core.inputs.matching import (
+    Layout,
+    by_observation,
+    by_series,
+    covariate_names,
+    read_layout,
+)
 from jaxevt._core.optional import require
+from jaxevt._core.results.tabular import with_notes
 from jaxevt.dated.coverage import read_rules, time_observed
 from jaxevt.dated.extraction import (
     check_options,
@@ -20,9 +26,9 @@ from jaxevt.dated.extraction import (
     settled_threshold,
 )
 from jaxevt.dated.records import Record, as_pandas, has_dates, read_record
-from jaxevt.univariate import fitting
-from jaxevt.univariate.covariates import as_mapping
-from jaxevt.univariate.result import Fit
+from jaxevt.univariate.estimation import fits as fitting
+from jaxevt.univariate.fitted.fit import Fit
+from jaxevt.univariate.models.covariates import as_mapping
 
 
 def years_observed(data: Any, *, max_gap: Any = None, absent: str | None = None) -> Any:

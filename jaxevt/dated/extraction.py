@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxevt._core.checks import check_values
-from jaxevt._core.exceedance import settle
-from jaxevt._core.inputs import as_numbers, upturned
+from jaxevt._core.inputs.arrays import as_numbers, upturned
+from jaxevt._core.inputs.exceedance import settle
 from jaxevt._core.pytree import is_traced
 from jaxevt.dated.coverage import LEAST_SHARE, Rules, accounts, time_observed, warn_of_doubts
 from jaxevt.dated.timeline import Blocking, Timeline, as_seconds
-from jaxevt.univariate.covariates import as_covariates
-from jaxevt.univariate.model import Model
-from jaxevt.univariate.result import Fit
+from jaxevt.univariate.fitted.fit import Fit
+from jaxevt.univariate.models.covariates import as_covariates
+from jaxevt.univariate.models.model import Model
 
 
 def check_min_share(min_share: float) -> None:

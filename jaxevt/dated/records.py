@@ -4,10 +4,10 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from jaxevt._core.calendars import as_dates, shown
-from jaxevt._core.columns import columns_of, foreign_frame, is_pandas
-from jaxevt._core.inputs import as_host_series
-from jaxevt._core.matching import Layout, read_layout
+from jaxevt._core.inputs.arrays import as_host_series
+from jaxevt._core.inputs.calendars import as_dates, shown
+from jaxevt._core.inputs.columns import columns_of, foreign_frame, is_pandas
+from jaxevt._core.inputs.matching import Layout, read_layout
 from jaxevt._core.optional import require
 from jaxevt.dated.timeline import Timeline, read_timeline
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxevt._core.calendars import months_and_seconds
 from jaxevt._core.checks import check_choice, check_values
+from jaxevt._core.inputs.calendars import months_and_seconds
 from jaxevt._core.optional import require
 from jaxevt.dated.spacing import DAY
 

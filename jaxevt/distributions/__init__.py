@@ -1,7 +1,13 @@
 """The GEV and GPD, parent laws for studies, and domains of attraction."""
 
-from jaxevt.distributions.attraction import domain_of_attraction, local_shape, norming_constants
-from jaxevt.distributions.base import Reflected
+from jaxevt.distributions.attraction import (
+    Attraction,
+    Norming,
+    domain_of_attraction,
+    local_shape,
+    norming_constants,
+)
+from jaxevt.distributions.base import Distribution, Reflected
 from jaxevt.distributions.conversion import from_scipy
 from jaxevt.distributions.extreme import GEV, GPD
 from jaxevt.distributions.parents import (
@@ -20,8 +26,10 @@ from jaxevt.distributions.transformed import FisherF, Gamma, LogGamma, Logistic,
 __all__ = [
     "GEV",
     "GPD",
+    "Attraction",
     "Beta",
     "Burr",
+    "Distribution",
     "Exponential",
     "FisherF",
     "Frechet",
@@ -31,6 +39,7 @@ __all__ = [
     "Logistic",
     "Normal",
     "NormalMaximum",
+    "Norming",
     "Pareto",
     "Reflected",
     "StudentT",

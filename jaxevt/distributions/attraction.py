@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxevt._core.checks import check_values
-from jaxevt._core.implicit import increasing_root
-from jaxevt._core.inputs import as_float
+from jaxevt._core.inputs.arrays import as_float
+from jaxevt._core.optimize.implicit import increasing_root
 from jaxevt._core.pytree import Array, Data
 
 LogSf = Callable[[Array], Array]

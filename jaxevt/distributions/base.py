@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxevt._core.checks import as_key, as_shape, check_positive
-from jaxevt._core.inputs import as_float
-from jaxevt._core.programs import compiled
+from jaxevt._core.compilation.programs import compiled
+from jaxevt._core.compilation.user_code import Extensible
+from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.pytree import Array, Data, pytree
-from jaxevt._core.user_code import Extensible
 
 
 def elementwise(method: Callable[..., Array]) -> Callable[..., Array]:

@@ -7,9 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevt._core.programs import compiled
+from jaxevt._core.compilation.programs import compiled
+from jaxevt._core.numerics.special import (
+    gamma_excess,
+    log1mexp,
+    log_gamma_remainder,
+    shape_exp,
+    shape_log,
+)
 from jaxevt._core.pytree import Array, Data, pytree
-from jaxevt._core.special import gamma_excess, log1mexp, log_gamma_remainder, shape_exp, shape_log
 from jaxevt.distributions.base import Distribution, elementwise, quantile_with_ends
 
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax.scipy.special import log_ndtr, ndtri
 from jax.scipy.stats import norm
 
-from jaxevt._core.implicit import increasing_root
+from jaxevt._core.numerics.special import log1mexp, log_beta, log_betainc, tanh_sinh
+from jaxevt._core.optimize.implicit import increasing_root
 from jaxevt._core.pytree import Array, Data, pytree
-from jaxevt._core.special import log1mexp, log_beta, log_betainc, tanh_sinh
 from jaxevt.distributions.base import Distribution, elementwise, quantile_with_ends
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammainc, gammaincc
 from jax.scipy.stats import gamma
 
-from jaxevt._core.implicit import increasing_root
+from jaxevt._core.optimize.implicit import increasing_root
 from jaxevt._core.pytree import Array, Data, pytree
 from jaxevt.distributions.base import Distribution, elementwise, quantile_with_ends
 from jaxevt.distributions.parents import Beta, Normal, Symmetric

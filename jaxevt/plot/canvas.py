@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxevt._core.inputs import as_series, as_table
+from jaxevt._core.inputs.arrays import as_series, as_table
 from jaxevt._core.optional import require
-from jaxevt._core.results import Estimate
+from jaxevt._core.results.estimates import Estimate
 
 plt = require("matplotlib.pyplot", "plot")
 ticker = require("matplotlib.ticker", "plot")

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-import jaxevt.multivariate.chi as levels
-from jaxevt._core.labels import input_axes
+import jaxevt.multivariate.measures.chi as levels
+from jaxevt._core.inputs.labels import input_axes
 from jaxevt._core.status import StatusWarning, unreported
-from jaxevt.multivariate import angular, extremogram
-from jaxevt.multivariate.eta import eta as estimate_eta
-from jaxevt.multivariate.pickands import pickands as estimate_pickands
+from jaxevt.multivariate.extremogram import matrix as extremogram
+from jaxevt.multivariate.measures import angular
+from jaxevt.multivariate.measures.eta import eta as estimate_eta
+from jaxevt.multivariate.measures.pickands import pickands as estimate_pickands
 from jaxevt.plot.canvas import DOTS, GUIDE, axes, curve_with_band, one_table, plain, plt, ticker
 from jaxevt.plot.thresholds import default_k
 

@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 from scipy.stats import chi2
 
-from jaxevt._core.labelled import labelled
+from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status
 from jaxevt.distributions import GEV, GPD, Reflected
 from jaxevt.plot.canvas import DOTS, GUIDE, axes, name_of, plain, plain_log_ticks
-from jaxevt.univariate.arguments import read_fitted
-from jaxevt.univariate.diagnostics import Diagnostics
-from jaxevt.univariate.diagnostics import diagnostics as coordinates
-from jaxevt.univariate.profile import profile_interval
-from jaxevt.univariate.report import covariate_names
-from jaxevt.univariate.result import Fit
+from jaxevt.univariate.estimation.arguments import read_fitted
+from jaxevt.univariate.fitted.fit import Fit
+from jaxevt.univariate.fitted.report import covariate_names
+from jaxevt.univariate.inference.diagnostics import Diagnostics
+from jaxevt.univariate.inference.diagnostics import diagnostics as coordinates
+from jaxevt.univariate.inference.profile import profile_interval
 
 
 def _check_single(fit: Fit) -> None:

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxevt._core.inputs import upturned
+from jaxevt._core.inputs.arrays import upturned
 from jaxevt._core.status import unreported
 from jaxevt.plot.canvas import axes, curve_with_band, one_series
-from jaxevt.univariate import thresholds
-from jaxevt.univariate.tail_index import tail_index
+from jaxevt.univariate.tail_index.estimators import tail_index
+from jaxevt.univariate.thresholds import stability as thresholds
 
 
 def _default_thresholds(x: np.ndarray, fewest: int, count: int, tail: str) -> np.ndarray:

@@ -9,14 +9,14 @@ import math
 import jax.numpy as jnp
 
 from jaxevt._core.checks import check_probability, check_values
-from jaxevt._core.inputs import as_float
-from jaxevt._core.labelled import labelled
+from jaxevt._core.inputs.arrays import as_float
+from jaxevt._core.numerics.special import gauss_legendre, shape_exp, shape_log
 from jaxevt._core.pytree import Array, Data
-from jaxevt._core.results import Estimate
-from jaxevt._core.special import gauss_legendre, shape_exp, shape_log
+from jaxevt._core.results.estimates import Estimate
+from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status, first_status
-from jaxevt.univariate.result import Fit
-from jaxevt.univariate.tail import Tail
+from jaxevt.univariate.fitted.fit import Fit
+from jaxevt.univariate.fitted.levels import Tail
 
 # A block maximum passes the level with this reduced variate all but surely.
 _CERTAIN = -3.7

@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxevt._core.axes import observations, per_series
-from jaxevt._core.batching import map_series
+from jaxevt._core.batching.axes import observations, per_series
+from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import as_count, as_key, check_choice, check_values
-from jaxevt._core.inputs import as_float, as_table
-from jaxevt._core.labelled import labelled
+from jaxevt._core.inputs.arrays import as_float, as_table
+from jaxevt._core.numerics.reductions import running_sum
+from jaxevt._core.numerics.sorting import lexsort
 from jaxevt._core.pytree import Array, Data, is_traced
-from jaxevt._core.reductions import running_sum
-from jaxevt._core.results import Estimate, estimate, safe_sqrt
-from jaxevt._core.sorting import lexsort
+from jaxevt._core.results.estimates import Estimate, estimate, safe_sqrt
+from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status, failure, first_status, reported
 from jaxevt.distributions import GPD
-from jaxevt.multivariate.copula_fit import BivariateFit
-from jaxevt.multivariate.tables import complete_rows
+from jaxevt.multivariate.joint.bivariate_fit import BivariateFit
+from jaxevt.multivariate.ranks.tables import complete_rows
 
 _CLAIMS_AT_ONCE = 1 << 14
 _FEWEST_PAYING_YEARS = 10

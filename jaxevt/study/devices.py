@@ -13,11 +13,11 @@ from jax import lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxevt._core.chunking import cores, in_threads
-from jaxevt._core.programs import compiled
+from jaxevt._core.batching.chunking import cores, in_threads
+from jaxevt._core.batching.tiling import CPU_STRAIGHT_TILE, CPU_TILE, DEVICE_TILE
+from jaxevt._core.compilation.programs import compiled
+from jaxevt._core.compilation.user_code import Current
 from jaxevt._core.pytree import Array
-from jaxevt._core.tiling import CPU_STRAIGHT_TILE, CPU_TILE, DEVICE_TILE
-from jaxevt._core.user_code import Current
 from jaxevt.study.moments import chunk_moments, chunk_share
 from jaxevt.study.outcomes import Outcome, draw_of, outcome, split_outputs
 

@@ -8,8 +8,8 @@ import numpy as np
 from jax.scipy.special import ndtri
 
 from jaxevt._core.pytree import Array
-from jaxevt._core.results import Estimate, Interval, TestResult
-from jaxevt.univariate.result import Fit
+from jaxevt._core.results.estimates import Estimate, Interval, TestResult
+from jaxevt.univariate.fitted.fit import Fit
 
 
 class Outcome(NamedTuple):

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 
 from jaxevt._core.checks import as_count, as_key, check_level
-from jaxevt._core.fingerprints import fingerprint
-from jaxevt._core.limits import check_fits_in_memory
-from jaxevt._core.programs import size_in_bytes
+from jaxevt._core.compilation.fingerprints import fingerprint
+from jaxevt._core.compilation.limits import check_fits_in_memory
+from jaxevt._core.compilation.programs import size_in_bytes
+from jaxevt._core.compilation.user_code import Current
 from jaxevt._core.status import warn
-from jaxevt._core.user_code import Current
 from jaxevt.study.checkpoint import Checkpoint
 from jaxevt.study.devices import first_draws, plan_layout, run_chunks
 from jaxevt.study.outcomes import align_truth, draw_of, output_kind, output_shape, split_outputs

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxevt._core.optional import require
-from jaxevt._core.text import Text, table
+from jaxevt._core.results.text import Text, table
 from jaxevt.study.moments import describe_moments, describe_share, merge_moments
 from jaxevt.study.outcomes import Outcome
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxevt._core.compilation.settings import applied, numerical_settings
 from jaxevt._core.optional import require
-from jaxevt._core.settings import applied, numerical_settings
 from jaxevt._core.status import unreported
 
 xr = require("xarray", "xarray")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxevt._core.inputs import as_host_series, upturned
+from jaxevt._core.inputs.arrays import as_host_series, upturned
 from jaxevt.dated.coverage import read_rules
 from jaxevt.dated.extraction import block_extremes, check_min_share
 from jaxevt.xarray.apply import apply_to_cells, check_dimension

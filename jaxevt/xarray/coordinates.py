@@ -5,11 +5,11 @@ from typing import Any, cast
 
 import numpy as np
 
-from jaxevt._core.calendars import as_dates
-from jaxevt._core.columns import is_pandas
-from jaxevt._core.inputs import as_numbers
-from jaxevt._core.labels import Axis, axis_of, dated, input_axes, labellings
-from jaxevt._core.matching import (
+from jaxevt._core.inputs.arrays import as_numbers
+from jaxevt._core.inputs.calendars import as_dates
+from jaxevt._core.inputs.columns import is_pandas
+from jaxevt._core.inputs.labels import Axis, axis_of, dated, input_axes, labellings
+from jaxevt._core.inputs.matching import (
     Along,
     Layout,
     by_name,

@@ -7,18 +7,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxevt._core.calendars import block_unit
 from jaxevt._core.checks import check_choice, check_level
-from jaxevt._core.inputs import as_float
-from jaxevt._core.results import Estimate
+from jaxevt._core.inputs.arrays import as_float
+from jaxevt._core.inputs.calendars import block_unit
+from jaxevt._core.results.estimates import Estimate
 from jaxevt._core.status import Status, reported
 from jaxevt.dated.coverage import read_rules
 from jaxevt.dated.extraction import check_options
-from jaxevt.univariate.covariates import as_mapping
-from jaxevt.univariate.model import NAMES, Params
-from jaxevt.univariate.result import check_period
-from jaxevt.univariate.tail import Tail
-from jaxevt.univariate.tail import return_level as level_of_tail
+from jaxevt.univariate.fitted.fit import check_period
+from jaxevt.univariate.fitted.levels import Tail
+from jaxevt.univariate.fitted.levels import return_level as level_of_tail
+from jaxevt.univariate.models.covariates import as_mapping
+from jaxevt.univariate.models.model import NAMES, Params
 from jaxevt.xarray.apply import apply_to_cells, check_dimension, xr
 from jaxevt.xarray.coordinates import (
     design_of,

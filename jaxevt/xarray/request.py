@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevt._core.inputs import as_host_series
+from jaxevt._core.inputs.arrays import as_host_series
 from jaxevt._core.optional import require
 from jaxevt._core.status import Status
 from jaxevt.dated.coverage import Rules
 from jaxevt.dated.extraction import declustered, fit_in_years, settled_threshold
 from jaxevt.dated.timeline import Timeline
-from jaxevt.univariate import fitting
-from jaxevt.univariate.model import NAMES, Params
-from jaxevt.univariate.profile import profile_interval
-from jaxevt.univariate.result import Fit
+from jaxevt.univariate.estimation import fits as fitting
+from jaxevt.univariate.fitted.fit import Fit
+from jaxevt.univariate.inference.profile import profile_interval
+from jaxevt.univariate.models.model import NAMES, Params
 
 LEVELS = ("return_level", "return_level_se", "return_level_lower", "return_level_upper")
 _BLANKS = {"status": Status.TOO_FEW, "n": 0, "n_total": 0, "years_observed": 0}

@@ -1,7 +1,9 @@
 """Every call that a release accepted still binds, in the same way. Additions pass."""
 
 import ast
+import importlib.metadata
 import inspect
+import json
 import os
 import runpy
 import subprocess
@@ -9,16 +11,17 @@ import sys
 
 import pytest
 
+import jaxevt
 from tests.support.processes import ROOT
 
-RELEASES = ["36a171f"]
+RELEASES = ["36a171f", "bf89040"]
 LISTER = "docs/make_reference.py"
 Parameter = inspect.Parameter
 
 
 def parsed(line):
     """The name and the parameters of a listed line. Defaults stay source text."""
-    name, bracket, rest = line.partition("(")
+    name, bracket, rest = line.replace("Result types.", "jaxevt.").partition("(")
     if not bracket:
         return name, None
     found = ast.parse(f"def f({rest}: pass").body[0].args
@@ -75,21 +78,37 @@ def test_the_stored_list_binds():
     assert broken((ROOT / "tests/fixtures/signatures.txt").read_text("utf-8").splitlines()) == []
 
 
-@pytest.mark.parametrize("commit", RELEASES)
-def test_what_the_release_itself_lists_binds(commit, tmp_path):
-    """The release is taken from git, so no edit of a file can hide a break."""
+@pytest.fixture(scope="module", params=RELEASES)
+def release(request, tmp_path_factory):
+    """Its signatures, and where it defined each thing. Taken from git, so no edit hides a break."""
+    commit, folder = request.param, tmp_path_factory.mktemp("release")
     archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=False)
     if archive.returncode and not os.environ.get("CI"):
         pytest.skip(f"this copy lacks commit {commit}")
-    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=tmp_path, check=True)
+    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
     code = (
-        "import jaxevt, runpy; print(jaxevt.__file__)\n"
-        f"print(*runpy.run_path({LISTER!r})['signatures'](), sep='\\n')"
+        f"import jaxevt, json, runpy; lister = runpy.run_path({LISTER!r})\n"
+        "homes = [(v.__module__, v.__name__) for *_, v in lister['public_objects']()]\n"
+        "print(json.dumps([jaxevt.__file__, [*lister['signatures']()], homes]))"
     )
-    printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
-    source, *released = printed.splitlines()
-    assert source.startswith(str(tmp_path.resolve()))
-    assert broken(released) == []
+    source, *listed = json.loads(subprocess.check_output([sys.executable, "-c", code], cwd=folder))
+    assert source.startswith(str(folder.resolve()))
+    return listed
+
+
+def test_what_the_release_itself_lists_binds(release):
+    assert broken(release[0]) == []
+
+
+def test_public_things_still_import_from_where_the_release_defined_them(release):
+    public = [value for *_, value in runpy.run_path(str(ROOT / LISTER))["public_objects"]()]
+    for module, name in release[1]:
+        assert getattr(importlib.import_module(module), name) in public
+
+
+def test_the_package_names_its_version_and_its_kernels():
+    assert importlib.import_module("jaxevt.kernels") is jaxevt.kernels
+    assert jaxevt.__version__ == importlib.metadata.version("jaxevt")
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,1 @@
+"""Runs a function written for one series over a batch."""

@@ -1,0 +1,166 @@
+"""Runs a function written for one series over a batch."""
+
+import contextlib
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxevt._core.batching.axes import Batched, bucket, flat_rows, is_batched
+from jaxevt._core.batching.chunking import chunk_rows, in_chunks, run_chunk
+from jaxevt._core.batching.sharding import over_shards
+from jaxevt._core.batching.tiling import CPU_STRAIGHT_TILE, CPU_TILE, Plan, run_traced
+from jaxevt._core.compilation.limits import check_fits_in_memory
+from jaxevt._core.compilation.programs import is_staging
+from jaxevt._core.pytree import Data, is_traced
+
+
+def map_series(
+    kernel: Callable[..., Any],
+    arguments: Mapping[str, Any],
+    *,
+    grids: Mapping[str, Data] | None = None,
+    options: Mapping[str, Any] | None = None,
+    effort: int = 0,
+    narrow: Callable[[dict[str, Any]], dict[str, Any]] | None = None,
+    retry: Callable[[Any], Any] | None = None,
+    keeps_length: bool = False,
+    pad_grids: bool = True,
+    iterates: bool = True,
+) -> Any:
+    """Calls `kernel(**arguments, **grids, **options)` for each series of a batch.
+
+    Args:
+        kernel: A module-level function of one series, so that its compilation is reused.
+        arguments: Pytrees. `Batched` leaves broadcast against each other and other leaves are
+            shared. Floats take the dtype of the first `Batched` leaf.
+        grids: Arrays that the kernel gets flat. Each of its outputs starts with one axis a grid.
+            A `Batched` one is a grid of points, and keeps its core axes.
+        options: Hashable values that select the program.
+        effort: Elements that one series works on, where that exceeds the size of its input.
+        narrow: Drops observations that the kernel would ignore from a chunk of concrete
+            arguments, each with one leading axis.
+        retry: Says from a chunk's result whether to run it again with `thorough=True`.
+            Concrete input so compiles the thorough kernel only on need; traced input always does.
+        keeps_length: Whether the kernel's non-scalar outputs start with the observation axis.
+        pad_grids: Whether a grid value costs so little that padding beats compiling.
+        iterates: Whether series can hold each other up. If not, tiles are larger.
+
+    Returns:
+        The kernel's pytree, each leaf shaped batch + grid shapes + its own shape.
+    """
+    grids, options = grids or {}, dict(options or {})
+    batch = _batch_shape(arguments)
+    first = next(leaf for leaf in jax.tree.leaves([*arguments.values()]) if is_batched(leaf))
+    size = math.prod(batch)
+    eager = size > 0 and runs_on_host([arguments, grids])
+    device = _committed_device([arguments, grids]) if eager else None
+    grids = {name: grid if is_batched(grid) else Batched(grid) for name, grid in grids.items()}
+    pad = pad_grids and eager and size < 64
+    flat_grids = {name: _flat_grid(grid, pad) for name, grid in grids.items()}
+    leaves, tree = jax.tree.flatten({**arguments, **flat_grids})
+    leaves = [_cast(leaf, first.array.dtype, eager) for leaf in leaves]
+    mapped = tuple(is_batched(leaf) and math.prod(leaf.batch_shape) != 1 for leaf in leaves)
+    effort = max(effort, math.prod(len(grid) for grid in flat_grids.values()))
+    if retry:
+        options["thorough"] = not eager
+    tile = CPU_TILE if iterates else CPU_STRAIGHT_TILE
+    plan = Plan(kernel, tuple(options.items()), tree, mapped, effort, tile)
+    grid_shapes = [grid.batch_shape for grid in grids.values()]
+    lengths = [math.prod(shape) for shape in grid_shapes]
+    # No result is smaller than this, which is known without tracing.
+    check_fits_in_memory("the result", size * math.prod(lengths), first.array.shape)
+
+    def kept(ndim: int) -> list[int]:
+        """The lengths, without padding, of the first axes of one series' output."""
+        return [first.core_shape[0]] if keeps_length and ndim else lengths
+
+    def check_size(outputs: list[tuple[tuple[int, ...], Any]]) -> None:
+        needed = sum(
+            dtype.itemsize * math.prod([*kept(len(shape)), *shape[len(kept(len(shape))) :]])
+            for shape, dtype in outputs
+        )
+        check_fits_in_memory("the result", size * needed, first.array.shape)
+
+    def crop(leaf: Data) -> Data:
+        """Takes the padding off an output that has one leading batch axis."""
+        return leaf[(slice(None), *map(slice, kept(leaf.ndim - 1)))]
+
+    def unflatten(leaf: Data, batch: tuple[int, ...]) -> Data:
+        return leaf.reshape(sum(grid_shapes, batch) + leaf.shape[1 + len(grid_shapes) :])
+
+    def on_device(leaves: list[Any], batch: tuple[int, ...]) -> Any:
+        program = run_traced.prepare(plan, [flat_rows(leaf, batch, jnp) for leaf in leaves])
+        check_size([(leaf.shape[1:], leaf.dtype) for leaf in jax.tree.leaves(program.shapes)])
+        return jax.tree.map(lambda leaf: unflatten(crop(leaf), batch), program.run())
+
+    if not eager:
+        return over_shards(on_device, leaves, batch, (plan, *grid_shapes, keeps_length))
+    run = partial(run_chunk, plan, leaves, batch, narrow=narrow, retry=retry, check_size=check_size)
+    with jax.default_device(device) if device else contextlib.nullcontext():
+        if size > 1:
+            result = in_chunks(run, crop, size, chunk_rows(leaves, effort))
+        else:
+            result = run(slice(0, 1), 1)
+            if not (batch or grids or keeps_length):
+                return jax.device_put(result, device) if device else result
+            result = jax.tree.map(lambda leaf: crop(np.asarray(leaf)[None]), result)
+    return jax.device_put(jax.tree.map(lambda leaf: unflatten(leaf, batch), result), device)
+
+
+def _committed_device(tree: Any) -> Any:
+    """As in plain JAX, a result goes where its input was put."""
+    arrays = (leaf.array if is_batched(leaf) else leaf for leaf in jax.tree.leaves(tree))
+    placed = (a.devices() for a in arrays if isinstance(a, jax.Array) and a.committed)
+    return next((min(devices) for devices in placed if len(devices) == 1), None)
+
+
+def _batch_shape(arguments: Mapping[str, Any]) -> tuple[int, ...]:
+    leaves = [leaf for leaf in jax.tree.leaves(dict(arguments)) if is_batched(leaf)]
+    try:
+        return np.broadcast_shapes(*(leaf.batch_shape for leaf in leaves))
+    except ValueError:
+        shapes = {
+            jax.tree_util.keystr(path[1:] or path, simple=True, separator=" "): leaf.batch_shape
+            for path, leaf in jax.tree.leaves_with_path(dict(arguments))
+            if is_batched(leaf) and leaf.batch_shape
+        }
+        listed = ", ".join(f"{name} has {shape}" for name, shape in shapes.items())
+        raise ValueError(
+            f"batch shapes do not broadcast: {listed}. Give one value, or one for each series"
+        ) from None
+
+
+def runs_on_host(tree: Any) -> bool:
+    """Whether NumPy can read the arguments for free, and a jit call would give values."""
+    arrays = [leaf.array if is_batched(leaf) else leaf for leaf in jax.tree.leaves(tree)]
+    if is_traced(arrays) or is_staging():
+        return False
+    return all(
+        [device.platform for device in array.devices()] == ["cpu"]
+        for array in arrays
+        if isinstance(array, jax.Array) and array.ndim
+    )
+
+
+def _flat_grid(grid: Batched, pad: bool) -> Data:
+    size = math.prod(grid.batch_shape)
+    if is_traced(grid.array):
+        return grid.array.reshape(size, *grid.core_shape)
+    flat = np.asarray(grid.array).reshape(size, *grid.core_shape)
+    return flat[np.minimum(np.arange(bucket(size, 16)), size - 1)] if pad and size > 4 else flat
+
+
+def _cast(leaf: Any, dtype: Any, eager: bool) -> Any:
+    if is_batched(leaf):
+        array = np.asarray(leaf.array) if eager else leaf.array
+        return Batched(_cast(array, dtype, eager), leaf.ndim, leaf.padded)
+    if isinstance(leaf, float):
+        return np.asarray(leaf, dtype)
+    if hasattr(leaf, "dtype") and leaf.dtype != dtype and jnp.issubdtype(leaf.dtype, jnp.floating):
+        return leaf.astype(dtype)
+    return leaf

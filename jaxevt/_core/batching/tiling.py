@@ -1,0 +1,103 @@
+"""The compiled loops over tiles of series.
+
+On CPU a small tile stays in cache, and a series that needs many iterations holds up only its tile.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxevt._core.batching.axes import bucket
+from jaxevt._core.compilation.programs import compiled
+from jaxevt._core.pytree import Array
+
+# In array elements.
+CPU_TILE, CPU_STRAIGHT_TILE, DEVICE_TILE = 1 << 11, 1 << 15, 1 << 24
+
+
+class Plan(NamedTuple):
+    """What a compiled program depends on, besides the shapes of its arguments."""
+
+    kernel: Callable[..., Any]
+    options: tuple[tuple[str, Any], ...]
+    tree: Any
+    mapped: tuple[bool, ...]
+    effort: int
+    cpu_tile: int
+
+
+@compiled(static=1)
+def run_one(plan: Plan, *leaves: Any) -> Any:
+    return plan.kernel(**jax.tree.unflatten(plan.tree, leaves), **dict(plan.options))
+
+
+def _tiler(plan: Plan, leaves: list[Any], elements: int) -> tuple[int, Callable[..., Any]]:
+    """Series a tile, and the function from a tile of the mapped leaves to its results."""
+    sizes = [math.prod(np.shape(a)[m:]) for a, m in zip(leaves, plan.mapped, strict=True)]
+    tile = max(1, elements // bucket(max(plan.effort, *sizes), 64))
+
+    def run_own(own: list[Any]) -> Any:
+        supply = iter(own)
+        merged = [next(supply) if m else a for a, m in zip(leaves, plan.mapped, strict=True)]
+        return run_one(plan, *merged)
+
+    def run_unbatched(own: list[Any]) -> Any:
+        return jax.tree.map(lambda a: a[None], run_own([a[0] for a in own]))
+
+    return tile, jax.vmap(run_own) if tile > 1 else run_unbatched
+
+
+def _mapped(plan: Plan, leaves: list[Any]) -> list[Any]:
+    return [leaf for leaf, mapped in zip(leaves, plan.mapped, strict=True) if mapped]
+
+
+@compiled(static=1)
+def run_traced(plan: Plan, leaves: list[Any]) -> Any:
+    own = _mapped(plan, leaves)
+    if not own:
+        return jax.tree.map(lambda a: a[None], run_one(plan, *leaves))
+    size = len(own[0])
+
+    def in_tiles(elements: int, own: list[Any]) -> Any:
+        tile, run = _tiler(plan, leaves, elements)
+        if size <= tile > 1:
+            return run(own)
+        tiles = -(-size // tile)
+        tile = -(-size // max(tiles, 1)) or 1
+        own = [jnp.concatenate([a, *[a[: tiles * tile - size]]]) for a in own]
+        result = lax.map(run, [a.reshape(tiles, tile, *a.shape[1:]) for a in own])
+        return jax.tree.map(lambda a: a.reshape(tiles * tile, *a.shape[2:])[:size], result)
+
+    if size <= _tiler(plan, leaves, plan.cpu_tile)[0]:
+        return in_tiles(plan.cpu_tile, own)
+    small, large = partial(in_tiles, plan.cpu_tile), partial(in_tiles, DEVICE_TILE)
+    return lax.platform_dependent(own, cpu=small, default=large)
+
+
+@compiled(static=1)
+def run_first_rows(plan: Plan, leaves: list[Any], count: Array) -> Any:
+    """Runs the tiles that cover `count` rows, so that one program serves every batch size."""
+    own = _mapped(plan, leaves)
+    tile, run = _tiler(plan, leaves, plan.cpu_tile if on_cpu() else DEVICE_TILE)
+    tile, run = min(tile, len(own[0])), jax.jit(run)
+
+    def run_tile(index: Any) -> Any:
+        return run([lax.dynamic_slice_in_dim(a, index * tile, tile) for a in own])
+
+    def step(index: Array, results: Any) -> Any:
+        store = partial(lax.dynamic_update_slice_in_dim, start_index=index * tile, axis=0)
+        return jax.tree.map(store, results, run_tile(index))
+
+    shapes = jax.eval_shape(run_tile, 0)
+    blank = jax.tree.map(lambda a: jnp.zeros((len(own[0]), *a.shape[1:]), a.dtype), shapes)
+    return lax.fori_loop(0, (count + tile - 1) // tile, step, blank)
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"

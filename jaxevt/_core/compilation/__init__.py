@@ -1,0 +1,1 @@
+"""Compiled programs: their bounds, their settings, and the users' code in them."""

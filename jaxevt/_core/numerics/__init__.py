@@ -1,0 +1,1 @@
+"""Numerical building blocks, shaped for XLA."""

@@ -1,0 +1,92 @@
+"""Reductions over one series, shaped for XLA on CPU.
+
+There a plain reduction of over 32 values is three kernels, and the number of kernels sets
+both the time to compile and much of the time to run.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxevt._core.numerics.sorting import by_platform
+from jaxevt._core.pytree import Array
+
+
+def total(terms: Array) -> Array:
+    """The sum of a vector, whose first additions fuse with the work that makes its terms."""
+    if 32 < terms.size <= 128 and terms.size % 4 == 0:
+        first, second, third, fourth = jnp.split(terms, 4)
+        terms = (first + second) + (third + fourth)
+    return jnp.sum(terms)
+
+
+class Extent(NamedTuple):
+    """How many values are present, and their range. It has no gradient."""
+
+    n: Array
+    low: Array
+    high: Array
+
+    @property
+    def has_infinite(self) -> Array:
+        return (self.low == -jnp.inf) | (self.high == jnp.inf)
+
+
+def extent(x: Array) -> Extent:
+    """Surveys an array in one pass, skipping NaN."""
+    x = lax.stop_gradient(x).ravel()
+    present, infinity = ~jnp.isnan(x), jnp.array(jnp.inf, x.dtype)
+    parts = (
+        present.astype(jnp.int32),
+        jnp.where(present, x, infinity),
+        jnp.where(present, x, -infinity),
+    )
+
+    def merge(a: Extent, b: Extent) -> Extent:
+        return Extent(a.n + b.n, jnp.minimum(a.low, b.low), jnp.maximum(a.high, b.high))
+
+    return lax.reduce(Extent(*parts), Extent(jnp.int32(0), infinity, -infinity), merge, (0,))
+
+
+def count_and_sum(mask: Array, x: Array) -> tuple[Array, Array]:
+    """Of the values where `mask` holds, in one pass. It has no gradient."""
+    parts = mask.astype(jnp.int32), lax.stop_gradient(jnp.where(mask, x, 0))
+    zero = jnp.int32(0), jnp.zeros((), x.dtype)
+    n, added = lax.reduce(parts, zero, lambda a, b: (a[0] + b[0], a[1] + b[1]), (0,))
+    return n.astype(x.dtype), added
+
+
+def count(mask: Array) -> Array:
+    return jnp.sum(mask, dtype=jnp.int32)
+
+
+def highest(x: Array, axis: int) -> Array:
+    """The maximum, NaN if any value is. On CPU `jnp.max` of a large array skips NaN."""
+    return jnp.where(jnp.any(jnp.isnan(x), axis=axis), jnp.nan, jnp.max(x, axis=axis))
+
+
+def lowest(x: Array, axis: int) -> Array:
+    return -highest(-x, axis)
+
+
+@jax.custom_jvp
+@jax.jit
+def running_sum(terms: Array) -> Array:
+    """The cumulative sum along the first axis. On CPU NumPy's is several times XLA's speed."""
+    if len(terms) <= 256:
+        return jnp.cumsum(terms, axis=0)
+    axis = -terms.ndim
+
+    def on_host(terms: np.ndarray) -> np.ndarray:
+        return np.cumsum(terms, axis, np.float64 if terms.dtype.kind == "f" else terms.dtype)
+
+    result = jax.ShapeDtypeStruct(terms.shape, terms.dtype)
+    return by_platform(on_host, lambda terms: jnp.cumsum(terms, axis=0), result, terms)
+
+
+@running_sum.defjvp
+def _running_sum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return running_sum(primals[0]), jnp.cumsum(tangents[0], axis=0)

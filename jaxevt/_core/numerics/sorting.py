@@ -1,0 +1,254 @@
+"""All sorting. XLA's CPU sort is many times slower than NumPy's, so on CPU NumPy does it.
+
+The functions work along the last axis and put NaN last. The platform is chosen when a
+program is lowered, so one for a GPU holds no callback. The functions that several estimators
+may call on the same data are jitted, which lets XLA see the calls as one.
+"""
+
+import os
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental.buffer_callback import buffer_callback
+
+from jaxevt._core.checks import check_choice
+from jaxevt._core.numerics.loops import varying
+from jaxevt._core.pytree import Array
+
+_BACKENDS = ("auto", "xla")
+_backend = os.environ.get("JAXEVT_SORT", "auto")
+check_choice("JAXEVT_SORT", _backend, _BACKENDS)
+
+
+def set_sort_backend(backend: str) -> None:
+    """Chooses how jaxevt sorts. The environment variable `JAXEVT_SORT` sets the default.
+
+    Args:
+        backend: "auto" calls NumPy on CPU and uses XLA elsewhere. "xla" never calls back
+            into Python, which `jax.export` for CPU needs. A change clears JAX's caches.
+    """
+    global _backend
+    check_choice("backend", backend, _BACKENDS)
+    if backend != _backend:
+        _backend = backend
+        jax.clear_caches()
+
+
+def by_platform(
+    on_host: Callable[..., Any], in_xla: Callable[..., Array], result: Any, *arrays: Array
+) -> Array:
+    """Runs `on_host` with NumPy arrays on CPU and `in_xla` elsewhere; neither has a derivative.
+
+    `on_host` must accept leading batch axes. `result` has the shape and dtype of one result.
+    """
+    arrays = lax.stop_gradient(arrays)
+    if _backend == "xla":
+        return in_xla(*arrays)
+
+    # Unlike pure_callback this makes no JAX array inside the callback, which can deadlock.
+    def fill(_context: Any, out: Any, *buffers: Any) -> None:
+        np.asarray(out)[...] = on_host(*map(np.asarray, buffers))
+
+    callback = buffer_callback(fill, result, vmap_method="broadcast_all")
+    return lax.platform_dependent(
+        *arrays, cpu=lambda *a: varying(callback(*a)), default=lambda *a: varying(in_xla(*a))
+    )
+
+
+def _flip_negatives(bits: Array) -> Array:
+    return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+
+
+def _integer_keys(x: Array) -> Array:
+    """Integers in the order of the floats, which XLA sorts several times faster."""
+    x = jnp.where(jnp.isnan(x), jnp.nan, jnp.where(x == 0, 0, x))
+    return _flip_negatives(lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}"))
+
+
+def _shaped(x: Array, length: int, dtype: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((*x.shape[:-1], length), dtype)
+
+
+def argsort(x: Array) -> Array:
+    """Indices that sort `x` upwards. Ties come in no particular order."""
+
+    def in_xla(x: Array) -> Array:
+        index = lax.broadcasted_iota(jnp.int32, x.shape, x.ndim - 1)
+        return lax.sort((_integer_keys(x), index), num_keys=1, is_stable=False)[1]
+
+    return by_platform(np.argsort, in_xla, _shaped(x, x.shape[-1], jnp.int32), x)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+@jax.jit(static_argnums=1)
+def smallest(x: Array, count: int) -> Array:
+    """The `count` smallest values, upwards."""
+
+    def on_host(x: np.ndarray) -> np.ndarray:
+        if 4 * count < x.shape[-1] > 1024:
+            x = np.partition(x, count - 1)[..., :count]
+        return np.sort(x)[..., :count]
+
+    def in_xla(x: Array) -> Array:
+        keys = lax.sort(_integer_keys(x), is_stable=False)[..., :count]
+        return lax.bitcast_convert_type(_flip_negatives(keys), x.dtype)
+
+    return by_platform(on_host, in_xla, _shaped(x, count, x.dtype), x)
+
+
+@smallest.defjvp
+def _smallest_jvp(count: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (x,), (x_dot,) = primals, tangents
+    order = argsort(x)[..., :count]
+    return jnp.take_along_axis(x, order, -1), jnp.take_along_axis(x_dot, order, -1)
+
+
+def ascending(x: Array) -> Array:
+    return smallest(x, x.shape[-1])
+
+
+def largest(x: Array, count: int) -> Array:
+    """The `count` largest values, downwards, padded with NaN if there are fewer."""
+    top = -smallest(-x, min(count, x.shape[-1]))
+    gap = [(0, 0)] * (x.ndim - 1) + [(0, count - top.shape[-1])]
+    return jnp.pad(top, gap, constant_values=jnp.nan)
+
+
+def quantile(x: Array, probability: Any) -> Array:
+    """Interpolated quantiles of one series, skipping NaN."""
+    ordered, last = ascending(x), jnp.maximum(jnp.sum(~jnp.isnan(x)) - 1, 0)
+    position = jnp.asarray(probability, x.dtype) * last.astype(x.dtype)
+    below = jnp.floor(position)
+    low = ordered[below.astype(jnp.int32)]
+    high = ordered[jnp.ceil(position).astype(jnp.int32)]
+    return jnp.where(low == high, low, low + (position - below) * (high - low))
+
+
+def host_positions(mask: np.ndarray, width: int) -> np.ndarray:
+    """`positions` for NumPy arrays with any leading axes."""
+    n = mask.shape[-1]
+    rows, columns = np.divmod(np.flatnonzero(mask), n)
+    counts = np.bincount(rows, minlength=mask.size // n)
+    slots = np.arange(rows.size) - (np.cumsum(counts) - counts)[rows]
+    index = np.full((counts.size, width + 1), n, np.int32)
+    index[rows, np.minimum(slots, width)] = columns
+    return index[:, :width].reshape(*mask.shape[:-1], width)
+
+
+def positions(mask: Array, width: int) -> Array:
+    """Where one series' mask first holds, `width` times; then the index past the end."""
+
+    def in_xla(mask: Array) -> Array:
+        return jnp.nonzero(mask, size=width, fill_value=mask.size)[0].astype(jnp.int32)
+
+    on_host = partial(host_positions, width=width)
+    return by_platform(on_host, in_xla, _shaped(mask, width, jnp.int32), mask)
+
+
+def take(x: Array, index: Array) -> Array:
+    """Rows of `x`, with NaN for an index past the end."""
+    return x.at[index].get(mode="fill", fill_value=np.nan)
+
+
+def lexsort(keys: Array) -> Array:
+    """Indices that sort by the first row of `keys`, (m, n), with ties settled by the next."""
+
+    def on_host(keys: np.ndarray) -> np.ndarray:
+        return np.lexsort(np.moveaxis(keys, -2, 0)[::-1])
+
+    def in_xla(keys: Array) -> Array:
+        index = jnp.arange(keys.shape[1], dtype=jnp.int32)
+        return lax.sort((*_integer_keys(keys), index), num_keys=len(keys))[-1]
+
+    return by_platform(on_host, in_xla, jax.ShapeDtypeStruct(keys.shape[1:], jnp.int32), keys)
+
+
+def _sorted_ranks(starts: np.ndarray, ties: str) -> np.ndarray:
+    """Ranks of sorted values, from where each run of equal ones starts."""
+    n = starts.shape[-1]
+    place = np.arange(1, n + 1, dtype=np.int32)
+    ends = np.roll(starts, -1, axis=-1)
+    low = np.maximum.accumulate(np.where(starts, place, 0), axis=-1)
+    high = np.minimum.accumulate(np.where(ends, place, n)[..., ::-1], axis=-1)[..., ::-1]
+    return low if ties == "min" else high if ties == "max" else (low + high) / 2
+
+
+def _host_order(rows: np.ndarray, coarse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Flat indices that sort each row of integer keys, and the sorted keys."""
+    n, flat = rows.shape[1], rows.ravel()
+    offsets = np.arange(0, rows.size, n)[:, None]
+    if coarse.size:
+        # NumPy sorts 32-bit integers many times faster than it argsorts. So sort coarse keys
+        # with the index in their last bits, and swap the few near ties that come out wrong.
+        low = np.int32((1 << (n - 1).bit_length()) - 1)
+        packed = coarse.reshape(rows.shape) & ~low | np.arange(n, dtype=np.int32)
+        packed.sort()
+        order = (packed & low) + offsets
+        ordered = flat[order]
+        for _ in range(8):
+            swap = np.flatnonzero(ordered.ravel()[:-1] > ordered.ravel()[1:])
+            swap = swap[(swap + 1) % n > 0]
+            if not swap.size:
+                return order, ordered
+            if 8 * swap.size > rows.size:
+                break
+            swap = swap[np.diff(swap, prepend=-2) > 1]
+            for array in (order.ravel(), ordered.ravel()):
+                array[swap], array[swap + 1] = array[swap + 1], array[swap]
+    order = np.argsort(rows) + offsets
+    return order, flat[order]
+
+
+def _coarse_keys(x: Array) -> Array:
+    """int32 keys spread over each series' own range, which order it but for near ties."""
+    keys, missing = _integer_keys(x.astype(jnp.float32)).astype(jnp.float32), jnp.isnan(x)
+    low = jnp.min(keys, axis=-1, keepdims=True, initial=jnp.inf)
+    high = jnp.max(jnp.where(missing, low, keys), axis=-1, keepdims=True, initial=-jnp.inf)
+    share = jnp.where(missing, 1.01, (keys - low) / jnp.maximum(high - low, 1))
+    return (share * 2e9).astype(jnp.int32)
+
+
+def _host_rank(keys: np.ndarray, coarse: np.ndarray, ties: str) -> np.ndarray:
+    order, ordered = _host_order(keys.reshape(-1, keys.shape[-1]), coarse)
+    starts = np.ones(order.shape, bool)
+    np.not_equal(ordered[:, 1:], ordered[:, :-1], out=starts[:, 1:])
+    del ordered
+    ranks = np.empty(keys.size, f"f{keys.itemsize}")
+    untied = np.arange(1, keys.shape[-1] + 1, dtype=ranks.dtype)
+    ranks[order] = untied if starts.all() else _sorted_ranks(starts, ties)
+    return ranks.reshape(keys.shape)
+
+
+@jax.jit(static_argnums=1)
+def rank(x: Array, ties: str) -> Array:
+    """Ranks from 1, shared among ties as their "average", "min" or "max". NaN stays NaN."""
+
+    def one_in_xla(keys: Array, _coarse: Array) -> Array:
+        index = jnp.arange(keys.size, dtype=jnp.int32)
+        keys, order = lax.sort((keys, index), num_keys=1, is_stable=False)
+        starts = (keys != jnp.roll(keys, 1)).at[0].set(True)
+        low = lax.cummax(jnp.where(starts, index, 0)).astype(x.dtype) + 1
+        high = lax.cummin(jnp.where(jnp.roll(starts, -1), index, keys.size), reverse=True) + 1
+        shared = {"min": low, "max": high, "average": (low + high) / 2}[ties].astype(x.dtype)
+        return shared.at[order].set(shared, unique_indices=True)
+
+    # Each NaN gets a key of its own, so that padding does not look like a tie.
+    keys, missing = _integer_keys(lax.stop_gradient(x)), jnp.isnan(x)
+    keys += jnp.where(missing, lax.broadcasted_iota(keys.dtype, x.shape, x.ndim - 1) % 2**21, 0)
+    coarse = _coarse_keys(lax.stop_gradient(x[..., : 1024 * (x.shape[-1] <= 1024)]))
+    in_xla = jnp.vectorize(one_in_xla, signature="(n),(m)->(n)")
+    result = _shaped(x, x.shape[-1], x.dtype)
+    return jnp.where(
+        missing, jnp.nan, by_platform(partial(_host_rank, ties=ties), in_xla, result, keys, coarse)
+    )
+
+
+def smallest_ranks(ranks: Array, count: int) -> Array:
+    """`smallest` for ranks, which float32 holds exactly up to 2^23 and sorts faster."""
+    exact = ranks.astype(jnp.float32) if ranks.shape[-1] < 1 << 23 else ranks
+    return smallest(exact, min(count, ranks.shape[-1])).astype(ranks.dtype)

@@ -1,0 +1,1 @@
+"""Minimisers and roots, their derivatives, and profiles."""

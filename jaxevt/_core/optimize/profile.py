@@ -1,0 +1,115 @@
+"""One side of a profile-likelihood interval for any smooth function of the parameters.
+
+The minimum of the objective plus a spring that pulls the function towards a target lies on
+the function's profile, whatever the target. So nothing is reparametrised: the target moves
+until the objective has risen by the critical amount.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxevt._core.numerics.derivatives import by_autodiff
+from jaxevt._core.numerics.linalg import matmul
+from jaxevt._core.numerics.loops import while_loop
+from jaxevt._core.optimize.solver import Objective, newton_search
+from jaxevt._core.pytree import Array
+from jaxevt._core.status import Status, first_status
+
+_STIFFNESS = 300.0  # a softer spring slips over the brow of a profile that is concave
+_MOST_TARGETS = 60
+
+
+class Bound(NamedTuple):
+    """Where the profile reaches the critical value.
+
+    Attributes:
+        point: The parameters there.
+        slope: The rate at which the objective rises with the function.
+        status: `OK`; `BOUNDARY` if the profile never gets there; or `NOT_CONVERGED`.
+    """
+
+    point: Array
+    slope: Array
+    status: Array
+
+
+class _Search(NamedTuple):
+    steps: Array
+    target: Array
+    inside: Array  # the furthest target that fell short of the critical value
+    beyond: Array  # the nearest that overshot it or failed
+    beyond_status: Array
+    start: Array  # the solution at `inside`
+    bound: Bound
+
+
+def profile_bound(
+    objective: Objective,
+    function: Callable[[Array], Array],
+    optimum: Array,
+    lowest: Array,
+    se: Array,
+    z: Array,
+    active: Array,
+) -> Bound:
+    """Raises `function` until the objective is z^2 / 2 above `lowest`. Not differentiable."""
+    eps = float(jnp.finfo(optimum.dtype).eps)
+    tolerance = 1e-5 + 30 * eps * objective.terms.astype(optimum.dtype)
+    furthest, estimate = -0.8 * jnp.log(eps), function(optimum)
+
+    def distance(point: Array) -> Array:
+        # In standard errors nearby, and logarithmic where a return level grows exponentially.
+        return jnp.arcsinh((function(point) - estimate) / se)
+
+    def running(search: _Search) -> Array:
+        return (
+            active & (search.bound.status == Status.NOT_CONVERGED) & (search.steps < _MOST_TARGETS)
+        )
+
+    def step(search: _Search) -> _Search:
+        def spring(point: Array) -> Array:
+            return _STIFFNESS / 2 * (distance(point) - search.target) ** 2
+
+        def derivatives(point: Array) -> tuple[Array, Array, Array]:
+            return jax.tree.map(jnp.add, objective.derivatives(point), by_autodiff(spring, point))
+
+        pulled = objective._replace(derivatives=derivatives)
+        found = newton_search(pulled, search.start, running(search))
+        reached, direction = jax.value_and_grad(distance)(found.point)
+        force = _STIFFNESS * (search.target - reached)
+        root = jnp.sqrt(2 * jnp.maximum(found.value - force**2 / (2 * _STIFFNESS) - lowest, 0))
+        give = _STIFFNESS * matmul(direction, matmul(found.inverse_hessian, direction))
+        newton = search.target + (z - root) * root / (force * give)
+
+        solved = found.status == Status.OK
+        short = solved & (root < z)
+        inside = jnp.where(short, search.target, search.inside)
+        beyond = jnp.where(short, search.beyond, search.target)
+        beyond_status = jnp.where(short, search.beyond_status, found.status)
+        fallback = jnp.minimum((inside + beyond) / 2, inside + 2)
+        trusted = solved & (newton > inside) & (newton < jnp.minimum(beyond, inside + 2))
+        escapes = (beyond - inside < 1e-3) & (beyond_status == Status.BOUNDARY)
+        status = first_status(
+            (solved & (jnp.abs(root - z) < tolerance), Status.OK),
+            (escapes | (inside > furthest), Status.BOUNDARY),
+            (True, Status.NOT_CONVERGED),
+        )
+        return _Search(
+            search.steps + 1,
+            jnp.where(trusted, newton, fallback),
+            inside,
+            beyond,
+            beyond_status,
+            jnp.where(short, found.point, search.start),
+            Bound(found.point, force / (se * jnp.cosh(reached)), status),
+        )
+
+    zero, unknown = jnp.zeros_like(z), jnp.int8(Status.NOT_CONVERGED)
+    target = jnp.arcsinh(z) + z / _STIFFNESS
+    first = _Search(
+        jnp.int32(0), target, zero, zero + jnp.inf, unknown, optimum, Bound(optimum, zero, unknown)
+    )
+    return while_loop(running, step, first).bound

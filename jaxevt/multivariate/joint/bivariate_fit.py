@@ -1,0 +1,140 @@
+"""The result of a parametric fit of dependence."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxevt._core.numerics.linalg import diagonal
+from jaxevt._core.pytree import Array, is_readable, pytree, static
+from jaxevt._core.results.estimates import safe_sqrt
+from jaxevt._core.results.text import Text, status_counts, table, typical
+from jaxevt._core.status import Status, count_statuses, nan_unless, usable
+from jaxevt.distributions import GEV, GPD
+from jaxevt.multivariate.joint.dependence_search import member, parameter_names
+from jaxevt.multivariate.joint.joint_model import Chances, JointModel
+from jaxevt.univariate.models.model import Params
+
+
+@pytree
+class BivariateFit(JointModel):
+    """A fitted copula, with its margins. Arrays have the batch's shape unless noted.
+
+    At independence, complete dependence or another edge of the parameters' range, the status is
+    `BOUNDARY`. The estimate, the likelihood and the probabilities then stand, with a parameter
+    just inside its range, but there are no errors; `copula.chi` tells which edge it is.
+
+    Attributes:
+        copula: The fitted member of the family.
+        se: The standard errors of its parameters, by name.
+        margins: The parameters of the two margins, each (..., 2); None for a fit to ranks,
+            whose `cdf` and `sf` take probability levels. A GPD's `loc` is its threshold.
+        margins_se: Their standard errors.
+        cov: The covariance of the first margin's three parameters, the second's, and then
+            the copula's.
+        loglik: The log-likelihood.
+        aic: Akaike's criterion, which compares families fitted to the same data in the same way.
+        n: The number of complete rows.
+        status: A `Status` code.
+        rate: For GPD margins, the chance of exceeding each threshold, (..., 2).
+        per_year: Rows a year, or None.
+        kind: "ranks", "gev" or "gpd".
+    """
+
+    loglik: Array
+    copula: Any
+    se: Mapping[str, Array]
+    margins: Any
+    margins_se: Any
+    cov: Array
+    aic: Array
+    n: Array
+    status: Array
+    rate: Any
+    per_year: Any
+    kind: str = static()
+
+    @property
+    def converged(self) -> Array:
+        """Whether there is an estimate inside the parameters' range."""
+        return usable(self.status)
+
+    @property
+    def period_unit(self) -> str:
+        """What return periods count: "years", or else "observations" (rows) or "blocks"."""
+        return "blocks" if self.kind == "gev" else super().period_unit
+
+    def summary(self) -> str:
+        """A table of the estimates or, for a batch, of their medians, with the status counts."""
+        if not is_readable(self):
+            return Text(repr(self))
+        fit = jax.device_get(self)
+        rows = [(name, getattr(fit.copula, name), se) for name, se in fit.se.items()]
+        rows += self._margin_rows(fit.margins, fit.margins_se) if fit.margins else []
+        rows.append(("chi", np.asarray(self.copula.chi), np.full(fit.status.shape, np.nan)))
+        cells = [[label, typical(value), typical(se)] for label, value, se in rows]
+        heading = "median" if fit.status.ndim else "estimate"
+        lines = [self._title(), *table([["", heading, "se"], *cells])]
+        lines.append(f"log-likelihood {typical(fit.loglik, 8)}, AIC {typical(fit.aic, 8)}")
+        for code, n in count_statuses(fit.status).items():
+            edge = "at an edge, such as independence (chi 0) or complete dependence (chi 1)"
+            lines.append(f"{n:,} {code.name}: {edge if code == Status.BOUNDARY else code.message}")
+        return Text("\n".join([*lines, f"Return periods count {self.period_unit}"]))
+
+    def __repr__(self) -> str:
+        if not is_readable(self):
+            return f"<{self._title()}, abstract>"
+        if not self.status.ndim:
+            return self.summary()
+        return f"<{self._title()}, batch {self.status.shape}: {status_counts(self.status)}>"
+
+    def _title(self) -> str:
+        margins = {"ranks": "to ranks", "gev": "with GEV margins", "gpd": "with GPD margins"}
+        names = " of {} and {}".format(*variables) if (variables := self._variables()) else ""
+        return f"{type(self.copula).__name__} fit{names} {margins[self.kind]}"
+
+    def _has_estimate(self) -> Array:
+        return ~jnp.isnan(self.loglik)
+
+    def _chances(self, points: Array) -> Chances:
+        if self.kind == "ranks":
+            beyond = jnp.clip(1 - points, 0, 1)
+        elif self.kind == "gev":
+            beyond = GEV(*self.margins).sf(points)
+        else:
+            beyond = nan_unless(
+                points >= self.margins.loc, self.rate * GPD(*self.margins).sf(points)
+            )
+        known = ~jnp.isnan(jnp.sum(beyond, axis=-1) + self.loglik)
+        both = self.copula.joint_tail(jnp.where(known[:, None], beyond, 0.5))
+        return nan_unless(known, Chances(both, jnp.sum(beyond, axis=-1) - both))
+
+
+def make_bivariate_fit(
+    kind: str,
+    family: type,
+    values: Array,
+    cov: Array,
+    loglik: Array,
+    n: Array,
+    status: Array,
+    estimated: Array,
+    rate: Array | None = None,
+    per_year: Array | None = None,
+) -> BivariateFit:
+    """From all parameters of one series, in the order of `cov`."""
+    names = parameter_names(family)
+    se, cov = nan_unless(status == Status.OK, (safe_sqrt(diagonal(cov)), cov))
+    values, loglik = nan_unless(estimated, (values, loglik))
+    margins = [None if kind == "ranks" else Params(*a[:6].reshape(2, 3).T) for a in (values, se)]
+    free = len(names) + {"ranks": 0, "gpd": 4, "gev": 6}[kind]
+    copula, errors = (
+        member(family, values[-len(names) :]),
+        dict(zip(names, se[-len(names) :], strict=True)),
+    )
+    aic = 2 * free - 2 * loglik
+    return BivariateFit(
+        loglik, copula, errors, margins[0], margins[1], cov, aic, n, status, rate, per_year, kind
+    )

@@ -1,0 +1,114 @@
+"""The questions that every fitted joint model answers in the same way."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxevt._core.batching.axes import Batched, per_series
+from jaxevt._core.batching.mapping import map_series
+from jaxevt._core.checks import check_choice
+from jaxevt._core.inputs.arrays import as_float, namespace
+from jaxevt._core.inputs.labels import is_unlabelled
+from jaxevt._core.pytree import Array, Data, is_readable
+from jaxevt._core.results.tabular import Tabular, notes_of
+from jaxevt._core.status import warn
+from jaxevt.univariate.fitted.fit import warn_if_periods_count_rows
+
+
+class Chances(NamedTuple):
+    """That both of two levels are passed, and that at least one is; NaN if the model cannot say."""
+
+    both: Array
+    either: Array
+
+
+def as_points(x: Data, y: Data) -> Batched:
+    x, y = as_float(x, "x"), as_float(y, "y")
+    xp = namespace(x, y)
+    try:
+        return Batched(xp.stack(xp.broadcast_arrays(x, y), axis=-1), 1)
+    except ValueError:
+        raise ValueError(f"x has shape {x.shape} and y {y.shape}: they must broadcast") from None
+
+
+class JointModel(Tabular):
+    """`x` and `y` broadcast against each other, and their shape is appended to the batch."""
+
+    status: Array
+    per_year: Any
+
+    @property
+    def period_unit(self) -> str:
+        """What return periods count: "years", or else "observations" (rows) or "blocks"."""
+        return "observations" if self.per_year is None else "years"
+
+    def cdf(self, x: Data, y: Data) -> Array:
+        """P(X <= x, Y <= y)."""
+        return 1 - self._chance("cdf", "either", x, y)
+
+    def sf(self, x: Data, y: Data) -> Array:
+        """P(X > x, Y > y)."""
+        return self._chance("sf", "both", x, y)
+
+    def return_period(self, x: Data, y: Data, *, event: str = "and") -> Array:
+        """The mean wait until X > x "and" Y > y, or until X > x "or" Y > y.
+
+        It counts years if the fit has `per_year`, and otherwise rows of the data.
+        """
+        check_choice("event", event, ["and", "or"])
+        chance = self._chance("return_period", "both" if event == "and" else "either", x, y)
+        warn_if_periods_count_rows(self)
+        if self.per_year is None:
+            return 1 / chance
+        return 1 / (chance * jnp.expand_dims(self.per_year, range(self.status.ndim, chance.ndim)))
+
+    def _unit(self) -> str:
+        return self.period_unit
+
+    def _variables(self) -> list[Any] | None:
+        """The names of the two columns, if they have any."""
+        labels = series[-1].labels if (series := notes_of(self).series) else None
+        return None if is_unlabelled(labels) else list(labels)  # type: ignore[arg-type]
+
+    def _entry_names(self, path: str) -> Any:
+        return self._variables() if path.startswith(("margins", "rate")) else None
+
+    def _margin_rows(self, values: Any, errors: Any = None) -> list[tuple[str, Any, Any]]:
+        """Label, estimates and errors of each parameter of the margins."""
+        rows = []
+        for j, variable in enumerate(self._variables() or (1, 2)):
+            for i, name in enumerate(values._fields):
+                se = np.nan if errors is None else errors[i][..., j]
+                rows.append((f"{name} {variable}", values[i][..., j], se))
+        return rows
+
+    def _chances(self, points: Array) -> Chances:
+        """For one series, at points (m, 2)."""
+        raise NotImplementedError
+
+    def _has_estimate(self) -> Array:
+        raise NotImplementedError
+
+    def _over_points(self, method: Callable[..., Any], points: Batched) -> Any:
+        arguments = {"model": self._batched()}
+        return map_series(_apply, arguments, grids={"points": points}, options={"method": method})
+
+    def _batched(self) -> Any:
+        return per_series(self, self.status.ndim)
+
+    def _chance(self, name: str, which: str, x: Data, y: Data) -> Array:
+        chance = getattr(self._over_points(type(self)._chances, as_points(x, y)), which)
+        if is_readable(chance):
+            refused = np.isnan(np.asarray(chance)[np.asarray(self._has_estimate())]).sum()
+            if refused:
+                warn(
+                    f"{name}: {refused:,} of {chance.size:,} results are NaN: a level is missing, "
+                    "or lies below its threshold, where neither the model nor the data can answer"
+                )
+        return chance
+
+
+def _apply(model: Any, points: Array, method: Callable[..., Any]) -> Any:
+    return method(model, points)

@@ -1,0 +1,1 @@
+"""Nonparametric measures of tail dependence."""

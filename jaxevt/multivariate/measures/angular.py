@@ -1,0 +1,103 @@
+"""The empirical angular measure: the directions in which the largest rows point."""
+
+import jax.numpy as jnp
+
+from jaxevt._core.batching.axes import observations
+from jaxevt._core.batching.mapping import map_series
+from jaxevt._core.checks import as_count, check_choice
+from jaxevt._core.compilation.settings import standard_modes
+from jaxevt._core.inputs.arrays import as_float, as_k, as_table
+from jaxevt._core.numerics.sorting import largest, lexsort, positions, take
+from jaxevt._core.optimize.implicit import increasing_root
+from jaxevt._core.pytree import Array, Data, pytree
+from jaxevt._core.status import Status, failure, first_status, nan_unless, reported, usable
+from jaxevt.copulas import MaxLinear
+from jaxevt.multivariate.ranks.tables import complete_rows
+from jaxevt.multivariate.ranks.transforms import standard_level
+
+_NORMS = {"l1": 1, "l2": 2, "max": jnp.inf}
+
+
+@pytree
+class AngularMeasure:
+    """A discrete measure on the unit sphere, under which each coordinate integrates to about 1.
+
+    Attributes:
+        points: The directions, (..., k, d), in the order of their coordinates.
+        weights: Their masses, (..., k). Rows that tie with the (k + 1)th largest are left
+            out: their places, at the end, have weight 0.
+        status: A `Status` code.
+    """
+
+    points: Array
+    weights: Array
+    status: Array
+
+    @standard_modes()
+    def cdf(self, w: Data) -> Array:
+        """The mass of the points whose first coordinate is at most the share `w` of their sum."""
+        w, share = as_float(w, "w"), self.points[..., 0] / jnp.sum(self.points, axis=-1)
+        below = jnp.sum(self.weights[..., None] * (share[..., None] <= w.ravel()), axis=-2)
+        return below.reshape(self.status.shape + w.shape)
+
+    @property
+    def copula(self) -> MaxLinear:
+        """The extreme-value copula that has this measure, once its margins are scaled to 1."""
+        return MaxLinear(jnp.swapaxes(self.points * self.weights[..., None], -1, -2))
+
+
+def angular_measure(
+    data: Data, k: int, *, norm: str = "l1", constrained: bool = False
+) -> AngularMeasure:
+    """The directions of the k rows that are largest on Pareto margins. The gradient is zero.
+
+    Args:
+        data: (..., n, d).
+        k: One number of rows, which sets the shape of the result.
+        norm: "l1", "l2" or "max".
+        constrained: For pairs, reweights by empirical likelihood so that each coordinate
+            integrates to exactly 1 (Einmahl and Segers 2009).
+
+    Example:
+        >>> pairs = evt.copulas.Logistic(0.5).sample(0, (5000,))
+        >>> print(f"{evt.angular_measure(pairs, 100, constrained=True).weights.sum():.6f}")
+        2.000000
+    """
+    check_choice("norm", norm, _NORMS)
+    data, k = as_table(data, columns=2 if constrained else None), as_count("k", k)
+    as_k(k, data.shape[-2])
+    options = {"k": k, "norm": norm, "constrained": constrained}
+    measure = map_series(_of_table, {"data": observations(data, 2)}, options=options)
+    return reported("angular_measure", measure)
+
+
+def _of_table(data: Array, k: int, norm: str, constrained: bool) -> AngularMeasure:
+    table = complete_rows(data)
+    pareto = standard_level("pareto", table.from_top(), table.size)
+    radius = nan_unless(table.present, jnp.linalg.norm(pareto, _NORMS[norm], axis=0))
+    edge = largest(radius, k + 1)[k]
+    outside = radius > edge * (1 + 8 * jnp.finfo(radius.dtype).eps)
+    points = take((pareto / radius).T, positions(outside, k))
+    points = points[lexsort(points.T)]
+    kept = ~jnp.isnan(points[:, 0])
+    points = jnp.where(kept[:, None], points, data.shape[1] ** (-1 / _NORMS[norm]))
+    weights = jnp.where(kept, edge / table.size, 0)
+    status = first_status(failure(table.status_at(jnp.int32(k))), (~kept[0], Status.DEGENERATE))
+    if constrained:
+        gaps = points[:, 0] - points[:, 1]
+        low, high = jnp.min(gaps), jnp.max(gaps)
+        status = first_status(failure(status), ((low < 0) != (high > 0), Status.BOUNDARY))
+        weights = jnp.where(kept, 1 / (1 + _multiplier(gaps, low, high) * gaps), 0)
+        weights /= jnp.sum(weights * points[:, 0])
+    return AngularMeasure(*nan_unless(usable(status), (points, weights)), status)
+
+
+def _multiplier(gaps: Array, low: Array, high: Array) -> Array:
+    """The Lagrange multiplier at which the reweighted gaps have mean zero."""
+    inward = 1 - 0.5 / gaps.size  # no point can have more than all the weight
+
+    def imbalance(multiplier: Array) -> Array:
+        return -jnp.sum(gaps / (1 + multiplier * gaps))
+
+    root = increasing_root(imbalance, -inward / high, -inward / low, jnp.zeros_like(low), 60)
+    return jnp.where((low < 0) & (high > 0), root, 0)

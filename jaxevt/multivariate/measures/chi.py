@@ -1,0 +1,81 @@
+"""Dependence measures of a pair at finite levels. They depend only on ranks."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxevt._core.batching.axes import observations
+from jaxevt._core.batching.mapping import map_series
+from jaxevt._core.checks import check_probability
+from jaxevt._core.inputs.arrays import as_float, as_table
+from jaxevt._core.numerics.reductions import highest, lowest
+from jaxevt._core.numerics.sorting import rank, smallest_ranks
+from jaxevt._core.pytree import Array, Data
+from jaxevt._core.results.estimates import Estimate, estimate, safe_sqrt
+from jaxevt._core.results.labelled import labelled
+from jaxevt._core.status import Status, failure, first_status, reported, tied_at_level, usable
+from jaxevt.multivariate.ranks.tables import complete_rows
+
+
+@labelled("u", table=True)
+def chi(data: Data, u: Data) -> Estimate:
+    """chi(u) = 2 - log C(u, u) / log u, which tends to 0 if the extremes are independent.
+
+    The errors allow for the ranks, so the bands of `interval()` are narrower than binomial
+    ones. The gradient is zero.
+
+    Args:
+        data: (..., n, 2).
+        u: Probability levels; their shape is appended to the batch.
+
+    Example:
+        >>> pairs = evt.copulas.Logistic(0.5).sample(0, (20_000,))
+        >>> print(evt.chi(pairs, [0.5, 0.9]).value.round(1))
+        [0.6 0.6]
+    """
+    return reported("chi", _over_levels(data, u, bar=False))
+
+
+@labelled("u", table=True)
+def chibar(data: Data, u: Data) -> Estimate:
+    """chibar(u) = 2 log(1 - u) / log P(U > u, V > u) - 1, which tends to 2 eta - 1. See `chi`."""
+    return reported("chibar", _over_levels(data, u, bar=True))
+
+
+def _over_levels(data: Data, u: Data, bar: bool) -> Estimate:
+    u = as_float(u, "u")
+    check_probability("u", u)
+    arguments = {"data": observations(as_table(data, columns=2), 2)}
+    return map_series(_of_table, arguments, grids={"u": u}, options={"bar": bar}, iterates=False)
+
+
+def _of_table(data: Array, u: Array, bar: bool) -> Estimate:
+    table = complete_rows(data)
+    ranks = rank(table.columns, "average")
+    edge = (lowest if bar else highest)(ranks, axis=0)
+    # The nudge keeps a rank that is exactly at the level below it, whatever the rounding of u.
+    limit = u * (table.size + 1) * (1 + 2 * jnp.finfo(u.dtype).eps)
+    ordered = smallest_ranks(jnp.vstack([edge, ranks]), edge.size)
+    counts = jax.vmap(lambda ranks: jnp.searchsorted(ranks, limit, side="right"))(ordered)
+    rows, below = table.n - counts[0] if bar else counts[0], counts[1:]
+    tied, irregular = tied_at_level(
+        jnp.where(u > 0.5, table.n - below, below), jnp.minimum(u, 1 - u) * table.size
+    )
+    status = first_status(
+        failure(table.status),
+        ((rows == 0) | (rows == table.n), Status.TOO_FEW),
+        (jnp.any(tied, axis=0), irregular),
+    )
+    margin = 1 - u if bar else u
+    joint = jnp.where(usable(status), rows.astype(u.dtype) / table.size, 0.5)
+    power = jnp.log(joint) / jnp.log(margin)
+    # The slope of the joint probability in each margin, as if it were a power of the margin.
+    slope = power * joint / (2 * margin)
+    variance = (
+        joint * (1 - joint)
+        - 4 * slope * joint * (1 - margin)
+        + 2 * slope**2 * (margin + joint - 2 * margin**2)
+    )
+    se = safe_sqrt(variance / table.size) / (joint * -jnp.log(margin))
+    if bar:
+        return estimate(2 / power - 1, 2 * se / power**2, status)
+    return estimate(2 - power, se, status)

@@ -1,0 +1,158 @@
+"""The coefficient of tail dependence, eta (Ledford and Tawn 1996; Goegebeur and Guillou 2013).
+
+It is the tail index of Z, the smaller of a pair on standard margins. Everything here depends
+only on ranks, so its gradient is zero.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax.scipy.special import gammaln, ndtr
+
+from jaxevt._core.batching.axes import observations
+from jaxevt._core.batching.mapping import map_series
+from jaxevt._core.checks import check_choice, check_values
+from jaxevt._core.inputs.arrays import as_k, as_table, order_depth
+from jaxevt._core.numerics.reductions import Extent, highest
+from jaxevt._core.numerics.sorting import smallest_ranks
+from jaxevt._core.pytree import Array, Data
+from jaxevt._core.results.estimates import Estimate, TestResult, estimate, safe_sqrt
+from jaxevt._core.results.labelled import labelled
+from jaxevt._core.status import Status, failure, first_status, nan_unless, reported
+from jaxevt.kernels import Kernel
+from jaxevt.multivariate.ranks.tables import Table, complete_rows, counts_up_to
+from jaxevt.multivariate.ranks.transforms import standard_level
+from jaxevt.univariate.tail_index.estimators import read_index_method
+from jaxevt.univariate.tail_index.paths import index_estimate
+
+
+@labelled("k", table=True)
+def eta(
+    data: Data,
+    k: Data,
+    *,
+    method: str | Kernel = "unbiased",
+    a: Data = 1.0,
+    tau: Data = 1.0,
+    margins: str = "pareto",
+) -> Estimate:
+    """Estimates eta: 1 if a pair's extremes stay dependent, 1/2 if it is independent.
+
+    The errors are for eta < 1; at 1 they are too wide, and `eta_test` has the right ones. For
+    all pairs of a wider table, call `pairwise(eta, table, k)`.
+
+    Args:
+        data: (..., n, 2).
+        k: Numbers of upper order statistics of Z; their shape is appended to the batch.
+        method: "hill"; "unbiased", the optimal kernel; "regression" (Beirlant and Vandewalle
+            2002); "epd", the extended Pareto estimator; or a `kernels.Kernel`.
+        a: For "unbiased", eta times tau, at which the bias vanishes.
+        tau: For "epd", the second-order index.
+        margins: "pareto" or "frechet".
+
+    Example:
+        >>> pairs = evt.copulas.Gaussian(0.5).sample(0, (3, 500))
+        >>> evt.eta(pairs, k=range(5, 500)).value.shape
+        (3, 495)
+    """
+    name, setting = read_index_method(method, a, tau, ["regression"])
+    check_choice("margins", margins, ["pareto", "frechet"])
+    return reported(
+        "eta", _over_k(_eta, data, k, {"setting": setting}, method=name, margins=margins)
+    )
+
+
+@labelled("k", table=True)
+def second_order_tau(data: Data, k: Data) -> Estimate:
+    """Goegebeur and Guillou's estimator of tau, from joint counts at k, 2k, 4k and 8k.
+
+    It is consistent, but so noisy that samples of under a million rows say little.
+    """
+    n = as_table(data, columns=2).shape[-2]
+    check_values("k", as_k(k, n), lambda v: 8 * v <= n, f"at most an eighth of the rows, {n}")
+    return reported("second_order_tau", _over_k(_tau, data, k, {}, reach=8))
+
+
+@labelled("k", table=True)
+def eta_test(data: Data, k: Data) -> TestResult:
+    """Tests the null that eta is 1, against independent extremes (Draisma et al. 2004).
+
+    The statistic is the Hill estimate's distance from 1 in errors under that null, and the
+    p-value is its lower normal tail. Weak dependence shows only at high levels, so too large a
+    k rejects it wrongly.
+    """
+    return reported("eta_test", _over_k(_test, data, k, {}))
+
+
+def _over_k(
+    kernel: Any, data: Data, k: Data, arguments: dict[str, Any], reach: int = 1, **options: Any
+) -> Any:
+    data = as_table(data, columns=2)
+    n = data.shape[-2]
+    k = as_k(k, n)
+    options["depth"] = order_depth(reach * k, n)
+    return map_series(
+        kernel,
+        {"data": observations(data, 2), **arguments},
+        grids={"k": k},
+        options=options,
+        iterates=options.get("method") == "regression",
+    )
+
+
+def joint_index(
+    table: Table, from_top: Array, k: Array, depth: int, method: str, setting: Any, margins: str
+) -> tuple[Estimate, Array]:
+    """The estimates of eta, and the ranks from the top that the largest Z stand for."""
+    deeper = jnp.maximum(from_top[0], from_top[1])
+    joint = smallest_ranks(deeper, depth)
+    top = standard_level(margins, joint, table.size)
+    index = index_estimate(method, top, Extent(table.n, jnp.zeros_like(top[0]), top[0]), k, setting)
+    status = first_status(failure(table.status), (True, index.status))
+    return estimate(index.value, index.se, status), joint
+
+
+def _eta(data: Array, setting: Any, k: Array, depth: int, method: str, margins: str) -> Estimate:
+    table = complete_rows(data)
+    return joint_index(table, table.from_top(), k, depth, method, setting, margins)[0]
+
+
+def _tau(data: Array, k: Array, depth: int) -> Estimate:
+    table = complete_rows(data)
+    levels = k * 2 ** jnp.arange(4)[:, None]
+    counts = counts_up_to(highest(table.from_top("min"), axis=0), levels, depth)
+    ratios = counts[:-1] / counts[1:]
+    near, far = ratios[0] - ratios[1], ratios[1] - ratios[2]
+    # Given the count above it each count is binomial, so the three ratios are uncorrelated.
+    slopes = jnp.stack([1 / near, 1 / near + 1 / far, 1 / far]) / jnp.log(2)
+    variance = jnp.sum(slopes**2 * ratios * (1 - ratios) / counts[1:], axis=0)
+    status = first_status(
+        failure(table.status_at(8 * k - 1)),
+        (counts[0] == 0, Status.TOO_FEW),
+        ((near == 0) | (far == 0), Status.DEGENERATE),
+    )
+    return estimate(-jnp.log2(jnp.abs(near / far)), safe_sqrt(variance), status)
+
+
+def _test(data: Array, k: Array, depth: int) -> TestResult:
+    table = complete_rows(data)
+    from_top = table.from_top()
+    index, joint = joint_index(table, from_top, k, depth, "hill", None, "pareto")
+    statistic = distance_from_one(from_top, index.value, joint, k, depth)
+    return TestResult(
+        *nan_unless(index.status == Status.OK, (statistic, ndtr(statistic))), index.status
+    )
+
+
+def distance_from_one(from_top: Array, hill: Array, joint: Array, k: Array, depth: int) -> Array:
+    """The Hill estimate of eta less 1, in standard errors under eta = 1."""
+    size, deeper = k.astype(hill.dtype), highest(from_top, axis=0)
+    chi = jnp.minimum(size / joint[k], 1)
+    # The slopes of the joint tail in its two margins are the shares of rows that each decides.
+    entry = jnp.searchsorted(joint, deeper, side="right").astype(hill.dtype)
+    decides = (1 + jnp.sign(from_top[0] - from_top[1])) / 2
+    first = counts_up_to(jnp.where(jnp.isnan(deeper), jnp.nan, entry), k, depth, decides) / size
+    variance = (1 - chi) * (1 - 2 * chi * first * (1 - first)) / size
+    # On exact ranks, as under complete dependence, Hill falls short of 1 by a known amount.
+    shortfall = 1 - jnp.log1p(size) + gammaln(size + 1) / size
+    return (hill - 1 + chi * shortfall) / jnp.sqrt(variance + (shortfall / 2) ** 2)

@@ -1,0 +1,88 @@
+"""Nonparametric estimators of Pickands' dependence function. Their gradient is zero."""
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxevt._core.batching.axes import observations
+from jaxevt._core.batching.mapping import map_series
+from jaxevt._core.checks import check_choice, check_values
+from jaxevt._core.inputs.arrays import as_float, as_table
+from jaxevt._core.pytree import Array, Data
+from jaxevt._core.results.estimates import Estimate, estimate, safe_sqrt
+from jaxevt._core.results.labelled import labelled
+from jaxevt._core.status import reported
+from jaxevt.multivariate.ranks.tables import complete_rows, rank_influence
+
+_KNOTS = 201
+
+
+@labelled("t", table=True)
+def pickands(data: Data, t: Data, *, method: str = "cfg", constrained: bool = False) -> Estimate:
+    """Estimates A(t) = l(1 - t, t) from the ranks of componentwise maxima.
+
+    With S = -log U, T = -log V and xi = min(S / (1 - t), T / t), A is 1 / mean(xi) for
+    "pickands"; the same with S and T divided by their means for "hall_tajvidi"; and for "cfg"
+    exp(-mean(log xi)), corrected to be 1 at both ends. The errors allow for the ranks.
+
+    Args:
+        data: (..., n, 2).
+        t: Weights of the second variable, from 0 to 1. R's evd weights the first.
+        method: "cfg", "pickands" or "hall_tajvidi".
+        constrained: Makes the estimate a valid dependence function: its largest convex minorant
+            between max(t, 1 - t) and 1, on 201 knots. The errors stay those of the raw estimate.
+
+    Example:
+        >>> pairs = evt.copulas.Logistic(0.5).sample(0, (2000,))
+        >>> print(evt.pickands(pairs, [0, 0.5, 1]).value.round(1))
+        [1.  0.7 1. ]
+    """
+    check_choice("method", method, ["cfg", "pickands", "hall_tajvidi"])
+    t = as_float(t, "t")
+    check_values("t", t, lambda v: (v >= 0) & (v <= 1), "from 0 to 1")
+    arguments = {"data": observations(as_table(data, columns=2), 2)}
+    options = {"method": method, "constrained": constrained}
+    return reported(
+        "pickands",
+        map_series(_of_table, arguments, grids={"t": t}, options=options, iterates=False),
+    )
+
+
+def _convex_minorant(values: Array) -> Array:
+    """On equally spaced knots, by the max-min formula for its slopes."""
+    knot = jnp.arange(values.size, dtype=values.dtype)
+    steps = knot - knot[:, None]
+    chords = jnp.where(steps > 0, (values - values[:, None]) / jnp.maximum(steps, 1), jnp.inf)
+    least = lax.cummin(chords, axis=1, reverse=True)
+    slopes = jnp.max(jnp.where(steps > 0, least, -jnp.inf), axis=0)[1:]
+    return values[0] + jnp.pad(jnp.cumsum(slopes), (1, 0))
+
+
+def _of_table(data: Array, t: Array, method: str, constrained: bool) -> Estimate:
+    table = complete_rows(data)
+    u = table.uniform()
+    means = jnp.nanmean(-jnp.log(u), axis=1) if method == "hall_tajvidi" else jnp.ones(2, u.dtype)
+
+    def term(t: Array, u: Array, v: Array) -> Array:
+        x, y = -jnp.log(u) / means[0], -jnp.log(v) / means[1]
+        first = x * t < y * (1 - t)
+        xi = jnp.where(first, x, y) / jnp.where(first, 1 - t, t)
+        return (1 - t) * jnp.log(x) + t * jnp.log(y) - jnp.log(xi) if method == "cfg" else xi
+
+    def raw(t: Array) -> Array:
+        mean = jnp.nanmean(jnp.where(table.present, term(t, *u), jnp.nan))
+        return jnp.exp(mean) if method == "cfg" else 1 / mean
+
+    def with_error(t: Array) -> tuple[Array, Array]:
+        value, influence = raw(t), rank_influence(lambda u, v: term(t, u, v), table, u)
+        slope = value if method == "cfg" else value**2
+        se = slope * safe_sqrt(jnp.sum(influence**2)) / table.size
+        return value, jnp.where((t > 0) & (t < 1), se, 0)
+
+    t = lax.stop_gradient(t)
+    value, se = lax.map(with_error, t)
+    if constrained:
+        knots = jnp.linspace(0, 1, _KNOTS, dtype=t.dtype)
+        bounded = jnp.clip(lax.map(raw, knots), jnp.maximum(knots, 1 - knots), 1)
+        value = jnp.interp(t, knots, _convex_minorant(bounded))
+        value = jnp.clip(value, jnp.maximum(t, 1 - t), 1)
+    return estimate(value, se, table.status)

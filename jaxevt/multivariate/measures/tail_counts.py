@@ -1,0 +1,134 @@
+"""The empirical stable tail dependence function and tail copula, and their special cases.
+
+A value counts as extreme at x if its rank R, averaged over ties, exceeds n + 1/2 - k x. So
+a margin of l is exactly 1. The errors allow for the ranks, but not for bias at finite k.
+All of these depend only on ranks: their gradient is zero.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxevt._core.batching.axes import Batched, observations
+from jaxevt._core.batching.mapping import map_series
+from jaxevt._core.checks import check_positive, check_values
+from jaxevt._core.inputs.arrays import as_float, as_k, as_table, namespace, order_depth
+from jaxevt._core.numerics.reductions import highest, lowest
+from jaxevt._core.pytree import Array, Data
+from jaxevt._core.results.estimates import Estimate, estimate, safe_sqrt
+from jaxevt._core.results.labelled import labelled
+from jaxevt._core.status import Status, failure, first_status, reported, tied_at_level
+from jaxevt.multivariate.ranks.tables import complete_rows, counts_up_to
+
+
+@labelled("points", "k", table=True)
+def stdf(data: Data, points: Data, k: Data) -> Estimate:
+    """l(x): the number of rows with any column j among its k x[j] largest, over k.
+
+    Args:
+        data: (..., n, d).
+        points: (..., d), with no negative coordinate.
+        k: Numbers of upper order statistics.
+
+    Returns:
+        An `Estimate` shaped batch + points + k.
+
+    Example:
+        >>> pairs = evt.copulas.Logistic(0.5).sample(0, (5000,))
+        >>> print(evt.stdf(pairs, [[1, 0], [1, 1]], k=200).value.round(1))
+        [1.  1.4]
+    """
+    return reported("stdf", _counts(data, points, k, joint=False))
+
+
+@labelled("points", "k", table=True)
+def tail_copula(data: Data, points: Data, k: Data) -> Estimate:
+    """R(x): the number of rows with every column j among its k x[j] largest, over k.
+
+    An infinite coordinate leaves its column out. The arguments are those of `stdf`.
+    """
+    return reported("tail_copula", _counts(data, points, k, joint=True))
+
+
+@labelled("k", table=True)
+def extremal_coefficient(data: Data, k: Data) -> Estimate:
+    """l(1, ..., 1): from 1 if the columns' extremes coincide to d if they are independent."""
+    data = as_table(data)
+    return reported("extremal_coefficient", _counts(data, np.ones(data.shape[-1]), k, joint=False))
+
+
+@labelled("ratio", "k", table=True)
+def conditional_exceedance(data: Data, ratio: Data, k: Data) -> Estimate:
+    """The limit of P(V2 > ratio t | V1 > t) on Pareto margins, shaped batch + ratio + k.
+
+    It is R(1, 1 / ratio). `data` is (..., n, 2).
+    """
+    ratio = as_float(ratio, "ratio")
+    check_positive("ratio", ratio)
+    xp = namespace(ratio)
+    points = xp.stack([xp.ones_like(ratio), 1 / ratio], axis=-1)
+    return reported("conditional_exceedance", _counts(as_table(data, columns=2), points, k, True))
+
+
+def _counts(data: Data, points: Data, k: Data, joint: bool) -> Estimate:
+    data, points = as_table(data), as_float(points, "points")
+    n, d = data.shape[-2:]
+    if points.shape[-1:] != (d,):
+        raise ValueError(
+            f"points has shape {points.shape}: pass (..., {d}), as data has {d} columns"
+        )
+    check_values("points", points, lambda v: v >= 0, "0 or more")
+    k = as_k(k, n)
+    return map_series(
+        _of_table,
+        {"data": observations(data, 2)},
+        grids={"points": Batched(points, 1), "k": k},
+        options={"joint": joint, "depth": order_depth(k, n)},
+        iterates=False,
+    )
+
+
+def entry_k(from_top: Array, x: Array) -> Array:
+    """The first k at which a value of this rank is among the k x largest."""
+    # The nudge settles an exact tie the same way whatever the rounding of x.
+    return jnp.floor((from_top - 0.5) / x * (1 + 4 * jnp.finfo(x.dtype).eps)) + 1
+
+
+def _of_table(data: Array, points: Array, k: Array, joint: bool, depth: int) -> Estimate:
+    table = complete_rows(data)
+    from_top = table.from_top().T
+
+    def at(x: Array) -> Estimate:
+        entries = entry_k(from_top, x)
+        first = (highest if joint else lowest)(entries, axis=1)
+        total = counts_up_to(first, k, depth)
+        # By homogeneity x[j] times the slope in x[j] counts the rows that column j decides.
+        ratios = from_top / x
+        decides = ratios == (jnp.max if joint else jnp.min)(ratios, axis=1, keepdims=True)
+        shares = decides.astype(x.dtype) / jnp.maximum(jnp.sum(decides, 1, keepdims=True), 1)
+        slopes = counts_up_to(first, k, depth, shares) / jnp.where(x > 0, k[:, None] * x, 1)
+
+        # A row's score is its count less, for each column it is extreme in, that slope.
+        def sums(j: Array) -> tuple[Array, Array]:
+            own = entries[:, j]
+            both = jnp.vectorize(
+                lambda e: counts_up_to(jnp.maximum(e, own), k, depth), signature="(n)->(k)"
+            )
+            with_total = counts_up_to(jnp.maximum(first, own), k, depth)
+            pairs = both(entries.T)
+            square = jnp.sum(slopes.T * pairs, axis=0) - 2 * with_total
+            tied, _ = tied_at_level(pairs[j], jnp.minimum(k * x[j], table.size))
+            return slopes[:, j] * jnp.stack([-pairs[j], square]), tied
+
+        terms, tied = lax.map(sums, jnp.arange(x.size))
+        linear, square = total + jnp.sum(terms, axis=0)
+        se = safe_sqrt(square - linear**2 / table.size) / k
+        reach = jnp.max(jnp.where(jnp.isinf(x) & joint, 0, x))
+        status = first_status(
+            failure(table.status_at(k)),
+            (~(k * reach <= table.n), Status.INVALID),
+            (jnp.any(tied, axis=0), Status.IRREGULAR),
+        )
+        return estimate(total / k, se, status)
+
+    return lax.map(at, lax.stop_gradient(points))

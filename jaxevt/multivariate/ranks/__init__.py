@@ -1,0 +1,1 @@
+"""Ranks of a table, and correlations of them."""

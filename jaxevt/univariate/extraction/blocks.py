@@ -1,0 +1,132 @@
+"""The largest values of each block of a series."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxevt._core.batching.axes import observations
+from jaxevt._core.batching.mapping import map_series
+from jaxevt._core.checks import as_count, check_values
+from jaxevt._core.compilation.limits import check_fits_in_memory
+from jaxevt._core.inputs.arrays import as_series, check_time_order, upturned
+from jaxevt._core.numerics.sorting import largest
+from jaxevt._core.pytree import Array, Data, is_traced
+from jaxevt._core.results.labelled import labelled
+
+
+@labelled()
+def block_maxima(
+    x: Data,
+    size: int | None = None,
+    *,
+    labels: Data = None,
+    min_share: float = 0.8,
+    axis: int | None = None,
+) -> Array:
+    """The maximum of each block, with blocks on the last axis.
+
+    Args:
+        x: The series, (..., n).
+        size: Observations in a full block. Without `labels`, blocks are consecutive runs of
+            this length, and the last may be short.
+        labels: The block of each observation, (n,), such as its year; not traced. Blocks come
+            in the order of `np.unique(labels)`. A full block is as long as the longest, unless
+            `size` is given.
+        min_share: A block with less than this share of a full one present gives NaN, since
+            its maximum would be too low.
+        axis: The axis of the observations.
+
+    Example:
+        >>> evt.block_maxima([1, 5, 2, 7, 3, 4, 9], 3).tolist()
+        [5.0, 7.0, nan]
+    """
+    return _top_of_blocks(x, None, size, labels, min_share, axis, "upper")
+
+
+@labelled()
+def block_minima(
+    x: Data,
+    size: int | None = None,
+    *,
+    labels: Data = None,
+    min_share: float = 0.8,
+    axis: int | None = None,
+) -> Array:
+    """The minimum of each block, for `fit_gev(..., tail="lower")`. See `block_maxima`.
+
+    Example:
+        >>> evt.block_minima([4, 2, 8, 6], labels=["a", "b", "a", "b"]).tolist()
+        [4.0, 2.0]
+    """
+    return _top_of_blocks(x, None, size, labels, min_share, axis, "lower")
+
+
+@labelled()
+def r_largest(
+    x: Data,
+    r: int,
+    size: int | None = None,
+    *,
+    labels: Data = None,
+    min_share: float = 0.8,
+    axis: int | None = None,
+    tail: str = "upper",
+) -> Array:
+    """The `r` most extreme values of each block, (..., blocks, r). See `block_maxima`.
+
+    `fit_r_largest` takes them for separate events: decluster a dependent series first.
+
+    Example:
+        >>> evt.r_largest([1, 5, 2, 7, 3, 4], 2, size=3).tolist()
+        [[5.0, 2.0], [7.0, 4.0]]
+    """
+    return _top_of_blocks(x, as_count("r", r), size, labels, min_share, axis, tail)
+
+
+def _top_of_blocks(
+    x: Data, r: int | None, size: Any, labels: Data, min_share: float, axis: int | None, tail: str
+) -> Array:
+    if isinstance(size, str):
+        raise TypeError(f"size={size!r} must count observations: for dates, see jaxevt.dated")
+    if labels is None:
+        check_time_order(x)
+    x = as_series(x, axis)
+    check_values("min_share", min_share, lambda v: (v >= 0) & (v <= 1), "from 0 to 1")
+    size = None if size is None else as_count("size", size)
+    members = _block_members(x.shape[-1], size, labels)
+    fewest = np.float32(1 - 1e-6) * min_share * (size or members.shape[1])
+    arguments = {"x": observations(x), "members": members, "fewest": fewest}
+    return map_series(_top, arguments, options={"r": r, "tail": tail}, iterates=False)
+
+
+def _block_members(n: int, size: int | None, labels: Data) -> np.ndarray:
+    """The indices in each block, filled up with one that is out of range."""
+    absent = np.iinfo(np.int32).max
+    if labels is None:
+        if size is None:
+            raise ValueError("pass size, the observations in a block, or a block label for each")
+        check_fits_in_memory(f"size={size:,}", 4 * size)
+        index = np.arange(-(-n // size) * size, dtype=np.int32).reshape(-1, size)
+        return np.where(index < n, index, absent)
+    if is_traced(labels):
+        raise TypeError("labels set the shape of the result: pass them to jit as a constant")
+    labels = np.asarray(labels)
+    if labels.shape != (n,):
+        raise ValueError(f"labels has shape {labels.shape}: pass one for each of {n} observations")
+    if np.any(labels != labels):
+        raise ValueError("labels has missing values: drop those observations first")
+    _, block, counts = np.unique(labels, return_inverse=True, return_counts=True)
+    members = np.full((counts.size, counts.max(initial=1)), absent, np.int32)
+    members[np.arange(members.shape[1]) < counts[:, None]] = np.argsort(block, kind="stable")
+    return members
+
+
+def _top(x: Array, members: Array, fewest: Array, r: int | None, tail: str) -> Array:
+    blocks = upturned(tail, x).at[members].get(mode="fill", fill_value=np.nan)
+    present = jnp.sum(~jnp.isnan(blocks), axis=-1)
+    complete = (present >= fewest) & (present > 0)
+    if r is None:
+        top = jnp.max(jnp.where(jnp.isnan(blocks), -jnp.inf, blocks), axis=-1)
+        return upturned(tail, jnp.where(complete, top, jnp.nan))
+    return upturned(tail, jnp.where(complete[:, None], largest(blocks, r), jnp.nan))

@@ -1,0 +1,150 @@
+"""Clusters of exceedances: their peaks, and the extremal index that measures them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxevt._core.batching.axes import Batched, observations
+from jaxevt._core.batching.mapping import map_series
+from jaxevt._core.checks import as_count, check_choice
+from jaxevt._core.inputs.arrays import as_series, check_time_order, upturned
+from jaxevt._core.inputs.exceedance import as_threshold, warn_of_threshold_by_observation
+from jaxevt._core.numerics.reductions import count, extent
+from jaxevt._core.pytree import Array, Data
+from jaxevt._core.results.estimates import Estimate, estimate, safe_sqrt
+from jaxevt._core.results.labelled import labelled
+from jaxevt._core.status import Status, first_status, reported
+
+
+class Peaks(NamedTuple):
+    """A declustered series.
+
+    Attributes:
+        series: The series with each exceedance that is no peak moved to the threshold. It is
+            as long as before, so a fit to it counts events at the right rate.
+        is_peak: Marks the peaks: `x[is_peak]` lists them.
+        n: The number of clusters.
+    """
+
+    series: Array
+    is_peak: Array
+    n: Array
+
+
+@labelled()
+def decluster(
+    x: Data, threshold: Data, *, run: int = 1, axis: int | None = None, tail: str = "upper"
+) -> Peaks:
+    """Keeps the most extreme value of each cluster of exceedances; of equal ones, the first.
+
+    `fit_gpd(x, threshold, run=run)` does this and the fit in one step.
+
+    Args:
+        x: The series, (..., n), evenly spaced in time.
+        threshold: Broadcasts against the batch.
+        run: A cluster ends after this many consecutive values that do not exceed, missing
+            ones included.
+        axis: The axis of the observations. In the result they are last.
+        tail: "lower" for values below the threshold.
+
+    Example:
+        >>> evt.decluster([0, 4, 6, 0, 5, 0, 0, 3], 1, run=2).series.tolist()
+        [0.0, 1.0, 6.0, 0.0, 1.0, 0.0, 0.0, 3.0]
+    """
+    return declustered(*_read(x, threshold, axis, tail), run, tail)
+
+
+def declustered(x: Data, threshold: Data, run: int, tail: str = "upper") -> Peaks:
+    """`decluster` for series and a threshold that are read already."""
+    arguments = _arguments(x, threshold, run)
+    return map_series(_decluster, arguments, options={"tail": tail}, keeps_length=True)
+
+
+@labelled()
+def extremal_index(
+    x: Data,
+    threshold: Data,
+    *,
+    method: str = "intervals",
+    run: int = 1,
+    axis: int | None = None,
+    tail: str = "upper",
+) -> Estimate:
+    """One over the mean size of a cluster of exceedances; 1 if they come singly.
+
+    The error treats clusters, or the gaps between exceedances, as independent. The estimate
+    depends only on which values exceed, so its gradient is zero.
+
+    Args:
+        x, threshold, axis, tail: As for `decluster`.
+        method: "intervals" (Ferro and Segers 2003) uses the moments of the gaps, counted in
+            values that are present. "runs" is the number of clusters over that of exceedances.
+        run: The run length for "runs".
+
+    Example:
+        >>> float(evt.extremal_index([0, 4, 6, 0, 5, 0, 0, 3], 1, method="runs").value)
+        0.75
+    """
+    check_choice("method", method, ["intervals", "runs"])
+    options = {"method": method, "tail": tail}
+    arguments = _arguments(*_read(x, threshold, axis, tail), run)
+    return reported("extremal_index", map_series(_extremal_index, arguments, options=options))
+
+
+def _read(x: Data, threshold: Data, axis: int | None, tail: str) -> tuple[Data, Data]:
+    check_time_order(x)
+    values = as_series(x, axis)
+    warn_of_threshold_by_observation(threshold, values)
+    return values, upturned(tail, as_threshold(threshold, x, axis, tail))
+
+
+def _arguments(x: Data, threshold: Data, run: int) -> dict[str, Data]:
+    return {"x": observations(x), "threshold": Batched(threshold), "run": as_count("run", run)}
+
+
+def _gaps_before(exceeds: Array, time: Array) -> Array:
+    """At each exceedance but the first, the time since the one before; elsewhere 0."""
+    latest = lax.cummax(jnp.where(exceeds, time, -1))
+    previous = jnp.concatenate([jnp.full(1, -1, time.dtype), latest[:-1]])
+    return jnp.where(exceeds & (previous >= 0), time - previous, 0)
+
+
+def _cluster_labels(exceeds: Array, run: Array) -> Array:
+    time = jnp.arange(exceeds.size, dtype=jnp.int32)
+    return jnp.cumsum(_gaps_before(exceeds, time) > run, dtype=jnp.int32)
+
+
+def _decluster(x: Array, threshold: Array, run: Array, tail: str) -> Peaks:
+    height = lax.stop_gradient(upturned(tail, x))
+    exceeds, index = height > upturned(tail, threshold), jnp.arange(x.size, dtype=jnp.int32)
+    cluster, height = _cluster_labels(exceeds, run), jnp.where(exceeds, height, -jnp.inf)
+    at_top = exceeds & (height == jax.ops.segment_max(height, cluster, x.size)[cluster])
+    first = jax.ops.segment_min(jnp.where(at_top, index, x.size), cluster, x.size)
+    is_peak = index == first[cluster]
+    return Peaks(jnp.where(exceeds & ~is_peak, threshold, x), is_peak, count(is_peak))
+
+
+def _extremal_index(x: Array, threshold: Array, run: Array, method: str, tail: str) -> Estimate:
+    exceeds = upturned(tail, x) > upturned(tail, threshold)
+    if method == "runs":
+        sizes = jax.ops.segment_sum(exceeds.astype(x.dtype), _cluster_labels(exceeds, run), x.size)
+        counted = sizes > 0
+        mean = jnp.mean(sizes, where=counted)
+        value, influence = 1 / mean, 1 - sizes / mean
+    else:
+        gaps = _gaps_before(exceeds, jnp.cumsum(~jnp.isnan(x), dtype=jnp.int32)).astype(x.dtype)
+        counted, long = gaps > 0, jnp.max(gaps) > 2
+        first = jnp.where(long, gaps - 1, gaps)
+        second = jnp.where(long, (gaps - 1) * (gaps - 2), gaps**2)
+        mean, square = (jnp.mean(moment, where=counted) for moment in (first, second))
+        value, influence = 2 * mean**2 / square, 2 * first / mean - second / square - 1
+    se = value * safe_sqrt(jnp.mean(influence**2, where=counted) / count(counted))
+    span = extent(x)
+    status = first_status(
+        (span.has_infinite | (jnp.isnan(threshold) & (span.n > 0)), Status.INVALID),
+        (count(exceeds) < 2, Status.TOO_FEW),
+        (count(exceeds) == span.n, Status.DEGENERATE),
+    )
+    return estimate(jnp.minimum(value, 1), se, status)

@@ -1,0 +1,1 @@
+"""Fitted models, and the questions that they answer."""

@@ -1,0 +1,134 @@
+"""Fits as text."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxevt._core.pytree import is_readable
+from jaxevt._core.results.tabular import axes_of, notes_of, on_host
+from jaxevt._core.results.text import status_counts, table
+from jaxevt._core.status import Status, count_statuses, usable
+from jaxevt.univariate.models.model import NAMES
+
+_MOST_LISTED = 12
+_TITLES = {"gev": "GEV", "gpd": "GPD", "point_process": "Point-process", "r_largest": "r-largest"}
+
+
+def _title(fit: Any) -> str:
+    model = fit.model
+    options = [model.method] + ["penalised"] * (model.penalty is not None)
+    options += ["lower tail"] * (model.tail == "lower")
+    return f"{_TITLES[model.family]} fit ({', '.join(options)})"
+
+
+def covariate_names(fit: Any, parameter: str) -> list[Any] | None:
+    names = (notes_of(fit).covariates or {}).get(parameter)
+    return names if names and len(names) == fit.slopes[parameter].value.shape[-1] else None
+
+
+def _periods(fit: Any) -> str:
+    if fit.period_unit == "observations":
+        return "Without per_year, return periods count observations"
+    line, years = f"Return periods count {fit.period_unit}", fit.years_observed
+    if years is None or not np.any(years > 0):
+        return line
+    low, high = (f"{pick(years[years > 0]):,.4g}" for pick in (np.min, np.max))
+    return f"{line}; {low if low == high else f'{low} to {high}'} were observed"
+
+
+def _rows(fit: Any) -> list[tuple[str, np.ndarray, np.ndarray | None]]:
+    """Label, estimates and errors of each parameter; no errors for one that is not estimated."""
+    rows: list[tuple[str, Any, Any]] = []
+    for name, value, se in zip(NAMES, fit.params, fit.se, strict=True):
+        if name == "loc" and fit.model.family == "gpd":
+            rows.append(("threshold", fit.threshold, None))
+        else:
+            rows.append((name, value, se if name in fit.model.free else None))
+        if name in fit.slopes:
+            slopes, label = fit.slopes[name], "log scale" if name == "scale" else name
+            for i, own in enumerate(covariate_names(fit, name) or range(slopes.value.shape[-1])):
+                rows.append((f"{label} slope {own}", slopes.value[..., i], slopes.se[..., i]))
+    return rows
+
+
+def _number(value: Any, se: Any = None) -> str:
+    """Five digits, or as many as it takes to show a change of a tenth of the error."""
+    digits = 5
+    if se is not None and se > 0 and abs(value) > se:
+        digits = max(digits, min(15, int(np.log10(abs(value) / se)) + 3))
+    return f"{value:.{digits}g}"
+
+
+def headline(fit: Any) -> str:
+    if not is_readable(fit):
+        return f"<{_title(fit) if fit.model else 'Fit'}, abstract>"
+    fit = on_host(fit)
+    if fit.status.ndim:
+        return f"<{_title(fit)} of batch {fit.status.shape}: {status_counts(fit.status)}>"
+    values = ", ".join(f"{label} {_with_error(value, se)}" for label, value, se in _rows(fit))
+    counted = f"n = {fit.n}"
+    if fit.model.has_threshold:
+        years = fit.years_observed
+        counted += f" in {fit.n_total} observations" if years is None else f" in {years:.4g} years"
+    return f"<{_title(fit)}: {values}; {counted}, {Status(int(fit.status)).name}>"
+
+
+def summary(fit: Any) -> str:
+    if not is_readable(fit):
+        return headline(fit)
+    axes, fit = axes_of(fit), on_host(fit)
+    if not axes:
+        lines = _single_lines(fit)
+    elif len(axes) == 1 and 0 < fit.status.size <= _MOST_LISTED:
+        lines = _listed_lines(fit, axes[0].labels if axes[0] else range(fit.status.size))
+    else:
+        lines = _batch_lines(fit)
+    return "\n".join([*lines, _periods(fit)])
+
+
+def _listed_lines(fit: Any, labels: Any) -> list[str]:
+    columns = _rows(fit)
+    years = fit.years_observed if fit.model.has_threshold else None
+    heads = [label for label, _, _ in columns] + ["years"] * (years is not None)
+    rows = [["", *heads, "n", "status"]]
+    for i, label in enumerate(labels):
+        cells = [_with_error(value[i], None if se is None else se[i]) for _, value, se in columns]
+        cells += [] if years is None else [f"{years[i]:.4g}"]
+        rows.append([str(label), *cells, str(fit.n[i]), Status(fit.status[i]).name])
+    return [f"{_title(fit)} to {fit.status.size} series", *table(rows)]
+
+
+def _with_error(value: Any, se: Any) -> str:
+    return _number(value, se) + ("" if se is None else f" ± {se:.2g}")
+
+
+def _single_lines(fit: Any) -> list[str]:
+    counted = f"{fit.n:,} blocks"
+    if fit.model.has_threshold:
+        kind = "exceedances" if fit.model.run is None else "cluster peaks"
+        counted = f"{fit.n:,} {kind} of {fit.threshold:g} in {fit.n_total:,} observations"
+    rows = [
+        [label, _number(value, se), "fixed" if se is None else _number(se)]
+        for label, value, se in _rows(fit)
+    ]
+    status = Status(int(fit.status))
+    return [
+        f"{_title(fit)} to {counted}",
+        *table([["", "estimate", "se"], *rows]),
+        f"log-likelihood {fit.loglik:.4f}, AIC {fit.aic:.4f}",
+        f"{status.name}: {status.message}",
+    ]
+
+
+def _batch_lines(fit: Any) -> list[str]:
+    lines = [f"{_title(fit)} to {fit.status.size:,} series, batch {fit.status.shape}"]
+    fitted, regular = usable(fit.status), fit.status == Status.OK
+    if fitted.any():
+        rows = [["", "5%", "median", "95%", "median se"]]
+        for label, value, se in _rows(fit):
+            error = np.median(se[regular]) if se is not None and regular.any() else np.nan
+            spread = [_number(q, error) for q in np.quantile(value[fitted], [0.05, 0.5, 0.95])]
+            rows.append([label, *spread, "fixed" if se is None else _number(error)])
+        lines += table(rows)
+    counts = count_statuses(fit.status)
+    return lines + [f"{n:,} {code.name}: {code.message}" for code, n in counts.items()]

@@ -1,0 +1,1 @@
+"""Intervals, tests and diagnostics of a fit."""

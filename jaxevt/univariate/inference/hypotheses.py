@@ -1,0 +1,178 @@
+"""Tests of a fit: against the data, and against a larger model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import gammaincc
+
+from jaxevt._core.batching.axes import Batched, per_series
+from jaxevt._core.batching.mapping import map_series
+from jaxevt._core.checks import as_key, check_choice, replicate_numbers
+from jaxevt._core.numerics.reductions import count
+from jaxevt._core.numerics.sorting import ascending
+from jaxevt._core.pytree import Array, Data, pytree
+from jaxevt._core.results.estimates import TestResult
+from jaxevt._core.results.labelled import in_order_of_result, labelled
+from jaxevt._core.status import Status, failure, first_status, nan_unless, reported, usable
+from jaxevt.univariate.estimation.arguments import read_fitted
+from jaxevt.univariate.estimation.batches import (
+    fit_one,
+    map_model,
+    penalty_as_tree,
+    with_spare_axis,
+)
+from jaxevt.univariate.fitted.fit import Fit
+from jaxevt.univariate.fitted.residuals import redraw, standard_log_probabilities, standardiser
+from jaxevt.univariate.models.model import Model
+from jaxevt.univariate.models.samples import Series
+
+
+@pytree
+class BootstrapTest(TestResult):
+    """A `TestResult` whose p-value leaves out `failed` replicates, which could not be refitted."""
+
+    failed: Array
+
+
+@pytree
+class LikelihoodRatioTest(TestResult):
+    """A `TestResult` whose statistic is chi-squared with `df` degrees of freedom."""
+
+    df: Array
+
+
+@labelled(data="x")
+def goodness_of_fit(
+    fit: Fit,
+    x: Data,
+    *,
+    method: str = "anderson_darling",
+    replicates: int = 999,
+    key: Any = 0,
+    covariates: Mapping[str, Data] | None = None,
+    axis: int | None = None,
+) -> BootstrapTest:
+    """Tests whether the data could come from the fitted family.
+
+    Tables of these statistics assume known parameters and reject far too rarely. Here each
+    replicate is drawn from the fit and fitted again in the same way. The null includes
+    independent, unrounded values: coarse rounding alone can make it fail. The gradient is zero.
+
+    Args:
+        fit: Any fit. Of an r-largest fit, the block maxima are tested.
+        x, covariates, axis: The data of the fit, again.
+        method: "anderson_darling", which weights the tails, or "kolmogorov_smirnov".
+        replicates: The number of simulated samples.
+        key: A seed or PRNG key.
+    """
+    check_choice("method", method, ["anderson_darling", "kolmogorov_smirnov"])
+    series = read_fitted(fit, x, covariates, axis)
+    model, ndim = fit.model, fit.status.ndim
+    index = replicate_numbers(replicates)
+    arguments = {
+        "fit": per_series(fit._with_model(None), ndim, spare_axes=1),
+        "penalty": penalty_as_tree(model.penalty, series.x.dtype),
+        "replicate": Batched(index),
+        "key": as_key(key),
+    }
+    series = with_spare_axis(model, series)
+    distances = map_model(_distance, model, series, arguments, options={"method": method})
+    arguments = {"distances": Batched(distances, 1), "status": Batched(fit.status)}
+    return reported("goodness_of_fit", map_series(rank_among_replicates, arguments))
+
+
+def _distance(
+    series: Series,
+    fit: Fit,
+    penalty: Any,
+    replicate: Array,
+    key: Array,
+    model: Model,
+    width: int | None,
+    method: str,
+) -> Array:
+    series, fit, penalty = lax.stop_gradient((series, fit, penalty))
+    drawn = redraw(model, fit, series, jax.random.fold_in(key, replicate))
+    x = jnp.where(usable(fit.status), jnp.where(replicate == 0, series.x, drawn), jnp.nan)
+    series = series._replace(x=x)
+    refit = fit_one(series, penalty, model, width)
+    y = ascending(standardiser(model, refit, series).residuals())
+    log_cdf, log_sf = standard_log_probabilities(model, y)
+    n, i = count(~jnp.isnan(y)), jnp.arange(y.size, dtype=y.dtype)
+    if method == "anderson_darling":
+        distance = -n - jnp.nansum((2 * i + 1) * log_cdf + (2 * (n - i) - 1) * log_sf) / n
+    else:
+        distance = jnp.nanmax(jnp.abs(jnp.exp(log_cdf) - (i + 0.5) / n)) + 0.5 / n.astype(y.dtype)
+    return nan_unless(usable(refit.status), distance)
+
+
+def rank_among_replicates(distances: Array, status: Array) -> BootstrapTest:
+    """The test from the observed statistic followed by its replicates, NaN where one failed."""
+    observed, failed = distances[0], count(jnp.isnan(distances[1:]))
+    pvalue = count(distances >= observed).astype(observed.dtype) / (distances.size - failed)
+    status = first_status(
+        failure(status),
+        (jnp.isnan(observed), Status.INVALID),
+        (failed == distances.size - 1, Status.NOT_CONVERGED),
+    )
+    statistic, pvalue = nan_unless(status == Status.OK, (observed, pvalue))
+    return BootstrapTest(statistic, pvalue, status, failed)
+
+
+@labelled()
+def likelihood_ratio_test(null: Fit, alternative: Fit) -> LikelihoodRatioTest:
+    """Tests a likelihood fit against a larger one that contains it, fitted to the same data.
+
+    A series is `INVALID` if the two fits used different observations, as when a covariate has
+    gaps, or if the larger fits worse. An `IRREGULAR` fit has no chi-squared limit: it gets a
+    statistic but no p-value. That the null's covariates are among the alternative's is for
+    the caller to ensure.
+
+    Example:
+        >>> x = evt.GEV(0, 1, 0.4).sample(0, (200,))
+        >>> gumbel = evt.fit_gev(x, fixed={"shape": 0})
+        >>> bool(evt.likelihood_ratio_test(gumbel, evt.fit_gev(x)).pvalue < 0.01)
+        True
+    """
+    for fit in (null, alternative):
+        if not isinstance(fit, Fit) or fit.model.method != "mle" or fit.model.penalty is not None:
+            raise ValueError(f"the test needs fits by method='mle' without a penalty, not {fit!r}")
+    kinds = [(fit.model.family, fit.model.tail, fit.model.run) for fit in (null, alternative)]
+    if kinds[0] != kinds[1]:
+        raise ValueError(f"the fits differ in family, tail or run: {kinds[0]} and {kinds[1]}")
+    small, large = _coefficient_counts(null), _coefficient_counts(alternative)
+    if small == large or any(size > large.get(name, 0) for name, size in small.items()):
+        raise ValueError(
+            f"null has the coefficients {small} and alternative {large}: "
+            "pass the smaller model first, and a larger one that contains it second"
+        )
+    alternative = in_order_of_result("alternative", alternative, null)
+    arguments = {
+        name: jax.tree.map(Batched, (fit.loglik, fit.status, fit.n, fit.threshold))
+        for name, fit in (("null", null), ("alternative", alternative))
+    }
+    df = sum(large.values()) - sum(small.values())
+    return reported("likelihood_ratio_test", map_series(_deviance, arguments, options={"df": df}))
+
+
+def _coefficient_counts(fit: Fit) -> dict[str, int]:
+    slopes = {name: slope.value.shape[-1] for name, slope in fit.slopes.items()}
+    return {name: 1 + slopes.get(name, 0) for name in fit.model.free}
+
+
+def _deviance(null: Any, alternative: Any, df: int) -> LikelihoodRatioTest:
+    deviance = 2 * (alternative[0] - null[0])
+    same = [a == b for a, b in zip(null[2:], alternative[2:], strict=True) if a is not None]
+    rounding = 1e-6 + 100 * jnp.finfo(deviance.dtype).eps * (jnp.abs(null[0]) + null[2])
+    status = first_status(
+        failure(null[1]),
+        failure(alternative[1]),
+        (~jnp.all(jnp.stack(same)) | (deviance < -rounding), Status.INVALID),
+        (True, jnp.maximum(null[1], alternative[1])),
+    )
+    deviance = jnp.maximum(jnp.where(usable(status), deviance, 1), 0)
+    pvalue = nan_unless(status == Status.OK, gammaincc(df / 2, deviance / 2))
+    return LikelihoodRatioTest(nan_unless(usable(status), deviance), pvalue, status, jnp.int32(df))

@@ -1,0 +1,1 @@
+"""What is fitted: families, their likelihoods, and parameters that follow covariates."""

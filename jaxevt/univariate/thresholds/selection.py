@@ -1,0 +1,182 @@
+"""Automatic choices of a threshold and of k."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxevt._core.batching.axes import Batched, insert_axes, observations
+from jaxevt._core.batching.mapping import map_series
+from jaxevt._core.checks import as_count, as_key
+from jaxevt._core.inputs.arrays import as_float, as_series, upturned
+from jaxevt._core.inputs.exceedance import as_threshold, settle
+from jaxevt._core.numerics.reductions import count, extent, running_sum
+from jaxevt._core.numerics.sorting import largest, quantile
+from jaxevt._core.pytree import Array, Data, pytree
+from jaxevt._core.results.labelled import labelled
+from jaxevt._core.results.tabular import Tabular
+from jaxevt._core.status import Status, first_status, nan_unless, reported
+from jaxevt.distributions import GPD
+from jaxevt.univariate.estimation.batches import fit_one
+from jaxevt.univariate.models.likelihood import BLOCK
+from jaxevt.univariate.models.model import Model
+from jaxevt.univariate.models.samples import Series
+from jaxevt.univariate.tail_index.paths import log_spacings
+
+_QUANTILES = 500
+_FEWEST_EXCEEDANCES = 10
+_CRITICAL_TREND = 1.25
+
+
+@pytree
+class Choice(Tabular):
+    """A chosen threshold.
+
+    Attributes:
+        threshold: The choice; NaN if none could be made.
+        k: The number of values beyond it; 0 if none could be made.
+        candidates: The thresholds that were compared, along the last axis.
+        scores: The criterion at each of them.
+        status: A `Status` code.
+    """
+
+    threshold: Array
+    k: Array
+    candidates: Array
+    scores: Array
+    status: Array
+
+
+@labelled()
+def choose_threshold(
+    x: Data,
+    candidates: Data = None,
+    *,
+    replicates: int = 100,
+    key: Any = 0,
+    axis: int | None = None,
+    tail: str = "upper",
+) -> Choice:
+    """The threshold whose GPD fit best predicts the quantiles of its excesses.
+
+    The method is that of Murphy, Tawn and Varty. A candidate's score is the mean absolute gap
+    between 500 fitted and sample quantiles, averaged over resamples of its excesses, so it grows
+    with both bias and variance. A candidate with fewer than 10 excesses, or for which most refits
+    fail, scores NaN. The choice has zero gradient, and later errors do not allow for it.
+
+    Args:
+        x: The series, (..., n), of independent values.
+        candidates: Thresholds along the last axis; by default the 0, 5, ..., 95% quantiles.
+        replicates: Resamples for each candidate.
+        key: A seed or PRNG key.
+        axis: The axis of the observations.
+        tail: "lower" for values below the threshold.
+    """
+    source, x = x, lax.stop_gradient(upturned(tail, as_series(x, axis)))
+    top, levels = _sorted_with_quantiles(x)
+    if candidates is None:
+        levels = settle(insert_axes(x, 1, 1), levels, x.dtype)
+    elif as_float(candidates, "candidates").shape[-1:] in ((), (0,)):
+        raise ValueError("candidates must list thresholds along its last axis")
+    else:
+        levels = as_threshold(candidates, source, axis, tail, name="candidates", grid_ndim=1)
+        levels = lax.stop_gradient(levels)
+    arguments = {
+        "top": observations(insert_axes(top, 2, 1)),
+        "threshold": Batched(levels[..., None]),
+        "replicate": Batched(np.arange(as_count("replicates", replicates), dtype=np.int32)),
+        "key": as_key(key),
+    }
+    gaps = map_series(_quantile_gap, arguments, effort=_QUANTILES)
+    arguments = {"x": observations(x), "levels": Batched(levels, 1), "gaps": Batched(gaps, 2)}
+    return reported("choose_threshold", map_series(_closest, arguments, options={"tail": tail}))
+
+
+def _sorted_with_quantiles(x: Data) -> tuple[Array, Array]:
+    arguments = {"x": observations(x)}
+    top = map_series(_descending, arguments, keeps_length=True)
+    return top, map_series(_default_candidates, arguments)
+
+
+def _descending(x: Array) -> Array:
+    return largest(x, x.size)
+
+
+def _default_candidates(x: Array) -> Array:
+    return quantile(x, np.arange(20) / 20)
+
+
+def _quantile_gap(top: Array, threshold: Array, replicate: Array, key: Array) -> Array:
+    n, position = count(top > threshold), jnp.arange(top.size)
+    # Ordered uniforms from exponential gaps pick an ordered resample, without a sort.
+    gaps = jax.random.exponential(jax.random.fold_in(key, replicate), (top.size + 1,), top.dtype)
+    arrivals = running_sum(gaps)
+    picks = jnp.minimum((n * arrivals[:-1] / arrivals[n]).astype(jnp.int32), n - 1)
+    excess = jnp.where(position < n, top[picks] - threshold, jnp.nan)
+
+    series = Series(excess, {}, {}, jnp.zeros_like(threshold), None, jnp.int32(0))
+    fit = fit_one(series, None, Model("gpd"), top.size if top.size > BLOCK else None)
+    p = jnp.arange(1, _QUANTILES + 1, dtype=top.dtype) / (_QUANTILES + 1)
+    below, fraction = jnp.divmod(p * (n - 1), 1)
+    high, low = excess[below.astype(jnp.int32)], excess[below.astype(jnp.int32) + 1]
+    gap = jnp.mean(jnp.abs(GPD(*fit.params).isf(p) - (high + fraction * (low - high))))
+    return nan_unless(n >= _FEWEST_EXCEEDANCES, gap)
+
+
+def _closest(x: Array, levels: Array, gaps: Array, tail: str) -> Choice:
+    mostly_fitted = 2 * jnp.sum(~jnp.isnan(gaps), axis=-1) > gaps.shape[-1]
+    scores = nan_unless(mostly_fitted, jnp.nanmean(gaps, axis=-1))
+    best, span = levels[jnp.nanargmin(scores)], extent(x)
+    status = first_status(
+        (span.has_infinite, Status.INVALID),
+        ((span.n > 1) & (span.low == span.high), Status.DEGENERATE),
+        (count(x > jnp.nanmin(levels)) < _FEWEST_EXCEEDANCES, Status.TOO_FEW),
+        (~jnp.any(mostly_fitted), Status.BOUNDARY),
+    )
+    best = nan_unless(status == Status.OK, best)
+    return Choice(upturned(tail, best), count(x > best), upturned(tail, levels), scores, status)
+
+
+@labelled()
+def choose_k(x: Data, *, axis: int | None = None, tail: str = "upper") -> Choice:
+    """A k for the Hill estimator, by the diagnostic of Guillou and Hall (2001).
+
+    Scaled log spacings have no trend under a Pareto tail. The score at k is the root mean
+    square of their standardised trend from k / 2 to 3k / 2, and the choice is the k from which
+    it stays above 1.25. If it never does, the choice is the largest k with a score. The
+    candidates are X(k + 1) for k = 0, 1, ..., n - 1. The choice has zero gradient.
+
+    Example:
+        >>> x = evt.distributions.StudentT(3.0).sample(0, (5000,))
+        >>> bool(0.2 < evt.hill(x, evt.choose_k(x).k).value < 0.55)
+        True
+    """
+    arguments = {"x": observations(upturned(tail, as_series(x, axis)))}
+    choice = map_series(_first_trend, arguments, options={"tail": tail}, keeps_length=True)
+    return reported("choose_k", choice)
+
+
+def _first_trend(x: Array, tail: str) -> Choice:
+    top, span = largest(lax.stop_gradient(x), x.size), extent(x)
+    k = jnp.arange(x.size, dtype=jnp.int32)
+    j = k.astype(x.dtype)
+    scaled = j * jnp.pad(log_spacings(top), (1, 0))
+    total = running_sum(scaled)
+    trend = (j + 1) - 2 * running_sum(j * scaled) / total
+    squares = running_sum(jnp.where(total > 0, 3 * trend**2 / j, 0))
+    half = k // 2
+    scored = (k >= _FEWEST_EXCEEDANCES) & (k + half < count(top > 0)) & (total > 0)
+    window = squares[k + half] - squares[k - half - 1]
+    scores = nan_unless(scored, jnp.sqrt(window / (2 * half + 1)))
+    last_calm = jnp.max(jnp.where(scores < _CRITICAL_TREND, k, -1))
+    best = jnp.clip(last_calm + 1, jnp.argmax(scored), jnp.max(jnp.where(scored, k, 0)))
+    status = first_status(
+        (span.has_infinite, Status.INVALID),
+        ((span.n > 1) & (span.low == span.high), Status.DEGENERATE),
+        (~jnp.any(scored), Status.TOO_FEW),
+    )
+    ok, levels = status == Status.OK, upturned(tail, top)
+    chosen = jnp.where(ok, best, 0).astype(jnp.int32)
+    return Choice(nan_unless(ok, levels[best]), chosen, levels, scores, status)

@@ -1,0 +1,112 @@
+"""Diagnostics for choosing a threshold by eye."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxevt._core.batching.axes import insert_axes, observations
+from jaxevt._core.batching.mapping import map_series
+from jaxevt._core.inputs.arrays import as_float, as_series, upturned
+from jaxevt._core.inputs.exceedance import settle_sorted
+from jaxevt._core.numerics.reductions import extent, running_sum
+from jaxevt._core.numerics.sorting import largest
+from jaxevt._core.pytree import Array, Data
+from jaxevt._core.results.estimates import Estimate, estimate, safe_sqrt
+from jaxevt._core.results.labelled import labelled
+from jaxevt._core.results.tabular import axes_of, with_axes
+from jaxevt._core.status import Status, first_status, reported
+from jaxevt.univariate.estimation.arguments import check_one_of, thresholds_at
+from jaxevt.univariate.estimation.fits import fit_gpd
+from jaxevt.univariate.fitted.levels import Tail
+
+
+@labelled("k")
+def mean_residual_life(
+    x: Data, threshold: Data = None, *, k: Data = None, axis: int | None = None, tail: str = "upper"
+) -> Estimate:
+    """The mean excess over each threshold. It is linear where a GPD with shape < 1 holds.
+
+    `threshold` and `k` are as for `fit_gpd`; `interval()` of the result gives the bands.
+
+    Example:
+        >>> evt.mean_residual_life([1, 2, 4, 8], threshold=[1, 3]).value.round(2).tolist()
+        [3.67, 3.0]
+    """
+    check_one_of(threshold, k)
+    own, x = getattr(x, "dtype", None), upturned(tail, as_series(x, axis))
+    if k is None:
+        levels, k_ndim = upturned(tail, as_float(threshold, "threshold")), 0
+        levels = levels.astype(own) if own == np.float16 else levels
+    else:
+        levels, k_ndim, _ = thresholds_at(x, k)
+    x = insert_axes(x, k_ndim, 1)
+    # Thresholds along the last batch axis of one series share that series' sort.
+    shared = levels.ndim > 0 and x.shape[-2:-1] in ((), (1,))
+    if shared:
+        x = x.reshape(x.shape[:-2] + x.shape[-1:])
+    else:
+        levels = levels[..., None]
+    arguments = {"x": observations(x), "levels": observations(levels)}
+    result = map_series(_mean_excess, arguments, iterates=False)
+    kept = slice(levels.shape[-1]) if shared else 0
+    return reported("mean_residual_life", jax.tree.map(lambda leaf: leaf[..., kept], result))
+
+
+def _mean_excess(x: Array, levels: Array) -> Estimate:
+    top, span = largest(x, x.size), extent(x)
+    levels = settle_sorted(top, levels)
+    n = jnp.searchsorted(-top, -levels)
+    j = jnp.arange(1, x.size + 1, dtype=x.dtype)
+    top = jnp.where(jnp.isfinite(top), top, 0)
+    # Sums of spacings, and Welford's update, so that nothing cancels.
+    above_next = running_sum(j[:-1] * (top[:-1] - top[1:])) / j[:-1]
+    above_own = jnp.pad(above_next * j[:-1] / j[1:], (1, 0))
+    squares = running_sum(jnp.pad(above_next**2 * j[:-1] / j[1:], (1, 0)))
+    last, size = jnp.maximum(n - 1, 0), jnp.maximum(n, 2).astype(x.dtype)
+    status = first_status(
+        (span.has_infinite | (~(levels > -jnp.inf) & (span.n > 0)), Status.INVALID),
+        (n < 2, Status.TOO_FEW),
+        (squares[last] == 0, Status.DEGENERATE),
+    )
+    se = safe_sqrt(squares[last] / (size * (size - 1)))
+    return estimate(above_own[last] + (top[last] - levels), se, status)
+
+
+class Stability(NamedTuple):
+    """GPD parameters that stay constant above any threshold at which the law holds.
+
+    Attributes:
+        threshold: The thresholds.
+        modified_scale: scale - shape * threshold (plus, for a lower tail).
+        shape: The shape.
+    """
+
+    threshold: Array
+    modified_scale: Estimate
+    shape: Estimate
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{name}: {value}" for name, value in self._asdict().items())
+
+
+def parameter_stability(
+    x: Data,
+    threshold: Data = None,
+    *,
+    k: Data = None,
+    run: int | None = None,
+    axis: int | None = None,
+    tail: str = "upper",
+) -> Stability:
+    """Fits the GPD at each threshold. The arguments are those of `fit_gpd`."""
+    fit = fit_gpd(x, threshold, k=k, run=run, axis=axis, tail=tail)
+    modified_scale = fit._tail("parameter_stability").ask(_modified_scale, "parameter_stability")
+    estimates = modified_scale, Estimate(fit.params.shape, fit.se.shape, fit.status)
+    return Stability(fit.threshold, *(with_axes(each, axes_of(fit), []) for each in estimates))
+
+
+def _modified_scale(tail: Tail) -> tuple[Array, Array]:
+    loc, scale, shape = tail.params
+    return scale - shape * tail.sign * loc, first_status()
