@@ -9,6 +9,9 @@ import numpy as np
 # NumPy and JAX arrays, tracers, pandas objects and nested lists all pass for data.
 Data: TypeAlias = Any
 Array: TypeAlias = jax.Array
+# Data that has been read: an array on the host or on a device. `Real` may also be a plain number.
+Numbers: TypeAlias = np.ndarray | jax.Array
+Real: TypeAlias = Numbers | float
 
 T = TypeVar("T")
 
@@ -26,7 +29,11 @@ def pytree(cls: type[T]) -> type[T]:
     which is then free to check and convert what a user passed.
     """
     prints_as_table = hasattr(cls, "_repr_html_")
-    cls = dataclasses.dataclass(frozen=True, eq=False, repr=not prints_as_table)(cls)
+    return register(dataclasses.dataclass(frozen=True, eq=False, repr=not prints_as_table)(cls))
+
+
+def register(cls: type[T]) -> type[T]:
+    """Registers a dataclass as a pytree. A class that is one already raises `ValueError`."""
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
     constants = [field.name for field in fields if field.metadata.get("static")]
     leaves = [field.name for field in fields if field.name not in constants]

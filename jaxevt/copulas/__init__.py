@@ -1,6 +1,7 @@
 """Copulas and other joint laws, each of which knows its true tail dependence."""
 
-from jaxevt.copulas.base import Copula, JointLaw, Survival, parameter
+from jaxevt._core.parameters import parameter
+from jaxevt.copulas.base import Copula, JointLaw, Survival
 from jaxevt.copulas.classical import FGM, AliMikhailHaq, BenthKettler, Clayton, Frank, Independence
 from jaxevt.copulas.elliptical import Gaussian, StudentT
 from jaxevt.copulas.extreme_families import (

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, dataclass_transform
 
@@ -10,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevt._core.checks import as_key, as_shape, check_values
+from jaxevt._core.checks import as_key, as_shape
 from jaxevt._core.compilation.programs import compiled
 from jaxevt._core.compilation.settings import standard_modes
 from jaxevt._core.compilation.user_code import Extensible
@@ -18,24 +17,12 @@ from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.numerics.derivatives import partial_derivative
 from jaxevt._core.numerics.special import gauss_legendre
 from jaxevt._core.optimize.implicit import increasing_root
+from jaxevt._core.parameters import Range, parameter
 from jaxevt._core.pytree import Array, Data, pytree, static
 from jaxevt.distributions.base import as_parameter
 
 # A density by differentiation costs 2^d evaluations of the cdf.
 MOST_DIFFERENTIATED = 6
-
-
-def parameter(
-    low: float = -math.inf, high: float = math.inf, *, ends: str = "[]", **options: Any
-) -> Any:
-    """Declares a parameter with its range, which checks and fits respect.
-
-    Args:
-        low, high: The ends of the range.
-        ends: Which of them belong to it: "[]", "[)", "(]" or "()".
-        options: Passed to `dataclasses.field`, such as `default`.
-    """
-    return dataclasses.field(metadata={"range": (low, high), "ends": ends}, **options)
 
 
 class Corner(NamedTuple):
@@ -59,13 +46,7 @@ class JointLaw(Extensible):
     def __post_init__(self) -> None:
         for field in parameter_fields(type(self)):
             value = vars(self)[field.name] = as_parameter(getattr(self, field.name), field.name)
-            (low, high), ends = field.metadata["range"], field.metadata["ends"]
-
-            def inside(v: Any, low: float = low, high: float = high, ends: str = ends) -> Any:
-                below = v < low if ends[0] == "[" else v <= low
-                return ~(below | (v > high if ends[1] == "]" else v >= high))
-
-            check_values(field.name, value, inside, f"in {ends[0]}{low:g}, {high:g}{ends[1]}")
+            Range.of(field).check(field.name, value)
 
     @property
     def dimension(self) -> int:

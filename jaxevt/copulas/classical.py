@@ -8,8 +8,9 @@ import jax.numpy as jnp
 
 from jaxevt._core.checks import as_count
 from jaxevt._core.numerics.special import shape_exp, shape_log
+from jaxevt._core.parameters import parameter
 from jaxevt._core.pytree import Array, Data, static
-from jaxevt.copulas.base import Copula, Corner, parameter
+from jaxevt.copulas.base import Copula, Corner
 from jaxevt.distributions.base import open_uniform
 
 

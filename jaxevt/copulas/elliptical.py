@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
 
 from jaxevt._core.numerics.special import tanh_sinh
+from jaxevt._core.parameters import parameter
 from jaxevt._core.pytree import Array, Data
-from jaxevt.copulas.base import Copula, Corner, parameter
+from jaxevt.copulas.base import Copula, Corner
 from jaxevt.distributions.parents import student_logcdf, student_logpdf, student_ppf
 
 

@@ -10,8 +10,8 @@ from jax.scipy.special import ndtr
 from jaxevt._core.checks import as_count, check_values
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.numerics.reductions import highest
+from jaxevt._core.parameters import parameter
 from jaxevt._core.pytree import Array, Data, static
-from jaxevt.copulas.base import parameter
 from jaxevt.copulas.extreme_value import ExtremeValue
 from jaxevt.distributions.base import open_uniform
 from jaxevt.distributions.parents import student_logcdf

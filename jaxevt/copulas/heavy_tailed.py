@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxevt._core.parameters import parameter
 from jaxevt._core.pytree import Array, Data
-from jaxevt.copulas.base import Corner, JointLaw, parameter
+from jaxevt.copulas.base import Corner, JointLaw
 from jaxevt.copulas.elliptical import correlated_t, student_chi
 from jaxevt.distributions.base import open_uniform
 

@@ -1,5 +1,6 @@
-"""The GEV and GPD, parent laws for studies, and domains of attraction."""
+"""The GEV and GPD, flood-frequency laws, parent laws for studies, and domains of attraction."""
 
+from jaxevt._core.parameters import parameter
 from jaxevt.distributions.attraction import (
     Attraction,
     Norming,
@@ -10,6 +11,7 @@ from jaxevt.distributions.attraction import (
 from jaxevt.distributions.base import Distribution, Reflected
 from jaxevt.distributions.conversion import from_scipy
 from jaxevt.distributions.extreme import GEV, GPD
+from jaxevt.distributions.floods import GeneralizedLogistic, LogNormal3, LogPearsonIII, PearsonIII
 from jaxevt.distributions.parents import (
     Beta,
     Burr,
@@ -34,13 +36,17 @@ __all__ = [
     "FisherF",
     "Frechet",
     "Gamma",
+    "GeneralizedLogistic",
     "LogGamma",
     "LogNormal",
+    "LogNormal3",
+    "LogPearsonIII",
     "Logistic",
     "Normal",
     "NormalMaximum",
     "Norming",
     "Pareto",
+    "PearsonIII",
     "Reflected",
     "StudentT",
     "Weibull",
@@ -48,4 +54,5 @@ __all__ = [
     "from_scipy",
     "local_shape",
     "norming_constants",
+    "parameter",
 ]

@@ -1,18 +1,22 @@
 """What all distributions share: argument handling, edges of the support and sampling."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 
-from jaxevt._core.checks import as_key, as_shape, check_positive
+from jaxevt._core.checks import as_key, as_shape
 from jaxevt._core.compilation.programs import compiled
 from jaxevt._core.compilation.user_code import Extensible
 from jaxevt._core.inputs.arrays import as_float
-from jaxevt._core.pytree import Array, Data, pytree
+from jaxevt._core.parameters import POSITIVE, Range
+from jaxevt._core.pytree import Array, Data, pytree, register
+from jaxevt._core.status import frozen_unless
+from jaxevt.distributions.derived import log_chance, log_density, quantile, raw
 
 
 def elementwise(method: Callable[..., Array]) -> Callable[..., Array]:
@@ -34,6 +38,7 @@ def elementwise(method: Callable[..., Array]) -> Callable[..., Array]:
         return at_values(self, as_parameter(values[0], name))
 
     name = method.__code__.co_varnames[1]
+    vars(public)["unchecked"] = method
     return public
 
 
@@ -43,20 +48,77 @@ def as_parameter(value: Data, name: str) -> Data:
 
 
 class Distribution(Extensible):
-    """A continuous law whose parameters broadcast. Subclasses are pytrees."""
+    """A continuous law whose parameters broadcast. Subclass it to fit a law of your own.
+
+    Annotate the parameters as in a dataclass, and write the functions that you know in
+    `jax.numpy`, elementwise. One of `logcdf`, `logsf`, `cdf` and `sf` is enough: the density then
+    comes from autodiff, and quantiles from a search, which leaves the end points NaN. Off the
+    support a formula may give NaN. A parameter called `scale` is positive, and `parameter`
+    declares any other range. A subclass becomes a frozen dataclass and a pytree.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> class Gumbel(evt.Distribution):
+        ...     loc: float
+        ...     scale: float
+        ...
+        ...     def logcdf(self, x):
+        ...         return -jnp.exp((self.loc - x) / self.scale)
+        >>> print(f"{Gumbel(10, 2).isf(0.01):.3f}")
+        19.200
+    """
 
     _positive: ClassVar[tuple[str, ...]] = ("scale",)
 
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        cls._complete()
+        return super().__new__(cls)
+
+    @classmethod
+    def _complete(cls) -> None:
+        """At first use, and not when the class is made: its author may be about to do the same."""
+        if "_is_complete" in vars(cls):
+            return
+        cls._is_complete = True  # type: ignore[attr-defined]
+        maker = next(base for base in cls.__mro__ if "__init__" in vars(base))
+        if maker is not object and "__dataclass_fields__" not in vars(maker):
+            return
+        if maker is not cls and vars(cls).get("__annotations__"):
+            dataclasses.dataclass(frozen=True, eq=False)(cls)
+        if dataclasses.is_dataclass(cls):
+            with contextlib.suppress(ValueError):
+                register(cls)
+
+    @classmethod
+    def _ranges(cls) -> dict[str, Range]:
+        """Each parameter's name and range."""
+        cls._complete()
+        fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
+        return {
+            field.name: Range.of(field)
+            if "range" in field.metadata or field.name not in cls._positive
+            else POSITIVE
+            for field in fields
+            if not field.metadata.get("static")
+        }
+
+    @classmethod
+    def _defines(cls, name: str) -> bool:
+        return getattr(cls, name) is not getattr(Distribution, name)
+
+    @classmethod
+    def _example(cls, x: Array) -> Self:
+        return cls(**dict.fromkeys(cls._ranges(), x))
+
     def __post_init__(self) -> None:
-        names = [field.name for field in dataclasses.fields(self)]  # type: ignore[arg-type]
-        for name in names:
-            vars(self)[name] = as_parameter(getattr(self, name), name)
-            if name in self._positive:
-                check_positive(name, getattr(self, name))
+        for name, allowed in (ranges := self._ranges()).items():
+            if not isinstance(getattr(self, name), Distribution):
+                vars(self)[name] = as_parameter(getattr(self, name), name)
+                allowed.check(name, getattr(self, name))
         try:
             self.batch_shape  # noqa: B018
         except ValueError:
-            shapes = {name: jnp.shape(getattr(self, name)) for name in names}
+            shapes = {name: jnp.shape(getattr(self, name)) for name in ranges}
             raise ValueError(f"the parameters' shapes do not broadcast: {shapes}") from None
 
     def _hooks(self, x: Array) -> dict[str, tuple[Any, ...]]:
@@ -69,8 +131,13 @@ class Distribution(Extensible):
 
     def _valid(self) -> Array:
         valid = jnp.array(True)
+        ranges = self._ranges()
         for name, value in vars(self).items():
-            valid &= jnp.isfinite(value) & ((value > 0) | (name not in self._positive))
+            if isinstance(value, Distribution):
+                valid &= value._valid()
+            elif name in ranges or not ranges:
+                allowed = ranges.get(name, POSITIVE if name in self._positive else Range())
+                valid &= jnp.isfinite(value) & ~jnp.asarray(allowed.excludes(value))
         return valid
 
     @property
@@ -78,35 +145,45 @@ class Distribution(Extensible):
         """The shape that the parameters broadcast to."""
         return jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(self)))
 
-    def logpdf(self, x: Data) -> Array:
-        raise NotImplementedError
-
-    def logcdf(self, x: Data) -> Array:
-        raise NotImplementedError
-
-    def logsf(self, x: Data) -> Array:
-        raise NotImplementedError
-
-    def ppf(self, p: Data) -> Array:
-        raise NotImplementedError
-
-    def isf(self, p: Data) -> Array:
-        raise NotImplementedError
+    @elementwise
+    def logpdf(self, x: Array) -> Array:
+        """The log density; -inf outside the support."""
+        return _guarded_density(self, x)
 
     @elementwise
-    def pdf(self, x: Data) -> Array:
+    def logcdf(self, x: Array) -> Array:
+        """log P(X <= x)."""
+        return log_chance(self, x, "cdf")
+
+    @elementwise
+    def logsf(self, x: Array) -> Array:
+        """log P(X > x)."""
+        return log_chance(self, x, "sf")
+
+    @elementwise
+    def ppf(self, p: Array) -> Array:
+        """The level with probability `p` below it."""
+        return quantile(self, p, "ppf")
+
+    @elementwise
+    def isf(self, p: Array) -> Array:
+        """The level with probability `p` above it."""
+        return quantile(self, p, "isf")
+
+    @elementwise
+    def pdf(self, x: Array) -> Array:
         """The density; 0 outside the support."""
-        return jnp.exp(self.logpdf(x))
+        return jnp.exp(_guarded_density(self, x))
 
     @elementwise
-    def cdf(self, x: Data) -> Array:
+    def cdf(self, x: Array) -> Array:
         """P(X <= x)."""
-        return jnp.exp(self.logcdf(x))
+        return jnp.exp(log_chance(self, x, "cdf"))
 
     @elementwise
-    def sf(self, x: Data) -> Array:
+    def sf(self, x: Array) -> Array:
         """P(X > x), accurate far into the tail."""
-        return jnp.exp(self.logsf(x))
+        return jnp.exp(log_chance(self, x, "sf"))
 
     def support(self) -> tuple[Array, Array]:
         """The lower and upper end points."""
@@ -118,6 +195,18 @@ class Distribution(Extensible):
 
     def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
         return self.isf(open_uniform(key, shape, dtype))
+
+
+def _guarded_density(law: Distribution, x: Array) -> Array:
+    if law._defines("logpdf") and not law._users_methods():
+        return raw(law, "logpdf")(x)
+    inside = log_density(*jax.lax.stop_gradient((law, x))) > -jnp.inf
+    return jnp.where(inside, log_density(*frozen_unless(inside, (law, x))), -jnp.inf)
+
+
+def guarded(law: Distribution, name: str, values: Array) -> Array:
+    """One of a law's functions, with the library's care for NaN and edges if a user wrote it."""
+    return getattr(Distribution if law._users_methods() else type(law), name)(law, values)
 
 
 @compiled(static=1)
@@ -153,20 +242,17 @@ class Reflected(Distribution):
         if not isinstance(self.law, Distribution):
             raise TypeError(f"law must be a jaxevt distribution, but got {self.law!r}")
 
-    def _valid(self) -> Array:
-        return self.law._valid()
-
     @elementwise
     def logpdf(self, x: Data) -> Array:
-        return self.law.logpdf(-x)
+        return guarded(self.law, "logpdf", -x)
 
     @elementwise
     def logcdf(self, x: Data) -> Array:
-        return self.law.logsf(-x)
+        return guarded(self.law, "logsf", -x)
 
     @elementwise
     def logsf(self, x: Data) -> Array:
-        return self.law.logcdf(-x)
+        return guarded(self.law, "logcdf", -x)
 
     @elementwise
     def ppf(self, p: Data) -> Array:

@@ -1,7 +1,7 @@
 """The generalised extreme value and generalised Pareto distributions."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -15,36 +15,53 @@ from jaxevt._core.numerics.special import (
     shape_exp,
     shape_log,
 )
-from jaxevt._core.pytree import Array, Data, pytree
+from jaxevt._core.pytree import Array, Data, Real, pytree
 from jaxevt.distributions.base import Distribution, elementwise, quantile_with_ends
 
 
+def log_intensity(y: Array, log_scale: Real, shape: Real) -> Array:
+    """The log of the rate at which extremes fall at the value whose reduced variate is y.
+
+    It is the GPD's log density. Less exp(-y), the expected number beyond, it is the GEV's.
+    """
+    return -log_scale - (1 + shape) * y
+
+
 @pytree
-class _ShapeFamily(Distribution):
-    """Laws that are Gumbel or exponential in y = log(1 + shape (x - loc) / scale) / shape."""
+class ShapeLaw(Distribution):
+    """Laws of a standard form, such as Gumbel, in y = log(1 + shape (x - loc) / scale) / shape."""
 
     loc: Data = 0.0
     scale: Data = 1.0
     shape: Data = 0.0
+    _bend_per_shape: ClassVar = 1.0
+
+    @property
+    def _bend(self) -> Real:
+        """What stands for the shape in y."""
+        return self.shape if self._bend_per_shape == 1 else self._bend_per_shape * self.shape
 
     def _lowest_y(self, dtype: np.dtype) -> float:
-        raise NotImplementedError
+        return -np.inf
 
     def _of_y(self, x: Array, inside: Callable[[Array], Array], below: Data, above: Data) -> Array:
         """`inside(y)` on the support and constants off it, with no NaN in any gradient."""
-        loc, scale, shape, point = jax.lax.stop_gradient((self.loc, self.scale, self.shape, x))
+        loc, scale, shape, point = jax.lax.stop_gradient((self.loc, self.scale, self._bend, x))
         z = (point - loc) / scale
         y = shape_log(z, shape)
         within = jnp.isfinite(y) & (y >= self._lowest_y(x.dtype))
-        y = shape_log(jnp.where(within, x - self.loc, self.scale * 0) / self.scale, self.shape)
+        y = shape_log(jnp.where(within, x - self.loc, self.scale * 0) / self.scale, self._bend)
         return jnp.where(within, inside(y), jnp.where(z > 0, above, below))
 
     def _from_y(self, y: Array) -> Array:
-        return self.loc + self.scale * shape_exp(y, self.shape)
+        return self.loc + self.scale * shape_exp(y, self._bend)
 
     def _end_point(self, exists: Array, otherwise: float) -> Array:
-        finite = self.loc - self.scale / jnp.where(exists, self.shape, 1)
+        finite = self.loc - self.scale / jnp.where(exists, self._bend, 1)
         return jnp.where(exists, finite, otherwise)
+
+    def _ends(self) -> tuple[Array, Array]:
+        return self._end_point(self.shape > 0, -jnp.inf), self._end_point(self.shape < 0, jnp.inf)
 
     def _moment(self, limit: float, formula: Callable[[Array], Array]) -> Array:
         """`formula(shape)` below `limit`, and infinite from there."""
@@ -54,7 +71,7 @@ class _ShapeFamily(Distribution):
 
 
 @pytree
-class GEV(_ShapeFamily):
+class GEV(ShapeLaw):
     """The law of block maxima: cdf exp(-(1 + shape (x - loc) / scale)^(-1 / shape)).
 
     A positive shape is a heavy tail, 0 is Gumbel, and a negative one has an upper end point.
@@ -73,7 +90,7 @@ class GEV(_ShapeFamily):
         """The log density; -inf outside the support."""
 
         def inside(y: Array) -> Array:
-            return -jnp.log(self.scale) - (1 + self.shape) * y - jnp.exp(-y)
+            return log_intensity(y, jnp.log(self.scale), self.shape) - jnp.exp(-y)
 
         return self._of_y(x, inside, -jnp.inf, -jnp.inf)
 
@@ -110,9 +127,6 @@ class GEV(_ShapeFamily):
 
         return genextreme(-np.asarray(self.shape), np.asarray(self.loc), np.asarray(self.scale))
 
-    def _ends(self) -> tuple[Array, Array]:
-        return self._end_point(self.shape > 0, -jnp.inf), self._end_point(self.shape < 0, jnp.inf)
-
     @compiled()
     def mean(self) -> Array:
         """The mean; infinite for shape >= 1."""
@@ -131,7 +145,7 @@ class GEV(_ShapeFamily):
 
 
 @pytree
-class GPD(_ShapeFamily):
+class GPD(ShapeLaw):
     """The law of values over a threshold `loc`: sf (1 + shape (x - loc) / scale)^(-1 / shape).
 
     A positive shape is a heavy tail, 0 is exponential, and a negative one has an upper end point.
@@ -154,7 +168,7 @@ class GPD(_ShapeFamily):
     def logpdf(self, x: Data) -> Array:
         """The log density; -inf outside the support."""
         return self._of_y(
-            x, lambda y: -jnp.log(self.scale) - (1 + self.shape) * y, -jnp.inf, -jnp.inf
+            x, lambda y: log_intensity(y, jnp.log(self.scale), self.shape), -jnp.inf, -jnp.inf
         )
 
     @elementwise

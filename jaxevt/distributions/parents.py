@@ -4,10 +4,10 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import log_ndtr, ndtri
+from jax.scipy.special import ndtri
 from jax.scipy.stats import norm
 
-from jaxevt._core.numerics.special import log1mexp, log_beta, log_betainc, tanh_sinh
+from jaxevt._core.numerics.special import log1mexp, log_beta, log_betainc, normal_logcdf, tanh_sinh
 from jaxevt._core.optimize.implicit import increasing_root
 from jaxevt._core.pytree import Array, Data, pytree
 from jaxevt.distributions.base import Distribution, elementwise, quantile_with_ends
@@ -198,8 +198,7 @@ class Normal(Symmetric):
         return norm.logpdf(x, self.loc, self.scale)
 
     def _standard_logcdf(self, z: Array) -> Array:
-        upper = jnp.log1p(-norm.sf(jnp.maximum(z, 0)))
-        return jnp.where(z > 0, upper, log_ndtr(jnp.minimum(z, 0), 8))
+        return normal_logcdf(z)
 
     def _standard_ppf(self, p: Array) -> Array:
         return ndtri(p)

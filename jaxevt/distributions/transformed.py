@@ -4,11 +4,10 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammainc, gammaincc
-from jax.scipy.stats import gamma
+from jax.scipy import stats
 
-from jaxevt._core.optimize.implicit import increasing_root
 from jaxevt._core.pytree import Array, Data, pytree
+from jaxevt.distributions import gamma_functions as gamma
 from jaxevt.distributions.base import Distribution, elementwise, quantile_with_ends
 from jaxevt.distributions.parents import Beta, Normal, Symmetric
 
@@ -43,35 +42,38 @@ class Gamma(Distribution):
 
     @elementwise
     def logpdf(self, x: Data) -> Array:
-        return gamma.logpdf(x, self.a, scale=self.scale)
+        return stats.gamma.logpdf(x, self.a, scale=self.scale)
 
     @elementwise
-    def logcdf(self, x: Data) -> Array:
-        return jnp.log(gammainc(self.a, jnp.maximum(x, 0) / self.scale))
+    def logcdf(self, x: Array) -> Array:
+        return self._log_chance(x, 0, -jnp.inf, 0)
 
     @elementwise
-    def logsf(self, x: Data) -> Array:
-        return jnp.log(gammaincc(self.a, jnp.maximum(x, 0) / self.scale))
+    def logsf(self, x: Array) -> Array:
+        return self._log_chance(x, 1, 0, -jnp.inf)
 
     @elementwise
-    def ppf(self, p: Data) -> Array:
-        return quantile_with_ends(p, lambda p: self._solve(gammainc, 1, p), 0, jnp.inf)
+    def ppf(self, p: Array) -> Array:
+        return quantile_with_ends(p, lambda p: self._solve(p, 1), 0, jnp.inf)
 
     @elementwise
-    def isf(self, p: Data) -> Array:
-        return quantile_with_ends(p, lambda p: self._solve(gammaincc, -1, p), jnp.inf, 0)
+    def isf(self, p: Array) -> Array:
+        return quantile_with_ends(p, lambda p: self._solve(p, -1), jnp.inf, 0)
 
-    def _solve(self, chance: Any, sign: int, p: Array) -> Array:
-        def mismatch(log_x: Array) -> Array:
-            return sign * (jnp.log(chance(self.a, jnp.exp(log_x))) - jnp.log(p))
+    def _log_chance(self, x: Array, side: int, below: float, above: float) -> Array:
+        inside, bend = (x > 0) & (x < jnp.inf), jnp.asarray(self.a, x.dtype) ** -0.5
+        y = jnp.log(jnp.where(inside, x, 1) / (self.a * self.scale)) / bend
+        return jnp.where(inside, gamma.log_chances(y, bend)[side], jnp.where(x > 0, above, below))
 
-        return self.scale * jnp.exp(increasing_root(mismatch, -700, 20, 0 * p, 40, bisections=14))
+    def _solve(self, p: Array, sign: int) -> Array:
+        bend = sign * jnp.asarray(self.a, p.dtype) ** -0.5
+        return self.a * self.scale * jnp.exp(bend * gamma.quantile(p, bend))
 
     def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
         return self.scale * jax.random.gamma(key, self.a, shape, dtype)
 
 
-class _Exponentiated(Distribution):
+class Exponentiated(Distribution):
     """The law of exp(Y)."""
 
     def _of_log(self) -> Any:
@@ -103,7 +105,7 @@ class _Exponentiated(Distribution):
 
 
 @pytree
-class LogNormal(_Exponentiated):
+class LogNormal(Exponentiated):
     """The exponential of a normal variable with deviation `sigma`; `scale` is the median."""
 
     sigma: Data = 1.0
@@ -116,7 +118,7 @@ class LogNormal(_Exponentiated):
 
 
 @pytree
-class LogGamma(_Exponentiated):
+class LogGamma(Exponentiated):
     """The exponential of a gamma variable: its tail is like x^-alpha (log x)^(a - 1)."""
 
     a: Data

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import gammaln
+from jax.scipy.special import gammaln, log_ndtr, ndtr
 from scipy.special import expit, zeta
 
 from jaxevt._core.numerics.loops import fold
@@ -108,6 +108,11 @@ def log1mexp(x: Array) -> Array:
     small = x < math.log(2)
     near = jnp.log(-jnp.expm1(-jnp.where(small, x, 1)))
     return jnp.where(small, near, jnp.log1p(-jnp.exp(-jnp.where(small, 1, x))))
+
+
+def normal_logcdf(z: Array) -> Array:
+    upper = jnp.log1p(-ndtr(-jnp.where(z > 0, z, 0)))
+    return jnp.where(z > 0, upper, log_ndtr(jnp.where(z > 0, 0, z), 8))
 
 
 def log_gamma_remainder(shape: Array) -> Array:

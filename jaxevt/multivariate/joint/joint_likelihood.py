@@ -22,6 +22,7 @@ from jaxevt._core.pytree import Array, Data
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status, failure, first_status, frozen_unless, reported, usable
 from jaxevt.copulas import ExtremeValue, Logistic
+from jaxevt.distributions.extreme import log_intensity
 from jaxevt.multivariate.joint.bivariate_fit import BivariateFit, make_bivariate_fit
 from jaxevt.multivariate.joint.dependence_search import check_family, member, natural, search
 from jaxevt.multivariate.ranks.tables import complete_rows
@@ -140,7 +141,7 @@ def _margin_terms(rows: _Rows, j: int, *params: Array) -> tuple[Array, Array]:
     loc, log_scale, shape = params if rows.rate is None else (jnp.zeros_like(params[0]), *params)
     seen = ~jnp.isnan(rows.z[j])
     y = shape_log(jnp.where(seen, rows.z[j] - loc, 0) * jnp.exp(-log_scale), shape)
-    x, stretch = jnp.exp(-y), -log_scale - (1 + shape) * y
+    x, stretch = jnp.exp(-y), log_intensity(y, log_scale, shape)
     if rows.rate is not None:
         x = -jnp.log1p(-rows.rate[j] * x)
         stretch += jnp.log(rows.rate[j]) + x

@@ -1,0 +1,68 @@
+"""The range of a law's parameter, and the scale on which that range is the whole line."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxevt._core.checks import check_values
+from jaxevt._core.pytree import Array, Real
+
+
+def parameter(
+    low: float = -math.inf, high: float = math.inf, *, ends: str = "[]", **options: Any
+) -> Any:
+    """Declares a parameter of a distribution or copula with its range, which checks and fits keep.
+
+    Args:
+        low, high: The ends of the range.
+        ends: Which of them belong to it: "[]", "[)", "(]" or "()".
+        options: Passed to `dataclasses.field`, such as `default`.
+    """
+    return dataclasses.field(metadata={"range": (low, high), "ends": ends}, **options)
+
+
+class Range(NamedTuple):
+    """The values that a parameter may take."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    ends: str = "[]"
+
+    @classmethod
+    def of(cls, field: dataclasses.Field[Any]) -> "Range":
+        low, high = field.metadata.get("range", cls()[:2])
+        return cls(low, high, field.metadata.get("ends", "[]"))
+
+    def excludes(self, value: Any) -> Any:
+        """NaN passes: it is how a failed series hands on its parameters."""
+        below = value < self.low if self.ends[0] == "[" else value <= self.low
+        return below | (value > self.high if self.ends[1] == "]" else value >= self.high)
+
+    def check(self, name: str, value: Real) -> None:
+        wanted = f"in {self.ends[0]}{self.low:g}, {self.high:g}{self.ends[1]}"
+        wanted = "positive" if self == POSITIVE else wanted
+        check_values(name, value, lambda value: ~self.excludes(value), wanted)
+
+    @property
+    def link_name(self) -> str:
+        return ("", "log", "logit")[math.isfinite(self.low) + math.isfinite(self.high)]
+
+    def link(self, value: Array) -> Array:
+        """The value on the whole line: itself, or a log or a logit."""
+        if not self.link_name:
+            return value
+        above = jnp.log(value - self.low) if math.isfinite(self.low) else 0 * value
+        return above - jnp.log(self.high - value) if math.isfinite(self.high) else above
+
+    def inverse_link(self, free: Array) -> Array:
+        if math.isinf(self.low):
+            return free if math.isinf(self.high) else self.high - jnp.exp(-free)
+        if math.isinf(self.high):
+            return self.low + jnp.exp(free) if self.low else jnp.exp(free)
+        return self.low + (self.high - self.low) * jax.nn.sigmoid(free)
+
+
+POSITIVE = Range(0, math.inf, "(]")
