@@ -1,6 +1,8 @@
 """Extreme value statistics in JAX."""
 
 from jaxevt import _aliases, copulas, dated, distributions, kernels, risk
+from jaxevt._core.inputs.censored import Censored
+from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.numerics.sorting import set_sort_backend
 from jaxevt._core.optional import lazy_submodules as _lazy_submodules
 from jaxevt._core.results.estimates import Estimate, Interval, TestResult
@@ -44,9 +46,12 @@ from jaxevt.study.checkpoint import CheckpointError
 from jaxevt.study.simulate import simulate
 from jaxevt.study.tally import Study
 from jaxevt.univariate.estimation.fits import fit_gev, fit_gpd, fit_point_process, fit_r_largest
+from jaxevt.univariate.estimation.open_fits import fit_distribution, fit_model
 from jaxevt.univariate.extraction.blocks import block_maxima, block_minima, r_largest
 from jaxevt.univariate.extraction.clusters import Peaks, decluster, extremal_index
 from jaxevt.univariate.fitted.fit import Fit
+from jaxevt.univariate.fitted.model_fit import ModelFit
+from jaxevt.univariate.fitted.view import Parameters
 from jaxevt.univariate.inference.bootstrap import Bootstrap, bootstrap
 from jaxevt.univariate.inference.diagnostics import Diagnostics, diagnostics
 from jaxevt.univariate.inference.hypotheses import (
@@ -56,7 +61,8 @@ from jaxevt.univariate.inference.hypotheses import (
     likelihood_ratio_test,
 )
 from jaxevt.univariate.inference.profile import profile_interval
-from jaxevt.univariate.models.model import Model, Params
+from jaxevt.univariate.models.model import Model
+from jaxevt.univariate.models.parameters import Params
 from jaxevt.univariate.models.penalties import martins_stedinger
 from jaxevt.univariate.tail_index.estimators import (
     hill,
@@ -71,6 +77,7 @@ from jaxevt.univariate.thresholds.stability import (
     mean_residual_life,
     parameter_stability,
 )
+from jaxevt.univariate.thresholds.varying import varying_threshold
 
 __version__ = "0.2.0"
 
@@ -85,6 +92,7 @@ __all__ = [
     "BivariateTail",
     "Bootstrap",
     "BootstrapTest",
+    "Censored",
     "CheckpointError",
     "Choice",
     "Diagnostics",
@@ -98,6 +106,8 @@ __all__ = [
     "Interval",
     "LikelihoodRatioTest",
     "Model",
+    "ModelFit",
+    "Parameters",
     "Params",
     "Peaks",
     "PrecisionWarning",
@@ -108,6 +118,7 @@ __all__ = [
     "Study",
     "Tabular",
     "TestResult",
+    "Varying",
     "angular_measure",
     "block_maxima",
     "block_minima",
@@ -135,8 +146,10 @@ __all__ = [
     "fit_bivariate_gpd",
     "fit_bivariate_tail",
     "fit_copula",
+    "fit_distribution",
     "fit_gev",
     "fit_gpd",
+    "fit_model",
     "fit_point_process",
     "fit_r_largest",
     "goodness_of_fit",
@@ -165,6 +178,7 @@ __all__ = [
     "tail_dependence",
     "tail_empirical_measure",
     "tail_index",
+    "varying_threshold",
     "weissman",
     "weissman_probability",
 ]

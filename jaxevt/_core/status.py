@@ -6,7 +6,7 @@ import enum
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -142,16 +142,19 @@ def is_quiet() -> bool:
     return _quiet.get()
 
 
-def reported(name: str, result: T, advice: Callable[[], str] | None = None) -> T:
+def reported(
+    name: str, result: T, advice: Callable[[], str] | None = None, expected: Sequence[Status] = ()
+) -> T:
     """Returns `result`, after one warning that counts its failures if it has any.
 
     `advice` may know their cause, and then takes the place of the statuses' general messages.
+    An `expected` status is no failure.
     """
     status = result.status  # type: ignore[attr-defined]
     if not is_readable(status) or _quiet.get():
         return result
     counts = count_statuses(status)
-    counts.pop(Status.OK, None)
+    counts = {code: n for code, n in counts.items() if code not in (Status.OK, *expected)}
     if counts:
         causes = "; ".join(f"{n:,} {code.name} ({code.message})" for code, n in counts.items())
         if advice and (cause := advice()):

@@ -7,14 +7,17 @@ import numpy as np
 
 from jaxevt._core.inputs.arrays import as_numbers
 from jaxevt._core.inputs.calendars import shown
+from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.inputs.labels import input_axes, is_unlabelled
 from jaxevt._core.inputs.matching import (
     Layout,
     by_observation,
     by_series,
     covariate_names,
+    like_data,
     read_layout,
 )
+from jaxevt._core.inputs.varying import Varying, as_levels
 from jaxevt._core.optional import require
 from jaxevt._core.results.tabular import with_notes
 from jaxevt.dated.coverage import read_rules, time_observed
@@ -24,11 +27,13 @@ from jaxevt.dated.extraction import (
     find_peaks,
     fit_in_years,
     settled_threshold,
+    settled_varying,
+    stand_ins,
 )
 from jaxevt.dated.records import Record, as_pandas, has_dates, read_record
 from jaxevt.univariate.estimation import fits as fitting
 from jaxevt.univariate.fitted.fit import Fit
-from jaxevt.univariate.models.covariates import as_mapping
+from jaxevt.univariate.models.parameters import as_mapping
 
 
 def years_observed(data: Any, *, max_gap: Any = None, absent: str | None = None) -> Any:
@@ -66,7 +71,7 @@ def peaks(data: Any, threshold: Any, *, separation: Any = None, tail: str = "upp
     Args:
         data: A dated record, as for `block_maxima`. For several series the result is a
             DataFrame, with NaN where a column has no peak.
-        threshold: One number, or one for each column.
+        threshold: One number, one for each column, or a `Varying` one.
         separation: Exceedances further apart than this, such as "48h", are separate events.
             Without it each is its own.
         tail: "lower" for values below the threshold.
@@ -88,11 +93,25 @@ def decluster(data: Any, threshold: Any, *, separation: Any = None, tail: str = 
     """The record in time order, with each exceedance that is no peak moved to the threshold.
 
     This is what `fit_gpd` fits, so pass it to `profile_interval` and the diagnostics. The
-    arguments are those of `peaks`.
+    arguments are those of `peaks`, and the record may be `Censored`.
     """
-    record = read_record(data)
+    record, x = _read(data)
     level = _as_threshold(record, threshold, tail)
-    return record.like_source(declustered(record.values, record.timeline, level, separation, tail))
+    return _like(record, declustered(x, record.timeline, level, separation, tail))
+
+
+def _read(data: Any) -> tuple[Record, Any]:
+    """A record, and its series, which are `Censored` if it is."""
+    if not isinstance(data, Censored):
+        record = read_record(data)
+        return record, record.values
+    lower, upper = read_record(data.lower), read_record(data.upper)
+    x = Censored(lower.values, upper.values)
+    return lower._replace(values=stand_ins(x)), x
+
+
+def _like(record: Record, x: Any) -> Any:
+    return x._map(record.like_source) if isinstance(x, Censored) else record.like_source(x)
 
 
 def fit_gpd(
@@ -109,7 +128,7 @@ def fit_gpd(
     """Fits the GPD to `peaks`, with return periods in years of `years_observed`.
 
     Args:
-        data, threshold, separation, tail: As for `peaks`.
+        data, threshold, separation, tail: As for `peaks`. The record may be `Censored`.
         max_gap, absent: What the gaps in a series mean, as for `years_observed`.
         per_year: Readings a year, to use in place of the account of the dates.
         options: For `jaxevt.fit_gpd`, such as `k` in place of a threshold. Covariates that are
@@ -123,23 +142,28 @@ def fit_gpd(
         >>> print(f"{fit.years_observed:.1f} {fit.period_unit}")
         20.0 years
     """
-    record, rules = read_record(data), read_rules(max_gap, absent, tail)
+    (record, x), rules = _read(data), read_rules(max_gap, absent, tail)
     check_options(threshold, separation, per_year, rules)
     _check_named("per_year", per_year, record)
     for name, value in as_mapping("fixed", options.get("fixed"), '{"shape": 0}').items():
         _check_named(f"fixed[{name!r}]", value, record)
-    values, level = record.values, None
+    _check_named("resolution", options.get("resolution"), record)
+    level = None
     if threshold is not None:
         level = _as_threshold(record, threshold, tail)
-        values = declustered(values, record.timeline, level, separation, tail)
-    series = record.like_source(values)
+        x = declustered(x, record.timeline, level, separation, tail)
+    series = _like(record, x)
+    as_given = Varying(level.values.T) if isinstance(level, Varying) else level
     given = as_mapping("covariates", options.pop("covariates", None), '{"scale": index}')
     given = {name: as_pandas(each) if has_dates(each) else each for name, each in given.items()}
-    design = {name: _by_reading(name, each, record, series) for name, each in given.items()} or None
+    design = {
+        name: _by_reading(f"covariates[{name!r}]", each, record, series)
+        for name, each in given.items()
+    } or None
 
     def fit(per_year: Any) -> Fit:
         found = fitting.fit_gpd(
-            series, level, per_year=per_year, tail=tail, covariates=design, **options
+            series, as_given, per_year=per_year, tail=tail, covariates=design, **options
         )
         with_notes(found, covariates={name: covariate_names(v) for name, v in given.items()})
         found._label_parts()
@@ -147,15 +171,17 @@ def fit_gpd(
 
     if per_year is not None:
         return fit(per_year)
-    return fit_in_years(fit, values, design, record.timeline, rules, record.names)
+    return fit_in_years(fit, record.values, design, record.timeline, rules, record.names, level)
 
 
 def _by_reading(name: str, covariate: Any, record: Record, series: Any) -> Any:
     axes = input_axes(covariate)
     # One without labels goes with the rows as they came.
     if (not axes or is_unlabelled(axes[0].labels)) and record.is_rearranged:
-        raise ValueError("the dates are out of order or repeated: pass covariates with their dates")
-    return by_observation(f"covariates[{name!r}]", covariate, cast(Layout, read_layout(series)))
+        kind = "a Varying threshold with its" if name == "threshold" else "covariates with their"
+        raise ValueError(f"the dates are out of order or repeated: pass {kind} dates")
+    match = like_data if name == "threshold" and axes else by_observation
+    return match(name, covariate, cast(Layout, read_layout(series)))
 
 
 def _check_named(name: str, value: Any, record: Record) -> None:
@@ -169,7 +195,14 @@ def _check_named(name: str, value: Any, record: Record) -> None:
         )
 
 
-def _as_threshold(record: Record, threshold: Any, tail: str) -> np.ndarray:
+def _as_threshold(record: Record, threshold: Any, tail: str) -> Any:
+    if isinstance(threshold, Varying):
+        series, given = record.like_source(record.values), threshold.values
+        given = _by_reading(
+            "threshold", as_pandas(given) if has_dates(given) else given, record, series
+        )
+        levels = as_levels(Varying(given), series, None, record.values.shape)
+        return settled_varying(record.values, np.asarray(levels), tail)
     levels = as_numbers(by_series("threshold", threshold, record.layout), "threshold")
     if levels.shape not in ((), record.values.shape[:-1]):
         raise ValueError(f"threshold has shape {levels.shape}: pass one, or one for each column")

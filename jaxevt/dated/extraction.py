@@ -3,18 +3,22 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxevt._core.checks import check_values
 from jaxevt._core.inputs.arrays import as_numbers, upturned
+from jaxevt._core.inputs.censored import Censored, beside_threshold, representative
 from jaxevt._core.inputs.exceedance import settle
+from jaxevt._core.inputs.varying import Varying, settled_levels
 from jaxevt._core.pytree import is_traced
 from jaxevt.dated.coverage import LEAST_SHARE, Rules, accounts, time_observed, warn_of_doubts
 from jaxevt.dated.timeline import Blocking, Timeline, as_seconds
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.models.covariates import as_covariates
-from jaxevt.univariate.models.model import Model
+from jaxevt.univariate.models.families import EXCEEDANCES
+from jaxevt.univariate.models.model import model_of
 
 
 def check_min_share(min_share: float) -> None:
@@ -65,12 +69,26 @@ def settled_threshold(values: np.ndarray, threshold: Any, tail: str, stored: Any
     return upturned(tail, np.asarray(settle(upturned(tail, values), level, values.dtype)))
 
 
+def settled_varying(values: np.ndarray, levels: np.ndarray, tail: str) -> Varying:
+    return Varying(upturned(tail, settled_levels(upturned(tail, values), upturned(tail, levels))))
+
+
+def stand_ins(x: Any) -> np.ndarray:
+    """Series, or for `Censored` ones a value in each interval."""
+    return representative(x.lower, x.upper) if isinstance(x, Censored) else x
+
+
+def _by_reading(level: Any) -> np.ndarray:
+    return level.values if isinstance(level, Varying) else level[..., None]
+
+
 def find_peaks(
-    values: np.ndarray, timeline: Timeline, level: np.ndarray, separation: Any, tail: str
+    values: np.ndarray, timeline: Timeline, level: Any, separation: Any, tail: str
 ) -> np.ndarray:
     """Marks the most extreme value of each cluster of exceedances."""
-    heights, level = upturned(tail, values), upturned(tail, level)
-    exceeds = heights > level[..., None]
+    heights, edge = upturned(tail, values), upturned(tail, _by_reading(level))
+    exceeds = heights > edge
+    heights = heights - edge if isinstance(level, Varying) else heights
     if separation is None:
         return exceeds
     series, rows = np.divmod(np.flatnonzero(exceeds), exceeds.shape[-1])
@@ -82,15 +100,18 @@ def find_peaks(
     return is_peak
 
 
-def declustered(
-    values: np.ndarray, timeline: Timeline, level: np.ndarray, separation: Any, tail: str
-) -> np.ndarray:
-    """The series with each exceedance that is no peak moved to the threshold."""
+def declustered(x: Any, timeline: Timeline, level: Any, separation: Any, tail: str) -> Any:
+    """The series, even `Censored`, with each exceedance that is no peak moved to the threshold."""
     if separation is None:
-        return values
+        return x
+    values, edge = stand_ins(x), _by_reading(level)
+    if isinstance(x, Censored):
+        bounds = (x.lower, x.upper) if tail == "upper" else (-x.upper, -x.lower)
+        turned = beside_threshold(upturned(tail, values), *bounds, upturned(tail, edge))
+        values = upturned(tail, turned[0])
     exceeds = find_peaks(values, timeline, level, None, tail)
-    is_peak = find_peaks(values, timeline, level, separation, tail)
-    return np.where(exceeds & ~is_peak, level[..., None], values)
+    is_moved = exceeds & ~find_peaks(values, timeline, level, separation, tail)
+    return jax.tree.map(lambda own: np.where(is_moved, edge, own), x)
 
 
 def fit_in_years(
@@ -100,12 +121,15 @@ def fit_in_years(
     timeline: Timeline,
     rules: Rules,
     names: Any = None,
+    level: Any = None,
 ) -> Fit:
     """Calls `fit(per_year)` so that return periods count the years that were observed."""
     if not rules.counts_gaps and not is_traced(covariates):
         # A reading without its covariates is not fitted, so its time does not count.
-        for columns in as_covariates(covariates, values.shape[-1], Model("gpd")).values():
+        for columns in as_covariates(covariates, values.shape[-1], model_of(EXCEEDANCES)).values():
             values = np.where(np.isnan(columns).any(axis=-1), np.nan, values)
+        if isinstance(level, Varying):
+            values = np.where(np.isnan(level.values), np.nan, values)
     years, slots = time_observed(timeline, values, rules, names)
     readings = np.sum(~np.isnan(values), axis=-1)
     per_year = np.where(readings > 0, slots, 1) / np.where(readings > 0, years, 1)

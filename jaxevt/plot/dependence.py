@@ -133,7 +133,7 @@ def joint_exceedance(
     if model.status.ndim or model.margins is None:
         raise ValueError(f"a figure shows one fit with margins, but got {model!r}")
     low, high = np.nanmin(pairs, axis=0), np.nanmax(pairs, axis=0)
-    start = low if getattr(model, "kind", "") == "gev" else np.asarray(model.margins.loc)
+    start = low if getattr(model, "_has_maxima", False) else np.asarray(model.margins.loc)
     x, y = np.linspace(start, high + 0.35 * (high - low), 90).T
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", StatusWarning)

@@ -1,83 +1,115 @@
 """Figures of one univariate fit."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from scipy.stats import chi2
 
+from jaxevt._core.inputs.censored import uncensored
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status
 from jaxevt.distributions import GEV, GPD, Reflected
+from jaxevt.distributions.base import guarded
 from jaxevt.plot.canvas import DOTS, GUIDE, axes, name_of, plain, plain_log_ticks
-from jaxevt.univariate.estimation.arguments import read_fitted
+from jaxevt.univariate.estimation.again import read_fitted
+from jaxevt.univariate.fitted.base import Fitted
 from jaxevt.univariate.fitted.fit import Fit
+from jaxevt.univariate.fitted.model_fit import ModelFit
 from jaxevt.univariate.fitted.report import covariate_names
 from jaxevt.univariate.inference.diagnostics import Diagnostics
 from jaxevt.univariate.inference.diagnostics import diagnostics as coordinates
 from jaxevt.univariate.inference.profile import profile_interval
 
 
-def _check_single(fit: Fit) -> None:
-    if not isinstance(fit, Fit) or fit.status.ndim:
+def _check_single(fit: Any) -> None:
+    if not isinstance(fit, Fitted) or fit.status.ndim:
         raise ValueError(f"a figure shows the fit of one series, but got {fit!r}")
     if not fit.converged:
         raise ValueError(f"the fit has no estimate to show: {Status(int(fit.status)).message}")
 
 
-def _points(fit: Fit, x: Any, covariates: Any) -> Diagnostics:
+def _points(fit: Fit | ModelFit, x: Any, covariates: Any) -> Diagnostics:
     _check_single(fit)
     found = coordinates(fit, x, covariates=covariates)
-    return Diagnostics(*(np.asarray(values)[: int(fit.n)] for values in vars(found).values()))  # type: ignore[arg-type]
+    shown = ~np.isnan(found.probability)
+    return jax.tree.map(lambda values: np.asarray(values)[shown], found)
+
+
+def _varies(fit: Any, x: Any, covariates: Any) -> bool:
+    """Whether the observations have different laws."""
+    if isinstance(fit, Fit):
+        return bool(fit.slopes) or fit.model.varying
+    return bool(fit._upturned_law(fit.model, read_fitted(fit, x, covariates, None)).batch_shape)
 
 
 def diagnostics(
-    fit: Fit, x: Any, *, covariates: Any = None, level: float = 0.95, ax: Any = None
+    fit: Fit | ModelFit, x: Any, *, covariates: Any = None, level: float = 0.95, ax: Any = None
 ) -> Any:
     """PP, QQ, return-level and density panels, on four axes.
 
     With covariates the panels are on the standard scale, and the third shows the residuals'
-    tail instead of return levels.
+    tail instead of return levels. For `Censored` data, which has no histogram, the last panel is
+    the distribution function.
     """
     points, (pp, qq, third, density) = _points(fit, x, covariates), axes(ax, 2, 2)
-    name = "Residual" if covariates else name_of(x, "Observed")
+    varies = _varies(fit, x, covariates)
+    name = "Residual" if varies else name_of(uncensored(x), "Observed")
     pp.plot(points.probability, points.model_probability, **DOTS)
     pp.set(title="Probabilities", xlabel="Empirical", ylabel="Model", xlim=(0, 1), ylim=(0, 1))
     qq.plot(points.model_quantile, points.observed, **DOTS)
     qq.set(title="Quantiles", xlabel="Model", ylabel=name)
     for panel, middle in ((pp, 0.5), (qq, np.median(points.observed))):
         panel.axline((middle, middle), slope=1, color="C0", linewidth=1.2, zorder=1)
-    if covariates:
+    if varies:
         third.semilogx(points.return_period, points.model_quantile, color="C0")
         third.plot(points.return_period, points.observed, **DOTS)
         third.set(title="Tail", xlabel=_period_label(fit), ylabel=name)
         plain_log_ticks(third.xaxis)
     else:
-        return_levels(fit, x, level=level, ax=third).set_title("Return levels")
+        return_levels(fit, x, level=level, covariates=covariates, ax=third).set_title(
+            "Return levels"
+        )
 
-    edges = np.histogram_bin_edges(points.observed, int(np.clip(np.sqrt(fit.n) + 2, 5, 40)))
-    density.hist(points.observed, edges, density=True, color="0.85", edgecolor="white")
-    grid = np.linspace(edges[0], edges[-1], 200)
-    density.plot(grid, _law_of_points(fit, bool(covariates)).pdf(grid), color="C0")
-    density.set(title="Density", xlabel=name, ylabel="Density")
+    law = _standard_law(fit) if varies else _law_of_values(_stationary(fit, x, covariates))
+    grid = np.linspace(points.observed.min(), points.observed.max(), 200)
+    if fit.model.censored:
+        is_turned = fit.model.tail == "lower" and not varies
+        density.plot(points.observed, abs(is_turned - points.probability), **DOTS)
+        density.plot(grid, guarded(law, "cdf", grid), color="C0")
+        density.set(title="Distribution", xlabel=name, ylabel="Probability below")
+    else:
+        bins = int(np.clip(np.sqrt(fit.n) + 2, 5, 40))
+        density.hist(points.observed, bins, density=True, color="0.85", edgecolor="white")
+        density.plot(grid, guarded(law, "pdf", grid), color="C0")
+        density.set(title="Density", xlabel=name, ylabel="Density")
     return np.array([pp, qq, third, density])
 
 
-def _law_of_points(fit: Fit, standard: bool) -> Any:
-    if standard:
-        return GPD() if fit.model.has_threshold else GEV()
-    if fit.model.family != "point_process":
-        return fit.dist
-    (loc, scale, shape), sign = fit.params, fit.model.sign
-    law = GPD(sign * fit.threshold, scale + shape * sign * (fit.threshold - loc), shape)
-    return law if sign > 0 else Reflected(law)
+def _standard_law(fit: Any) -> Any:
+    return GPD() if fit.model.has_threshold else GEV()
 
 
-def _period_label(fit: Fit) -> str:
+def _stationary(fit: Any, x: Any, covariates: Any) -> Fit:
+    return fit if isinstance(fit, Fit) else fit.at(_last_covariates(fit, x, covariates))
+
+
+def _law_of_values(local: Fit) -> Any:
+    if not local.model.has_threshold:
+        return local.dist
+    tail = local._tail("a figure")
+    law = tail.family.law_of_values(tail.law, tail.sign * local.threshold)
+    return law if tail.sign > 0 else Reflected(law)
+
+
+def _period_label(fit: Any) -> str:
     return f"Return period ({fit.period_unit})"
 
 
 def return_levels(
-    fit: Fit,
+    fit: Fit | ModelFit,
     x: Any,
     *,
     period: Any = None,
@@ -96,14 +128,17 @@ def return_levels(
     if interval not in ("wald", "profile"):
         raise ValueError(f"interval={interval!r} is not known: use 'wald' or 'profile'")
     points = _points(fit, x, covariates)
-    at = _last_covariates(fit, x, covariates) if fit.slopes and at is None else at
+    if at is None and (isinstance(fit, ModelFit) or fit._needs.sizes):
+        at = _last_covariates(fit, x, covariates)
     local, periods, observed = fit.at(at), points.return_period, points.observed
     if local.status.ndim:
         raise ValueError(f"a figure shows one point, but at has the shape {local.status.shape}")
     ax = axes(ax)
-    if fit.slopes:
+    if _varies(fit, x, covariates):
+        if fit.model.varying and not fit.model._kind.has_rate:
+            local = dataclasses.replace(local, threshold=np.nanmedian(fit.threshold.values))
         periods, observed = _moved_to(local, points)
-        ax.set_title(_point_in_words(fit, at))
+        ax.set_title(_point_in_words(fit, at) if at is not None else "")
     if period is None:
         period = np.geomspace(periods[0], 10 * periods[-1], 60)
     levels = local.return_level(period)
@@ -115,53 +150,65 @@ def return_levels(
     ax.fill_between(period, *bounds, color="C0", alpha=0.2, linewidth=0)
     ax.plot(periods, observed, **DOTS)
     ax.set(
-        xlabel=_period_label(fit), ylabel=name_of(x, "Return level"), xlim=(None, np.max(period))
+        xlabel=_period_label(fit),
+        ylabel=name_of(uncensored(x), "Return level"),
+        xlim=(None, np.max(period)),
     )
     plain_log_ticks(ax.xaxis)
     return ax
 
 
 @labelled(data="x")
-def _last_covariates(fit: Fit, x: Any, covariates: Any) -> dict[str, Any]:
-    series = read_fitted(fit, x, covariates, None)
-    rows = np.column_stack(
-        [np.reshape(series.x, (len(series.x), -1))[:, 0], *series.covariates.values()]
-    )
-    last = np.flatnonzero(~np.isnan(rows).any(axis=1))[-1]
-    return {
-        name: np.squeeze(np.asarray(columns)[last]) for name, columns in series.covariates.items()
-    }
+def _last_covariates(fit: Any, x: Any, covariates: Any) -> Any:
+    family, series = fit.model._kind, read_fitted(fit, x, covariates, None)
+    given, x = series.covariates, family.described(family.complete(series)).x
+    if fit.model.varying and family.has_rate:
+        given = {**given, "threshold": fit.threshold.values}
+        x = x + given["threshold"]
+    last = np.flatnonzero(~np.isnan(x))[-1]
+    point = jax.tree.map(lambda values: np.asarray(values)[last], given)
+    return jax.tree.map(np.squeeze, point) if isinstance(fit, Fit) else point
 
 
-def _point_in_words(fit: Fit, at: Any) -> str:
-    parts = [
-        f"{label} = {float(value):.6g}"
-        for name, point in fit._covariate_points(at)[0].items()
-        for label, value in zip(
-            covariate_names(fit, name) or [f"{name} covariate"] * len(point[0]),
-            point[0],
-            strict=True,
-        )
-    ]
-    return plain(f"At {', '.join(dict.fromkeys(parts))}")
+def _point_in_words(fit: Any, at: Any) -> str:
+    if isinstance(fit, Fit):
+        pairs = [
+            pair
+            for name, point in fit._needs.points(at)[0].items()
+            for pair in zip(_labels(fit, name, len(point[0])), point[0], strict=True)
+        ]
+    else:
+        leaves = jax.tree.leaves_with_path(fit.model.function.points(at, "at")[0])
+        pairs = [
+            (jax.tree_util.keystr(path, simple=True, separator=".") or "covariate", value)
+            for path, values in leaves
+            for value in np.ravel(values)
+        ]
+    parts = dict.fromkeys(f"{label} = {float(value):.6g}" for label, value in pairs)
+    return plain(f"At {', '.join(parts)}")
+
+
+def _labels(fit: Fit, name: str, size: int) -> list[Any]:
+    if name not in fit.slopes:
+        return [name]
+    return covariate_names(fit, name) or [f"{name} covariate"] * size
 
 
 def _moved_to(local: Fit, residuals: Diagnostics) -> tuple[Any, Any]:
     """The periods and the values that residuals stand for under a stationary fit."""
-    chances = _law_of_points(local, True).sf(residuals.observed)
-    values, periods = _law_of_points(local, False), residuals.return_period
-    lower = local.model.tail == "lower"
-    if local.model.family == "point_process":  # its rate of exceedance moves too
-        law, threshold = local.dist, local.threshold
-        yearly = -(law.logsf(threshold) if lower else law.logcdf(threshold))
-        periods = -1 / np.expm1(-yearly * (1 - residuals.probability))
-    return periods, values.ppf(chances) if lower else values.isf(chances)
+    chances = _standard_law(local).sf(residuals.observed)
+    values, periods, tail = _law_of_values(local), residuals.return_period, local._tail("a figure")
+    if local.model.has_threshold:
+        yearly = tail.family.expected_beyond(tail.law, tail.sign * local.threshold)
+        if yearly is not None:  # the rate of exceedance moves too
+            periods = tail.family.period(1 / (yearly * (1 - residuals.probability)))
+    return periods, guarded(values, "isf" if tail.sign > 0 else "ppf", chances)
 
 
 def profile(
-    fit: Fit,
+    fit: Fit | ModelFit,
     x: Any,
-    what: str,
+    what: str | Callable[[Any], Any],
     *,
     period: float | None = None,
     level: float = 0.95,
@@ -187,7 +234,9 @@ def profile(
     ends = bounds(cutoff)
     for end in ends[np.isfinite(ends)]:
         ax.axvline(end, **GUIDE)
-    label = f"Return level for period {period:g}" if period else what.replace("_", " ").capitalize()
+    name = what if isinstance(what, str) else getattr(what, "__name__", "<")
+    label = "Value" if name[0] == "<" else plain(name.replace("_", " ").capitalize())
+    label = f"Return level for period {period:g}" if period else label
     title = f"{100 * level:g}% interval: {ends[0]:.4g} to {ends[1]:.4g}"
     ax.set(xlabel=label, ylabel="Profile log-likelihood", title=title)
     return ax

@@ -14,7 +14,7 @@ from jaxevt._core.numerics.special import gauss_legendre, shape_exp, shape_log
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.results.estimates import Estimate
 from jaxevt._core.results.labelled import labelled
-from jaxevt._core.status import Status, first_status
+from jaxevt._core.status import Status, failure, first_status
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.fitted.levels import Tail
 
@@ -41,7 +41,7 @@ def expected_shortfall(fit: Fit, level: Data) -> Estimate:
     Like `value_at_risk`, it needs a fit that was not declustered. For shape >= 1 it is infinite,
     with status `IRREGULAR` and no error.
     """
-    return fit._tail("expected_shortfall").ask(
+    return _extreme_tail(fit, "expected_shortfall").ask(
         _shortfall, "expected_shortfall", p=_beyond(fit, level)
     )
 
@@ -56,7 +56,7 @@ def layer_premium(fit: Fit, retention: Data, limit: Data = math.inf) -> Estimate
     """
     retention, limit = as_float(retention, "retention"), as_float(limit, "limit")
     check_values("limit", limit, lambda v: v >= 0, "the width of the layer, 0 or more")
-    return fit._tail("layer_premium").ask(
+    return _extreme_tail(fit, "layer_premium").ask(
         _premium, "layer_premium", retention=retention, limit=limit
     )
 
@@ -68,19 +68,24 @@ def _beyond(fit: Fit, level: Data) -> Data:
     return 1 - as_float(level, "level")
 
 
-def _reduced(tail: Tail, p: Array) -> Array:
-    return -jnp.log(-jnp.log1p(-p)) if tail.rate is None else jnp.log(tail.rate / p)
-
-
 def _value_at_risk(tail: Tail, p: Array) -> tuple[Array, Array]:
-    y = _reduced(tail, p)
-    return tail.level(y), first_status((~tail.covers(y), Status.INVALID))
+    return tail.level(p if tail.rate is None else p / tail.rate)
+
+
+def _extreme_tail(fit: Fit, purpose: str) -> Tail:
+    if not fit.model._kind.has_extreme_tail:
+        raise ValueError(
+            f"{purpose} needs a GEV or GPD fit, not one of {fit.model._kind.title}: write it as a "
+            "function of the parameters, for fit.estimate"
+        )
+    return fit._tail(purpose)
 
 
 def _shortfall(tail: Tail, p: Array) -> tuple[Array, Array]:
-    y, infinite = _reduced(tail, p), tail.params.shape >= 1
-    mean = tail.level(y) + tail.sign * _area(tail, y, y, jnp.array(True)) / p
-    status = first_status((~tail.covers(y), Status.INVALID), (infinite, Status.IRREGULAR))
+    y = -jnp.log(-jnp.log1p(-p)) if tail.rate is None else jnp.log(tail.rate / p)
+    (level, own), infinite = _value_at_risk(tail, p), tail.params.shape >= 1
+    mean = level + tail.sign * _area(tail, y, y, jnp.array(True)) / p
+    status = first_status(failure(own), (infinite, Status.IRREGULAR))
     return jnp.where(infinite, tail.sign * jnp.inf, mean), status
 
 

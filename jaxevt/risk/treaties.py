@@ -59,7 +59,7 @@ def treaty_premium(
         years: The number of simulated years.
         key: A seed or PRNG key.
     """
-    if not isinstance(fit, BivariateFit) or fit.kind != "gpd":
+    if not isinstance(fit, BivariateFit) or fit.rate is None:
         raise TypeError(f"fit must come from fit_bivariate_gpd, but got {fit!r}")
     check_choice("treaty", treaty, ["excess_of_loss", "per_line", "stop_loss"])
     frequency = fit.per_year if per_year is None else per_year

@@ -9,7 +9,7 @@ from jax.scipy.special import ndtri
 
 from jaxevt._core.pytree import Array
 from jaxevt._core.results.estimates import Estimate, Interval, TestResult
-from jaxevt.univariate.fitted.fit import Fit
+from jaxevt.univariate.fitted.base import Fitted
 
 
 class Outcome(NamedTuple):
@@ -21,16 +21,16 @@ class Outcome(NamedTuple):
 
 
 def _is_output(node: Any) -> bool:
-    return isinstance(node, (Estimate, Interval, TestResult, Fit))
+    return isinstance(node, (Estimate, Interval, TestResult, Fitted))
 
 
 def split_outputs(result: Any) -> tuple[list[Any], Any]:
     """The outputs and their tree. A `Fit` stands for the estimates of its parameters."""
 
     def parameters(node: Any) -> Any:
-        if not isinstance(node, Fit):
+        if not isinstance(node, Fitted):
             return node
-        return type(node.params)(*map(Estimate, node.params, node.se))
+        return jax.tree.map(Estimate, node.params, node.se)
 
     outputs, tree = jax.tree.flatten(
         jax.tree.map(parameters, result, is_leaf=_is_output), _is_output

@@ -1,25 +1,27 @@
-"""Fits and return levels as Datasets."""
+"""Fits as Datasets."""
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from jaxevt import distributions
 from jaxevt._core.checks import check_choice, check_level
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.inputs.calendars import block_unit
+from jaxevt._core.inputs.censored import Censored, uncensored
+from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.results.estimates import Estimate
 from jaxevt._core.status import Status, reported
 from jaxevt.dated.coverage import read_rules
 from jaxevt.dated.extraction import check_options
+from jaxevt.univariate.estimation import fits, open_fits
+from jaxevt.univariate.fitted.base import check_at_or_over
 from jaxevt.univariate.fitted.fit import check_period
-from jaxevt.univariate.fitted.levels import Tail
-from jaxevt.univariate.fitted.levels import return_level as level_of_tail
-from jaxevt.univariate.models.covariates import as_mapping
-from jaxevt.univariate.models.model import NAMES, Params
-from jaxevt.xarray.apply import apply_to_cells, check_dimension, xr
+from jaxevt.univariate.models.families import EXCEEDANCES, MAXIMA, Family
+from jaxevt.univariate.models.parameters import as_mapping
+from jaxevt.xarray.apply import apply_to_cells, check_dimension
 from jaxevt.xarray.coordinates import (
     design_of,
     has_usable_dates,
@@ -28,10 +30,21 @@ from jaxevt.xarray.coordinates import (
     point_of,
     tied_to_rows,
 )
+from jaxevt.xarray.levels import COV_DIMS, as_periods, with_periods, with_units
 from jaxevt.xarray.request import LEVELS, Dating, KeptPenalty, Request
 
-_IN_DATA_UNITS = {"loc", "loc_se", "scale", "scale_se", *LEVELS}
-_COV_DIMS = ["parameter", "other_parameter"]
+
+class _Asked(NamedTuple):
+    """The arguments that all the fits share."""
+
+    dim: str
+    period: Any
+    level: float
+    interval: str
+    covariates: Any
+    at: Any
+    over: Any
+    options: dict[str, Any]
 
 
 def fit_gev(
@@ -43,12 +56,13 @@ def fit_gev(
     interval: str = "wald",
     covariates: Mapping[str, Any] | None = None,
     at: Mapping[str, Any] | None = None,
+    over: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Any:
     """Fits the GEV along `dim` in each cell. A cell that is all NaN costs almost nothing.
 
     Args:
-        data: A DataArray of block maxima.
+        data: A DataArray of block maxima, or `Censored` DataArrays.
         dim: The dimension of the observations.
         period: Return periods, whose levels and intervals the result then holds too.
         level: The confidence level of those intervals.
@@ -58,16 +72,49 @@ def fit_gev(
         at: By parameter name, one value for each covariate, in a list or by their names. A value
             may be a DataArray over the cells. The parameters and levels are those there. Without
             it they are at zero, and there are no levels.
-        options: For `jaxevt.fit_gev`. A `fixed` value may be a DataArray over the cells.
+        over: Instead, a path of values that all cells share, as for `Fit.return_level`.
+        options: For `jaxevt.fit_gev`. `resolution` or a `fixed` value may be a DataArray over
+            the cells.
 
     Returns:
         A Dataset of `loc`, `scale`, `shape`, their `_se`, `cov`, `loglik`, `aic`, `n` and a
         `status` with CF flag attributes; any slopes, such as `loc_slopes`; and `return_level`
         with its `_se`, `_lower` and `_upper`. The attribute `period_unit` says what periods count.
     """
-    check_dimension(data, dim)
-    unit = block_unit(data.indexes.get(dim))
-    return _fit("gev", data, dim, unit, {}, None, period, level, interval, covariates, at, options)
+    asked = _Asked(dim, period, level, interval, covariates, at, over, options)
+    return _fit_blocks(fits.fit_gev, MAXIMA, data, asked)
+
+
+def fit_distribution(
+    data: Any,
+    *,
+    family: Any,
+    dim: str,
+    period: Any = None,
+    level: float = 0.95,
+    interval: str = "wald",
+    covariates: Mapping[str, Any] | None = None,
+    at: Mapping[str, Any] | None = None,
+    over: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Any:
+    """Fits any `Distribution` class along `dim`, with the arguments and result of `fit_gev`.
+
+    The variables are named after the law's parameters. `options` go to `jaxevt.fit_distribution`.
+    """
+    kind = open_fits.read_family(family, options.get("tail", "upper"))
+    if taken := {"cov", "loglik", "aic", "n", "status", "period"} & set(kind.names):
+        raise ValueError(f"the Dataset needs the name {taken.pop()!r}: rename that parameter")
+    if any(map(np.ndim, as_mapping("init", options.get("init"), "{}", kind.names).values())):
+        raise TypeError("init must have one number for each parameter, which all cells share")
+    asked = _Asked(dim, period, level, interval, covariates, at, over, options)
+    return _fit_blocks(partial(open_fits.fit_distribution, family=family), kind, data, asked)
+
+
+def _fit_blocks(function: Any, family: Family, data: Any, asked: _Asked) -> Any:
+    check_dimension(uncensored(data), asked.dim)
+    unit = block_unit(uncensored(data).indexes.get(asked.dim))
+    return _fit(function, family, data, asked, unit, {}, None)
 
 
 def fit_gpd(
@@ -84,103 +131,43 @@ def fit_gpd(
     interval: str = "wald",
     covariates: Mapping[str, Any] | None = None,
     at: Mapping[str, Any] | None = None,
+    over: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Any:
     """Fits the GPD along `dim` in each cell, with the arguments and result of `fit_gev`.
 
-    `threshold` is a number or a DataArray over the cells; `k`, one number, may replace it.
+    `threshold` is a number or a DataArray over the cells; `k`, one number, may replace it. It may
+    also be `Varying`, of a DataArray along `dim`, and `at` then has a "threshold" too.
     If `dim` carries dates, return periods count the years that each cell was observed, and
     `separation`, `max_gap`, `absent` and `per_year` are as for `jaxevt.dated.fit_gpd`. The result
     also has `rate`, `n_total`, `per_year` and `years_observed`; `loc` is the threshold.
     """
-    check_dimension(data, dim)
+    check_dimension(uncensored(data), dim)
     rules = read_rules(max_gap, absent, options.get("tail", "upper"))
     check_options(threshold, separation, per_year, rules)
     dating, asks_for_dates = None, separation is not None or any(rules)
-    if asks_for_dates or has_usable_dates(data, dim, per_year):
-        covariates = tied_to_rows(covariates, data, dim)
-        data, timeline = in_time_order(data, dim)
-        dating = Dating(timeline, separation, rules)
+    if isinstance(threshold, Varying):
+        threshold = Varying(tied_to_rows({"": threshold.values}, uncensored(data), dim)[""])
+    if asks_for_dates or has_usable_dates(uncensored(data), dim, per_year):
+        covariates = tied_to_rows(covariates, uncensored(data), dim)
+        ends = [data.lower, data.upper] if isinstance(data, Censored) else [data]
+        ends, timelines = zip(*(in_time_order(end, dim) for end in ends), strict=True)  # type: ignore[assignment]
+        data = Censored(*ends) if isinstance(data, Censored) else ends[0]
+        dating = Dating(timelines[0], separation, rules)
     unit = "observations" if dating is None and per_year is None else "years"
     given = {"threshold": threshold, "per_year": 1.0 if unit == "observations" else per_year}
     by_cell = {name: value for name, value in given.items() if value is not None}
-    return _fit(
-        "gpd", data, dim, unit, by_cell, dating, period, level, interval, covariates, at, options
-    )
+    asked = _Asked(dim, period, level, interval, covariates, at, over, options)
+    return _fit(fits.fit_gpd, EXCEEDANCES, data, asked, unit, by_cell, dating)
 
 
-def return_level(fit: Any, period: Any, *, level: float = 0.95) -> Any:
-    """Return levels with Wald intervals, from a fit's Dataset, even one read back from a file."""
-    if not isinstance(fit, xr.Dataset) or "family" not in fit.attrs:
-        raise TypeError("fit must be a Dataset from jaxevt.xarray.fit_gev or fit_gpd")
-    if fit.attrs.get("needs_at"):
-        raise ValueError("the fit has covariates: pass their values as at= when fitting")
-    check_level(level)
-    fit = fit.drop_vars("period", errors="ignore")
-    periods, is_gpd = _as_periods(period), fit.attrs["family"] == "gpd"
-    check_period(periods, fit.attrs["family"], is_gpd)
-    names = [*NAMES, "status", *(("rate", "n_total", "per_year") if is_gpd else ())]
-    inputs = [(fit["cov"], _COV_DIMS), *((fit[name], []) for name in names)]
-    dtype = jax.dtypes.canonicalize_dtype(fit["loc"].dtype)
-    function = partial(_stored_levels, periods=periods, level=level, tail=fit.attrs["tail"])
-    result = apply_to_cells(
-        function, inputs, dict.fromkeys(LEVELS, (["period"], dtype)), {"period": periods.size}
-    )
-    result = _with_periods(result, period, level, "wald", _period_unit(fit))
-    result = result.assign(status=fit["status"])
-    return _with_units(result, fit["loc"].attrs.get("units"))
-
-
-def _stored_levels(
-    cov: Any,
-    loc: Any,
-    scale: Any,
-    shape: Any,
-    status: Any,
-    *over: Any,
-    periods: Any,
-    level: float,
-    tail: str,
-) -> list[Any]:
-    params = Params(*(as_float(values, "fit") for values in (loc, scale, shape)))
-    stored = Tail(1 if tail == "upper" else -1, params, cov, status.astype(np.int8), *over)
-    levels = stored.ask(level_of_tail, "return_level", period=periods)
-    return [levels.value, levels.se, *levels.interval(level)]
-
-
-def _as_periods(period: Any) -> np.ndarray:
-    periods = np.atleast_1d(np.asarray(as_float(period, "period")))
-    if periods.ndim > 1:
-        raise ValueError(f"period has shape {periods.shape}: pass one number or a list")
-    return periods
-
-
-def _fit(
-    family: str,
-    data: Any,
-    dim: str,
-    unit: str,
-    by_cell: dict[str, Any],
-    dating: Dating | None,
-    period: Any,
-    level: float,
-    interval: str,
-    covariates: Any,
-    at: Any,
-    options: dict[str, Any],
-) -> Any:
-    check_choice("interval", interval, ["wald", "profile"])
-    check_level(level)
-    covariates = as_mapping("covariates", covariates, '{"loc": "year"}')
-    designs = {name: design_of(data, dim, name, values) for name, values in covariates.items()}
-    if designs and period is not None and at is None:
-        raise ValueError("return levels depend on the covariates: pass their values as at=")
-    dtype = as_float(np.zeros(0, data.dtype), "data").dtype
-    sizes = dict.fromkeys(_COV_DIMS, 3)
-    scalars = [*NAMES, *(f"{name}_se" for name in NAMES), "loglik", "aic"]
-    outputs: dict[str, Any] = dict.fromkeys(scalars, ([], dtype)) | {"cov": (_COV_DIMS, dtype)}
+def _outputs(family: Family, dtype: Any, unit: str, designs: Any, periods: Any) -> tuple[Any, Any]:
+    """The dimensions and dtype of each variable, and the sizes of those dimensions."""
+    sizes = dict.fromkeys(COV_DIMS, len(family.names))
+    scalars = [*family.names, *(f"{name}_se" for name in family.names), "loglik", "aic"]
+    outputs: dict[str, Any] = dict.fromkeys(scalars, ([], dtype)) | {"cov": (COV_DIMS, dtype)}
     outputs |= {"n": ([], np.int32), "status": ([], np.int8)}
-    if family == "gpd":
+    if family.has_rate:
         outputs |= {"rate": ([], dtype), "n_total": ([], np.int32), "per_year": ([], dtype)}
     if unit == "years":
         outputs |= {"years_observed": ([], dtype)}
@@ -189,70 +176,100 @@ def _fit(
         outputs |= dict.fromkeys(
             [f"{name}_slopes", f"{name}_slopes_se"], ([f"{name}_covariate"], dtype)
         )
-    periods = None if period is None else _as_periods(period)
     if periods is not None:
-        check_period(periods, family, family == "gpd")
         sizes["period"] = periods.size
         outputs |= dict.fromkeys(LEVELS, (["period"], dtype))
-    fixed = as_mapping("fixed", options.pop("fixed", None), '{"shape": 0}')
+    return outputs, sizes
+
+
+def _fit(
+    function: Any,
+    family: Family,
+    data: Any,
+    asked: _Asked,
+    unit: str,
+    by_cell: dict[str, Any],
+    dating: Dating | None,
+) -> Any:
+    dim, period, level, interval, covariates, at, over, options = asked
+    check_choice("interval", interval, ["wald", "profile"])
+    check_level(level)
+    check_at_or_over(at, over)
+    by_row, data = {"upper": data.upper} if isinstance(data, Censored) else {}, uncensored(data)
+    covariates = as_mapping("covariates", covariates, '{"loc": "year"}', family.names)
+    designs = {name: design_of(data, dim, name, values) for name, values in covariates.items()}
+    needed = dict(designs)
+    if isinstance(by_cell.get("threshold"), Varying):
+        needed["threshold"] = design_of(data, dim, "threshold", by_cell.pop("threshold").values)
+        by_row["threshold"] = needed["threshold"].squeeze("threshold_covariate", drop=True)
+    if needed and period is not None and at is None and over is None:
+        raise ValueError("return levels depend on the covariates: pass their values as at=")
+    if over is not None and period is None:
+        raise ValueError("over= is a path for return levels: pass period= too")
+    periods = None if period is None else as_periods(period)
+    if periods is not None:
+        check_period(periods, family.has_rate, family.has_rate)
+    dtype = as_float(np.zeros(0, data.dtype), "data").dtype
+    outputs, sizes = _outputs(family, dtype, unit, designs, periods)
+    fixed = as_mapping("fixed", options.pop("fixed", None), '{"shape": 0}', family.names)
+    if (resolution := options.pop("resolution", None)) is not None:
+        by_cell["resolution"] = resolution
     by_cell = {name: over_cells(name, value, data, dim) for name, value in by_cell.items()}
-    by_cell |= {name: over_cells(f"fixed[{name!r}]", v, data, dim) for name, v in fixed.items()}
+    by_cell |= {f"fixed {k}": over_cells(f"fixed[{k!r}]", v, data, dim) for k, v in fixed.items()}
+    points = {}
     if at is not None:
-        at = as_mapping("at", at, '{"loc": 2050}')
-        if set(at) != set(designs):
-            raise ValueError(f"at must have a value for each of covariates=, here {list(designs)}")
+        at = as_mapping("at", at, '{"loc": 2050}', [*family.names, "threshold"])
+        if set(at) != set(needed):
+            raise ValueError(f"at must have a value for each of covariates=, here {list(needed)}")
+        points = {name: point_of(name, at[name], d, data, dim) for name, d in needed.items()}
         # Measured from its point, a covariate is zero there, in whichever cell.
-        designs = {name: d - point_of(name, at[name], d, data, dim) for name, d in designs.items()}
+        designs = {name: design - points[name] for name, design in designs.items()}
 
     shapes = {name: (tuple(sizes[d] for d in dims), kind) for name, (dims, kind) in outputs.items()}
-    inputs = [(data, [dim]), *((values, []) for values in by_cell.values())]
+    inputs = [(values, [dim]) for values in (data, *by_row.values())]
+    inputs += [(values, []) for values in by_cell.values()]
     inputs += [(design, [dim, f"{name}_covariate"]) for name, design in designs.items()]
     if callable(options.get("penalty")) and any(array.chunks for array, _ in inputs):
-        options["penalty"] = KeptPenalty(options["penalty"])
+        options["penalty"] = KeptPenalty(options["penalty"], family)
+    names = tuple(by_row), tuple(by_cell), tuple(designs)
     request = Request(
-        family, tuple(by_cell), tuple(designs), shapes, dating, periods, level, interval, options
+        function, family, *names, shapes, dating, periods, over, level, interval, options
     )
     result = apply_to_cells(request, inputs, outputs, sizes)
-    result = result.assign_coords({dim: list(NAMES) for dim in _COV_DIMS})
+    if "threshold" in points:
+        shift = points["threshold"].squeeze("threshold_covariate", drop=True).astype(dtype)
+        moved = {"loc", *LEVELS} & set(result) - {"return_level_se"}
+        result = result.assign({name: result[name] + shift for name in moved})
+    result = result.assign_coords({dim: list(family.names) for dim in COV_DIMS})
     result.attrs = {
-        "family": family,
+        "family": family.name,
         "method": options.get("method", "mle").replace("lmoments", "pwm"),
         "tail": options.get("tail", "upper"),
-        "needs_at": int(bool(designs) and at is None),
+        "needs_at": int(bool(needed) and at is None),
         "period_unit": unit,
     }
-    result["status"].attrs = {
+    _report(result, family, data, dim)
+    result = result if period is None else with_periods(result, period, level, interval, unit)
+    return _with_law(result, family, data.attrs.get("units"))
+
+
+def _report(result: Any, family: Family, data: Any, dim: str) -> None:
+    status = result["status"]
+    status.attrs = {
         "flag_values": np.array(list(Status), np.int8),
         "flag_meanings": " ".join(code.name for code in Status),
     }
-    if result["status"].chunks is None:
-        status = result["status"].values[
-            data.notnull().any(dim).broadcast_like(result["status"]).values
-        ]
-        reported(f"fit_{family}", Estimate(status, status, status))
-    result = result if period is None else _with_periods(result, period, level, interval, unit)
-    return _with_units(result, data.attrs.get("units"))
+    if status.chunks is None:
+        codes = status.values[data.notnull().any(dim).broadcast_like(status).values]
+        name = family.name if family.has_extreme_tail else "distribution"
+        reported(f"fit_{name}", Estimate(codes, codes, codes))
 
 
-def _period_unit(fit: Any) -> str:
-    if "period_unit" in fit.attrs:
-        return str(fit.attrs["period_unit"])
-    # The first release did not store it, and gave a GPD without dates one observation a year.
-    if fit.attrs["family"] != "gpd":
-        return "blocks"
-    return "observations" if float(fit["per_year"].max()) == 1 else "years"
-
-
-def _with_periods(result: Any, period: Any, level: float, interval: str, unit: str) -> Any:
-    for name in LEVELS[2:]:
-        result[name].attrs |= {"confidence_level": level, "interval": interval}
-    # Not as `units`, which makes readers take a number of years for a duration.
-    labels = ("period", np.atleast_1d(period), {"long_name": f"return period in {unit}"})
-    result = result.assign_coords(period=labels).assign_attrs(period_unit=unit)
-    return result if np.ndim(period) else result.squeeze("period")
-
-
-def _with_units(result: Any, units: str | None) -> Any:
-    for name in _IN_DATA_UNITS & set(result) if units is not None else ():
-        result[name].attrs["units"] = units
-    return result
+def _with_law(result: Any, family: Family, units: str | None) -> Any:
+    """Adds what it takes to know the law again, and the units of what is in the data's."""
+    if not family.has_extreme_tail:
+        is_own = getattr(distributions, family.name, None) is not family.law
+        result.attrs |= {"mirrored": int(family.mirrored), "own_family": int(is_own)}
+        result.attrs |= {} if units is None else {"data_units": units}
+    is_located = family.shapes is not None and not family.is_positive
+    return with_units(result, units, *["loc", "loc_se", "scale", "scale_se"] * is_located)

@@ -3,21 +3,30 @@
 import contextlib
 import dataclasses
 import pickle
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxevt._core.inputs.arrays import as_host_series
+from jaxevt._core.inputs.censored import Censored
+from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.optional import require
 from jaxevt._core.status import Status
 from jaxevt.dated.coverage import Rules
-from jaxevt.dated.extraction import declustered, fit_in_years, settled_threshold
+from jaxevt.dated.extraction import (
+    declustered,
+    fit_in_years,
+    settled_threshold,
+    settled_varying,
+    stand_ins,
+)
 from jaxevt.dated.timeline import Timeline
-from jaxevt.univariate.estimation import fits as fitting
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.inference.profile import profile_interval
-from jaxevt.univariate.models.model import NAMES, Params
+from jaxevt.univariate.models.families import Family
 
 LEVELS = ("return_level", "return_level_se", "return_level_lower", "return_level_upper")
 _BLANKS = {"status": Status.TOO_FEW, "n": 0, "n_total": 0, "years_observed": 0}
@@ -34,16 +43,17 @@ class Dating(NamedTuple):
 class KeptPenalty:
     """A penalty as it was at the call, for a fit that Dask runs later."""
 
-    def __init__(self, penalty: Any) -> None:
+    def __init__(self, penalty: Any, family: Family) -> None:
+        self.family = family
         self.penalty, self.values = penalty, self._sampled(penalty)
         # This copies the variables that it reads, unless it can be imported by name.
         with contextlib.suppress(Exception):
             self.penalty = pickle.loads(require("cloudpickle", "xarray").dumps(penalty))
 
-    @staticmethod
-    def _sampled(penalty: Any) -> np.ndarray:
-        points = jnp.array([[0.3, 0.7, -0.2], [40, 9, 0.1], [-5, 0.1, 0.4]])
-        return np.array([np.sum(penalty(Params(*point))) for point in points])
+    def _sampled(self, penalty: Any) -> np.ndarray:
+        points = np.array([[0.3, -0.4, -0.2], [40, 2.2, 0.1], [-5, -2.3, 0.4]])
+        free = (jnp.resize(point, len(self.family.names)) for point in points)
+        return np.array([np.sum(penalty(self.family.unlinked(point))) for point in free])
 
     def unchanged(self) -> Any:
         if not np.allclose(self._sampled(self.penalty), self.values, 1e-6, 0, equal_nan=True):
@@ -58,18 +68,21 @@ class KeptPenalty:
 class Request:
     """All that a worker needs besides its arrays. Results are where the covariates are zero."""
 
-    family: str
+    function: Callable[..., Fit]
+    family: Family
+    by_row: tuple[str, ...]  # of "upper", the bounds of censored data, and a varying "threshold"
     by_cell: tuple[str, ...]
     covariates: tuple[str, ...]
     outputs: dict[str, tuple[tuple[int, ...], Any]]
     dating: Dating | None
     periods: Any
+    over: Any
     level: float
     interval: str
     options: dict[str, Any]
 
     def __call__(self, x: np.ndarray, *others: np.ndarray) -> list[np.ndarray]:
-        cores = [1, *[0] * len(self.by_cell), *[2] * len(self.covariates)]
+        cores = [1] * (1 + len(self.by_row)) + [0] * len(self.by_cell) + [2] * len(self.covariates)
         arrays = list(zip((x, *others), cores, strict=True))
         batch = np.broadcast_shapes(*(a.shape[: a.ndim - core] for a, core in arrays))
         live = np.broadcast_to(~np.isnan(x).all(axis=-1), batch)
@@ -88,44 +101,57 @@ class Request:
                 results[-1][live] = found[name]
         return results
 
-    def _fit(self, x: np.ndarray, by_cell: dict[str, Any], design: Any) -> tuple[Fit, np.ndarray]:
+    def _fit(self, x: Any, given: dict[str, Any], design: Any) -> tuple[Fit, Any]:
         """The fit, and the series that it is of."""
-        fixed = {name: by_cell.pop(name) for name in NAMES if name in by_cell}
+        fixed = {
+            name: given.pop(f"fixed {name}")
+            for name in self.family.names
+            if f"fixed {name}" in given
+        }
         options = {"covariates": design, "fixed": fixed, **self.options}
         if isinstance(options.get("penalty"), KeptPenalty):
             options["penalty"] = options["penalty"].unchanged()
         if self.dating is None:
-            return getattr(fitting, f"fit_{self.family}")(x, **by_cell, **options), x
+            return self.function(x, **given, **options), x
         (timeline, separation, rules), tail = self.dating, options.get("tail", "upper")
-        level = by_cell.get("threshold")
+        level, per_year = given.pop("threshold", None), given.pop("per_year", None)
         if separation is not None:
-            x, stored = as_host_series(x.T, "data"), x.dtype
-            level = settled_threshold(x, level, tail, stored)
+            stored = stand_ins(x).dtype
+            x = jax.tree.map(lambda values: as_host_series(values.T, "data"), x)
+            if isinstance(level, Varying):
+                level = settled_varying(stand_ins(x), level.values, tail)
+            else:
+                level = settled_threshold(stand_ins(x), level, tail, stored)
             x = declustered(x, timeline, level, separation, tail)
 
         def fit(per_year: Any) -> Fit:
-            return fitting.fit_gpd(x, level, per_year=per_year, **options)
+            return self.function(x, level, per_year=per_year, **given, **options)
 
-        if "per_year" in by_cell:
-            return fit(by_cell["per_year"]), x
-        return fit_in_years(fit, x, design, timeline, rules), x
+        if per_year is not None:
+            return fit(per_year), x
+        return fit_in_years(fit, stand_ins(x), design, timeline, rules, None, level), x
 
-    def _answers(self, x: np.ndarray, *others: np.ndarray) -> dict[str, Any]:
-        by_cell = dict(zip(self.by_cell, others, strict=False))
-        design = dict(zip(self.covariates, others[len(by_cell) :], strict=True)) or None
-        fit, x = self._fit(x, by_cell, design)
-        at = design and {name: np.zeros(c.shape[-1]).squeeze() for name, c in design.items()}
+    def _answers(self, x: Any, *others: np.ndarray) -> dict[str, Any]:
+        given: dict[str, Any] = dict(zip(self.by_row + self.by_cell, others, strict=False))
+        design = dict(zip(self.covariates, others[len(given) :], strict=True)) or None
+        at = {name: np.zeros(c.shape[-1]).squeeze() for name, c in (design or {}).items()}
+        if "upper" in self.by_row:
+            x = Censored(x, given.pop("upper"))
+        if "threshold" in self.by_row:
+            given["threshold"], at["threshold"] = Varying(given["threshold"]), np.zeros(())
+        fit, x = self._fit(x, given, design)
         found = vars(fit) | fit.params._asdict()
-        found["years_observed"] = fit.years_observed if self.family == "gpd" else fit.n
+        found["years_observed"] = fit.years_observed if self.family.has_threshold else fit.n
         found |= {f"{name}_se": se for name, se in fit.se._asdict().items()}
         for name, slopes in fit.slopes.items():
             found |= {f"{name}_slopes": slopes.value, f"{name}_slopes_se": slopes.se}
         if self.periods is not None:
-            levels = fit.return_level(self.periods, at=at)
+            where = {"at": at or None} if self.over is None else {"over": self.over}
+            levels = fit.return_level(self.periods, **where)
             if self.interval == "wald":
                 bounds = levels.interval(self.level)
             else:
-                settings = {"period": self.periods, "level": self.level, "at": at}
+                settings = {"period": self.periods, "level": self.level, **where}
                 bounds = profile_interval(fit, x, "return_level", covariates=design, **settings)
             found |= dict(zip(LEVELS, (levels.value, levels.se, *bounds), strict=True))
         return found

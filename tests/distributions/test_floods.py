@@ -11,7 +11,9 @@ from tests.support.checks import close
 
 P = np.array([1e-6, 0.01, 0.3, 0.5, 0.9, 0.9999])
 PEERS = {
-    GeneralizedLogistic: lambda k: stats.fisk(1 / k, 10 - 2 / k, 2 / k) if k else stats.logistic(10, 2),
+    GeneralizedLogistic: lambda k: (
+        stats.fisk(1 / k, 10 - 2 / k, 2 / k) if k else stats.logistic(10, 2)
+    ),
     LogNormal3: lambda k: stats.lognorm(k, 10 - 2 / k, 2 / k) if k else stats.norm(10, 2),
     PearsonIII: lambda k: stats.pearson3(k, 10, 2),
 }
@@ -38,7 +40,10 @@ def test_off_the_support(family):
     end = 5.0 if family is PearsonIII else 7.5
     close(law.support(), [end, np.inf])
     x = np.array([-np.inf, end - 1, np.inf, np.nan])
-    close([law.cdf(x), law.sf(x), law.pdf(x)], [[0, 0, 1, np.nan], [1, 1, 0, np.nan], [0, 0, 0, np.nan]])
+    close(
+        [law.cdf(x), law.sf(x), law.pdf(x)],
+        [[0, 0, 1, np.nan], [1, 1, 0, np.nan], [0, 0, 0, np.nan]],
+    )
     assert jax.grad(lambda shape: family(10, 2, shape).cdf(end - 1))(0.8) == 0
 
 

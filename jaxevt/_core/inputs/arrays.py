@@ -1,7 +1,7 @@
 """Turns what users pass into float arrays with NaN for missing values."""
 
 import numbers
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,12 @@ _FILL_VALUES = (
     1e30,
     1e36,
 )
+
+
+class Marked:
+    """Data in a wrapper that gives it a meaning, which plain numbers would lose."""
+
+    _use: ClassVar[str]
 
 
 def as_float(values: Data, name: str) -> Data:
@@ -158,6 +164,8 @@ def as_numbers(values: Data, name: str) -> Data:
         array = np.stack(columns).T
     elif isinstance(values, jax.Array):
         array = values
+    elif isinstance(values, Marked):
+        raise TypeError(f"{name} cannot be {type(values).__name__} here: {values._use}")
     elif values is None:
         raise TypeError(f"{name} must hold numbers, but got None")
     else:

@@ -14,8 +14,14 @@ from jax import lax
 from jaxevt._core.batching.axes import Batched, insert_axes, observations
 from jaxevt._core.batching.chunking import cores, in_threads
 from jaxevt._core.batching.mapping import map_series, runs_on_host
-from jaxevt._core.inputs.arrays import as_numbers, observation_axis, upturned, working_dtype
-from jaxevt._core.pytree import Array, Data, is_traced
+from jaxevt._core.inputs.arrays import (
+    as_numbers,
+    namespace,
+    observation_axis,
+    upturned,
+    working_dtype,
+)
+from jaxevt._core.pytree import Array, Data, Numbers, is_traced
 from jaxevt._core.status import RecordWarning, is_quiet, warn
 
 _ROUNDING = 2.0**-18  # of the threshold: a few dozen steps of float32
@@ -240,7 +246,19 @@ def warn_of_threshold_by_observation(threshold: Data, x: Data) -> None:
     steps = np.diff(levels)
     if np.any(steps > 0) and np.any(steps < 0) and not np.array_equal(levels, x, equal_nan=True):
         warn(
-            f"threshold has {n:,} values, as x has, and gives one result for each. It cannot vary "
-            "along the observations: subtract a seasonal one from x, or use covariates=",
+            f"threshold has {n:,} values, as x has, and gives one result for each. For one that "
+            "varies along the observations, give fit_gpd or fit_point_process a jaxevt.Varying "
+            "threshold, subtract it from x, or use covariates=",
             RecordWarning,
         )
+
+
+def between_steps(x: Numbers, level: Numbers, step: Numbers) -> Any:
+    """For rounded values, the level that those recorded above `level` truly exceed.
+
+    `x` is any recorded value, which fixes where the steps lie.
+    """
+    xp = namespace(x, level, step)
+    with np.errstate(invalid="ignore"):
+        moved = x - step * (xp.ceil((x - level) / step - 0.01) - 0.5)
+    return xp.where(xp.isfinite(moved), moved, level).astype(level.dtype)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxevt._core.inputs.arrays import as_numbers, namespace, observation_axis
 from jaxevt._core.inputs.calendars import names_time, shown
+from jaxevt._core.inputs.censored import Censored, uncensored
 from jaxevt._core.inputs.columns import column_names, foreign_frame, is_pandas
 from jaxevt._core.inputs.labels import (
     Axis,
@@ -18,6 +19,7 @@ from jaxevt._core.inputs.labels import (
     labellings,
     locate,
 )
+from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.status import RecordWarning, warn
 
 
@@ -60,7 +62,7 @@ class Layout(NamedTuple):
 
 def read_layout(data: Any, axis: int | None = None) -> Layout | None:
     """None for plain arrays, and for an `axis` that the estimator will refuse."""
-    axes = input_axes(data)
+    axes = input_axes(data := uncensored(data))
     if not axes or not -len(axes) <= (row := observation_axis(data, axis)) < len(axes):
         return None
     shape = data.shape if (frame := foreign_frame(data)) is None else frame.shape
@@ -128,8 +130,9 @@ def refuse_by_observation(name: str, value: Any, layout: Layout) -> None:
         return
     raise ValueError(
         f"{name} varies along the observations, but must be one value for each series. To follow "
-        "a season or a trend, subtract it from the data, or use covariates=. For one result at "
-        "each of these values, pass them as a plain array"
+        "a season or a trend, give fit_gpd or fit_point_process a jaxevt.Varying threshold, "
+        "subtract it from the data, or use covariates=. For one result at each of these values, "
+        "pass them as a plain array"
     )
 
 
@@ -246,8 +249,25 @@ def like_data(name: str, value: Any, layout: Layout) -> np.ndarray:
     return _taken(values, layout.rows.places(name, axes[0], values), 0)
 
 
+def varying_like_data(name: str, threshold: Varying, layout: Layout, axis: int | None) -> Varying:
+    """With its values at the data's rows, and in the order of the data's axes."""
+    value = threshold.values
+    if not (axes := input_axes(value)):
+        return threshold
+    if is_xarray(value) and len(axes) > 1:
+        values = _by_cell_and_row(name, value, layout)
+        if values.shape[-1] == 1:
+            rows = observation_axis(layout.data, axis) % (len(layout.others) + 1)
+            return Varying(np.moveaxis(values[..., 0], -1, rows - len(layout.others) - 1))
+    elif len(axes) <= len(layout.others) + 1:
+        return Varying(like_data(name, value, layout))
+    raise ValueError(f"{name} has an axis that the data lacks: pass one threshold for each series")
+
+
 def in_order_of(name: str, value: Any, series: list[Axis], axis: int | None) -> Any:
     """A record with its series in the order of an earlier one's, still with its labels."""
+    if isinstance(value, Censored):
+        return value._map(lambda bound: in_order_of(name, bound, series, axis))
     layout = read_layout(value, axis)
     if layout is None or len(layout.others) != len(series):
         return value

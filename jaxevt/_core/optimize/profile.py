@@ -27,7 +27,8 @@ class Bound(NamedTuple):
 
     Attributes:
         point: The parameters there.
-        slope: The rate at which the objective rises with the function.
+        slope: The rate at which the objective rises with the function; infinite if the function
+            reached a limit of its own first.
         status: `OK`; `BOUNDARY` if the profile never gets there; or `NOT_CONVERGED`.
     """
 
@@ -44,6 +45,8 @@ class _Search(NamedTuple):
     beyond_status: Array
     start: Array  # the solution at `inside`
     bound: Bound
+    center: Array  # the origin of the targets
+    unit: Array
 
 
 def profile_bound(
@@ -60,9 +63,10 @@ def profile_bound(
     tolerance = 1e-5 + 30 * eps * objective.terms.astype(optimum.dtype)
     furthest, estimate = -0.8 * jnp.log(eps), function(optimum)
 
-    def distance(point: Array) -> Array:
-        # In standard errors nearby, and logarithmic where a return level grows exponentially.
-        return jnp.arcsinh((function(point) - estimate) / se)
+    # What the function's own rounding does to the spring.
+    grain = eps * jnp.abs(estimate) / se
+    tolerance += 4 * grain
+    objective = objective._replace(rounding=objective.rounding + _STIFFNESS * (2 * grain) ** 2)
 
     def running(search: _Search) -> Array:
         return (
@@ -70,6 +74,10 @@ def profile_bound(
         )
 
     def step(search: _Search) -> _Search:
+        def distance(point: Array) -> Array:
+            # In standard errors nearby, and logarithmic where a return level grows exponentially.
+            return jnp.arcsinh((function(point) - search.center) / search.unit)
+
         def spring(point: Array) -> Array:
             return _STIFFNESS / 2 * (distance(point) - search.target) ** 2
 
@@ -92,24 +100,39 @@ def profile_bound(
         fallback = jnp.minimum((inside + beyond) / 2, inside + 2)
         trusted = solved & (newton > inside) & (newton < jnp.minimum(beyond, inside + 2))
         escapes = (beyond - inside < 1e-3) & (beyond_status == Status.BOUNDARY)
+        # Where the function flattens out, as a probability does near 0, measure it more finely.
+        is_flat, scale = short & (force > 0.3 * _STIFFNESS), search.unit * jnp.cosh(reached)
+        center, unit = search.center + search.unit * jnp.sinh(reached), scale * z / force
+        at_limit = is_flat & (unit < 100 * eps * jnp.abs(center) + eps * se)
         status = first_status(
-            (solved & (jnp.abs(root - z) < tolerance), Status.OK),
+            (at_limit | (solved & (jnp.abs(root - z) < tolerance)), Status.OK),
             (escapes | (inside > furthest), Status.BOUNDARY),
             (True, Status.NOT_CONVERGED),
         )
-        return _Search(
+        onward = _Search(
             search.steps + 1,
             jnp.where(trusted, newton, fallback),
             inside,
             beyond,
             beyond_status,
             jnp.where(short, found.point, search.start),
-            Bound(found.point, force / (se * jnp.cosh(reached)), status),
+            Bound(found.point, jnp.where(at_limit, jnp.inf, force / scale), status),
+            search.center,
+            search.unit,
         )
+        afresh = onward._replace(
+            target=z / _STIFFNESS + (z - root) * root / z,
+            inside=z / _STIFFNESS,
+            beyond=zero + jnp.inf,
+            beyond_status=unknown,
+            center=center,
+            unit=unit,
+        )
+        return jax.tree.map(lambda a, b: jnp.where(is_flat, a, b), afresh, onward)
 
     zero, unknown = jnp.zeros_like(z), jnp.int8(Status.NOT_CONVERGED)
-    target = jnp.arcsinh(z) + z / _STIFFNESS
+    target, nothing = jnp.arcsinh(z) + z / _STIFFNESS, Bound(optimum, zero, unknown)
     first = _Search(
-        jnp.int32(0), target, zero, zero + jnp.inf, unknown, optimum, Bound(optimum, zero, unknown)
+        jnp.int32(0), target, zero, zero + jnp.inf, unknown, optimum, nothing, estimate, se
     )
     return while_loop(running, step, first).bound

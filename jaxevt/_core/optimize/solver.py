@@ -14,7 +14,7 @@ from jaxevt._core.pytree import Array
 from jaxevt._core.status import Status, first_status, usable
 
 _NEWTON_STEPS = 100
-_OPTIMIZER_STEPS = 5000
+OPTIMIZER_STEPS = 5000
 _RESCUE_STEPS = 300
 # Beyond this many parameters, L-BFGS does most of the way more cheaply than Newton.
 _MANY_PARAMETERS = 40
@@ -30,6 +30,10 @@ class Objective(NamedTuple):
         escaped: Whether a point has left the region where a minimum could be.
         terms: How many observations it sums over, which sets its rounding error.
         advance: From a point and a step to the next point: their sum, to first order.
+        is_uncharted: Whether `escaped` may miss a way out, so that the search must watch for one.
+        rounding: What rounding adds to the error of its value, beyond that of a sum.
+        warm_up: From a start and whether to work, to a point near the data. If there is one, the
+            rescue is to try each start again through it.
     """
 
     value: Callable[[Array], Array]
@@ -38,6 +42,9 @@ class Objective(NamedTuple):
     escaped: Callable[[Array], Array]
     terms: Array
     advance: Callable[[Array, Array], Array] = jnp.add
+    is_uncharted: bool = False
+    rounding: Any = 0.0
+    warm_up: Callable[[Array, Array], Array] | None = None
 
 
 class Solution(NamedTuple):
@@ -63,10 +70,12 @@ def minimize(
         active: Whether to search at all: a bad series must not hold up its tile.
         optimizer: Does the search instead of Newton, which then only polishes a point that
             is within a tenth of a standard error of the minimum.
-        rescue: Whether L-BFGS takes over when every start has stalled.
+        rescue: Whether L-BFGS, or the warm-up, takes over when every start has stalled.
     """
     attempts, size = starts.shape
-    rescue = rescue and optimizer is None
+    warm_up = objective.warm_up if rescue else None
+    rescue, cold = rescue and optimizer is None and warm_up is None, attempts
+    attempts = attempts if warm_up is None else 2 * attempts
 
     def unfinished(carry: tuple[Array, Solution]) -> Array:
         attempt, best = carry
@@ -77,13 +86,15 @@ def minimize(
         attempt, best = carry
         # Under vmap a finished series still enters this body, and must leave it at once.
         live = unfinished(carry)
-        start = jnp.where(attempt < attempts, starts[attempt % attempts], best.point)
+        start = jnp.where(attempt < attempts, starts[attempt % cold], best.point)
+        if warm_up is not None:
+            start = warm_up(start, live & (attempt >= cold))
         if optimizer is not None:
-            start = _descend(objective, optimizer, start, live, _OPTIMIZER_STEPS)
+            start = descend(objective, optimizer, start, live, OPTIMIZER_STEPS)
         elif rescue or size > _MANY_PARAMETERS:
             wanted = live & ((attempt == attempts) | (size > _MANY_PARAMETERS))
             lbfgs = optax.lbfgs(memory_size=5, linesearch=backtracking())
-            start = _descend(objective, lbfgs, start, wanted, _RESCUE_STEPS)
+            start = descend(objective, lbfgs, start, wanted, _RESCUE_STEPS)
         found = newton_search(objective, start, live, polish_only=optimizer is not None)
         tied = (found.status == best.status) & (found.value < best.value)
         better = (found.status < best.status) | tied
@@ -104,35 +115,60 @@ def newton_search(
     """Newton's method from one start."""
     eps = float(jnp.finfo(start.dtype).eps)
     terms = objective.terms.astype(start.dtype)
-    tolerance = eps**0.7 + 1e3 * eps**2 * terms
-    newton = damped_newton(objective.longest_step, objective.advance, noise=64 * eps * terms)
+    tolerance = eps**0.7 + 1e3 * eps**2 * terms + objective.rounding
+    noise = 64 * eps * terms + objective.rounding
+    newton = damped_newton(objective.longest_step, objective.advance, noise)
 
     def converged(state: NewtonState) -> Array:
         return state.positive & (state.decrement < tolerance)
 
     def step(carry: Any) -> Any:
-        count, point, state, _ = carry
+        count, point, before, signs, _ = carry
         value, gradient, hessian = objective.derivatives(point)
-        move, state = newton.update(gradient, state, point, value=value, hessian=hessian)
+        move, state = newton.update(gradient, before, point, value=value, hessian=hessian)
         stalled = (state.damping < 1e-9) | (count >= _NEWTON_STEPS)
         if polish_only:
             stalled |= state.decrement > 1e-2
+        if signs is not None:
+            signs = signs.after(before, state, value + jnp.sum(gradient))
+            stalled |= signs.creeps >= 7
         done = converged(state) | objective.escaped(state.point) | stalled
-        return count + 1, optax.apply_updates(point, move), state, ~done
+        return count + 1, optax.apply_updates(point, move), state, signs, ~done
 
-    first = (jnp.int32(0), start, newton.init(start), active)
-    _, point, state, _ = while_loop(lambda carry: carry[-1], step, first)
-    status = first_status(
-        (objective.escaped(state.point), Status.BOUNDARY),
-        (~converged(state), Status.NOT_CONVERGED),
-    )
-    point = jnp.where(converged(state), point, state.point)
+    signs = _Signs(jnp.int32(0), 0 * terms) if objective.is_uncharted else None
+    first = (jnp.int32(0), start, newton.init(start), signs, active)
+    _, point, state, signs, _ = while_loop(lambda carry: carry[-1], step, first)
+    escaped, settled = objective.escaped(state.point), converged(state)
+    point = jnp.where(settled, point, state.point)
+    if signs is not None:
+        # A user's formula can be noisier than ours, and stall a search that has all but ended.
+        settled |= state.positive & (state.decrement < eps**0.4) & (signs.walls < 0.1)
+        is_walled = ~settled & (signs.walls > 0.5) & jnp.isfinite(state.value)
+        escaped |= is_walled | (signs.creeps >= 4)
+    status = first_status((escaped, Status.BOUNDARY), (~settled, Status.NOT_CONVERGED))
     return Solution(point, state.value, state.inverse_hessian, status)
 
 
-def _descend(
-    objective: Objective, optimizer: Any, start: Array, active: Array, steps: int
-) -> Array:
+class _Signs(NamedTuple):
+    """Evidence that a search is heading for an edge of the parameter space.
+
+    Attributes:
+        creeps: Short steps in a row that each shrank by a ratio. Near a minimum they would square.
+        walls: A fading count of the steps that left the domain.
+    """
+
+    creeps: Array
+    walls: Array
+
+    def after(self, before: NewtonState, state: NewtonState, value: Array) -> "_Signs":
+        ratio = state.decrement / before.decrement
+        is_short = state.decrement < 1e-2
+        creeps = self.creeps + (is_short & state.positive & (ratio < 0.9))
+        creeps = jnp.where(is_short & (ratio > 0.15), creeps, 0)
+        return _Signs(creeps, 0.93 * self.walls + ~jnp.isfinite(value))
+
+
+def descend(objective: Objective, optimizer: Any, start: Array, active: Array, steps: int) -> Array:
     """The best point that an optax optimiser finds for the mean of the objective's terms."""
     optimizer = optax.with_extra_args_support(optimizer)
     tolerance = float(jnp.finfo(start.dtype).eps) ** 0.45

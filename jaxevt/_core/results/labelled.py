@@ -12,12 +12,13 @@ import numpy as np
 from jaxevt._core.inputs import matching
 from jaxevt._core.inputs.labels import Axis, dated, input_axes
 from jaxevt._core.inputs.matching import Layout, covariate_names, read_layout
+from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.pytree import is_traced
 from jaxevt._core.results.tabular import Tabular, axes_of, notes_of, with_axes, with_notes
 
 F = TypeVar("F", bound=Callable[..., Any])
 # Arguments with one value for each series, besides a threshold and fixed values.
-_BY_SERIES = ("per_year", "a", "tau", "quantile", "alpha")
+_BY_SERIES = ("per_year", "a", "tau", "quantile", "alpha", "resolution")
 
 
 def labelled(*grids: str, table: bool = False, data: str | None = None) -> Callable[[F], F]:
@@ -55,7 +56,7 @@ def labelled(*grids: str, table: bool = False, data: str | None = None) -> Calla
             series = [along.axis for along in layout.others] if layout else []
             if layout:
                 with_notes(result, series=series, is_dated=bool(dated(layout.rows.axes)))
-            if design := given.get("covariates"):
+            if isinstance(design := given.get("covariates"), Mapping) and design:
                 with_notes(result, covariates={k: covariate_names(v) for k, v in design.items()})
             batch = series[: len(series) - (table or bool(given.get("multivariate")))]
             # A threshold may add axes before the data's own; a statistic adds its own after.
@@ -98,17 +99,21 @@ def _matched(
     each("covariates", covariates if name != "self" else lambda _, __, value: value)
     if layout is None or batch is None:
         return changes, None
-    each("fixed", lambda _, label, value: matching.by_series(label, value, batch))
+    for argument in ["fixed"] + ["init"] * ("fixed" in given):  # a model's own start is shared
+        each(argument, lambda _, label, value: matching.by_series(label, value, batch))
     matchers: dict[str, Callable[[str, Any], Any]] = {
         **dict.fromkeys(_BY_SERIES, functools.partial(matching.by_series, layout=batch)),
         "threshold": functools.partial(matching.by_series, layout=layout),
         "candidates": functools.partial(matching.lists_by_series, layout=layout),
         "labels": functools.partial(matching.labels_by_observation, layout=layout),
+        "clusters": functools.partial(matching.labels_by_observation, layout=layout),
         "y": functools.partial(matching.second_record, layout=layout, axis=axis),
     }
     for argument, match in matchers.items():
         if input_axes(value := given.get(argument)) or isinstance(value, Mapping):
             changes[argument] = match(argument, value)
+    if isinstance(threshold := given.get("threshold"), Varying):
+        changes["threshold"] = matching.varying_like_data("threshold", threshold, layout, axis)
     return changes, layout
 
 

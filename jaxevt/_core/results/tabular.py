@@ -61,7 +61,7 @@ class Tabular:
         shape, columns = self._shape(), {}
         for path, leaf in jax.tree.leaves_with_path(self):
             name = jax.tree_util.keystr(path, simple=True, separator="_")
-            if name.startswith("_") or name in ("status", "cov", "data"):
+            if name.startswith("_") or name in ("status", "cov", "data", "threshold_values"):
                 continue
             labels = self._entry_names(name) if named else None
             name, leaf = _column_name(name), np.asarray(leaf)

@@ -15,7 +15,7 @@ from jaxevt._core.status import Status, count_statuses, nan_unless, usable
 from jaxevt.distributions import GEV, GPD
 from jaxevt.multivariate.joint.dependence_search import member, parameter_names
 from jaxevt.multivariate.joint.joint_model import Chances, JointModel
-from jaxevt.univariate.models.model import Params
+from jaxevt.univariate.models.parameters import Params
 
 
 @pytree
@@ -62,9 +62,13 @@ class BivariateFit(JointModel):
         return usable(self.status)
 
     @property
+    def _has_maxima(self) -> bool:
+        return self.margins is not None and self.rate is None
+
+    @property
     def period_unit(self) -> str:
         """What return periods count: "years", or else "observations" (rows) or "blocks"."""
-        return "blocks" if self.kind == "gev" else super().period_unit
+        return "blocks" if self._has_maxima else super().period_unit
 
     def summary(self) -> str:
         """A table of the estimates or, for a batch, of their medians, with the status counts."""
@@ -99,9 +103,9 @@ class BivariateFit(JointModel):
         return ~jnp.isnan(self.loglik)
 
     def _chances(self, points: Array) -> Chances:
-        if self.kind == "ranks":
+        if self.margins is None:
             beyond = jnp.clip(1 - points, 0, 1)
-        elif self.kind == "gev":
+        elif self._has_maxima:
             beyond = GEV(*self.margins).sf(points)
         else:
             beyond = nan_unless(
@@ -128,8 +132,9 @@ def make_bivariate_fit(
     names = parameter_names(family)
     se, cov = nan_unless(status == Status.OK, (safe_sqrt(diagonal(cov)), cov))
     values, loglik = nan_unless(estimated, (values, loglik))
-    margins = [None if kind == "ranks" else Params(*a[:6].reshape(2, 3).T) for a in (values, se)]
-    free = len(names) + {"ranks": 0, "gpd": 4, "gev": 6}[kind]
+    has_margins = values.size > len(names)
+    margins = [Params(*a[:6].reshape(2, 3).T) if has_margins else None for a in (values, se)]
+    free = values.size - (0 if rate is None else 2)  # thresholds are not estimated
     copula, errors = (
         member(family, values[-len(names) :]),
         dict(zip(names, se[-len(names) :], strict=True)),

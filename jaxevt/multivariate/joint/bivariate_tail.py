@@ -35,7 +35,7 @@ from jaxevt.multivariate.joint.joint_model import Chances, JointModel, as_points
 from jaxevt.multivariate.measures.eta import distance_from_one, joint_index
 from jaxevt.multivariate.ranks.tables import complete_rows
 from jaxevt.univariate.inference.bootstrap import Bootstrap, resample
-from jaxevt.univariate.models.model import Params
+from jaxevt.univariate.models.parameters import Params
 
 _FIVE_PERCENT = -1.645
 

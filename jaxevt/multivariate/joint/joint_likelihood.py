@@ -29,8 +29,9 @@ from jaxevt.multivariate.ranks.tables import complete_rows
 from jaxevt.univariate.estimation.arguments import check_one_of, read_threshold
 from jaxevt.univariate.estimation.batches import fit_one
 from jaxevt.univariate.fitted.fit import Fit
-from jaxevt.univariate.models.model import Model
-from jaxevt.univariate.models.samples import Series
+from jaxevt.univariate.models.families import EXCEEDANCES, MAXIMA
+from jaxevt.univariate.models.model import model_of
+from jaxevt.univariate.models.series import Series
 
 
 @labelled(table=True)
@@ -109,8 +110,10 @@ def fit_margins(columns: Array, threshold: Array | None) -> Fit:
 
     def fit(x: Array, threshold: Array | None) -> Fit:
         if threshold is None:
-            return fit_one(Series(x, {}, {}), None, Model("gev"), None)
-        return fit_one(Series(x, {}, {}, threshold, None, jnp.int32(0)), None, Model("gpd"), None)
+            return fit_one(Series(x, {}, {}), None, model_of(MAXIMA), None)
+        return fit_one(
+            Series(x, {}, {}, threshold, None, jnp.int32(0)), None, model_of(EXCEEDANCES), None
+        )
 
     return jax.vmap(fit)(columns, threshold)
 

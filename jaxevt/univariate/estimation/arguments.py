@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -13,105 +14,178 @@ from jaxevt._core.inputs.arrays import (
     as_k,
     as_series,
     check_time_order,
+    namespace,
     order_depth,
     upturned,
 )
-from jaxevt._core.inputs.exceedance import as_threshold, settle, warn_of_threshold_by_observation
-from jaxevt._core.numerics.sorting import largest
-from jaxevt._core.pytree import Array, Data, is_readable
-from jaxevt.univariate.estimation.closed_form import ESTIMATORS
+from jaxevt._core.inputs.censored import (
+    Censored,
+    as_bounds,
+    beside_threshold,
+    representative,
+    uncensored,
+)
+from jaxevt._core.inputs.exceedance import (
+    as_threshold,
+    between_steps,
+    settle,
+    warn_of_threshold_by_observation,
+)
+from jaxevt._core.numerics.sorting import argsort, largest
+from jaxevt._core.pytree import Array, Data, Numbers
 from jaxevt.univariate.extraction.clusters import declustered
-from jaxevt.univariate.fitted.fit import Fit
-from jaxevt.univariate.models.covariates import as_covariates, as_mapping
-from jaxevt.univariate.models.model import NAMES, Model
-from jaxevt.univariate.models.samples import Series
+from jaxevt.univariate.models.covariates import as_covariates
+from jaxevt.univariate.models.families import Family
+from jaxevt.univariate.models.model import Model, model_of
+from jaxevt.univariate.models.parameters import as_mapping
+from jaxevt.univariate.models.series import Series
 
 
 def read_model(
-    family: str,
-    method: str,
+    family: Family,
+    x: Any,
+    *,
+    method: str = "mle",
     tail: str,
-    fixed: Any,
-    covariates: Any,
-    penalty: Any,
-    optimizer: Any,
+    fixed: Any = None,
     run: int | None = None,
+    **given: Any,
 ) -> Model:
-    others = [*ESTIMATORS[family], "lmoments"] if family in ESTIMATORS else []
+    """`given` has the penalty, the optimiser, and what else only a likelihood takes."""
+    others = [*family.estimators, "lmoments"] if family.estimators else []
     check_choice("method", method, ["mle", *others])
+    check_choice("tail", tail, ["upper", "lower"])
     method = "pwm" if method == "lmoments" else method  # they give the same estimates
-    fixed = as_mapping("fixed", fixed, '{"shape": 0}')
-    if family == "gpd" and "loc" in fixed:
+    fixed = as_mapping("fixed", fixed, '{"shape": 0}', family.names)
+    if set(fixed) & set(family.given):
         raise ValueError("fixed has 'loc', which for a GPD is the threshold: pass threshold=")
+    penalty, optimizer, censored = given["penalty"], given["optimizer"], isinstance(x, Censored)
     if penalty is not None and not callable(penalty):
         raise TypeError(f"penalty must be a function of the parameters, but got {penalty!r}")
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be one like optax.lbfgs(), but got {optimizer!r}")
     if method != "mle":
-        given = {"covariates": covariates, "penalty": penalty, "optimizer": optimizer}
         unusable = [f"{name}=" for name, value in given.items() if value is not None]
         unusable += [f"a fixed {name}" for name in fixed if name != "shape" or method == "epm"]
-        if unusable:
+        if unusable := unusable + ["Censored data"] * censored:
             raise ValueError(f"method={method!r} cannot take {unusable[0]}: use method='mle'")
-    run = None if run is None else as_count("run", run)
-    names = tuple(name for name in NAMES if name in fixed)
-    model = Model(family, method, tail, names, run, 0, penalty, optimizer)
-    if not model.free:
+    model = model_of(
+        family,
+        method=method,
+        tail=tail,
+        fixed=tuple(name for name in family.names if name in fixed),
+        run=None if run is None else as_count("run", run),
+        penalty=penalty,
+        optimizer=optimizer,
+        censored=censored,
+    )
+    if fixed and not model.free:
         raise ValueError(f"fixed has {list(fixed)}, which leaves nothing to fit: free a parameter")
     return model
 
 
-def read_observations(model: Model, x: Data, axis: int | None) -> Data:
+def read_observations(model: Model, x: Any, axis: int | None) -> Series:
     """The data with its observations last; r-largest data as (..., n, r), sorted downwards."""
     if model.run is not None:
-        check_time_order(x)
-    if model.family != "r_largest":
-        return upturned(model.tail, as_series(x, axis))
-    if as_float(x, "x").ndim < 2:
-        raise ValueError("x must be (..., blocks, r), with the r largest values of each block")
-    x = upturned(model.tail, as_series(x, -1))
-    return map_series(_downwards, {"x": Batched(x, 1)}) if x.size else x
+        check_time_order(uncensored(x))
+    if model.data_ndim == 2:
+        axis = -1
+        if as_float(uncensored(x), "x").ndim < 2:
+            raise ValueError("x must be (..., blocks, r), with the r largest values of each block")
+    if isinstance(x, Censored):
+        bounds: Any = tuple(upturned(model.tail, end) for end in as_bounds(x, axis))[:: model.sign]
+        values = representative(*bounds)
+    else:
+        values, bounds = upturned(model.tail, as_series(x, axis)), None
+    if model.data_ndim == 2 and values.size:
+        rows = jax.tree.map(lambda a: Batched(a, 1), {"x": values, "bounds": bounds})
+        values, bounds = map_series(_downwards, {"x": rows["x"], "bounds": rows["bounds"]})
+    return Series(values, {}, {}, bounds=bounds)
 
 
-def _downwards(x: Array) -> Array:
-    return largest(x, x.size)
+def _downwards(x: Array, bounds: Any) -> Any:
+    if bounds is None:
+        return largest(x, x.size), None
+    order = argsort(jnp.where(jnp.isnan(x), jnp.inf, -x))
+    return jax.tree.map(lambda values: values[order], (x, bounds))
+
+
+def read_params(model: Model, name: str, given: Any, grid_ndim: int = 0) -> dict[str, Numbers]:
+    """Values by parameter name, as those of the upturned data."""
+    family, values = model._kind, {}
+    for key, value in as_mapping(name, given, '{"shape": 0}', family.names).items():
+        values[key] = insert_axes(as_float(value, f"{name}[{key!r}]"), grid_ndim, 0)
+        family.ranges[key].check(f"{name}[{key!r}]", values[key])
+    return family.turned(values, model.sign)
+
+
+def as_positive(name: str, value: Data | None, grid_ndim: int = 0) -> Numbers | None:
+    if value is None:
+        return None
+    array = insert_axes(as_float(value, name), grid_ndim, 0)
+    check_positive(name, array)
+    return array
 
 
 def read_series(
     model: Model,
-    x: Data,
-    fixed: Any,
-    covariates: Any,
-    threshold: Data = None,
-    per_year: Data = None,
-    grid_ndim: int = 0,
+    observed: Series,
+    *,
+    fixed: Any = None,
+    covariates: Any = None,
+    threshold: Any = None,
+    per_year: Data | None = None,
+    resolution: Data | None = None,
 ) -> Series:
-    """Gathers what goes with upturned data `x`. Only `threshold` has the grid's axes already."""
-    core = model.data_ndim
-    values = {name: as_float(value, f"fixed[{name!r}]") for name, value in (fixed or {}).items()}
-    if "scale" in values:
-        check_positive("fixed['scale']", values["scale"])
-    if "loc" in values:
-        values["loc"] = upturned(model.tail, values["loc"])
-    if per_year is not None:
-        per_year = insert_axes(as_float(per_year, "per_year"), grid_ndim, 0)
-        check_positive("per_year", per_year)
-    design = as_covariates(covariates, x.shape[-core], model)
-    x = insert_axes(x, grid_ndim, core)
-    if model.run is not None:
-        x = declustered(x, threshold, model.run).series
-    return Series(
+    """Gathers what goes with the upturned data. Only `threshold` has the axes of k already."""
+    core, grid = model.data_ndim, model.k_ndim
+    design = as_covariates(covariates, observed.x.shape[-core], model)
+    x, bounds = jax.tree.map(lambda a: insert_axes(a, grid, core), (observed.x, observed.bounds))
+    series = Series(
         x,
-        {name: insert_axes(columns, grid_ndim, 2) for name, columns in design.items()},
-        {name: insert_axes(value, grid_ndim, 0) for name, value in values.items()},
+        {name: insert_axes(columns, grid, 2) for name, columns in design.items()},
+        read_params(model, "fixed", fixed, grid),
         threshold,
-        per_year,
+        as_positive("per_year", per_year, grid),
+        bounds=bounds,
+        resolution=as_positive("resolution", resolution, grid),
     )
+    return series if threshold is None else _at_threshold(model, series)
+
+
+def _at_threshold(model: Model, series: Series) -> Series:
+    """Settles which values exceed, and then declusters them."""
+    x, bounds, threshold = series.x, series.bounds, series.threshold
+    xp = namespace(x, threshold, series.resolution)
+    level = threshold if model.varying else threshold[..., None]
+    if series.resolution is not None and x.size:
+        exact = x if bounds is None else xp.where(bounds[0] == bounds[1], x, np.nan)
+        if not model.varying:
+            exact = xp.max(xp.where(xp.isnan(exact), -np.inf, exact), axis=-1, keepdims=True)
+        level = between_steps(exact, level, series.resolution[..., None])
+        threshold = level if model.varying else level[..., 0]
+    if bounds is not None:
+        x, *bounds = beside_threshold(x, *bounds, level)
+    if model.run is not None and bounds is None and not model.varying:
+        x = declustered(x, threshold, model.run).series
+    elif model.run is not None:
+        is_peak = declustered(x - level, np.zeros((), x.dtype), model.run).is_peak
+        is_moved = (x > level) & ~is_peak
+        x, bounds = jax.tree.map(
+            lambda a: namespace(a, is_moved).where(is_moved, level, a), (x, bounds)
+        )
+    return series._replace(x=x, bounds=bounds and tuple(bounds), threshold=threshold)
 
 
 def read_threshold(
-    x: Data, values: Data, threshold: Data, k: Data, axis: int | None, tail: str
-) -> tuple[Data, int, int | None]:
+    x: Data,
+    values: Numbers,
+    threshold: Data | None,
+    k: Data | None,
+    axis: int | None,
+    tail: str,
+    warns: bool = True,
+) -> tuple[Numbers, int, int | None]:
     """The upturned threshold, the axes it has from k, and the most exceedances it can leave.
 
     `x` is as the user gave it, and `values` is that read and upturned.
@@ -119,7 +193,7 @@ def read_threshold(
     check_one_of(threshold, k)
     if k is None:
         warn_of_threshold_by_observation(threshold, values)
-        return as_threshold(threshold, x, axis, tail, warns=True), 0, None
+        return as_threshold(threshold, x, axis, tail, warns=warns), 0, None
     levels, k_ndim, depth = thresholds_at(values, k)
     return settle(insert_axes(values, k_ndim, 1), levels, values.dtype), k_ndim, depth
 
@@ -143,42 +217,6 @@ def thresholds_at(x: Data, k: Data) -> tuple[Data, int, int]:
         iterates=False,
     )
     return levels, k.ndim, depth
-
-
-def read_fitted(fit: Fit, x: Data, covariates: Any, axis: int | None) -> Series:
-    """The series that `fit` came from, given its data again."""
-    if not isinstance(fit, Fit):
-        raise TypeError(f"fit must be a jaxevt Fit, but got {type(fit).__name__}")
-    model, given = fit.model, as_mapping("covariates", covariates, '{"loc": years}')
-    if set(given) != set(fit.slopes):
-        raise ValueError(
-            f"covariates has {list(given)}, but the fit was made with covariates for "
-            f"{list(fit.slopes)}: pass the same covariates= again"
-        )
-    x = read_observations(model, x, axis)
-    threshold = upturned(model.tail, fit.threshold) if model.has_threshold else None
-    series = read_series(model, x, None, given, threshold, None, model.k_ndim)
-    for name, columns in series.covariates.items():
-        if columns.shape[-1] != (size := fit.slopes[name].value.shape[-1]):
-            raise ValueError(f"covariates[{name!r}] must have {size} columns, as in the fit")
-    if not series.covariates and is_readable((fit.n, series.x)):
-        _check_same_count(fit, series)
-    values = fit.params._replace(loc=upturned(model.tail, fit.params.loc))._asdict()
-    return series._replace(fixed={n: values[n] for n in model.fixed}, per_year=fit.per_year)
-
-
-def _check_same_count(fit: Fit, series: Series) -> None:
-    x = np.asarray(series.x)
-    x = x[..., 0] if fit.model.family == "r_largest" else x
-    used = (
-        x > np.asarray(series.threshold, x.dtype)[..., None] if fit.model.has_threshold else x == x
-    )
-    counts = np.count_nonzero(used, axis=-1)
-    if np.shape(counts) == fit.n.shape and np.any(counts != np.asarray(fit.n)):
-        raise ValueError(
-            "x is not the data of the fit: its number of values or exceedances differs from fit.n. "
-            "After dated.fit_gpd with a separation, pass dated.decluster(...) of the record"
-        )
 
 
 def _thresholds(x: Array, k: Array, depth: int) -> Array:

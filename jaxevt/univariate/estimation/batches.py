@@ -1,22 +1,26 @@
 """Batches the work on a model's series: the fit itself, and what refits or checks it later."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxevt._core.batching.axes import Batched, insert_axes, observations
+from jaxevt._core.batching.axes import Batched, insert_axes
 from jaxevt._core.batching.mapping import map_series, runs_on_host
 from jaxevt._core.compilation.user_code import current
+from jaxevt._core.inputs.arrays import namespace, upturned
+from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.numerics.loops import varying
 from jaxevt._core.status import Status
 from jaxevt.univariate.estimation.closed_form import fit_directly
+from jaxevt.univariate.estimation.functions import fit_function
 from jaxevt.univariate.estimation.maximum_likelihood import fit_by_likelihood
-from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.models.likelihood import BLOCK
-from jaxevt.univariate.models.model import Model, Params
-from jaxevt.univariate.models.samples import Series, drop_non_exceedances
+from jaxevt.univariate.models.model import Model
+from jaxevt.univariate.models.series import Series, drop_non_exceedances
 
 
 def map_model(
@@ -37,62 +41,93 @@ def map_model(
     n = series.x.shape[-model.data_ndim]
     width = narrow = None
     if model.has_threshold and n > BLOCK // 2 and not whole_series:
-        if not series.covariates and runs_on_host([series, arguments, settings.get("grids")]):
+        is_plain = not (series.covariates or model.censored or model.varying)
+        if is_plain and runs_on_host([series, arguments, settings.get("grids")]):
             narrow = drop_non_exceedances
-        elif n > BLOCK:
+        elif n > BLOCK and not model.censored:
             width = most_exceedances or n
-    batched = Series(
-        observations(series.x, model.data_ndim),
-        {name: observations(columns, 2) for name, columns in series.covariates.items()},
-        jax.tree.map(Batched, series.fixed),
-        jax.tree.map(Batched, series.threshold),
-        jax.tree.map(Batched, series.per_year),
-        Batched(np.zeros((), np.int32)) if model.has_threshold else None,
+    is_padded = model._kind.is_padded or n == 0
+    batched = _by_core(
+        model, series, lambda array, core: Batched(array, core, is_padded and core > 0)
     )
+    if model.has_threshold:
+        batched = batched._replace(skipped=Batched(np.zeros((), np.int32)))
     options = {**(options or {}), "model": model.essentials(), "width": width}
     return map_series(
         kernel, {"series": batched, **arguments}, options=options, narrow=narrow, **settings
     )
 
 
-def with_spare_axis(model: Model, series: Series) -> Series:
-    """Makes room at the end of the batch for an axis of replicates."""
-    scalars = jax.tree.map(lambda leaf: leaf[..., None], series._replace(x=None, covariates={}))
-    return scalars._replace(
-        x=insert_axes(series.x, 1, model.data_ndim),
-        covariates={name: insert_axes(c, 1, 2) for name, c in series.covariates.items()},
+def _by_core(model: Model, series: Series, change: Callable[[Any, int], Any]) -> Series:
+    """Changes each array that has batch axes, given the number of axes that one series has."""
+
+    def changed(tree: Any, core: int) -> Any:
+        return jax.tree.map(lambda array: change(array, core), tree)
+
+    leaves, tree = jax.tree.flatten(series.covariates)
+    cores = [1 + len(own) for own in model.function.shapes] if model.function else [2] * len(leaves)
+    return series._replace(
+        x=change(series.x, model.data_ndim),
+        bounds=changed(series.bounds, model.data_ndim),
+        covariates=jax.tree.unflatten(tree, map(change, leaves, cores)),
+        threshold=changed(series.threshold, int(model.varying)),
+        clusters=changed(series.clusters, 1),
+        fixed=changed(series.fixed, 0),
+        per_year=changed(series.per_year, 0),
+        resolution=changed(series.resolution, 0),
+        init=series.init if model.function else changed(series.init or None, 0),
     )
 
 
-def fit_series(model: Model, series: Series, most_exceedances: int | None = None) -> Fit:
+def with_spare_axis(model: Model, series: Series) -> Series:
+    """Makes room at the end of the batch for an axis of replicates."""
+    return _by_core(model, series, lambda array, core: insert_axes(array, 1, core))
+
+
+def fit_series(model: Model, series: Series, most_exceedances: int | None = None) -> Any:
     """Fits a batch, without a warning about failures."""
     if model.method != "mle":
         fit = map_model(fit_directly, model, series, {}, most_exceedances=most_exceedances)
     else:
         fit = map_model(
-            fit_by_likelihood,
+            fit_function if model.function else fit_by_likelihood,
             model,
             series,
-            {"penalty": penalty_as_tree(model.penalty, series.x.dtype)},
+            {"penalty": penalty_as_tree(model, series.x.dtype, series.init)},
             most_exceedances=most_exceedances,
-            retry=_has_stalled,
+            retry=partial(_may_do_better, model),
         )
+    if model.varying:
+        levels = upturned(model.tail, series.threshold)
+        levels = namespace(levels).broadcast_to(levels, fit.status.shape + levels.shape[-1:])
+        fit = dataclasses.replace(fit, threshold=Varying(levels))
     return fit._with_model(model)
 
 
-def fit_one(series: Series, penalty: Any, model: Model, width: int | None) -> Fit:
-    """Refits inside a kernel. A stalled search counts as a failed replicate, unrescued."""
-    if model.method == "mle":
-        return fit_by_likelihood(series, penalty, model, width, thorough=False)
-    return fit_directly(series, model, width)
+def fit_one(series: Series, penalty: Any, model: Model, width: int | None) -> Any:
+    """Refits inside a kernel. Where the starts are good, a stalled search is left as a failure."""
+    if model.method != "mle":
+        return fit_directly(series, model, width)
+    if series.function is not None:
+        return fit_function(series, penalty, model, None, thorough=True)
+    return fit_by_likelihood(series, penalty, model, width, thorough=model._kind.shapes is None)
 
 
-def _has_stalled(fit: Fit) -> bool:
-    return bool(np.any(np.asarray(fit.status) == int(Status.NOT_CONVERGED)))
+def _may_do_better(model: Model, fit: Any) -> bool:
+    """From a rough start, a law of which nothing is known can fail in more ways than one."""
+    doubtful = [Status.NOT_CONVERGED] + [Status.BOUNDARY] * (model._kind.shapes is None)
+    doubtful += [Status.DEGENERATE] * bool(model.function)
+    is_done = model.function and model.optimizer
+    return not is_done and bool(np.isin(np.asarray(fit.status), doubtful).any())
 
 
-def penalty_as_tree(penalty: Callable[[Params], Any] | None, dtype: Any) -> Any:
-    """The penalty as it is now, in a form that a kernel can take as an argument."""
-    if penalty is None:
+def penalty_as_tree(model: Model, dtype: Any, params: Any) -> Any:
+    """The penalty as it is now, in a form that a kernel can take as an argument.
+
+    A user's model must give the `params` of one series.
+    """
+    if model.penalty is None:
         return None
-    return current(penalty, varying(Params(*[np.zeros((), dtype)] * 3)))[0]
+    if not model.function:
+        params = model._kind.params(np.zeros((), dtype) for _ in model._kind.names)
+    return current(model.penalty, varying(params))[0]

@@ -8,24 +8,17 @@ from jax import lax
 from jaxevt._core.numerics.linalg import transform_cov
 from jaxevt._core.numerics.sorting import ascending
 from jaxevt._core.status import Status, failure, first_status, frozen_unless, usable
-from jaxevt.distributions import GEV, GPD
 from jaxevt.univariate.fitted.fit import Fit, make_fit
 from jaxevt.univariate.models.model import Model
-from jaxevt.univariate.models.moments import GEV_PWM, GPD_MOMENTS, GPD_PWM
-from jaxevt.univariate.models.percentiles import elemental_percentiles
-from jaxevt.univariate.models.samples import Series, select_extremes
-
-ESTIMATORS: dict[str, dict[str, Any]] = {
-    "gev": {"pwm": GEV_PWM},
-    "gpd": {"pwm": GPD_PWM, "moments": GPD_MOMENTS, "epm": elemental_percentiles},
-}
+from jaxevt.univariate.models.series import Series
 
 
 def fit_directly(series: Series, model: Model, width: int | None) -> Fit:
-    extremes = select_extremes(model, series, width)
-    estimator, is_gpd = ESTIMATORS[model.family][model.method], model.family == "gpd"
-    ordered, n = ascending(extremes.values), extremes.n.astype(series.x.dtype)
-    _, low, high = extremes.extent
+    family = model._kind
+    selection = family.select(series, width)
+    estimator, held = family.estimators[model.method], family.held(series)
+    ordered, n = ascending(selection.values), selection.n.astype(series.x.dtype)
+    _, low, high = selection.extent
 
     def attempt(ordered: Any, origin: Any, shape: Any) -> Any:
         unit = high - lax.stop_gradient(origin)
@@ -33,18 +26,18 @@ def fit_directly(series: Series, model: Model, width: int | None) -> Fit:
         units = jnp.stack([unit, unit, jnp.ones_like(unit)])
         return (units * params).at[0].add(origin), units * cov * units[:, None], regular
 
-    inputs = (ordered, series.threshold if is_gpd else low, series.fixed.get("shape"))
+    inputs = (ordered, held.get("loc", low), held.get("shape"))
     # Whether there is a solution must be known before gradients are let in.
     params, _, regular = attempt(*lax.stop_gradient(inputs))
     status = first_status(
-        failure(extremes.status),
+        failure(selection.status),
         (~(jnp.all(jnp.isfinite(params)) & (params[1] > 0)), Status.BOUNDARY),
         (~regular, Status.IRREGULAR),
     )
     inputs = frozen_unless(usable(status), inputs)
     params, cov, _ = attempt(*inputs)
-    logpdf = (GPD if is_gpd else GEV)(*params).logpdf(inputs[0])
+    logpdf = family.law(*params).logpdf(inputs[0])
     loglik = jnp.sum(jnp.where(jnp.isnan(ordered), 0, logpdf))
     signs = jnp.array([model.sign, 1, 1], params.dtype)
     cov = transform_cov(jnp.diag(signs), cov)
-    return make_fit(model, series, extremes, signs * params, cov, loglik, status)
+    return make_fit(model, series, selection, signs * params, cov, loglik, status)

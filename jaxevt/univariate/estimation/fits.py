@@ -4,28 +4,39 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
+from jaxevt._core.inputs.arrays import upturned
 from jaxevt._core.inputs.calendars import block_unit
+from jaxevt._core.inputs.censored import Censored, uncensored
 from jaxevt._core.inputs.matching import read_layout
+from jaxevt._core.inputs.varying import Varying, as_levels, settled_levels
 from jaxevt._core.pytree import Data
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.tabular import with_notes
 from jaxevt._core.status import reported
 from jaxevt.univariate.estimation.arguments import (
+    check_one_of,
     read_model,
     read_observations,
     read_series,
     read_threshold,
 )
 from jaxevt.univariate.estimation.batches import fit_series
-from jaxevt.univariate.estimation.mistakes import advice_on_raw_series, warn_of_missing_covariates
+from jaxevt.univariate.estimation.mistakes import (
+    advice_on_bounds,
+    advice_on_intervals,
+    advice_on_raw_series,
+    warn_of_missing_covariates,
+)
 from jaxevt.univariate.fitted.fit import Fit
-from jaxevt.univariate.models.model import Model, Params
-from jaxevt.univariate.models.samples import Series
+from jaxevt.univariate.models.families import EXCEEDANCES, MAXIMA, POINT_PROCESS, R_LARGEST
+from jaxevt.univariate.models.model import Model
+from jaxevt.univariate.models.parameters import Params
+from jaxevt.univariate.models.series import Series
 
 
 @labelled()
 def fit_gev(
-    x: Data,
+    x: Data | Censored,
     *,
     method: str = "mle",
     axis: int | None = None,
@@ -34,11 +45,12 @@ def fit_gev(
     covariates: Mapping[str, Data] | None = None,
     penalty: Callable[[Params], Any] | None = None,
     optimizer: Any = None,
+    resolution: Data | None = None,
 ) -> Fit:
     """Fits the GEV distribution to block maxima.
 
     Args:
-        x: Maxima, (..., n), with NaN for missing ones.
+        x: Maxima, (..., n), with NaN for missing ones; or `Censored` bounds on them.
         method: "mle" for the interior maximum of the likelihood, with errors from the observed
             information, or "pwm" for unbiased probability-weighted moments. "lmoments" is
             another name for those.
@@ -52,6 +64,8 @@ def fit_gev(
         penalty: A function of `Params`, added to the negative log-likelihood, such as
             `martins_stedinger`. With covariates it gets the parameters at their means.
         optimizer: An optax optimiser to search with instead of Newton's method.
+        resolution: The step that the values were rounded to, to the nearest. Each then counts as
+            an interval, which removes the bias of coarse rounding.
 
     Example:
         >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (3, 200))
@@ -61,16 +75,20 @@ def fit_gev(
         >>> fit.return_level([10, 100]).value.shape
         (3, 2)
     """
-    model = read_model("gev", method, tail, fixed, covariates, penalty, optimizer)
-    series = read_series(model, read_observations(model, x, axis), fixed, covariates)
-    fit = _fitted(model, series, x, axis)
-    return reported("fit_gev", fit, partial(advice_on_raw_series, series.x))
+    options = {"covariates": covariates, "resolution": resolution}
+    search = {"method": method, "penalty": penalty, "optimizer": optimizer}
+    model = read_model(MAXIMA, x, tail=tail, fixed=fixed, **options, **search)
+    series = read_series(model, read_observations(model, x, axis), fixed=fixed, **options)
+    fit = fitted(model, series, x, axis)
+    return reported(
+        "fit_gev", fit, lambda: advice_on_bounds(series) or advice_on_raw_series(series.x)
+    )
 
 
 @labelled("k")
 def fit_gpd(
-    x: Data,
-    threshold: Data = None,
+    x: Data | Censored,
+    threshold: Data | Varying | None = None,
     *,
     k: Data = None,
     per_year: Data = None,
@@ -82,12 +100,15 @@ def fit_gpd(
     covariates: Mapping[str, Data] | None = None,
     penalty: Callable[[Params], Any] | None = None,
     optimizer: Any = None,
+    resolution: Data | None = None,
 ) -> Fit:
     """Fits the GPD to the values of a series that lie above a threshold.
 
     Args:
-        x: The whole series, (..., n), not its excesses.
+        x: The whole series, (..., n), not its excesses. If it is `Censored`, no interval may have
+            the threshold inside it.
         threshold: Broadcasts against the batch, so one series with 50 thresholds is 50 fits.
+            A `Varying` one has a value for each observation.
         k: Instead of `threshold`, puts it at the (k + 1)th largest value. Ties with that value
             are no exceedances. The shape of k is appended to the batch.
         per_year: Observations a year, which makes return periods count years.
@@ -97,6 +118,8 @@ def fit_gpd(
         method: "mle", "pwm" (or "lmoments"), "moments", or "epm" for elemental percentiles.
         axis, tail, fixed, covariates, penalty, optimizer: As for `fit_gev`.
             `fixed={"shape": 0}` fits an exponential law.
+        resolution: As for `fit_gev`. The threshold moves to the half step below the first value
+            that exceeds it: whole numbers over 30 are truly over 30.5.
 
     Example:
         >>> daily = evt.GPD(scale=5, shape=0.1).sample(0, (7300,))
@@ -104,15 +127,16 @@ def fit_gpd(
         >>> fit.n.tolist(), fit.return_level(100).se.shape
         ([100, 200], (2,))
     """
-    model = read_model("gpd", method, tail, fixed, covariates, penalty, optimizer, run)
-    fit = _fit_over_threshold(model, x, threshold, k, per_year, axis, fixed, covariates)
-    return reported("fit_gpd", fit)
+    options = {"covariates": covariates, "resolution": resolution}
+    search = {"method": method, "penalty": penalty, "optimizer": optimizer}
+    model = read_model(EXCEEDANCES, x, tail=tail, fixed=fixed, run=run, **options, **search)
+    return _over_threshold(model, x, threshold, k, axis, fixed=fixed, per_year=per_year, **options)
 
 
 @labelled("k")
 def fit_point_process(
-    x: Data,
-    threshold: Data = None,
+    x: Data | Censored,
+    threshold: Data | Varying | None = None,
     *,
     k: Data = None,
     per_year: Data,
@@ -123,11 +147,13 @@ def fit_point_process(
     covariates: Mapping[str, Data] | None = None,
     penalty: Callable[[Params], Any] | None = None,
     optimizer: Any = None,
+    resolution: Data | None = None,
 ) -> Fit:
     """Fits exceedances as a Poisson process, whose parameters are the GEV's of a yearly maximum.
 
     They do not depend on the threshold, and covariates move the rate of exceedance as well as
-    its size. The arguments are those of `fit_gpd`, with `per_year` required.
+    its size. The arguments are those of `fit_gpd`, with `per_year` required. A `Censored` interval
+    that has the threshold inside it says that nothing passed its upper bound.
 
     Example:
         >>> daily = evt.GPD(scale=5, shape=0.1).sample(0, (7300,))
@@ -136,58 +162,68 @@ def fit_point_process(
     """
     if per_year is None:
         raise ValueError("per_year is None: pass the number of observations a year, such as 365")
-    model = read_model("point_process", "mle", tail, fixed, covariates, penalty, optimizer, run)
-    fit = _fit_over_threshold(model, x, threshold, k, per_year, axis, fixed, covariates)
-    return reported("fit_point_process", fit)
+    options = {"covariates": covariates, "resolution": resolution}
+    search = {"penalty": penalty, "optimizer": optimizer}
+    model = read_model(POINT_PROCESS, x, tail=tail, fixed=fixed, run=run, **options, **search)
+    return _over_threshold(model, x, threshold, k, axis, fixed=fixed, per_year=per_year, **options)
 
 
 @labelled(table=True)
 def fit_r_largest(
-    x: Data,
+    x: Data | Censored,
     *,
     tail: str = "upper",
     fixed: Mapping[str, Data] | None = None,
     covariates: Mapping[str, Data] | None = None,
     penalty: Callable[[Params], Any] | None = None,
     optimizer: Any = None,
+    resolution: Data | None = None,
 ) -> Fit:
     """Fits the GEV of the block maximum to the r largest values of each block.
 
     Args:
         x: (..., blocks, r), as from `r_largest`, in any order within a block. A block that has
             fewer than r values is filled with NaN; those it has must be its largest.
-        tail, fixed, covariates, penalty, optimizer: As for `fit_gev`, with one row of
-            covariates a block.
+        tail, fixed, covariates, penalty, optimizer, resolution: As for `fit_gev`, with one row of
+            covariates a block. `Censored` intervals of a block must be the same or not overlap.
 
     Example:
         >>> daily = evt.GPD(scale=5, shape=0.1).sample(0, (7300,))
         >>> int(evt.fit_r_largest(evt.r_largest(daily, 3, size=365)).n)
         20
     """
-    model = read_model("r_largest", "mle", tail, fixed, covariates, penalty, optimizer)
-    series = read_series(model, read_observations(model, x, None), fixed, covariates)
-    return reported("fit_r_largest", _fitted(model, series, x, -2))
+    options = {"covariates": covariates, "resolution": resolution}
+    search = {"penalty": penalty, "optimizer": optimizer}
+    model = read_model(R_LARGEST, x, tail=tail, fixed=fixed, **options, **search)
+    series = read_series(model, read_observations(model, x, None), fixed=fixed, **options)
+    fit = fitted(model, series, x, -2)
+    return reported("fit_r_largest", fit, partial(advice_on_intervals, model, series, fit.status))
 
 
-def _fit_over_threshold(
-    model: Model,
-    x: Data,
-    threshold: Data,
-    k: Data,
-    per_year: Data,
-    axis: int | None,
-    fixed: Any,
-    covariates: Any,
+def _over_threshold(
+    model: Model, x: Any, threshold: Any, k: Data | None, axis: int | None, **options: Any
 ) -> Fit:
-    values = read_observations(model, x, axis)
-    levels, k_ndim, most_exceedances = read_threshold(x, values, threshold, k, axis, model.tail)
-    series = read_series(model, values, fixed, covariates, levels, per_year, k_ndim)
-    return _fitted(model._replace(k_ndim=k_ndim), series, x, axis, most_exceedances)
+    observed, most = read_observations(model, x, axis), None
+    if isinstance(threshold, Varying):
+        check_one_of(threshold, k)
+        levels = as_levels(threshold, uncensored(x), axis, observed.x.shape)
+        levels = settled_levels(observed.x, upturned(model.tail, levels))
+        model = model._replace(varying=True)
+    else:
+        source, along = (upturned(model.tail, observed.x), -1) if model.censored else (x, axis)
+        is_exact = options["resolution"] is None and not model.censored
+        found = read_threshold(source, observed.x, threshold, k, along, model.tail, is_exact)
+        levels, k_ndim, most = found
+        model = model._replace(k_ndim=k_ndim)
+    series = read_series(model, observed, threshold=levels, **options)
+    fit = fitted(model, series, x, axis, most)
+    advice = partial(advice_on_intervals, model, series, fit.status)
+    return reported(f"fit_{model.family}", fit, advice)
 
 
-def _fitted(
-    model: Model, series: Series, x: Data, axis: int | None, most_exceedances: int | None = None
-) -> Fit:
+def fitted(
+    model: Model, series: Series, x: Any, axis: int | None, most_exceedances: int | None = None
+) -> Any:
     """The fit, with what the labels of the user's `x` say of it."""
     layout = read_layout(x, axis)
     rows = layout and layout.rows.axis.labels

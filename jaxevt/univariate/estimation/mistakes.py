@@ -2,33 +2,43 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxevt._core.batching.mapping import runs_on_host
 from jaxevt._core.inputs.matching import warn_left_out
 from jaxevt._core.pytree import Data, is_readable
-from jaxevt._core.status import is_quiet
+from jaxevt._core.status import Status, is_quiet
 from jaxevt.univariate.models.model import Model
-from jaxevt.univariate.models.samples import Series
+from jaxevt.univariate.models.series import Series
 
 _MOST_BLOCKS = 1000  # no record of block maxima is this long
 
 
 def warn_of_missing_covariates(model: Model, series: Series, labels: Any) -> None:
-    if is_quiet() or not is_readable(series.covariates):
+    named = {
+        f"covariates{jax.tree_util.keystr(k)}": v
+        for k, v in jax.tree.leaves_with_path(series.covariates)
+    }
+    has_columns = list(map(bool, model.function.shapes)) if model.function else [True] * len(named)
+    if model.varying:
+        named["threshold"], has_columns = series.threshold, [*has_columns, False]
+    if is_quiet() or not is_readable(named):
         return
-    gaps = {name: np.isnan(np.asarray(c)).any(axis=-1) for name, c in series.covariates.items()}
+    gaps = {
+        name: np.isnan(np.asarray(values)).any(axis=-1 if is_wide else ())
+        for (name, values), is_wide in zip(named.items(), has_columns, strict=True)
+    }
     if not any(gap.any() for gap in gaps.values()) or not is_readable(series.x):
         return
-    x = np.asarray(series.x)
-    present = ~np.isnan(x[..., 0] if model.family == "r_largest" else x)
+    present = ~np.isnan(np.asarray(model._kind.described(series).x))
     present, *masks = np.broadcast_arrays(present, *gaps.values())
     lost = present & np.any(masks, axis=0)
     if lost.any():
         name = next(name for name, mask in zip(gaps, masks, strict=True) if (mask & lost).any())
         rows = lost.reshape(-1, lost.shape[-1]).any(axis=0)
         where = np.flatnonzero(rows) if labels is None else labels[rows]
-        warn_left_out(f"covariates[{name!r}]", lost.sum(), present.sum(), where)
+        warn_left_out(name, lost.sum(), present.sum(), where)
 
 
 def advice_on_raw_series(x: Data) -> str:
@@ -46,4 +56,41 @@ def advice_on_raw_series(x: Data) -> str:
         "x looks like a raw record, and the GEV is for its block maxima: take those first, with "
         "jaxevt.dated.block_maxima or jaxevt.block_maxima, or use fit_gpd. If x holds maxima "
         "already, jaxevt.Status(code).message says what else to try"
+    )
+
+
+def advice_on_bounds(series: Series) -> str:
+    """Why a fit to `Censored` data may be `INVALID`."""
+    if series.bounds is None or not is_readable(series.bounds):
+        return ""
+    lower, upper = map(np.asarray, series.bounds)
+    if np.any(np.isnan(lower) != np.isnan(upper)):
+        return "An observation has NaN for one bound: an open side is -inf or inf"
+    return "Some lower bounds are above their upper ones" if np.any(lower > upper) else ""
+
+
+def advice_on_intervals(model: Model, series: Series, status: Any) -> str:
+    if not (model.censored or series.resolution is not None) or Status.INVALID not in np.asarray(
+        status
+    ):
+        return ""
+    if model.data_ndim == 2:
+        other = (
+            "The intervals of a block may overlap, or its values not be in steps of the resolution"
+        )
+    else:
+        other = (model.censored and model._kind.has_rate) * (
+            "An interval may have the threshold inside it: move the threshold to one of its ends, "
+            "or use fit_point_process, which takes values below a perception threshold"
+        )
+    return advice_on_bounds(series) or other
+
+
+def advice_on_support(model: Model, series: Series) -> str:
+    """Why a law of positive values may have failed."""
+    if not is_readable(series.x) or not np.any(model.sign * np.asarray(series.x) <= 0):
+        return ""
+    return model._kind.is_positive * (
+        f"{model._kind.title} is a law of positive values, but x has others: give those as "
+        "Censored, below the least that can be measured"
     )

@@ -1,65 +1,65 @@
-"""A likelihood in standard units, where the solver's tolerances mean the same for all data."""
+"""A family's likelihood as a function of coefficients that are of order one, for any data."""
 
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxevt._core.numerics.derivatives import by_autodiff
-from jaxevt._core.numerics.linalg import matmul
-from jaxevt._core.numerics.reductions import Extent, extent
+from jaxevt._core.numerics.reductions import Extent
 from jaxevt._core.numerics.special import shape_exp, shape_log
 from jaxevt._core.optimize.solver import Objective
+from jaxevt._core.parameters import POSITIVE, Range
 from jaxevt._core.pytree import Array, pytree, static
-from jaxevt._core.status import Status, failure, first_status, frozen_unless, usable
-from jaxevt.univariate.estimation.starts import Anchors, find_anchors, starting_params
-from jaxevt.univariate.models.covariates import Basis, find_basis
-from jaxevt.univariate.models.likelihood import (
-    Sample,
-    likelihood_derivatives,
-    negative_loglik,
-    predictors,
-)
-from jaxevt.univariate.models.model import NAMES, Model, Params
-from jaxevt.univariate.models.samples import Extremes, Series
+from jaxevt._core.status import frozen_unless
+from jaxevt.univariate.estimation.any_law import has_quantiles, is_irregular, match_quantiles
+from jaxevt.univariate.models.families import Family
+from jaxevt.univariate.models.likelihood import likelihood_derivatives, predictors
+from jaxevt.univariate.models.series import Points
 
 LOWEST_SHAPE = -0.999
 
 
 @pytree
 class Problem:
-    """The function to minimise. Its argument, theta, lists the free coefficients.
+    """The function to minimise, for any law. Its argument, theta, lists the free coefficients.
+
+    They are on their link scales, with `loc` and `scale` in standard units.
 
     Attributes:
-        sample: The points, as (x - center) / spread with whitened covariates.
-        held: Fixed parameters in the same units, the scale as its log.
-        extent: The number and range of the observations among them.
+        points: With whitened covariates.
+        held: Fixed parameters, like those in theta.
+        extent: The number of the observations, and the range that the support must cover.
         center: The origin of the standard units.
         spread: Their unit.
+        constant: The log-likelihood of the data, less that of the points.
         penalty: Added to the negative log-likelihood, as a function of the user's parameters.
-        sign: -1 if the data is a lower tail turned upwards.
+        sign: -1 if `loc` is that of a lower tail turned upwards.
+        is_gated: Whether points that do not count are kept out of reverse derivatives.
     """
 
-    sample: Sample
+    points: Points
     held: Mapping[str, Array]
     extent: Extent
     center: Array
     spread: Array
-    penalty: Callable[[Params], Array] | None
+    constant: Array
+    penalty: Callable[[Any], Array] | None
+    family: Family = static()
     sign: int = static()
+    is_gated: bool = static(default=False)
 
     @property
     def free(self) -> list[str]:
-        return [name for name in NAMES if name not in self.held]
+        return [name for name in self.family.names if name not in self.held]
 
     @property
     def slices(self) -> dict[str, slice]:
         """Where each free parameter's intercept and slopes lie in theta."""
-        design, start, slices = self.sample.design, 0, {}
+        design, start, slices = self.points.design, 0, {}
         for name in self.free:
             slices[name] = slice(
                 start, start + 1 + (design[name].shape[1] if name in design else 0)
@@ -67,173 +67,211 @@ class Problem:
             start = slices[name].stop
         return slices
 
-    def coefficients(self, theta: Array) -> Params:
+    def units(self, name: str) -> tuple[Any, Any]:
+        """The origin and the unit of a parameter's link scale."""
+        allowed = self.family.ranges[name]
+        if name == "loc" and allowed == Range():
+            return self.center, self.spread
+        return jnp.log(self.spread) if name == "scale" and allowed == POSITIVE else 0, 1
+
+    def coefficients(self, theta: Array) -> Any:
         """Each parameter's intercept and slopes, in standard units."""
-        free = {name: theta[where] for name, where in self.slices.items()}
-        return Params(**free, **{name: value[None] for name, value in self.held.items()})
+        slices = self.slices
+        return self.family.params(
+            theta[slices[name]] if name in slices else self.held[name][None]
+            for name in self.family.names
+        )
 
-    def in_user_units(self, theta: Array) -> Params:
-        """The coefficients in the data's units and sign, those of the scale on the log scale."""
-        loc, log_scale, shape = self.coefficients(theta)
-        loc = self.sign * (self.spread * loc).at[0].add(self.center)
-        return Params(loc, log_scale.at[0].add(jnp.log(self.spread)), shape)
+    def restored(self, name: str, beta: Array, sign: int) -> Array:
+        origin, unit = self.units(name)
+        if isinstance(origin, int):
+            return beta
+        return (sign if name == "loc" else 1) * (unit * beta).at[0].add(origin)
 
-    def theta_of(self, coefficients: Params) -> Array:
+    def in_user_units(self, theta: Array, sign: int | None = None) -> Any:
+        """The coefficients in the data's units and sign, still on their link scales."""
+        standard = self.coefficients(theta)._asdict().items()
+        return self.family.params(self.restored(*pair, sign or self.sign) for pair in standard)
+
+    def theta_of(self, coefficients: Any) -> Array:
         """The inverse of `in_user_units`."""
-        loc, log_scale, shape = coefficients
-        loc = (self.sign * loc).at[0].add(-self.center) / self.spread
-        standard = Params(loc, log_scale.at[0].add(-jnp.log(self.spread)), shape)
-        return jnp.concatenate([getattr(standard, name) for name in self.free])
+        parts = []
+        for name in self.free:
+            beta, (origin, unit) = getattr(coefficients, name), self.units(name)
+            parts.append(((self.sign if name == "loc" else 1) * beta).at[0].add(-origin) / unit)
+        return jnp.concatenate(parts)
+
+    def vector(self, theta: Array) -> Array:
+        """As a fit lists its estimates: the coefficients or, without covariates, the parameters."""
+        coefficients = self.in_user_units(theta)
+        return jnp.concatenate(
+            coefficients if self.points.design else self.family.unlinked(coefficients)
+        )
 
     def loglik(self, theta: Array, value: Array) -> Array:
         """The log-likelihood in the data's units, from this function's value at theta."""
-        return self.penalty_at(theta) - value - self.extent.n * jnp.log(self.spread)
+        return self.penalty_at(theta) - value + self.constant
 
     def penalty_at(self, theta: Array) -> Array:
         if self.penalty is None:
             return jnp.zeros((), theta.dtype)
-        loc, log_scale, shape = (beta[0] for beta in self.in_user_units(theta))
-        return jnp.sum(self.penalty(Params(loc, jnp.exp(log_scale), shape))).astype(theta.dtype)
+        params = self.family.unlinked(beta[0] for beta in self.in_user_units(theta))
+        return jnp.sum(self.penalty(params)).astype(theta.dtype)
+
+    def of_points(self, theta: Array) -> Any:
+        """The coefficients in the units of the points."""
+        return self.in_user_units(theta, sign=1)
+
+    def law_at(self, theta: Array) -> Any:
+        return self.family.member(predictors(self.of_points(theta), self.points.design))
+
+    def _gate(self, at: Any, points: Points) -> Any:
+        """A stand-in for a missing value may lie outside the support of a user's law."""
+        return frozen_unless(~jnp.isnan(points.x), at)
 
     def value(self, theta: Array) -> Array:
-        return negative_loglik(self.coefficients(theta), self.sample) + self.penalty_at(theta)
+        at = self._gate(predictors(self.of_points(theta), self.points.design), self.points)
+        return jnp.sum(self.family.terms(at, self.points)) + self.penalty_at(theta)
+
+    def _own_derivatives(self, theta: Array) -> tuple[Array, Array, Array]:
+        def pointwise(at: Any, points: Points, free: Any) -> Any:
+            at = self._gate(at, points) if self.is_gated else at
+            return self.family.derivatives(at, points, free)
+
+        return likelihood_derivatives(pointwise, self.of_points(theta), self.points, self.free)
+
+    def _in_theta(self, value: Array, gradient: Array, hessian: Array) -> Any:
+        unit = jnp.ones_like(gradient)
+        if "loc" in self.slices:
+            unit = unit.at[self.slices["loc"]].set(self.units("loc")[1])
+        return value, gradient * unit, hessian * unit * unit[:, None]
 
     def derivatives(self, theta: Array) -> tuple[Array, Array, Array]:
-        own = likelihood_derivatives(self.coefficients(theta), self.sample, self.free)
+        own = self._in_theta(*self._own_derivatives(theta))
         if self.penalty is None:
             return own
         extra = by_autodiff(self.penalty_at, theta)
         return own[0] + extra[0], own[1] + extra[1], own[2] + extra[2]
 
-    def lowest_shape(self, theta: Array) -> Array:
-        return jnp.min(predictors(self.coefficients(theta), self.sample.design).shape)
+    def is_irregular(self, theta: Array, cov: Array) -> Array:
+        return is_irregular(self.law_at, theta, cov, ~jnp.isnan(self.points.x))
+
+    def escaped(self, theta: Array) -> Array:
+        """Whether the scale has collapsed onto tied values."""
+        if "scale" not in self.slices or self.family.ranges["scale"] != POSITIVE:
+            return jnp.array(False)
+        floor = 0.7 * math.log(jnp.finfo(theta.dtype).eps) + jnp.minimum(jnp.log(self.spread), 0)
+        return self.of_points(theta).scale[0] < floor
+
+    def longest_step(self, theta: Array, direction: Array) -> Array:
+        """No parameter moves by much more than its own size, or twofold on a log scale."""
+        fraction = jnp.ones((), theta.dtype)
+        for name, where in self.slices.items():
+            size = 2 if self.family.ranges[name].link_name else 1 + jnp.abs(theta[where.start])
+            room = size * (1 if name == "loc" else 0.5)
+            fraction = jnp.minimum(fraction, room / jnp.max(jnp.abs(direction[where])))
+        return fraction
+
+    def objective(self) -> Objective:
+        def warm_up(start: Array, active: Array) -> Array:
+            return match_quantiles(self.law_at, self.value, self.points, start, active)
+
+        n, eps = self.extent.n.astype(self.spread.dtype), jnp.finfo(self.spread.dtype).eps
+        per_term = 4 * eps * jnp.abs(jnp.log(self.spread))
+        return Objective(
+            self.value,
+            self.derivatives,
+            self.longest_step,
+            self.escaped,
+            self.extent.n,
+            is_uncharted=True,
+            rounding=n * (per_term + (2 * eps * self.center / self.spread) ** 2),
+            warm_up=warm_up if has_quantiles(self.family.law) else None,
+        )
+
+    def reverse_differentiable(self) -> Self:
+        """The same function without the loop over blocks, which has no reverse derivative."""
+        return dataclasses.replace(self, points=self.points._replace(filled=None), is_gated=True)
+
+
+@pytree
+class ShapeProblem(Problem):
+    """For a family that knows its `Shapes`. The points too are in standard units."""
+
+    def of_points(self, theta: Array) -> Any:
+        return self.coefficients(theta)
+
+    def _gate(self, at: Any, points: Points) -> Any:
+        return at
+
+    def _in_theta(self, value: Array, gradient: Array, hessian: Array) -> Any:
+        return value, gradient, hessian
+
+    def _bent(self, theta: Array) -> tuple[Array, Array, Array]:
+        loc, log_scale, shape = predictors(self.coefficients(theta), self.points.design)
+        return loc, log_scale, self.family.law_of_points._bend_per_shape * shape
+
+    def _outside(self, theta: Array, limits: tuple[float, float]) -> Array:
+        shape = predictors(self.coefficients(theta), self.points.design).shape
+        return jnp.any((shape <= limits[0]) | (shape >= limits[1]))
+
+    @property
+    def _shapes(self) -> Any:
+        return self.family.shapes
+
+    def is_irregular(self, theta: Array, cov: Array) -> Array:
+        return self._outside(theta, self._shapes.regular)
 
     def escaped(self, theta: Array) -> Array:
         """Whether theta is on one of the ridges along which the likelihood grows without bound.
 
-        They are: shape -1; a scale of 0, at tied values; and a growing shape, with the lower
-        end point closing in on the smallest value.
+        They are: a shape at which the density is unbounded; a scale of 0, at tied values; and a
+        growing shape, with the end point closing in on the nearest value.
         """
-        eps, coefficients = float(jnp.finfo(theta.dtype).eps), self.coefficients(theta)
-        lowest, collapsed = self.lowest_shape(theta), coefficients.scale[0] < 0.7 * math.log(eps)
+        eps, (low, high) = float(jnp.finfo(theta.dtype).eps), self._shapes.bounded
+        collapsed = self.coefficients(theta).scale[0] < 0.7 * math.log(eps)
         if "shape" in self.held:
-            return (lowest <= -1) | collapsed
-        loc, log_scale, shape = predictors(coefficients, self.sample.design)
-        x = self.sample.x if self.sample.design else self.extent.low
-        pinned = jnp.any((shape > 1) & (1 + shape * (x - loc) * jnp.exp(-log_scale) < eps**0.4))
-        return (lowest < LOWEST_SHAPE) | collapsed | pinned
+            return self._outside(theta, (low, high)) | collapsed
+        loc, log_scale, bend = self._bent(theta)
+        ends = self.extent.high, self.extent.low
+        if self.points.design:
+            ends = self.points.bounds or (self.points.x,) * 2
+        z = (jnp.where(bend < 0, *ends) - loc) * jnp.exp(-log_scale)
+        pinned = jnp.any((jnp.abs(bend) > 1) & (1 + bend * z < eps**0.4))
+        near = -LOWEST_SHAPE
+        return self._outside(theta, (near * low, near * high)) | collapsed | pinned
 
     def advance(self, theta: Array, step: Array) -> Array:
         """Steps along a curve on which the extreme nearest the end point moves linearly in y.
 
         That is the floor of the likelihood's valley, and it never leaves the support.
         """
-        if self.sample.design or "loc" in self.held:
+        if self.points.design or "loc" in self.held:
             return theta + step
-        binding = jnp.where(
-            self.coefficients(theta).shape[0] < 0, self.extent.high, self.extent.low
-        )
+        binding = jnp.where(self._bent(theta)[2] < 0, self.extent.high, self.extent.low)
 
         def reduced(theta: Array) -> Array:
-            loc, log_scale, shape = predictors(self.coefficients(theta), {})
-            return shape_log((binding - loc) * jnp.exp(-log_scale), shape)
+            loc, log_scale, bend = self._bent(theta)
+            return shape_log((binding - loc) * jnp.exp(-log_scale), bend)
 
         y, y_step = jax.jvp(reduced, (theta,), (step,))
-        _, log_scale, shape = predictors(self.coefficients(theta + step), {})
-        loc = binding - jnp.exp(log_scale) * shape_exp(y + y_step, shape)
+        _, log_scale, bend = self._bent(theta + step)
+        loc = binding - jnp.exp(log_scale) * shape_exp(y + y_step, bend)
         return (theta + step).at[0].set(jnp.where(jnp.isfinite(loc), loc, theta[0] + step[0]))
 
     def longest_step(self, theta: Array, direction: Array) -> Array:
-        """Short steps in shape, above all towards -1, do not jump over a shallow optimum."""
+        """Short steps in shape, above all towards a limit, do not jump over a shallow optimum."""
         slices, fraction = self.slices, jnp.ones((), theta.dtype)
         if "scale" in slices:
             fraction = 2 / jnp.max(jnp.abs(direction[slices["scale"]]))
         if "shape" in slices:
             shape, step = theta[slices["shape"].start], direction[slices["shape"]]
-            room = jnp.maximum(1 + shape, 1e-3) / 2
-            fraction = jnp.minimum(fraction, room / jnp.max(jnp.abs(step)))
+            low, high = self._shapes.bounded
+            room = 1 + jnp.abs(shape) if math.isinf(low) else jnp.minimum(shape - low, high - shape)
+            fraction = jnp.minimum(fraction, jnp.maximum(room, 1e-3) / 2 / jnp.max(jnp.abs(step)))
         return fraction
 
     def objective(self) -> Objective:
-        terms = self.extent.n
-        return Objective(
-            self.value, self.derivatives, self.longest_step, self.escaped, terms, self.advance
-        )
-
-    def reverse_differentiable(self) -> "Problem":
-        """The same function without the loop over blocks, which has no reverse derivative."""
-        return dataclasses.replace(self, sample=self.sample._replace(filled=None))
-
-
-class Setup(NamedTuple):
-    problem: Problem
-    starts: Array
-    bases: dict[str, Basis]
-    status: Array
-
-
-def set_up(
-    model: Model, series: Series, extremes: Extremes, penalty: Callable[[Params], Array] | None
-) -> Setup:
-    """Standardises one series. The units are constants: the fit does not depend on them."""
-    sample, status = extremes.sample, extremes.status
-    present, bases, design = ~jnp.isnan(sample.x), {}, {}
-    for name, columns in sample.design.items():
-        bases[name], full_rank = find_basis(columns, present)
-        status = first_status(failure(status), (~full_rank, Status.DEGENERATE))
-        design[name] = bases[name](jnp.where(present[:, None], columns, bases[name].center))
-
-    guesses = _trend_guesses(model, series, extremes, design.get("loc"))
-    ok, anchors = usable(status), guesses[0][1]
-    center = jnp.where(ok, anchors.x[1], 0)
-    spread = jnp.where(ok & (anchors.spread > 0), anchors.spread, 1)
-
-    def standard(level: Array) -> Array:
-        return (level - center) / spread
-
-    fixed = {**series.fixed, "loc": series.threshold} if model.family == "gpd" else series.fixed
-    units = {"loc": standard, "scale": lambda s: jnp.log(s / spread), "shape": lambda s: s}
-    held = {name: units[name](value) for name, value in frozen_unless(ok, fixed).items()}
-    sample = sample._replace(x=standard(sample.x), design=design)
-    n, low, high = extremes.extent
-    low = series.threshold if model.family == "point_process" else low
-    span = lax.stop_gradient(Extent(n, standard(low), standard(high)))
-    problem = Problem(sample, held, span, center, spread, penalty, model.sign)
-
-    def starts(trend: Array, anchors: Anchors) -> Array:
-        low, middle, high = map(standard, anchors.x)
-        params = starting_params(Anchors((low, middle, high), anchors.y), held)._asdict()
-        attempts, columns = len(params["shape"]), []
-        for name, where in problem.slices.items():
-            slopes = trend / spread if name == "loc" else jnp.zeros((), spread.dtype)
-            slopes = jnp.broadcast_to(slopes, (attempts, where.stop - where.start - 1))
-            columns += [params[name][:, None], slopes]
-        return jnp.hstack(columns)
-
-    all_starts = jnp.concatenate([starts(*guess) for guess in guesses])
-    return Setup(problem, lax.stop_gradient(all_starts), bases, status)
-
-
-def _trend_guesses(
-    model: Model, series: Series, extremes: Extremes, design: Array | None
-) -> list[tuple[Array, Anchors]]:
-    """Slopes of the location, each with the anchors of what it leaves: least squares, and none."""
-    values, series, design = lax.stop_gradient((extremes.values, series, design))
-
-    def anchors(values: Array, span: Extent) -> Anchors:
-        if model.family == "gev":
-            return find_anchors(values, span)
-        if model.family == "r_largest":
-            return find_anchors(values, span, span.low, extremes.n.astype(values.dtype))
-        if model.family == "gpd":
-            return find_anchors(values, span, series.threshold)
-        years = extremes.total.astype(values.dtype) / series.per_year
-        return find_anchors(values, span, series.threshold, years)
-
-    flat = (jnp.zeros((), values.dtype), anchors(values, extremes.extent))
-    if design is None or model.has_threshold:
-        return [flat]
-    n = extremes.extent.n.astype(values.dtype)
-    trend = matmul(jnp.nan_to_num(values - flat[1].x[1]), design) / n
-    residuals = values - matmul(design, trend)
-    return [(trend, anchors(residuals, extent(residuals))), flat]
+        parts = self.value, self.derivatives, self.longest_step, self.escaped
+        # A few wide intervals can leave the likelihood rising for ever, and yet bounded.
+        return Objective(*parts, self.extent.n, self.advance, self.points.bounds is not None)

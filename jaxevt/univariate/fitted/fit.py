@@ -2,58 +2,68 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxevt._core.batching.axes import per_series
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import check_values
-from jaxevt._core.inputs.arrays import as_float, namespace
+from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.inputs.labels import Axis
-from jaxevt._core.inputs.matching import by_name
+from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.numerics.linalg import diagonal
-from jaxevt._core.pytree import Array, Data, is_readable, pytree, static
+from jaxevt._core.pytree import Array, Data, Numbers, is_readable, pytree, static
 from jaxevt._core.results.estimates import Estimate, safe_sqrt
 from jaxevt._core.results.labelled import labelled
-from jaxevt._core.results.tabular import Tabular, axes_of, notes_of, with_axes
+from jaxevt._core.results.tabular import axes_of, notes_of, with_axes, with_notes
 from jaxevt._core.results.text import Text
 from jaxevt._core.status import RecordWarning, Status, nan_unless, usable, warn
-from jaxevt.distributions import GEV, GPD, Reflected
 from jaxevt.univariate.fitted import report
-from jaxevt.univariate.fitted.levels import Tail, exceedance_probability, return_level
-from jaxevt.univariate.models.covariates import as_mapping
-from jaxevt.univariate.models.model import Model, Params
+from jaxevt.univariate.fitted.base import Fitted, check_at_or_over
+from jaxevt.univariate.fitted.levels import (
+    Tail,
+    exceedance_probability,
+    return_level,
+    return_period,
+    with_rate,
+)
+from jaxevt.univariate.fitted.view import Needs, Parameters, as_users_law
+from jaxevt.univariate.models.families import Family
+from jaxevt.univariate.models.model import Model
 from jaxevt.univariate.models.regression import Regression
-from jaxevt.univariate.models.samples import Extremes, Series
+from jaxevt.univariate.models.series import Selection, Series
 
 
 @pytree
-class Fit(Tabular):
+class Fit(Fitted):
     """Fitted parameters for a batch of series. Arrays have the batch's shape unless noted.
 
     Attributes:
-        params: `loc`, `scale` and `shape`; with covariates, where those are all zero.
+        params: `loc`, `scale` and `shape`, or those of the law; with covariates, where those are
+            all zero. Over a `Varying` threshold, a GPD's `loc` is 0: it is the law of the excess.
         se: Their standard errors: 0 for a fixed parameter, NaN unless the status is `OK`.
-        cov: Their covariance, (..., 3, 3).
+        cov: Their covariance, (..., 3, 3) for three parameters.
         loglik: The log-likelihood at the estimate, without any penalty.
         aic: Akaike's criterion.
         n: The number of blocks or exceedances that were fitted.
         status: A `Status` code. Where there is no estimate, the floats above are NaN.
-        threshold: The threshold, or None if the model has none.
+        threshold: The threshold, or None if the model has none. A `Varying` one is (..., n).
         rate: The share of observations that exceed it (of cluster peaks, if declustered).
         n_total: The number of observations that are not missing.
         per_year: Observations a year, or None.
         slopes: By parameter name, an `Estimate` (..., p) of the slopes on its covariates.
-            Those of the scale act on its log.
+            Those of the scale, or any positive parameter, act on its log.
         model: The options of the fit, such as `model.family`, `model.method` and `model.tail`.
+        resolution: The step that the values were rounded to, or None.
     """
 
-    params: Params
-    se: Params
+    params: Any
+    se: Any
     cov: Array
     loglik: Array
     aic: Array
@@ -66,11 +76,10 @@ class Fit(Tabular):
     slopes: Mapping[str, Estimate]
     _regression: Any
     model: Model = static()
+    resolution: Any = None
 
-    @property
-    def converged(self) -> Array:
-        """Whether there is an estimate: the status is `OK` or `IRREGULAR`."""
-        return usable(self.status)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"resolution": None} | state)  # which the first format lacks
 
     @property
     def period_unit(self) -> str:
@@ -91,28 +100,50 @@ class Fit(Tabular):
 
     @property
     def dist(self) -> Any:
-        """The fitted `GEV` or `GPD`; for a lower tail, the `Reflected` law of the data."""
-        self._require_stationary("dist")
-        family = GPD if self.model.family == "gpd" else GEV
-        if self.model.tail == "upper":
-            return family(*self.params)
-        return Reflected(family(-self.params.loc, self.params.scale, self.params.shape))
+        """The fitted law, such as a `GEV`; for a lower tail, the `Reflected` law of the data."""
+        return as_users_law(self._tail("dist"))
 
     @labelled("period")
-    def return_level(self, period: Data, *, at: Mapping[str, Data] | None = None) -> Estimate:
+    def return_level(
+        self,
+        period: Data,
+        *,
+        at: Mapping[str, Data] | None = None,
+        over: Mapping[str, Data] | None = None,
+    ) -> Estimate:
         """The level passed once in `period`, with its delta-method error.
 
         Args:
             period: In blocks. For a GPD fit in years, or in observations without `per_year`.
                 A level that would lie short of the threshold is NaN with status `INVALID`.
             at: Covariate values, as for `Fit.at`.
+            over: Instead, a path of such values in equal steps of time, as the days of a year or
+                the years of a design life. The level is then the one that is passed once in
+                `period` on average along the path.
 
         Returns:
-            An `Estimate` shaped batch + covariate points + period.
+            An `Estimate` shaped batch + the points of `at` + period.
         """
-        period = as_float(period, "period")
-        self._check_period(period)
-        return self.at(at)._tail("return_level").ask(return_level, "return_level", period=period)
+        periods = as_float(period, "period")
+        self._check_period(periods)
+        if over is not None:
+            return self._estimate("return_level", self._level_question(periods, at, over))
+        return self.at(at)._tail("return_level").ask(return_level, "return_level", period=periods)
+
+    @labelled("x")
+    def return_period(self, x: Data, *, at: Mapping[str, Data] | None = None) -> Estimate:
+        """The mean time between passings of `x`, in `period_unit`: the inverse of `return_level`.
+
+        Past an end point it is infinite, with status `IRREGULAR`. Its error is very skew, so take
+        an interval from `profile_interval(fit, data, lambda p: p.return_period(x))`.
+
+        Returns:
+            An `Estimate` shaped batch + covariate points + x.
+        """
+        warn_if_periods_count_rows(self, "jaxevt.dated.fit_gpd works it out from the dates")
+        tail = self.at(at)._tail("return_period")
+        answer = tail.ask(return_period, "return_period", x=as_float(x, "x"))
+        return with_notes(answer, period_unit=self.period_unit)
 
     @labelled("x")
     def exceedance_probability(self, x: Data, *, at: Mapping[str, Data] | None = None) -> Estimate:
@@ -136,14 +167,17 @@ class Fit(Tabular):
             covariates: For each parameter that has p covariates, values (..., p); the last
                 axis may be left out if p is 1. The leading axes are appended to the batch.
                 Covariates that have names can be given by them, in a dict, Series or DataFrame.
+                A GPD over a `Varying` threshold also needs values for "threshold". Its rate of
+                exceedance is taken to be the same at all of them.
         """
         if covariates is None:
             return self
-        points, shape = self._covariate_points(covariates)
-        model = self.model
-        arguments = {"fit": per_series(self._with_model(None), self.status.ndim), "points": points}
+        points, shape = self._needs.points(covariates)
+        arguments = {"fit": per_series(self._bare(), self.status.ndim), "points": points}
         index = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
-        return map_series(_fit_at, arguments, grids={"index": index})._with_model(model)
+        options = {"family": self.model._kind}
+        found = map_series(_fit_at, arguments, grids={"index": index}, options=options)
+        return found._with_model(self.model._replace(varying=False))
 
     def summary(self) -> str:
         """A table of the estimates or, for over 12 series, of their spread, with the statuses."""
@@ -155,7 +189,7 @@ class Fit(Tabular):
 
     @property
     def _is_of_tables(self) -> bool:
-        return self.model.family == "r_largest"
+        return self.model.data_ndim == 2
 
     def _unit(self) -> str:
         return self.period_unit
@@ -174,54 +208,82 @@ class Fit(Tabular):
         return super()._shown_columns() | ({} if years is None else {"years": np.ravel(years)})
 
     def _check_period(self, period: Data) -> None:
-        check_period(period, self.model.family, self.per_year is not None)
+        check_period(period, self.model._kind.has_rate, self.per_year is not None)
         warn_if_periods_count_rows(self, "jaxevt.dated.fit_gpd works it out from the dates")
 
-    def _as_regression(self) -> Regression:
+    def _bare(self) -> "Fit":
+        threshold = None if isinstance(self.threshold, Varying) else self.threshold
+        return dataclasses.replace(self, model=None, threshold=threshold)  # type: ignore[arg-type]
+
+    @property
+    def _needs(self) -> Needs:
+        sizes = {name: slopes.value.shape[-1] for name, slopes in self.slopes.items()}
+        names = {name: report.covariate_names(self, name) for name in sizes}
+        if self.model.varying and self.model._kind.has_rate:
+            sizes["threshold"] = 1
+        return Needs(self.model._kind, sizes, names)
+
+    def _as_regression(self, family: Family) -> Regression:
         """One series' coefficients in the same form whether or not it has covariates."""
         if self._regression is not None:
             return self._regression
-        loc, scale, shape = self.params
-        return Regression(Params(loc[None], jnp.log(scale)[None], shape[None]), self.cov, {})
-
-    def _with_model(self, model: Any) -> "Fit":
-        return dataclasses.replace(self, model=model)
+        return Regression(family.linked(value[None] for value in self.params), self.cov, {})
 
     def _tail(self, purpose: str) -> Tail:
-        self._require_stationary(purpose)
-        over = (self.rate, self.n_total, self.per_year) if self.model.family == "gpd" else ()
-        return Tail(self.model.sign, self.params, self.cov, self.status, *over)
+        self._needs.refuse(purpose)
+        family = self.model._kind
+        over = (self.rate, self.n_total, self.per_year) if family.has_rate else ()
+        return Tail(family, self.model.sign, self.params, self.cov, self.status, *over)
 
-    def _covariate_points(self, covariates: Any) -> tuple[dict[str, Data], tuple[int, ...]]:
-        """Covariate values as (points, p) by name, and the shape that the points came in."""
-        covariates = as_mapping("at", covariates, '{"loc": 2050}')
-        if set(covariates) != set(self.slopes) or not covariates:
-            raise ValueError(
-                f"at has values for {list(covariates)}, but the parameters with covariates "
-                f"are {list(self.slopes)}: give values for exactly those"
-            )
-        points = {}
-        for name, values in covariates.items():
-            label, size = f"at[{name!r}]", self.slopes[name].value.shape[-1]
-            values = as_float(by_name(label, values, report.covariate_names(self, name)), label)
-            if size == 1 and (values.ndim < 2 or values.shape[-1] != 1):
-                values = values[..., None]
-            if values.shape[-1:] != (size,):
-                raise ValueError(f"at[{name!r}] has shape {values.shape}: pass (..., {size})")
-            points[name] = values
-        shape = np.broadcast_shapes(*(values.shape[:-1] for values in points.values()))
-        return {
-            name: namespace(v).broadcast_to(v, (*shape, v.shape[-1])).reshape(-1, v.shape[-1])
-            for name, v in points.items()
-        }, shape
+    def _vector(self) -> tuple[Array, Any]:
+        found = self._regression
+        point = jnp.stack(self.params) if found is None else jnp.concatenate(found.coefficients)
+        cov = self.cov if found is None else found.cov
+        return (point, cov) if self.rate is None else with_rate(point, cov, self.rate, self.n_total)
 
-    def _require_stationary(self, purpose: str) -> None:
-        if self.slopes:
-            example = {name: ... for name in self.slopes}
-            raise ValueError(
-                f"{purpose} depends on the covariates of this fit: "
-                f"choose their values with fit.at({example})".replace("Ellipsis", "...")
-            )
+    def _viewer(self) -> Callable[[Any, Array], Parameters]:
+        needs, sign = self._needs, self.model.sign
+
+        def view(fit: Fit, vector: Array) -> Parameters:
+            regression, family = fit._regression, needs.family
+            if regression is None:
+                params = family.params(vector[: len(fit.params)])
+            else:
+                regression = regression.moved_to(vector)
+                zero = {name: jnp.zeros_like(b.center) for name, b in regression.bases.items()}
+                params = regression.params(family, zero)
+            over = (vector[-1], None, fit.per_year) if family.has_rate else ()
+            return Parameters(Tail(family, sign, params, None, None, *over), regression, needs)
+
+        return view
+
+    def _level_question(self, period: Numbers, at: Any, over: Any) -> Partial:
+        check_at_or_over(at, over)
+        given, name = (at, "at") if over is None else (over, "over")
+        points, shape = ({}, ()) if given is None else self._needs.points(given, name)
+        view = self._viewer()
+
+        def question(points: Any, period: Array, fit: Fit, vector: Array) -> Array:
+            params, period = view(fit, vector), period.astype(vector.dtype)
+            if over is not None:
+                return params._level_over(points, period)
+            params = params._at(points, shape + (1,) * period.ndim) if points else params
+            return params.return_level(period)
+
+        return Partial(question, points, period)
+
+    def _start(self, model: Model) -> Any:
+        family = model._kind
+        if family.shapes is not None:
+            return None
+        central = family.unlinked(beta[0] for beta in self._as_regression(family).coefficients)
+        return family.turned({name: getattr(central, name) for name in model.free}, model.sign)
+
+    def _upturned_law(self, model: Model, series: Series) -> Any:
+        family, params = model._kind, self.params
+        if self._regression is not None:
+            params = self._regression.params(family, series.covariates)
+        return family.upturned_law(params, model.sign)
 
 
 def warn_if_periods_count_rows(fit: Any, remedy: str = "") -> None:
@@ -234,20 +296,20 @@ def warn_if_periods_count_rows(fit: Any, remedy: str = "") -> None:
         )
 
 
-def check_period(period: Data, family: str, yearly: bool) -> None:
-    if family == "gpd" and yearly:
+def check_period(period: Data, has_rate: bool, yearly: bool) -> None:
+    if has_rate and yearly:
         check_values("period", period, lambda v: v > 0, "a positive number of years")
     else:
-        unit = "observation" if family == "gpd" else "block"
+        unit = "observation" if has_rate else "block"
         check_values("period", period, lambda v: v > 1, f"more than 1 {unit}")
     check_values("period", period, np.isfinite, "finite (see dist.support() for end points)")
 
 
-def _reported_params(params: Array, cov: Array, status: Array) -> dict[str, Any]:
+def reported_params(family: Family, params: Array, cov: Array, status: Array) -> dict[str, Any]:
     se = nan_unless(status == Status.OK, safe_sqrt(diagonal(cov)))
     return {
-        "params": Params(*nan_unless(usable(status), params)),
-        "se": Params(*se),
+        "params": family.params(nan_unless(usable(status), params)),
+        "se": family.params(se),
         "cov": nan_unless(status == Status.OK, cov),
         "status": status,
     }
@@ -256,7 +318,7 @@ def _reported_params(params: Array, cov: Array, status: Array) -> dict[str, Any]
 def make_fit(
     model: Model,
     series: Series,
-    extremes: Extremes,
+    selection: Selection,
     params: Array,
     cov: Array,
     loglik: Array,
@@ -265,22 +327,21 @@ def make_fit(
 ) -> Fit:
     """The result for one series, from estimates in the user's sign."""
     threshold = rate = n_total = None
-    fixed = dict(series.fixed)
+    family = model._kind
     if model.has_threshold:
-        threshold, n_total = model.sign * series.threshold, extremes.total
-        rate = extremes.n.astype(params.dtype) / n_total.astype(params.dtype)
-    if model.family == "gpd":
-        fixed["loc"] = series.threshold
-    for name, value in fixed.items():  # exactly as given, not as rounded in standard units
-        exact = model.sign * value if name == "loc" else value
-        params = params.at[Params._fields.index(name)].set(exact)
-    estimated = len(model.free) + sum(c.shape[-1] for c in series.covariates.values())
+        threshold = None if series.threshold.ndim else model.sign * series.threshold
+        n_total = selection.total
+        rate = selection.n.astype(params.dtype) / n_total.astype(params.dtype)
+    # Exactly as given, not as rounded in standard units.
+    for name, value in family.turned(family.held(series), model.sign).items():
+        params = params.at[family.names.index(name)].set(value)
+    estimated = family.estimated(series)
     loglik = nan_unless(usable(status), loglik)
     return Fit(
-        **_reported_params(params, cov, status),
+        **reported_params(family, params, cov, status),
         loglik=loglik,
         aic=2 * estimated - 2 * loglik,
-        n=extremes.n,
+        n=selection.n,
         threshold=threshold,
         rate=rate,
         n_total=n_total,
@@ -288,19 +349,26 @@ def make_fit(
         slopes=regression.slopes(status) if regression else {},
         _regression=regression,
         model=model,
+        resolution=series.resolution,
     )
 
 
-def _fit_at(fit: Fit, points: Mapping[str, Array], index: Array) -> Fit:
+def _fit_at(fit: Fit, points: Mapping[str, Array], index: Array, family: Family) -> Fit:
     ok = usable(fit.status)
     regression = jax.tree.map(lambda leaf: jnp.where(ok, leaf, 0), fit._regression)
 
     def at_point(index: Array) -> Fit:
         point = {name: values[index] for name, values in points.items()}
         known = jnp.all(jnp.isfinite(jnp.concatenate(list(point.values()))))
-        params, cov = regression.at(point)
+        params, cov = jnp.stack(fit.params), fit.cov
+        if regression is not None:
+            params, cov = regression.at(family, point)
+        changes = {}
+        if "threshold" in point:
+            changes["threshold"] = point["threshold"][0]
+            params = params.at[0].set(changes["threshold"])
         status = jnp.where(known | ~ok, fit.status, jnp.int8(Status.INVALID))
-        changes = _reported_params(params, cov, status)
+        changes |= reported_params(family, params, cov, status)
         return dataclasses.replace(fit, **changes, slopes={}, _regression=None)
 
     return jax.vmap(at_point)(index)

@@ -5,96 +5,129 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxevt._core.batching.axes import per_series
 from jaxevt._core.batching.mapping import map_series
-from jaxevt._core.numerics.special import shape_exp
-from jaxevt._core.pytree import Array, Data, is_readable, pytree, static
+from jaxevt._core.optimize.implicit import increasing_root
+from jaxevt._core.pytree import Array, Numbers, is_readable, pytree, static
 from jaxevt._core.results.estimates import Estimate, delta_method, estimate
 from jaxevt._core.status import Status, failure, first_status, usable, warn
-from jaxevt.distributions import GEV, GPD
-from jaxevt.univariate.models.model import Params
+from jaxevt.distributions.base import guarded
+from jaxevt.univariate.models.families import Family
 
 
 @pytree
 class Tail:
     """What a return level or a risk measure needs of a fit. `rate` is None for block maxima."""
 
+    family: Family = static()
     sign: int = static()
-    params: Params
-    cov: Array
-    status: Array
+    params: Any
+    cov: Any
+    status: Any
     rate: Any = None
     n_total: Any = None
     per_year: Any = None
 
-    def ask(self, question: Callable[..., Any], name: str, **grids: Data) -> Estimate:
+    def ask(self, question: Callable[..., Any], name: str, **grids: Numbers) -> Estimate:
         """Evaluates `question(tail, **grids)`, which gives a value and its status, with errors."""
         arguments = {"tail": per_series(self, self.status.ndim)}
         answer = map_series(_answer, arguments, grids=grids, options={"question": question})
-        self.warn_of_range(name, answer.status)
+        warn_of_range(name, answer.status, self.status)
         return answer
-
-    def warn_of_range(self, name: str, status: Array) -> None:
-        """The fit has reported its own failures; this reports only those of the question."""
-        if not is_readable((status, self.status)):
-            return
-        status, own = jax.device_get((status, self.status))
-        beyond = (status == Status.INVALID).sum()
-        beyond -= (own == Status.INVALID).sum() * (status.size // max(own.size, 1))
-        if beyond:
-            warn(
-                f"{name}: {beyond:,} of {status.size:,} results are NaN with status INVALID: "
-                "the argument is missing, or lies short of the threshold, where the fit is silent"
-            )
 
     @property
     def law(self) -> Any:
         """The law of the upturned data: of a block maximum, or of a value over the threshold."""
-        loc, scale, shape = self.params
-        return (GEV if self.rate is None else GPD)(self.sign * loc, scale, shape)
+        return self.family.upturned_law(self.params, self.sign)
 
-    def reduced_variate(self, period: Array) -> Array:
-        """The y whose level is passed once in `period`; negative short of a GPD's threshold."""
-        if self.rate is None:
-            return -jnp.log(-jnp.log1p(-1 / period))
-        return jnp.log(period * self.rate * (1 if self.per_year is None else self.per_year))
+    @property
+    def yearly(self) -> Any:
+        """The draws from the law in one unit of a return period."""
+        return (
+            1 if self.rate is None else self.rate * (1 if self.per_year is None else self.per_year)
+        )
 
-    def level(self, y: Array) -> Array:
-        return self.params.loc + self.sign * self.params.scale * shape_exp(y, self.params.shape)
+    def covers(self, chance: Array) -> Array:
+        """Whether a level has this chance under the law. Short of a GPD's threshold none has."""
+        rounding = 4 * jnp.finfo(chance.dtype).eps
+        return (chance > 0) & (chance < 1 if self.rate is None else chance <= 1 + rounding)
 
-    def covers(self, y: Array) -> Array:
-        rounding = 4 * jnp.finfo(y.dtype).eps
-        return jnp.isfinite(y) & ((y >= -rounding) | (self.rate is None))
+    def level(self, chance: Array) -> tuple[Array, Array]:
+        status = first_status((~self.covers(chance), Status.INVALID))
+        return self.sign * self.family.level(self.law, chance), status
+
+
+def warn_of_range(name: str, status: Array, own: Array) -> None:
+    """The fit has reported its `own` failures; this reports only those of the question."""
+    if not is_readable((status, own)):
+        return
+    status, own = jax.device_get((status, own))
+    beyond = (status == Status.INVALID).sum()
+    beyond -= (own == Status.INVALID).sum() * (status.size // max(own.size, 1))
+    if beyond:
+        warn(
+            f"{name}: {beyond:,} of {status.size:,} results are NaN with status INVALID: "
+            "the argument is missing, or lies short of the threshold, where the fit is silent"
+        )
 
 
 def return_level(tail: Tail, period: Array) -> tuple[Array, Array]:
-    y = tail.reduced_variate(period)
-    return tail.level(y), first_status((~tail.covers(y), Status.INVALID))
+    return tail.level(1 / (period * tail.yearly))
 
 
 def exceedance_probability(tail: Tail, x: Array) -> tuple[Array, Array]:
     law, x = tail.law, tail.sign * x
     if tail.rate is None:
-        return law.sf(x), first_status((jnp.isnan(x), Status.INVALID))
+        return guarded(law, "sf", x), first_status((jnp.isnan(x), Status.INVALID))
     return tail.rate * law.sf(x), first_status((~(x >= law.loc), Status.INVALID))
 
 
+def return_period(tail: Tail, x: Array) -> tuple[Array, Array]:
+    chance, status = exceedance_probability(tail, x)
+    chance *= 1 if tail.per_year is None else tail.per_year
+    period = jnp.where(chance > 0, 1 / jnp.where(chance > 0, chance, 1), jnp.inf)
+    return period, first_status(failure(status), (chance == 0, Status.IRREGULAR))
+
+
+def level_over_path(family: Family, law: Any, chance: Array) -> Array:
+    """The upturned level that the laws of a path, (m,), pass with this chance on average."""
+    chance = chance[..., None]
+    # It lies among the levels of the single laws. The margins keep it off the ends of that range.
+    constant, p = lax.stop_gradient((law, chance))
+    low = jnp.min(family.level(constant, jnp.minimum(2 * p, (1 + p) / 2)), axis=-1)
+    width = jnp.max(family.level(constant, p / 2), axis=-1) - low
+
+    def mismatch(share: Array) -> Array:
+        return jnp.log(chance[..., 0] / family.pooled(law, (low + width * share)[..., None]))
+
+    level = low + width * increasing_root(mismatch, 0, 1, 0 * low + 0.5, steps=100)
+    if not family.has_rate:
+        return level
+    return jnp.where(jnp.all(level[..., None] >= law.loc, -1) & (p[..., 0] < 1), level, jnp.nan)
+
+
+def with_rate(point: Array, cov: Array, rate: Array, n_total: Array) -> tuple[Array, Array]:
+    """Appends a rate of exceedance, with its binomial variance, to other estimates."""
+    binomial = rate * (1 - rate) / jnp.maximum(n_total, 1).astype(cov.dtype)
+    return jnp.append(point, rate), jnp.pad(cov, (0, 1)).at[-1, -1].set(binomial)
+
+
 def _answer(tail: Tail, question: Callable[..., Any], **grids: Array) -> Estimate:
-    ok, over_threshold = usable(tail.status), tail.rate is not None
+    ok, size = usable(tail.status), len(tail.params)
     # Stand-ins for a failed series, whose NaN would reach the gradient of shared arguments.
-    point = jnp.stack([*tail.params, tail.rate] if over_threshold else tail.params)
-    point = jnp.where(ok, point, 0.5)
+    point = jnp.where(ok, jnp.stack(tail.params), 0.5)
     cov = jnp.where(tail.status == Status.OK, tail.cov, 0)
     per_year = None if tail.per_year is None else jnp.where(ok, tail.per_year, 1)
-    if over_threshold:
-        binomial = point[3] * (1 - point[3]) / jnp.maximum(tail.n_total, 1).astype(cov.dtype)
-        cov = jnp.pad(cov, (0, 1)).at[3, 3].set(binomial)
+    if tail.rate is not None:
+        point, cov = with_rate(point, cov, jnp.where(ok, tail.rate, 0.5), tail.n_total)
 
     def evaluate(point: Array) -> tuple[Array, Array]:
-        rate = point[3] if over_threshold else None
-        moved = Tail(tail.sign, Params(*point[:3]), cov, tail.status, rate, None, per_year)
-        return question(moved, **grids)
+        params, rate = tail.params._make(point[:size]), None if tail.rate is None else point[size]
+        return question(
+            Tail(tail.family, tail.sign, params, None, None, rate, None, per_year), **grids
+        )
 
     value, se = delta_method(lambda point: evaluate(point)[0], point, cov)
     own = evaluate(point)[1]

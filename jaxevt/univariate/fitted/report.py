@@ -1,24 +1,27 @@
 """Fits as text."""
 
+import math
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxevt._core.pytree import is_readable
 from jaxevt._core.results.tabular import axes_of, notes_of, on_host
 from jaxevt._core.results.text import status_counts, table
 from jaxevt._core.status import Status, count_statuses, usable
-from jaxevt.univariate.models.model import NAMES
 
 _MOST_LISTED = 12
-_TITLES = {"gev": "GEV", "gpd": "GPD", "point_process": "Point-process", "r_largest": "r-largest"}
+_MOST_PARAMETERS = 20
 
 
 def _title(fit: Any) -> str:
     model = fit.model
     options = [model.method] + ["penalised"] * (model.penalty is not None)
     options += ["lower tail"] * (model.tail == "lower")
-    return f"{_TITLES[model.family]} fit ({', '.join(options)})"
+    options += ["censored"] * model.censored + ["clustered errors"] * model.clustered
+    options += ["rounded"] * (fit.resolution is not None) + ["varying threshold"] * model.varying
+    return f"{model._kind.title} fit ({', '.join(options)})"
 
 
 def covariate_names(fit: Any, parameter: str) -> list[Any] | None:
@@ -29,7 +32,7 @@ def covariate_names(fit: Any, parameter: str) -> list[Any] | None:
 def _periods(fit: Any) -> str:
     if fit.period_unit == "observations":
         return "Without per_year, return periods count observations"
-    line, years = f"Return periods count {fit.period_unit}", fit.years_observed
+    line, years = f"Return periods count {fit.period_unit}", getattr(fit, "years_observed", None)
     if years is None or not np.any(years > 0):
         return line
     low, high = (f"{pick(years[years > 0]):,.4g}" for pick in (np.min, np.max))
@@ -39,16 +42,37 @@ def _periods(fit: Any) -> str:
 def _rows(fit: Any) -> list[tuple[str, np.ndarray, np.ndarray | None]]:
     """Label, estimates and errors of each parameter; no errors for one that is not estimated."""
     rows: list[tuple[str, Any, Any]] = []
-    for name, value, se in zip(NAMES, fit.params, fit.se, strict=True):
-        if name == "loc" and fit.model.family == "gpd":
-            rows.append(("threshold", fit.threshold, None))
-        else:
+    family = fit.model._kind
+    if not family.names:
+        return _leaf_rows(fit)
+    for name, value, se in zip(family.names, fit.params, fit.se, strict=True):
+        if name not in family.given:
             rows.append((name, value, se if name in fit.model.free else None))
+        elif not fit.model.varying:
+            rows.append(("threshold", fit.threshold, None))
         if name in fit.slopes:
-            slopes, label = fit.slopes[name], "log scale" if name == "scale" else name
+            slopes, label = fit.slopes[name], f"{family.ranges[name].link_name} {name}".strip()
             for i, own in enumerate(covariate_names(fit, name) or range(slopes.value.shape[-1])):
                 rows.append((f"{label} slope {own}", slopes.value[..., i], slopes.se[..., i]))
     return rows
+
+
+def _leaf_rows(fit: Any) -> list[tuple[str, np.ndarray, np.ndarray | None]]:
+    """Those of a user's pytree, unless they are too many to read."""
+    if _size(fit) > _MOST_PARAMETERS:
+        return []
+    rows: list[tuple[str, Any, Any]] = []
+    pairs = zip(jax.tree.leaves_with_path(fit.params), jax.tree.leaves(fit.se), strict=True)
+    for (path, value), se in pairs:
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        name = name if name[:1].isalpha() else f"params{jax.tree_util.keystr(path)}"
+        for entry in np.ndindex(value.shape[fit.status.ndim :]):
+            rows.append((f"{name}{list(entry) or ''}", value[..., *entry], se[..., *entry]))
+    return rows
+
+
+def _size(fit: Any) -> int:
+    return sum(math.prod(a.shape[fit.status.ndim :]) for a in jax.tree.leaves(fit.params))
 
 
 def _number(value: Any, se: Any = None) -> str:
@@ -66,7 +90,7 @@ def headline(fit: Any) -> str:
     if fit.status.ndim:
         return f"<{_title(fit)} of batch {fit.status.shape}: {status_counts(fit.status)}>"
     values = ", ".join(f"{label} {_with_error(value, se)}" for label, value, se in _rows(fit))
-    counted = f"n = {fit.n}"
+    values, counted = values or f"{_size(fit):,} parameters", f"n = {fit.n}"
     if fit.model.has_threshold:
         years = fit.years_observed
         counted += f" in {fit.n_total} observations" if years is None else f" in {years:.4g} years"
@@ -103,10 +127,11 @@ def _with_error(value: Any, se: Any) -> str:
 
 
 def _single_lines(fit: Any) -> list[str]:
-    counted = f"{fit.n:,} blocks"
+    counted = f"{fit.n:,} {'blocks' if fit.model._kind.has_extreme_tail else 'values'}"
     if fit.model.has_threshold:
         kind = "exceedances" if fit.model.run is None else "cluster peaks"
-        counted = f"{fit.n:,} {kind} of {fit.threshold:g} in {fit.n_total:,} observations"
+        level = f" of {fit.threshold:g}" if isinstance(fit.threshold, np.ndarray) else ""
+        counted = f"{fit.n:,} {kind}{level} in {fit.n_total:,} observations"
     rows = [
         [label, _number(value, se), "fixed" if se is None else _number(se)]
         for label, value, se in _rows(fit)
@@ -114,7 +139,7 @@ def _single_lines(fit: Any) -> list[str]:
     status = Status(int(fit.status))
     return [
         f"{_title(fit)} to {counted}",
-        *table([["", "estimate", "se"], *rows]),
+        *(table([["", "estimate", "se"], *rows]) if rows else [f"{_size(fit):,} parameters"]),
         f"log-likelihood {fit.loglik:.4f}, AIC {fit.aic:.4f}",
         f"{status.name}: {status.message}",
     ]

@@ -1,54 +1,69 @@
 """Moves one series between its own scale and the standard scale of its fitted model."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxevt._core.numerics.reductions import running_sum
-from jaxevt._core.numerics.special import log1mexp, shape_exp, shape_log
+from jaxevt._core.numerics.special import log1mexp
 from jaxevt._core.pytree import Array
-from jaxevt.distributions.base import open_uniform
-from jaxevt.univariate.fitted.fit import Fit
+from jaxevt.distributions.base import guarded, open_uniform
+from jaxevt.univariate.fitted.base import Fitted
 from jaxevt.univariate.models.model import Model
-from jaxevt.univariate.models.samples import Series
+from jaxevt.univariate.models.series import Series
 
 
 class Standardiser(NamedTuple):
-    """The fitted law of each upturned observation: Gumbel in y for maxima, else exponential.
+    """The fitted law of each upturned observation. The standard scale is Gumbel, or exponential.
 
     Attributes:
         x: The observations that the model describes; NaN for the rest.
+        bounds: Theirs, if some are not exact.
+        law: Of an observation, or of an exceedance.
+        whole: The model's own law.
     """
 
     x: Array
-    loc: Array
-    scale: Array
-    shape: Array
+    bounds: Any
+    law: Any
+    whole: Any
+    has_threshold: bool
 
-    def residuals(self) -> Array:
-        """y of each observation; infinite for one outside the fitted support."""
-        z = jnp.where(jnp.isnan(self.x), 0, self.x - self.loc) / self.scale
-        inside = 1 + self.shape * z > 0
-        y = jnp.where(
-            inside,
-            shape_log(jnp.where(inside, z, 0), self.shape),
-            jnp.where(z > 0, jnp.inf, -jnp.inf),
+    def variate(self, x: Array) -> Array:
+        """Infinite outside the fitted support."""
+        if self.has_threshold:
+            return -guarded(self.law, "logsf", x)
+        log_cdf = guarded(self.law, "logcdf", x)
+        inside = jnp.isfinite(log_cdf) & (log_cdf < 0)
+        edge = jnp.where(log_cdf == 0, jnp.inf, jax.lax.stop_gradient(log_cdf))
+        return jnp.where(inside, -jnp.log(-jnp.where(inside, log_cdf, -1)), edge)
+
+    def residuals(self, key: Array) -> Array:
+        """The variate of each value; if it is not exact, of a draw from the law in its interval."""
+        exact = self.variate(self.x)
+        if self.bounds is None:
+            return exact
+        place = running_sum((~jnp.isnan(self.x)).astype(jnp.int32)) - 1
+        share = open_uniform(key, exact.shape, exact.dtype)[place]
+        ends = guarded(
+            self.law, "logsf" if self.has_threshold else "logcdf", jnp.stack(self.bounds)
         )
-        return jnp.where(jnp.isnan(self.x), jnp.nan, y)
+        between = -jnp.logaddexp(ends[0] + jnp.log(share), ends[1] + jnp.log1p(-share))
+        between = between if self.has_threshold else -jnp.log(between)
+        return jnp.where((self.bounds[0] < self.bounds[1]) & ~jnp.isnan(self.x), between, exact)
 
-    def level(self, y: Array) -> Array:
-        return self.loc + self.scale * shape_exp(y, self.shape)
 
-
-def standardiser(model: Model, fit: Fit, series: Series) -> Standardiser:
+def standardiser(model: Model, fit: Fitted, series: Series) -> Standardiser:
     """Of the r largest, it describes the maxima."""
-    loc, scale, shape = fit._as_regression().params(series.covariates)
-    loc, x = model.sign * loc, series.x[:, 0] if model.family == "r_largest" else series.x
+    family = model._kind
+    series = family.described(family.complete(series))
+    whole = fit._upturned_law(model, series)
+    law, x = family.law_of_values(whole, series.threshold), series.x
     if model.has_threshold:
-        loc, scale = series.threshold, scale + shape * (series.threshold - loc)
         x = jnp.where(x > series.threshold, x, jnp.nan)
-    return Standardiser(jnp.where(jnp.isnan(loc + scale + shape), jnp.nan, x), loc, scale, shape)
+    x = jnp.where(law._valid(), x, jnp.nan)
+    return Standardiser(x, series.intervals(), law, whole, model.has_threshold)
 
 
 def standard_log_probabilities(model: Model, y: Array) -> tuple[Array, Array]:
@@ -60,17 +75,3 @@ def standard_log_probabilities(model: Model, y: Array) -> tuple[Array, Array]:
 
 def standard_quantile(model: Model, p: Array) -> Array:
     return -jnp.log1p(-p) if model.has_threshold else -jnp.log(-jnp.log(p))
-
-
-def redraw(model: Model, fit: Fit, series: Series, key: Array) -> Array:
-    """The upturned series with each value that the model describes drawn afresh from it."""
-    law = standardiser(model, fit, series)
-    described = ~jnp.isnan(law.x)
-    # Draws are dealt in order to the values described, so padding and narrowing change nothing.
-    uniform = open_uniform(key, series.x.shape, series.x.dtype)
-    uniform = uniform[running_sum(described.astype(jnp.int32)) - 1]
-    if model.family != "r_largest":
-        return jnp.where(described, law.level(standard_quantile(model, uniform)), series.x)
-    arrivals = jnp.cumsum(-jnp.log(uniform), axis=-1)
-    draws = jax.vmap(law.level, 1, 1)(-jnp.log(arrivals))
-    return jnp.where(jnp.isnan(series.x), jnp.nan, draws)

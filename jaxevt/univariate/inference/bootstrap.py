@@ -1,6 +1,7 @@
 """The bootstrap of any statistic."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,8 @@ from jaxevt._core.batching.axes import Batched, insert_axes, observations, per_s
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import as_count, as_key, check_choice, check_level, replicate_numbers
 from jaxevt._core.compilation.user_code import current
-from jaxevt._core.inputs.arrays import as_series, as_table, check_time_order
+from jaxevt._core.inputs.arrays import as_series, as_table, check_time_order, namespace
+from jaxevt._core.inputs.censored import Censored, as_bounds, representative, uncensored
 from jaxevt._core.numerics.loops import varying
 from jaxevt._core.numerics.reductions import count, running_sum
 from jaxevt._core.numerics.sorting import positions, quantile
@@ -20,12 +22,14 @@ from jaxevt._core.results.estimates import Estimate, Interval, safe_sqrt
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.tabular import TabularTrees
 from jaxevt._core.status import nan_unless, usable, warn
-from jaxevt.univariate.estimation.arguments import read_fitted
+from jaxevt.univariate.estimation.again import read_fitted
 from jaxevt.univariate.estimation.batches import map_model, with_spare_axis
+from jaxevt.univariate.fitted.base import Fitted, check_independent
 from jaxevt.univariate.fitted.fit import Fit
-from jaxevt.univariate.fitted.residuals import redraw
+from jaxevt.univariate.fitted.model_fit import ModelFit
+from jaxevt.univariate.fitted.redraw import redraw
 from jaxevt.univariate.models.model import Model
-from jaxevt.univariate.models.samples import Series
+from jaxevt.univariate.models.series import Series
 
 
 @pytree
@@ -68,15 +72,15 @@ class Bootstrap(TabularTrees):
 
 @labelled(data="x")
 def bootstrap(
-    statistic: Callable[[Array], Any],
-    x: Data,
+    statistic: Callable[[Any], Any],
+    x: Data | Censored,
     *,
     method: str = "nonparametric",
     replicates: int = 1000,
     key: Any = 0,
     block_size: int | None = None,
-    fit: Fit | None = None,
-    covariates: Mapping[str, Data] | None = None,
+    fit: Fit | ModelFit | None = None,
+    covariates: Any = None,
     multivariate: bool = False,
     axis: int | None = None,
 ) -> Bootstrap:
@@ -88,7 +92,7 @@ def bootstrap(
         statistic: A JAX function from one series to a pytree of numbers. An `Estimate` stands
             for its value and a `Fit` for its parameters. It is read as it is at this call, and
             compiles once for each length of series.
-        x: The data, (..., n).
+        x: The data, (..., n). If it is `Censored`, so is what the statistic gets.
         method: "nonparametric" draws values with replacement. "block" draws circular blocks of
             `block_size` values, which keeps serial dependence. "parametric" draws from `fit`.
         replicates: The number of resamples.
@@ -96,7 +100,8 @@ def bootstrap(
         block_size: For "block".
         fit, covariates: For "parametric", a fit to `x` and its covariates. Under a threshold
             model the series is resampled and its exceedances are then drawn afresh, so that
-            their number varies; with covariates or declustering they keep their times.
+            their number varies; with covariates, declustering, censoring or a `Varying` threshold
+            they keep their times. Draws are rounded and censored as the data was.
         multivariate: Whether `x` is (..., n, d), and its rows are resampled whole.
         axis: The axis of the observations.
 
@@ -114,14 +119,35 @@ def bootstrap(
             raise ValueError(f"{name}= goes with method={owner!r}: pass both or neither")
     if fit is not None:
         return _from_fit(statistic, fit, read_fitted(fit, x, covariates, axis), replicates, key)
-    data = Batched(as_table(x, "x"), 2) if multivariate else Batched(as_series(x, axis), 1)
+    if isinstance(x, Censored):
+        data, statistic = _as_pairs(x, axis, multivariate), partial(_of_pairs, statistic)
+    else:
+        data = Batched(as_table(x, "x"), 2) if multivariate else Batched(as_series(x, axis), 1)
     size = 1 if block_size is None else as_count("block_size", block_size)
     if size > 1:
-        check_time_order(x)
+        check_time_order(uncensored(x))
     if size > 1 and size >= data.core_shape[0]:
         raise ValueError(f"block_size={size} must be less than the length, {data.core_shape[0]}")
     statistic, outputs = _as_it_is_now(statistic, data.core_shape, data.array.dtype)
     return resample(_apply, data, {"statistic": statistic}, replicates, key, size, outputs)
+
+
+def _as_pairs(x: Censored, axis: int | None, multivariate: bool) -> Batched:
+    """The bounds as one table, (..., n, 2) or (..., n, 2 d), with NaN where they say nothing."""
+    bounds = (
+        [as_table(end, "x") for end in (x.lower, x.upper)] if multivariate else as_bounds(x, axis)
+    )
+    xp = namespace(*bounds)
+    bounds = [xp.where(xp.isnan(representative(*bounds)), np.nan, end) for end in bounds]
+    return Batched((xp.concatenate if multivariate else xp.stack)(bounds, axis=-1), 2)
+
+
+def _of_pairs(statistic: Callable[[Any], Any], pairs: Array) -> Any:
+    return statistic(Censored(*(pairs.T if pairs.shape[-1] == 2 else jnp.split(pairs, 2, axis=-1))))
+
+
+def _of_bounds(statistic: Callable[[Any], Any], bounds: Array) -> Any:
+    return statistic(Censored(*bounds))
 
 
 def _as_it_is_now(statistic: Any, shape: tuple[int, ...], dtype: Any) -> tuple[Any, int]:
@@ -169,13 +195,18 @@ def _replicates(replicates: int, key: Any) -> dict[str, Any]:
     return {"replicate": Batched(replicate_numbers(replicates, minimum=2)), "key": as_key(key)}
 
 
-def _from_fit(statistic: Any, fit: Fit, series: Series, replicates: int, key: Any) -> Bootstrap:
+def _from_fit(statistic: Any, fit: Any, series: Series, replicates: int, key: Any) -> Bootstrap:
+    check_independent(fit, "the parametric bootstrap")
     model = fit.model
     arguments = _replicates(replicates, key)
-    arguments["fit"] = per_series(fit._with_model(None), fit.status.ndim, spare_axes=1)
+    arguments["fit"] = per_series(fit._bare(), fit.status.ndim, spare_axes=1)
     shape = series.x.shape[-model.data_ndim :]
-    arguments["statistic"], outputs = _as_it_is_now(statistic, shape, series.x.dtype)
-    options = {"length": shape[0], "keep_times": bool(series.covariates) or model.run is not None}
+    if model.censored:
+        statistic = partial(_of_bounds, statistic)
+    example = (2,) * model.censored + shape
+    arguments["statistic"], outputs = _as_it_is_now(statistic, example, series.x.dtype)
+    is_tied = jax.tree.leaves(series.covariates) or model.run or model.censored or model.varying
+    options = {"length": shape[0], "keep_times": bool(is_tied)}
     spare = with_spare_axis(model, series)
     values = map_model(
         _parametric, model, spare, arguments, whole_series=True, options=options, effort=outputs
@@ -187,12 +218,14 @@ def as_numbers(result: Any) -> Any:
     """A statistic's result with each `Estimate` and `Fit` replaced by what it estimates."""
 
     def unwrap(node: Any) -> Any:
+        if isinstance(node, ModelFit):
+            return node.params
         if isinstance(node, Fit):
             slopes = {f"{name}_slopes": slope.value for name, slope in node.slopes.items()}
             return {**node.params._asdict(), **slopes} if slopes else node.params
         return node.value if isinstance(node, Estimate) else jnp.asarray(node) * 1.0
 
-    return jax.tree.map(unwrap, result, is_leaf=lambda node: isinstance(node, (Fit, Estimate)))
+    return jax.tree.map(unwrap, result, is_leaf=lambda node: isinstance(node, (Fitted, Estimate)))
 
 
 class _Urn(NamedTuple):
@@ -236,7 +269,7 @@ def _resampled(
 
 def _parametric(
     series: Series,
-    fit: Fit,
+    fit: Any,
     replicate: Array,
     key: Array,
     model: Model,
@@ -246,11 +279,17 @@ def _parametric(
     keep_times: bool,
 ) -> Any:
     times_key, sizes_key = jax.random.split(jax.random.fold_in(key, replicate))
-    original = series.x
+    original = series
     if model.has_threshold and not keep_times:
-        series = series._replace(x=_resample(original, _fill_urn(original), times_key, 1))
-    drawn = nan_unless(usable(fit.status), redraw(model, fit, series, sizes_key))
-    return statistic(model.sign * jnp.where(replicate == 0, original, drawn)[:length])
+        series = series._replace(x=_resample(series.x, _fill_urn(series.x), times_key, 1))
+
+    def as_given(series: Series) -> Array:
+        if series.bounds is None:
+            return model.sign * series.x[:length]
+        return model.sign * jnp.stack(series.bounds[:: model.sign])[:, :length]
+
+    drawn = nan_unless(usable(fit.status), as_given(redraw(model, fit, series, sizes_key)))
+    return statistic(jnp.where(replicate == 0, as_given(original), drawn))
 
 
 def _summarise(values: Any, batch_ndim: int) -> Bootstrap:

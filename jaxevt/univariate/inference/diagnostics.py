@@ -1,33 +1,38 @@
 """The coordinates of diagnostic plots."""
 
-from collections.abc import Mapping
+from typing import Any
 
 import jax.numpy as jnp
 
 from jaxevt._core.batching.axes import per_series
+from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.numerics.reductions import count
-from jaxevt._core.numerics.sorting import ascending
+from jaxevt._core.numerics.sorting import argsort, ascending
 from jaxevt._core.pytree import Array, Data, pytree
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import frozen_unless, nan_unless, usable
-from jaxevt.univariate.estimation.arguments import read_fitted
+from jaxevt.distributions.base import guarded
+from jaxevt.univariate.estimation.again import read_fitted
 from jaxevt.univariate.estimation.batches import map_model
 from jaxevt.univariate.fitted.fit import Fit
+from jaxevt.univariate.fitted.model_fit import ModelFit
 from jaxevt.univariate.fitted.residuals import (
+    Standardiser,
     standard_log_probabilities,
     standard_quantile,
     standardiser,
 )
+from jaxevt.univariate.inference.turnbull import shares_up_to
 from jaxevt.univariate.models.model import Model
-from jaxevt.univariate.models.samples import Series
+from jaxevt.univariate.models.series import Series
 
 
 @pytree
 class Diagnostics:
     """The fitted values from least to most extreme, (..., n), filled up with NaN.
 
-    With covariates, the values share no distribution, so `observed` and `model_quantile` are
-    on the standard scale: Gumbel for maxima, exponential for exceedances.
+    With covariates or a `Varying` threshold, the values share no distribution, so `observed` and
+    `model_quantile` are on the standard scale: Gumbel for maxima, exponential for exceedances.
 
     Attributes:
         observed: The maxima or exceedances.
@@ -50,11 +55,12 @@ class Diagnostics:
 
 @labelled(data="x")
 def diagnostics(
-    fit: Fit, x: Data, *, covariates: Mapping[str, Data] | None = None, axis: int | None = None
+    fit: Fit | ModelFit, x: Data | Censored, *, covariates: Any = None, axis: int | None = None
 ) -> Diagnostics:
     """PP, QQ, Gumbel-plot and return-period coordinates, from a fit and its data.
 
-    For an r-largest fit they are those of the block maxima.
+    For an r-largest fit they are those of the block maxima. Of `Censored` data they show the exact
+    values and the middles of narrow intervals, at positions that allow for all (Turnbull 1976).
 
     Example:
         >>> x = evt.GEV(0, 1, 0.1).sample(0, (99,))
@@ -62,29 +68,47 @@ def diagnostics(
         100
     """
     series = read_fitted(fit, x, covariates, axis)
-    arguments = {"fit": per_series(fit._with_model(None), fit.status.ndim)}
+    arguments = {"fit": per_series(fit._bare(), fit.status.ndim)}
     return map_model(
         _diagnostics, fit.model, series, arguments, whole_series=True, keeps_length=True
     )
 
 
-def _diagnostics(series: Series, fit: Fit, model: Model, width: None) -> Diagnostics:
-    ok = usable(fit.status)
-    law = standardiser(model, *frozen_unless(ok, (fit, series)))
-    y, m = ascending(law.residuals()), count(~jnp.isnan(law.x))
-    shown = jnp.arange(y.size) < m
-    y, p = (
-        jnp.where(shown, y, 1),
-        jnp.where(shown, jnp.arange(1, y.size + 1, dtype=y.dtype) / (m + 1), 0.5),
-    )
+def _diagnostics(series: Series, fit: Any, model: Model, width: None) -> Diagnostics:
+    ok, family = usable(fit.status), model._kind
+    fit, series = frozen_unless(ok, (fit, series))
+    fitted = standardiser(model, fit, series)
+    x, y, rate = fitted.x, fitted.variate(fitted.x), getattr(fit, "rate", None)
+    if model.censored:
+        p, rate = _censored_positions(model, fitted, family.described(family.complete(series)))
+        order = argsort(jnp.where(jnp.isnan(p), jnp.nan, y))
+        x, y, p, shown = x[order], y[order], p[order], ~jnp.isnan(p[order])
+    else:
+        x, y, m = ascending(x), ascending(y), count(~jnp.isnan(x))
+        p, shown = jnp.arange(1, y.size + 1, dtype=y.dtype) / (m + 1), jnp.arange(y.size) < m
+    y, p = jnp.where(shown, y, 1), jnp.where(shown, p, 0.5)
     reduced = standard_quantile(model, p)
     observed, quantile = y, reduced
-    if not series.covariates:
-        observed, quantile = model.sign * ascending(law.x), model.sign * law.level(reduced)
+    if not fitted.law.batch_shape:
+        observed, quantile = model.sign * x, model.sign * guarded(fitted.law, "ppf", p)
     period = 1 / (1 - p)
     if model.has_threshold:
-        period /= fit.rate * (1 if fit.per_year is None else fit.per_year)
-    if model.family == "point_process":  # its periods are those of the yearly maximum
-        period = -1 / jnp.expm1(-1 / period)
-    fitted = jnp.exp(standard_log_probabilities(model, y)[0])
-    return nan_unless(ok & shown, Diagnostics(observed, quantile, p, fitted, reduced, period))
+        period = family.period(period / (rate * (1 if fit.per_year is None else fit.per_year)))
+    chance = jnp.exp(standard_log_probabilities(model, y)[0])
+    return nan_unless(ok & shown, Diagnostics(observed, quantile, p, chance, reduced, period))
+
+
+def _censored_positions(model: Model, fitted: Standardiser, series: Series) -> tuple[Array, Array]:
+    """The plotting positions, NaN for what is not shown; and the share that exceeds a threshold."""
+    values = jnp.stack([series.x, *series.bounds])
+    y, low, high = variates = jnp.where(jnp.isnan(series.x), jnp.nan, fitted.variate(values))
+    if model.has_threshold:
+        calm = (values <= series.threshold).at[1].set(series.x <= series.threshold)
+        y, low, high = jnp.where(calm & ~jnp.isnan(series.x), -1, variates)
+    shares = shares_up_to(y, low, high)
+    rate = 1 - jnp.max(jnp.where(y == -1, shares, 0)) * model.has_threshold
+    size = rate * count(~jnp.isnan(y)).astype(y.dtype)
+    below, up_to = jnp.exp(standard_log_probabilities(model, variates[1:])[0])
+    is_narrow = jnp.isfinite(values[2] - values[1]) & (up_to - below < 0.5) & ~jnp.isnan(fitted.x)
+    p = jnp.maximum((shares - 1 + rate) / rate * size, 0.5) / (size + 1)
+    return jnp.where(is_narrow, p, jnp.nan), rate

@@ -1,6 +1,5 @@
 """Tests of a fit: against the data, and against a larger model."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -11,23 +10,28 @@ from jax.scipy.special import gammaincc
 from jaxevt._core.batching.axes import Batched, per_series
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import as_key, check_choice, replicate_numbers
+from jaxevt._core.inputs.censored import Censored
+from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.numerics.reductions import count
 from jaxevt._core.numerics.sorting import ascending
 from jaxevt._core.pytree import Array, Data, pytree
 from jaxevt._core.results.estimates import TestResult
 from jaxevt._core.results.labelled import in_order_of_result, labelled
 from jaxevt._core.status import Status, failure, first_status, nan_unless, reported, usable
-from jaxevt.univariate.estimation.arguments import read_fitted
+from jaxevt.univariate.estimation.again import read_fitted
 from jaxevt.univariate.estimation.batches import (
     fit_one,
     map_model,
     penalty_as_tree,
     with_spare_axis,
 )
+from jaxevt.univariate.fitted.base import Fitted, check_independent
 from jaxevt.univariate.fitted.fit import Fit
-from jaxevt.univariate.fitted.residuals import redraw, standard_log_probabilities, standardiser
+from jaxevt.univariate.fitted.model_fit import ModelFit
+from jaxevt.univariate.fitted.redraw import redraw
+from jaxevt.univariate.fitted.residuals import standard_log_probabilities, standardiser
 from jaxevt.univariate.models.model import Model
-from jaxevt.univariate.models.samples import Series
+from jaxevt.univariate.models.series import Series
 
 
 @pytree
@@ -46,20 +50,22 @@ class LikelihoodRatioTest(TestResult):
 
 @labelled(data="x")
 def goodness_of_fit(
-    fit: Fit,
-    x: Data,
+    fit: Fit | ModelFit,
+    x: Data | Censored,
     *,
     method: str = "anderson_darling",
     replicates: int = 999,
     key: Any = 0,
-    covariates: Mapping[str, Data] | None = None,
+    covariates: Any = None,
     axis: int | None = None,
 ) -> BootstrapTest:
     """Tests whether the data could come from the fitted family.
 
     Tables of these statistics assume known parameters and reject far too rarely. Here each
     replicate is drawn from the fit and fitted again in the same way. The null includes
-    independent, unrounded values: coarse rounding alone can make it fail. The gradient is zero.
+    independent values, and coarse rounding alone can make it fail unless the fit had `resolution`.
+    Replicates are rounded and censored as the data was, and a value that is not exact counts at a
+    random place in its interval. The gradient is zero.
 
     Args:
         fit: Any fit. Of an r-largest fit, the block maxima are tested.
@@ -71,10 +77,12 @@ def goodness_of_fit(
     check_choice("method", method, ["anderson_darling", "kolmogorov_smirnov"])
     series = read_fitted(fit, x, covariates, axis)
     model, ndim = fit.model, fit.status.ndim
+    check_independent(fit, "goodness_of_fit")
+    start = fit._one_params() if isinstance(fit, ModelFit) else None
     index = replicate_numbers(replicates)
     arguments = {
-        "fit": per_series(fit._with_model(None), ndim, spare_axes=1),
-        "penalty": penalty_as_tree(model.penalty, series.x.dtype),
+        "fit": per_series(fit._bare(), ndim, spare_axes=1),
+        "penalty": penalty_as_tree(model, series.x.dtype, start),
         "replicate": Batched(index),
         "key": as_key(key),
     }
@@ -86,7 +94,7 @@ def goodness_of_fit(
 
 def _distance(
     series: Series,
-    fit: Fit,
+    fit: Any,
     penalty: Any,
     replicate: Array,
     key: Array,
@@ -95,11 +103,18 @@ def _distance(
     method: str,
 ) -> Array:
     series, fit, penalty = lax.stop_gradient((series, fit, penalty))
-    drawn = redraw(model, fit, series, jax.random.fold_in(key, replicate))
-    x = jnp.where(usable(fit.status), jnp.where(replicate == 0, series.x, drawn), jnp.nan)
-    series = series._replace(x=x)
+    key = jax.random.fold_in(key, replicate)
+    drawn = redraw(model, fit, series, key)
+    x, bounds = jax.tree.map(
+        lambda own, new: jnp.where(
+            usable(fit.status), jnp.where(replicate == 0, own, new), jnp.nan
+        ),
+        (series.x, series.bounds),
+        (drawn.x, drawn.bounds),
+    )
+    series = series._replace(x=x, bounds=bounds, init=fit._start(model))
     refit = fit_one(series, penalty, model, width)
-    y = ascending(standardiser(model, refit, series).residuals())
+    y = ascending(standardiser(model, refit, series).residuals(jax.random.fold_in(key, 1)))
     log_cdf, log_sf = standard_log_probabilities(model, y)
     n, i = count(~jnp.isnan(y)), jnp.arange(y.size, dtype=y.dtype)
     if method == "anderson_darling":
@@ -123,13 +138,13 @@ def rank_among_replicates(distances: Array, status: Array) -> BootstrapTest:
 
 
 @labelled()
-def likelihood_ratio_test(null: Fit, alternative: Fit) -> LikelihoodRatioTest:
+def likelihood_ratio_test(null: Fit | ModelFit, alternative: Fit | ModelFit) -> LikelihoodRatioTest:
     """Tests a likelihood fit against a larger one that contains it, fitted to the same data.
 
     A series is `INVALID` if the two fits used different observations, as when a covariate has
     gaps, or if the larger fits worse. An `IRREGULAR` fit has no chi-squared limit: it gets a
-    statistic but no p-value. That the null's covariates are among the alternative's is for
-    the caller to ensure.
+    statistic but no p-value. That the null's covariates are among the alternative's, or that a
+    `ModelFit` contains the null, is for the caller to ensure.
 
     Example:
         >>> x = evt.GEV(0, 1, 0.4).sample(0, (200,))
@@ -138,12 +153,20 @@ def likelihood_ratio_test(null: Fit, alternative: Fit) -> LikelihoodRatioTest:
         True
     """
     for fit in (null, alternative):
-        if not isinstance(fit, Fit) or fit.model.method != "mle" or fit.model.penalty is not None:
+        if (
+            not isinstance(fit, Fitted)
+            or fit.model.method != "mle"
+            or fit.model.penalty is not None
+        ):
             raise ValueError(f"the test needs fits by method='mle' without a penalty, not {fit!r}")
-    kinds = [(fit.model.family, fit.model.tail, fit.model.run) for fit in (null, alternative)]
+        check_independent(fit, "likelihood_ratio_test")
+    is_open = isinstance(null, ModelFit) or isinstance(alternative, ModelFit)
+    kinds = [_kind_of(fit, is_open) for fit in (null, alternative)]
     if kinds[0] != kinds[1]:
-        raise ValueError(f"the fits differ in family, tail or run: {kinds[0]} and {kinds[1]}")
-    small, large = _coefficient_counts(null), _coefficient_counts(alternative)
+        raise ValueError(
+            f"the fits differ in family, tail or run, or in their data: {kinds[0]} and {kinds[1]}"
+        )
+    small, large = (_coefficient_counts(fit, is_open) for fit in (null, alternative))
     if small == large or any(size > large.get(name, 0) for name, size in small.items()):
         raise ValueError(
             f"null has the coefficients {small} and alternative {large}: "
@@ -151,16 +174,33 @@ def likelihood_ratio_test(null: Fit, alternative: Fit) -> LikelihoodRatioTest:
         )
     alternative = in_order_of_result("alternative", alternative, null)
     arguments = {
-        name: jax.tree.map(Batched, (fit.loglik, fit.status, fit.n, fit.threshold))
+        name: jax.tree.map(Batched, (fit.loglik, fit.status, fit.n, _level(fit), fit.resolution))
         for name, fit in (("null", null), ("alternative", alternative))
     }
     df = sum(large.values()) - sum(small.values())
     return reported("likelihood_ratio_test", map_series(_deviance, arguments, options={"df": df}))
 
 
-def _coefficient_counts(fit: Fit) -> dict[str, int]:
+def _kind_of(fit: Any, is_open: bool) -> tuple[Any, ...]:
+    """What two likelihoods must share to be compared."""
+    model = fit.model
+    data = ["censored"] * model.censored + ["rounded"] * (fit.resolution is not None)
+    if is_open and not model.has_threshold and model.data_ndim == 1:
+        return ("values", *data)
+    return (model.family, model.tail, model.run, *data, *["varying"] * model.varying)
+
+
+def _level(fit: Any) -> Any:
+    threshold = getattr(fit, "threshold", None)
+    return jnp.nansum(threshold.values, axis=-1) if isinstance(threshold, Varying) else threshold
+
+
+def _coefficient_counts(fit: Any, in_all: bool) -> dict[str, int]:
+    if isinstance(fit, ModelFit):
+        return {"in all": sum(leaf.size for leaf in jax.tree.leaves(fit._one_params()))}
     slopes = {name: slope.value.shape[-1] for name, slope in fit.slopes.items()}
-    return {name: 1 + slopes.get(name, 0) for name in fit.model.free}
+    counts = {name: 1 + slopes.get(name, 0) for name in fit.model.free}
+    return {"in all": sum(counts.values())} if in_all else counts
 
 
 def _deviance(null: Any, alternative: Any, df: int) -> LikelihoodRatioTest:

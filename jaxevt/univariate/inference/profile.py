@@ -1,8 +1,8 @@
 """Profile-likelihood intervals."""
 
-import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -14,33 +14,36 @@ from jax.scipy.special import ndtri
 from jaxevt._core.batching.axes import per_series
 from jaxevt._core.checks import check_choice, check_level
 from jaxevt._core.inputs.arrays import as_float
+from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.numerics.linalg import matmul, positive_inverse
-from jaxevt._core.numerics.special import shape_exp
 from jaxevt._core.optimize.profile import profile_bound
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.results.estimates import Interval
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status, failure, first_status, frozen_unless, reported, usable
-from jaxevt.univariate.estimation.arguments import read_fitted
+from jaxevt.univariate.estimation.again import read_fitted
 from jaxevt.univariate.estimation.batches import map_model, penalty_as_tree
-from jaxevt.univariate.estimation.objective import Problem, set_up
+from jaxevt.univariate.estimation.functions import function_problem
+from jaxevt.univariate.estimation.set_up import set_up
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.fitted.levels import Tail
+from jaxevt.univariate.fitted.model_fit import ModelFit
 from jaxevt.univariate.models.likelihood import predictors
 from jaxevt.univariate.models.model import Model
-from jaxevt.univariate.models.samples import Series, select_extremes
+from jaxevt.univariate.models.series import Series
 
 
 @labelled("period", data="x")
 def profile_interval(
-    fit: Fit,
-    x: Data,
-    what: str,
+    fit: Fit | ModelFit,
+    x: Data | Censored,
+    what: str | Callable[[Any], Any],
     *,
     period: Data = None,
     level: float = 0.95,
-    covariates: Mapping[str, Data] | None = None,
-    at: Mapping[str, Data] | None = None,
+    covariates: Any = None,
+    at: Any = None,
+    over: Any = None,
     axis: int | None = None,
 ) -> Interval:
     """The values that a likelihood-ratio test does not reject, for each series of a fit.
@@ -48,19 +51,22 @@ def profile_interval(
     Unlike `Estimate.interval` it follows the skew of the likelihood, which matters for long
     return periods. A side is infinite (0 for the scale) if the profile does not fall to the
     cut-off, or first runs into a region where the likelihood is unbounded, such as shape -1.
-    A GPD's rate of exceedance is held at its estimate, and a penalty stays in the likelihood.
+    A GPD's rate of exceedance is held at its estimate, and a penalty stays in the likelihood. With
+    clusters, the cut-off grows by the ratio of the sandwich variance to the plain one.
 
     Args:
         fit: A likelihood fit.
         x, covariates, axis: The data of the fit, again. Other data is refused, or `INVALID`.
-        what: "loc", "scale", "shape" or "return_level"; with covariates also "loc_slopes",
-            "scale_slopes" or "shape_slopes", which append an axis for the covariates.
+        what: A parameter's name, or "return_level"; with covariates also a name like "loc_slopes",
+            which appends an axis for the covariates. Or any function of the parameters, as for
+            `Fit.estimate`, such as `lambda p: p.return_period(120)`.
         period: Return periods, for "return_level".
         level: The confidence level.
         at: Covariate values, as for `Fit.at`. For a parameter they default to zero.
+        over: A path of covariate values, as for `Fit.return_level`.
 
     Returns:
-        Bounds shaped batch + covariate points + period.
+        Bounds shaped batch + covariate points + period, or batch + the function's shape.
 
     Example:
         >>> x = evt.GEV(0, 1, 0.1).sample(0, (60,))
@@ -73,34 +79,65 @@ def profile_interval(
     series = read_fitted(fit, x, covariates, axis)
     if fit.model.method != "mle":
         raise ValueError(f"the fit's method is {fit.model.method!r}: a profile needs 'mle'")
-    slopes = [f"{name}_slopes" for name in fit.slopes]
-    check_choice("what", what, [*fit.model.free, "return_level", *slopes])
     check_level(level)
-    if (period is None) == (what == "return_level"):
-        raise ValueError(f"what={what!r} with period={period!r}: only 'return_level' needs one")
-    if what == "return_level":
-        choice = as_float(period, "period")
-        fit._check_period(choice)
-        if at is None:
-            fit._tail("return_level")
-    elif what in slopes:
-        choice = np.arange(fit.slopes[what.removesuffix("_slopes")].value.shape[-1], dtype=np.int32)
-    else:
-        choice = np.zeros((), np.int32)
-    points, shape = ({}, ()) if at is None else fit._covariate_points(at)
+    if (period is None) == (what == "return_level") or (period is None and over is not None):
+        raise ValueError(
+            f"what={what!r} with period={period!r}: only 'return_level' needs one, or takes over="
+        )
+    name, question, points, shape, choice = _read_what(fit, what, period, at, over)
+    start = fit._one_params() if isinstance(fit, ModelFit) else None
     arguments = {
-        "fit": per_series(fit._with_model(None), fit.status.ndim),
-        "penalty": penalty_as_tree(fit.model.penalty, series.x.dtype),
+        "fit": per_series(fit._bare(), fit.status.ndim),
+        "penalty": penalty_as_tree(fit.model, series.x.dtype, start),
+        "question": question,
         "points": points,
         "tail_probability": (1 - level) / 2,
     }
-    grids = {"index": np.arange(math.prod(shape), dtype=np.int32).reshape(shape), "choice": choice}
-    sides = map_model(_profile, fit.model, series, arguments, grids=grids, options={"what": what})
+    grids = {"index": _numbered(shape), "choice": choice}
+    sides = map_model(_profile, fit.model, series, arguments, grids=grids, options={"what": name})
     reported("profile_interval", sides, lambda: _advice(fit, sides.status))
     return Interval(sides.lower, sides.upper)
 
 
-def _advice(fit: Fit, status: Array) -> str:
+def _numbered(shape: tuple[int, ...]) -> np.ndarray:
+    return np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
+
+
+def _read_what(fit: Any, what: Any, period: Any, at: Any, over: Any) -> tuple[Any, ...]:
+    """A name that is profiled in standard units, or else a question; and the grids of either."""
+    family, is_function = fit.model._kind, isinstance(fit, ModelFit)
+    if is_function and fit.cov is None:
+        raise ValueError("a profile needs the Hessian, which so many parameters do not have")
+    if not callable(what):
+        if is_function:
+            names = list(fit.params) if isinstance(fit.params, Mapping) else []
+        else:
+            names = [*fit.model.free, *(f"{name}_slopes" for name in fit.slopes)]
+        check_choice("what", what, [*names, "return_level"])
+    if period is not None:
+        fit._check_period(choice := as_float(period, "period"))
+        is_standard = family.shapes and family.law_of_points is family.law and not family.mirrored
+        if not is_standard or over is not None or fit.model.varying:
+            return _as_question(fit, fit._level_question(choice, at, over))
+        if at is None:
+            fit._tail("return_level")
+    elif callable(what) or is_function:
+        if at is not None:
+            raise ValueError("at= goes with a name: let the function choose its own covariates")
+        return _as_question(fit, fit._of_parameters(what if callable(what) else itemgetter(what)))
+    elif what in fit.model.free:
+        choice = _numbered(())
+    else:
+        choice = _numbered(fit.slopes[what.removesuffix("_slopes")].value.shape[-1:])
+    return what, None, *(({}, ()) if at is None else fit._needs.points(at)), choice
+
+
+def _as_question(fit: Any, question: Any) -> tuple[Any, ...]:
+    question, shape = fit._as_it_is_now(question)
+    return None, question, {}, (), _numbered(shape)
+
+
+def _advice(fit: Any, status: Array) -> str:
     if fit.model.penalty is None or not np.any(np.asarray(status) == Status.INVALID):
         return ""
     return "The data, or a variable that the penalty reads, may have changed since the fit"
@@ -112,75 +149,100 @@ class _Sides(NamedTuple):
     status: Array
 
 
+def _at_optimum(
+    model: Model, series: Series, fit: Any, penalty: Any, width: int | None
+) -> tuple[Any, Array, Any]:
+    """The fit's objective, its solution in that objective's terms, and any bases of covariates."""
+    if series.function is not None:
+        plain, _ = function_problem(model, series, penalty, fit.params)
+        return plain.whitened()[0], plain.zero, {}
+    problem, _, bases, _ = set_up(model, series, model._kind.select(series, width), penalty)
+    coefficients = fit._as_regression(model._kind).coefficients
+    return problem, lax.stop_gradient(problem).theta_of(coefficients), bases
+
+
 def _profile(
     series: Series,
-    fit: Fit,
+    fit: Any,
     penalty: Any,
+    question: Any,
     points: Mapping[str, Array],
     tail_probability: Array,
     index: Array,
     choice: Array,
     model: Model,
     width: int | None,
-    what: str,
+    what: str | None,
 ) -> _Sides:
-    extremes = select_extremes(model, series, width)
-    problem, _, bases, _ = set_up(model, series, extremes, penalty)
-    fit, constant = lax.stop_gradient((fit, problem))
-    optimum = constant.theta_of(fit._as_regression().coefficients)
+    fit, family = lax.stop_gradient(fit), model._kind
+    problem, optimum, bases = _at_optimum(model, series, fit, penalty, width)
+    constant = lax.stop_gradient(problem)
     lowest, gradient, hessian = constant.derivatives(optimum)
     cov, _ = positive_inverse(hessian)
     at_optimum = matmul(gradient, matmul(cov, gradient)) < 1e-2
-    same = jnp.abs(constant.loglik(optimum, lowest) - fit.loglik) < 1e-2 + 1e-5 * extremes.n
+    same = jnp.abs(constant.loglik(optimum, lowest) - fit.loglik) < 1e-2 + 1e-5 * fit.n
     status = first_status(failure(fit.status), (~(at_optimum & same), Status.INVALID))
-    z = -ndtri(tail_probability).astype(optimum.dtype)
-    tail = Tail(model.sign, fit.params, fit.cov, status)
-    if model.family == "gpd":
-        tail = dataclasses.replace(tail, rate=fit.rate, per_year=fit.per_year)
+    normal = -ndtri(tail_probability).astype(optimum.dtype)
+    parameter = (what or "").removesuffix("_slopes")
+    over = (fit.rate, None, fit.per_year) if family.has_rate else ()
+    tail = Tail(family, model.sign, fit.params, None, None, *over)
 
-    def quantity(theta: Array, problem: Problem, design: Any, choice: Array) -> Array:
-        """What is profiled, in standard units; the scale as its log."""
-        if what.endswith("_slopes"):
-            name = what.removesuffix("_slopes")
-            return matmul(bases[name].whitener[choice], theta[problem.slices[name]][1:])
+    def quantity(theta: Array, problem: Any, design: Any, choice: Array, question: Any) -> Array:
+        """What is profiled: a question's answer, or else in standard units and on a link scale."""
+        if what is None:
+            found = problem.vector(theta)
+            return jnp.ravel(question(fit, fit._vector()[0].at[: found.size].set(found)))[choice]
+        if parameter != what:
+            return matmul(bases[parameter].whitener[choice], theta[problem.slices[parameter]][1:])
         at = jax.tree.map(jnp.squeeze, predictors(problem.coefficients(theta), design))
         if what == "return_level":
-            return at.loc + jnp.exp(at.scale) * shape_exp(tail.reduced_variate(choice), at.shape)
+            return family.level(family.member(at), 1 / (choice * tail.yearly))
         return getattr(at, what)
 
     def in_user_units(value: Array) -> Array:
-        if what in ("loc", "return_level", "loc_slopes"):
-            origin = 0 if what == "loc_slopes" else problem.center
-            return model.sign * (origin + problem.spread * value)
-        return problem.spread * jnp.exp(value) if what == "scale" else value
+        if what is None:
+            return value
+        if what == "return_level":
+            return model.sign * (problem.center + problem.spread * value)
+        origin, unit = problem.units(parameter)
+        sign = problem.sign if parameter == "loc" else 1
+        if parameter != what:
+            return sign * unit * value
+        return family.ranges[what].inverse_link(sign * (origin + unit * value))
 
     def side(index: Array, choice: Array, sign: Array) -> tuple[Array, Array]:
         design = {
             name: basis(points[name][index] if points else jnp.zeros_like(basis.center))
             for name, basis in bases.items()
         }
-        fixed_design, fixed_choice = lax.stop_gradient((design, choice))
+        asked = design, choice, question
 
         def signed(theta: Array) -> Array:
-            return sign * quantity(theta, constant, fixed_design, fixed_choice)
+            return sign * quantity(theta, constant, *lax.stop_gradient(asked))
 
         slope = jax.grad(signed)(optimum)
         se = jnp.sqrt(matmul(slope, matmul(cov, slope)))
-        covered = tail.covers(tail.reduced_variate(choice)) if what == "return_level" else True
+        covered = tail.covers(1 / (choice * tail.yearly)) if what == "return_level" else True
+        covered &= jnp.isfinite(signed(optimum))
+        z = normal
+        if model.clustered:
+            along = jax.grad(lambda v: jnp.ravel(question(fit, v))[choice])(fit._vector()[0])
+            z = lax.stop_gradient(jnp.sqrt(matmul(along, matmul(fit.cov, along))) / se) * z
+            covered &= z > 0
         own = first_status(failure(status), (~(covered & (se > 0)), Status.INVALID))
         bound = profile_bound(constant.objective(), signed, optimum, lowest, se, z, usable(own))
         found = usable(own) & (bound.status == Status.OK)
         # One more Newton step. By the envelope theorem it also carries the exact gradient.
-        live, design, choice = frozen_unless(found, (problem, design, choice))
+        live, asked = frozen_unless(found, (problem, asked))
         rise = live.value(bound.point) - live.value(optimum)
-        value = quantity(bound.point, live, design, choice)
+        value = quantity(bound.point, live, *asked)
         value += sign * (z**2 / 2 - rise) / jnp.where(found, bound.slope, 1)
         unbounded = usable(own) & (bound.status == Status.BOUNDARY)
         value = jnp.where(found, value, jnp.where(unbounded, sign * jnp.inf, jnp.nan))
         return in_user_units(value), first_status(failure(own), (jnp.isnan(value), bound.status))
 
-    grid = jnp.meshgrid(index, choice, jnp.array([-1, 1], z.dtype), indexing="ij")
+    grid = jnp.meshgrid(index, choice, jnp.array([-1, 1], normal.dtype), indexing="ij")
     bounds, statuses = jax.vmap(side)(*(axis.ravel() for axis in grid))
     bounds, statuses = bounds.reshape(grid[0].shape), statuses.reshape(grid[0].shape)
-    flipped = model.sign < 0 and what in ("loc", "return_level", "loc_slopes")
+    flipped = model.sign < 0 if what == "return_level" else parameter == "loc" and problem.sign < 0
     return _Sides(bounds[..., int(flipped)], bounds[..., 1 - flipped], jnp.max(statuses, axis=-1))

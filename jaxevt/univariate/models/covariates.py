@@ -1,6 +1,5 @@
 """Covariates: reading them, and putting them on a scale where a fit is well conditioned."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,40 +8,33 @@ from jax import lax
 from jaxevt._core.inputs.arrays import as_float, as_series
 from jaxevt._core.numerics.linalg import matmul
 from jaxevt._core.numerics.loops import fori_loop
-from jaxevt._core.pytree import Array, Data
-from jaxevt.univariate.models.model import NAMES, Model
-
-
-def as_mapping(name: str, value: Any, example: str) -> Mapping[str, Any]:
-    """A dict keyed by parameter name."""
-    if value is None:
-        return {}
-    if not isinstance(value, Mapping):
-        raise TypeError(f"{name} must be a dict such as {example}, but got {type(value).__name__}")
-    for key in value:
-        if key not in NAMES:
-            raise ValueError(f"{name} has the key {key!r}: its keys must be among {list(NAMES)}")
-    return value
+from jaxevt._core.pytree import Array, Data, Numbers
+from jaxevt.univariate.models.model import Model
+from jaxevt.univariate.models.parameters import as_mapping
 
 
 def as_covariates(covariates: Any, n: int, model: Model) -> dict[str, Data]:
     """Each parameter's covariates as (..., n, p)."""
     design = {}
-    for name, values in as_mapping("covariates", covariates, '{"loc": years}').items():
+    given = as_mapping("covariates", covariates, '{"loc": years}', model._kind.names)
+    for name, values in given.items():
         label = f"covariates[{name!r}]"
         if name not in model.free:
             raise ValueError(f"{label} is given, but only {list(model.free)} are estimated")
-        shape = as_float(values, label).shape
-        if shape[-1:] == (n,):
-            design[name] = as_series(values, -1, label)[..., None]
-        elif shape[-2:-1] == (n,) and shape[-1]:
-            design[name] = as_series(values, -2, label).swapaxes(-1, -2)
-        else:
-            raise ValueError(
-                f"{label} has shape {shape}, but the series has {n} observations: "
-                f"pass (..., {n}) for one covariate or (..., {n}, p) for several"
-            )
+        design[name] = as_columns(label, values, n)
     return design
+
+
+def as_columns(name: str, values: Data, n: int) -> Numbers:
+    shape = as_float(values, name).shape
+    if shape[-1:] == (n,):
+        return as_series(values, -1, name)[..., None]
+    if shape[-2:-1] == (n,) and shape[-1]:
+        return as_series(values, -2, name).swapaxes(-1, -2)
+    raise ValueError(
+        f"{name} has shape {shape}, but the series has {n} observations: "
+        f"pass (..., {n}) for one covariate or (..., {n}, p) for several"
+    )
 
 
 class Basis(NamedTuple):

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 
 from jaxevt._core.pytree import Array
-from jaxevt.univariate.models.model import Params
+from jaxevt.univariate.models.parameters import Params
 
 _LOG_BETA = math.lgamma(6) + math.lgamma(9) - math.lgamma(15)
 

@@ -1,7 +1,7 @@
 """Parameters that are linear in covariates."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,42 +10,47 @@ from jaxevt._core.numerics.linalg import diagonal, matmul, transform_cov
 from jaxevt._core.pytree import Array
 from jaxevt._core.results.estimates import Estimate, estimate, safe_sqrt
 from jaxevt.univariate.models.covariates import Basis
+from jaxevt.univariate.models.families import Family
 from jaxevt.univariate.models.likelihood import predictors
-from jaxevt.univariate.models.model import NAMES, Params
 
 
 class Regression(NamedTuple):
     """The coefficients of one series, on whitened covariates, where sums do not cancel.
 
     Attributes:
-        coefficients: Intercept and slopes of the location, the log scale and the shape.
+        coefficients: Each parameter's intercept and slopes, on its link scale.
         cov: The covariance of all of them, in that order.
         bases: By parameter name, the map from raw covariates.
     """
 
-    coefficients: Params
+    coefficients: Any
     cov: Array
     bases: Mapping[str, Basis]
 
     def where(self, name: str) -> slice:
         """The place of a parameter's coefficients in `cov`."""
-        sizes, index = [beta.shape[-1] for beta in self.coefficients], NAMES.index(name)
+        sizes = [beta.shape[-1] for beta in self.coefficients]
+        index = self.coefficients._fields.index(name)
         return slice(sum(sizes[:index]), sum(sizes[: index + 1]))
 
-    def params(self, covariates: Mapping[str, Array]) -> Params:
+    def params(self, family: Family, covariates: Mapping[str, Array]) -> Any:
         """The parameters at raw covariate values, each (..., p)."""
         design = {name: basis(covariates[name]) for name, basis in self.bases.items()}
-        loc, log_scale, shape = predictors(self.coefficients, design)
-        return Params(loc, jnp.exp(log_scale), shape)
+        return family.unlinked(predictors(self.coefficients, design))
 
-    def at(self, covariates: Mapping[str, Array]) -> tuple[Array, Array]:
-        """(loc, scale, shape) at one point, and their covariance."""
+    def at(self, family: Family, covariates: Mapping[str, Array]) -> tuple[Array, Array]:
+        """The parameters at one point, and their covariance."""
 
-        def stacked(coefficients: Params) -> Array:
-            return jnp.stack(self._replace(coefficients=coefficients).params(covariates))
+        def stacked(coefficients: Any) -> Array:
+            return jnp.stack(self._replace(coefficients=coefficients).params(family, covariates))
 
         jacobian = jnp.hstack(jax.jacfwd(stacked)(self.coefficients))
         return stacked(self.coefficients), transform_cov(jacobian, self.cov)
+
+    def moved_to(self, vector: Array) -> "Regression":
+        """With other coefficients, listed as in `cov`."""
+        parts = (vector[self.where(name)] for name in self.coefficients._fields)
+        return self._replace(coefficients=self.coefficients._make(parts))
 
     def slopes(self, status: Array) -> dict[str, Estimate]:
         """The slopes on the raw covariates."""

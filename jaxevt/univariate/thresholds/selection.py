@@ -20,9 +20,10 @@ from jaxevt._core.results.tabular import Tabular
 from jaxevt._core.status import Status, first_status, nan_unless, reported
 from jaxevt.distributions import GPD
 from jaxevt.univariate.estimation.batches import fit_one
+from jaxevt.univariate.models.families import EXCEEDANCES
 from jaxevt.univariate.models.likelihood import BLOCK
-from jaxevt.univariate.models.model import Model
-from jaxevt.univariate.models.samples import Series
+from jaxevt.univariate.models.model import model_of
+from jaxevt.univariate.models.series import Series
 from jaxevt.univariate.tail_index.paths import log_spacings
 
 _QUANTILES = 500
@@ -117,7 +118,7 @@ def _quantile_gap(top: Array, threshold: Array, replicate: Array, key: Array) ->
     excess = jnp.where(position < n, top[picks] - threshold, jnp.nan)
 
     series = Series(excess, {}, {}, jnp.zeros_like(threshold), None, jnp.int32(0))
-    fit = fit_one(series, None, Model("gpd"), top.size if top.size > BLOCK else None)
+    fit = fit_one(series, None, model_of(EXCEEDANCES), top.size if top.size > BLOCK else None)
     p = jnp.arange(1, _QUANTILES + 1, dtype=top.dtype) / (_QUANTILES + 1)
     below, fraction = jnp.divmod(p * (n - 1), 1)
     high, low = excess[below.astype(jnp.int32)], excess[below.astype(jnp.int32) + 1]

@@ -10,6 +10,7 @@ from jaxevt._core.batching.axes import insert_axes, observations
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.inputs.arrays import as_float, as_series, upturned
 from jaxevt._core.inputs.exceedance import settle_sorted
+from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.numerics.reductions import extent, running_sum
 from jaxevt._core.numerics.sorting import largest
 from jaxevt._core.pytree import Array, Data
@@ -101,6 +102,8 @@ def parameter_stability(
     tail: str = "upper",
 ) -> Stability:
     """Fits the GPD at each threshold. The arguments are those of `fit_gpd`."""
+    if isinstance(threshold, Varying):
+        raise TypeError("threshold cannot be Varying here: subtract its values from x")
     fit = fit_gpd(x, threshold, k=k, run=run, axis=axis, tail=tail)
     modified_scale = fit._tail("parameter_stability").ask(_modified_scale, "parameter_stability")
     estimates = modified_scale, Estimate(fit.params.shape, fit.se.shape, fit.status)

@@ -5,7 +5,9 @@ import pytest
 
 import jaxevt as evt
 from jaxevt._core.numerics.derivatives import by_autodiff
-from jaxevt.univariate.models.likelihood import Sample, likelihood_derivatives, negative_loglik
+from jaxevt.univariate.models.families import MAXIMA
+from jaxevt.univariate.models.likelihood import likelihood_derivatives, predictors
+from jaxevt.univariate.models.series import Points
 from tests.support.checks import (
     assert_exports_for_cuda,
     close,
@@ -87,7 +89,7 @@ def test_closed_form_derivatives_match_autodiff(with_design, shape):
     rng = np.random.default_rng(0)
     x = np.append(rng.uniform(-1, 3, 39), np.nan)
     design = {name: rng.normal(size=(40, 1)) for name in evt.Params._fields if with_design}
-    sample = Sample(x, rng.random(40) < 0.7, rng.random(40), design)
+    sample = Points(x, rng.random(40) < 0.7, rng.random(40), design)
     theta = np.array([[0.1, 0.2], [0.3, -0.1], [shape, 0.02]])[:, : 1 + with_design]
     closed, automatic = both_derivatives(theta, sample)
     trees_close(closed, automatic, 1e-10)
@@ -96,7 +98,9 @@ def test_closed_form_derivatives_match_autodiff(with_design, shape):
 @jax.jit
 def both_derivatives(theta, sample):
     def plain(flat):
-        return negative_loglik(evt.Params(*flat.reshape(3, -1)), sample)
+        return MAXIMA.terms(
+            predictors(evt.Params(*flat.reshape(3, -1)), sample.design), sample
+        ).sum()
 
-    closed = likelihood_derivatives(evt.Params(*theta), sample, evt.Params._fields)
+    closed = likelihood_derivatives(MAXIMA.derivatives, evt.Params(*theta), sample, MAXIMA.names)
     return closed, by_autodiff(plain, theta.ravel())

@@ -1,0 +1,133 @@
+"""Data that is known only to lie between bounds."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxevt._core.inputs.arrays import Marked, as_numbers, as_series, namespace, observation_axis
+from jaxevt._core.inputs.calendars import shown
+from jaxevt._core.inputs.columns import is_pandas
+from jaxevt._core.inputs.labels import are_equal, input_axes, is_xarray
+from jaxevt._core.optional import require
+from jaxevt._core.pytree import Data, Numbers, pytree
+
+
+@pytree
+class Censored(Marked):
+    """Observations that are known to lie between two bounds. It stands for `x` in a likelihood fit.
+
+    Equal bounds are an exact value, and an infinite one is an open side: a year in which no flood
+    passed a perception threshold of 300 is (-inf, 300). NaN in both is a missing observation. NaN
+    in one alone, or bounds in the wrong order, make the series `INVALID`.
+
+    Attributes:
+        lower, upper: Arrays, pandas objects or DataArrays, which broadcast together.
+
+    Example:
+        >>> x = evt.GEV(100, 20, 0.1).sample(0, (200,))
+        >>> gauge = evt.Censored(np.minimum(x, 150), np.where(x > 150, np.inf, x))  # tops out
+        >>> evt.fit_gev(gauge).n.item()
+        200
+    """
+
+    lower: Any
+    upper: Any
+    _use = "only fits of one variable by likelihood, and their checks, take it"
+
+    def __post_init__(self) -> None:
+        vars(self).update(zip(("lower", "upper"), _alike(self.lower, self.upper), strict=True))
+
+    @property
+    def labelled(self) -> Any:
+        """The bound that carries the labels, if one does."""
+        return self.upper if input_axes(self.upper) and not input_axes(self.lower) else self.lower
+
+    def _map(self, function: Callable[[Any], Any]) -> "Censored":
+        return Censored(function(self.lower), function(self.upper))
+
+    def __repr__(self) -> str:
+        lower, upper = self.lower, self.upper
+        if not all(isinstance(end, np.ndarray) or is_pandas(end) for end in (lower, upper)):
+            return f"Censored(lower={lower!r}, upper={upper!r})"
+        lower, upper = as_numbers(lower, "lower"), as_numbers(upper, "upper")
+        exact, bounded = np.sum(lower == upper), np.sum(lower < upper)
+        return f"<Censored of shape {lower.shape}: {exact:,} exact, {bounded:,} between bounds>"
+
+
+def _alike(lower: Data, upper: Data) -> tuple[Any, Any]:
+    """Both bounds in one shape, under any labels that one of them has."""
+    if is_xarray(lower) and is_xarray(upper):
+        xr = require("xarray", "xarray")
+        lower, upper = xr.broadcast(*xr.align(lower, upper, join="exact"))
+        return lower, upper.transpose(*lower.dims)  # type: ignore[union-attr]
+    axes = input_axes(lower), input_axes(upper)
+    if all(axes):
+        labels = [[() if axis.labels is None else axis.labels for axis in each] for each in axes]
+        if len(axes[0]) != len(axes[1]) or not all(map(are_equal, *labels)):
+            first, second = (" by ".join(shown(own) for own in each if len(own)) for each in labels)
+            raise ValueError(f"lower is labelled {first}, and upper {second}: they must agree")
+        return lower, upper
+    if axes[0]:
+        return lower, _like(lower, upper, "upper")
+    if axes[1]:
+        return _like(upper, lower, "lower"), upper
+    low, high = as_numbers(lower, "lower"), as_numbers(upper, "upper")
+    return _like(high, low, "lower", lower), _like(low, high, "upper", upper)
+
+
+def _like(other: Any, bound: Data, name: str, given: Any = None) -> Any:
+    values = as_numbers(bound, name)
+    other = other if is_xarray(other) else other if is_pandas(other) else as_numbers(other, name)
+    dtype = other.dtype if is_xarray(other) else as_numbers(other, name).dtype
+    if type(bound if given is None else given) in (int, float) and dtype.kind == "f":
+        values = values.astype(dtype)  # a plain number takes the precision of the data
+    try:
+        shape = other.shape if input_axes(other) else np.broadcast_shapes(other.shape, values.shape)
+        values = namespace(values).broadcast_to(values, shape)
+    except ValueError:
+        raise ValueError(
+            f"{name} has shape {values.shape}, and the other bound {other.shape}: they must agree"
+        ) from None
+    if is_pandas(other):
+        return type(other)(np.asarray(values), *other.axes)
+    return other.copy(data=np.asarray(values)) if is_xarray(other) else values
+
+
+def uncensored(x: Any) -> Any:
+    """What carries the labels of `x`."""
+    return x.labelled if isinstance(x, Censored) else x
+
+
+def as_bounds(x: Censored, axis: int | None) -> tuple[Numbers, Numbers]:
+    """Each as (..., n), in one precision."""
+    if not is_xarray(x.labelled):
+        axis = observation_axis(x.labelled, axis)
+    lower, upper = as_series(x.lower, axis, "lower"), as_series(x.upper, axis, "upper")
+    dtype = np.promote_types(lower.dtype, upper.dtype)
+    return lower.astype(dtype), upper.astype(dtype)
+
+
+def representative(lower: Numbers, upper: Numbers) -> Any:
+    """A value for each pair: the middle or the finite end; NaN for none; infinite for a mistake."""
+    xp = namespace(lower, upper)
+    low, high = xp.isfinite(lower), xp.isfinite(upper)
+    first, second = xp.where(low, lower, 0), xp.where(high, upper, 0)
+    value = xp.where(low & high, first / 2 + second / 2, first + second)
+    says_nothing = (xp.isnan(lower) & xp.isnan(upper)) | ((lower == -np.inf) & (upper == np.inf))
+    return xp.where(says_nothing, np.nan, xp.where((lower <= upper) & (low | high), value, np.inf))
+
+
+def beside_threshold(x: Any, lower: Any, upper: Any, level: Any) -> tuple[Any, Any, Any]:
+    """Values and bounds such that a value exceeds `level` just if its whole interval does."""
+    xp = namespace(x, lower, upper, level)
+    is_interval = (lower < upper) & xp.isfinite(x)
+    rounding = 8 * xp.finfo(x.dtype).eps * xp.where(xp.isfinite(level), abs(level), 0)
+    with np.errstate(invalid="ignore"):
+        lower, upper = (
+            xp.where(is_interval & (abs(end - level) <= rounding), level, end)
+            for end in (lower, upper)
+        )
+    over = xp.maximum(x, level + rounding + xp.finfo(x.dtype).tiny ** 0.5)
+    moved = xp.where((lower >= level) & (upper > level), over, xp.minimum(x, level))
+    return xp.where(is_interval, moved, x), lower, upper

@@ -1,0 +1,223 @@
+"""The fits of any law, and of any function that gives one."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxevt._core.checks import as_count, check_choice
+from jaxevt._core.inputs.arrays import as_float
+from jaxevt._core.inputs.censored import Censored
+from jaxevt._core.inputs.matching import read_layout
+from jaxevt._core.pytree import Data, Numbers, is_traced
+from jaxevt._core.results.labelled import labelled
+from jaxevt._core.status import Status, reported
+from jaxevt.distributions import Distribution, Reflected
+from jaxevt.univariate.estimation.any_law import has_quantiles
+from jaxevt.univariate.estimation.arguments import (
+    as_positive,
+    read_model,
+    read_observations,
+    read_params,
+    read_series,
+)
+from jaxevt.univariate.estimation.fits import fitted
+from jaxevt.univariate.estimation.functions import FEW_PARAMETERS, MOST_WITH_HESSIAN
+from jaxevt.univariate.estimation.mistakes import advice_on_bounds, advice_on_support
+from jaxevt.univariate.fitted.fit import Fit
+from jaxevt.univariate.fitted.model_fit import ModelFit
+from jaxevt.univariate.models import families
+from jaxevt.univariate.models.function import Function, as_arrays
+
+
+@labelled()
+def fit_distribution(
+    x: Data | Censored,
+    *,
+    family: type[Distribution],
+    method: str = "mle",
+    axis: int | None = None,
+    tail: str = "upper",
+    fixed: Mapping[str, Data] | None = None,
+    covariates: Mapping[str, Data] | None = None,
+    penalty: Callable[[Any], Any] | None = None,
+    optimizer: Any = None,
+    resolution: Data | None = None,
+    init: Mapping[str, Data] | None = None,
+) -> Fit:
+    """Fits any law, one of `jaxevt.distributions` or your own, by maximum likelihood.
+
+    The result answers all that a GEV fit does, and `params` has the law's own names.
+
+    Args:
+        x: The values, (..., n), such as annual maxima.
+        family: A `Distribution` class.
+        method: "mle"; for the GEV also those of `fit_gev`.
+        axis, fixed, penalty, optimizer, resolution: As for `fit_gev`.
+        tail: "lower" asks about small values. A law on the whole line is then fitted to -x, as in
+            `fit_gev`, and `loc` is given in the data's sign. A law of positive values, such as the
+            Weibull or log-Pearson III, is fitted to x itself, and its own lower tail answers.
+        covariates: As for `fit_gev`. They act on the log of a positive parameter, and on the logit
+            of one that has two limits.
+        init: Values to start from, by parameter name. The search rarely needs them.
+
+    Example:
+        >>> from jaxevt.distributions import PearsonIII
+        >>> floods = PearsonIII(500, 150, 0.8).sample(0, (3, 80))
+        >>> evt.fit_distribution(floods, family=PearsonIII)
+        <PearsonIII fit (mle) of batch (3,): 3 OK>
+    """
+    kind = read_family(family, tail)
+    options = {"penalty": penalty, "optimizer": optimizer, "covariates": covariates}
+    model = read_model(
+        kind, x, method=method, tail=tail, fixed=fixed, resolution=resolution, init=init, **options
+    )
+    observed = read_observations(model, x, axis)
+    series = read_series(model, observed, fixed=fixed, covariates=covariates, resolution=resolution)
+    series = series._replace(init=read_params(model, "init", init))
+    if both := set(series.init) & set(model.fixed):
+        raise ValueError(f"{both.pop()!r} is in both init and fixed: give it in one")
+    fit = fitted(model, series, x, axis)
+    return reported(
+        "fit_distribution",
+        fit,
+        lambda: advice_on_bounds(series) or advice_on_support(model, series),
+    )
+
+
+def read_family(law: Any, tail: str) -> families.Family:
+    if not (isinstance(law, type) and issubclass(law, Distribution) and law._ranges()):
+        raise TypeError(
+            "family must be a Distribution class whose parameters are annotated, such as "
+            f"evt.distributions.PearsonIII, but got {law!r}"
+        )
+    if law is Reflected:
+        raise TypeError("family cannot be Reflected: pass the law itself, with tail='lower'")
+    if not (law._defines("logpdf") or law._defines("pdf") or has_quantiles(law)):
+        raise TypeError(f"{law.__name__} defines no density and no cdf: give it logpdf or logcdf")
+    family = families.of_law(law)
+    return families.of_law(law, True) if tail == "lower" and family.is_positive else family
+
+
+@labelled(data="x")
+def fit_model(
+    model: Callable[[Any, Any], Distribution],
+    x: Data | Censored,
+    init: Any,
+    *,
+    covariates: Any = None,
+    clusters: Any = None,
+    axis: int | None = None,
+    tail: str | None = None,
+    penalty: Callable[[Any], Any] | None = None,
+    optimizer: Any = None,
+    steps: int | None = None,
+    resolution: Data | None = None,
+) -> ModelFit:
+    """Fits your own function, from parameters and covariates to a law, by maximum likelihood.
+
+    Parameters and data may be in any units, and the start may be rough. Parameters that the data
+    cannot tell apart give the status `DEGENERATE`.
+
+    Args:
+        model: `model(params, covariates)` returns a `Distribution` that broadcasts against one
+            series. It must work on any number of rows of the covariates.
+        x: The observations, (..., n).
+        init: A pytree of numbers to start from, such as a dict. All series share it.
+        covariates: A pytree whose arrays are (..., n) or (..., n, p). A DataFrame reaches the model
+            as a dict of columns. Labels are matched to the data's, and rows with NaN are left out.
+        clusters: A label for each observation, such as its year. The errors then allow for any
+            dependence within a cluster (the sandwich estimator), given some dozens of them.
+        axis: The axis of the observations.
+        tail: "lower" makes return levels those of small values. The default is that if the model
+            returns a `Reflected` law, as for minima, and otherwise "upper".
+        penalty: A function of the parameters, added to the negative log-likelihood.
+        optimizer: An optax optimiser to search with. It sees the mean negative log-likelihood, and
+            up to 12 parameters in standard units. A network, which has no single optimum, keeps
+            its trained weights and gets the status `IRREGULAR`: it has no errors.
+        steps: The most steps that the optimiser takes: 5,000 by default.
+        resolution: As for `fit_gev`.
+
+    Example:
+        >>> def scaled(p, warming):
+        ...     factor = jax.numpy.exp(p["rate"] * warming)
+        ...     return evt.GEV(p["loc"] * factor, p["scale"] * factor, p["shape"])
+        >>> warming = np.linspace(0, 1.2, 500)
+        >>> rain = scaled({"loc": 60, "scale": 15, "shape": 0.1, "rate": 0.07}, warming).sample(0)
+        >>> init = {"loc": 1, "scale": 1, "shape": 0, "rate": 0}
+        >>> fit = evt.fit_model(scaled, rain, init, covariates=warming)
+        >>> fit.at([0, 1.2]).return_level(100).value.shape
+        (2,)
+    """
+    if not callable(model) or isinstance(model, type):
+        raise TypeError(
+            f"model must be a function of (params, covariates), but got {model!r}. For a law by "
+            "itself, use fit_distribution"
+        )
+    check_choice("tail", tail, [None, "upper", "lower"])
+    if steps is not None and optimizer is None:
+        raise ValueError("steps= counts those of an optimiser: pass optimizer= too")
+    options = {"penalty": penalty, "optimizer": optimizer}
+    kept = read_model(families.FUNCTION, x, tail="upper", **options)
+    observed = read_observations(kept, x, axis)
+    n, dtype = observed.x.shape[-1], observed.x.dtype
+    start = jax.tree.map(lambda a: as_float(a, "init").astype(dtype), as_arrays("init", init))
+    size = _check_start(start, optimizer)
+    given = as_arrays("covariates", covariates, read_layout(x, axis))
+    function = Function.of(model, given, n)
+    now, law = function.for_series(start, given, n)
+    if isinstance(law, Reflected) and tail == "upper":
+        raise ValueError("the model returns a Reflected law, which is for tail='lower'")
+    if tail == "lower" or isinstance(law, Reflected):
+        kept = kept._replace(tail="lower", mirrored=True)
+        observed = observed._replace(
+            x=-observed.x, bounds=observed.bounds and (-observed.bounds[1], -observed.bounds[0])
+        )
+    if clusters is not None and size > MOST_WITH_HESSIAN:
+        raise ValueError(f"clusters= changes only the errors, and {size:,} parameters have none")
+    kept = kept._replace(
+        function=function,
+        clustered=clusters is not None,
+        steps=None if steps is None else as_count("steps", steps),
+    )
+    series = observed._replace(
+        covariates=given,
+        resolution=as_positive("resolution", resolution),
+        init=start,
+        function=now,
+        clusters=None if clusters is None else _numbered(clusters, n),
+    )
+    fit = fitted(kept, series, x, axis)
+    # A network has no errors by its nature, which is no news to whoever trains one.
+    is_network = optimizer is not None and size > FEW_PARAMETERS
+    expected = (Status.IRREGULAR,) if is_network else ()
+    return reported("fit_model", fit, lambda: advice_on_bounds(series), expected)
+
+
+def _check_start(start: Any, optimizer: Any) -> int:
+    leaves = jax.tree.leaves(start)
+    size = sum(leaf.size for leaf in leaves)
+    if not size or not (is_traced(start) or all(np.isfinite(leaf).all() for leaf in leaves)):
+        raise ValueError('init must hold finite numbers to start from, such as {"loc": 1, ...}')
+    if size > MOST_WITH_HESSIAN and optimizer is None:
+        raise ValueError(
+            f"{size:,} parameters are too many for Newton's method: pass an optimizer, such as "
+            "optax.adam(1e-2) or optax.lbfgs()"
+        )
+    return size
+
+
+def _numbered(clusters: Any, n: int) -> Numbers:
+    labels = clusters if isinstance(clusters, jax.Array) else np.asarray(clusters)
+    if labels.shape != (n,):
+        raise ValueError(
+            f"clusters has shape {labels.shape}: pass one label for each of {n} values"
+        )
+    if is_traced(labels):
+        return jnp.unique(labels, return_inverse=True, size=n)[1].astype(np.int32)
+    listed, numbers = np.asarray(labels).tolist(), dict[Any, int]()
+    if any(each is None or type(each).__name__ == "NAType" or each != each for each in listed):
+        raise ValueError("clusters has missing labels: give each observation one")
+    return np.array([numbers.setdefault(each, len(numbers)) for each in listed], np.int32)

@@ -1,0 +1,155 @@
+"""What all fits of one variable share: the estimate of any function of their parameters."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxevt._core.batching.axes import per_series
+from jaxevt._core.batching.mapping import map_series
+from jaxevt._core.compilation.user_code import current
+from jaxevt._core.numerics.loops import varying
+from jaxevt._core.pytree import Array, Numbers
+from jaxevt._core.results.estimates import Estimate, delta_method, estimate
+from jaxevt._core.results.labelled import labelled
+from jaxevt._core.results.tabular import Tabular
+from jaxevt._core.status import Status, failure, first_status, frozen_unless, reported, usable
+from jaxevt.univariate.models.model import Model
+from jaxevt.univariate.models.series import Series
+
+
+class Fitted(Tabular):
+    """A fit of one variable. Its private methods are of one series, unless they say otherwise."""
+
+    model: Model
+    params: Any
+    se: Any
+    loglik: Array
+    n: Array
+    resolution: Any
+
+    @property
+    def converged(self) -> Array:
+        """Whether there is an estimate: the status is `OK` or `IRREGULAR`."""
+        return usable(self.status)
+
+    @labelled()
+    def estimate(self, fn: Callable[[Any], Any]) -> Estimate:
+        """Any function of the parameters, with its delta-method error.
+
+        `profile_interval(fit, x, fn)` gives it an interval that follows the likelihood's skew.
+
+        Args:
+            fn: A JAX function from the parameters of one series to a number or an array. Those of
+                a `Fit` come as `Parameters`, and those of a `ModelFit` as its pytree.
+
+        Returns:
+            An `Estimate` shaped batch + the function's own shape.
+
+        Example:
+            >>> fit = evt.fit_gev(evt.GEV(10, 2, -0.25).sample(0, (5000,)))
+            >>> print(f"{fit.estimate(lambda p: p.loc - p.scale / p.shape).value:.0f}")
+            18
+        """
+        return self._estimate("estimate", self._of_parameters(fn))
+
+    def _estimate(self, name: str, question: Partial) -> Estimate:
+        """Of the batch. `question` is a function of one series' bare fit and its `_vector`."""
+        fit = per_series(self._bare(), self.status.ndim)
+        answer = map_series(_answer, {"fit": fit, "question": self._as_it_is_now(question)[0]})
+        if not isinstance(answer.status, jax.core.Tracer):
+            own = np.reshape(self.status, self.status.shape + (1,) * answer.status.ndim)
+            is_new = answer.status > own.reshape(own.shape[: answer.status.ndim])
+            reported(name, Estimate(answer.value, answer.se, answer.status * is_new), _no_value)
+        return answer
+
+    def _of_parameters(self, fn: Any) -> Partial:
+        """A user's function as a question."""
+        if not callable(fn):
+            raise TypeError(f"fn must be a function of the parameters, but got {fn!r}")
+        view = self._viewer()
+
+        def question(fn: Any, fit: Any, vector: Array) -> Array:
+            value = fn(view(fit, vector))
+            if isinstance(value, (dict, Estimate)):
+                raise TypeError(f"fn must return a number or an array, not {type(value).__name__}")
+            return jnp.asarray(value, vector.dtype)
+
+        return Partial(question, fn if isinstance(fn, Partial) else Partial(fn))
+
+    def _as_it_is_now(self, question: Partial) -> tuple[Partial, tuple[int, ...]]:
+        """A question as an argument for a kernel, and the shape of its answer."""
+        ndim = self.status.ndim
+        one = jax.tree.map(lambda a: np.zeros(a.shape[ndim:], a.dtype), self._bare())
+        vector = jax.eval_shape(type(self)._vector, one)[0]
+        found, shape = current(question, *varying((one, np.zeros(vector.shape, vector.dtype))))
+        return found, shape.shape
+
+    def _bare(self) -> Self:
+        """The batch without what kernels do not read, which would make them compile again."""
+        return self._with_model(None)
+
+    def _with_model(self, model: Any) -> Self:
+        return dataclasses.replace(self, model=model)  # type: ignore[type-var]
+
+    def _vector(self) -> tuple[Array, Any]:
+        """All the estimates, and their covariance."""
+        raise NotImplementedError
+
+    def _viewer(self) -> Callable[[Any, Array], Any]:
+        """The function from a bare fit and a `_vector` to what a user's function gets."""
+        raise NotImplementedError
+
+    def _level_question(self, period: Numbers, at: Any, over: Any) -> Partial:
+        """The return levels at covariate values, or over a path of them, as a question."""
+        raise NotImplementedError
+
+    def _start(self, model: Model) -> Any:
+        """The `Series.init` of a refit."""
+        raise NotImplementedError
+
+    def _upturned_law(self, model: Model, series: Series) -> Any:
+        """That of each observation."""
+        raise NotImplementedError
+
+
+def _no_value() -> str:
+    return "There is no finite value or slope there, as short of a threshold or past an end point"
+
+
+def _answer(fit: Any, question: Callable[[Any, Array], Array]) -> Estimate:
+    ok = usable(fit.status)
+    # Stand-ins for a failed series, whose NaN would reach the gradient of shared arguments.
+    fit = jax.tree.map(lambda a: jnp.where(ok, a, 0.5) if a.dtype.kind == "f" else a, fit)
+    question = frozen_unless(ok, question)
+    point, cov = fit._vector()
+    if cov is None:
+        value = question(fit, point)
+        se = jnp.full_like(value, jnp.nan)
+    else:
+        cov = jnp.where(fit.status == Status.OK, cov, 0)
+        value, se = delta_method(lambda point: question(fit, point), point, cov)
+    status = first_status(
+        failure(fit.status),
+        (jnp.isnan(value), Status.INVALID),
+        (~jnp.isfinite(value + se), Status.IRREGULAR),
+        (True, fit.status),
+    )
+    return estimate(value, se, status)
+
+
+def check_at_or_over(at: Any, over: Any) -> None:
+    if at is not None and over is not None:
+        raise ValueError("pass at= for a level at each point, or over= for one level over them all")
+
+
+def check_independent(fit: Fitted, purpose: str) -> None:
+    if fit.model.clustered:
+        raise ValueError(
+            f"{purpose} takes the observations to be independent, but the fit has clusters: use "
+            "its errors, or profile_interval"
+        )

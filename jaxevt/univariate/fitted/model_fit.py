@@ -1,0 +1,194 @@
+"""The fit of a user's function, and the questions it answers."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
+
+from jaxevt._core.batching.axes import per_series
+from jaxevt._core.batching.mapping import map_series
+from jaxevt._core.inputs.arrays import as_float
+from jaxevt._core.numerics.linalg import diagonal, transform_cov
+from jaxevt._core.pytree import Array, Data, Numbers, pytree, static
+from jaxevt._core.results.estimates import Estimate, safe_sqrt
+from jaxevt._core.results.labelled import labelled
+from jaxevt._core.results.tabular import notes_of
+from jaxevt._core.results.text import Text
+from jaxevt._core.status import Status, frozen_unless, nan_unless, usable
+from jaxevt.distributions import Reflected
+from jaxevt.univariate.fitted import report
+from jaxevt.univariate.fitted.base import Fitted, check_at_or_over
+from jaxevt.univariate.fitted.fit import Fit, check_period, reported_params
+from jaxevt.univariate.fitted.levels import level_over_path
+from jaxevt.univariate.models import families
+from jaxevt.univariate.models.function import Function
+from jaxevt.univariate.models.model import Model, model_of
+from jaxevt.univariate.models.series import Series
+
+
+@pytree
+class ModelFit(Fitted):
+    """The result of `fit_model`. Arrays have the batch's shape, and then any of their own.
+
+    Attributes:
+        params: A pytree like `init`.
+        se: Their standard errors, likewise; NaN unless the status is `OK`.
+        cov: Their covariance, in the order of the flattened leaves; None for over 200 parameters.
+        loglik: The log-likelihood at the estimate, without any penalty.
+        aic: Akaike's criterion, which takes the observations to be independent.
+        n: The number of observations that were fitted.
+        status: A `Status` code.
+        resolution: The step that the values were rounded to, or None.
+        model: The options of the fit.
+    """
+
+    params: Any
+    se: Any
+    cov: Any
+    loglik: Array
+    aic: Array
+    n: Array
+    status: Array
+    resolution: Any
+    model: Model = static()
+
+    @property
+    def period_unit(self) -> str:
+        """What return periods count, as for `Fit`."""
+        return notes_of(self).blocks
+
+    @labelled()
+    def at(self, covariates: Any = None) -> Fit:
+        """The law at given covariate values, as a `Fit` with its errors. Its `dist` is the law.
+
+        Args:
+            covariates: Like those of the fit, with any leading axes in place of the observations.
+                Those broadcast together, and are appended to the batch.
+        """
+        function = self.model.function
+        points, shape = function.points(covariates, "at")
+        now, law = function.now(self._one_params(), points)
+        shape = law.batch_shape if points is None else shape
+        is_turned = isinstance(law, Reflected)
+        law = law.law if is_turned else law
+        if len(jax.tree.leaves(law)) != len(law._ranges()):
+            raise TypeError(
+                f"the parameters of {type(law).__name__} are not plain numbers: call the model on "
+                "fit.params, or use fit.estimate"
+            )
+        family = families.of_law(type(law), self.model.tail == "lower" and not is_turned)
+        model = model_of(family, tail=self.model.tail)
+        arguments = {
+            "fit": per_series(self._bare(), self.status.ndim),
+            "now": now,
+            "points": points,
+        }
+        index = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
+        found = map_series(_fit_at, arguments, grids={"index": index}, options={"model": model})
+        return found._with_model(model._replace(clustered=self.model.clustered))
+
+    @labelled("period")
+    def return_level(self, period: Data, *, at: Any = None, over: Any = None) -> Estimate:
+        """The level passed once in `period` observations, with its delta-method error.
+
+        Args:
+            period: Return periods.
+            at: Covariate values, as for `at`.
+            over: Instead, a path of them: the level is passed once in `period` on average along it.
+
+        Returns:
+            An `Estimate` shaped batch + the points of `at` + period.
+        """
+        periods = as_float(period, "period")
+        self._check_period(periods)
+        return self._estimate("return_level", self._level_question(periods, at, over))
+
+    def summary(self) -> str:
+        """A table of the estimates or, for over 12 series, of their spread, with the statuses."""
+        return Text(report.summary(self))
+
+    def __repr__(self) -> str:
+        return report.headline(self)
+
+    def _check_period(self, period: Numbers) -> None:
+        check_period(period, False, False)
+
+    def _one_params(self) -> Any:
+        return jax.tree.map(lambda a: np.zeros(a.shape[self.status.ndim :], a.dtype), self.params)
+
+    def _vector(self) -> tuple[Array, Any]:
+        return ravel_pytree(self.params)[0], self.cov
+
+    def _viewer(self) -> Callable[[Any, Array], Any]:
+        return lambda fit, vector: ravel_pytree(fit.params)[1](vector)
+
+    def _level_question(self, period: Numbers, at: Any, over: Any) -> Partial:
+        check_at_or_over(at, over)
+        function: Function = self.model.function
+        points, shape = function.points(*((at, "at") if over is None else (over, "over")))
+        view, sign = self._viewer(), self.model.sign
+
+        def question(points: Any, period: Array, fit: Any, vector: Array) -> Array:
+            law = function.call(view(fit, vector), points)
+            law, chance = law if sign > 0 else Reflected(law), 1 / period.astype(vector.dtype)
+            if over is not None:
+                return sign * level_over_path(families.FUNCTION, law, chance)
+            own = law.batch_shape if points is None else (math.prod(shape),)
+            levels = families.FUNCTION.level(law, chance.reshape(-1, *[1] * len(own)))
+            levels = jnp.moveaxis(jnp.broadcast_to(levels, (chance.size, *own)), 0, -1)
+            return sign * levels.reshape((own if points is None else shape) + period.shape)
+
+        return Partial(question, points, period)
+
+    def _start(self, model: Model) -> Any:
+        return self.params
+
+    def _upturned_law(self, model: Model, series: Series) -> Any:
+        law = series.function(self.params, series.covariates)
+        return law if model.sign > 0 else Reflected(law)
+
+
+def make_model_fit(
+    model: Model, series: Series, params: Any, cov: Any, loglik: Array, n: Array, status: Array
+) -> ModelFit:
+    vector, unravel = ravel_pytree(params)
+    se = jnp.full_like(vector, jnp.nan) if cov is None else safe_sqrt(diagonal(cov))
+    params, loglik = nan_unless(usable(status), (params, loglik))
+    se, cov = nan_unless(status == Status.OK, (unravel(se), cov))
+    aic = 2 * vector.size - 2 * loglik
+    return ModelFit(params, se, cov, loglik, aic, n, status, series.resolution, model)
+
+
+def _fit_at(fit: ModelFit, now: Any, points: Any, index: Array, model: Model) -> Fit:
+    ok, family = usable(fit.status), model._kind
+    vector, unravel = ravel_pytree(fit.params)
+    vector = jnp.where(ok, vector, 0.5)
+
+    def stacked(vector: Array) -> Array:
+        law = frozen_unless(ok, now)(unravel(vector), frozen_unless(ok, points))
+        law = law.law if isinstance(law, Reflected) else law
+        values = family.turned({name: getattr(law, name) for name in family.names}, model.sign)
+        table = jnp.stack(jnp.broadcast_arrays(*(values[name] for name in family.names)), axis=-1)
+        table = table.reshape(-1, table.shape[-1]).astype(vector.dtype)
+        return table[jnp.minimum(index, len(table) - 1)]
+
+    values = stacked(vector)
+    if fit.cov is None:
+        cov = jnp.zeros(values.shape + values.shape[-1:], values.dtype)
+    else:
+        known = jnp.where(fit.status == Status.OK, fit.cov, 0)
+        cov = jax.vmap(transform_cov, (0, None))(jax.jacfwd(stacked)(vector), known)
+
+    def at_point(values: Array, cov: Array) -> Fit:
+        is_valid = family.upturned_law(family.params(values), model.sign)._valid()
+        status = jnp.where(is_valid | ~ok, fit.status, jnp.int8(Status.INVALID))
+        unused: Any = dict.fromkeys(["threshold", "rate", "n_total", "per_year", "_regression"])
+        shared = {"loglik": fit.loglik, "aic": fit.aic, "n": fit.n, "slopes": {}, "model": model}
+        return Fit(**reported_params(family, values, cov, status), **unused, **shared)
+
+    return jax.vmap(at_point)(values, cov)

@@ -1,0 +1,274 @@
+"""A family: a law, and how a series is seen through it."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxevt._core.numerics.derivatives import pointwise_derivatives
+from jaxevt._core.numerics.reductions import extent
+from jaxevt._core.parameters import Range
+from jaxevt._core.pytree import Array
+from jaxevt._core.status import Status, first_status
+from jaxevt.distributions import Distribution, Reflected
+from jaxevt.distributions.base import guarded
+from jaxevt.distributions.derived import log_density
+from jaxevt.univariate.models.likelihood import law_terms
+from jaxevt.univariate.models.parameters import params_type
+from jaxevt.univariate.models.series import Points, Selection, Series
+
+
+class Shapes(NamedTuple):
+    """What is known of a `ShapeLaw`'s likelihood, which makes its search quick and sure.
+
+    Attributes:
+        variate: From a probability to the y that has it below.
+        bounded: The shapes between which the density is bounded at its end point.
+        regular: Those between which the usual errors hold.
+        first: The range of the first start's shape.
+        restarts: Tried in turn when that leads nowhere. With 0 every point is in the support.
+    """
+
+    variate: Callable[[Array], Array]
+    bounded: tuple[float, float]
+    regular: tuple[float, float]
+    first: tuple[float, float]
+    restarts: tuple[float, ...]
+
+
+class Arranged(NamedTuple):
+    """A series' points, with its counts if those are not the number of its values."""
+
+    points: Points
+    n: Array | None = None
+    total: Array | None = None
+    invalid: Any = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Family:
+    """Each value is a draw from `law`. That is all it needs: a subclass adds what else it knows.
+
+    Attributes:
+        law: A `Distribution` class.
+        mirrored: Whether a lower tail is that of the law itself, and not the upper tail of -x.
+    """
+
+    law: Any
+    mirrored: bool = False
+
+    has_threshold: ClassVar = False
+    has_rate: ClassVar = False  # whether the law is only of values beyond the threshold
+    has_extreme_tail: ClassVar = False  # whether the law is the GEV or the GPD
+    is_padded: ClassVar = True
+    data_ndim: ClassVar = 1
+    given: ClassVar[tuple[str, ...]] = ()  # parameters that the threshold sets
+    shapes: ClassVar[Shapes | None] = None
+    estimators: ClassVar[Mapping[str, Any]] = {}
+
+    @property
+    def name(self) -> str:
+        return self.law.__name__
+
+    @property
+    def title(self) -> str:
+        return self.name
+
+    @property
+    def ranges(self) -> dict[str, Range]:
+        return self.law._ranges()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.ranges)
+
+    @property
+    def is_positive(self) -> bool:
+        """Whether the law has no negative values, going by a member that would if any did."""
+        if self.shapes is not None:
+            return self.law_of_points is not self.law
+        with jax.ensure_compile_time_eval():
+            params = self.unlinked(
+                jnp.array(-1 if name in ("loc", "mu") else 0.11) * 1.0 for name in self.names
+            )
+            density = log_density(self.law(**params._asdict()), jnp.array([-0.01, -0.9]))
+            return not jnp.any(jnp.isfinite(density))
+
+    def params(self, values: Any) -> Any:
+        return params_type(self.names)(*values)
+
+    def linked(self, params: Any) -> Any:
+        return self.params(map(Range.link, self.ranges.values(), params))
+
+    def unlinked(self, at: Any) -> Any:
+        return self.params(map(Range.inverse_link, self.ranges.values(), at))
+
+    def loc_sign(self, sign: int) -> int:
+        """-1 if `loc` changes sign with the data."""
+        return sign if not self.mirrored and self.ranges.get("loc") == Range() else 1
+
+    def turned(self, values: Mapping[str, Any], sign: int) -> dict[str, Any]:
+        """Parameters in the sign of the data as those of the upturned data, or back."""
+        flips = self.loc_sign(sign) < 0
+        return {name: -v if flips and name == "loc" else v for name, v in values.items()}
+
+    def upturned_law(self, params: Any, sign: int) -> Distribution:
+        law = self.law(**self.turned(params._asdict(), sign))
+        return Reflected(law) if self.mirrored else law
+
+    # The likelihood
+
+    @property
+    def law_of_points(self) -> Any:
+        return self.law
+
+    def held(self, series: Series) -> Mapping[str, Array]:
+        return series.fixed
+
+    def select(self, series: Series, width: int | None = None) -> Selection:
+        """The points of the likelihood. Exceedances are packed into `width`, if that is given."""
+        leaves = jax.tree.leaves(series.covariates)
+        invalid = jnp.array([jnp.any(jnp.isinf(values)) for values in leaves], bool).any()
+        series = self.complete(series)
+        x, design = series.x, self.design(series)
+        for name, value in series.fixed.items():
+            invalid |= ~jnp.isfinite(value) | self.ranges[name].excludes(value)
+        if (step := series.resolution) is not None:
+            invalid |= ~((step > 0) & jnp.isfinite(step)) & jnp.any(~jnp.isnan(x))
+        whole = extent(x)
+        points = Points(x, None, None, design, bounds=series.intervals())
+        points, n, total, unfit = self.arranged(points, series, whole.n, width)
+        values = points.x
+        if points.density is not None:
+            values = jnp.where(points.density, values, jnp.nan)
+        used = whole if values is x else extent(values)
+        invalid |= unfit | whole.has_infinite | used.has_infinite
+        if points.bounds is not None:
+            lower, upper = (extent(jnp.where(jnp.isnan(values), jnp.nan, b)) for b in points.bounds)
+            used = used._replace(low=upper.low, high=lower.high)
+        status = first_status(
+            (invalid, Status.INVALID),
+            (used.n <= self.estimated(series), Status.TOO_FEW),
+            (used.low >= used.high, Status.DEGENERATE),
+        )
+        n, total = used.n if n is None else n, whole.n if total is None else total
+        return Selection(points, values, used, n, total, status)
+
+    def complete(self, series: Series) -> Series:
+        """Without the observations that lack a covariate."""
+        x = series.x
+        for values in jax.tree.leaves(series.covariates):
+            known = ~jnp.any(jnp.isnan(values).reshape(len(x), -1), axis=-1)
+            x = jnp.where(known.reshape(-1, *[1] * (x.ndim - 1)), x, jnp.nan)
+        return series._replace(x=x)
+
+    def design(self, series: Series) -> Mapping[str, Array]:
+        return series.covariates
+
+    def estimated(self, series: Series) -> int:
+        """The number of coefficients."""
+        slopes = sum(columns.shape[-1] for columns in series.covariates.values())
+        return len(self.names) - len(self.given) - len(series.fixed) + slopes
+
+    def arranged(self, points: Points, series: Series, total: Array, width: int | None) -> Arranged:
+        if self.mirrored:
+            bounds = points.bounds and (-points.bounds[1], -points.bounds[0])
+            points = points._replace(x=-points.x, bounds=bounds)
+        return Arranged(points)
+
+    def log_stretch(self, points: Points) -> Any:
+        """What the log-likelihood of the data has beyond that of the points."""
+        return 0.0
+
+    def floor(self, series: Series, selection: Selection) -> tuple[Any, Any, Any]:
+        """For starts: the values, a level that they all exceed, and the blocks they came from."""
+        return selection.values, None, None
+
+    def member(self, at: Any) -> Distribution:
+        """The law of the points, from its parameters on their link scales."""
+        return self.law_of_points(**self.unlinked(at)._asdict())
+
+    def terms(self, at: Any, points: Points) -> Array:
+        """What each point adds to the negative log-likelihood."""
+        return law_terms(self.member(at), points)
+
+    def derivatives(self, at: Any, points: Points, free: Sequence[int]) -> tuple[Array, Any, Any]:
+        def terms(*values: Array) -> Array:
+            moved = dict(zip(free, values, strict=True))
+            return self.terms(at._make(moved.get(i, held) for i, held in enumerate(at)), points)
+
+        def by_place(items: Any) -> dict[int, Any]:
+            return dict(zip(free, items, strict=True))
+
+        value, gradient, hessian = pointwise_derivatives(terms, [at[i] for i in free])
+        return value, by_place(gradient), by_place(map(by_place, hessian))
+
+    # The fitted law, upturned
+
+    def level(self, law: Any, chance: Array) -> Array:
+        """The value that is passed with this chance."""
+        return guarded(law, "isf", chance)
+
+    def pooled(self, law: Any, x: Array) -> Array:
+        """The chance of passing x in one period, along a path of laws on the last axis."""
+        return jnp.mean(guarded(law, "sf", x), axis=-1)
+
+    def described(self, series: Series) -> Series:
+        """The series with one value for each observation."""
+        return series
+
+    def law_of_values(self, law: Any, threshold: Any) -> Any:
+        """That of an observation or, if there is a threshold, of one that exceeds it."""
+        return law
+
+    def expected_beyond(self, law: Any, threshold: Any) -> Any:
+        """Exceedances a year, if the law and not the count of them sets that."""
+        return None
+
+    def period(self, between_values: Any) -> Any:
+        """The return period, from the mean time between values that pass a level."""
+        return between_values
+
+    def draw(self, law: Any, uniform: Array) -> Array:
+        """Values like those of a series, from `law_of_values`."""
+        return guarded(law, "ppf", uniform)
+
+
+@dataclasses.dataclass(frozen=True)
+class FunctionFamily(Family):
+    """The law comes from a user's function, which may know the length of the series."""
+
+    is_padded: ClassVar = False
+
+    @property
+    def name(self) -> str:
+        return "model"
+
+    @property
+    def title(self) -> str:
+        return "Model"
+
+    @property
+    def ranges(self) -> dict[str, Range]:
+        return {}
+
+    def complete(self, series: Series) -> Series:
+        """The model is shown another row's covariates in place of those that do not count."""
+        series = super().complete(series)
+        present = ~jnp.isnan(series.x)
+
+        def filled(values: Array) -> Array:
+            has_gap = jnp.any(jnp.isnan(values).reshape(len(present), -1), axis=-1)
+            return jnp.where(
+                has_gap.reshape(-1, *[1] * (values.ndim - 1)), values[jnp.argmax(present)], values
+            )
+
+        return series._replace(covariates=jax.tree.map(filled, series.covariates))
+
+    def design(self, series: Series) -> Mapping[str, Array]:
+        return {}
+
+    def estimated(self, series: Series) -> int:
+        return 1

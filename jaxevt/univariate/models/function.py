@@ -1,0 +1,125 @@
+"""A user's function from parameters and covariates to a law, and the covariates that it takes."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxevt._core.compilation.user_code import current
+from jaxevt._core.inputs.arrays import as_float, as_numbers, namespace
+from jaxevt._core.inputs.columns import column_names, columns_of
+from jaxevt._core.inputs.matching import Layout, by_observation
+from jaxevt._core.numerics.loops import varying
+from jaxevt._core.pytree import Numbers
+from jaxevt.distributions import Distribution
+
+
+def as_arrays(name: str, tree: Any, layout: Layout | None = None) -> Any:
+    """A pytree of arrays, in which a frame is a dict of columns and a list of numbers one array.
+
+    Whole numbers stay so, and can index. Labelled ones are put at the rows of the `layout`.
+    """
+
+    def is_array(node: Any) -> bool:
+        return isinstance(node, list) and not any(
+            isinstance(item, (Mapping, tuple)) or (hasattr(item, "shape") and np.ndim(item))
+            for item in node
+        )
+
+    def read(path: Any, value: Any) -> Any:
+        label = name + jax.tree_util.keystr(path)
+        if column_names(value) is not None:
+            return {
+                key: read((*path, jax.tree_util.DictKey(key)), v) for key, v in columns_of(value)
+            }
+        array = as_numbers(by_observation(label, value, layout) if layout else value, label)
+        if array.dtype.kind in "iub":
+            return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+        return as_float(array, label)
+
+    return jax.tree.map_with_path(read, tree, is_leaf=is_array)
+
+
+def _own_axes(name: str, values: Numbers, n: int) -> tuple[int, ...]:
+    """The shape of one observation's part of a covariate."""
+    if values.shape[-1:] == (n,):
+        return ()
+    if values.shape[-2:-1] == (n,):
+        return values.shape[-1:]
+    raise ValueError(
+        f"{name} has shape {values.shape}, but the series has {n} observations: pass (..., {n}) "
+        f"or (..., {n}, p), and let the model read any constants for itself"
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Function:
+    """A user's model, with the form of its covariates.
+
+    Attributes:
+        paths: The names of the covariates' leaves.
+        shapes: Of one observation's part of each.
+    """
+
+    model: Callable[[Any, Any], Any]
+    paths: tuple[str, ...]
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, model: Any, covariates: Any, n: int) -> "Function":
+        leaves = {jax.tree_util.keystr(k): v for k, v in jax.tree.leaves_with_path(covariates)}
+        shapes = (_own_axes(f"covariates{path}", values, n) for path, values in leaves.items())
+        return cls(model, tuple(leaves), tuple(shapes))
+
+    def call(self, params: Any, covariates: Any) -> Any:
+        return _checked(self.model, params, covariates)
+
+    def now(self, params: Any, covariates: Any) -> tuple[Partial, Any]:
+        """The model as an argument for a kernel, and the shapes in the law that it returns."""
+        model = self.model if isinstance(self.model, Partial) else Partial(self.model)
+        return current(Partial(_checked, model), *varying((params, covariates)))
+
+    def for_series(self, params: Any, covariates: Any, n: int) -> tuple[Partial, Any]:
+        """`now` for one series of a batch, whose law must broadcast against it."""
+        leaves, tree = jax.tree.flatten(covariates)
+        rows = [np.zeros((n, *own), v.dtype) for v, own in zip(leaves, self.shapes, strict=True)]
+        now, law = self.now(params, jax.tree.unflatten(tree, rows))
+        if law.batch_shape not in ((), (1,), (n,)):
+            raise ValueError(
+                f"the model's law has shape {law.batch_shape}, but a series has {n} observations: "
+                f"its parameters must be numbers or ({n},)"
+            )
+        return now, law
+
+    def check_like(self, name: str, covariates: Any) -> None:
+        paths = tuple(jax.tree_util.keystr(k) for k, _ in jax.tree.leaves_with_path(covariates))
+        if paths != self.paths:
+            have, want = ([name + path for path in each] for each in (paths, self.paths))
+            raise ValueError(f"the model needs {want or 'no covariates'}, but got {have or 'none'}")
+
+    def points(self, given: Any, name: str) -> tuple[Any, tuple[int, ...]]:
+        """Values of the covariates with one axis of points, and the shape that those came in."""
+        given = as_arrays(name, given)
+        self.check_like(name, given)
+        leaves, tree = jax.tree.flatten(given)
+        for path, values, own in zip(self.paths, leaves, self.shapes, strict=True):
+            if own and values.shape[-1:] != own:
+                raise ValueError(f"{name}{path} has shape {values.shape}: pass (..., {own[0]})")
+        pairs = list(zip(leaves, self.shapes, strict=True))
+        shape = np.broadcast_shapes(*(v.shape[: v.ndim - len(own)] for v, own in pairs))
+        flat = [namespace(v).broadcast_to(v, shape + own).reshape(-1, *own) for v, own in pairs]
+        return jax.tree.unflatten(tree, flat), shape
+
+
+def _checked(model: Any, params: Any, covariates: Any) -> Distribution:
+    law = model(params, covariates)
+    if not isinstance(law, Distribution):
+        raise TypeError(
+            f"model must return a jaxevt Distribution, but returned {type(law).__name__}"
+        )
+    dtype = jax.tree.leaves(params)[0].dtype
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), law)

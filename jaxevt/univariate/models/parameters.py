@@ -1,0 +1,47 @@
+"""Tuples with an entry for each parameter of a law."""
+
+import collections
+import functools
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
+
+
+class Params(NamedTuple):
+    """One entry for each parameter of a GEV or GPD. The `loc` of a GPD is its threshold.
+
+    A law with other parameters has a tuple like this, with their names.
+    """
+
+    loc: Any
+    scale: Any
+    shape: Any
+
+
+NAMES = Params._fields
+
+
+@functools.cache
+def params_type(names: tuple[str, ...]) -> Any:
+    if names == NAMES:
+        return Params
+    made: Any = collections.namedtuple("Params", names)  # type: ignore[misc]
+    made.__reduce__ = lambda self: (_unpickled, (names, tuple(self)))
+    return made
+
+
+def _unpickled(names: tuple[str, ...], values: tuple[Any, ...]) -> Any:
+    return params_type(names)(*values)
+
+
+def as_mapping(
+    name: str, value: Any, example: str, keys: Collection[str] = NAMES
+) -> Mapping[str, Any]:
+    """A dict keyed by parameter name."""
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping):
+        raise TypeError(f"{name} must be a dict such as {example}, but got {type(value).__name__}")
+    for key in value:
+        if key not in keys:
+            raise ValueError(f"{name} has the key {key!r}: its keys must be among {list(keys)}")
+    return value

@@ -1,0 +1,94 @@
+"""Return levels as Datasets, from a fit that may have been read back from a file."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxevt import distributions
+from jaxevt._core.checks import check_level
+from jaxevt._core.inputs.arrays import as_float
+from jaxevt.univariate.fitted.fit import check_period
+from jaxevt.univariate.fitted.levels import Tail
+from jaxevt.univariate.fitted.levels import return_level as level_of_tail
+from jaxevt.univariate.models import families
+from jaxevt.xarray.apply import apply_to_cells, xr
+from jaxevt.xarray.request import LEVELS
+
+COV_DIMS = ["parameter", "other_parameter"]
+
+
+def return_level(fit: Any, period: Any, *, level: float = 0.95, family: Any = None) -> Any:
+    """Return levels with Wald intervals, from a fit's Dataset, even one read back from a file.
+
+    A Dataset stores only the name of a law of your own, so pass that class as `family`.
+    """
+    if not isinstance(fit, xr.Dataset) or "family" not in fit.attrs:
+        raise TypeError("fit must be a Dataset from jaxevt.xarray.fit_gev or fit_gpd, or the like")
+    if fit.attrs.get("needs_at"):
+        raise ValueError("the fit has covariates: pass their values as at= when fitting")
+    check_level(level)
+    kind = _stored_family(fit.attrs, family)
+    fit, periods = fit.drop_vars("period", errors="ignore"), as_periods(period)
+    check_period(periods, kind.has_rate, kind.has_rate)
+    names = ["status", *kind.names, *("rate", "n_total", "per_year") * kind.has_rate]
+    inputs = [(fit["cov"], COV_DIMS), *((fit[name], []) for name in names)]
+    dtype = jax.dtypes.canonicalize_dtype(fit["cov"].dtype)
+    function = partial(_stored_levels, kind, periods, level, fit.attrs["tail"])
+    result = apply_to_cells(
+        function, inputs, dict.fromkeys(LEVELS, (["period"], dtype)), {"period": periods.size}
+    )
+    result = with_periods(result, period, level, "wald", _period_unit(fit, kind))
+    result = result.assign(status=fit["status"])
+    return with_units(result, fit.attrs.get("data_units", fit[kind.names[0]].attrs.get("units")))
+
+
+def _stored_family(attrs: Any, given: Any) -> families.Family:
+    name, mirrored = attrs["family"], bool(attrs.get("mirrored"))
+    if given is not None and not (isinstance(given, type) and families.of_law(given).name == name):
+        raise ValueError(f"the fit is of {name}, but family is {given!r}")
+    if given is None and attrs.get("own_family"):
+        raise ValueError(f"the fit is of a law of your own: pass family={name}")
+    return families.find(name, given or getattr(distributions, name, None), mirrored)
+
+
+def _stored_levels(
+    family: Any, periods: Any, level: float, tail: str, cov: Any, status: Any, *values: Any
+) -> list[Any]:
+    size, sign = len(family.names), 1 if tail == "upper" else -1
+    params = family.params(as_float(each, "fit") for each in values[:size])
+    stored = Tail(family, sign, params, cov, status.astype(np.int8), *values[size:])
+    levels = stored.ask(level_of_tail, "return_level", period=periods)
+    return [levels.value, levels.se, *levels.interval(level)]
+
+
+def as_periods(period: Any) -> np.ndarray:
+    periods = np.atleast_1d(np.asarray(as_float(period, "period")))
+    if periods.ndim > 1:
+        raise ValueError(f"period has shape {periods.shape}: pass one number or a list")
+    return periods
+
+
+def _period_unit(fit: Any, family: families.Family) -> str:
+    if "period_unit" in fit.attrs:
+        return str(fit.attrs["period_unit"])
+    # The first release did not store it, and gave a GPD without dates one observation a year.
+    if not family.has_rate:
+        return "blocks"
+    return "observations" if float(fit["per_year"].max()) == 1 else "years"
+
+
+def with_periods(result: Any, period: Any, level: float, interval: str, unit: str) -> Any:
+    for name in LEVELS[2:]:
+        result[name].attrs |= {"confidence_level": level, "interval": interval}
+    # Not as `units`, which makes readers take a number of years for a duration.
+    labels = ("period", np.atleast_1d(period), {"long_name": f"return period in {unit}"})
+    result = result.assign_coords(period=labels).assign_attrs(period_unit=unit)
+    return result if np.ndim(period) else result.squeeze("period")
+
+
+def with_units(result: Any, units: str | None, *others: str) -> Any:
+    for name in {*LEVELS, *others} & set(result) if units is not None else ():
+        result[name].attrs["units"] = units
+    return result
