@@ -26,12 +26,15 @@ SLOW = (
     "tests/study/test_checkpoint.py",
     "tests/study/test_devices.py",
     "tests/test_examples.py",
+    "tests/univariate/estimation/test_any_",
+    "tests/univariate/estimation/test_censored.py",
     "tests/univariate/estimation/test_fit_robustness.py",
     "tests/univariate/estimation/test_fit_transforms.py",
+    "tests/univariate/fitted/",
     "tests/univariate/models/test_models.py",
     "tests/univariate/inference/test_profile.py",
     "tests/univariate/inference/test_resampling.py",
-    "tests/univariate/thresholds/test_thresholds.py",
+    "tests/univariate/thresholds/",
     "tests/xarray/",
 )
 

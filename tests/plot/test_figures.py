@@ -92,3 +92,27 @@ def test_return_levels_of_a_trend(tail):
             np.sort(x + fit.slopes["loc"].value[0].item() * (year - years)),
         )
         assert str(year) in ax.get_title()
+
+
+def test_a_censored_fit_shows_its_distribution_and_only_the_values_that_are_known():
+    x = port_pirie()
+    record = evt.Censored(np.where(x < 3.8, -np.inf, x), np.maximum(x, 3.8))
+    fit = evt.fit_gev(record)
+    _, qq, _, last = plot.diagnostics(fit, record)
+    close(qq.lines[0].get_ydata(), np.sort(x[x >= 3.8]))
+    close(last.lines[1].get_ydata(), fit.dist.to_scipy().cdf(last.lines[1].get_xdata()))
+
+
+def test_the_levels_of_a_users_model_are_those_at_its_last_covariates():
+    def model(p, table):
+        return evt.GEV(p[0] + p[1] * table[NOT_MATHEMATICS], p[2], p[3])
+
+    x, table = port_pirie(), pd.DataFrame({NOT_MATHEMATICS: np.arange(65)})
+    fit = evt.fit_model(model, x, [4, 0, 0.2, 0], covariates=table)
+    ours = plot.return_levels(
+        evt.fit_gev(x, covariates={"loc": table}), x, covariates={"loc": table}
+    )
+    theirs = plot.return_levels(fit, x, covariates=table)
+    assert theirs.get_title() == ours.get_title()
+    for first, second in zip(ours.lines, theirs.lines, strict=True):
+        close(first.get_xydata(), second.get_xydata(), 1e-5)

@@ -1,6 +1,7 @@
 """Every public estimator as a function of its data, for the tests of the shared contract."""
 
 import functools
+import re
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 
 import jaxevt as evt
 from jaxevt import risk
+from tests.support.processes import ROOT
 
 
 class Case(NamedTuple):
@@ -37,6 +39,25 @@ def censored(pairs):
     return evt.fit_bivariate_gpd(pairs, threshold=[2.0, 2.0], per_year=5)
 
 
+@functools.cache
+def law_in_the_docs():
+    blocks = re.findall(
+        r"^class .*?(?=\n\n\n|^```)", (ROOT / "docs/models.md").read_text(), re.S | re.M
+    )
+    assert len(blocks[0].splitlines()) < 20
+    names = {"evt": evt, "jnp": jnp, "parameter": evt.distributions.parameter, "__name__": __name__}
+    exec(blocks[0], names)
+    return names["SqrtExponential"]
+
+
+def of_a_trend(x):
+    def model(p, time):
+        return evt.distributions.Normal(p["level"] + p["slope"] * time, p["scale"])
+
+    rows, init = np.arange(x.shape[-1]), {"level": 2, "slope": 0, "scale": 1}
+    return evt.fit_model(model, x, init, covariates=rows / 50, clusters=rows // 4)
+
+
 def spread(x):
     return jnp.nanstd(x)
 
@@ -49,6 +70,14 @@ CASES = {
     "fit_gev": Case(evt.fit_gev),
     "fit_gpd": Case(lambda x: evt.fit_gpd(x, k=60, method="pwm")),
     "fit_point_process": Case(lambda x: evt.fit_point_process(x, 1.2, per_year=5)),
+    "fit_distribution": Case(lambda x: evt.fit_distribution(x, family=law_in_the_docs())),
+    "fit_model": Case(of_a_trend),
+    "Censored": Case(
+        lambda x: evt.fit_gev(evt.Censored(jnp.where(x < 1.3, -jnp.inf, x), jnp.maximum(x, 1.3)))
+    ),
+    "varying_threshold": Case(
+        lambda x: evt.varying_threshold(x, 0.7, cycle=20, harmonics=1), keeps_length=True
+    ),
     "fit_r_largest": Case(evt.fit_r_largest, "pairs"),
     "profile_interval": Case(lambda x: evt.profile_interval(gpd(x), x, "shape")),
     "bootstrap": Case(lambda x: evt.bootstrap(spread, x, replicates=9), gradient=None),

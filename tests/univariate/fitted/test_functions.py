@@ -1,0 +1,91 @@
+"""Functions of the parameters: their errors and profiles, and levels over a path."""
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+
+import jaxevt as evt
+from jaxevt import Status
+from tests.support.checks import close, ignore_statuses, trees_close
+from tests.support.data import gev_draws, gpd_draws, port_pirie
+
+
+@ignore_statuses
+def test_the_delta_method():
+    frame = pd.DataFrame({"sea": port_pirie(), "flat": 1.0})
+    fit = evt.fit_gev(frame)
+    found = fit.estimate(lambda p: [p.loc - p.scale / p.shape, evt.GEV(*p).isf(0.01)])
+    loc, scale, shape = np.array(fit.params)[:, 0]
+    slope, level = np.array([1, -1 / shape, scale / shape**2]), fit.return_level(100)
+    close(found.value[0], [loc - scale / shape, level.value[0]])
+    close(found.se[0], [np.sqrt(slope @ fit.cov[0] @ slope), level.se[0]], 1e-8)
+    assert found.status[1].tolist() == [Status.DEGENERATE] * 2
+    assert found.to_frame().index[0] == ("sea", 0)
+
+
+def test_a_gpd_has_the_error_of_its_rate_and_no_answer_below_its_threshold():
+    fit = evt.fit_gpd(gpd_draws(2000), 4, per_year=100)
+    level = fit.return_level(50)
+    trees_close(fit.estimate(lambda p: p.return_level(50)), level)
+    period = fit.return_period(level.value)
+    close(period.value, 50)
+    close(period.se, 50**2 * 100 * fit.exceedance_probability(level.value).se)
+    with pytest.warns(evt.StatusWarning, match="short of a threshold"):
+        assert fit.estimate(lambda p: p.return_period(3)).status == Status.INVALID
+
+
+def test_profiles_of_a_period_and_a_probability_invert_that_of_the_level():
+    x = port_pirie()
+    fit = evt.fit_gev(x)
+    lower, upper = evt.profile_interval(
+        fit, x, lambda p: p.return_period(jnp.array([4.2, 4.6, 5.2]))
+    )
+    chances = evt.profile_interval(
+        fit, x, lambda p: p.exceedance_probability(jnp.array([4.2, 4.6, 5.2]))
+    )
+    close(chances.upper, 1 / lower, 1e-4)
+    close(chances.lower[:2], 1 / upper[:2], 1e-3)
+    assert upper[2] == np.inf
+    assert 0 <= chances.lower[2] < 1e-12
+    close(evt.profile_interval(fit, x, "return_level", period=lower).upper, [4.2, 4.6, 5.2], 1e-5)
+    close(evt.profile_interval(fit, x, "return_level", period=upper[:2]).lower, [4.2, 4.6], 1e-5)
+
+
+def test_the_level_over_a_design_life():
+    years, life = np.arange(1951, 2021), np.arange(2025, 2075)
+    x = gev_draws((500, 70)) + 0.05 * (years - 2000)
+    fit = evt.fit_gev(x, covariates={"loc": years})
+    level = fit.return_level([10, 50], over={"loc": life})
+
+    def solve(loc, slope, scale, shape, period):
+        law = stats.genextreme(-shape, loc + slope * life, scale)
+        return optimize.brentq(lambda z: law.sf(z).mean() - 1 / period, 0, 200, xtol=1e-12)
+
+    loc, scale, shape = np.array(fit.params)[:, 0]
+    close(level.value[0, 1], solve(loc, fit.slopes["loc"].value[0, 0], scale, shape, 50))
+    truth = solve(10 - 0.05 * 2000, 0.05, 2, 0.1, 10)
+    assert 0.91 < np.mean(abs(level.value[:, 0] - truth) < 1.96 * level.se[:, 0]) < 0.97
+    one = fit.return_level([10, 50], over={"loc": [2030]})
+    trees_close(one, fit.return_level([10, 50], at={"loc": 2030}), 1e-6)
+    with pytest.raises(ValueError, match="at= for a level at each point"):
+        fit.return_level(10, at={"loc": 2030}, over={"loc": life})
+
+
+def test_the_level_over_a_season_of_thresholds():
+    wave = np.cos(2 * np.pi * np.arange(3650) / 365)
+    x, threshold = (
+        -3 * wave - gpd_draws(3650) * np.exp(0.3 * wave),
+        -3 * wave - 4 * np.exp(0.3 * wave),
+    )
+    fit = evt.fit_gpd(
+        x, evt.Varying(threshold), per_year=365, covariates={"scale": wave}, tail="lower"
+    )
+    year = {"threshold": threshold[:365], "scale": wave[:365]}
+    with pytest.warns(evt.StatusWarning, match="1 INVALID"):
+        level = fit.return_level([0.05, 20], over=year)
+    scale = fit.params.scale * np.exp(fit.slopes["scale"].value[0] * wave[:365])
+    beyond = stats.genpareto(fit.params.shape, 0, scale).sf(threshold[:365] - level.value[1])
+    close(fit.rate * beyond.sum(), 1 / 20, 1e-8)
+    assert level.status.tolist() == [Status.INVALID, Status.OK]
