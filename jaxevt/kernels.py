@@ -23,7 +23,7 @@ from jaxevt._core.compilation.user_code import Extensible
 from jaxevt._core.numerics.linalg import matmul
 from jaxevt._core.numerics.reductions import running_sum
 from jaxevt._core.numerics.special import tanh_sinh
-from jaxevt._core.pytree import Array, Data, pytree, static
+from jaxevt._core.pytree import Array, Real, pytree, static
 
 __all__ = ["Custom", "Kernel", "Log", "Optimal", "Power", "PowerLog", "Unbiased"]
 
@@ -35,23 +35,23 @@ class Kernel(Extensible):
         raise NotImplementedError
 
     @standard_modes()
-    def asymptotic_variance(self, index: Data) -> Array:
+    def asymptotic_variance(self, index: Real) -> Array:
         """k times the variance of the estimate: index^2 times the integral of K^2."""
         return jnp.square(index) * self._integral(lambda t: self(t) ** 2, index)
 
     @standard_modes()
-    def asymptotic_bias(self, index: Data, tau: Data) -> Array:
+    def asymptotic_bias(self, index: Real, tau: Real) -> Array:
         """Per unit of second-order term: -index^2 times the integral of t^(index tau) K."""
         return -jnp.square(index) * self._moment(jnp.multiply(index, tau))
 
     def _hooks(self, x: Array) -> dict[str, tuple[Any, ...]]:
         return {"__call__": (x,), "asymptotic_variance": (x,), "asymptotic_bias": (x, x)}
 
-    def _moment(self, power: Data) -> Array:
+    def _moment(self, power: Real) -> Array:
         return self._integral(lambda t: t**power * self(t), power)
 
     @standard_modes()
-    def _integral(self, integrand: Callable[[Array], Array], like: Data) -> Array:
+    def _integral(self, integrand: Callable[[Array], Array], like: Real) -> Array:
         nodes, weights = tanh_sinh(jnp.result_type(float, like, *jax.tree.leaves(self)))
         return jnp.sum(jax.vmap(lambda t, weight: weight * integrand(t))(nodes, weights), axis=0)
 
@@ -66,7 +66,7 @@ class Kernel(Extensible):
         return lax.map(at, k, batch_size=max(1, (1 << 14) // spacings.size))
 
 
-def _power_sums(spacings: Array, power: Data) -> Array:
+def _power_sums(spacings: Array, power: Real) -> Array:
     """The sum over j <= k of (j / k)^power spacings[j], for every k from one running sum."""
     # Both j and k are divided by the same number, which keeps large powers in range.
     unit = spacings.size**0.5
@@ -74,7 +74,7 @@ def _power_sums(spacings: Array, power: Data) -> Array:
     return running_sum(t**power * spacings) * t**-power
 
 
-def _check_order(nu: Data) -> None:
+def _check_order(nu: Real) -> None:
     check_values("nu", nu, lambda v: v >= 0, "0 or more")
 
 
@@ -82,7 +82,7 @@ def _check_order(nu: Data) -> None:
 class Power(Kernel):
     """K(t) = (1 + nu) t^nu. With nu = 0 it gives the Hill estimator."""
 
-    nu: Data = 0.0
+    nu: Real = 0.0
 
     def __post_init__(self) -> None:
         _check_order(self.nu)
@@ -98,7 +98,7 @@ class Power(Kernel):
 class PowerLog(Kernel):
     """K(t) = (1 + nu)^2 t^nu (-log t)."""
 
-    nu: Data = 0.0
+    nu: Real = 0.0
 
     def __post_init__(self) -> None:
         _check_order(self.nu)
@@ -117,7 +117,7 @@ class PowerLog(Kernel):
 class Log(Kernel):
     """K(t) = (-log t)^nu / Gamma(nu + 1)."""
 
-    nu: Data = 1.0
+    nu: Real = 1.0
 
     def __post_init__(self) -> None:
         _check_order(self.nu)
@@ -133,7 +133,7 @@ class Optimal(Kernel):
     K(t) = ((1 + a)^2 - (1 + a)(1 + 2a) t^a) / a^2.
     """
 
-    a: Data = 1.0
+    a: Real = 1.0
 
     def __post_init__(self) -> None:
         check_positive("a", self.a)
@@ -152,7 +152,7 @@ class Unbiased(Kernel):
 
     first: Any
     second: Any
-    a: Data = 1.0
+    a: Real = 1.0
 
     def __post_init__(self) -> None:
         check_positive("a", self.a)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxevt._core.compilation.limits import check_fits_in_memory
-from jaxevt._core.pytree import Array, Data, is_traced
+from jaxevt._core.pytree import Array, Real, is_traced
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
@@ -16,7 +16,7 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
         raise ValueError(f"{name}={value!r} is not known: use one of {list(choices)}")
 
 
-def check_values(name: str, values: Data, is_valid: Callable[[Any], Any], wanted: str) -> None:
+def check_values(name: str, values: Real, is_valid: Callable[[Any], Any], wanted: str) -> None:
     """Refuses concrete values that fail `is_valid`. Traced ones cannot be read, and pass."""
     if is_traced(values):
         return
@@ -26,12 +26,12 @@ def check_values(name: str, values: Data, is_valid: Callable[[Any], Any], wanted
         raise ValueError(f"{name} must be {wanted}, but got {wrong.flat[0]:g}")
 
 
-def check_positive(name: str, values: Data) -> None:
+def check_positive(name: str, values: Real) -> None:
     """NaN passes: it is how a failed series hands on its parameters."""
     check_values(name, values, lambda v: ~(v <= 0), "positive")
 
 
-def check_probability(name: str, values: Data) -> None:
+def check_probability(name: str, values: Real) -> None:
     check_values(name, values, lambda v: (v > 0) & (v < 1), "between 0 and 1, both excluded")
 
 

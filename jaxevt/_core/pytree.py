@@ -1,17 +1,25 @@
 """Frozen dataclasses that JAX can see through."""
 
 import dataclasses
-from typing import Any, TypeAlias, TypeVar, dataclass_transform
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 
-# NumPy and JAX arrays, tracers, pandas objects and nested lists all pass for data.
-Data: TypeAlias = Any
+
+class ArrayLike(Protocol):
+    """What NumPy can read, such as a pandas object or a DataArray."""
+
+    def __array__(self) -> Any: ...
+
+
 Array: TypeAlias = jax.Array
 # Data that has been read: an array on the host or on a device. `Real` may also be a plain number.
 Numbers: TypeAlias = np.ndarray | jax.Array
 Real: TypeAlias = Numbers | float
+# What users pass: those, a frame, nested lists with None for gaps, or a dict by column.
+Data: TypeAlias = Real | ArrayLike | Sequence[Any] | Mapping[Any, Any]
 
 T = TypeVar("T")
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevt._core.pytree import Array, Data, is_readable
+from jaxevt._core.pytree import Array, Real, is_readable
 
 T = TypeVar("T")
 
@@ -69,7 +69,7 @@ class RecordWarning(UserWarning):
     """The labels, dates or ties of a record decide part of the answer, and need a look."""
 
 
-def first_status(*cases: tuple[Data, Data]) -> Array:
+def first_status(*cases: tuple[Real, Real]) -> Array:
     """The status of the first (condition, status) pair that holds, or else `OK`."""
     status = jnp.int8(Status.OK)
     for condition, code in reversed(cases):
@@ -77,16 +77,16 @@ def first_status(*cases: tuple[Data, Data]) -> Array:
     return status
 
 
-def tied_at_level(attained: Data, nominal: Data) -> tuple[Array, Status]:
+def tied_at_level(attained: Real, nominal: Real) -> tuple[Array, Status]:
     """A case for `first_status`: ties move a count of exceedances by more than chance would."""
     return jnp.abs(attained - nominal) > tie_tolerance(nominal), Status.IRREGULAR
 
 
-def tie_tolerance(nominal: Data) -> Array:
+def tie_tolerance(nominal: Real) -> Array:
     return 2 + 2 * jnp.sqrt(nominal)
 
 
-def usable(status: Data) -> Array:
+def usable(status: Any) -> Array:
     """Whether there is an estimate."""
     return status <= int(Status.IRREGULAR)
 
@@ -96,17 +96,17 @@ def failure(status: Array) -> tuple[Array, Array]:
     return ~usable(status), status
 
 
-def nan_unless(keep: Data, tree: T) -> T:
+def nan_unless(keep: Real, tree: T) -> T:
     """Blanks a result, and with it the gradient that would flow back through it."""
     return jax.tree.map(lambda leaf: jnp.where(keep, leaf, jnp.nan), tree)
 
 
-def frozen_unless(keep: Data, tree: T) -> T:
+def frozen_unless(keep: Real, tree: T) -> T:
     """Keeps the values of inputs but, unless `keep`, stops their gradient, NaN included."""
     return jax.tree.map(lambda leaf: jnp.where(keep, leaf, jax.lax.stop_gradient(leaf)), tree)
 
 
-def count_statuses(status: Data) -> dict[Status, int]:
+def count_statuses(status: Real) -> dict[Status, int]:
     """How many series have each status that occurs."""
     status = np.asarray(status)
     if not status.any():

@@ -18,7 +18,7 @@ from jaxevt._core.numerics.derivatives import partial_derivative
 from jaxevt._core.numerics.special import gauss_legendre
 from jaxevt._core.optimize.implicit import increasing_root
 from jaxevt._core.parameters import Range, parameter
-from jaxevt._core.pytree import Array, Data, pytree, static
+from jaxevt._core.pytree import Array, Data, Numbers, Real, pytree, static
 from jaxevt.distributions.base import as_parameter
 
 # A density by differentiation costs 2^d evaluations of the cdf.
@@ -28,9 +28,9 @@ MOST_DIFFERENTIATED = 6
 class Corner(NamedTuple):
     """The joint tail in one corner of the unit square."""
 
-    eta: Data
-    tau: Data
-    chi: Data
+    eta: Real
+    tau: Real
+    chi: Real
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(parameter, static))
@@ -58,17 +58,17 @@ class JointLaw(Extensible):
         return jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(self)))
 
     @property
-    def eta(self) -> Data:
+    def eta(self) -> Real:
         """The coefficient of tail dependence: the joint tail at level t is like t^(1 / eta)."""
         return self._upper().eta
 
     @property
-    def tau(self) -> Data:
+    def tau(self) -> Real:
         """The second-order index: that tail's relative error is like t^tau, or NaN."""
         return self._upper().tau
 
     @property
-    def chi(self) -> Data:
+    def chi(self) -> Real:
         """The limiting chance that one variable is extreme, given that another is."""
         return self._upper().chi
 
@@ -146,7 +146,7 @@ class Copula(JointLaw):
     """A joint law with uniform margins. Points `u` are (..., d)."""
 
     @of_points
-    def cdf(self, u: Data) -> Array:
+    def cdf(self, u: Sequence[Array]) -> Array:
         """The chance that no variable exceeds its coordinate."""
         return _on_unit_cube(self._cdf, u)
 
@@ -155,13 +155,13 @@ class Copula(JointLaw):
         return self.joint_tail(1 - as_float(u, "u"))
 
     @of_points
-    def joint_tail(self, u: Data) -> Array:
+    def joint_tail(self, u: Sequence[Array]) -> Array:
         """sf(1 - u), which keeps its accuracy for chances `u` too small to subtract from 1."""
         self._require_pair("sf")
         return _on_unit_cube(self._reflected_cdf, u)
 
     @of_points
-    def logpdf(self, u: Data) -> Array:
+    def logpdf(self, u: Sequence[Array]) -> Array:
         """The log density; -inf outside the open unit cube."""
         points = jnp.stack(u)
         outside = jnp.any((points <= 0) | (points >= 1), axis=0)
@@ -172,7 +172,7 @@ class Copula(JointLaw):
         return jnp.exp(self.logpdf(u))
 
     @of_points
-    def conditional_cdf(self, u: Data) -> Array:
+    def conditional_cdf(self, u: Sequence[Array]) -> Array:
         """For a pair (U, V), P(V <= v | U = u)."""
         self._require_pair("conditional_cdf")
         first, second = strictly_inside(jnp.stack(u))
@@ -244,7 +244,7 @@ class Copula(JointLaw):
         """The cdf of (1 - U, 1 - V)."""
         return u + v - 1 + self._cdf(*strictly_inside(jnp.stack([1 - u, 1 - v])))
 
-    def _logpdf(self, *u: Array) -> Array:
+    def _logpdf(self, *u: Array) -> Numbers:
         if len(u) > MOST_DIFFERENTIATED:
             raise ValueError(f"the density is limited to {MOST_DIFFERENTIATED} variables")
         return jnp.log(functools.reduce(partial_derivative, range(len(u)), self._cdf)(*u))
@@ -297,7 +297,7 @@ class Survival(Copula):
     def _reflected_cdf(self, u: Array, v: Array) -> Array:
         return self.copula._cdf(u, v)
 
-    def _logpdf(self, *u: Array) -> Array:
+    def _logpdf(self, *u: Array) -> Numbers:
         return self.copula._logpdf(*strictly_inside(1 - jnp.stack(u)))
 
     def _upper(self) -> Corner:

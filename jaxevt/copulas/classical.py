@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxevt._core.checks import as_count
 from jaxevt._core.numerics.special import shape_exp, shape_log
 from jaxevt._core.parameters import parameter
-from jaxevt._core.pytree import Array, Data, static
+from jaxevt._core.pytree import Array, Numbers, Real, static
 from jaxevt.copulas.base import Copula, Corner
 from jaxevt.distributions.base import open_uniform
 
@@ -36,7 +36,7 @@ class Independence(Copula):
     def _reflected_cdf(self, u: Array, v: Array) -> Array:
         return u * v
 
-    def _logpdf(self, *u: Array) -> Array:
+    def _logpdf(self, *u: Array) -> Numbers:
         return 0 * sum(u[1:], u[0])
 
     def _upper(self) -> Corner:
@@ -55,11 +55,11 @@ class _Invertible(Copula):
         return jnp.stack([u, self._conditional_quantile(u, p)], axis=-1)
 
 
-def _near_independence(theta: Array) -> Corner:
+def _near_independence(theta: Real) -> Corner:
     return Corner(0.5 + 0 * theta, jnp.where(theta == 0, jnp.nan, 1.0), 0 * theta)
 
 
-def _tilted_quantile(tilt: Array, p: Array) -> Array:
+def _tilted_quantile(tilt: Numbers, p: Array) -> Array:
     """Solves v + tilt v (1 - v) = p."""
     return 2 * p / (1 + tilt + jnp.sqrt((1 + tilt) ** 2 - 4 * tilt * p))
 
@@ -67,7 +67,7 @@ def _tilted_quantile(tilt: Array, p: Array) -> Array:
 class FGM(_Invertible):
     """Farlie-Gumbel-Morgenstern: C = uv (1 + theta (1 - u)(1 - v))."""
 
-    theta: Data = parameter(-1, 1)
+    theta: Real = parameter(-1, 1)
 
     def _cdf(self, *u: Array) -> Array:
         return u[0] * u[1] * (1 + self.theta - self.theta * (u[0] + u[1] - u[0] * u[1]))
@@ -85,7 +85,7 @@ class FGM(_Invertible):
 class BenthKettler(_Invertible):
     """The asymmetric copula C = uv + theta (1 - |2u - 1|)(1 - (2v - 1)^2)."""
 
-    theta: Data = parameter(-1 / 8, 1 / 8)
+    theta: Real = parameter(-1 / 8, 1 / 8)
 
     def _cdf(self, *u: Array) -> Array:
         return u[0] * u[1] + 8 * self.theta * jnp.minimum(u[0], 1 - u[0]) * u[1] * (1 - u[1])
@@ -104,7 +104,7 @@ class BenthKettler(_Invertible):
 class AliMikhailHaq(_Invertible):
     """C = uv / (1 - theta (1 - u)(1 - v))."""
 
-    theta: Data = parameter(-1, 1)
+    theta: Real = parameter(-1, 1)
 
     def _cdf(self, *u: Array) -> Array:
         return u[0] * u[1] / (1 - self.theta + self.theta * (u[0] + u[1] - u[0] * u[1]))
@@ -140,9 +140,9 @@ class Frank(_Invertible):
         (500, 2)
     """
 
-    theta: Data = parameter()
+    theta: Real = parameter()
 
-    def _rise(self, t: Data) -> Array:
+    def _rise(self, t: Real) -> Array:
         return shape_exp(t, -self.theta)
 
     def _remainder(self, u: Array, v: Array) -> Array:
@@ -166,7 +166,7 @@ class Frank(_Invertible):
     def _reflected_cdf(self, u: Array, v: Array) -> Array:
         return self._cdf(u, v)
 
-    def _logpdf(self, *u: Array) -> Array:
+    def _logpdf(self, *u: Array) -> Numbers:
         whole = self._rise(jnp.ones_like(u[0]))
         return jnp.log(whole) - self.theta * (u[0] + u[1]) - 2 * jnp.log(self._remainder(*u))
 
@@ -182,7 +182,7 @@ class Frank(_Invertible):
 class Clayton(_Invertible):
     """C = (u^-theta + v^-theta - 1)^(-1 / theta), which is dependent in its lower tail."""
 
-    theta: Data = parameter(0, ends="()")
+    theta: Real = parameter(0, ends="()")
 
     @property
     def kendall_tau(self) -> Array:
@@ -203,7 +203,7 @@ class Clayton(_Invertible):
         )
         return jnp.where(both < 0.5, near, super()._reflected_cdf(u, v))
 
-    def _logpdf(self, *u: Array) -> Array:
+    def _logpdf(self, *u: Array) -> Numbers:
         margins = (1 + self.theta) * (jnp.log(u[0]) + jnp.log(u[1]))
         return jnp.log1p(self.theta) - margins + (1 + 2 * self.theta) * self._log_cdf(*u)
 

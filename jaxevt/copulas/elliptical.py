@@ -8,29 +8,29 @@ from jax.scipy.special import ndtr, ndtri
 
 from jaxevt._core.numerics.special import tanh_sinh
 from jaxevt._core.parameters import parameter
-from jaxevt._core.pytree import Array, Data
+from jaxevt._core.pytree import Array, Numbers, Real
 from jaxevt.copulas.base import Copula, Corner
 from jaxevt.distributions.parents import student_logcdf, student_logpdf, student_ppf
 
 
-def correlated_normals(key: Array, shape: tuple[int, ...], dtype: Any, rho: Data) -> Array:
+def correlated_normals(key: Array, shape: tuple[int, ...], dtype: Any, rho: Real) -> Array:
     """A pair along the first axis."""
     first, noise = jax.random.normal(key, (2, *shape), dtype)
     return jnp.stack([first, rho * first + jnp.sqrt(1 - rho**2) * noise])
 
 
-def correlated_t(key: Array, shape: tuple[int, ...], dtype: Any, rho: Data, df: Data) -> Array:
+def correlated_t(key: Array, shape: tuple[int, ...], dtype: Any, rho: Real, df: Real) -> Array:
     normal_key, scale_key = jax.random.split(key)
     variance = df / jax.random.chisquare(scale_key, df, shape, dtype)
     return correlated_normals(normal_key, shape, dtype, rho) * jnp.sqrt(variance)
 
 
-def student_chi(rho: Data, df: Data) -> Array:
+def student_chi(rho: Real, df: Real) -> Array:
     return 2 * jnp.exp(student_logcdf(-jnp.sqrt((df + 1) * (1 - rho) / (1 + rho)), df + 1))
 
 
 class _Elliptical(Copula):
-    rho: Data = parameter(-1, 1, ends="()")
+    rho: Real = parameter(-1, 1, ends="()")
 
     @property
     def kendall_tau(self) -> Array:
@@ -79,7 +79,7 @@ class Gaussian(_Elliptical):
     def _conditional(self, u: Array, v: Array) -> Array:
         return ndtr((ndtri(v) - self.rho * ndtri(u)) / jnp.sqrt(1 - self.rho**2))
 
-    def _logpdf(self, *u: Array) -> Array:
+    def _logpdf(self, *u: Array) -> Numbers:
         x, y = ndtri(jnp.stack(u))
         return (x**2 + y**2 - self._square(x, y) - jnp.log1p(-(self.rho**2))) / 2
 
@@ -98,7 +98,7 @@ class StudentT(_Elliptical):
         0.6298
     """
 
-    df: Data = parameter(0, ends="()")
+    df: Real = parameter(0, ends="()")
 
     def _quantile(self, u: Array) -> Array:
         return student_ppf(u, self.df)
@@ -111,7 +111,7 @@ class StudentT(_Elliptical):
         spread = jnp.sqrt((self.df + x**2) * (1 - self.rho**2) / (self.df + 1))
         return jnp.exp(student_logcdf((y - self.rho * x) / spread, self.df + 1))
 
-    def _logpdf(self, *u: Array) -> Array:
+    def _logpdf(self, *u: Array) -> Numbers:
         pair = self._quantile(jnp.stack(u))
         joint = -(self.df / 2 + 1) * jnp.log1p(self._square(*pair) / self.df)
         margins = jnp.sum(student_logpdf(pair, self.df), axis=0)

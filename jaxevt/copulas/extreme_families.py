@@ -11,13 +11,13 @@ from jaxevt._core.checks import as_count, check_values
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.numerics.reductions import highest
 from jaxevt._core.parameters import parameter
-from jaxevt._core.pytree import Array, Data, static
+from jaxevt._core.pytree import Array, Numbers, Real, static
 from jaxevt.copulas.extreme_value import ExtremeValue
 from jaxevt.distributions.base import open_uniform
 from jaxevt.distributions.parents import student_logcdf
 
 
-def _power_norm(power: Data, *x: Data) -> Array:
+def _power_norm(power: Real, *x: Real) -> Array:
     """The sum of x^power, to the power 1 / power, scaled so that no term overflows."""
     fixed = jax.lax.stop_gradient(x)
     extreme = jnp.where(power > 0, reduce(jnp.maximum, fixed), reduce(jnp.minimum, fixed))
@@ -40,7 +40,7 @@ class Logistic(ExtremeValue):
         2.0
     """
 
-    alpha: Data = parameter(0, 1, ends="(]")
+    alpha: Real = parameter(0, 1, ends="(]")
     d: int = static(default=2)
 
     def __post_init__(self) -> None:
@@ -62,9 +62,9 @@ class Logistic(ExtremeValue):
 class AsymmetricLogistic(ExtremeValue):
     """The logistic law of the shares `psi1` and `psi2` of two variables, the rest independent."""
 
-    alpha: Data = parameter(0, 1, ends="(]")
-    psi1: Data = parameter(0, 1)
-    psi2: Data = parameter(0, 1)
+    alpha: Real = parameter(0, 1, ends="(]")
+    psi1: Real = parameter(0, 1)
+    psi2: Real = parameter(0, 1)
 
     def stdf(self, x: Any, y: Any) -> Array:  # type: ignore[override]
         shared = _power_norm(1 / self.alpha, self.psi1 * x, self.psi2 * y)
@@ -82,7 +82,7 @@ class _WithoutAtoms(ExtremeValue):
 class Galambos(_WithoutAtoms):
     """The negative logistic law: l = x + y - (x^-theta + y^-theta)^(-1 / theta)."""
 
-    theta: Data = parameter(0, ends="()")
+    theta: Real = parameter(0, ends="()")
 
     def stdf(self, x: Any, y: Any) -> Array:  # type: ignore[override]
         return x + y - _power_norm(-self.theta, x, y)
@@ -91,7 +91,7 @@ class Galambos(_WithoutAtoms):
 class HuslerReiss(_WithoutAtoms):
     """The limit of normal maxima. Dependence grows with `theta`, which is `dep` in R's evd."""
 
-    theta: Data = parameter(0, ends="()")
+    theta: Real = parameter(0, ends="()")
 
     def stdf(self, x: Any, y: Any) -> Array:  # type: ignore[override]
         tilt = self.theta / 2 * (jnp.log(x) - jnp.log(y))
@@ -101,7 +101,7 @@ class HuslerReiss(_WithoutAtoms):
 class Mixed(ExtremeValue):
     """Tawn's mixed law: A(t) = 1 - theta t (1 - t)."""
 
-    theta: Data = parameter(0, 1)
+    theta: Real = parameter(0, 1)
 
     def stdf(self, x: Any, y: Any) -> Array:  # type: ignore[override]
         return x + y - self.theta * x * (y / (x + y))
@@ -110,8 +110,8 @@ class Mixed(ExtremeValue):
 class ExtremalT(ExtremeValue):
     """The limit of the maxima of a Student t pair."""
 
-    rho: Data = parameter(-1, 1, ends="()")
-    df: Data = parameter(0, ends="()")
+    rho: Real = parameter(-1, 1, ends="()")
+    df: Real = parameter(0, ends="()")
 
     def stdf(self, x: Any, y: Any) -> Array:  # type: ignore[override]
         tilt = (jnp.log(x) - jnp.log(y)) / self.df + 0 * self.rho
@@ -135,7 +135,7 @@ class MaxLinear(ExtremeValue):
         0.5
     """
 
-    weights: Data
+    weights: Numbers
 
     def __post_init__(self) -> None:
         weights = as_float(self.weights, "weights")
@@ -158,7 +158,7 @@ class MaxLinear(ExtremeValue):
         points = jnp.stack(jnp.broadcast_arrays(*x), axis=-1)[..., None]
         return jnp.sum(highest(self.weights[..., : len(x), :] * points, axis=-2), axis=-1)
 
-    def _logpdf(self, *u: Array) -> Array:
+    def _logpdf(self, *u: Array) -> Numbers:
         raise ValueError("a max-linear copula has no density: its mass lies on curves")
 
     def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:

@@ -13,7 +13,7 @@ from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.numerics.derivatives import partial_derivative
 from jaxevt._core.numerics.special import tanh_sinh
 from jaxevt._core.optimize.implicit import increasing_root
-from jaxevt._core.pytree import Array, Data
+from jaxevt._core.pytree import Array, Data, Numbers
 from jaxevt.copulas.base import Copula, Corner
 from jaxevt.distributions.base import open_uniform
 
@@ -147,7 +147,7 @@ class ExtremeValue(Copula):
         x, y = -jnp.log1p(-u), -jnp.log1p(-v)
         return u * v + (1 - u) * (1 - v) * jnp.expm1(jnp.maximum(x + y - self._pair(x, y), 0))
 
-    def _logpdf(self, *u: Array) -> Array:
+    def _logpdf(self, *u: Array) -> Numbers:
         if len(u) > 2:
             return super()._logpdf(*u)
         x, y = -jnp.log(u[0]), -jnp.log(u[1])

@@ -7,20 +7,20 @@ import jax
 import jax.numpy as jnp
 
 from jaxevt._core.parameters import parameter
-from jaxevt._core.pytree import Array, Data
+from jaxevt._core.pytree import Array, Real
 from jaxevt.copulas.base import Corner, JointLaw
 from jaxevt.copulas.elliptical import correlated_t, student_chi
 from jaxevt.distributions.base import open_uniform
 
 
-def _pareto(key: Array, shape: tuple[int, ...], dtype: Any, alpha: Data) -> Array:
+def _pareto(key: Array, shape: tuple[int, ...], dtype: Any, alpha: Real) -> Array:
     return open_uniform(key, shape, dtype) ** (-1 / alpha)
 
 
 class SharedFactor(JointLaw):
     """(Z1 + Z2, Z2 + Z3) for independent Pareto variables of index `alpha`."""
 
-    alpha: Data = parameter(0, ends="()", default=4.0)
+    alpha: Real = parameter(0, ends="()", default=4.0)
 
     def _upper(self) -> Corner:
         return Corner(1.0, math.nan, 0.5)
@@ -36,8 +36,8 @@ class RandomScale(JointLaw):
     The extremes are dependent only if V has the heavier tail, beta < alpha.
     """
 
-    alpha: Data = parameter(0, ends="()")
-    beta: Data = parameter(0, ends="()")
+    alpha: Real = parameter(0, ends="()")
+    beta: Real = parameter(0, ends="()")
 
     def _upper(self) -> Corner:
         margin = jnp.minimum(self.alpha, self.beta)
@@ -57,12 +57,12 @@ class NoisyMultiple(JointLaw):
     `common_level_chi`.
     """
 
-    phi: Data = parameter(0, 1, ends="(]", default=0.8)
-    sigma: Data = parameter(0, default=0.1)
-    alpha: Data = parameter(0, ends="()", default=4.0)
+    phi: Real = parameter(0, 1, ends="(]", default=0.8)
+    sigma: Real = parameter(0, default=0.1)
+    alpha: Real = parameter(0, ends="()", default=4.0)
 
     @property
-    def common_level_chi(self) -> Data:
+    def common_level_chi(self) -> Real:
         """The limit of P(Y > t | X > t), phi^alpha."""
         return self.phi**self.alpha
 
@@ -79,8 +79,8 @@ class NoisyMultiple(JointLaw):
 class AbsoluteT(JointLaw):
     """The absolute values of a Student t pair."""
 
-    rho: Data = parameter(-1, 1, ends="()")
-    df: Data = parameter(0, ends="()")
+    rho: Real = parameter(-1, 1, ends="()")
+    df: Real = parameter(0, ends="()")
 
     def _upper(self) -> Corner:
         chi = student_chi(self.rho, self.df) + student_chi(-self.rho, self.df)

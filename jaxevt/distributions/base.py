@@ -14,12 +14,12 @@ from jaxevt._core.compilation.programs import compiled
 from jaxevt._core.compilation.user_code import Extensible
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.parameters import POSITIVE, Range
-from jaxevt._core.pytree import Array, Data, pytree, register
+from jaxevt._core.pytree import Array, Numbers, Real, pytree, register
 from jaxevt._core.status import frozen_unless
 from jaxevt.distributions.derived import log_chance, log_density, quantile, raw
 
 
-def elementwise(method: Callable[..., Array]) -> Callable[..., Array]:
+def elementwise(method: Callable[..., Numbers]) -> Callable[..., Array]:
     """Compiles a method of one array, which is NaN where that or a parameter is invalid."""
 
     @compiled()
@@ -42,7 +42,7 @@ def elementwise(method: Callable[..., Array]) -> Callable[..., Array]:
     return public
 
 
-def as_parameter(value: Data, name: str) -> Data:
+def as_parameter(value: Any, name: str) -> Real:
     """Python numbers stay so, and take the precision of the arrays they meet."""
     return float(value) if type(value) in (int, float) else as_float(value, name)
 
@@ -93,7 +93,7 @@ class Distribution(Extensible):
     def _ranges(cls) -> dict[str, Range]:
         """Each parameter's name and range."""
         cls._complete()
-        fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
+        fields: Any = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
         return {
             field.name: Range.of(field)
             if "range" in field.metadata or field.name not in cls._positive
@@ -193,7 +193,7 @@ class Distribution(Extensible):
         """Draws of shape `sample_shape + batch_shape`. `key` may be an integer seed."""
         return _sample(as_shape(sample_shape) + self.batch_shape, self, as_key(key))
 
-    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Numbers:
         return self.isf(open_uniform(key, shape, dtype))
 
 
@@ -204,13 +204,13 @@ def _guarded_density(law: Distribution, x: Array) -> Array:
     return jnp.where(inside, log_density(*frozen_unless(inside, (law, x))), -jnp.inf)
 
 
-def guarded(law: Distribution, name: str, values: Array) -> Array:
+def guarded(law: Distribution, name: str, values: Numbers) -> Array:
     """One of a law's functions, with the library's care for NaN and edges if a user wrote it."""
     return getattr(Distribution if law._users_methods() else type(law), name)(law, values)
 
 
 @compiled(static=1)
-def _sample(shape: tuple[int, ...], law: Distribution, key: Array) -> Array:
+def _sample(shape: tuple[int, ...], law: Distribution, key: Array) -> Numbers:
     return law._draw(key, shape, jnp.result_type(float, *jax.tree.leaves(law)))
 
 
@@ -220,7 +220,7 @@ def open_uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
 
 
 def quantile_with_ends(
-    p: Array, inside: Callable[[Array], Array], at_zero: Data, at_one: Data
+    p: Array, inside: Callable[[Array], Numbers], at_zero: Real, at_one: Real
 ) -> Array:
     """`inside(p)` between 0 and 1, the given end points at them, and NaN beyond."""
     interior = (p > 0) & (p < 1)
@@ -243,23 +243,23 @@ class Reflected(Distribution):
             raise TypeError(f"law must be a jaxevt distribution, but got {self.law!r}")
 
     @elementwise
-    def logpdf(self, x: Data) -> Array:
+    def logpdf(self, x: Array) -> Array:
         return guarded(self.law, "logpdf", -x)
 
     @elementwise
-    def logcdf(self, x: Data) -> Array:
+    def logcdf(self, x: Array) -> Array:
         return guarded(self.law, "logsf", -x)
 
     @elementwise
-    def logsf(self, x: Data) -> Array:
+    def logsf(self, x: Array) -> Array:
         return guarded(self.law, "logcdf", -x)
 
     @elementwise
-    def ppf(self, p: Data) -> Array:
+    def ppf(self, p: Array) -> Array:
         return -self.law.isf(p)
 
     @elementwise
-    def isf(self, p: Data) -> Array:
+    def isf(self, p: Array) -> Array:
         return -self.law.ppf(p)
 
     def mean(self) -> Array:
@@ -268,5 +268,5 @@ class Reflected(Distribution):
     def var(self) -> Array:
         return self.law.var()
 
-    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Numbers:
         return -self.law._draw(key, shape, dtype)

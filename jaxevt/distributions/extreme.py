@@ -15,11 +15,11 @@ from jaxevt._core.numerics.special import (
     shape_exp,
     shape_log,
 )
-from jaxevt._core.pytree import Array, Data, Real, pytree
+from jaxevt._core.pytree import Array, Numbers, Real, pytree
 from jaxevt.distributions.base import Distribution, elementwise, quantile_with_ends
 
 
-def log_intensity(y: Array, log_scale: Real, shape: Real) -> Array:
+def log_intensity(y: Array, log_scale: Real, shape: Real) -> Numbers:
     """The log of the rate at which extremes fall at the value whose reduced variate is y.
 
     It is the GPD's log density. Less exp(-y), the expected number beyond, it is the GEV's.
@@ -31,9 +31,9 @@ def log_intensity(y: Array, log_scale: Real, shape: Real) -> Array:
 class ShapeLaw(Distribution):
     """Laws of a standard form, such as Gumbel, in y = log(1 + shape (x - loc) / scale) / shape."""
 
-    loc: Data = 0.0
-    scale: Data = 1.0
-    shape: Data = 0.0
+    loc: Real = 0.0
+    scale: Real = 1.0
+    shape: Real = 0.0
     _bend_per_shape: ClassVar = 1.0
 
     @property
@@ -44,7 +44,9 @@ class ShapeLaw(Distribution):
     def _lowest_y(self, dtype: np.dtype) -> float:
         return -np.inf
 
-    def _of_y(self, x: Array, inside: Callable[[Array], Array], below: Data, above: Data) -> Array:
+    def _of_y(
+        self, x: Array, inside: Callable[[Array], Numbers], below: Real, above: Real
+    ) -> Array:
         """`inside(y)` on the support and constants off it, with no NaN in any gradient."""
         loc, scale, shape, point = jax.lax.stop_gradient((self.loc, self.scale, self._bend, x))
         z = (point - loc) / scale
@@ -53,17 +55,17 @@ class ShapeLaw(Distribution):
         y = shape_log(jnp.where(within, x - self.loc, self.scale * 0) / self.scale, self._bend)
         return jnp.where(within, inside(y), jnp.where(z > 0, above, below))
 
-    def _from_y(self, y: Array) -> Array:
+    def _from_y(self, y: Array) -> Numbers:
         return self.loc + self.scale * shape_exp(y, self._bend)
 
-    def _end_point(self, exists: Array, otherwise: float) -> Array:
+    def _end_point(self, exists: Real, otherwise: float) -> Array:
         finite = self.loc - self.scale / jnp.where(exists, self._bend, 1)
         return jnp.where(exists, finite, otherwise)
 
     def _ends(self) -> tuple[Array, Array]:
         return self._end_point(self.shape > 0, -jnp.inf), self._end_point(self.shape < 0, jnp.inf)
 
-    def _moment(self, limit: float, formula: Callable[[Array], Array]) -> Array:
+    def _moment(self, limit: float, formula: Callable[[Array], Numbers]) -> Array:
         """`formula(shape)` below `limit`, and infinite from there."""
         exists = self.shape < limit
         value = jnp.where(exists, formula(jnp.where(exists, self.shape, 0)), jnp.inf)
@@ -86,21 +88,21 @@ class GEV(ShapeLaw):
         return -float(np.log(np.finfo(dtype).max)) + 1  # below it exp(-y) overflows
 
     @elementwise
-    def logpdf(self, x: Data) -> Array:
+    def logpdf(self, x: Array) -> Array:
         """The log density; -inf outside the support."""
 
-        def inside(y: Array) -> Array:
+        def inside(y: Array) -> Numbers:
             return log_intensity(y, jnp.log(self.scale), self.shape) - jnp.exp(-y)
 
         return self._of_y(x, inside, -jnp.inf, -jnp.inf)
 
     @elementwise
-    def logcdf(self, x: Data) -> Array:
+    def logcdf(self, x: Array) -> Array:
         """log P(X <= x)."""
         return self._of_y(x, lambda y: -jnp.exp(-y), -jnp.inf, 0)
 
     @elementwise
-    def logsf(self, x: Data) -> Array:
+    def logsf(self, x: Array) -> Array:
         """log P(X > x)."""
 
         def inside(y: Array) -> Array:
@@ -111,12 +113,12 @@ class GEV(ShapeLaw):
         return self._of_y(x, inside, 0, -jnp.inf)
 
     @elementwise
-    def ppf(self, p: Data) -> Array:
+    def ppf(self, p: Array) -> Array:
         """The level with probability `p` below it."""
         return quantile_with_ends(p, lambda p: self._from_y(-jnp.log(-jnp.log(p))), *self._ends())
 
     @elementwise
-    def isf(self, p: Data) -> Array:
+    def isf(self, p: Array) -> Array:
         """The level with probability `p` above it."""
         lower, upper = self._ends()
         return quantile_with_ends(p, lambda p: self._from_y(-jnp.log(-jnp.log1p(-p))), upper, lower)
@@ -165,14 +167,14 @@ class GPD(ShapeLaw):
         return 0.0
 
     @elementwise
-    def logpdf(self, x: Data) -> Array:
+    def logpdf(self, x: Array) -> Array:
         """The log density; -inf outside the support."""
         return self._of_y(
             x, lambda y: log_intensity(y, jnp.log(self.scale), self.shape), -jnp.inf, -jnp.inf
         )
 
     @elementwise
-    def logcdf(self, x: Data) -> Array:
+    def logcdf(self, x: Array) -> Array:
         """log P(X <= x)."""
 
         def inside(y: Array) -> Array:
@@ -181,23 +183,23 @@ class GPD(ShapeLaw):
         return self._of_y(x, inside, -jnp.inf, 0)
 
     @elementwise
-    def cdf(self, x: Data) -> Array:
+    def cdf(self, x: Array) -> Array:
         """P(X <= x)."""
         return self._of_y(x, lambda y: -jnp.expm1(-y), 0, 1)
 
     @elementwise
-    def logsf(self, x: Data) -> Array:
+    def logsf(self, x: Array) -> Array:
         """log P(X > x)."""
         return self._of_y(x, jnp.negative, 0, -jnp.inf)
 
     @elementwise
-    def ppf(self, p: Data) -> Array:
+    def ppf(self, p: Array) -> Array:
         """The level with probability `p` below it."""
         upper = self._end_point(self.shape < 0, jnp.inf)
         return quantile_with_ends(p, lambda p: self._from_y(-jnp.log1p(-p)), self.loc, upper)
 
     @elementwise
-    def isf(self, p: Data) -> Array:
+    def isf(self, p: Array) -> Array:
         """The level with probability `p` above it."""
         upper = self._end_point(self.shape < 0, jnp.inf)
         return quantile_with_ends(p, lambda p: self._from_y(-jnp.log(p)), upper, self.loc)

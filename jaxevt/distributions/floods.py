@@ -13,7 +13,7 @@ from jax.scipy.special import ndtri
 
 from jaxevt._core.compilation.programs import compiled
 from jaxevt._core.numerics.special import log_gamma_remainder, normal_logcdf, shape_exp
-from jaxevt._core.pytree import Array, Real, pytree
+from jaxevt._core.pytree import Array, Numbers, Real, pytree
 from jaxevt.distributions import gamma_functions as gamma
 from jaxevt.distributions.base import elementwise, quantile_with_ends
 from jaxevt.distributions.extreme import ShapeLaw
@@ -93,7 +93,7 @@ class GeneralizedLogistic(_Skewed):
         return jnp.log(p) - jnp.log1p(-p)
 
     @compiled()
-    def mean(self) -> Array:
+    def mean(self) -> Numbers:
         """The mean; infinite for |shape| >= 1."""
         size = ShapeLaw(0.0, self.scale, jnp.abs(self.shape))
         shift = size._moment(1, lambda shape: shape_exp(shape * _even_remainder(shape), shape))
@@ -188,7 +188,7 @@ class PearsonIII(_Skewed):
         """The variance."""
         return self._moment(math.inf, lambda _: jnp.square(self.scale))
 
-    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Numbers:
         # Near the normal limit a gamma draw cancels, and Wilson and Hilferty's cube is as good.
         is_near = jnp.abs(self._bend) < float(jnp.finfo(dtype).eps) ** 0.3
         far = jnp.where(is_near, 1, self._bend).astype(dtype)

@@ -9,20 +9,20 @@ from jax.scipy.stats import norm
 
 from jaxevt._core.numerics.special import log1mexp, log_beta, log_betainc, normal_logcdf, tanh_sinh
 from jaxevt._core.optimize.implicit import increasing_root
-from jaxevt._core.pytree import Array, Data, pytree
+from jaxevt._core.pytree import Array, Numbers, Real, pytree
 from jaxevt.distributions.base import Distribution, elementwise, quantile_with_ends
 
 
 class _ByHazard(Distribution):
     """A law on (lowest, inf) given by its cumulative hazard, -log sf, and the inverse of that."""
 
-    def _hazard(self, x: Array) -> Array:
+    def _hazard(self, x: Array) -> Numbers:
         raise NotImplementedError
 
-    def _from_hazard(self, hazard: Array) -> Array:
+    def _from_hazard(self, hazard: Array) -> Numbers:
         raise NotImplementedError
 
-    def _lowest(self) -> Data:
+    def _lowest(self) -> Real:
         return 0.0
 
     def _on_support(self, x: Array, inside: Any, below: float, above: float) -> Array:
@@ -31,15 +31,15 @@ class _ByHazard(Distribution):
         return jnp.where(within, value, jnp.where(x == jnp.inf, above, below))
 
     @elementwise
-    def logsf(self, x: Data) -> Array:
+    def logsf(self, x: Array) -> Array:
         return self._on_support(x, lambda x: -self._hazard(x), 0, -jnp.inf)
 
     @elementwise
-    def logcdf(self, x: Data) -> Array:
+    def logcdf(self, x: Array) -> Array:
         return self._on_support(x, lambda x: log1mexp(self._hazard(x)), -jnp.inf, 0)
 
     @elementwise
-    def logpdf(self, x: Data) -> Array:
+    def logpdf(self, x: Array) -> Array:
         def inside(x: Array) -> Array:
             hazard, rate = jax.jvp(self._hazard, (x,), (jnp.ones_like(x),))
             return jnp.log(rate) - hazard
@@ -47,13 +47,13 @@ class _ByHazard(Distribution):
         return self._on_support(x, inside, -jnp.inf, -jnp.inf)
 
     @elementwise
-    def ppf(self, p: Data) -> Array:
+    def ppf(self, p: Array) -> Array:
         return quantile_with_ends(
             p, lambda p: self._from_hazard(-jnp.log1p(-p)), self._lowest(), jnp.inf
         )
 
     @elementwise
-    def isf(self, p: Data) -> Array:
+    def isf(self, p: Array) -> Array:
         return quantile_with_ends(
             p, lambda p: self._from_hazard(-jnp.log(p)), jnp.inf, self._lowest()
         )
@@ -69,21 +69,21 @@ class Pareto(_ByHazard):
         (0.25, 10.0)
     """
 
-    alpha: Data
-    scale: Data = 1.0
+    alpha: Real
+    scale: Real = 1.0
     _positive: ClassVar = ("alpha", "scale")
 
     @property
-    def shape(self) -> Data:
+    def shape(self) -> Real:
         return 1 / self.alpha
 
-    def _lowest(self) -> Data:
+    def _lowest(self) -> Real:
         return self.scale
 
-    def _hazard(self, x: Array) -> Array:
+    def _hazard(self, x: Array) -> Numbers:
         return self.alpha * jnp.log(x / self.scale)
 
-    def _from_hazard(self, hazard: Array) -> Array:
+    def _from_hazard(self, hazard: Array) -> Numbers:
         return self.scale * jnp.exp(hazard / self.alpha)
 
 
@@ -91,18 +91,18 @@ class Pareto(_ByHazard):
 class Frechet(_ByHazard):
     """cdf exp(-(x / scale)^-alpha)."""
 
-    alpha: Data
-    scale: Data = 1.0
+    alpha: Real
+    scale: Real = 1.0
     _positive: ClassVar = ("alpha", "scale")
 
     @property
-    def shape(self) -> Data:
+    def shape(self) -> Real:
         return 1 / self.alpha
 
-    def _hazard(self, x: Array) -> Array:
+    def _hazard(self, x: Array) -> Numbers:
         return -log1mexp((x / self.scale) ** -self.alpha)
 
-    def _from_hazard(self, hazard: Array) -> Array:
+    def _from_hazard(self, hazard: Array) -> Numbers:
         return self.scale * (-log1mexp(hazard)) ** (-1 / self.alpha)
 
 
@@ -110,19 +110,19 @@ class Frechet(_ByHazard):
 class Burr(_ByHazard):
     """Burr's type XII: sf (1 + (x / scale)^c)^-d. It nears a Pareto law like x^-c."""
 
-    c: Data
-    d: Data
-    scale: Data = 1.0
+    c: Real
+    d: Real
+    scale: Real = 1.0
     _positive: ClassVar = ("c", "d", "scale")
 
     @property
-    def shape(self) -> Data:
+    def shape(self) -> Real:
         return 1 / (self.c * self.d)
 
-    def _hazard(self, x: Array) -> Array:
+    def _hazard(self, x: Array) -> Numbers:
         return self.d * jax.nn.softplus(self.c * jnp.log(x / self.scale))
 
-    def _from_hazard(self, hazard: Array) -> Array:
+    def _from_hazard(self, hazard: Array) -> Numbers:
         return self.scale * jnp.exp((hazard / self.d + log1mexp(hazard / self.d)) / self.c)
 
 
@@ -130,15 +130,15 @@ class Burr(_ByHazard):
 class Weibull(_ByHazard):
     """sf exp(-(x / scale)^c)."""
 
-    c: Data
-    scale: Data = 1.0
+    c: Real
+    scale: Real = 1.0
     shape: ClassVar = 0.0
     _positive: ClassVar = ("c", "scale")
 
-    def _hazard(self, x: Array) -> Array:
+    def _hazard(self, x: Array) -> Numbers:
         return (x / self.scale) ** self.c
 
-    def _from_hazard(self, hazard: Array) -> Array:
+    def _from_hazard(self, hazard: Array) -> Numbers:
         return self.scale * hazard ** (1 / self.c)
 
 
@@ -146,21 +146,21 @@ class Weibull(_ByHazard):
 class Exponential(_ByHazard):
     """sf exp(-x / scale)."""
 
-    scale: Data = 1.0
+    scale: Real = 1.0
     shape: ClassVar = 0.0
 
-    def _hazard(self, x: Array) -> Array:
+    def _hazard(self, x: Array) -> Numbers:
         return x / self.scale
 
-    def _from_hazard(self, hazard: Array) -> Array:
+    def _from_hazard(self, hazard: Array) -> Numbers:
         return self.scale * hazard
 
 
 class Symmetric(Distribution):
     """A law on the whole line that is symmetric about `loc`."""
 
-    loc: Data
-    scale: Data
+    loc: Real
+    scale: Real
 
     def _standard_logcdf(self, z: Array) -> Array:
         raise NotImplementedError
@@ -169,19 +169,19 @@ class Symmetric(Distribution):
         raise NotImplementedError
 
     @elementwise
-    def logcdf(self, x: Data) -> Array:
+    def logcdf(self, x: Array) -> Array:
         return self._standard_logcdf((x - self.loc) / self.scale)
 
     @elementwise
-    def logsf(self, x: Data) -> Array:
+    def logsf(self, x: Array) -> Array:
         return self._standard_logcdf((self.loc - x) / self.scale)
 
     @elementwise
-    def ppf(self, p: Data) -> Array:
+    def ppf(self, p: Array) -> Numbers:
         return self.loc + self.scale * quantile_with_ends(p, self._standard_ppf, -jnp.inf, jnp.inf)
 
     @elementwise
-    def isf(self, p: Data) -> Array:
+    def isf(self, p: Array) -> Numbers:
         return self.loc - self.scale * quantile_with_ends(p, self._standard_ppf, -jnp.inf, jnp.inf)
 
 
@@ -189,12 +189,12 @@ class Symmetric(Distribution):
 class Normal(Symmetric):
     """The normal law, whose maxima approach their Gumbel limit very slowly."""
 
-    loc: Data = 0.0
-    scale: Data = 1.0
+    loc: Real = 0.0
+    scale: Real = 1.0
     shape: ClassVar = 0.0
 
     @elementwise
-    def logpdf(self, x: Data) -> Array:
+    def logpdf(self, x: Array) -> Array:
         return norm.logpdf(x, self.loc, self.scale)
 
     def _standard_logcdf(self, z: Array) -> Array:
@@ -204,11 +204,11 @@ class Normal(Symmetric):
         return ndtri(p)
 
 
-def student_logpdf(z: Array, df: Data) -> Array:
+def student_logpdf(z: Array, df: Real) -> Array:
     return -(df + 1) / 2 * jnp.log1p(z**2 / df) - jnp.log(df) / 2 - log_beta(df / 2, 0.5)
 
 
-def student_logcdf(z: Array, df: Data) -> Array:
+def student_logcdf(z: Array, df: Real) -> Array:
     # At 0 the incomplete beta function has no derivative, so a series takes over.
     near, infinite = jnp.abs(z) < 1e-4, jnp.isinf(z)
     odds = 2 * jnp.log(jnp.abs(jnp.where(near | infinite, 1, z))) - jnp.log(df)
@@ -220,7 +220,7 @@ def student_logcdf(z: Array, df: Data) -> Array:
     return jnp.where(near, jnp.log(0.5 + rise), far)
 
 
-def student_ppf(p: Array, df: Data) -> Array:
+def student_ppf(p: Array, df: Real) -> Array:
     side = jnp.where(p > 0.5, -1, 1)
     target = jnp.log(jnp.where(p > 0.5, 1 - p, p)) + 0 * df
     reach = 0.69 * jnp.finfo(p.dtype).maxexp
@@ -235,17 +235,17 @@ def student_ppf(p: Array, df: Data) -> Array:
 class StudentT(Symmetric):
     """Student's t law with `df` degrees of freedom."""
 
-    df: Data
-    loc: Data = 0.0
-    scale: Data = 1.0
+    df: Real
+    loc: Real = 0.0
+    scale: Real = 1.0
     _positive: ClassVar = ("df", "scale")
 
     @property
-    def shape(self) -> Data:
+    def shape(self) -> Real:
         return 1 / self.df
 
     @elementwise
-    def logpdf(self, x: Data) -> Array:
+    def logpdf(self, x: Array) -> Array:
         return student_logpdf((x - self.loc) / self.scale, self.df) - jnp.log(self.scale)
 
     def _standard_logcdf(self, z: Array) -> Array:
@@ -254,7 +254,7 @@ class StudentT(Symmetric):
     def _standard_ppf(self, p: Array) -> Array:
         return student_ppf(p, self.df)
 
-    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Numbers:
         return self.loc + self.scale * jax.random.t(key, self.df, shape, dtype)
 
 
@@ -262,50 +262,50 @@ class StudentT(Symmetric):
 class Beta(Distribution):
     """The beta law on (0, 1), with density proportional to x^(a - 1) (1 - x)^(b - 1)."""
 
-    a: Data
-    b: Data
+    a: Real
+    b: Real
     _positive: ClassVar = ("a", "b")
 
     @property
-    def shape(self) -> Data:
+    def shape(self) -> Real:
         return -1 / self.b
 
     @elementwise
-    def logpdf(self, x: Data) -> Array:
+    def logpdf(self, x: Array) -> Array:
         inside = (x > 0) & (x < 1)
         x = jnp.where(inside, x, 0.5)
         log = (self.a - 1) * jnp.log(x) + (self.b - 1) * jnp.log1p(-x) - log_beta(self.a, self.b)
         return jnp.where(inside, log, -jnp.inf)
 
     @elementwise
-    def logcdf(self, x: Data) -> Array:
+    def logcdf(self, x: Array) -> Array:
         def inside(x: Array) -> Array:
             return log_betainc(self.a, self.b, jnp.log(x), jnp.log1p(-x))
 
         return quantile_with_ends(jnp.clip(x, 0, 1), inside, -jnp.inf, 0)
 
     @elementwise
-    def logsf(self, x: Data) -> Array:
+    def logsf(self, x: Array) -> Array:
         def inside(x: Array) -> Array:
             return log_betainc(self.b, self.a, jnp.log1p(-x), jnp.log(x))
 
         return quantile_with_ends(jnp.clip(x, 0, 1), inside, 0, -jnp.inf)
 
     @elementwise
-    def ppf(self, p: Data) -> Array:
+    def ppf(self, p: Array) -> Array:
         return quantile_with_ends(p, lambda p: jax.nn.sigmoid(_beta_logit(self.a, self.b, p)), 0, 1)
 
     @elementwise
-    def isf(self, p: Data) -> Array:
+    def isf(self, p: Array) -> Array:
         return quantile_with_ends(
             p, lambda p: jax.nn.sigmoid(-_beta_logit(self.b, self.a, p)), 1, 0
         )
 
-    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Numbers:
         return jax.random.beta(key, self.a, self.b, shape, dtype)
 
 
-def _beta_logit(a: Array, b: Array, p: Array) -> Array:
+def _beta_logit(a: Real, b: Real, p: Array) -> Array:
     """The logit of the quantile, found from the nearer tail."""
     upper = p > 0.5
     a, b, target = (
@@ -331,30 +331,30 @@ class NormalMaximum(Distribution):
         [-0.501, 1.119]
     """
 
-    d: Data
-    scale: Data = 1.0
+    d: Real
+    scale: Real = 1.0
     shape: ClassVar = 0.0
     _positive: ClassVar = ("d", "scale")
 
     @elementwise
-    def logcdf(self, x: Data) -> Array:
+    def logcdf(self, x: Array) -> Numbers:
         return self.d * Normal(0.0, self.scale).logcdf(x)
 
     @elementwise
-    def logsf(self, x: Data) -> Array:
+    def logsf(self, x: Array) -> Array:
         return log1mexp(-self.logcdf(x))
 
     @elementwise
-    def logpdf(self, x: Data) -> Array:
+    def logpdf(self, x: Array) -> Array:
         one = Normal(0.0, self.scale)
         return jnp.log(self.d) + (self.d - 1) * one.logcdf(x) + one.logpdf(x)
 
     @elementwise
-    def ppf(self, p: Data) -> Array:
+    def ppf(self, p: Array) -> Numbers:
         return self.scale * ndtri(p ** (1 / self.d))
 
     @elementwise
-    def isf(self, p: Data) -> Array:
+    def isf(self, p: Array) -> Numbers:
         return -self.scale * ndtri(-jnp.expm1(jnp.log1p(-p) / self.d))
 
     def mean(self) -> Array:

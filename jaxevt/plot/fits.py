@@ -135,7 +135,7 @@ def return_levels(
         raise ValueError(f"a figure shows one point, but at has the shape {local.status.shape}")
     ax = axes(ax)
     if _varies(fit, x, covariates):
-        if fit.model.varying and not fit.model._kind.has_rate:
+        if isinstance(fit, Fit) and fit.model.varying and not fit.model._kind.has_rate:
             local = dataclasses.replace(local, threshold=np.nanmedian(fit.threshold.values))
         periods, observed = _moved_to(local, points)
         ax.set_title(_point_in_words(fit, at) if at is not None else "")

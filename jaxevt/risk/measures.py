@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxevt._core.checks import check_probability, check_values
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.numerics.special import gauss_legendre, shape_exp, shape_log
-from jaxevt._core.pytree import Array, Data
+from jaxevt._core.pytree import Array, Data, Numbers
 from jaxevt._core.results.estimates import Estimate
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status, failure, first_status
@@ -61,7 +61,7 @@ def layer_premium(fit: Fit, retention: Data, limit: Data = math.inf) -> Estimate
     )
 
 
-def _beyond(fit: Fit, level: Data) -> Data:
+def _beyond(fit: Fit, level: Data) -> Numbers:
     if fit.model.run is not None:
         raise ValueError("a fit to cluster peaks understates a single observation: leave out run=")
     check_probability("level (0.99 for 99%)", as_float(level, "level"))

@@ -52,7 +52,7 @@ class KeptPenalty:
 
     def _sampled(self, penalty: Any) -> np.ndarray:
         points = np.array([[0.3, -0.4, -0.2], [40, 2.2, 0.1], [-5, -2.3, 0.4]])
-        free = (jnp.resize(point, len(self.family.names)) for point in points)
+        free = (jnp.resize(point, (len(self.family.names),)) for point in points)
         return np.array([np.sum(penalty(self.family.unlinked(point))) for point in free])
 
     def unchanged(self) -> Any:

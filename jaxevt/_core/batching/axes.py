@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxevt._core.pytree import Data, is_traced
+from jaxevt._core.pytree import Numbers, is_traced
 
 _SHORTEST = 128
 
@@ -16,7 +16,7 @@ _SHORTEST = 128
 class Batched:
     """An array whose last `ndim` axes belong to one series and whose others are batch axes."""
 
-    array: Data
+    array: Numbers
     ndim: int = 0
     padded: bool = False
 
@@ -29,7 +29,7 @@ class Batched:
         return self.array.shape[self.array.ndim - self.ndim :]
 
 
-def observations(array: Data, ndim: int = 1) -> Batched:
+def observations(array: Numbers, ndim: int = 1) -> Batched:
     """Marks data whose first core axis counts observations, and may be padded with NaN."""
     return Batched(array, ndim, padded=True)
 
@@ -38,7 +38,7 @@ def is_batched(leaf: Any) -> bool:
     return isinstance(leaf, Batched)
 
 
-def insert_axes(array: Data, count: int, core_ndim: int) -> Data:
+def insert_axes(array: Numbers, count: int, core_ndim: int) -> Numbers:
     """Makes room at the end of the batch for the axes of a grid."""
     if not count:
         return array
@@ -52,7 +52,7 @@ def insert_axes(array: Data, count: int, core_ndim: int) -> Data:
 def per_series(tree: Any, batch_ndim: int, spare_axes: int = 0) -> Any:
     """Marks each leaf of an earlier result, whose first `batch_ndim` axes are the batch."""
 
-    def mark(leaf: Data) -> Batched:
+    def mark(leaf: Numbers) -> Batched:
         core = leaf.ndim - batch_ndim
         return Batched(insert_axes(leaf, spare_axes, core), core)
 

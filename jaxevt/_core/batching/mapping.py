@@ -16,14 +16,14 @@ from jaxevt._core.batching.sharding import over_shards
 from jaxevt._core.batching.tiling import CPU_STRAIGHT_TILE, CPU_TILE, Plan, run_traced
 from jaxevt._core.compilation.limits import check_fits_in_memory
 from jaxevt._core.compilation.programs import is_staging
-from jaxevt._core.pytree import Data, is_traced
+from jaxevt._core.pytree import Numbers, is_traced
 
 
 def map_series(
     kernel: Callable[..., Any],
     arguments: Mapping[str, Any],
     *,
-    grids: Mapping[str, Data] | None = None,
+    grids: Mapping[str, Numbers | Batched] | None = None,
     options: Mapping[str, Any] | None = None,
     effort: int = 0,
     narrow: Callable[[dict[str, Any]], dict[str, Any]] | None = None,
@@ -59,9 +59,9 @@ def map_series(
     size = math.prod(batch)
     eager = size > 0 and runs_on_host([arguments, grids])
     device = _committed_device([arguments, grids]) if eager else None
-    grids = {name: grid if is_batched(grid) else Batched(grid) for name, grid in grids.items()}
+    marked = {name: g if isinstance(g, Batched) else Batched(g) for name, g in grids.items()}
     pad = pad_grids and eager and size < 64
-    flat_grids = {name: _flat_grid(grid, pad) for name, grid in grids.items()}
+    flat_grids = {name: _flat_grid(grid, pad) for name, grid in marked.items()}
     leaves, tree = jax.tree.flatten({**arguments, **flat_grids})
     leaves = [_cast(leaf, first.array.dtype, eager) for leaf in leaves]
     mapped = tuple(is_batched(leaf) and math.prod(leaf.batch_shape) != 1 for leaf in leaves)
@@ -70,7 +70,7 @@ def map_series(
         options["thorough"] = not eager
     tile = CPU_TILE if iterates else CPU_STRAIGHT_TILE
     plan = Plan(kernel, tuple(options.items()), tree, mapped, effort, tile)
-    grid_shapes = [grid.batch_shape for grid in grids.values()]
+    grid_shapes = [grid.batch_shape for grid in marked.values()]
     lengths = [math.prod(shape) for shape in grid_shapes]
     # No result is smaller than this, which is known without tracing.
     check_fits_in_memory("the result", size * math.prod(lengths), first.array.shape)
@@ -86,11 +86,11 @@ def map_series(
         )
         check_fits_in_memory("the result", size * needed, first.array.shape)
 
-    def crop(leaf: Data) -> Data:
+    def crop(leaf: Numbers) -> Numbers:
         """Takes the padding off an output that has one leading batch axis."""
         return leaf[(slice(None), *map(slice, kept(leaf.ndim - 1)))]
 
-    def unflatten(leaf: Data, batch: tuple[int, ...]) -> Data:
+    def unflatten(leaf: Numbers, batch: tuple[int, ...]) -> Numbers:
         return leaf.reshape(sum(grid_shapes, batch) + leaf.shape[1 + len(grid_shapes) :])
 
     def on_device(leaves: list[Any], batch: tuple[int, ...]) -> Any:
@@ -147,7 +147,7 @@ def runs_on_host(tree: Any) -> bool:
     )
 
 
-def _flat_grid(grid: Batched, pad: bool) -> Data:
+def _flat_grid(grid: Batched, pad: bool) -> Numbers:
     size = math.prod(grid.batch_shape)
     if is_traced(grid.array):
         return grid.array.reshape(size, *grid.core_shape)

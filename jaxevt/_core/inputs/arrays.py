@@ -1,7 +1,7 @@
 """Turns what users pass into float arrays with NaN for missing values."""
 
 import numbers
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,10 @@ from jaxevt._core.checks import check_choice, check_values
 from jaxevt._core.inputs.calendars import as_dates
 from jaxevt._core.inputs.columns import column_names, columns_of
 from jaxevt._core.inputs.labels import input_axes, is_xarray
-from jaxevt._core.pytree import Data, is_traced
+from jaxevt._core.pytree import Data, Numbers, is_traced
 from jaxevt._core.status import FillValueWarning, PrecisionWarning, warn
 
+N = TypeVar("N", bound=Numbers)
 # A series is damaged when float32 has fewer steps than this across its range.
 _FEWEST_FLOAT32_STEPS = 2000
 _FILL_VALUES = (
@@ -40,19 +41,20 @@ class Marked:
     _use: ClassVar[str]
 
 
-def as_float(values: Data, name: str) -> Data:
+def as_float(values: Data | None, name: str) -> Numbers:
     """A float array, kept on the host unless it is a JAX array already."""
     array = as_numbers(values, name)
     return array.astype(working_dtype(array.dtype), copy=False)
 
 
-def as_series(x: Data, axis: int | None = None, name: str = "x") -> Data:
+def as_series(x: Data, axis: int | None = None, name: str = "x") -> Numbers:
     """Univariate data, shaped (..., n)."""
     if hasattr(x, "_fields"):
         raise TypeError(f"{name} is a {type(x).__name__}: pass its .{x._fields[0]}")
-    if axis is None and (times := {"time", "year"} & set(getattr(x, "dims", ())[:-1])):
+    dims: Any = getattr(x, "dims", ())
+    if axis is None and (times := {"time", "year"} & set(dims[:-1])):
         warn(
-            f"the observations of {name} are taken along its last dimension, {x.dims[-1]!r}, not "
+            f"the observations of {name} are taken along its last dimension, {dims[-1]!r}, not "
             f"{times.pop()!r}: pass axis=, or use jaxevt.xarray",
             UserWarning,
         )
@@ -67,7 +69,7 @@ def as_series(x: Data, axis: int | None = None, name: str = "x") -> Data:
     return _cast_observations(array, -1, name)
 
 
-def as_table(data: Data, name: str = "data", columns: int | None = None) -> Data:
+def as_table(data: Data, name: str = "data", columns: int | None = None) -> Numbers:
     """Multivariate data, shaped (..., n, d)."""
     array = as_numbers(data, name)
     if array.ndim < 2 or array.shape[-1] < 2 or columns not in (None, array.shape[-1]):
@@ -117,7 +119,7 @@ def observation_axis(x: Data, axis: int | None) -> int:
     return int(axis)
 
 
-def as_k(k: Data, n: int, minimum: int = 1) -> Data:
+def as_k(k: Data, n: int, minimum: int = 1) -> Numbers:
     """Numbers of upper order statistics, as integers from `minimum` to n - 1."""
     k = as_numbers(k, "k")
     if k.size == 0:
@@ -132,15 +134,15 @@ def as_k(k: Data, n: int, minimum: int = 1) -> Data:
     return k.astype(np.int32) if is_traced(k) else np.asarray(k, np.int32)
 
 
-def order_depth(k: Data, n: int) -> int:
+def order_depth(k: Numbers, n: int) -> int:
     """How many upper order statistics to find, in few enough sizes to share programs."""
     return n if is_traced(k) else min(bucket(int(np.max(k)) + 1), bucket(n))
 
 
-def upturned(tail: str, values: Data) -> Data:
+def upturned(tail: str, values: N) -> N:
     """Turns a lower tail into an upper one, or back."""
     check_choice("tail", tail, ["upper", "lower"])
-    return values if tail == "upper" else -values
+    return values if tail == "upper" else cast(N, -values)
 
 
 def namespace(*arrays: Any) -> Any:
@@ -153,7 +155,7 @@ def working_dtype(dtype: Any) -> Any:
     return jax.dtypes.canonicalize_dtype(np.float32 if narrow else np.float64)
 
 
-def as_numbers(values: Data, name: str) -> Data:
+def as_numbers(values: Any, name: str) -> Numbers:
     """An array of real numbers in their own precision, whatever JAX's is."""
     if isinstance(values, (list, tuple)):
         array = _from_nested(values, name)
@@ -171,14 +173,14 @@ def as_numbers(values: Data, name: str) -> Data:
     else:
         array = np.asarray(values)
     if array.dtype == object:
-        array = _from_objects(array, name)
+        array = _from_objects(np.asarray(array), name)
     if not (jnp.issubdtype(array.dtype, jnp.floating) or array.dtype.kind in "iub"):
         kind = "text" if array.dtype.kind in "SUT" else str(array.dtype)
         raise TypeError(f"{name} must hold real numbers, but holds {kind}: convert it first")
     return array
 
 
-def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
+def _from_objects(array: np.ndarray, name: str) -> Numbers:
     if array.size and array.ndim and all(np.ndim(item) for item in array.flat):
         return _from_nested(array.tolist(), name)
 
@@ -195,7 +197,7 @@ def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
     return np.array([number(item) for item in array.flat]).reshape(array.shape)
 
 
-def _from_nested(items: Any, name: str) -> Data:
+def _from_nested(items: Any, name: str) -> Numbers:
     """Stacks nested lists, padding the shorter ones with NaN."""
     nested = len(items) and (isinstance(items[0], (list, tuple)) or np.ndim(items[0]))
     if not nested:
@@ -209,7 +211,7 @@ def _from_nested(items: Any, name: str) -> Data:
     xp = jnp if is_traced(rows) else np
     shape = np.max([row.shape for row in rows], axis=0)
 
-    def padded(row: Data) -> Data:
+    def padded(row: Numbers) -> Numbers:
         widths = [(0, int(gap)) for gap in shape - row.shape]
         if not np.any(widths):
             return row
@@ -218,7 +220,7 @@ def _from_nested(items: Any, name: str) -> Data:
     return xp.stack([padded(row) for row in rows])
 
 
-def _cast_observations(array: Data, axis: int, name: str) -> Data:
+def _cast_observations(array: Numbers, axis: int, name: str) -> Numbers:
     if isinstance(array, np.ndarray):
         warn_of_fill_values(array, name)
     dtype = working_dtype(array.dtype)

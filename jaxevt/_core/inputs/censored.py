@@ -8,9 +8,9 @@ import numpy as np
 from jaxevt._core.inputs.arrays import Marked, as_numbers, as_series, namespace, observation_axis
 from jaxevt._core.inputs.calendars import shown
 from jaxevt._core.inputs.columns import is_pandas
-from jaxevt._core.inputs.labels import are_equal, input_axes, is_xarray
+from jaxevt._core.inputs.labels import are_equal, input_axes, is_xarray, labelled_like
 from jaxevt._core.optional import require
-from jaxevt._core.pytree import Data, Numbers, pytree
+from jaxevt._core.pytree import Numbers, pytree
 
 
 @pytree
@@ -55,12 +55,12 @@ class Censored(Marked):
         return f"<Censored of shape {lower.shape}: {exact:,} exact, {bounded:,} between bounds>"
 
 
-def _alike(lower: Data, upper: Data) -> tuple[Any, Any]:
+def _alike(lower: Any, upper: Any) -> tuple[Any, Any]:
     """Both bounds in one shape, under any labels that one of them has."""
     if is_xarray(lower) and is_xarray(upper):
         xr = require("xarray", "xarray")
         lower, upper = xr.broadcast(*xr.align(lower, upper, join="exact"))
-        return lower, upper.transpose(*lower.dims)  # type: ignore[union-attr]
+        return lower, upper.transpose(*lower.dims)
     axes = input_axes(lower), input_axes(upper)
     if all(axes):
         labels = [[() if axis.labels is None else axis.labels for axis in each] for each in axes]
@@ -68,30 +68,22 @@ def _alike(lower: Data, upper: Data) -> tuple[Any, Any]:
             first, second = (" by ".join(shown(own) for own in each if len(own)) for each in labels)
             raise ValueError(f"lower is labelled {first}, and upper {second}: they must agree")
         return lower, upper
-    if axes[0]:
-        return lower, _like(lower, upper, "upper")
-    if axes[1]:
-        return _like(upper, lower, "lower"), upper
-    low, high = as_numbers(lower, "lower"), as_numbers(upper, "upper")
-    return _like(high, low, "lower", lower), _like(low, high, "upper", upper)
+    return _like(upper, lower, "lower"), _like(lower, upper, "upper")
 
 
-def _like(other: Any, bound: Data, name: str, given: Any = None) -> Any:
-    values = as_numbers(bound, name)
-    other = other if is_xarray(other) else other if is_pandas(other) else as_numbers(other, name)
-    dtype = other.dtype if is_xarray(other) else as_numbers(other, name).dtype
-    if type(bound if given is None else given) in (int, float) and dtype.kind == "f":
-        values = values.astype(dtype)  # a plain number takes the precision of the data
+def _like(other: Any, bound: Any, name: str) -> Any:
+    if input_axes(bound):
+        return bound
+    values, own = as_numbers(bound, name), other if is_xarray(other) else as_numbers(other, "bound")
+    if type(bound) in (int, float) and own.dtype.kind == "f":
+        values = values.astype(own.dtype)  # a plain number takes the precision of the data
     try:
-        shape = other.shape if input_axes(other) else np.broadcast_shapes(other.shape, values.shape)
-        values = namespace(values).broadcast_to(values, shape)
+        shape = own.shape if input_axes(other) else np.broadcast_shapes(own.shape, values.shape)
+        return labelled_like(other, namespace(values).broadcast_to(values, shape))
     except ValueError:
         raise ValueError(
-            f"{name} has shape {values.shape}, and the other bound {other.shape}: they must agree"
+            f"{name} has shape {values.shape}, and the other bound {own.shape}: they must agree"
         ) from None
-    if is_pandas(other):
-        return type(other)(np.asarray(values), *other.axes)
-    return other.copy(data=np.asarray(values)) if is_xarray(other) else values
 
 
 def uncensored(x: Any) -> Any:

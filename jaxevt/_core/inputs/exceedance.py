@@ -182,7 +182,7 @@ def _settle_on_host(x: np.ndarray, level: np.ndarray, dtype: Any, warns: bool) -
     return level.astype(dtype) if is_unchanged else found.reshape(batch)
 
 
-def settle(x: Data, level: Data, dtype: Any, *, warns: bool = False) -> Data:
+def settle(x: Numbers, level: Numbers, dtype: Any, *, warns: bool = False) -> Numbers:
     """The level that the series (..., n) exceed, in `dtype`, as they do `level` but for rounding.
 
     Args:
@@ -206,7 +206,7 @@ def settle(x: Data, level: Data, dtype: Any, *, warns: bool = False) -> Data:
         return _settle_on_host(np.asarray(x, own), np.asarray(level, own), dtype, warns)
 
 
-def own_values(x: Data, axis: int | None, tail: str) -> Data:
+def own_values(x: Data, axis: int | None, tail: str) -> Numbers:
     """Upturned series (..., n), as floats of their own precision."""
     values = as_numbers(x, "x")
     if not jnp.issubdtype(values.dtype, jnp.floating):
@@ -224,7 +224,7 @@ def as_threshold(
     name: str = "threshold",
     grid_ndim: int = 0,
     warns: bool = False,
-) -> Data:
+) -> Numbers:
     """A user's threshold for the user's `x`: upturned, settled, and in the working precision.
 
     The last `grid_ndim` axes of the threshold list several for each series.
@@ -235,7 +235,7 @@ def as_threshold(
     return settle(values, level, working_dtype(values.dtype), warns=warns)
 
 
-def warn_of_threshold_by_observation(threshold: Data, x: Data) -> None:
+def warn_of_threshold_by_observation(threshold: Data, x: Numbers) -> None:
     """A plain array has no labels to tell a threshold for each day from a list of thresholds."""
     n = x.shape[-1]
     if n <= _LONGEST_UNORDERED_GRID or x.shape[-2:-1] == (n,) or is_traced(threshold):

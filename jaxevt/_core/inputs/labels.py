@@ -43,6 +43,13 @@ def input_axes(value: Any) -> list[Axis]:
     return [] if names is None else [Axis(None, None), Axis(None, names)]
 
 
+def labelled_like(other: Any, values: Any) -> Any:
+    """Values under the labels of a pandas object or DataArray of their shape, if `other` is one."""
+    if is_pandas(other):
+        return type(other)(np.asarray(values), *other.axes)
+    return other.copy(data=np.asarray(values)) if is_xarray(other) else values
+
+
 def labellings(axis: Axis, owner: Any = None) -> list[Axis]:
     """An axis and its other labels: the levels of a MultiIndex, or coordinates of `owner`."""
     found, labels = [axis], axis.labels

@@ -61,7 +61,7 @@ def settled_levels(x: Numbers, levels: Numbers) -> Any:
     with np.errstate(invalid="ignore", over="ignore"):
         gap = x - levels
         is_tied = (gap > 0) & xp.isfinite(gap)
-        is_tied &= (gap <= 4 * eps * abs(levels)) | (x == levels.astype(np.float32))
+        is_tied &= (gap <= 4 * eps * xp.abs(levels)) | (x == levels.astype(np.float32))
     if not is_traced(gap):
         return xp.where(is_tied, x, levels) if is_tied.any() else levels
     return jnp.where(is_tied, lax.stop_gradient(x) + (levels - lax.stop_gradient(levels)), levels)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxevt._core.numerics.sorting import by_platform
-from jaxevt._core.pytree import Array
+from jaxevt._core.pytree import Array, Numbers
 
 
 def total(terms: Array) -> Array:
@@ -63,7 +63,7 @@ def count(mask: Array) -> Array:
     return jnp.sum(mask, dtype=jnp.int32)
 
 
-def highest(x: Array, axis: int) -> Array:
+def highest(x: Numbers, axis: int) -> Array:
     """The maximum, NaN if any value is. On CPU `jnp.max` of a large array skips NaN."""
     return jnp.where(jnp.any(jnp.isnan(x), axis=axis), jnp.nan, jnp.max(x, axis=axis))
 

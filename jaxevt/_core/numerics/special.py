@@ -13,10 +13,10 @@ from jax.scipy.special import gammaln, log_ndtr, ndtr
 from scipy.special import expit, zeta
 
 from jaxevt._core.numerics.loops import fold
-from jaxevt._core.pytree import Array, Data
+from jaxevt._core.pytree import Array, Numbers, Real
 
 
-def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+def polynomial(coefficients: Sequence[float], x: Real) -> Array:
     """Horner's rule, lowest power first."""
     total = jnp.full_like(x, coefficients[-1])
     for coefficient in coefficients[-2::-1]:
@@ -44,24 +44,25 @@ log1p.defjvps(lambda u_dot, _, u: u_dot / (1 + u))
 
 
 def _series_or_quotient(
-    x: Array,
-    shape: Array,
+    x: Real,
+    shape: Real,
     order: int,
     terms: int,
     coefficient: Callable[[int], float],
-    numerator: Array,
+    numerator: Real,
 ) -> Array:
     """numerator / shape, or its power series in shape * x where that quotient cancels."""
     product = shape * x
-    small = jnp.abs(product) < float(jnp.finfo(product.dtype).eps) ** (1 / terms)
+    small = jnp.abs(product) < float(jnp.finfo(jnp.result_type(product)).eps) ** (1 / terms)
     series = x ** (order + 1) * polynomial([coefficient(j) for j in range(terms)], product)
     # Dividing last makes XLA store the result rather than recompute it for each use.
     return jnp.where(small, series, numerator) / jnp.where(small, 1, shape)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
-def shape_log(z: Data, shape: Data, order: int = 0) -> Array:
+def shape_log(z: Real, shape: Real, order: int = 0) -> Array:
     """log(1 + shape z) / shape, or its derivative of the given order in shape."""
+    numerator: Real
     if order == 0:
         numerator = log1p(shape * z)
     else:
@@ -83,7 +84,7 @@ def _shape_log_jvp(order: int, primals: Any, tangents: Any) -> tuple[Array, Arra
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
-def shape_exp(y: Data, shape: Data, order: int = 0) -> Array:
+def shape_exp(y: Real, shape: Real, order: int = 0) -> Array:
     """(exp(shape y) - 1) / shape, which inverts `shape_log`, or its derivative in shape."""
     if order == 0:
         numerator = jnp.exp(shape * y) - 1
@@ -103,7 +104,7 @@ def _shape_exp_jvp(order: int, primals: Any, tangents: Any) -> tuple[Array, Arra
     return shape_exp(y, shape, order), by_y * y_dot + shape_exp(y, shape, order + 1) * shape_dot
 
 
-def log1mexp(x: Array) -> Array:
+def log1mexp(x: Numbers) -> Array:
     """log(1 - exp(-x)) for positive x."""
     small = x < math.log(2)
     near = jnp.log(-jnp.expm1(-jnp.where(small, x, 1)))
@@ -143,7 +144,7 @@ def tanh_sinh(dtype: Any, points: int = 121) -> tuple[Array, Array]:
     return jnp.asarray(nodes, dtype), jnp.asarray(step * np.pi * np.cosh(s) * nodes * rest, dtype)
 
 
-def log_betainc(a: Data, b: Data, log_x: Array, log_rest: Array) -> Array:
+def log_betainc(a: Real, b: Real, log_x: Array, log_rest: Array) -> Array:
     """The log of the regularised incomplete beta function at x, given log x and log(1 - x).
 
     Unlike JAX's own it does not underflow, and has derivatives in a and b.
@@ -163,5 +164,5 @@ def log_betainc(a: Data, b: Data, log_x: Array, log_rest: Array) -> Array:
     return jnp.where(flip, log1mexp(-log), log)
 
 
-def log_beta(a: Data, b: Data) -> Array:
+def log_beta(a: Real, b: Real) -> Array:
     return gammaln(a) + gammaln(b) - gammaln(a + b)

@@ -11,7 +11,7 @@ from jax import lax
 from jaxevt._core.numerics.linalg import matmul, transform_cov
 from jaxevt._core.numerics.loops import while_loop
 from jaxevt._core.optimize.solver import Solution
-from jaxevt._core.pytree import Array, Data
+from jaxevt._core.pytree import Array, Real
 from jaxevt._core.status import frozen_unless, usable
 
 Derivatives = Callable[[Array, Any], tuple[Array, Array, Array]]
@@ -52,8 +52,8 @@ def _minimum_jvp(derivatives: Derivatives, primals: Any, tangents: Any) -> Any:
 
 def increasing_root(
     function: Callable[[Array], Array],
-    low: Data,
-    high: Data,
+    low: Real,
+    high: Real,
     start: Array,
     steps: int,
     bisections: int = 0,

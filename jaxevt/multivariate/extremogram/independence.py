@@ -39,13 +39,13 @@ class IndependenceTest(TestResult):
 @labelled("k", "s", table=True)
 def independence_test(
     data: Data,
-    k: Data = None,
+    k: Data | None = None,
     s: Data = 1.2,
     *,
     calibration: str = "permutation",
     replicates: int = 999,
     key: Any = 0,
-    alpha: Data = None,
+    alpha: Data | None = None,
     threshold: Data = "own",
 ) -> IndependenceTest:
     """Tests whether the extremes of the columns are independent. The gradient is zero.
@@ -91,9 +91,11 @@ def independence_test(
     if alpha is None and not isinstance(threshold, str):
         raise ValueError("alpha is missing: a fixed threshold has no k to estimate it from")
     if alpha is not None:
-        alpha = Batched(as_float(alpha, "alpha"))
-        check_positive("alpha", alpha.array)
-    test, drift = map_levels(_asymptotic, data, k, s, threshold, {"alpha": alpha})
+        alpha = as_float(alpha, "alpha")
+        check_positive("alpha", alpha)
+    test, drift = map_levels(
+        _asymptotic, data, k, s, threshold, {"alpha": jax.tree.map(Batched, alpha)}
+    )
     if not is_traced(drift) and np.any(np.asarray(drift) > _TOLERABLE_DRIFT):
         warn(
             f"independence_test: with {data.shape[-1]} columns, chance coincidences move the "
@@ -104,7 +106,7 @@ def independence_test(
 
 
 def _result(
-    level: Level, statistic: Array, pvalue: Array, eigenvalues: Array, defined: Data
+    level: Level, statistic: Array, pvalue: Array, eigenvalues: Array, defined: Array | bool
 ) -> IndependenceTest:
     status = first_status(
         failure(level.status),

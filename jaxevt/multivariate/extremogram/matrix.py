@@ -17,7 +17,7 @@ from jaxevt._core.inputs.exceedance import as_threshold
 from jaxevt._core.numerics.linalg import symmetric_eigenvalues
 from jaxevt._core.numerics.reductions import count
 from jaxevt._core.numerics.sorting import largest
-from jaxevt._core.pytree import Array, Data
+from jaxevt._core.pytree import Array, Data, Numbers
 from jaxevt._core.results.estimates import Estimate, estimate, safe_sqrt
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import (
@@ -35,7 +35,7 @@ from jaxevt.multivariate.ranks.tables import Table, complete_rows
 
 @labelled(table=True)
 def extremogram_matrix(
-    data: Data, k: Data = None, s: Data = 1.0, *, threshold: Data = "own"
+    data: Data, k: Data | None = None, s: Data = 1.0, *, threshold: Data = "own"
 ) -> Array:
     """Entry (i, j) is the number of rows with X_i > s u_i and X_j > s u_j, over k.
 
@@ -65,7 +65,7 @@ def extremogram_matrix(
 
 @labelled("k", "s", table=True)
 def tail_dependence(
-    data: Data, k: Data = None, s: Data = 1.0, *, threshold: Data = "own"
+    data: Data, k: Data | None = None, s: Data = 1.0, *, threshold: Data = "own"
 ) -> Estimate:
     """The tail dependence coefficient chi of a pair: its entry in the extremogram matrix.
 
@@ -134,8 +134,8 @@ class Level(NamedTuple):
 
 def map_levels(
     summary: Callable[..., Any],
-    data: Data,
-    k: Data,
+    data: Numbers,
+    k: Any,
     s: Data,
     threshold: Data,
     arguments: dict[str, Any] | None = None,

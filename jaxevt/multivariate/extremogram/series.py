@@ -55,7 +55,7 @@ def extremogram(
     lags: Data,
     k: Data,
     *,
-    y: Data = None,
+    y: Data | None = None,
     level: float = 0.95,
     replicates: int = 999,
     key: Any = 0,
@@ -84,16 +84,15 @@ def extremogram(
     check_time_order(x)
     x, lags = upturned(tail, as_series(x, axis)), as_float(lags, "lags")
     n = x.shape[-1]
-    if y is not None:
-        y = observations(upturned(tail, as_series(y, axis, "y")))
-        if y.core_shape != (n,):
-            raise ValueError(f"y has {y.core_shape[0]} observations and x {n}: align them first")
+    other = None if y is None else observations(upturned(tail, as_series(y, axis, "y")))
+    if other is not None and other.core_shape != (n,):
+        raise ValueError(f"y has {other.core_shape[0]} observations and x {n}: align them first")
     check_values("lags", lags, lambda v: (v == np.round(v)) & (abs(v) < n), f"whole and under {n}")
     check_level(level)
     k = as_k(k, n)
     result = map_series(
         _of_series,
-        {"x": observations(x), "y": y, "key": as_key(key), "outside": (1 - level) / 2},
+        {"x": observations(x), "y": other, "key": as_key(key), "outside": (1 - level) / 2},
         grids={"lags": lags.astype(np.int32), "k": k},
         options={"depth": order_depth(k, n), "replicates": as_count("replicates", replicates)},
         effort=1 << 16,

@@ -87,7 +87,7 @@ class BivariateTail(JointModel):
         """G(1, y)."""
         return self.G(1.0, y)
 
-    def theta_at(self, x: Data, y: Data = None) -> Array:
+    def theta_at(self, x: Data, y: Data | None = None) -> Array:
         """The paper's estimates of theta from counts; NaN where a count is 0.
 
         With `x` alone it compares g_x(x) with g_x(1 / x), which assumes a symmetric copula
@@ -223,7 +223,7 @@ def _by_stdf(model: BivariateTail, beyond: Array) -> Chances:
 
 @labelled("k", table=True)
 def fit_bivariate_tail(
-    data: Data, k: Data, *, quantile: Data = 0.9, method: str = "safe", per_year: Data = None
+    data: Data, k: Data, *, quantile: Data = 0.9, method: str = "safe", per_year: Data | None = None
 ) -> BivariateTail:
     """Estimates joint probabilities beyond the data, whether or not the extremes are dependent.
 

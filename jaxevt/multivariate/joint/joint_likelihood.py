@@ -50,11 +50,11 @@ def fit_bivariate_gev(data: Data, *, family: type = Logistic) -> BivariateFit:
 @labelled("k", table=True)
 def fit_bivariate_gpd(
     data: Data,
-    threshold: Data = None,
+    threshold: Data | None = None,
     *,
-    k: Data = None,
+    k: Data | None = None,
     family: type = Logistic,
-    per_year: Data = None,
+    per_year: Data | None = None,
 ) -> BivariateFit:
     """Fits GPD tails and an extreme-value copula by the censored likelihood.
 
@@ -97,7 +97,7 @@ def fit_bivariate_gpd(
     return reported("fit_bivariate_gpd", fit)
 
 
-def as_per_year(per_year: Data, k_ndim: int) -> Batched | None:
+def as_per_year(per_year: Data | None, k_ndim: int) -> Batched | None:
     if per_year is None:
         return None
     per_year = as_float(per_year, "per_year")

@@ -1,6 +1,6 @@
 """Reads the arguments of a fit into a `Model` and a batch of `Series`."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -165,7 +165,7 @@ def _at_threshold(model: Model, series: Series) -> Series:
         level = between_steps(exact, level, series.resolution[..., None])
         threshold = level if model.varying else level[..., 0]
     if bounds is not None:
-        x, *bounds = beside_threshold(x, *bounds, level)
+        x, *bounds = beside_threshold(x, bounds[0], bounds[1], level)
     if model.run is not None and bounds is None and not model.varying:
         x = declustered(x, threshold, model.run).series
     elif model.run is not None:
@@ -191,21 +191,21 @@ def read_threshold(
     `x` is as the user gave it, and `values` is that read and upturned.
     """
     check_one_of(threshold, k)
-    if k is None:
+    if threshold is not None:
         warn_of_threshold_by_observation(threshold, values)
         return as_threshold(threshold, x, axis, tail, warns=warns), 0, None
-    levels, k_ndim, depth = thresholds_at(values, k)
+    levels, k_ndim, depth = thresholds_at(values, cast(Data, k))
     return settle(insert_axes(values, k_ndim, 1), levels, values.dtype), k_ndim, depth
 
 
-def check_one_of(threshold: Data, k: Data) -> None:
+def check_one_of(threshold: object, k: object) -> None:
     if (threshold is None) == (k is None):
         raise ValueError(
             f"pass exactly one of threshold and k, but got {'neither' if k is None else 'both'}"
         )
 
 
-def thresholds_at(x: Data, k: Data) -> tuple[Data, int, int]:
+def thresholds_at(x: Numbers, k: Data) -> tuple[Numbers, int, int]:
     """The (k + 1)th largest values, the axes they have from k, and a bound on k."""
     k = as_k(k, x.shape[-1])
     depth = order_depth(k, x.shape[-1])

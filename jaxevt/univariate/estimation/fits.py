@@ -75,8 +75,8 @@ def fit_gev(
         >>> fit.return_level([10, 100]).value.shape
         (3, 2)
     """
-    options = {"covariates": covariates, "resolution": resolution}
-    search = {"method": method, "penalty": penalty, "optimizer": optimizer}
+    options: dict[str, Any] = {"covariates": covariates, "resolution": resolution}
+    search: dict[str, Any] = {"method": method, "penalty": penalty, "optimizer": optimizer}
     model = read_model(MAXIMA, x, tail=tail, fixed=fixed, **options, **search)
     series = read_series(model, read_observations(model, x, axis), fixed=fixed, **options)
     fit = fitted(model, series, x, axis)
@@ -90,8 +90,8 @@ def fit_gpd(
     x: Data | Censored,
     threshold: Data | Varying | None = None,
     *,
-    k: Data = None,
-    per_year: Data = None,
+    k: Data | None = None,
+    per_year: Data | None = None,
     run: int | None = None,
     method: str = "mle",
     axis: int | None = None,
@@ -127,8 +127,8 @@ def fit_gpd(
         >>> fit.n.tolist(), fit.return_level(100).se.shape
         ([100, 200], (2,))
     """
-    options = {"covariates": covariates, "resolution": resolution}
-    search = {"method": method, "penalty": penalty, "optimizer": optimizer}
+    options: dict[str, Any] = {"covariates": covariates, "resolution": resolution}
+    search: dict[str, Any] = {"method": method, "penalty": penalty, "optimizer": optimizer}
     model = read_model(EXCEEDANCES, x, tail=tail, fixed=fixed, run=run, **options, **search)
     return _over_threshold(model, x, threshold, k, axis, fixed=fixed, per_year=per_year, **options)
 
@@ -138,7 +138,7 @@ def fit_point_process(
     x: Data | Censored,
     threshold: Data | Varying | None = None,
     *,
-    k: Data = None,
+    k: Data | None = None,
     per_year: Data,
     run: int | None = None,
     axis: int | None = None,
@@ -162,8 +162,8 @@ def fit_point_process(
     """
     if per_year is None:
         raise ValueError("per_year is None: pass the number of observations a year, such as 365")
-    options = {"covariates": covariates, "resolution": resolution}
-    search = {"penalty": penalty, "optimizer": optimizer}
+    options: dict[str, Any] = {"covariates": covariates, "resolution": resolution}
+    search: dict[str, Any] = {"penalty": penalty, "optimizer": optimizer}
     model = read_model(POINT_PROCESS, x, tail=tail, fixed=fixed, run=run, **options, **search)
     return _over_threshold(model, x, threshold, k, axis, fixed=fixed, per_year=per_year, **options)
 
@@ -192,8 +192,8 @@ def fit_r_largest(
         >>> int(evt.fit_r_largest(evt.r_largest(daily, 3, size=365)).n)
         20
     """
-    options = {"covariates": covariates, "resolution": resolution}
-    search = {"penalty": penalty, "optimizer": optimizer}
+    options: dict[str, Any] = {"covariates": covariates, "resolution": resolution}
+    search: dict[str, Any] = {"penalty": penalty, "optimizer": optimizer}
     model = read_model(R_LARGEST, x, tail=tail, fixed=fixed, **options, **search)
     series = read_series(model, read_observations(model, x, None), fixed=fixed, **options)
     fit = fitted(model, series, x, -2)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxevt._core.batching.mapping import runs_on_host
 from jaxevt._core.inputs.matching import warn_left_out
-from jaxevt._core.pytree import Data, is_readable
+from jaxevt._core.pytree import Numbers, is_readable
 from jaxevt._core.status import Status, is_quiet
 from jaxevt.univariate.models.model import Model
 from jaxevt.univariate.models.series import Series
@@ -41,7 +41,7 @@ def warn_of_missing_covariates(model: Model, series: Series, labels: Any) -> Non
         warn_left_out(name, lost.sum(), present.sum(), where)
 
 
-def advice_on_raw_series(x: Data) -> str:
+def advice_on_raw_series(x: Numbers) -> str:
     """Why a GEV fit may have failed, if the data does not look like maxima."""
     if not x.size or not runs_on_host(x):
         return ""

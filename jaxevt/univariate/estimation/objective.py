@@ -91,7 +91,7 @@ class Problem:
     def in_user_units(self, theta: Array, sign: int | None = None) -> Any:
         """The coefficients in the data's units and sign, still on their link scales."""
         standard = self.coefficients(theta)._asdict().items()
-        return self.family.params(self.restored(*pair, sign or self.sign) for pair in standard)
+        return self.family.params(self.restored(k, beta, sign or self.sign) for k, beta in standard)
 
     def theta_of(self, coefficients: Any) -> Array:
         """The inverse of `in_user_units`."""

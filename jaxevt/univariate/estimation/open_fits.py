@@ -70,7 +70,7 @@ def fit_distribution(
         <PearsonIII fit (mle) of batch (3,): 3 OK>
     """
     kind = read_family(family, tail)
-    options = {"penalty": penalty, "optimizer": optimizer, "covariates": covariates}
+    options: dict[str, Any] = {"penalty": penalty, "optimizer": optimizer, "covariates": covariates}
     model = read_model(
         kind, x, method=method, tail=tail, fixed=fixed, resolution=resolution, init=init, **options
     )
@@ -159,7 +159,7 @@ def fit_model(
     check_choice("tail", tail, [None, "upper", "lower"])
     if steps is not None and optimizer is None:
         raise ValueError("steps= counts those of an optimiser: pass optimizer= too")
-    options = {"penalty": penalty, "optimizer": optimizer}
+    options: dict[str, Any] = {"penalty": penalty, "optimizer": optimizer}
     kept = read_model(families.FUNCTION, x, tail="upper", **options)
     observed = read_observations(kept, x, axis)
     n, dtype = observed.x.shape[-1], observed.x.dtype

@@ -11,7 +11,7 @@ from jaxevt._core.checks import as_count, check_values
 from jaxevt._core.compilation.limits import check_fits_in_memory
 from jaxevt._core.inputs.arrays import as_series, check_time_order, upturned
 from jaxevt._core.numerics.sorting import largest
-from jaxevt._core.pytree import Array, Data, is_traced
+from jaxevt._core.pytree import Array, Data, Numbers, is_traced
 from jaxevt._core.results.labelled import labelled
 
 
@@ -20,7 +20,7 @@ def block_maxima(
     x: Data,
     size: int | None = None,
     *,
-    labels: Data = None,
+    labels: Data | None = None,
     min_share: float = 0.8,
     axis: int | None = None,
 ) -> Array:
@@ -49,7 +49,7 @@ def block_minima(
     x: Data,
     size: int | None = None,
     *,
-    labels: Data = None,
+    labels: Data | None = None,
     min_share: float = 0.8,
     axis: int | None = None,
 ) -> Array:
@@ -68,7 +68,7 @@ def r_largest(
     r: int,
     size: int | None = None,
     *,
-    labels: Data = None,
+    labels: Data | None = None,
     min_share: float = 0.8,
     axis: int | None = None,
     tail: str = "upper",
@@ -85,7 +85,13 @@ def r_largest(
 
 
 def _top_of_blocks(
-    x: Data, r: int | None, size: Any, labels: Data, min_share: float, axis: int | None, tail: str
+    x: Data,
+    r: int | None,
+    size: Any,
+    labels: Any,
+    min_share: float,
+    axis: int | None,
+    tail: str,
 ) -> Array:
     if isinstance(size, str):
         raise TypeError(f"size={size!r} must count observations: for dates, see jaxevt.dated")
@@ -100,7 +106,7 @@ def _top_of_blocks(
     return map_series(_top, arguments, options={"r": r, "tail": tail}, iterates=False)
 
 
-def _block_members(n: int, size: int | None, labels: Data) -> np.ndarray:
+def _block_members(n: int, size: int | None, labels: Numbers) -> np.ndarray:
     """The indices in each block, filled up with one that is out of range."""
     absent = np.iinfo(np.int32).max
     if labels is None:

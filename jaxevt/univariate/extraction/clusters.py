@@ -1,6 +1,6 @@
 """Clusters of exceedances: their peaks, and the extremal index that measures them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxevt._core.checks import as_count, check_choice
 from jaxevt._core.inputs.arrays import as_series, check_time_order, upturned
 from jaxevt._core.inputs.exceedance import as_threshold, warn_of_threshold_by_observation
 from jaxevt._core.numerics.reductions import count, extent
-from jaxevt._core.pytree import Array, Data
+from jaxevt._core.pytree import Array, Data, Numbers
 from jaxevt._core.results.estimates import Estimate, estimate, safe_sqrt
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status, first_status, reported
@@ -56,7 +56,7 @@ def decluster(
     return declustered(*_read(x, threshold, axis, tail), run, tail)
 
 
-def declustered(x: Data, threshold: Data, run: int, tail: str = "upper") -> Peaks:
+def declustered(x: Numbers, threshold: Numbers, run: int, tail: str = "upper") -> Peaks:
     """`decluster` for series and a threshold that are read already."""
     arguments = _arguments(x, threshold, run)
     return map_series(_decluster, arguments, options={"tail": tail}, keeps_length=True)
@@ -93,14 +93,14 @@ def extremal_index(
     return reported("extremal_index", map_series(_extremal_index, arguments, options=options))
 
 
-def _read(x: Data, threshold: Data, axis: int | None, tail: str) -> tuple[Data, Data]:
+def _read(x: Data, threshold: Data, axis: int | None, tail: str) -> tuple[Numbers, Numbers]:
     check_time_order(x)
     values = as_series(x, axis)
     warn_of_threshold_by_observation(threshold, values)
     return values, upturned(tail, as_threshold(threshold, x, axis, tail))
 
 
-def _arguments(x: Data, threshold: Data, run: int) -> dict[str, Data]:
+def _arguments(x: Numbers, threshold: Numbers, run: int) -> dict[str, Any]:
     return {"x": observations(x), "threshold": Batched(threshold), "run": as_count("run", run)}
 
 

@@ -207,7 +207,7 @@ class Fit(Fitted):
         years = self.years_observed if self.model.has_threshold else None
         return super()._shown_columns() | ({} if years is None else {"years": np.ravel(years)})
 
-    def _check_period(self, period: Data) -> None:
+    def _check_period(self, period: Numbers) -> None:
         check_period(period, self.model._kind.has_rate, self.per_year is not None)
         warn_if_periods_count_rows(self, "jaxevt.dated.fit_gpd works it out from the dates")
 
@@ -296,7 +296,7 @@ def warn_if_periods_count_rows(fit: Any, remedy: str = "") -> None:
         )
 
 
-def check_period(period: Data, has_rate: bool, yearly: bool) -> None:
+def check_period(period: Numbers, has_rate: bool, yearly: bool) -> None:
     if has_rate and yearly:
         check_values("period", period, lambda v: v > 0, "a positive number of years")
     else:
@@ -363,7 +363,7 @@ def _fit_at(fit: Fit, points: Mapping[str, Array], index: Array, family: Family)
         params, cov = jnp.stack(fit.params), fit.cov
         if regression is not None:
             params, cov = regression.at(family, point)
-        changes = {}
+        changes: dict[str, Any] = {}
         if "threshold" in point:
             changes["threshold"] = point["threshold"][0]
             params = params.at[0].set(changes["threshold"])

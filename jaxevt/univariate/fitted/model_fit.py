@@ -188,7 +188,13 @@ def _fit_at(fit: ModelFit, now: Any, points: Any, index: Array, model: Model) ->
         is_valid = family.upturned_law(family.params(values), model.sign)._valid()
         status = jnp.where(is_valid | ~ok, fit.status, jnp.int8(Status.INVALID))
         unused: Any = dict.fromkeys(["threshold", "rate", "n_total", "per_year", "_regression"])
-        shared = {"loglik": fit.loglik, "aic": fit.aic, "n": fit.n, "slopes": {}, "model": model}
+        shared: Any = {
+            "loglik": fit.loglik,
+            "aic": fit.aic,
+            "n": fit.n,
+            "slopes": {},
+            "model": model,
+        }
         return Fit(**reported_params(family, values, cov, status), **unused, **shared)
 
     return jax.vmap(at_point)(values, cov)

@@ -78,7 +78,7 @@ def _diagnostics(series: Series, fit: Any, model: Model, width: None) -> Diagnos
     ok, family = usable(fit.status), model._kind
     fit, series = frozen_unless(ok, (fit, series))
     fitted = standardiser(model, fit, series)
-    x, y, rate = fitted.x, fitted.variate(fitted.x), getattr(fit, "rate", None)
+    x, y, rate = fitted.x, fitted.variate(fitted.x), getattr(fit, "rate", 1)
     if model.censored:
         p, rate = _censored_positions(model, fitted, family.described(family.complete(series)))
         order = argsort(jnp.where(jnp.isnan(p), jnp.nan, y))

@@ -39,7 +39,7 @@ def profile_interval(
     x: Data | Censored,
     what: str | Callable[[Any], Any],
     *,
-    period: Data = None,
+    period: Data | None = None,
     level: float = 0.95,
     covariates: Any = None,
     at: Any = None,

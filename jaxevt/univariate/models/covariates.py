@@ -13,7 +13,7 @@ from jaxevt.univariate.models.model import Model
 from jaxevt.univariate.models.parameters import as_mapping
 
 
-def as_covariates(covariates: Any, n: int, model: Model) -> dict[str, Data]:
+def as_covariates(covariates: Any, n: int, model: Model) -> dict[str, Numbers]:
     """Each parameter's covariates as (..., n, p)."""
     design = {}
     given = as_mapping("covariates", covariates, '{"loc": years}', model._kind.names)

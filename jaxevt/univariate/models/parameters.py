@@ -25,8 +25,12 @@ def params_type(names: tuple[str, ...]) -> Any:
     if names == NAMES:
         return Params
     made: Any = collections.namedtuple("Params", names)  # type: ignore[misc]
-    made.__reduce__ = lambda self: (_unpickled, (names, tuple(self)))
+    made.__reduce__ = _reduced  # type: ignore[method-assign, assignment]
     return made
+
+
+def _reduced(params: Any) -> Any:
+    return _unpickled, (params._fields, tuple(params))
 
 
 def _unpickled(names: tuple[str, ...], values: tuple[Any, ...]) -> Any:

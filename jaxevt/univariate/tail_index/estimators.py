@@ -140,7 +140,7 @@ def tail_empirical_measure(
 
 
 def _over_order_statistics(
-    name: str, kernel: Any, x: Data, axis: int | None, tail: str, **grids: Data
+    name: str, kernel: Any, x: Data, axis: int | None, tail: str, **grids: Any
 ) -> Estimate:
     x = upturned(tail, as_series(x, axis))
     grids["k"] = as_k(grids["k"], x.shape[-1])

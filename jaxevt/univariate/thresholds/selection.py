@@ -14,7 +14,7 @@ from jaxevt._core.inputs.arrays import as_float, as_series, upturned
 from jaxevt._core.inputs.exceedance import as_threshold, settle
 from jaxevt._core.numerics.reductions import count, extent, running_sum
 from jaxevt._core.numerics.sorting import largest, quantile
-from jaxevt._core.pytree import Array, Data, pytree
+from jaxevt._core.pytree import Array, Data, Numbers, pytree
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.tabular import Tabular
 from jaxevt._core.status import Status, first_status, nan_unless, reported
@@ -53,7 +53,7 @@ class Choice(Tabular):
 @labelled()
 def choose_threshold(
     x: Data,
-    candidates: Data = None,
+    candidates: Data | None = None,
     *,
     replicates: int = 100,
     key: Any = 0,
@@ -76,6 +76,7 @@ def choose_threshold(
         tail: "lower" for values below the threshold.
     """
     source, x = x, lax.stop_gradient(upturned(tail, as_series(x, axis)))
+    levels: Numbers
     top, levels = _sorted_with_quantiles(x)
     if candidates is None:
         levels = settle(insert_axes(x, 1, 1), levels, x.dtype)
@@ -95,7 +96,7 @@ def choose_threshold(
     return reported("choose_threshold", map_series(_closest, arguments, options={"tail": tail}))
 
 
-def _sorted_with_quantiles(x: Data) -> tuple[Array, Array]:
+def _sorted_with_quantiles(x: Numbers) -> tuple[Array, Array]:
     arguments = {"x": observations(x)}
     top = map_series(_descending, arguments, keeps_length=True)
     return top, map_series(_default_candidates, arguments)

@@ -25,7 +25,12 @@ from jaxevt.univariate.fitted.levels import Tail
 
 @labelled("k")
 def mean_residual_life(
-    x: Data, threshold: Data = None, *, k: Data = None, axis: int | None = None, tail: str = "upper"
+    x: Data,
+    threshold: Data | None = None,
+    *,
+    k: Data | None = None,
+    axis: int | None = None,
+    tail: str = "upper",
 ) -> Estimate:
     """The mean excess over each threshold. It is linear where a GPD with shape < 1 holds.
 
@@ -94,9 +99,9 @@ class Stability(NamedTuple):
 
 def parameter_stability(
     x: Data,
-    threshold: Data = None,
+    threshold: Data | None = None,
     *,
-    k: Data = None,
+    k: Data | None = None,
     run: int | None = None,
     axis: int | None = None,
     tail: str = "upper",

@@ -11,8 +11,7 @@ from jaxevt._core.batching.axes import Batched, observations
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import as_count, check_probability
 from jaxevt._core.inputs.arrays import as_float, as_series, namespace, observation_axis, upturned
-from jaxevt._core.inputs.columns import is_pandas
-from jaxevt._core.inputs.labels import dated, is_xarray
+from jaxevt._core.inputs.labels import dated, labelled_like
 from jaxevt._core.inputs.matching import Layout, by_observation, read_layout
 from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.numerics.linalg import matmul, positive_inverse
@@ -68,7 +67,9 @@ def varying_threshold(
         raise ValueError(f"quantile has shape {share.shape}: pass one, or one for each series")
     if cycle is None and (covariates is None or harmonics is not None):
         raise ValueError("pass cycle=, with any harmonics, or covariates=, for it to follow")
-    parts = [] if cycle is None else [_waves(cycle, harmonics, n, layout).astype(values.dtype)]
+    parts: list[Any] = (
+        [] if cycle is None else [_waves(cycle, harmonics, n, layout).astype(values.dtype)]
+    )
     if covariates is not None:
         matched = by_observation("covariates", covariates, layout) if layout else covariates
         parts.append(as_columns("covariates", matched, n))
@@ -85,14 +86,12 @@ def varying_threshold(
     )
     if is_traced(levels) or levels.ndim != values.ndim:
         return Varying(levels)
-    if is_xarray(x):
-        return Varying(x.copy(data=np.asarray(levels)))  # type: ignore[union-attr]
-    return Varying(type(x)(np.asarray(levels), *x.axes) if is_pandas(x) else levels)  # type: ignore
+    return Varying(labelled_like(x, levels))
 
 
 def _waves(cycle: Any, harmonics: int | None, n: int, layout: Layout | None) -> np.ndarray:
     found = dated(layout.rows.axes) if layout else []
-    dates = found[0].labels if found else None
+    dates: Any = found[0].labels if found else None
     dates = dates.to_timestamp() if hasattr(dates, "to_timestamp") else dates
     if isinstance(cycle, str) and cycle == "year":
         if dates is None:

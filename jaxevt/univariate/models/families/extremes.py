@@ -63,7 +63,7 @@ class RLargest(_Extremes):
     is_process: ClassVar = True
 
     def arranged(self, points: Points, series: Series, total: Array, width: int | None) -> Arranged:
-        x, ties, overlap = points.x, None, False
+        x, ties, overlap = points.x, None, jnp.array(False)
         r, present = x.shape[-1], ~jnp.isnan(x)
         is_last = jnp.arange(1, r + 1) == jnp.sum(present, axis=-1, keepdims=True)
         if points.bounds is not None:
