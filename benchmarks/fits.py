@@ -16,6 +16,7 @@ from benchmarks.harness import (
     rival,
     timed,
 )
+from tests.support.laws import OwnGEV
 from tests.support.oracle import best_interior_maximum, hard_samples
 
 LAWS = {"gev": stats.genextreme(-0.1, 10, 2), "gpd": stats.genpareto(0.1, 0, 2)}
@@ -64,6 +65,49 @@ def likelihood_rows(family):
         yield rival("evd", evd[0], each, misses(evd[1], best))
     seconds, nll = once(lambda: [scipy_nll(family, series) for series in x[:150]])
     yield rival("SciPy", seconds / 150, each, f"{misses(nll, best)}; no errors")
+
+
+def open_rows():
+    x, init = draws("gev", (10_000, 100)), {"loc": 9.0, "scale": 3.0, "shape": 0.05}
+    # Turn and turn about, so that the machine's drift does not set the ratio.
+    calls = (lambda: evt.fit_gev(x), lambda: evt.fit_distribution(x, family=OwnGEV))
+    rounds = [[timed(call, 3) for call in calls] for _ in range(5)]
+    built_in, each = (
+        np.median([t.seconds for t in own]) / len(x) for own in zip(*rounds, strict=True)
+    )
+    best, ours = -np.asarray(rounds[0][0].result.loglik), rounds[0][1]
+    notes = f"{misses(-ours.result.loglik, best)}; {ours.compiling}"
+    yield Row(
+        "A user's own GEV class, n = 100, a fit of 10,000", "jaxevt", duration(each), "", notes
+    )
+    yield Row("", "fit_gev", duration(built_in), f"{built_in / each:.2f}x")
+    seconds, nll = once(lambda: [scipy_nll("gev", series) for series in x[:150]])
+    yield rival("SciPy", seconds / 150, each, misses(nll, best))
+
+    ours = timed(lambda: evt.fit_model(lambda p, _: evt.GEV(**p), x, init), 3)
+    notes = f"{misses(-ours.result.loglik, best)}; {ours.compiling}"
+    yield Row("The same through fit_model", "jaxevt", duration(ours.seconds / len(x)), "", notes)
+
+
+def censored_rows():
+    x = draws("gev", (10_000, 100))
+    lower = np.where(x < 9, -np.inf, np.where(x > 15, np.floor(x), x))
+    upper = np.where(x < 9, 9, np.where(x > 15, np.floor(x) + 1, x))
+    ours = timed(lambda: evt.fit_gev(evt.Censored(lower, upper)))
+    each, task = (
+        ours.seconds / len(x),
+        "GEV fit, 18% left-censored and 10% in intervals, a fit of 10,000",
+    )
+    yield Row(task, "jaxevt", duration(each), "", ours.compiling)
+    data = [
+        stats.CensoredData.interval_censored(*ends)
+        for ends in zip(lower[:60], upper[:60], strict=True)
+    ]
+    seconds, found = once(lambda: [stats.genextreme.fit(record) for record in data])
+    gaps = np.abs(np.array(found)[:, 0] + ours.result.params.shape[:60])
+    yield rival(
+        "SciPy", seconds / 60, each, f"shapes agree to 0.001 in {np.sum(gaps < 1e-3)} of 60"
+    )
 
 
 def moment_rows():
@@ -128,6 +172,8 @@ def large_batch(size):
 def rows():
     for family in LAWS:
         yield from likelihood_rows(family)
+    yield from open_rows()
+    yield from censored_rows()
     yield from moment_rows()
     for family in LAWS:
         yield from hard_rows(family)

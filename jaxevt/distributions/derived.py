@@ -24,7 +24,8 @@ def raw(law: Any, name: str) -> Callable[[Array], Array]:
     return partial(method.unchecked, law) if hasattr(method, "unchecked") else method
 
 
-def _given_chance(law: Any, x: Array, side: str) -> Array:
+def given_chance(law: Any, x: Array, side: str) -> Array:
+    """The log of the "cdf" or the "sf", as the law's own formulas have it."""
     other = "sf" if side == "cdf" else "cdf"
     if law._defines(f"log{side}"):
         return raw(law, f"log{side}")(x)
@@ -44,7 +45,7 @@ def _point_inside(law: Any, dtype: Any) -> Array:
     law = lax.stop_gradient(law)
     values = jax.tree.leaves(law)
     tried = jnp.stack(jnp.broadcast_arrays(*values, sum(values[:2]), 0.5)).astype(dtype)
-    miss = jnp.abs(jnp.log(_given_chance(law, tried, "cdf") / -math.log(2)))
+    miss = jnp.abs(jnp.log(given_chance(law, tried, "cdf") / -math.log(2)))
     best = jnp.argmin(jnp.where(jnp.isnan(miss), jnp.inf, miss), axis=0, keepdims=True)
     return jnp.take_along_axis(tried, best, axis=0)[0]
 
@@ -52,12 +53,12 @@ def _point_inside(law: Any, dtype: Any) -> Array:
 def log_chance(law: Any, x: Array, side: str) -> Array:
     """The log of the "cdf" or the "sf" at any x, with no NaN in a gradient."""
     if not law._users_methods():
-        return _given_chance(law, x, side)
-    value = _given_chance(*lax.stop_gradient((law, x)), side)
+        return given_chance(law, x, side)
+    value = given_chance(*lax.stop_gradient((law, x)), side)
     inside = (value < 0) & (value > -jnp.inf)
     is_certain = (x > _point_inside(law, x.dtype)) == (side == "cdf")
     edge = jnp.where(jnp.isnan(value), jnp.where(is_certain, 0, -jnp.inf), jnp.minimum(value, 0))
-    return jnp.where(inside, _given_chance(*frozen_unless(inside, (law, x)), side), edge)
+    return jnp.where(inside, given_chance(*frozen_unless(inside, (law, x)), side), edge)
 
 
 def log_density(law: Any, x: Array) -> Array:
@@ -67,7 +68,7 @@ def log_density(law: Any, x: Array) -> Array:
     if law._defines("pdf"):
         return jnp.log(raw(law, "pdf")(x))
     x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, law.batch_shape))
-    value, slope = jax.jvp(partial(_given_chance, law, side="cdf"), (x,), (jnp.ones_like(x),))
+    value, slope = jax.jvp(partial(given_chance, law, side="cdf"), (x,), (jnp.ones_like(x),))
     return value + jnp.log(slope)
 
 
@@ -82,7 +83,7 @@ def quantile(law: Any, p: Array, side: str) -> Array:
     p = jnp.where(interior, p, 0.5)
     target = jnp.log(-(jnp.log(p) if side == "ppf" else jnp.log1p(-p)))
     center, constant = _point_inside(law, p.dtype), lax.stop_gradient(law)
-    slope = jax.jvp(partial(_given_chance, constant, side="cdf"), (center,), (0 * center + 1,))[1]
+    slope = jax.jvp(partial(given_chance, constant, side="cdf"), (center,), (0 * center + 1,))[1]
     unit = jnp.where((slope > 0) & jnp.isfinite(slope + 1 / slope), 1 / slope, 1 + jnp.abs(center))
 
     def mismatch(t: Array) -> Array:

@@ -41,8 +41,13 @@ class ShapeLaw(Distribution):
         """What stands for the shape in y."""
         return self.shape if self._bend_per_shape == 1 else self._bend_per_shape * self.shape
 
-    def _lowest_y(self, dtype: np.dtype) -> float:
+    @staticmethod
+    def _lowest_y(dtype: np.dtype) -> float:
         return -np.inf
+
+    @staticmethod
+    def _standard_logcdf(y: Array, bend: Real) -> Array:
+        raise NotImplementedError
 
     def _of_y(
         self, x: Array, inside: Callable[[Array], Numbers], below: Real, above: Real
@@ -84,8 +89,13 @@ class GEV(ShapeLaw):
         4.692
     """
 
-    def _lowest_y(self, dtype: np.dtype) -> float:
+    @staticmethod
+    def _lowest_y(dtype: np.dtype) -> float:
         return -float(np.log(np.finfo(dtype).max)) + 1  # below it exp(-y) overflows
+
+    @staticmethod
+    def _standard_logcdf(y: Array, bend: Real) -> Array:
+        return -jnp.exp(-y)
 
     @elementwise
     def logpdf(self, x: Array) -> Array:
@@ -99,7 +109,7 @@ class GEV(ShapeLaw):
     @elementwise
     def logcdf(self, x: Array) -> Array:
         """log P(X <= x)."""
-        return self._of_y(x, lambda y: -jnp.exp(-y), -jnp.inf, 0)
+        return self._of_y(x, lambda y: self._standard_logcdf(y, self.shape), -jnp.inf, 0)
 
     @elementwise
     def logsf(self, x: Array) -> Array:
@@ -163,8 +173,13 @@ class GPD(ShapeLaw):
 
         return genpareto(np.asarray(self.shape), np.asarray(self.loc), np.asarray(self.scale))
 
-    def _lowest_y(self, dtype: np.dtype) -> float:
+    @staticmethod
+    def _lowest_y(dtype: np.dtype) -> float:
         return 0.0
+
+    @staticmethod
+    def _standard_logcdf(y: Array, bend: Real) -> Array:
+        return jnp.where(y > 0, log1mexp(jnp.where(y > 0, y, 1)), -jnp.inf)
 
     @elementwise
     def logpdf(self, x: Array) -> Array:
@@ -176,11 +191,7 @@ class GPD(ShapeLaw):
     @elementwise
     def logcdf(self, x: Array) -> Array:
         """log P(X <= x)."""
-
-        def inside(y: Array) -> Array:
-            return jnp.where(y > 0, log1mexp(jnp.where(y > 0, y, 1)), -jnp.inf)
-
-        return self._of_y(x, inside, -jnp.inf, 0)
+        return self._of_y(x, lambda y: self._standard_logcdf(y, self.shape), -jnp.inf, 0)
 
     @elementwise
     def cdf(self, x: Array) -> Array:

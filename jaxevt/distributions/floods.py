@@ -27,9 +27,9 @@ class _Skewed(ShapeLaw):
     def _standard_logpdf(y: Array, bend: Real) -> Array:
         raise NotImplementedError
 
-    @staticmethod
-    def _standard_logcdf(y: Array, bend: Real) -> Array:
-        raise NotImplementedError
+    @classmethod
+    def _logpdf_at(cls, y: Array, log_scale: Real, bend: Real) -> Numbers:
+        return cls._standard_logpdf(y, bend) - bend * y - log_scale
 
     @staticmethod
     def _standard_ppf(p: Array, bend: Real) -> Array:
@@ -40,7 +40,7 @@ class _Skewed(ShapeLaw):
         """The log density; -inf outside the support."""
 
         def inside(y: Array) -> Array:
-            return self._standard_logpdf(y, self._bend) - self._bend * y - jnp.log(self.scale)
+            return self._logpdf_at(y, jnp.log(self.scale), self._bend)
 
         return self._of_y(x, inside, -jnp.inf, -jnp.inf)
 

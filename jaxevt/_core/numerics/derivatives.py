@@ -1,7 +1,8 @@
 """Derivatives by automatic differentiation, in the forms that the estimators need."""
 
+import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,3 +42,49 @@ def pointwise_derivatives(
     upper = {(i, j): partial_derivative(first[i], j)(*inputs) for i in indices for j in indices[i:]}
     second = [[upper[min(i, j), max(i, j)] for j in indices] for i in indices]
     return function(*inputs), [slope(*inputs) for slope in first], second
+
+
+class Jet(NamedTuple):
+    """Elementwise values with their first and second derivatives. A plain 0 is a known zero."""
+
+    value: Any
+    first: Any
+    second: Any
+
+    @classmethod
+    def of_input(cls, value: Array, index: int, inputs: Sequence[int]) -> "Jet":
+        return cls(value, [int(i == index) for i in inputs], [[0 for _ in inputs] for _ in inputs])
+
+    def where(self, keep: Array, other: Any) -> "Jet":
+        """`other` is a jet, or a value that has no derivatives."""
+        if not isinstance(other, Jet):
+            other = Jet(other, *jax.tree.map(lambda _: 0, (self.first, self.second)))
+        return jax.tree.map(lambda own, theirs: jnp.where(keep, own, theirs), self, other)
+
+
+def chain(function: Callable[..., Array], *jets: Jet) -> Jet:
+    """The jet of an elementwise function of others.
+
+    A long formula is far quicker, to compile and to run, as a chain of short ones.
+    """
+    value, slopes, bends = pointwise_derivatives(function, [jet.value for jet in jets])
+    inputs, own = range(len(jets[0].first)), range(len(jets))
+
+    def added(products: Any) -> Array:
+        kept = [p for p in products if not any(isinstance(f, int) and f == 0 for f in p)]
+        return sum(map(math.prod, kept), jnp.zeros_like(value))
+
+    def second(i: int, j: int) -> Array:
+        direct = [(slopes[a], jets[a].second[i][j]) for a in own]
+        return added(
+            direct + [(bends[a][b], jets[a].first[i], jets[b].first[j]) for a in own for b in own]
+        )
+
+    upper = {(i, j): second(i, j) for i in inputs for j in inputs[i:]}
+    first = [added((slopes[a], jets[a].first[i]) for a in own) for i in inputs]
+    return Jet(value, first, [[upper[min(i, j), max(i, j)] for j in inputs] for i in inputs])
+
+
+def stored(x: Array) -> Array:
+    """x, kept in memory, as are its derivatives. XLA repeats most work for each use, not this."""
+    return x / jnp.where(jnp.isnan(x), 2, 1).astype(x.dtype)

@@ -75,7 +75,7 @@ class FunctionProblem:
         return self.function(self.params(theta), self.covariates)
 
     def terms(self, theta: Array) -> Array:
-        law = frozen_unless(self.present, self.law_at(theta))
+        law = self.law_at(theta)
         return jnp.where(law._valid() | ~self.present, law_terms(law, self.points), jnp.inf)
 
     def penalty_at(self, theta: Array) -> Array:

@@ -14,7 +14,6 @@ from jaxevt._core.numerics.special import shape_exp, shape_log
 from jaxevt._core.optimize.solver import Objective
 from jaxevt._core.parameters import POSITIVE, Range
 from jaxevt._core.pytree import Array, pytree, static
-from jaxevt._core.status import frozen_unless
 from jaxevt.univariate.estimation.any_law import has_quantiles, is_irregular, match_quantiles
 from jaxevt.univariate.models.families import Family
 from jaxevt.univariate.models.likelihood import likelihood_derivatives, predictors
@@ -38,7 +37,6 @@ class Problem:
         constant: The log-likelihood of the data, less that of the points.
         penalty: Added to the negative log-likelihood, as a function of the user's parameters.
         sign: -1 if `loc` is that of a lower tail turned upwards.
-        is_gated: Whether points that do not count are kept out of reverse derivatives.
     """
 
     points: Points
@@ -50,7 +48,6 @@ class Problem:
     penalty: Callable[[Any], Array] | None
     family: Family = static()
     sign: int = static()
-    is_gated: bool = static(default=False)
 
     @property
     def free(self) -> list[str]:
@@ -125,20 +122,9 @@ class Problem:
     def law_at(self, theta: Array) -> Any:
         return self.family.member(predictors(self.of_points(theta), self.points.design))
 
-    def _gate(self, at: Any, points: Points) -> Any:
-        """A stand-in for a missing value may lie outside the support of a user's law."""
-        return frozen_unless(~jnp.isnan(points.x), at)
-
     def value(self, theta: Array) -> Array:
-        at = self._gate(predictors(self.of_points(theta), self.points.design), self.points)
+        at = predictors(self.of_points(theta), self.points.design)
         return jnp.sum(self.family.terms(at, self.points)) + self.penalty_at(theta)
-
-    def _own_derivatives(self, theta: Array) -> tuple[Array, Array, Array]:
-        def pointwise(at: Any, points: Points, free: Any) -> Any:
-            at = self._gate(at, points) if self.is_gated else at
-            return self.family.derivatives(at, points, free)
-
-        return likelihood_derivatives(pointwise, self.of_points(theta), self.points, self.free)
 
     def _in_theta(self, value: Array, gradient: Array, hessian: Array) -> Any:
         unit = jnp.ones_like(gradient)
@@ -147,7 +133,8 @@ class Problem:
         return value, gradient * unit, hessian * unit * unit[:, None]
 
     def derivatives(self, theta: Array) -> tuple[Array, Array, Array]:
-        own = self._in_theta(*self._own_derivatives(theta))
+        parts = self.family.derivatives, self.of_points(theta), self.points, self.free
+        own = self._in_theta(*likelihood_derivatives(*parts))
         if self.penalty is None:
             return own
         extra = by_autodiff(self.penalty_at, theta)
@@ -191,7 +178,7 @@ class Problem:
 
     def reverse_differentiable(self) -> Self:
         """The same function without the loop over blocks, which has no reverse derivative."""
-        return dataclasses.replace(self, points=self.points._replace(filled=None), is_gated=True)
+        return dataclasses.replace(self, points=self.points._replace(filled=None))
 
 
 @pytree
@@ -200,9 +187,6 @@ class ShapeProblem(Problem):
 
     def of_points(self, theta: Array) -> Any:
         return self.coefficients(theta)
-
-    def _gate(self, at: Any, points: Points) -> Any:
-        return at
 
     def _in_theta(self, value: Array, gradient: Array, hessian: Array) -> Any:
         return value, gradient, hessian

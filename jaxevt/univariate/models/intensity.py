@@ -8,15 +8,17 @@ A block maximum has both weights 1. An exceedance has exposure 0. The threshold 
 process has density 0, and the years observed as its exposure.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jax.scipy.special import gammainc
 
+from jaxevt._core.numerics.derivatives import Jet
 from jaxevt._core.numerics.special import shape_log
 from jaxevt._core.pytree import Array
-from jaxevt.distributions.derived import raw
-from jaxevt.distributions.extreme import GEV, log_intensity
+from jaxevt.distributions.extreme import log_intensity
 from jaxevt.univariate.models.parameters import Params
 from jaxevt.univariate.models.series import Points
 
@@ -46,25 +48,25 @@ def _parts(at: Params, points: Points) -> _Parts:
 
 def intensity_terms(at: Params, points: Points) -> Array:
     """Not finite for a point outside the support."""
-    if points.bounds is None:
-        return _parts(at, points).terms
-    bounded, ties = points.is_interval, 1.0 if points.ties is None else points.ties
-    exact = _parts(at, points._replace(x=jnp.where(bounded, jnp.nan, points.x))).terms
-    law = GEV(at.loc, jnp.exp(at.scale), at.shape)
-    from_lower, beyond = -raw(law, "logcdf")(jnp.where(bounded, jnp.stack(points.bounds), jnp.nan))
-    is_open = from_lower == jnp.inf
-    within = jnp.where(bounded & ~is_open, from_lower - beyond, 1)
-    terms, order = jnp.where(is_open, jnp.inf, -jnp.log(within)), jnp.log(jnp.abs(ties))
+    return _parts(at, points).terms
+
+
+def count_terms(points: Points, below: Array, up_to: Array) -> Array:
+    """For the intervals of a Poisson process, from minus the expected counts beyond their ends."""
+    is_open = below == -jnp.inf
+    within = jnp.where(is_open, 1, up_to - jnp.where(is_open, 0, below))
+    terms = jnp.where(is_open, jnp.inf, -jnp.log(within))
     if points.ties is None:
-        return jnp.where(bounded, terms, exact)
+        return terms
     # A block's lowest interval holds at least the values that were listed, and perhaps more.
-    enough = jnp.where(is_open, 0, jnp.log(gammainc(jnp.abs(ties), within)))
-    lowest = jnp.where(points.exposure == 1, beyond - enough, 0)
-    return jnp.where(bounded, jnp.where(ties < 0, lowest, terms + order), exact + order)
+    size = jnp.abs(points.ties)
+    enough = jnp.where(is_open, 0, jnp.log(gammainc(size, within)))
+    lowest = jnp.where(points.exposure == 1, -up_to - enough, 0) - jnp.log(size)
+    return jnp.where(points.ties < 0, lowest, terms)
 
 
-def intensity_derivatives(at: Params, points: Points) -> tuple[Array, Any, Any]:
-    """Each point's term, and its gradient and Hessian in (loc, log scale, shape)."""
+def intensity_derivatives(at: Params, points: Points, free: Sequence[int]) -> Jet:
+    """Each point's term, and its gradient and Hessian in the free of (loc, log scale, shape)."""
     z, y, density, tail, terms = _parts(at, points)
     shape, precision = at.shape, jnp.exp(-at.scale)
     y_1, y_2 = shape_log(z, shape, 1), shape_log(z, shape, 2)
@@ -81,4 +83,26 @@ def intensity_derivatives(at: Params, points: Points) -> tuple[Array, Any, Any]:
         [loc_scale, (bend * q + slope) * q, mixed * q],
         [mixed * r, mixed * q, by_shape],
     ]
-    return terms, gradient, hessian
+    return _in_free(terms, gradient, hessian, free)
+
+
+def _in_free(value: Array, first: Any, second: Any, free: Sequence[int]) -> Jet:
+    return Jet(value, [first[i] for i in free], [[second[i][j] for j in free] for i in free])
+
+
+def reduced_jet(law: Any, at: Params, x: Array, free: Sequence[int]) -> tuple[Jet, Array]:
+    """The y of a `ShapeLaw` class, and z. Off the support y is a stand-in's, and z infinite."""
+    per_shape, precision = law._bend_per_shape, jnp.exp(-at.scale)
+    bend, is_finite = per_shape * at.shape, jnp.isfinite(x)
+    z = jnp.where(is_finite, x - at.loc, 0) * precision
+    inside = is_finite & (1 + bend * z > 0)
+    side, z = jnp.where(is_finite, z, x) * jnp.inf, jnp.where(inside, z, 0)
+    y, y_1, y_2 = (per_shape**order * shape_log(z, bend, order) for order in range(3))
+    inverse = 1 / (1 + bend * z)
+    r, q = inverse * precision, inverse * z
+    second = [
+        [-bend * r * r, inverse * r, per_shape * q * r],
+        [inverse * r, inverse * q, per_shape * q * q],
+        [per_shape * q * r, per_shape * q * q, y_2],
+    ]
+    return _in_free(y, [-r, -q, y_1], second, free), lax.stop_gradient(jnp.where(inside, z, side))

@@ -7,20 +7,20 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxevt._core.numerics.derivatives import Jet
 from jaxevt._core.numerics.linalg import matmul
 from jaxevt._core.numerics.loops import fori_loop
 from jaxevt._core.numerics.reductions import total
-from jaxevt._core.numerics.special import log1mexp
 from jaxevt._core.pytree import Array
 from jaxevt._core.status import frozen_unless
 from jaxevt.distributions import Distribution
-from jaxevt.distributions.derived import log_chance, log_density
+from jaxevt.distributions.derived import given_chance, log_chance, log_density
 from jaxevt.univariate.models.series import Points
 
 BLOCK = 256
 # From the parameters at each point, the points and the places of the free parameters, to each
-# point's term with its gradient and Hessian, indexed by those places.
-Pointwise = Callable[[Any, Points, Sequence[int]], tuple[Array, Any, Any]]
+# point's term with its derivatives in those.
+Pointwise = Callable[[Any, Points, Sequence[int]], Jet]
 
 
 def predictors(coefficients: Any, design: Mapping[str, Array]) -> Any:
@@ -31,21 +31,32 @@ def predictors(coefficients: Any, design: Mapping[str, Array]) -> Any:
     )
 
 
+def survey_ends(law: Distribution, ends: Array) -> tuple[Array, Array]:
+    """Which bounds have a log cdf that moves with the law, and its value at the rest."""
+    law, ends = lax.stop_gradient((law, ends))
+    value = log_chance(law, jnp.where(jnp.isfinite(ends), ends, 1), "cdf")
+    value = jnp.where(jnp.isfinite(ends), value, jnp.where(ends < 0, -jnp.inf, 0))
+    inside = (value < 0) & (value > -1e12)  # the derivatives of a smaller one could overflow
+    return inside, jnp.where(value < 0, -jnp.inf, jnp.minimum(value, 0))
+
+
+def interval_terms(below: Array, up_to: Array) -> Array:
+    """Minus the log of the probability between two values of the log cdf."""
+    closed = below > -jnp.inf
+    gap = jnp.where(closed, up_to - jnp.where(closed, below, 0), 1)
+    return -up_to - jnp.where(closed, jnp.log(-jnp.expm1(-gap)), 0)
+
+
 def law_terms(law: Distribution, points: Points) -> Array:
     """Minus the log of each point's density, or of its interval's probability."""
-    exact, elsewhere = ~jnp.isnan(points.x), jnp.zeros((), points.x.dtype)
-    if points.bounds is not None:
-        bounded = points.is_interval
-        ends = jnp.where(bounded, jnp.stack(points.bounds), 1)
-        finite = jnp.isfinite(ends)
-        chances = log_chance(*frozen_unless(bounded & finite, (law, ends)), "cdf")
-        below, up_to = jnp.where(finite, chances, jnp.where(ends > 0, 0, -jnp.inf))
-        closed = bounded & (below > -jnp.inf)
-        share = log1mexp(jnp.where(closed, up_to - jnp.where(closed, below, 0), 1))
-        elsewhere = jnp.where(bounded, -up_to - jnp.where(closed, share, 0), 0)
-        exact &= ~bounded
-        law = frozen_unless(exact, law)
-    return jnp.where(exact, -log_density(law, jnp.where(exact, points.x, 1)), elsewhere)
+    x = points.exact.x
+    exact = ~jnp.isnan(x)
+    terms = jnp.where(exact, -log_density(frozen_unless(exact, law), jnp.where(exact, x, 1)), 0)
+    if points.bounds is None:
+        return terms
+    inside, edge = survey_ends(law, points.ends)
+    chances = given_chance(*frozen_unless(inside, (law, points.ends)), "cdf")
+    return jnp.where(points.is_interval, interval_terms(*jnp.where(inside, chances, edge)), terms)
 
 
 def without_narrow_intervals(points: Points, spread: Array) -> tuple[Points, Array]:
@@ -66,18 +77,17 @@ def _summed(pointwise: Pointwise, coefficients: Any, points: Points, free: Seque
     names = coefficients._fields
     chosen = [names.index(name) for name in free]
     terms, gradient, hessian = pointwise(predictors(coefficients, points.design), points, chosen)
+    own = range(len(chosen))
     if not points.design:
-        sums = {(i, j): total(hessian[i][j]) for i in chosen for j in chosen if i <= j}
-        matrix = jnp.array([[sums[min(i, j), max(i, j)] for j in chosen] for i in chosen])
-        return total(terms), jnp.array([total(gradient[i]) for i in chosen]), matrix
+        sums = {(i, j): total(hessian[i][j]) for i in own for j in own[i:]}
+        matrix = jnp.array([[sums[min(i, j), max(i, j)] for j in own] for i in own])
+        return total(terms), jnp.array([total(slope) for slope in gradient]), matrix
     ones = jnp.ones_like(points.x)[:, None]
-    columns = [jnp.hstack([ones, points.design.get(name, ones[:, :0])]) for name in names]
+    columns = [jnp.hstack([ones, points.design.get(name, ones[:, :0])]) for name in free]
     return (
         jnp.sum(terms),
-        jnp.concatenate([matmul(gradient[i], columns[i]) for i in chosen]),
-        jnp.block(
-            [[matmul(columns[i].T * hessian[i][j], columns[j]) for j in chosen] for i in chosen]
-        ),
+        jnp.concatenate([matmul(gradient[i], columns[i]) for i in own]),
+        jnp.block([[matmul(columns[i].T * hessian[i][j], columns[j]) for j in own] for i in own]),
     )
 
 

@@ -75,6 +75,21 @@ class Points(NamedTuple):
     def is_interval(self) -> Array:
         return ~jnp.isnan(self.x) & (self.bounds[0] < self.bounds[1])
 
+    @property
+    def exact(self) -> "Points":
+        """Without the intervals."""
+        if self.bounds is None:
+            return self
+        return self._replace(x=jnp.where(self.is_interval, jnp.nan, self.x), bounds=None)
+
+    @property
+    def ends(self) -> Array:
+        """The bounds of the intervals, (2, n). Other points get the whole line."""
+        lower, upper = self.bounds
+        return jnp.stack(
+            [jnp.where(self.is_interval, *pair) for pair in ((lower, -jnp.inf), (upper, jnp.inf))]
+        )
+
 
 class Selection(NamedTuple):
     """What a fit uses of a series.

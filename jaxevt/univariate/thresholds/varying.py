@@ -96,7 +96,11 @@ def _waves(cycle: Any, harmonics: int | None, n: int, layout: Layout | None) -> 
     if isinstance(cycle, str) and cycle == "year":
         if dates is None:
             raise ValueError("cycle='year' needs x to have dates: else pass its length in rows")
-        days = np.asarray(dates.dayofyear) - 1 + np.asarray(dates.hour) / 24
+        days = (
+            np.asarray(dates.day_of_year if hasattr(dates, "tz") else dates.dayofyear)
+            - 1
+            + np.asarray(dates.hour) / 24
+        )
         length = {"360_day": 360, "noleap": 365, "all_leap": 366}
         phase = days / length.get(getattr(dates, "calendar", ""), 365.25)
     elif isinstance(cycle, numbers.Real) and 2 < float(cycle) < np.inf:

@@ -1,21 +1,24 @@
 """A family: a law, and how a series is seen through it."""
 
 import dataclasses
+import operator
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxevt._core.numerics.derivatives import pointwise_derivatives
+from jaxevt._core.numerics.derivatives import Jet, chain, pointwise_derivatives
 from jaxevt._core.numerics.reductions import extent
 from jaxevt._core.parameters import Range
 from jaxevt._core.pytree import Array
-from jaxevt._core.status import Status, first_status
+from jaxevt._core.status import Status, first_status, frozen_unless
 from jaxevt.distributions import Distribution, Reflected
 from jaxevt.distributions.base import guarded
-from jaxevt.distributions.derived import log_density
-from jaxevt.univariate.models.likelihood import law_terms
+from jaxevt.distributions.derived import given_chance, log_density
+from jaxevt.univariate.models.intensity import reduced_jet
+from jaxevt.univariate.models.likelihood import interval_terms, law_terms, survey_ends
 from jaxevt.univariate.models.parameters import params_type
 from jaxevt.univariate.models.series import Points, Selection, Series
 
@@ -194,16 +197,40 @@ class Family:
         """What each point adds to the negative log-likelihood."""
         return law_terms(self.member(at), points)
 
-    def derivatives(self, at: Any, points: Points, free: Sequence[int]) -> tuple[Array, Any, Any]:
-        def terms(*values: Array) -> Array:
+    def derivatives(self, at: Any, points: Points, free: Sequence[int]) -> Jet:
+        """The terms, with their derivatives in the parameters at the places `free`."""
+        exact = self.exact_jet(at, points.exact, free)
+        if points.bounds is None:
+            return exact
+        ends = self.log_cdf_jet(at, points.ends, free)
+        below, up_to = (jax.tree.map(operator.itemgetter(end), ends) for end in (0, 1))
+        between = chain(partial(self.interval_terms, points), below, up_to)
+        return between.where(points.is_interval, exact)
+
+    def interval_terms(self, points: Points, below: Array, up_to: Array) -> Array:
+        return interval_terms(below, up_to)
+
+    def exact_jet(self, at: Any, points: Points, free: Sequence[int]) -> Jet:
+        x, present = points.x, ~jnp.isnan(points.x)
+        counts = present
+        if not points.design:  # any value that counts can stand in for the rest, which is cheaper
+            x, counts = jnp.where(present, x, x[jnp.argmax(present)]), jnp.any(present)
+        return self._by_autodiff(_minus_log_density, at, x, counts, free).where(present, 0)
+
+    def log_cdf_jet(self, at: Any, ends: Array, free: Sequence[int]) -> Jet:
+        inside, edge = survey_ends(self.member(at), ends)
+        chance = partial(given_chance, side="cdf")
+        return self._by_autodiff(chance, at, ends, inside, free).where(inside, edge)
+
+    def _by_autodiff(self, function: Any, at: Any, x: Array, counts: Array, free: Any) -> Jet:
+        # What does not count may lie off the support, and its NaN must reach no gradient.
+        at, x = frozen_unless(counts, (at, x))
+
+        def of_free(*values: Array) -> Array:
             moved = dict(zip(free, values, strict=True))
-            return self.terms(at._make(moved.get(i, held) for i, held in enumerate(at)), points)
+            return function(self.member(moved.get(i, held) for i, held in enumerate(at)), x)
 
-        def by_place(items: Any) -> dict[int, Any]:
-            return dict(zip(free, items, strict=True))
-
-        value, gradient, hessian = pointwise_derivatives(terms, [at[i] for i in free])
-        return value, by_place(gradient), by_place(map(by_place, hessian))
+        return Jet(*pointwise_derivatives(of_free, [at[i] for i in free]))
 
     # The fitted law, upturned
 
@@ -234,6 +261,26 @@ class Family:
     def draw(self, law: Any, uniform: Array) -> Array:
         """Values like those of a series, from `law_of_values`."""
         return guarded(law, "ppf", uniform)
+
+
+def _minus_log_density(law: Distribution, x: Array) -> Array:
+    return -log_density(law, x)
+
+
+class ShapeFamily(Family):
+    """That of a `ShapeLaw`, whose derivatives are quicker by way of its reduced variate y."""
+
+    def log_cdf_jet(self, at: Any, ends: Array, free: Sequence[int]) -> Jet:
+        law = self.law_of_points
+        y, z = reduced_jet(law, at, ends, free)
+        # Well above the lowest y, so that no derivative overflows.
+        inside = jnp.isfinite(z) & (y.value > 0.3 * law._lowest_y(ends.dtype))
+
+        def log_cdf(y: Array, shape: Array) -> Array:
+            return law._standard_logcdf(jnp.where(inside, y, 1), law._bend_per_shape * shape)
+
+        found = chain(log_cdf, y, Jet.of_input(at.shape, 2, free))
+        return found.where(inside, jnp.where(z > 0, 0, -jnp.inf).astype(ends.dtype))
 
 
 @dataclasses.dataclass(frozen=True)

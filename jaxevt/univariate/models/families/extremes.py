@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxevt._core.numerics.derivatives import Jet
 from jaxevt._core.numerics.reductions import count
 from jaxevt._core.numerics.sorting import positions, take
 from jaxevt._core.pytree import Array
 from jaxevt.distributions import GPD
-from jaxevt.univariate.models.families.base import Arranged, Family, Shapes
-from jaxevt.univariate.models.intensity import intensity_derivatives, intensity_terms
+from jaxevt.univariate.models.families.base import Arranged, ShapeFamily, Shapes
+from jaxevt.univariate.models.intensity import count_terms, intensity_derivatives, intensity_terms
 from jaxevt.univariate.models.likelihood import BLOCK
 from jaxevt.univariate.models.moments import GEV_PWM, GPD_MOMENTS, GPD_PWM
 from jaxevt.univariate.models.percentiles import elemental_percentiles
@@ -24,7 +25,7 @@ def gumbel_variate(p: Array) -> Array:
     return -jnp.log(-jnp.log(p))
 
 
-class _Extremes(Family):
+class _Extremes(ShapeFamily):
     has_extreme_tail: ClassVar = True
     is_process: ClassVar = False  # whether an interval has an expected count, not a probability
     shapes: ClassVar = Shapes(
@@ -36,14 +37,17 @@ class _Extremes(Family):
     )
 
     def terms(self, at: Any, points: Points) -> Array:
-        if points.bounds is None or self.is_process:
-            return intensity_terms(at, points)
-        return super().terms(at, points)
-
-    def derivatives(self, at: Any, points: Points, free: Sequence[int]) -> tuple[Array, Any, Any]:
         if points.bounds is None:
-            return intensity_derivatives(at, points)
-        return super().derivatives(at, points, free)
+            return intensity_terms(at, points)
+        return self.derivatives(at, points, []).value
+
+    def exact_jet(self, at: Any, points: Points, free: Sequence[int]) -> Jet:
+        return intensity_derivatives(at, points, free)
+
+    def interval_terms(self, points: Points, below: Array, up_to: Array) -> Array:
+        if self.is_process:
+            return count_terms(points, below, up_to)
+        return super().interval_terms(points, below, up_to)
 
     def level(self, law: Any, chance: Array) -> Array:
         return law._from_y(-jnp.log(-jnp.log1p(-chance)))
@@ -72,6 +76,10 @@ class RLargest(_Extremes):
         flat = jax.tree.map(jnp.ravel, (x, is_last.astype(x.dtype), points.bounds, ties))
         points = Points(flat[0], None, flat[1], design, None, *flat[2:])
         return Arranged(points, count(present[:, 0]), None, overlap)
+
+    def log_stretch(self, points: Points) -> Any:
+        """Values that share an interval could have come in any order."""
+        return 0.0 if points.ties is None else -jnp.sum(jnp.log(jnp.abs(points.ties)))
 
     def floor(self, series: Series, selection: Selection) -> tuple[Any, Any, Any]:
         return selection.values, None, selection.n.astype(selection.values.dtype)
