@@ -1,6 +1,7 @@
 """What a search needs of a law of which nothing is known: a way in, and a check at the end."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -26,11 +27,21 @@ def is_irregular(law_at: Callable[[Array], Any], theta: Array, cov: Array, prese
     """Whether the Fisher information diverges in a tail, as at a sharp end point that moves."""
     if not has_quantiles(law := law_at(theta)):
         return jnp.array(False)
-    p = jnp.array([[1e-4], [1e-6]] if theta.dtype == jnp.float64 else [[3e-3], [1e-4]], theta.dtype)
+    p = jnp.array(
+        [1e-4, 1e-6, 1e-9] if theta.dtype == jnp.float64 else [3e-3, 1e-4, 1e-5], theta.dtype
+    )[:, None]
     levels = jnp.stack([quantile(law, p, "ppf"), quantile(law, p, "isf")])
     scores = jax.jacfwd(lambda theta: log_density(law_at(theta), levels))(theta)
     share = p * jnp.sum(matmul(scores, cov) * scores, axis=-1)
-    return jnp.any(present & (share[:, 1] >= share[:, 0]))
+    # The deeper pair decides, unless rounding has put its last level on the end point itself.
+    grows = jnp.where(
+        jnp.isfinite(share[:, 2]), share[:, 2] >= share[:, 1], share[:, 1] >= share[:, 0]
+    )
+    return jnp.any(present & grows)
+
+
+def _largest(changes: Array) -> Array:
+    return jnp.max(jnp.abs(changes), axis=(0, 1))
 
 
 class _Descent(NamedTuple):
@@ -69,9 +80,17 @@ def match_quantiles(
 
     def step(state: _Descent) -> _Descent:
         theta, pull = state.theta, state.pull
-        gap, slopes = misses(theta, pull), -jax.jacfwd(misses)(theta, pull)
-        size = jnp.sum(jnp.abs(gap[1])) / n
-        gap, slopes = gap / size, jnp.nan_to_num(slopes / size, posinf=0, neginf=0)
+
+        def along(axis: Array) -> Any:
+            return jax.jvp(
+                lambda at: jax.jvp(partial(misses, pull=pull), (at,), (axis,)), (theta,), (axis,)
+            )
+
+        (gap, slopes), (_, bends) = jax.vmap(along, out_axes=-1)(jnp.eye(theta.size, dtype=x.dtype))
+        # No parameter may move beyond the range over which it acts linearly.
+        room = jnp.nan_to_num(_largest(slopes) / _largest(bends) / 2, nan=jnp.inf, posinf=jnp.inf)
+        size = jnp.sum(jnp.abs(gap[1, :, 0])) / n
+        gap, slopes = gap[..., 0] / size, jnp.nan_to_num(-slopes / size, posinf=0, neginf=0)
 
         def loss(theta: Array) -> Array:
             gap = misses(theta, pull) / size
@@ -81,7 +100,7 @@ def match_quantiles(
         weight = jnp.where(is_central, 0.5 / jnp.maximum(jnp.abs(gap), 0.1), pull)
         force = jnp.where(is_central, p - 0.5, 0) + weight * gap
         # Columns of one length keep the products within the range of float32.
-        unit = jnp.max(jnp.abs(slopes), axis=(0, 1))
+        unit = _largest(slopes)
         unit = 1 / jnp.where(unit > 0, unit, jnp.inf)
         slopes = slopes.reshape(-1, theta.size) * unit
         curvature = matmul(slopes.T * weight.ravel(), slopes)
@@ -90,11 +109,10 @@ def match_quantiles(
             inverse, _ = positive_inverse(curvature + jnp.diag(ridge * diagonal(curvature)))
             return unit * matmul(inverse, matmul(force.ravel(), slopes))
 
-        full, short = jax.vmap(damped)(jnp.array([30 * eps, 0.01], x.dtype))
-        room = 0.5 * jnp.abs(theta) + 0.05
-        directions = jnp.stack([full, short, jnp.clip(full, -room, room)])
+        directions = jax.vmap(damped)(jnp.array([30 * eps, 0.01], x.dtype))
         lengths = state.lengths[:, None] * jnp.array([1, 0.25, 0.0625], x.dtype)
-        trials = (theta + lengths[..., None] * directions[:, None]).reshape(-1, theta.size)
+        moves = lengths[..., None] * jnp.clip(directions, -room, room)[:, None]
+        trials = theta + moves.reshape(-1, theta.size)
         losses = jax.vmap(loss)(jnp.concatenate([theta[None], trials]))
         before, after = losses[0], losses[1:].reshape(lengths.shape)
         worked = jnp.take_along_axis(lengths, jnp.argmin(after, axis=1)[:, None], 1)[:, 0]
@@ -102,13 +120,16 @@ def match_quantiles(
         lengths = jnp.where(improves, jnp.minimum(4 * worked, 1), state.lengths / 64)
         theta = jnp.where(jnp.any(improves), trials[jnp.argmin(after)], theta)
 
-        is_level = ~(jnp.min(after) < (1 - 1e-4) * before)
-        settled = is_level & ((lengths[0] > 0.2) | (jnp.max(lengths) < 1e-18))
-        settled |= is_level & jnp.all(after[0] < (1 + 1e-2) * before) & (state.lengths[0] > 0.2)
+        # Far from the data the loss hardly changes, while a log scale still climbs by full steps.
+        is_climbing = jnp.any(
+            improves & (worked == 1) & jnp.any(jnp.abs(directions) > room, axis=1)
+        )
+        is_level = ~(jnp.min(after) < (1 - 1e-4) * before) & ~is_climbing
+        settled = is_level & ((jnp.min(after) < 1.01 * before) | (jnp.max(lengths) < 1e-9))
         done = settled & (jnp.isfinite(value(theta)) | (pull > 1e3 * n))
         running = state.running & ~done & (state.steps < _MOST_STEPS) & jnp.isfinite(before)
         pull = jnp.where(settled, jnp.maximum(30 * pull, 1), pull)
         return _Descent(state.steps + 1, theta, jnp.where(settled, 1, lengths), pull, running)
 
-    first = _Descent(jnp.int32(0), start, jnp.ones(3, x.dtype), jnp.zeros((), x.dtype), active)
+    first = _Descent(jnp.int32(0), start, jnp.ones(2, x.dtype), jnp.zeros((), x.dtype), active)
     return while_loop(lambda state: state.running, step, first).theta

@@ -65,7 +65,7 @@ def minima(p, table):
 
 
 def test_minima_with_labels_gaps_and_every_check():
-    x = pd.Series(-gev_draws(70) + 0.03 * YEARS, YEARS)
+    x = pd.Series(-gev_draws(70) + 0.03 * YEARS, pd.Index(YEARS, name="year"))
     table = pd.DataFrame({"year": YEARS}, YEARS).iloc[::-1].drop(1960)
     with pytest.warns(evt.RecordWarning, match="1 of 70 .* left out.*1960"):
         theirs = evt.fit_model(minima, x, [0, 0, 1, 0], covariates=table)

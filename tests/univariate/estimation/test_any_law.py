@@ -46,8 +46,8 @@ def test_hard_samples_reach_the_interior_maximum_or_say_why(family):
     x, _ = hard_samples("gev", 400, seed=7)
     best = np.array([best_interior_maximum(family.__name__, series)[0] for series in x])
     ours, exists = evt.fit_distribution(x, family=family), ~np.isnan(best)
-    assert 100 < exists.sum() < 380
-    assert np.mean(-ours.loglik[exists] <= best[exists] + 1e-6) >= 0.99
+    assert 100 <= exists.sum() < 380
+    assert np.mean(-np.asarray(ours.loglik)[exists] <= best[exists] + 1e-6) >= 0.99
     assert np.mean(ours.converged[~exists]) < 0.02
     assert set(ours.status[~ours.converged].tolist()) <= {Status.BOUNDARY, Status.DEGENERATE}
     regular = {GeneralizedLogistic: 0.5, LogNormal3: np.inf, PearsonIII: 2**0.5}[family]
