@@ -19,7 +19,7 @@ from jaxevt._core.pytree import Array
 from jaxevt._core.status import Status, first_status
 
 _STIFFNESS = 300.0  # a softer spring slips over the brow of a profile that is concave
-_MOST_TARGETS = 60
+_MOST_TARGETS = 80
 
 
 class Bound(NamedTuple):
@@ -43,6 +43,7 @@ class _Search(NamedTuple):
     inside: Array  # the furthest target that fell short of the critical value
     beyond: Array  # the nearest that overshot it or failed
     beyond_status: Array
+    leap: Array  # from how far the search for `beyond` began
     start: Array  # the solution at `inside`
     bound: Bound
     center: Array  # the origin of the targets
@@ -57,12 +58,17 @@ def profile_bound(
     se: Array,
     z: Array,
     active: Array,
+    may_be_tiny: bool = False,
 ) -> Bound:
-    """Raises `function` until the objective is z^2 / 2 above `lowest`. Not differentiable."""
+    """Raises `function` until the objective is z^2 / 2 above `lowest`. Not differentiable.
+
+    If the function `may_be_tiny`, as a probability may, no distance in errors is too far for it.
+    """
     eps = float(jnp.finfo(optimum.dtype).eps)
     tolerance = 1e-5 + 30 * eps * objective.terms.astype(optimum.dtype)
     furthest, estimate = -0.8 * jnp.log(eps), function(optimum)
 
+    reach = 0.4 * jnp.log(jnp.finfo(optimum.dtype).max) if may_be_tiny else 0
     # What the function's own rounding does to the spring.
     grain = eps * jnp.abs(estimate) / se
     tolerance += 4 * grain
@@ -97,16 +103,22 @@ def profile_bound(
         inside = jnp.where(short, search.target, search.inside)
         beyond = jnp.where(short, search.beyond, search.target)
         beyond_status = jnp.where(short, search.beyond_status, found.status)
-        fallback = jnp.minimum((inside + beyond) / 2, inside + 2)
-        trusted = solved & (newton > inside) & (newton < jnp.minimum(beyond, inside + 2))
+        leap = jnp.where(short, search.leap, search.target - search.inside)
+        stride = inside + 2 + jnp.where(inside > furthest, inside / 4, 0)
+        fallback = jnp.minimum((inside + beyond) / 2, stride)
+        trusted = solved & (newton > inside) & (newton < jnp.minimum(beyond, stride))
+        # A target that failed from afar gets another try from near by.
+        retries = (beyond_status != Status.OK) & (leap > 0.3) & (beyond - inside < 0.15) & ~trusted
+        fallback, beyond = jnp.where(retries, beyond, fallback), jnp.where(retries, jnp.inf, beyond)
         escapes = (beyond - inside < 1e-3) & (beyond_status == Status.BOUNDARY)
+        escapes |= (inside > furthest) & (~solved | (inside > reach))
         # Where the function flattens out, as a probability does near 0, measure it more finely.
         is_flat, scale = short & (force > 0.3 * _STIFFNESS), search.unit * jnp.cosh(reached)
         center, unit = search.center + search.unit * jnp.sinh(reached), scale * z / force
         at_limit = is_flat & (unit < 100 * eps * jnp.abs(center) + eps * se)
         status = first_status(
             (at_limit | (solved & (jnp.abs(root - z) < tolerance)), Status.OK),
-            (escapes | (inside > furthest), Status.BOUNDARY),
+            (escapes, Status.BOUNDARY),
             (True, Status.NOT_CONVERGED),
         )
         onward = _Search(
@@ -115,6 +127,7 @@ def profile_bound(
             inside,
             beyond,
             beyond_status,
+            leap,
             jnp.where(short, found.point, search.start),
             Bound(found.point, jnp.where(at_limit, jnp.inf, force / scale), status),
             search.center,
@@ -133,6 +146,6 @@ def profile_bound(
     zero, unknown = jnp.zeros_like(z), jnp.int8(Status.NOT_CONVERGED)
     target, nothing = jnp.arcsinh(z) + z / _STIFFNESS, Bound(optimum, zero, unknown)
     first = _Search(
-        jnp.int32(0), target, zero, zero + jnp.inf, unknown, optimum, nothing, estimate, se
+        jnp.int32(0), target, zero, zero + jnp.inf, unknown, zero, optimum, nothing, estimate, se
     )
     return while_loop(running, step, first).bound

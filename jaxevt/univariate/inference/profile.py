@@ -221,7 +221,8 @@ def _profile(
             return sign * quantity(theta, constant, *lax.stop_gradient(asked))
 
         slope = jax.grad(signed)(optimum)
-        se = jnp.sqrt(matmul(slope, matmul(cov, slope)))
+        size = jnp.max(jnp.abs(slope))  # the square of a tiny slope would underflow
+        se = size * jnp.sqrt(matmul(slope / size, matmul(cov, slope / size)))
         covered = tail.covers(1 / (choice * tail.yearly)) if what == "return_level" else True
         covered &= jnp.isfinite(signed(optimum))
         z = normal
@@ -230,7 +231,8 @@ def _profile(
             z = lax.stop_gradient(jnp.sqrt(matmul(along, matmul(fit.cov, along))) / se) * z
             covered &= z > 0
         own = first_status(failure(status), (~(covered & (se > 0)), Status.INVALID))
-        bound = profile_bound(constant.objective(), signed, optimum, lowest, se, z, usable(own))
+        objective = constant.objective()
+        bound = profile_bound(objective, signed, optimum, lowest, se, z, usable(own), what is None)
         found = usable(own) & (bound.status == Status.OK)
         # One more Newton step. By the envelope theorem it also carries the exact gradient.
         live, asked = frozen_unless(found, (problem, asked))

@@ -1,6 +1,5 @@
 """Functions of the parameters: their errors and profiles, and levels over a path."""
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -39,17 +38,14 @@ def test_a_gpd_has_the_error_of_its_rate_and_no_answer_below_its_threshold():
 def test_profiles_of_a_period_and_a_probability_invert_that_of_the_level():
     x = port_pirie()
     fit = evt.fit_gev(x)
-    lower, upper = evt.profile_interval(
-        fit, x, lambda p: p.return_period(jnp.array([4.2, 4.6, 5.2]))
-    )
-    chances = evt.profile_interval(
-        fit, x, lambda p: p.exceedance_probability(jnp.array([4.2, 4.6, 5.2]))
-    )
+    levels = np.array([4.2, 4.6, 5.2, 7.5])  # the last has an estimated probability under 1e-20
+    lower, upper = evt.profile_interval(fit, x, lambda p: p.return_period(levels))
+    chances = evt.profile_interval(fit, x, lambda p: p.exceedance_probability(levels))
     close(chances.upper, 1 / lower, 1e-4)
     close(chances.lower[:2], 1 / upper[:2], 1e-3)
     assert upper[2] == np.inf
     assert 0 <= chances.lower[2] < 1e-12
-    close(evt.profile_interval(fit, x, "return_level", period=lower).upper, [4.2, 4.6, 5.2], 1e-5)
+    close(evt.profile_interval(fit, x, "return_level", period=lower).upper, levels, 1e-5)
     close(evt.profile_interval(fit, x, "return_level", period=upper[:2]).lower, [4.2, 4.6], 1e-5)
 
 
@@ -84,7 +80,7 @@ def test_the_level_over_a_season_of_thresholds():
     )
     year = {"threshold": threshold[:365], "scale": wave[:365]}
     with pytest.warns(evt.StatusWarning, match="1 INVALID"):
-        level = fit.return_level([0.05, 20], over=year)
+        level = fit.return_level([0.02, 20], over=year)
     scale = fit.params.scale * np.exp(fit.slopes["scale"].value[0] * wave[:365])
     beyond = stats.genpareto(fit.params.shape, 0, scale).sf(threshold[:365] - level.value[1])
     close(fit.rate * beyond.sum(), 1 / 20, 1e-8)
