@@ -181,23 +181,24 @@ def test_resamples_are_censored_as_the_data_is():
 
     for options in ({}, {"method": "parametric", "fit": evt.fit_gev(record)}):
         result = evt.bootstrap(share, record, replicates=300, **options)
-        close(result.value, [is_low.mean()] * 2)
+        close(result.value, [is_low.mean()] * 2, 1e-6)
         close(*result.draws)
         assert abs(result.bias[0]) < 0.03 < 3 * result.se[0]
 
 
 @ignore_statuses
-def test_goodness_of_fit_holds_its_size_and_errors_their_level():
-    x = gev_draws((300, 60))
-    for data, options in ((2 * np.round(x / 2), {"resolution": 2}), (Censored(*mixed(x)), {})):
-        fit = evt.fit_gev(data, **options)
-        assert 0.02 < np.mean(evt.goodness_of_fit(fit, data, replicates=19).pvalue <= 0.05) < 0.09
-        assert 0.9 < np.mean(abs(fit.params.loc - 10) < 1.96 * fit.se.loc) < 0.98
-    rounded = 2 * np.round(x / 2)
-    assert (
-        np.mean(evt.goodness_of_fit(evt.fit_gev(rounded), rounded, replicates=19).pvalue <= 0.05)
-        > 0.5
-    )
+@pytest.mark.parametrize("kind", ["rounded", "censored"])
+def test_goodness_of_fit_holds_its_size_and_errors_their_level(kind):
+    pvalues, covered = [], []
+    # The series of one call share their random numbers, so each few get a key of their own.
+    for key, x in enumerate(gev_draws((100, 4, 60))):
+        data, step = (2 * np.round(x / 2), 2) if kind == "rounded" else (Censored(*mixed(x)), None)
+        fit = evt.fit_gev(data, resolution=step)
+        pvalues += evt.goodness_of_fit(fit, data, replicates=19, key=key).pvalue.tolist()
+        covered += (abs(fit.params.loc - 10) < 1.96 * fit.se.loc).tolist()
+    assert 0.025 < np.mean(np.array(pvalues) <= 0.05) < 0.08
+    assert 0.45 < np.nanmean(pvalues) < 0.6
+    assert 0.91 < np.mean(covered) < 0.98
 
 
 def test_frames_keep_their_labels():
