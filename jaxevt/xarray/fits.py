@@ -31,6 +31,7 @@ from jaxevt.xarray.coordinates import (
     tied_to_rows,
 )
 from jaxevt.xarray.levels import COV_DIMS, as_periods, with_periods, with_units
+from jaxevt.xarray.levels import return_level as return_level  # a released import path
 from jaxevt.xarray.request import LEVELS, Dating, KeptPenalty, Request
 
 
