@@ -39,7 +39,7 @@ class _Skewed(ShapeLaw):
     def logpdf(self, x: Array) -> Array:
         """The log density; -inf outside the support."""
 
-        def inside(y: Array) -> Array:
+        def inside(y: Array) -> Numbers:
             return self._logpdf_at(y, jnp.log(self.scale), self._bend)
 
         return self._of_y(x, inside, -jnp.inf, -jnp.inf)

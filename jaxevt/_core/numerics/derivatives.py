@@ -1,6 +1,7 @@
 """Derivatives by automatic differentiation, in the forms that the estimators need."""
 
-import math
+import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -72,7 +73,7 @@ def chain(function: Callable[..., Array], *jets: Jet) -> Jet:
 
     def added(products: Any) -> Array:
         kept = [p for p in products if not any(isinstance(f, int) and f == 0 for f in p)]
-        return sum(map(math.prod, kept), jnp.zeros_like(value))
+        return sum((functools.reduce(operator.mul, p) for p in kept), jnp.zeros_like(value))
 
     def second(i: int, j: int) -> Array:
         direct = [(slopes[a], jets[a].second[i][j]) for a in own]

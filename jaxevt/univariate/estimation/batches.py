@@ -62,7 +62,7 @@ def _by_core(model: Model, series: Series, change: Callable[[Any, int], Any]) ->
     """Changes each array that has batch axes, given the number of axes that one series has."""
 
     def changed(tree: Any, core: int) -> Any:
-        return jax.tree.map(lambda array: change(array, core), tree)
+        return None if tree is None else jax.tree.map(lambda array: change(array, core), tree)
 
     leaves, tree = jax.tree.flatten(series.covariates)
     cores = [1 + len(own) for own in model.function.shapes] if model.function else [2] * len(leaves)
@@ -118,7 +118,8 @@ def _may_do_better(model: Model, fit: Any) -> bool:
     doubtful = [Status.NOT_CONVERGED] + [Status.BOUNDARY] * (model._kind.shapes is None)
     doubtful += [Status.DEGENERATE] * bool(model.function)
     is_done = model.function and model.optimizer
-    return not is_done and bool(np.isin(np.asarray(fit.status), doubtful).any())
+    status = np.asarray(fit.status)
+    return not is_done and any((status == int(code)).any() for code in doubtful)
 
 
 def penalty_as_tree(model: Model, dtype: Any, params: Any) -> Any:

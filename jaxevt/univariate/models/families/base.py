@@ -3,7 +3,7 @@
 import dataclasses
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -79,7 +79,7 @@ class Family:
     def title(self) -> str:
         return self.name
 
-    @property
+    @cached_property
     def ranges(self) -> dict[str, Range]:
         return self.law._ranges()
 
