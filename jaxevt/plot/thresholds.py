@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxevt._core.inputs.arrays import upturned
+from jaxevt._core.inputs.censored import Censored, representative
 from jaxevt._core.status import unreported
 from jaxevt.plot.canvas import axes, curve_with_band, one_series
 from jaxevt.univariate.tail_index.estimators import tail_index
@@ -40,13 +41,24 @@ def parameter_stability(
     run: int | None = None,
     level: float = 0.95,
     tail: str = "upper",
+    resolution: float | None = None,
     ax: Any = None,
 ) -> Any:
-    """The GPD's modified scale and shape against the threshold, on two axes."""
-    x, panels = one_series(x), axes(ax, 1, 2)
-    threshold = _default_thresholds(x, 25, 40, tail) if threshold is None else threshold
+    """The GPD's modified scale and shape against the threshold, on two axes.
+
+    `x` may be `Censored`, or rounded to a `resolution`, as for `fit_gpd`.
+    """
+    if isinstance(x, Censored):
+        x = Censored(one_series(x.lower), one_series(x.upper))
+        values = representative(x.lower, x.upper)
+    else:
+        x = values = one_series(x)
+    panels = axes(ax, 1, 2)
+    threshold = _default_thresholds(values, 25, 40, tail) if threshold is None else threshold
     with unreported():
-        stability = thresholds.parameter_stability(x, threshold, run=run, tail=tail)
+        stability = thresholds.parameter_stability(
+            x, threshold, run=run, tail=tail, resolution=resolution
+        )
     for panel, estimate, label in zip(
         panels, stability[1:], ("Modified scale", "Shape"), strict=True
     ):

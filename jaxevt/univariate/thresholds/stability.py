@@ -9,6 +9,7 @@ import numpy as np
 from jaxevt._core.batching.axes import insert_axes, observations
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.inputs.arrays import as_float, as_series, upturned
+from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.inputs.exceedance import settle_sorted
 from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.numerics.reductions import extent, running_sum
@@ -98,18 +99,19 @@ class Stability(NamedTuple):
 
 
 def parameter_stability(
-    x: Data,
+    x: Data | Censored,
     threshold: Data | None = None,
     *,
     k: Data | None = None,
     run: int | None = None,
     axis: int | None = None,
     tail: str = "upper",
+    resolution: Data | None = None,
 ) -> Stability:
     """Fits the GPD at each threshold. The arguments are those of `fit_gpd`."""
     if isinstance(threshold, Varying):
         raise TypeError("threshold cannot be Varying here: subtract its values from x")
-    fit = fit_gpd(x, threshold, k=k, run=run, axis=axis, tail=tail)
+    fit = fit_gpd(x, threshold, k=k, run=run, axis=axis, tail=tail, resolution=resolution)
     modified_scale = fit._tail("parameter_stability").ask(_modified_scale, "parameter_stability")
     estimates = modified_scale, Estimate(fit.params.shape, fit.se.shape, fit.status)
     return Stability(fit.threshold, *(with_axes(each, axes_of(fit), []) for each in estimates))

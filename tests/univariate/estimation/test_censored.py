@@ -225,3 +225,10 @@ def test_frames_keep_their_labels():
 def test_what_cannot_use_bounds_refuses_them(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call(gev_draws(50))
+
+
+def test_stability_over_thresholds_allows_for_rounding():
+    x = np.round(gpd_draws(400))
+    ours = evt.parameter_stability(x, [1, 2], resolution=1)
+    close(ours.threshold, [1.5, 2.5])
+    trees_close(ours, evt.parameter_stability(Censored(x - 0.5, x + 0.5), [1.5, 2.5]), 1e-6)
