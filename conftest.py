@@ -19,6 +19,7 @@ SLOW = (
     "tests/distributions/",
     "tests/multivariate/joint/test_bivariate_tail.py",
     "tests/multivariate/joint/test_copula_fits.py",
+    "tests/multivariate/joint/test_rectangles.py",
     "tests/multivariate/measures/test_eta.py",
     "tests/multivariate/extremogram/test_extremogram.py",
     "tests/plot/",

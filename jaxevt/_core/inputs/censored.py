@@ -33,7 +33,7 @@ class Censored(Marked):
 
     lower: Any
     upper: Any
-    _use = "only fits of one variable by likelihood, and their checks, take it"
+    _use = "only fits by a full likelihood, and their checks, take it"
 
     def __post_init__(self) -> None:
         vars(self).update(zip(("lower", "upper"), _alike(self.lower, self.upper), strict=True))

@@ -259,6 +259,6 @@ def between_steps(x: Numbers, level: Numbers, step: Numbers) -> Any:
     `x` is any recorded value, which fixes where the steps lie.
     """
     xp = namespace(x, level, step)
-    with np.errstate(invalid="ignore"):
+    with np.errstate(invalid="ignore", divide="ignore"):
         moved = x - step * (xp.ceil((x - level) / step - 0.01) - 0.5)
     return xp.where(xp.isfinite(moved), moved, level).astype(level.dtype)

@@ -21,7 +21,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 _BY_SERIES = ("per_year", "a", "tau", "quantile", "alpha", "resolution")
 
 
-def labelled(*grids: str, table: bool = False, data: str | None = None) -> Callable[[F], F]:
+def labelled(
+    *grids: str, table: bool = False, data: str | None = None, by_column: tuple[str, ...] = ()
+) -> Callable[[F], F]:
     """Matches a function's arguments to its data by label, and carries the labels to its result.
 
     Args:
@@ -29,6 +31,7 @@ def labelled(*grids: str, table: bool = False, data: str | None = None) -> Calla
         table: Whether the data is (..., n, d), and a DataFrame one table.
         data: The argument that holds the data, if that is not the first. A first argument that
             is an earlier result then hands on its labels.
+        by_column: Arguments that have a value for each column of a table, as a threshold has.
     """
 
     def decorate(function: F) -> F:
@@ -40,7 +43,7 @@ def labelled(*grids: str, table: bool = False, data: str | None = None) -> Calla
             given = defaults | dict(zip(names, args, strict=False)) | kwargs
             first = given.get(names[0])
             earlier = first if isinstance(first, Tabular) else given.get("fit")
-            changes, layout = _matched(given, data or names[0], earlier, table)
+            changes, layout = _matched(given, data or names[0], earlier, table, by_column)
             if changes:
                 args = (*map(changes.get, names, args), *args[len(names) :])
                 kwargs = {name: changes.get(name, value) for name, value in kwargs.items()}
@@ -70,7 +73,7 @@ def labelled(*grids: str, table: bool = False, data: str | None = None) -> Calla
 
 
 def _matched(
-    given: dict[str, Any], name: str, earlier: Any, table: bool
+    given: dict[str, Any], name: str, earlier: Any, table: bool, by_column: tuple[str, ...]
 ) -> tuple[dict[str, Any], Layout | None]:
     """The arguments that matching changes, and the layout of the data if it has labels."""
     data, changes = given.get(name), {}
@@ -103,7 +106,9 @@ def _matched(
         each(argument, lambda _, label, value: matching.by_series(label, value, batch))
     matchers: dict[str, Callable[[str, Any], Any]] = {
         **dict.fromkeys(_BY_SERIES, functools.partial(matching.by_series, layout=batch)),
-        "threshold": functools.partial(matching.by_series, layout=layout),
+        **dict.fromkeys(
+            ("threshold", *by_column), functools.partial(matching.by_series, layout=layout)
+        ),
         "candidates": functools.partial(matching.lists_by_series, layout=layout),
         "labels": functools.partial(matching.labels_by_observation, layout=layout),
         "clusters": functools.partial(matching.labels_by_observation, layout=layout),

@@ -150,10 +150,10 @@ def read_series(
         bounds=bounds,
         resolution=as_positive("resolution", resolution, grid),
     )
-    return series if threshold is None else _at_threshold(model, series)
+    return series if threshold is None else at_threshold(model, series)
 
 
-def _at_threshold(model: Model, series: Series) -> Series:
+def at_threshold(model: Model, series: Series) -> Series:
     """Settles which values exceed, and then declusters them."""
     x, bounds, threshold = series.x, series.bounds, series.threshold
     xp = namespace(x, threshold, series.resolution)
