@@ -202,3 +202,32 @@ def point_of(parameter: str, at: Any, design: Any, data: Any, dim: str) -> Any:
         raise ValueError(f"{name} must give one value for each of the covariates {labels}")
     values = [over_cells(name, value, data, dim) for value in at]
     return xr.concat(xr.broadcast(*values), stacked)
+
+
+def path_of(parameter: str, given: Any, design: Any, data: Any, dim: str) -> Any:
+    """A path of a parameter's covariates, for all cells or for each, along its own dimension."""
+    name, stacked = f"over[{parameter!r}]", f"{parameter}_covariate"
+    labels, layout = design.indexes[stacked].tolist(), _layout(data, dim)
+    cells = {along.axis.name for along in layout.others}
+    if isinstance(given, Mapping) and set(given) == set(labels):
+        given = [xr.DataArray(given[label]) for label in labels]
+    if isinstance(given, (list, tuple)) and all(isinstance(item, xr.DataArray) for item in given):
+        given = xr.concat(xr.broadcast(*given), stacked, coords="minimal")
+    if isinstance(given, xr.DataArray) and (stacked in given.dims or cells & set(given.dims)):
+        if stacked in given.indexes:
+            given = given.sel({stacked: labels})
+        path = _on_cells(
+            name, given if stacked in given.dims else given.expand_dims(stacked), layout
+        )
+    else:
+        values = np.asarray(as_numbers(by_name(name, given, labels), name))
+        values = values[..., None] if len(labels) == 1 and values.ndim < 2 else values
+        path = xr.DataArray(values).rename({f"dim_{values.ndim - 1}": stacked})
+    steps = [own for own in path.dims if own != stacked and own not in cells]
+    if len(steps) > 1 or path.sizes[stacked] != len(labels):
+        raise ValueError(
+            f"{name} must be one path of {labels}, or a DataArray with one for each cell"
+        )
+    path = path.drop_vars([*steps, stacked], errors="ignore")
+    own = f"_path of {parameter}"
+    return path.rename({steps[0]: own}) if steps else path.expand_dims(own)

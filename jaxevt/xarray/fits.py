@@ -19,6 +19,7 @@ from jaxevt.dated.extraction import check_options
 from jaxevt.univariate.estimation import fits, open_fits
 from jaxevt.univariate.fitted.base import check_at_or_over
 from jaxevt.univariate.fitted.fit import check_period
+from jaxevt.univariate.fitted.paths import in_one_order
 from jaxevt.univariate.models.families import EXCEEDANCES, MAXIMA, Family
 from jaxevt.univariate.models.parameters import as_mapping
 from jaxevt.xarray.apply import apply_to_cells, check_dimension
@@ -27,6 +28,7 @@ from jaxevt.xarray.coordinates import (
     has_usable_dates,
     in_time_order,
     over_cells,
+    path_of,
     point_of,
     tied_to_rows,
 )
@@ -73,7 +75,8 @@ def fit_gev(
         at: By parameter name, one value for each covariate, in a list or by their names. A value
             may be a DataArray over the cells. The parameters and levels are those there. Without
             it they are at zero, and there are no levels.
-        over: Instead, a path of values that all cells share, as for `Fit.return_level`.
+        over: Instead, a path of values, as for `Fit.return_level`. A DataArray may hold one for
+            each cell.
         options: For `jaxevt.fit_gev`. `resolution` or a `fixed` value may be a DataArray over
             the cells.
 
@@ -219,9 +222,7 @@ def _fit(
     by_cell |= {f"fixed {k}": over_cells(f"fixed[{k!r}]", v, data, dim) for k, v in fixed.items()}
     points = {}
     if at is not None:
-        at = as_mapping("at", at, '{"loc": 2050}', [*family.names, "threshold"])
-        if set(at) != set(needed):
-            raise ValueError(f"at must have a value for each of covariates=, here {list(needed)}")
+        at = _for_each("at", at, needed, family)
         points = {name: point_of(name, at[name], d, data, dim) for name, d in needed.items()}
         # Measured from its point, a covariate is zero there, in whichever cell.
         designs = {name: design - points[name] for name, design in designs.items()}
@@ -230,12 +231,19 @@ def _fit(
     inputs = [(values, [dim]) for values in (data, *by_row.values())]
     inputs += [(values, []) for values in by_cell.values()]
     inputs += [(design, [dim, f"{name}_covariate"]) for name, design in designs.items()]
+    if over is not None:
+        cells, several = (
+            set(data.dims) - {dim},
+            [k for k, d in designs.items() if d.sizes[f"{k}_covariate"] > 1],
+        )
+        over = in_one_order("over", _for_each("over", over, needed, family), list(cells), several)
+        for name, design in needed.items():
+            path = path_of(name, over[name], design, data, dim)
+            inputs.append((path, [f"_path of {name}", f"{name}_covariate"]))
     if callable(options.get("penalty")) and any(array.chunks for array, _ in inputs):
         options["penalty"] = KeptPenalty(options["penalty"], family)
-    names = tuple(by_row), tuple(by_cell), tuple(designs)
-    request = Request(
-        function, family, *names, shapes, dating, periods, over, level, interval, options
-    )
+    names = tuple(by_row), tuple(by_cell), tuple(designs), () if over is None else tuple(needed)
+    request = Request(function, family, *names, shapes, dating, periods, level, interval, options)
     result = apply_to_cells(request, inputs, outputs, sizes)
     if "threshold" in points:
         shift = points["threshold"].squeeze("threshold_covariate", drop=True).astype(dtype)
@@ -252,6 +260,13 @@ def _fit(
     _report(result, family, data, dim)
     result = result if period is None else with_periods(result, period, level, interval, unit)
     return _with_law(result, family, data.attrs.get("units"))
+
+
+def _for_each(name: str, given: Any, needed: Any, family: Family) -> Mapping[str, Any]:
+    given = as_mapping(name, given, '{"loc": 2050}', [*family.names, "threshold"])
+    if set(given) != set(needed) or (name == "over" and not given):
+        raise ValueError(f"{name} must have a value for each of covariates=, here {list(needed)}")
+    return given
 
 
 def _report(result: Any, family: Family, data: Any, dim: str) -> None:

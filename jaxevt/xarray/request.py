@@ -73,16 +73,20 @@ class Request:
     by_row: tuple[str, ...]  # of "upper", the bounds of censored data, and a varying "threshold"
     by_cell: tuple[str, ...]
     covariates: tuple[str, ...]
+    over: tuple[str, ...]
     outputs: dict[str, tuple[tuple[int, ...], Any]]
     dating: Dating | None
     periods: Any
-    over: Any
     level: float
     interval: str
     options: dict[str, Any]
 
     def __call__(self, x: np.ndarray, *others: np.ndarray) -> list[np.ndarray]:
-        cores = [1] * (1 + len(self.by_row)) + [0] * len(self.by_cell) + [2] * len(self.covariates)
+        cores = (
+            [1] * (1 + len(self.by_row))
+            + [0] * len(self.by_cell)
+            + [2] * len(self.covariates + self.over)
+        )
         arrays = list(zip((x, *others), cores, strict=True))
         batch = np.broadcast_shapes(*(a.shape[: a.ndim - core] for a, core in arrays))
         live = np.broadcast_to(~np.isnan(x).all(axis=-1), batch)
@@ -133,7 +137,8 @@ class Request:
 
     def _answers(self, x: Any, *others: np.ndarray) -> dict[str, Any]:
         given: dict[str, Any] = dict(zip(self.by_row + self.by_cell, others, strict=False))
-        design = dict(zip(self.covariates, others[len(given) :], strict=True)) or None
+        design = dict(zip(self.covariates, others[len(given) :], strict=False)) or None
+        over = dict(zip(self.over, others[len(given) + len(self.covariates) :], strict=True))
         at = {name: np.zeros(c.shape[-1]).squeeze() for name, c in (design or {}).items()}
         if "upper" in self.by_row:
             x = Censored(x, given.pop("upper"))
@@ -146,7 +151,7 @@ class Request:
         for name, slopes in fit.slopes.items():
             found |= {f"{name}_slopes": slopes.value, f"{name}_slopes_se": slopes.se}
         if self.periods is not None:
-            where = {"at": at or None} if self.over is None else {"over": self.over}
+            where = {"over": over} if over else {"at": at or None}
             levels = fit.return_level(self.periods, **where)
             if self.interval == "wald":
                 bounds = levels.interval(self.level)

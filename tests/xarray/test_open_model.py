@@ -63,5 +63,10 @@ def test_a_varying_threshold_on_dates():
         (yearly["return_level"] < fit["return_level"])
         & (yearly["return_level"] > fit["return_level"] - 6)
     )
+    height = xr.DataArray([0, 100], dims="site")
+    own = evt.Varying(season + 5 + height)
+    for cells in (data + height, (data + height).chunk(site=1)):
+        raised = evt.xarray.fit_gpd(cells, own, over={"threshold": own.values[:365]}, **options)
+        close(raised["return_level"], yearly["return_level"] + height, 1e-7)
     with pytest.raises(ValueError, match="pass their values as at="):
         evt.xarray.return_level(yearly, 10)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxevt._core.numerics.derivatives import by_autodiff
 from jaxevt._core.numerics.linalg import matmul
 from jaxevt._core.numerics.loops import while_loop
+from jaxevt._core.optimize.plateau import Plateau
 from jaxevt._core.optimize.solver import Objective, newton_search
 from jaxevt._core.pytree import Array
 from jaxevt._core.status import Status, first_status
@@ -58,17 +59,51 @@ def profile_bound(
     se: Array,
     z: Array,
     active: Array,
-    may_be_tiny: bool = False,
+    plateau: Plateau | None = None,
 ) -> Bound:
     """Raises `function` until the objective is z^2 / 2 above `lowest`. Not differentiable.
 
-    If the function `may_be_tiny`, as a probability may, no distance in errors is too far for it.
+    A `plateau` goes with a function of which nothing is known. It may be tiny, as a probability
+    may, so no distance in errors is too far for it.
     """
+    if plateau is None:
+        return _search(objective, function, optimum, lowest, (function(optimum), se), z, active)
+    estimate = function(optimum)
+    is_infinite = jnp.isinf(estimate)
+
+    def finite(point: Array) -> Array:
+        value = function(point)
+        return jnp.where(is_infinite, -1 / jnp.where(is_infinite, value, 1), value)
+
+    # The search walks back from the exit, in powers of the height above the plateau.
+    info, center = jnp.finfo(optimum.dtype), finite(optimum)
+    height = finite(plateau.start) - center
+    unit = jnp.maximum(1e-9 * height, float(info.eps) ** 0.5 * jnp.abs(center))
+    scale = center, jnp.where(plateau.is_on, unit, se)
+    active &= plateau.has_exit | ~plateau.is_on
+    back = jnp.where(plateau.is_on, jnp.arcsinh(height / unit), 0)
+    bound = _search(objective, finite, plateau.start, lowest, scale, z, active, back)
+    slope = bound.slope * jnp.where(is_infinite, finite(bound.point) ** 2, 1)
+    stays = plateau.is_on & (~plateau.has_exit | (bound.slope == jnp.inf))
+    flat = Bound(optimum, jnp.full_like(slope, jnp.inf), jnp.int8(Status.OK))
+    return jax.tree.map(lambda a, b: jnp.where(stays, a, b), flat, bound._replace(slope=slope))
+
+
+def _search(
+    objective: Objective,
+    function: Callable[[Array], Array],
+    optimum: Array,
+    lowest: Array,
+    scale: tuple[Array, Array],
+    z: Array,
+    active: Array,
+    back: Array | None = None,
+) -> Bound:
+    """`scale` is the origin and unit of the targets. From a target `back`, they first fall."""
     eps = float(jnp.finfo(optimum.dtype).eps)
     tolerance = 1e-5 + 30 * eps * objective.terms.astype(optimum.dtype)
-    furthest, estimate = -0.8 * jnp.log(eps), function(optimum)
-
-    reach = 0.4 * jnp.log(jnp.finfo(optimum.dtype).max) if may_be_tiny else 0
+    furthest, (estimate, se) = -0.8 * jnp.log(eps), scale
+    reach = 0 if back is None else 0.4 * jnp.log(jnp.finfo(optimum.dtype).max)
     # What the function's own rounding does to the spring.
     grain = eps * jnp.abs(estimate) / se
     tolerance += 4 * grain
@@ -113,8 +148,8 @@ def profile_bound(
         escapes = (beyond - inside < 1e-3) & (beyond_status == Status.BOUNDARY)
         escapes |= (inside > furthest) & (~solved | (inside > reach))
         # Where the function flattens out, as a probability does near 0, measure it more finely.
-        is_flat, scale = short & (force > 0.3 * _STIFFNESS), search.unit * jnp.cosh(reached)
-        center, unit = search.center + search.unit * jnp.sinh(reached), scale * z / force
+        is_flat, rate = short & (force > 0.3 * _STIFFNESS), search.unit * jnp.cosh(reached)
+        center, unit = search.center + search.unit * jnp.sinh(reached), rate * z / force
         at_limit = is_flat & (unit < 100 * eps * jnp.abs(center) + eps * se)
         status = first_status(
             (at_limit | (solved & (jnp.abs(root - z) < tolerance)), Status.OK),
@@ -129,7 +164,7 @@ def profile_bound(
             beyond_status,
             leap,
             jnp.where(short, found.point, search.start),
-            Bound(found.point, jnp.where(at_limit, jnp.inf, force / scale), status),
+            Bound(found.point, jnp.where(at_limit, jnp.inf, force / rate), status),
             search.center,
             search.unit,
         )
@@ -141,10 +176,23 @@ def profile_bound(
             center=center,
             unit=unit,
         )
-        return jax.tree.map(lambda a, b: jnp.where(is_flat, a, b), afresh, onward)
+        onward = jax.tree.map(lambda a, b: jnp.where(is_flat, a, b), afresh, onward)
+        if back is None:
+            return onward
+        # Until a target falls short, go down by steps that do not slip onto the plateau.
+        never = jnp.where(solved & (search.target < 4), jnp.int8(Status.OK), unknown)
+        downward = search._replace(
+            steps=search.steps + jnp.where(search.target < 4, _MOST_TARGETS, 1),
+            target=search.target - 1.5,
+            start=jnp.where(solved, found.point, search.start),
+            bound=Bound(found.point, zero + jnp.inf, never),
+        )
+        is_outside = (back > 0) & (search.inside == 0) & ~short
+        return jax.tree.map(lambda a, b: jnp.where(is_outside, a, b), downward, onward)
 
     zero, unknown = jnp.zeros_like(z), jnp.int8(Status.NOT_CONVERGED)
     target, nothing = jnp.arcsinh(z) + z / _STIFFNESS, Bound(optimum, zero, unknown)
+    target = target if back is None else jnp.where(back > 0, back, target)
     first = _Search(
         jnp.int32(0), target, zero, zero + jnp.inf, unknown, zero, optimum, nothing, estimate, se
     )

@@ -18,6 +18,7 @@ from jaxevt._core.results.estimates import Estimate, delta_method, estimate
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.tabular import Tabular
 from jaxevt._core.status import Status, failure, first_status, frozen_unless, reported, usable
+from jaxevt.univariate.fitted.paths import example_of
 from jaxevt.univariate.models.model import Model
 from jaxevt.univariate.models.series import Series
 
@@ -57,10 +58,13 @@ class Fitted(Tabular):
         """
         return self._estimate("estimate", self._of_parameters(fn))
 
-    def _estimate(self, name: str, question: Partial) -> Estimate:
-        """Of the batch. `question` is a function of one series' bare fit and its `_vector`."""
-        fit = per_series(self._bare(), self.status.ndim)
-        answer = map_series(_answer, {"fit": fit, "question": self._as_it_is_now(question)[0]})
+    def _estimate(self, name: str, question: Partial, path: Any = None) -> Estimate:
+        """Of the batch. `question` is a function of one series' path, bare fit and `_vector`."""
+        fit, question = (
+            per_series(self._bare(), self.status.ndim),
+            self._as_it_is_now(question, path)[0],
+        )
+        answer = map_series(_answer, {"fit": fit, "question": question, "path": path})
         if not isinstance(answer.status, jax.core.Tracer):
             own = np.reshape(self.status, self.status.shape + (1,) * answer.status.ndim)
             is_new = answer.status > own.reshape(own.shape[: answer.status.ndim])
@@ -73,7 +77,7 @@ class Fitted(Tabular):
             raise TypeError(f"fn must be a function of the parameters, but got {fn!r}")
         view = self._viewer()
 
-        def question(fn: Any, fit: Any, vector: Array) -> Array:
+        def question(fn: Any, path: None, fit: Any, vector: Array) -> Array:
             value = fn(view(fit, vector))
             if isinstance(value, (dict, Estimate)):
                 raise TypeError(f"fn must return a number or an array, not {type(value).__name__}")
@@ -81,12 +85,13 @@ class Fitted(Tabular):
 
         return Partial(question, fn if isinstance(fn, Partial) else Partial(fn))
 
-    def _as_it_is_now(self, question: Partial) -> tuple[Partial, tuple[int, ...]]:
+    def _as_it_is_now(self, question: Partial, path: Any) -> tuple[Partial, tuple[int, ...]]:
         """A question as an argument for a kernel, and the shape of its answer."""
         ndim = self.status.ndim
         one = jax.tree.map(lambda a: np.zeros(a.shape[ndim:], a.dtype), self._bare())
         vector = jax.eval_shape(type(self)._vector, one)[0]
-        found, shape = current(question, *varying((one, np.zeros(vector.shape, vector.dtype))))
+        examples = example_of(path), one, np.zeros(vector.shape, vector.dtype)
+        found, shape = current(question, *varying(examples))
         return found, shape.shape
 
     def _bare(self) -> Self:
@@ -104,8 +109,8 @@ class Fitted(Tabular):
         """The function from a bare fit and a `_vector` to what a user's function gets."""
         raise NotImplementedError
 
-    def _level_question(self, period: Numbers, at: Any, over: Any) -> Partial:
-        """The return levels at covariate values, or over a path of them, as a question."""
+    def _level_question(self, period: Numbers, at: Any, over: Any) -> tuple[Partial, Any]:
+        """The return levels at covariate values or over a path: the question, and any path."""
         raise NotImplementedError
 
     def _start(self, model: Model) -> Any:
@@ -121,18 +126,18 @@ def _no_value() -> str:
     return "There is no finite value or slope there, as short of a threshold or past an end point"
 
 
-def _answer(fit: Any, question: Callable[[Any, Array], Array]) -> Estimate:
+def _answer(fit: Any, question: Callable[..., Array], path: Any) -> Estimate:
     ok = usable(fit.status)
     # Stand-ins for a failed series, whose NaN would reach the gradient of shared arguments.
     fit = jax.tree.map(lambda a: jnp.where(ok, a, 0.5) if a.dtype.kind == "f" else a, fit)
-    question = frozen_unless(ok, question)
+    question, path = frozen_unless(ok, (question, path))
     point, cov = fit._vector()
     if cov is None:
-        value = question(fit, point)
+        value = question(path, fit, point)
         se = jnp.full_like(value, jnp.nan)
     else:
         cov = jnp.where(fit.status == Status.OK, cov, 0)
-        value, se = delta_method(lambda point: question(fit, point), point, cov)
+        value, se = delta_method(lambda point: question(path, fit, point), point, cov)
     status = first_status(
         failure(fit.status),
         (jnp.isnan(value), Status.INVALID),

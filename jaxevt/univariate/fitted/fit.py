@@ -32,6 +32,7 @@ from jaxevt.univariate.fitted.levels import (
     return_period,
     with_rate,
 )
+from jaxevt.univariate.fitted.paths import as_path
 from jaxevt.univariate.fitted.view import Needs, Parameters, as_users_law
 from jaxevt.univariate.models.families import Family
 from jaxevt.univariate.models.model import Model
@@ -119,7 +120,8 @@ class Fit(Fitted):
             at: Covariate values, as for `Fit.at`.
             over: Instead, a path of such values in equal steps of time, as the days of a year or
                 the years of a design life. The level is then the one that is passed once in
-                `period` on average along the path.
+                `period` on average along the path. Axes before the path's own give each series of
+                the batch its own path, as do a DataFrame's columns if they are the fit's series.
 
         Returns:
             An `Estimate` shaped batch + the points of `at` + period.
@@ -127,7 +129,7 @@ class Fit(Fitted):
         periods = as_float(period, "period")
         self._check_period(periods)
         if over is not None:
-            return self._estimate("return_level", self._level_question(periods, at, over))
+            return self._estimate("return_level", *self._level_question(periods, at, over))
         return self.at(at)._tail("return_level").ask(return_level, "return_level", period=periods)
 
     @labelled("x")
@@ -257,20 +259,20 @@ class Fit(Fitted):
 
         return view
 
-    def _level_question(self, period: Numbers, at: Any, over: Any) -> Partial:
+    def _level_question(self, period: Numbers, at: Any, over: Any) -> tuple[Partial, Any]:
         check_at_or_over(at, over)
-        given, name = (at, "at") if over is None else (over, "over")
-        points, shape = ({}, ()) if given is None else self._needs.points(given, name)
+        points, shape = ({}, ()) if at is None else self._needs.points(at)
         view = self._viewer()
 
-        def question(points: Any, period: Array, fit: Fit, vector: Array) -> Array:
+        def question(points: Any, period: Array, path: Any, fit: Fit, vector: Array) -> Array:
             params, period = view(fit, vector), period.astype(vector.dtype)
-            if over is not None:
-                return params._level_over(points, period)
+            if path is not None:
+                return params._level_over(path, period)
             params = params._at(points, shape + (1,) * period.ndim) if points else params
             return params.return_level(period)
 
-        return Partial(question, points, period)
+        path = None if over is None else as_path(*self._needs.points(over, "over", self), self)
+        return Partial(question, points, period), path
 
     def _start(self, model: Model) -> Any:
         family = model._kind

@@ -14,7 +14,7 @@ from jaxevt._core.batching.axes import per_series
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.numerics.linalg import diagonal, transform_cov
-from jaxevt._core.pytree import Array, Data, Numbers, pytree, static
+from jaxevt._core.pytree import Array, Data, Numbers, is_readable, pytree, static
 from jaxevt._core.results.estimates import Estimate, safe_sqrt
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.tabular import notes_of
@@ -25,6 +25,7 @@ from jaxevt.univariate.fitted import report
 from jaxevt.univariate.fitted.base import Fitted, check_at_or_over
 from jaxevt.univariate.fitted.fit import Fit, check_period, reported_params
 from jaxevt.univariate.fitted.levels import level_over_path
+from jaxevt.univariate.fitted.paths import as_path, in_one_order, series_first
 from jaxevt.univariate.models import families
 from jaxevt.univariate.models.function import Function
 from jaxevt.univariate.models.model import Model, model_of
@@ -71,7 +72,7 @@ class ModelFit(Fitted):
                 Those broadcast together, and are appended to the batch.
         """
         function = self.model.function
-        points, shape = function.points(covariates, "at")
+        points, shape = self._points(covariates, "at")
         now, law = function.now(self._one_params(), points)
         shape = law.batch_shape if points is None else shape
         is_turned = isinstance(law, Reflected)
@@ -100,13 +101,14 @@ class ModelFit(Fitted):
             period: Return periods.
             at: Covariate values, as for `at`.
             over: Instead, a path of them: the level is passed once in `period` on average along it.
+                Axes before the path's own give each series of the batch its own path.
 
         Returns:
             An `Estimate` shaped batch + the points of `at` + period.
         """
         periods = as_float(period, "period")
         self._check_period(periods)
-        return self._estimate("return_level", self._level_question(periods, at, over))
+        return self._estimate("return_level", *self._level_question(periods, at, over))
 
     def summary(self) -> str:
         """A table of the estimates or, for over 12 series, of their spread, with the statuses."""
@@ -127,14 +129,25 @@ class ModelFit(Fitted):
     def _viewer(self) -> Callable[[Any, Array], Any]:
         return lambda fit, vector: ravel_pytree(fit.params)[1](vector)
 
-    def _level_question(self, period: Numbers, at: Any, over: Any) -> Partial:
+    def _points(self, given: Any, name: str) -> tuple[Any, tuple[int, ...]]:
+        function: Function = self.model.function
+        given = in_one_order(name, given, [axis.name for axis in notes_of(self).series])
+        if name == "over":
+            given = jax.tree.map(lambda a: series_first(name, a, self, None), given)
+        points, shape = function.points(given, name)
+        if is_readable((self.params, points)) and np.any(fitted := np.asarray(self.converged)):
+            first = tuple(np.argwhere(fitted)[0])
+            function.check_by_row(jax.tree.map(lambda a: np.asarray(a)[first], self.params), points)
+        return points, shape
+
+    def _level_question(self, period: Numbers, at: Any, over: Any) -> tuple[Partial, Any]:
         check_at_or_over(at, over)
         function: Function = self.model.function
-        points, shape = function.points(*((at, "at") if over is None else (over, "over")))
+        points, shape = self._points(*((at, "at") if over is None else (over, "over")))
         view, sign = self._viewer(), self.model.sign
 
-        def question(points: Any, period: Array, fit: Any, vector: Array) -> Array:
-            law = function.call(view(fit, vector), points)
+        def question(points: Any, period: Array, path: Any, fit: Any, vector: Array) -> Array:
+            law = function.call(view(fit, vector), points if over is None else path)
             law, chance = law if sign > 0 else Reflected(law), 1 / period.astype(vector.dtype)
             if over is not None:
                 return sign * level_over_path(families.FUNCTION, law, chance)
@@ -143,7 +156,9 @@ class ModelFit(Fitted):
             levels = jnp.moveaxis(jnp.broadcast_to(levels, (chance.size, *own)), 0, -1)
             return sign * levels.reshape((own if points is None else shape) + period.shape)
 
-        return Partial(question, points, period)
+        if over is None:
+            return Partial(question, points, period), None
+        return Partial(question, None, period), as_path(points, shape, self)
 
     def _start(self, model: Model) -> Any:
         return self.params

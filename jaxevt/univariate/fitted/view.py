@@ -9,13 +9,14 @@ import numpy as np
 
 from jaxevt._core.inputs.arrays import as_float, namespace
 from jaxevt._core.inputs.matching import by_name
-from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.numerics.linalg import matmul
 from jaxevt._core.pytree import Array, Data, Numbers
+from jaxevt._core.results.tabular import notes_of
 from jaxevt._core.status import usable
 from jaxevt.distributions import Reflected
 from jaxevt.univariate.fitted import levels
 from jaxevt.univariate.fitted.levels import Tail
+from jaxevt.univariate.fitted.paths import in_one_order, series_first
 from jaxevt.univariate.models.families import Family
 from jaxevt.univariate.models.parameters import as_mapping
 from jaxevt.univariate.models.regression import Regression
@@ -34,18 +35,26 @@ class Needs:
     sizes: Mapping[str, int]
     names: Mapping[str, Any]
 
-    def points(self, given: Any, name: str = "at") -> tuple[dict[str, Numbers], tuple[int, ...]]:
-        """Covariate values as (points, p) by name, and the shape that the points came in."""
+    def points(
+        self, given: Any, name: str = "at", fit: Any = None
+    ) -> tuple[dict[str, Numbers], tuple[int, ...]]:
+        """Covariate values as (points, p) by name, and the shape that the points came in.
+
+        With a `fit`, they may be labelled by its series, whose axes then come first.
+        """
         given = as_mapping(name, given, '{"loc": 2050}', [*self.family.names, "threshold"])
         if set(given) != set(self.sizes) or not given:
             raise ValueError(
                 f"{name} has values for {list(given)}, but the parameters with covariates "
                 f"are {list(self.sizes)}: give values for exactly those"
             )
-        points = {}
-        for key, values in given.items():
+        points, several = {}, [key for key, size in self.sizes.items() if size > 1]
+        series = [] if fit is None else [axis.name for axis in notes_of(fit).series]
+        for key, values in in_one_order(name, given, series, several).items():
             label, size = f"{name}[{key!r}]", self.sizes[key]
-            values = values.values if isinstance(values, Varying) else values
+            if fit is not None:
+                own = None if size > 1 else self.names.get(key) or []
+                values = series_first(label, values, fit, own)
             values = as_float(by_name(label, values, self.names.get(key)), label)
             if size == 1 and (values.ndim < 2 or values.shape[-1] != 1):
                 values = values[..., None]
@@ -144,7 +153,10 @@ class Parameters:
         periods = jnp.asarray(as_float(period, "period"), self[0].dtype)
         if over is None:
             return self._asked(levels.return_level, periods)
-        return self._level_over(self._needs.points(over, "over")[0], periods)
+        path, shape = self._needs.points(over, "over")
+        if len(shape) > 1:
+            raise ValueError(f"over has points of shape {shape}: pass one path, for one series")
+        return self._level_over(path, periods)
 
     def exceedance_probability(self, x: Data) -> Array:
         """As `Fit.exceedance_probability`."""

@@ -10,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
+from jax.tree_util import Partial
 
 from jaxevt._core.batching.axes import per_series
 from jaxevt._core.checks import check_choice, check_level
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.numerics.linalg import matmul, positive_inverse
+from jaxevt._core.optimize.plateau import leave_plateau, standard_error
 from jaxevt._core.optimize.profile import profile_bound
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.results.estimates import Interval
@@ -84,12 +86,13 @@ def profile_interval(
         raise ValueError(
             f"what={what!r} with period={period!r}: only 'return_level' needs one, or takes over="
         )
-    name, question, points, shape, choice = _read_what(fit, what, period, at, over)
+    name, question, path, points, shape, choice = _read_what(fit, what, period, at, over)
     start = fit._one_params() if isinstance(fit, ModelFit) else None
     arguments = {
         "fit": per_series(fit._bare(), fit.status.ndim),
         "penalty": penalty_as_tree(fit.model, series.x.dtype, start),
         "question": question,
+        "path": path,
         "points": points,
         "tail_probability": (1 - level) / 2,
     }
@@ -118,7 +121,7 @@ def _read_what(fit: Any, what: Any, period: Any, at: Any, over: Any) -> tuple[An
         fit._check_period(choice := as_float(period, "period"))
         is_standard = family.shapes and family.law_of_points is family.law and not family.mirrored
         if not is_standard or over is not None or fit.model.varying:
-            return _as_question(fit, fit._level_question(choice, at, over))
+            return _as_question(fit, *fit._level_question(choice, at, over))
         if at is None:
             fit._tail("return_level")
     elif callable(what) or is_function:
@@ -129,18 +132,20 @@ def _read_what(fit: Any, what: Any, period: Any, at: Any, over: Any) -> tuple[An
         choice = _numbered(())
     else:
         choice = _numbered(fit.slopes[what.removesuffix("_slopes")].value.shape[-1:])
-    return what, None, *(({}, ()) if at is None else fit._needs.points(at)), choice
+    return what, None, None, *(({}, ()) if at is None else fit._needs.points(at)), choice
 
 
-def _as_question(fit: Any, question: Any) -> tuple[Any, ...]:
-    question, shape = fit._as_it_is_now(question)
-    return None, question, {}, (), _numbered(shape)
+def _as_question(fit: Any, question: Any, path: Any = None) -> tuple[Any, ...]:
+    question, shape = fit._as_it_is_now(question, path)
+    return None, question, path, {}, (), _numbered(shape)
 
 
 def _advice(fit: Any, status: Array) -> str:
-    if fit.model.penalty is None or not np.any(np.asarray(status) == Status.INVALID):
+    if not np.any((np.asarray(status).T == Status.INVALID) & np.asarray(fit.converged).T):
         return ""
-    return "The data, or a variable that the penalty reads, may have changed since the fit"
+    if fit.model.penalty is not None:
+        return "The data, or a variable that the penalty reads, may have changed since the fit"
+    return "The data or covariates may not be the fit's, or the fit has no answer to what was asked"
 
 
 class _Sides(NamedTuple):
@@ -166,6 +171,7 @@ def _profile(
     fit: Any,
     penalty: Any,
     question: Any,
+    path: Any,
     points: Mapping[str, Array],
     tail_probability: Array,
     index: Array,
@@ -175,6 +181,7 @@ def _profile(
     what: str | None,
 ) -> _Sides:
     fit, family = lax.stop_gradient(fit), model._kind
+    question = None if question is None else Partial(lambda ask, *rest: ask(*rest), question, path)
     problem, optimum, bases = _at_optimum(model, series, fit, penalty, width)
     constant = lax.stop_gradient(problem)
     lowest, gradient, hessian = constant.derivatives(optimum)
@@ -220,19 +227,20 @@ def _profile(
         def signed(theta: Array) -> Array:
             return sign * quantity(theta, constant, *lax.stop_gradient(asked))
 
-        slope = jax.grad(signed)(optimum)
-        size = jnp.max(jnp.abs(slope))  # the square of a tiny slope would underflow
-        se = size * jnp.sqrt(matmul(slope / size, matmul(cov, slope / size)))
+        objective, z = constant.objective(), normal
         covered = tail.covers(1 / (choice * tail.yearly)) if what == "return_level" else True
-        covered &= jnp.isfinite(signed(optimum))
-        z = normal
+        plateau = leave_plateau(objective, signed, optimum, cov, z) if what is None else None
+        start = optimum if plateau is None else plateau.start
+        se = standard_error(signed, start, cov)
+        has_slope = jnp.isfinite(signed(start)) & (se > 0)
+        covered &= has_slope if plateau is None else has_slope | plateau.is_on
         if model.clustered:
-            along = jax.grad(lambda v: jnp.ravel(question(fit, v))[choice])(fit._vector()[0])
-            z = lax.stop_gradient(jnp.sqrt(matmul(along, matmul(fit.cov, along))) / se) * z
+            vector = constant.vector(start)
+            robust = standard_error(lambda v: jnp.ravel(question(fit, v))[choice], vector, fit.cov)
+            z = lax.stop_gradient(jnp.where(has_slope, robust / se, 1)) * z
             covered &= z > 0
-        own = first_status(failure(status), (~(covered & (se > 0)), Status.INVALID))
-        objective = constant.objective()
-        bound = profile_bound(objective, signed, optimum, lowest, se, z, usable(own), what is None)
+        own = first_status(failure(status), (~covered, Status.INVALID))
+        bound = profile_bound(objective, signed, optimum, lowest, se, z, usable(own), plateau)
         found = usable(own) & (bound.status == Status.OK)
         # One more Newton step. By the envelope theorem it also carries the exact gradient.
         live, asked = frozen_unless(found, (problem, asked))

@@ -14,7 +14,7 @@ from jaxevt._core.inputs.arrays import as_float, as_numbers, namespace
 from jaxevt._core.inputs.columns import column_names, columns_of
 from jaxevt._core.inputs.matching import Layout, by_observation
 from jaxevt._core.numerics.loops import varying
-from jaxevt._core.pytree import Numbers
+from jaxevt._core.pytree import Array, Numbers, is_readable
 from jaxevt.distributions import Distribution
 
 
@@ -94,6 +94,31 @@ class Function:
                 f"its parameters must be numbers or ({n},)"
             )
         return now, law
+
+    def check_by_row(self, params: Any, points: Any) -> None:
+        """Refuses a model whose law at these points changes when other rows stand beside them."""
+        if not (leaves := jax.tree.leaves(points)) or not len(leaves[0]):
+            return
+
+        def among_others(rows: Numbers) -> Array:
+            rows = np.asarray(rows)
+            step = np.ones_like(rows[:1]) + abs(rows[:1])
+            return jnp.asarray(np.concatenate([rows[:1] - step, rows, rows[:1] + 3 * step]))
+
+        with jax.ensure_compile_time_eval():
+            params = jax.tree.map(jnp.asarray, params)
+            laws = [self.call(params, jax.tree.map(f, points)) for f in (jnp.asarray, among_others)]
+        if not is_readable(laws):
+            return
+        for alone, among in zip(*map(jax.tree.leaves, jax.device_get(laws)), strict=True):
+            among = among[1:-1] if among.shape[:1] == (len(leaves[0]) + 2,) else among
+            rounding = np.finfo(alone.dtype).eps ** 0.5
+            if not np.allclose(alone, among, rounding, rounding * np.max(abs(alone)), True):
+                raise ValueError(
+                    "the model's law for one row depends on the other rows, as with t - t.mean() "
+                    "or t - t[-1], so it means nothing at new covariates: compute such constants "
+                    "outside the model"
+                )
 
     def check_like(self, name: str, covariates: Any) -> None:
         paths = tuple(jax.tree_util.keystr(k) for k, _ in jax.tree.leaves_with_path(covariates))

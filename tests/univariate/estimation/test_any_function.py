@@ -1,5 +1,7 @@
 """`fit_model`, against published fits, `fit_gev` and the sandwich formula."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -173,3 +175,22 @@ def test_a_model_is_read_as_it_is_now_and_passes_gradients():
 def test_mistakes_are_refused(model, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         evt.fit_model(model, gev_draws(70), ROUGH, **options)
+
+
+def test_new_covariates_are_refused_where_a_row_depends_on_the_others():
+    def centred(origin):
+        return lambda p, t: evt.GEV(p[0] + p[1] * (t - origin(t)), p[2], p[3])
+
+    x = gev_draws((2, 70)) + 0.03 * (YEARS - 2000)
+    fit = evt.fit_model(centred(lambda t: 2000), x, [10, 0, 2, 0.1], covariates=YEARS)
+    paths = np.array([[1900, 1900], [2100, 2100]])
+    close(
+        fit.return_level(50, over=paths).value,
+        np.diag(fit.return_level(50, at=[1900, 2100]).value),
+        1e-8,
+    )
+    for origin in (lambda t: t.mean(), lambda t: t[-1], lambda t: t.min()):
+        function = dataclasses.replace(fit.model.function, model=centred(origin))
+        other = dataclasses.replace(fit, model=fit.model._replace(function=function))
+        with pytest.raises(ValueError, match="depends on the other rows"):
+            other.return_level(50, at=2050)

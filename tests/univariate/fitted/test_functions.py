@@ -49,6 +49,55 @@ def test_profiles_of_a_period_and_a_probability_invert_that_of_the_level():
     close(evt.profile_interval(fit, x, "return_level", period=upper[:2]).lower, [4.2, 4.6], 1e-5)
 
 
+def test_a_value_past_the_fitted_end_point_has_a_profile():
+    x = stats.genextreme(0.25, 30, 2).rvs(60, random_state=5)
+    fit = evt.fit_gev(x)
+    levels = float(fit.dist.support()[1]) + np.array([0.3, 2, 5])
+    chances = evt.profile_interval(fit, x, lambda p: p.exceedance_probability(levels))
+    close(chances.lower, 0)
+    close(
+        evt.profile_interval(fit, x, "return_level", period=1 / chances.upper).upper, levels, 1e-5
+    )
+    periods = evt.profile_interval(fit, x, lambda p: p.return_period(levels))
+    close(periods.lower, 1 / chances.upper, 1e-4)
+    assert np.all(periods.upper == np.inf)
+
+    # No law within the interval reaches this far.
+    x = stats.genextreme(0.4, 30, 2).rvs(60, random_state=6)
+    fit = evt.fit_gev(x)
+    levels = evt.profile_interval(fit, x, "return_level", period=1e12).upper + np.array(
+        [0.1, 1, 99]
+    )
+    close(evt.profile_interval(fit, x, lambda p: p.exceedance_probability(levels)), 0)
+
+
+def test_each_series_has_its_own_path():
+    days = pd.date_range("2001-01-01", periods=730)
+    wave = pd.Series(np.cos(np.arange(730) / 58.1), days, name="wave")
+    level = pd.DataFrame({"a": wave + 3, "b": 100 - 2 * wave})
+    x = level - 3 + gpd_draws((730, 2))
+    fit = evt.fit_gpd(x, evt.Varying(level), covariates={"scale": wave}, per_year=365)
+
+    def yearly_passings(i, z):
+        scale = fit.params.scale[i] * np.exp(fit.slopes["scale"].value[i, 0] * wave[:365])
+        law = stats.genpareto(fit.params.shape[i], level.iloc[:365, i], scale)
+        return fit.rate[i] * law.sf(z).sum()
+
+    for year in (
+        {"threshold": level[:365][["b", "a"]], "scale": wave[:365].sample(frac=1, random_state=0)},
+        {"threshold": fit.threshold.values[:, :365], "scale": wave[:365].to_frame()},
+    ):
+        found = fit.return_level(20, over=year)
+        close([yearly_passings(i, z) for i, z in enumerate(found.value)], 1 / 20, 1e-8)
+    lower, upper = evt.profile_interval(
+        fit, x, "return_level", period=20, over=year, covariates={"scale": wave}
+    )
+    assert np.all((found.value - 2 * found.se < lower) & (lower < found.value - found.se))
+    assert np.all(upper > found.value + 1.96 * found.se)
+    with pytest.raises(ValueError, match="one for each series"):
+        fit.return_level(20, over={"threshold": level.to_numpy(), "scale": 0})
+
+
 def test_the_level_over_a_design_life():
     years, life = np.arange(1951, 2021), np.arange(2025, 2075)
     x = gev_draws((500, 70)) + 0.05 * (years - 2000)

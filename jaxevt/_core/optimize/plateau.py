@@ -1,0 +1,58 @@
+"""Finds a start for the profile of a function that has no slope at the optimum."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxevt._core.numerics.linalg import diagonal, matmul
+from jaxevt._core.numerics.loops import while_loop
+from jaxevt._core.optimize.solver import Objective
+from jaxevt._core.pytree import Array
+
+_RADII = (0.5, 1, 1.5, 2.5, 4, 8)  # in half widths of a Wald interval
+
+
+class Plateau(NamedTuple):
+    """Where a function is flat around the optimum, as a probability is past an end point.
+
+    Attributes:
+        is_on: Whether it is.
+        has_exit: Whether a point was found at which it is greater.
+        start: That point, or else the optimum.
+    """
+
+    is_on: Array
+    has_exit: Array
+    start: Array
+
+
+def standard_error(function: Callable[[Array], Array], point: Array, cov: Array) -> Array:
+    slope = jax.grad(function)(point)
+    size = jnp.max(jnp.abs(slope))  # the square of a tiny slope would underflow
+    return size * jnp.sqrt(matmul(slope / size, matmul(cov, slope / size)))
+
+
+def leave_plateau(
+    objective: Objective, function: Callable[[Array], Array], optimum: Array, cov: Array, z: Array
+) -> Plateau:
+    """Of the points along each parameter's own Wald profile, takes the likeliest exit."""
+    estimate = function(optimum)
+    has_slope = jnp.isfinite(estimate) & (standard_error(function, optimum, cov) > 0)
+    is_on = ~jnp.isnan(estimate) & ~has_slope
+    radii = z * jnp.outer(jnp.array([1, -1]), jnp.array(_RADII)).astype(cov.dtype).reshape(-1, 1, 1)
+    points = optimum + (radii * cov / jnp.sqrt(diagonal(cov))[:, None]).reshape(-1, optimum.size)
+
+    def cost(point: Array) -> Array:
+        value, rise = function(point), objective.value(point)
+        return jnp.where(jnp.isfinite(value + rise) & (value > estimate), rise, jnp.inf)
+
+    def look(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        place, least, best = state
+        own = cost(points[place])
+        return place + 1, jnp.minimum(own, least), jnp.where(own < least, points[place], best)
+
+    first = jnp.int32(0), jnp.full((), jnp.inf, cov.dtype), optimum
+    _, least, best = while_loop(lambda state: is_on & (state[0] < len(points)), look, first)
+    return Plateau(is_on, least < jnp.inf, best)
