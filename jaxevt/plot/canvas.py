@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxevt._core.inputs.arrays import as_series, as_table
+from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.optional import require
 from jaxevt._core.results.estimates import Estimate
 
@@ -38,6 +39,9 @@ def plain(text: Any) -> str:
 
 
 def name_of(data: Any, default: str) -> str:
+    if isinstance(data, Censored):
+        lower, upper = name_of(data.lower, default), name_of(data.upper, default)
+        return lower if lower == upper else default
     name = getattr(data, "name", None)
     return default if name is None else plain(name)
 
@@ -68,4 +72,9 @@ def curve_with_band(
 
 def plain_log_ticks(axis: Any) -> None:
     axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}"))
-    axis.set_minor_formatter(ticker.NullFormatter())
+
+    def minor(value: float, _: Any) -> str:
+        low, high = sorted(axis.get_view_interval())
+        return f"{value:g}" if high < 30 * low and f"{value:e}"[0] in "25" else ""
+
+    axis.set_minor_formatter(ticker.FuncFormatter(minor))

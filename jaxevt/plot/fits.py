@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from scipy.stats import chi2
 
-from jaxevt._core.inputs.censored import uncensored
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status
 from jaxevt.distributions import GEV, GPD, Reflected
@@ -56,7 +55,7 @@ def diagnostics(
     """
     points, (pp, qq, third, density) = _points(fit, x, covariates), axes(ax, 2, 2)
     varies = _varies(fit, x, covariates)
-    name = "Residual" if varies else name_of(uncensored(x), "Observed")
+    name = "Residual" if varies else name_of(x, "Observed")
     pp.plot(points.probability, points.model_probability, **DOTS)
     pp.set(title="Probabilities", xlabel="Empirical", ylabel="Model", xlim=(0, 1), ylim=(0, 1))
     qq.plot(points.model_quantile, points.observed, **DOTS)
@@ -151,7 +150,7 @@ def return_levels(
     ax.plot(periods, observed, **DOTS)
     ax.set(
         xlabel=_period_label(fit),
-        ylabel=name_of(uncensored(x), "Return level"),
+        ylabel=name_of(x, "Return level"),
         xlim=(None, np.max(period)),
     )
     plain_log_ticks(ax.xaxis)
@@ -214,6 +213,7 @@ def profile(
     level: float = 0.95,
     covariates: Any = None,
     at: Any = None,
+    over: Any = None,
     ax: Any = None,
 ) -> Any:
     """The profile log-likelihood and its interval. The arguments are `profile_interval`'s."""
@@ -221,7 +221,7 @@ def profile(
     ax, cutoff = axes(ax), chi2.ppf(level, 1) / 2
 
     def bounds(drop: float) -> np.ndarray:
-        settings = {"period": period, "covariates": covariates, "at": at}
+        settings = {"period": period, "covariates": covariates, "at": at, "over": over}
         found = np.ravel(profile_interval(fit, x, what, level=chi2.cdf(2 * drop, 1), **settings))
         if found.size != 2:
             raise ValueError("a figure shows one profile: pass one period, point and covariate")

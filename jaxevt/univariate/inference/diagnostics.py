@@ -110,5 +110,11 @@ def _censored_positions(model: Model, fitted: Standardiser, series: Series) -> t
     size = rate * count(~jnp.isnan(y)).astype(y.dtype)
     below, up_to = jnp.exp(standard_log_probabilities(model, variates[1:])[0])
     is_narrow = jnp.isfinite(values[2] - values[1]) & (up_to - below < 0.5) & ~jnp.isnan(fitted.x)
+    # A bound that the law all but never passes, such as 0 for a flow, is an open side.
+    is_narrow &= (
+        (up_to - below < 0.05)
+        | (jnp.minimum(below, 1 - up_to) > 1e-3 * (up_to - below))
+        | model.has_threshold
+    )
     p = jnp.maximum((shares - 1 + rate) / rate * size, 0.5) / (size + 1)
     return jnp.where(is_narrow, p, jnp.nan), rate
