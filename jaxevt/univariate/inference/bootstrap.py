@@ -119,6 +119,12 @@ def bootstrap(
             raise ValueError(f"{name}= goes with method={owner!r}: pass both or neither")
     if fit is not None:
         return _from_fit(statistic, fit, read_fitted(fit, x, covariates, axis), replicates, key)
+    if covariates is not None:
+        warn(
+            f"method={method!r} resamples the values without their covariates, which destroys any "
+            "trend: use method='parametric'",
+            UserWarning,
+        )
     if isinstance(x, Censored):
         data, statistic = _as_pairs(x, axis, multivariate), partial(_of_pairs, statistic)
     else:
