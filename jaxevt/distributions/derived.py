@@ -54,7 +54,10 @@ def log_chance(law: Any, x: Array, side: str) -> Array:
     """The log of the "cdf" or the "sf" at any x, with no NaN in a gradient."""
     if not law._users_methods():
         return given_chance(law, x, side)
-    value = given_chance(*lax.stop_gradient((law, x)), side)
+    constant, at = lax.stop_gradient((law, x))
+    value, slope = jax.jvp(partial(given_chance, constant, side=side), (at,), (jnp.ones_like(at),))
+    # Off the support a formula may also give a number, as an even power does: it then runs back.
+    value = jnp.where(jnp.isinf(x) | (slope < 0 if side == "cdf" else slope > 0), jnp.nan, value)
     inside = (value < 0) & (value > -jnp.inf)
     is_certain = (x > _point_inside(law, x.dtype)) == (side == "cdf")
     edge = jnp.where(jnp.isnan(value), jnp.where(is_certain, 0, -jnp.inf), jnp.minimum(value, 0))
