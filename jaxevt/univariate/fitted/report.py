@@ -18,7 +18,9 @@ _MOST_PARAMETERS = 20
 def _title(fit: Any) -> str:
     model = fit.model
     options = [model.method] + ["penalised"] * (model.penalty is not None)
-    options += ["lower tail"] * (model.tail == "lower")
+    if model.tail == "lower":
+        is_turned = model.law is not None and not model.mirrored
+        options += ["lower tail, as the law of -x" if is_turned else "lower tail"]
     options += ["censored"] * model.censored + ["clustered errors"] * model.clustered
     options += ["rounded"] * (fit.resolution is not None) + ["varying threshold"] * model.varying
     return f"{model._kind.title} fit ({', '.join(options)})"
@@ -137,11 +139,13 @@ def _single_lines(fit: Any) -> list[str]:
         for label, value, se in _rows(fit)
     ]
     status = Status(int(fit.status))
+    has_no_optimum = status == Status.IRREGULAR and fit.model.function and fit.model.optimizer
+    message = "no standard errors without one sharp optimum" if has_no_optimum else status.message
     return [
         f"{_title(fit)} to {counted}",
         *(table([["", "estimate", "se"], *rows]) if rows else [f"{_size(fit):,} parameters"]),
         f"log-likelihood {fit.loglik:.4f}, AIC {fit.aic:.4f}",
-        f"{status.name}: {status.message}",
+        f"{status.name}: {message}",
     ]
 
 

@@ -89,14 +89,23 @@ class Family:
 
     @property
     def is_positive(self) -> bool:
-        """Whether the law has no negative values, going by a member that would if any did."""
+        """Whether the law has no negative values."""
+        return self._has_nothing_below(0)
+
+    @property
+    def has_floor(self) -> bool:
+        """Whether the law starts at 0 or at its location."""
+        return self._has_nothing_below(-1)
+
+    def _has_nothing_below(self, level: float) -> bool:
+        """Going by a member that is located at -1."""
         if self.shapes is not None:
             return self.law_of_points is not self.law
         with jax.ensure_compile_time_eval():
             params = self.unlinked(
                 jnp.array(-1 if name in ("loc", "mu") else 0.11) * 1.0 for name in self.names
             )
-            density = log_density(self.law(**params._asdict()), jnp.array([-0.01, -0.9]))
+            density = log_density(self.law(**params._asdict()), level - jnp.array([0.01, 0.9]))
             return not jnp.any(jnp.isfinite(density))
 
     def params(self, values: Any) -> Any:
