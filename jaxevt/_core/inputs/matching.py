@@ -22,6 +22,8 @@ from jaxevt._core.inputs.labels import (
 from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.status import RecordWarning, warn
 
+CHANGING_RESOLUTION = "If it changes along the record, fit Censored(x - step / 2, x + step / 2)"
+
 
 class Along(NamedTuple):
     """One axis of the data: its length, and its `labellings`."""
@@ -128,6 +130,8 @@ def refuse_by_observation(name: str, value: Any, layout: Layout) -> None:
     comparable = is_pandas(data) and is_pandas(value) and data.index.is_unique
     if comparable and not layout.others and data.reindex(value.index).equals(value):
         return
+    if name == "resolution":
+        raise ValueError(f"resolution must be one value for each series. {CHANGING_RESOLUTION}")
     raise ValueError(
         f"{name} varies along the observations, but must be one value for each series. To follow "
         "a season or a trend, give fit_gpd or fit_point_process a jaxevt.Varying threshold, "

@@ -59,12 +59,16 @@ class Tabular:
 
     def _columns(self, named: bool) -> dict[str, Any]:
         shape, columns = self._shape(), {}
-        for path, leaf in jax.tree.leaves_with_path(self):
-            name = jax.tree_util.keystr(path, simple=True, separator="_")
+        leaves = jax.tree.leaves_with_path(self)
+        names = [jax.tree_util.keystr(path, simple=True, separator="_") for path, _ in leaves]
+        for name, (_, leaf) in zip(names, leaves, strict=True):
             if name.startswith("_") or name in ("status", "cov", "data", "threshold_values"):
                 continue
             labels = self._entry_names(name) if named else None
-            name, leaf = _column_name(name), np.asarray(leaf)
+            # A user's parameter may be called n, as a field is.
+            if _column_name(name) not in names:
+                name = _column_name(name)
+            leaf = np.asarray(leaf)
             extra = leaf.shape[len(shape) :]
             if not extra:
                 columns[name] = np.broadcast_to(leaf, shape).ravel()

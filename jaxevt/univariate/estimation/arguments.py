@@ -31,8 +31,10 @@ from jaxevt._core.inputs.exceedance import (
     settle,
     warn_of_threshold_by_observation,
 )
+from jaxevt._core.inputs.matching import CHANGING_RESOLUTION
 from jaxevt._core.numerics.sorting import argsort, largest
 from jaxevt._core.pytree import Array, Data, Numbers
+from jaxevt._core.status import RecordWarning, warn
 from jaxevt.univariate.extraction.clusters import declustered
 from jaxevt.univariate.models.covariates import as_covariates
 from jaxevt.univariate.models.families import Family
@@ -127,6 +129,18 @@ def as_positive(name: str, value: Data | None, grid_ndim: int = 0) -> Numbers | 
     return array
 
 
+def as_resolution(step: Data | None, shape: tuple[int, ...], grid_ndim: int = 0) -> Numbers | None:
+    """For series of this `shape`."""
+    own = () if step is None else as_float(step, "resolution").shape
+    if own[-1:] == shape[-1:] != shape[-2:-1] and shape[-1] > 5:
+        warn(
+            f"resolution has {shape[-1]:,} values, as x has, and gives one result for each. "
+            + CHANGING_RESOLUTION,
+            RecordWarning,
+        )
+    return as_positive("resolution", step, grid_ndim)
+
+
 def read_series(
     model: Model,
     observed: Series,
@@ -148,7 +162,7 @@ def read_series(
         threshold,
         as_positive("per_year", per_year, grid),
         bounds=bounds,
-        resolution=as_positive("resolution", resolution, grid),
+        resolution=as_resolution(resolution, observed.x.shape[: observed.x.ndim - core + 1], grid),
     )
     return series if threshold is None else at_threshold(model, series)
 

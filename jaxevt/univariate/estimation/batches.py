@@ -22,6 +22,12 @@ from jaxevt.univariate.models.likelihood import BLOCK
 from jaxevt.univariate.models.model import Model
 from jaxevt.univariate.models.series import Series, drop_non_exceedances
 
+_NO_DERIVATIVE = (
+    "A fit needs two derivatives of the law in its parameters, which JAX lacks for some special "
+    "functions. For gammainc(a, x), take the log from "
+    "jaxevt.distributions.PearsonIII(a, a**0.5, 2 / a**0.5).logcdf(x), which has them."
+)
+
 
 def map_model(
     kernel: Callable[..., Any],
@@ -53,9 +59,14 @@ def map_model(
     if model.has_threshold:
         batched = batched._replace(skipped=Batched(np.zeros((), np.int32)))
     options = {**(options or {}), "model": model.essentials(), "width": width}
-    return map_series(
-        kernel, {"series": batched, **arguments}, options=options, narrow=narrow, **settings
-    )
+    try:
+        return map_series(
+            kernel, {"series": batched, **arguments}, options=options, narrow=narrow, **settings
+        )
+    except NotImplementedError as error:
+        if "Differentiation rule" in str(error):
+            error.add_note(_NO_DERIVATIVE)
+        raise
 
 
 def _by_core(model: Model, series: Series, change: Callable[[Any, int], Any]) -> Series:

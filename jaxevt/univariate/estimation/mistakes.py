@@ -94,3 +94,18 @@ def advice_on_support(model: Model, series: Series) -> str:
         f"{model._kind.title} is a law of positive values, but x has others: give those as "
         "Censored, below the least that can be measured"
     )
+
+
+def advice_on_model(model: Model, status: Any) -> str:
+    """What the statuses mean for a user's function."""
+    causes = {
+        Status.DEGENERATE: "The data is constant, or cannot tell the parameters apart: one may be "
+        "unused or stand for another. A network needs an optimizer",
+        Status.IRREGULAR: "There are no errors at a sharp end point, without one sharp optimum, or "
+        "with no more clusters than parameters",
+        Status.NOT_CONVERGED: "Try more steps, or another learning rate"
+        if model.optimizer
+        else "Try a better init or float64. The model must be smooth in its parameters",
+    }
+    found = set(np.unique(status).tolist()) - {Status.OK}
+    return ". ".join(causes[code] for code in sorted(found)) if found <= set(causes) else ""

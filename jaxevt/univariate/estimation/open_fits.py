@@ -17,7 +17,7 @@ from jaxevt._core.status import Status, reported
 from jaxevt.distributions import Distribution, Reflected
 from jaxevt.univariate.estimation.any_law import has_quantiles
 from jaxevt.univariate.estimation.arguments import (
-    as_positive,
+    as_resolution,
     read_model,
     read_observations,
     read_params,
@@ -25,7 +25,11 @@ from jaxevt.univariate.estimation.arguments import (
 )
 from jaxevt.univariate.estimation.fits import fitted
 from jaxevt.univariate.estimation.functions import FEW_PARAMETERS, MOST_WITH_HESSIAN
-from jaxevt.univariate.estimation.mistakes import advice_on_bounds, advice_on_support
+from jaxevt.univariate.estimation.mistakes import (
+    advice_on_bounds,
+    advice_on_model,
+    advice_on_support,
+)
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.fitted.model_fit import ModelFit
 from jaxevt.univariate.models import families
@@ -57,8 +61,8 @@ def fit_distribution(
         method: "mle"; for the GEV also those of `fit_gev`.
         axis, fixed, penalty, optimizer, resolution: As for `fit_gev`.
         tail: "lower" asks about small values. A law on the whole line is then fitted to -x, as in
-            `fit_gev`, and `loc` is given in the data's sign. A law of positive values, such as the
-            Weibull or log-Pearson III, is fitted to x itself, and its own lower tail answers.
+            `fit_gev`, and `loc` is given in the data's sign. A law that starts at 0 or at `loc`,
+            as the Weibull does, is fitted to x itself, and its own lower tail answers.
         covariates: As for `fit_gev`. They act on the log of a positive parameter, and on the logit
             of one that has two limits.
         init: Values to start from, by parameter name. The search rarely needs them.
@@ -98,7 +102,7 @@ def read_family(law: Any, tail: str) -> families.Family:
     if not (law._defines("logpdf") or law._defines("pdf") or has_quantiles(law)):
         raise TypeError(f"{law.__name__} defines no density and no cdf: give it logpdf or logcdf")
     family = families.of_law(law)
-    return families.of_law(law, True) if tail == "lower" and family.is_positive else family
+    return families.of_law(law, True) if tail == "lower" and family.has_floor else family
 
 
 @labelled(data="x")
@@ -123,7 +127,8 @@ def fit_model(
 
     Args:
         model: `model(params, covariates)` returns a `Distribution` that broadcasts against one
-            series. It must work on any number of rows of the covariates.
+            series. Each row's law must come from that row's covariates alone: centre them on a
+            constant, and not on `t.mean()`.
         x: The observations, (..., n).
         init: A pytree of numbers to start from, such as a dict. All series share it.
         covariates: A pytree whose arrays are (..., n) or (..., n, p). A DataFrame reaches the model
@@ -184,7 +189,7 @@ def fit_model(
     )
     series = observed._replace(
         covariates=given,
-        resolution=as_positive("resolution", resolution),
+        resolution=as_resolution(resolution, observed.x.shape),
         init=start,
         function=now,
         clusters=None if clusters is None else _numbered(clusters, n),
@@ -193,7 +198,12 @@ def fit_model(
     # A network has no errors by its nature, which is no news to whoever trains one.
     is_network = optimizer is not None and size > FEW_PARAMETERS
     expected = (Status.IRREGULAR,) if is_network else ()
-    return reported("fit_model", fit, lambda: advice_on_bounds(series), expected)
+    return reported(
+        "fit_model",
+        fit,
+        lambda: advice_on_bounds(series) or advice_on_model(kept, fit.status),
+        expected,
+    )
 
 
 def _check_start(start: Any, optimizer: Any) -> int:

@@ -3,6 +3,7 @@
 import pickle
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,7 +18,9 @@ from jaxevt.distributions import (
     PearsonIII,
     StudentT,
     Weibull,
+    parameter,
 )
+from jaxevt.distributions.base import guarded
 from tests.support.checks import close, difference_hessian, ignore_statuses, trees_close
 from tests.support.data import gev_draws, port_pirie
 from tests.support.laws import NamelessGEV, OwnGEV
@@ -172,3 +175,45 @@ def test_mistakes_are_refused(options, message):
 def test_the_gev_itself_is_fit_gev():
     fit = evt.fit_distribution(port_pirie(), family=evt.GEV)
     assert jax.tree.structure(fit) == jax.tree.structure(evt.fit_gev(port_pirie()))
+
+
+class ShiftedWeibull(evt.Distribution):
+    loc: float
+    scale: float
+    n: float = parameter(low=0, ends="(]")
+
+    def logsf(self, x):
+        return -(((x - self.loc) / self.scale) ** self.n)
+
+
+def test_a_law_that_starts_at_its_location_answers_from_its_own_lower_tail():
+    x = stats.weibull_min(2.6, 5, 10).rvs(200, random_state=1)
+    fit = evt.fit_distribution(x, family=ShiftedWeibull, tail="lower")
+    theirs = stats.weibull_min(*stats.weibull_min.fit(x, 2.6, loc=5, scale=10))
+    close(fit.return_level(100).value, theirs.ppf(0.01), 1e-4)
+    close(fit.to_frame()[["n", "params_n"]], [[200, theirs.args[0]]], 1e-3)
+
+
+def test_a_formula_that_gives_numbers_off_its_support_is_not_believed():
+    x = jnp.array([-np.inf, -3.0, 1.0, np.inf])
+    for power in (2.0, 2.5):
+        found = guarded(ShiftedWeibull(0.0, 2.0, power), "cdf", x)
+        close(found, stats.weibull_min(power, 0, 2).cdf(x))
+
+
+def test_a_function_without_second_derivatives_names_a_way_out():
+    class Gamma(evt.Distribution):
+        a: float = parameter(low=0, ends="(]")
+        scale: float
+
+        def cdf(self, x):
+            return jax.scipy.special.gammainc(self.a, x / self.scale)
+
+    class Mended(Gamma):
+        def logcdf(self, x):
+            return PearsonIII(self.a, self.a**0.5, 2 / self.a**0.5).logcdf(x / self.scale)
+
+    x = stats.gamma(3, 0, 10).rvs(80, random_state=1)
+    with pytest.raises(NotImplementedError, match="PearsonIII"):
+        evt.fit_distribution(x, family=Gamma)
+    close(evt.fit_distribution(x, family=Mended).params, stats.gamma.fit(x, floc=0)[::2], 1e-5)

@@ -232,3 +232,18 @@ def test_stability_over_thresholds_allows_for_rounding():
     ours = evt.parameter_stability(x, [1, 2], resolution=1)
     close(ours.threshold, [1.5, 2.5])
     trees_close(ours, evt.parameter_stability(Censored(x - 0.5, x + 0.5), [1.5, 2.5]), 1e-6)
+
+
+def test_a_bound_that_the_law_hardly_passes_is_not_drawn_as_a_value():
+    x = gev_draws(100)
+    record = Censored(np.where(x < 9, 0, x), np.maximum(x, 9))
+    shown = evt.diagnostics(evt.fit_gev(record), record).observed
+    close(shown[~np.isnan(shown)], np.sort(x[x >= 9]))
+
+
+def test_a_resolution_for_each_observation_is_noticed():
+    x, step = np.round(gev_draws(30)), np.repeat([2.0, 1.0], 15)
+    with pytest.warns(evt.RecordWarning, match="fit Censored"):
+        evt.fit_gev(x, resolution=step)
+    with pytest.raises(ValueError, match="fit Censored"):
+        evt.fit_gev(pd.Series(x, range(1990, 2020)), resolution=pd.Series(step, range(1990, 2020)))
