@@ -103,8 +103,11 @@ def guessed_params(family: Family, anchors: Anchors) -> dict[str, Array]:
     loc = next((name for name in ("loc", "mu", "location") if name in ranges), None)
     scale = next((name for name in ("scale", "sigma") if name in ranges), None)
     spread = anchors.spread if loc else jnp.abs(anchors.x[1])
+    (low, middle, _), y = anchors
     from_data = {
-        loc: anchors.x[1] - anchors.spread * jnp.array([anchors.y[1], 0, anchors.y[1], 2], dtype),
+        # One lies below all the data, for a law that starts at its location.
+        loc: jnp.stack([middle, middle, middle, low])
+        - anchors.spread * jnp.array([y[1], 0, y[1], 0.5], dtype),
         scale: spread * jnp.array([1, 3, 1.5, 3], dtype),
     }
     guesses = {}

@@ -194,6 +194,22 @@ def test_a_law_that_starts_at_its_location_answers_from_its_own_lower_tail():
     close(fit.to_frame()[["n", "params_n"]], [[200, theirs.args[0]]], 1e-3)
 
 
+@ignore_statuses
+def test_a_density_alone_is_enough_for_such_a_law():
+    class ShiftedGamma(evt.Distribution):
+        loc: float
+        scale: float
+        a: float = parameter(low=0, ends="(]")
+
+        def logpdf(self, x):
+            return jax.scipy.stats.gamma.logpdf(x, self.a, self.loc, self.scale)
+
+    x = stats.gamma.rvs(np.repeat([5, 0.6], 10)[:, None], 500, 20, (20, 300), random_state=1)
+    ours, theirs = (evt.fit_distribution(x, family=law) for law in (ShiftedGamma, PearsonIII))
+    close(ours.loglik, theirs.loglik)
+    assert ours.status.tolist() == [Status.OK] * 10 + [Status.BOUNDARY] * 10
+
+
 def test_a_formula_that_gives_numbers_off_its_support_is_not_believed():
     x = jnp.array([-np.inf, -3.0, 1.0, np.inf])
     for power in (2.0, 2.5):
