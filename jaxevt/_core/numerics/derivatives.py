@@ -23,11 +23,19 @@ def partial_derivative(function: Callable[..., Array], index: int) -> Callable[.
     return derivative
 
 
-def by_autodiff(function: Callable[[Array], Array], point: Array) -> tuple[Array, Array, Array]:
-    """Value, gradient and Hessian in one pass."""
+def by_autodiff(
+    function: Callable[[Array], Array], point: Array, forward: bool = False
+) -> tuple[Array, Array, Array]:
+    """Value, gradient and Hessian in one pass.
+
+    In `forward` mode, a NaN in something that the function computes and drops reaches none of them.
+    """
 
     def gradient(point: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, slope = jax.value_and_grad(function)(point)
+        if forward:
+            slope, value = jax.jacfwd(lambda at: (function(at),) * 2, has_aux=True)(point)
+        else:
+            value, slope = jax.value_and_grad(function)(point)
         return slope, (value, slope)
 
     hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(point)

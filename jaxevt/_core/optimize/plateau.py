@@ -29,7 +29,7 @@ class Plateau(NamedTuple):
 
 
 def standard_error(function: Callable[[Array], Array], point: Array, cov: Array) -> Array:
-    slope = jax.grad(function)(point)
+    slope = jax.jacfwd(function)(point)
     size = jnp.max(jnp.abs(slope))  # the square of a tiny slope would underflow
     return size * jnp.sqrt(matmul(slope / size, matmul(cov, slope / size)))
 
@@ -39,8 +39,8 @@ def leave_plateau(
 ) -> Plateau:
     """Of the points along each parameter's own Wald profile, takes the likeliest exit."""
     estimate = function(optimum)
-    has_slope = jnp.isfinite(estimate) & (standard_error(function, optimum, cov) > 0)
-    is_on = ~jnp.isnan(estimate) & ~has_slope
+    is_flat = jnp.all(jax.jacfwd(function)(optimum) == 0) & ~jnp.isnan(estimate)
+    is_on = is_flat | jnp.isinf(estimate)
     radii = z * jnp.outer(jnp.array([1, -1]), jnp.array(_RADII)).astype(cov.dtype).reshape(-1, 1, 1)
     points = optimum + (radii * cov / jnp.sqrt(diagonal(cov))[:, None]).reshape(-1, optimum.size)
 

@@ -5,6 +5,7 @@ the function's profile, whatever the target. So nothing is reparametrised: the t
 until the objective has risen by the critical amount.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -84,7 +85,8 @@ def profile_bound(
     back = jnp.where(plateau.is_on, jnp.arcsinh(height / unit), 0)
     bound = _search(objective, finite, plateau.start, lowest, scale, z, active, back)
     slope = bound.slope * jnp.where(is_infinite, finite(bound.point) ** 2, 1)
-    stays = plateau.is_on & (~plateau.has_exit | (bound.slope == jnp.inf))
+    never_inside = (bound.slope == jnp.inf) & (bound.status == Status.OK)
+    stays = plateau.is_on & (~plateau.has_exit | never_inside)
     flat = Bound(optimum, jnp.full_like(slope, jnp.inf), jnp.int8(Status.OK))
     return jax.tree.map(lambda a, b: jnp.where(stays, a, b), flat, bound._replace(slope=slope))
 
@@ -103,7 +105,8 @@ def _search(
     eps = float(jnp.finfo(optimum.dtype).eps)
     tolerance = 1e-5 + 30 * eps * objective.terms.astype(optimum.dtype)
     furthest, (estimate, se) = -0.8 * jnp.log(eps), scale
-    reach = 0 if back is None else 0.4 * jnp.log(jnp.finfo(optimum.dtype).max)
+    largest = float(jnp.finfo(optimum.dtype).max)
+    reach = 0 if back is None else 0.8 * math.log(largest)
     # What the function's own rounding does to the spring.
     grain = eps * jnp.abs(estimate) / se
     tolerance += 4 * grain
@@ -123,11 +126,12 @@ def _search(
             return _STIFFNESS / 2 * (distance(point) - search.target) ** 2
 
         def derivatives(point: Array) -> tuple[Array, Array, Array]:
-            return jax.tree.map(jnp.add, objective.derivatives(point), by_autodiff(spring, point))
+            own = by_autodiff(spring, point, forward=back is not None)
+            return jax.tree.map(jnp.add, objective.derivatives(point), own)
 
         pulled = objective._replace(derivatives=derivatives)
         found = newton_search(pulled, search.start, running(search))
-        reached, direction = jax.value_and_grad(distance)(found.point)
+        reached, direction = distance(found.point), jax.jacfwd(distance)(found.point)
         force = _STIFFNESS * (search.target - reached)
         root = jnp.sqrt(2 * jnp.maximum(found.value - force**2 / (2 * _STIFFNESS) - lowest, 0))
         give = _STIFFNESS * matmul(direction, matmul(found.inverse_hessian, direction))
@@ -146,11 +150,15 @@ def _search(
         retries = (beyond_status != Status.OK) & (leap > 0.3) & (beyond - inside < 0.15) & ~trusted
         fallback, beyond = jnp.where(retries, beyond, fallback), jnp.where(retries, jnp.inf, beyond)
         escapes = (beyond - inside < 1e-3) & (beyond_status == Status.BOUNDARY)
-        escapes |= (inside > furthest) & (~solved | (inside > reach))
+        is_far = inside > furthest
+        if back is not None:  # beyond this, the function's second derivatives overflow
+            is_far |= search.center + search.unit * jnp.sinh(inside) > largest**0.25
+        escapes |= is_far & ((~solved & (leap < 0.3)) | (inside > reach))
         # Where the function flattens out, as a probability does near 0, measure it more finely.
         is_flat, rate = short & (force > 0.3 * _STIFFNESS), search.unit * jnp.cosh(reached)
         center, unit = search.center + search.unit * jnp.sinh(reached), rate * z / force
-        at_limit = is_flat & (unit < 100 * eps * jnp.abs(center) + eps * se)
+        # An error far above 1, as of a period of 1e20, is no measure of what is negligible.
+        at_limit = is_flat & (unit < 100 * eps * jnp.abs(center) + eps * jnp.minimum(se, 1))
         status = first_status(
             (at_limit | (solved & (jnp.abs(root - z) < tolerance)), Status.OK),
             (escapes, Status.BOUNDARY),

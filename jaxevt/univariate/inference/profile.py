@@ -232,7 +232,7 @@ def _profile(
         plateau = leave_plateau(objective, signed, optimum, cov, z) if what is None else None
         start = optimum if plateau is None else plateau.start
         se = standard_error(signed, start, cov)
-        has_slope = jnp.isfinite(signed(start)) & (se > 0)
+        has_slope = jnp.isfinite(signed(start) + se) & (se > 0)
         covered &= has_slope if plateau is None else has_slope | plateau.is_on
         if model.clustered:
             vector = constant.vector(start)

@@ -49,6 +49,16 @@ def test_profiles_of_a_period_and_a_probability_invert_that_of_the_level():
     close(evt.profile_interval(fit, x, "return_level", period=upper[:2]).lower, [4.2, 4.6], 1e-5)
 
 
+@ignore_statuses
+def test_a_period_that_overflows_spoils_no_other():
+    x = np.asarray(port_pirie(), np.float32)
+    levels = np.array([4.2, 5.2, 7.5, 20])
+    lower, upper = evt.profile_interval(evt.fit_gev(x), x, lambda p: p.return_period(levels))
+    close(lower[:2], [4.0518, 86.604], 1e-3)  # as in float64, which the test above inverts
+    close(upper[:2], [9.7133, np.inf], 1e-3)
+    assert not np.any(lower[2:] > 1e7)
+
+
 def test_a_value_past_the_fitted_end_point_has_a_profile():
     x = stats.genextreme(0.25, 30, 2).rvs(60, random_state=5)
     fit = evt.fit_gev(x)
