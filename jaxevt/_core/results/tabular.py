@@ -77,8 +77,8 @@ class Tabular:
                 columns |= {f"{name}_{label}": leaf[..., i].ravel() for i, label in entries}
         if not hasattr(self, "status"):
             return columns
-        names = np.array([code.name for code in Status], object)
-        return columns | {"status": names[np.broadcast_to(self.status, shape).ravel()]}
+        statuses = np.array([code.name for code in Status], object)
+        return columns | {"status": statuses[np.broadcast_to(self.status, shape).ravel()]}
 
     def _entry_names(self, path: str) -> Any:
         """The user's names along the last axis of a field that has one more than the result."""
