@@ -96,7 +96,7 @@ def censored_rows():
     ours = timed(lambda: evt.fit_gev(evt.Censored(lower, upper)))
     each, task = (
         ours.seconds / len(x),
-        "GEV fit, 18% left-censored and 10% in intervals, a fit of 10,000",
+        "GEV fit, 19% left-censored and 10% in intervals, a fit of 10,000",
     )
     yield Row(task, "jaxevt", duration(each), "", ours.compiling)
     data = [

@@ -215,7 +215,7 @@ def test_frames_keep_their_labels():
     ("call", "message"),
     [
         (lambda x: evt.hill(Censored(x, x), 10), "cannot be Censored"),
-        (lambda x: evt.fit_bivariate_gev(Censored(x, x)), "cannot be Censored"),
+        (lambda x: evt.fit_copula(Censored(x, x)), "cannot be Censored"),
         (lambda x: evt.fit_gev(Censored(x, x), method="pwm"), "cannot take Censored"),
         (lambda x: evt.fit_gev(x, method="pwm", resolution=1), "cannot take resolution"),
         (lambda x: evt.fit_gev(x, resolution=0), "must be positive"),
