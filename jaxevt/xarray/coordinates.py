@@ -209,10 +209,14 @@ def path_of(parameter: str, given: Any, design: Any, data: Any, dim: str) -> Any
     name, stacked = f"over[{parameter!r}]", f"{parameter}_covariate"
     labels, layout = design.indexes[stacked].tolist(), _layout(data, dim)
     cells = {along.axis.name for along in layout.others}
-    if isinstance(given, Mapping) and set(given) == set(labels):
+    if by_key := isinstance(given, Mapping) and set(given) == set(labels):
         given = [xr.DataArray(given[label]) for label in labels]
     if isinstance(given, (list, tuple)) and all(isinstance(item, xr.DataArray) for item in given):
-        given = xr.concat(xr.broadcast(*given), stacked, coords="minimal")
+        if sorted(str(item.name) for item in given) == sorted(labels) and not by_key:
+            given = sorted(given, key=lambda item: labels.index(str(item.name)))
+        items, given = given, xr.concat(xr.broadcast(*given), stacked, coords="minimal")
+        if any(given.sizes[own] != size for item in items for own, size in item.sizes.items()):
+            raise ValueError(f"the paths in {name} have different labels: give them the same")
     if isinstance(given, xr.DataArray) and (stacked in given.dims or cells & set(given.dims)):
         if stacked in given.indexes:
             given = given.sel({stacked: labels})

@@ -70,3 +70,20 @@ def test_a_varying_threshold_on_dates():
         close(raised["return_level"], yearly["return_level"] + height, 1e-7)
     with pytest.raises(ValueError, match="pass their values as at="):
         evt.xarray.return_level(yearly, 10)
+
+
+def test_the_covariates_of_a_path_are_matched_by_name():
+    time = {"time": np.arange(60)}
+    trend = xr.DataArray(np.arange(60) / 60, time, name="trend")
+    wave = np.cos(9 * trend).rename("wave")
+    data = xr.DataArray(gev_draws(60), time) + 3 * trend
+
+    def level(*path):
+        options = {"covariates": {"loc": [trend, wave]}, "over": {"loc": list(path)}}
+        return evt.xarray.fit_gev(data, dim="time", period=50, **options)["return_level"]
+
+    both = np.c_[trend, wave]
+    plain = evt.fit_gev(data.values, covariates={"loc": both})
+    close(level(wave[-9:], trend[-9:]), plain.return_level(50, over={"loc": both[-9:]}).value, 1e-8)
+    with pytest.raises(ValueError, match="different labels"):
+        level(trend[:9], wave[2:11])
