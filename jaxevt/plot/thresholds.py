@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxevt._core.inputs.arrays import upturned
-from jaxevt._core.inputs.censored import Censored, representative
+from jaxevt._core.inputs.censored import Censored, out_of_intervals, representative
 from jaxevt._core.status import unreported
 from jaxevt.plot.canvas import axes, curve_with_band, one_series
 from jaxevt.univariate.tail_index.estimators import tail_index
@@ -54,11 +54,16 @@ def parameter_stability(
     else:
         x = values = one_series(x)
     panels = axes(ax, 1, 2)
-    threshold = _default_thresholds(values, 25, 40, tail) if threshold is None else threshold
+    if threshold is None:
+        threshold = _default_thresholds(values, 25, 40, tail)
+        if isinstance(x, Censored):
+            bounds = np.sort(upturned(tail, np.stack([x.lower, x.upper])), axis=0)
+            threshold = upturned(tail, out_of_intervals(upturned(tail, threshold), *bounds))
     with unreported():
         stability = thresholds.parameter_stability(
             x, threshold, run=run, tail=tail, resolution=resolution
         )
+    threshold = threshold if resolution is None else np.asarray(stability.threshold)
     for panel, estimate, label in zip(
         panels, stability[1:], ("Modified scale", "Shape"), strict=True
     ):

@@ -123,3 +123,10 @@ def beside_threshold(x: Any, lower: Any, upper: Any, level: Any) -> tuple[Any, A
     over = xp.maximum(x, level + rounding + xp.finfo(x.dtype).tiny ** 0.5)
     moved = xp.where((lower >= level) & (upper > level), over, xp.minimum(x, level))
     return xp.where(is_interval, moved, x), lower, upper
+
+
+def out_of_intervals(level: Any, lower: Any, upper: Any) -> Any:
+    """A threshold that the user did not choose, raised to the top of any interval around it."""
+    xp, at = namespace(level, lower, upper), level[..., None]
+    around = (lower < at) & (at < upper) & (upper < np.inf)
+    return xp.max(xp.where(around, upper, at), axis=-1, initial=-np.inf)

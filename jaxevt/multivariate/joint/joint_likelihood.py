@@ -13,7 +13,7 @@ from jaxevt._core.batching.chunking import padded_length
 from jaxevt._core.batching.mapping import map_series, runs_on_host
 from jaxevt._core.checks import check_positive
 from jaxevt._core.inputs.arrays import as_float, as_table, namespace
-from jaxevt._core.inputs.censored import Censored, as_bounds, representative
+from jaxevt._core.inputs.censored import Censored, as_bounds, out_of_intervals, representative
 from jaxevt._core.numerics.linalg import transform_cov
 from jaxevt._core.numerics.reductions import count
 from jaxevt._core.numerics.sorting import positions, take
@@ -94,6 +94,8 @@ def fit_bivariate_gpd(
     if k is not None:
         levels = namespace(levels).moveaxis(levels, columns.ndim - 2, -1)
     x, bounds = jax.tree.map(lambda a: insert_axes(a, k_ndim, 2), (pair.x, pair.bounds))
+    if k is not None and bounds is not None:
+        levels = out_of_intervals(levels, *bounds)
     step = None if resolution is None else insert_axes(pair.resolution, k_ndim, 1)
     pair = at_threshold(
         model_of(EXCEEDANCES), Series(x, {}, {}, levels, bounds=bounds, resolution=step)

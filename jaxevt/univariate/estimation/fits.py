@@ -4,9 +4,10 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
+from jaxevt._core.batching.axes import insert_axes
 from jaxevt._core.inputs.arrays import upturned
 from jaxevt._core.inputs.calendars import block_unit
-from jaxevt._core.inputs.censored import Censored, uncensored
+from jaxevt._core.inputs.censored import Censored, out_of_intervals, uncensored
 from jaxevt._core.inputs.matching import read_layout
 from jaxevt._core.inputs.varying import Varying, as_levels, settled_levels
 from jaxevt._core.pytree import Data
@@ -215,6 +216,9 @@ def _over_threshold(
         found = read_threshold(source, observed.x, threshold, k, along, model.tail, is_exact)
         levels, k_ndim, most = found
         model = model._replace(k_ndim=k_ndim)
+        if k is not None and model.censored and model._kind.has_rate:
+            bounds = (insert_axes(end, k_ndim, 1) for end in observed.bounds)
+            levels = out_of_intervals(levels, *bounds)
     series = read_series(model, observed, threshold=levels, **options)
     fit = fitted(model, series, x, axis, most)
     advice = partial(advice_on_intervals, model, series, fit.status)

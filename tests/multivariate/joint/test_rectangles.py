@@ -92,6 +92,8 @@ def test_claims_over_thresholds_with_a_limit_and_one_rounded_column():
     with pytest.warns(evt.StatusWarning, match="1 INVALID.*threshold inside"):
         fits = evt.fit_bivariate_gpd(Censored(lower, upper), [[13, 350], [21, 350]], **options)
     assert fits.status.tolist() == [Status.OK, Status.INVALID]
+    by_k = evt.fit_bivariate_gpd(Censored(lower - [0, 5], upper + np.array([0, 5])), k=150)
+    close(by_k.margins.loc, np.sort(x, axis=0)[-151] + [0, 5])
 
 
 @ignore_statuses

@@ -247,3 +247,17 @@ def test_a_resolution_for_each_observation_is_noticed():
         evt.fit_gev(x, resolution=step)
     with pytest.raises(ValueError, match="fit Censored"):
         evt.fit_gev(pd.Series(x, range(1990, 2020)), resolution=pd.Series(step, range(1990, 2020)))
+
+
+def test_a_threshold_from_k_or_a_figure_lies_between_intervals():
+    x = np.round(gpd_draws(400))
+    cells = Censored(x - 0.5, x + 0.5)
+    fit = evt.fit_gpd(cells, k=[60, 150])
+    close(fit.threshold, np.sort(x)[[-61, -151]] + 0.5)
+    assert fit.converged.all()
+    curves = [
+        evt.plot.parameter_stability(data, resolution=step)[1].lines[0].get_xydata()
+        for data, step in ((cells, None), (x, 1))
+    ]
+    assert np.isfinite(curves).all()
+    close(*(np.unique(curve[:, 0] % 1) for curve in curves))
