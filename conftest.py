@@ -1,5 +1,7 @@
 import contextlib
 import gc
+import os
+import tempfile
 
 import jax
 import numpy as np
@@ -8,6 +10,10 @@ import pytest
 import jaxevt
 
 jax.config.update("jax_enable_x64", True)
+# The workers of a run share their programs, and leave the user's cache alone.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="jaxevt-tests-")
+    os.environ["JAXEVT_CACHE"] = _cache.name
 # Tracing makes millions of objects; by default a tenth of the time goes to searching them.
 gc.set_threshold(50_000)
 
@@ -16,6 +22,8 @@ SLOW = (
     "jaxevt/",
     "tests/_core/inputs/test_matching.py",
     "tests/_core/batching/test_no_hangs.py",
+    "tests/_core/batching/test_on_a_gpu.py",
+    "tests/_core/compilation/test_processes.py",
     "tests/distributions/",
     "tests/multivariate/joint/test_bivariate_tail.py",
     "tests/multivariate/joint/test_copula_fits.py",

@@ -14,13 +14,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.scipy.special import gammaln
 
 from jaxevt._core.checks import check_positive, check_values
 from jaxevt._core.compilation.settings import standard_modes
 from jaxevt._core.compilation.user_code import Extensible
 from jaxevt._core.numerics.linalg import matmul
+from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.numerics.reductions import running_sum
 from jaxevt._core.numerics.special import tanh_sinh
 from jaxevt._core.pytree import Array, Real, pytree, static
@@ -63,7 +63,7 @@ class Kernel(Extensible):
             t = jnp.minimum(j / k, 1)
             return matmul(jnp.where(j <= k, t * self(t), 0), spacings)
 
-        return lax.map(at, k, batch_size=max(1, (1 << 14) // spacings.size))
+        return map_grid(at, k, (1 << 14) // spacings.size)
 
 
 def _power_sums(spacings: Array, power: Real) -> Array:

@@ -292,7 +292,9 @@ class Survival(Copula):
         corners = np.array(list(np.ndindex(*[2] * len(u))), bool)
         points = jnp.stack(u, axis=-1)
         terms = jax.vmap(lambda corner: self.copula.cdf(jnp.where(corner, 1 - points, 1)))(corners)
-        return jnp.tensordot(jnp.asarray((-1) ** corners.sum(axis=1), points.dtype), terms, 1)
+        return jnp.tensordot(
+            jnp.asarray((-1) ** corners.sum(axis=1), points.dtype), terms, 1, precision="highest"
+        )
 
     def _reflected_cdf(self, u: Array, v: Array) -> Array:
         return self.copula._cdf(u, v)

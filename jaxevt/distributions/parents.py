@@ -367,4 +367,4 @@ class NormalMaximum(Distribution):
 
     def _moment(self, order: int) -> Array:
         nodes, weights = tanh_sinh(jnp.result_type(float, self.d, self.scale))
-        return jnp.tensordot(weights, jax.vmap(self.isf)(nodes) ** order, 1)
+        return jnp.tensordot(weights, jax.vmap(self.isf)(nodes) ** order, 1, precision="highest")

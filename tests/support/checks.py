@@ -1,17 +1,19 @@
 """Assertions that many tests share."""
 
 import contextlib
+from unittest import mock
 
 import jax
 import numpy as np
 import pytest
+from jax.experimental import serialize_executable
 
 ignore_statuses = pytest.mark.filterwarnings("ignore::jaxevt.StatusWarning")
 
 
 @contextlib.contextmanager
 def compilations():
-    """A list that gains an item for each program that is compiled, or loaded from a cache."""
+    """A list that gains an item for each program that is compiled, or loaded from disk."""
     found = []
 
     def listen(event, seconds, **_):
@@ -19,8 +21,14 @@ def compilations():
             found.append(event)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
+
+    def load(*arguments, original=serialize_executable.deserialize_and_load):
+        found.append("load")
+        return original(*arguments)
+
     try:
-        yield found
+        with mock.patch.object(serialize_executable, "deserialize_and_load", load):
+            yield found
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
 

@@ -1,9 +1,9 @@
 """Runs a function written for one series over a batch."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxevt._core.batching.axes import Batched, bucket, flat_rows, is_batched
-from jaxevt._core.batching.chunking import chunk_rows, in_chunks, run_chunk
+from jaxevt._core.batching.chunking import Job, run_alone, run_batch
 from jaxevt._core.batching.sharding import over_shards
 from jaxevt._core.batching.tiling import CPU_STRAIGHT_TILE, CPU_TILE, Plan, run_traced
+from jaxevt._core.compilation import devices
+from jaxevt._core.compilation.context import is_staging
 from jaxevt._core.compilation.limits import check_fits_in_memory
-from jaxevt._core.compilation.programs import is_staging
+from jaxevt._core.compilation.modes import Mode
 from jaxevt._core.pytree import Numbers, is_traced
 
 
@@ -26,11 +28,14 @@ def map_series(
     grids: Mapping[str, Numbers | Batched] | None = None,
     options: Mapping[str, Any] | None = None,
     effort: int = 0,
+    packed: int | None = None,
+    given: int | None = None,
     narrow: Callable[[dict[str, Any]], dict[str, Any]] | None = None,
     retry: Callable[[Any], Any] | None = None,
     keeps_length: bool = False,
     pad_grids: bool = True,
     iterates: bool = True,
+    cpu_tile: int | None = None,
 ) -> Any:
     """Calls `kernel(**arguments, **grids, **options)` for each series of a batch.
 
@@ -42,6 +47,8 @@ def map_series(
             A `Batched` one is a grid of points, and keeps its core axes.
         options: Hashable values that select the program.
         effort: Elements that one series works on, where that exceeds the size of its input.
+        packed: Elements that it keeps of one series before the real work, where those are fewer.
+        given: The size of the user's data, if a batch is that of its replicates.
         narrow: Drops observations that the kernel would ignore from a chunk of concrete
             arguments, each with one leading axis.
         retry: Says from a chunk's result whether to run it again with `thorough=True`.
@@ -49,16 +56,19 @@ def map_series(
         keeps_length: Whether the kernel's non-scalar outputs start with the observation axis.
         pad_grids: Whether a grid value costs so little that padding beats compiling.
         iterates: Whether series can hold each other up. If not, tiles are larger.
+        cpu_tile: The elements of a tile, in place of what `iterates` implies. With `ROW_BY_ROW`,
+            for input that `runs_on_cpu`, one small program takes any number of series in turn.
 
     Returns:
         The kernel's pytree, each leaf shaped batch + grid shapes + its own shape.
     """
     grids, options = grids or {}, dict(options or {})
-    batch = _batch_shape(arguments)
+    batch = batch_shape(arguments)
     first = next(leaf for leaf in jax.tree.leaves([*arguments.values()]) if is_batched(leaf))
     size = math.prod(batch)
-    eager = size > 0 and runs_on_host([arguments, grids])
+    eager = size > 0 and is_concrete([arguments, grids])
     device = _committed_device([arguments, grids]) if eager else None
+    target = device or devices.default_device()
     marked = {name: g if isinstance(g, Batched) else Batched(g) for name, g in grids.items()}
     pad = pad_grids and eager and size < 64
     flat_grids = {name: _flat_grid(grid, pad) for name, grid in marked.items()}
@@ -68,23 +78,25 @@ def map_series(
     effort = max(effort, math.prod(len(grid) for grid in flat_grids.values()))
     if retry:
         options["thorough"] = not eager
-    tile = CPU_TILE if iterates else CPU_STRAIGHT_TILE
-    plan = Plan(kernel, tuple(options.items()), tree, mapped, effort, tile)
+    tile = cpu_tile or (CPU_TILE if iterates else CPU_STRAIGHT_TILE)
+    mode = Mode(on_cpu=devices.is_cpu(target)) if eager else Mode()
+    plan = Plan(kernel, tuple(options.items()), tree, mapped, effort, tile, mode)
     grid_shapes = [grid.batch_shape for grid in marked.values()]
     lengths = [math.prod(shape) for shape in grid_shapes]
     # No result is smaller than this, which is known without tracing.
-    check_fits_in_memory("the result", size * math.prod(lengths), first.array.shape)
+    check_fits_in_memory("the result", size * math.prod(lengths), first.array.shape, target)
 
     def kept(ndim: int) -> list[int]:
         """The lengths, without padding, of the first axes of one series' output."""
         return [first.core_shape[0]] if keeps_length and ndim else lengths
 
-    def check_size(outputs: list[tuple[tuple[int, ...], Any]]) -> None:
+    @functools.cache
+    def check_size(*outputs: tuple[tuple[int, ...], Any]) -> None:
         needed = sum(
             dtype.itemsize * math.prod([*kept(len(shape)), *shape[len(kept(len(shape))) :]])
             for shape, dtype in outputs
         )
-        check_fits_in_memory("the result", size * needed, first.array.shape)
+        check_fits_in_memory("the result", size * needed, first.array.shape, target)
 
     def crop(leaf: Numbers) -> Numbers:
         """Takes the padding off an output that has one leading batch axis."""
@@ -94,32 +106,33 @@ def map_series(
         return leaf.reshape(sum(grid_shapes, batch) + leaf.shape[1 + len(grid_shapes) :])
 
     def on_device(leaves: list[Any], batch: tuple[int, ...]) -> Any:
-        program = run_traced.prepare(plan, [flat_rows(leaf, batch, jnp) for leaf in leaves])
-        check_size([(leaf.shape[1:], leaf.dtype) for leaf in jax.tree.leaves(program.shapes)])
+        program = run_traced.prepare(plan, [flat_rows(leaf, batch) for leaf in leaves])
+        check_size(*[(leaf.shape[1:], leaf.dtype) for leaf in jax.tree.leaves(program.shapes)])
         return jax.tree.map(lambda leaf: unflatten(crop(leaf), batch), program.run())
 
     if not eager:
         return over_shards(on_device, leaves, batch, (plan, *grid_shapes, keeps_length))
-    run = partial(run_chunk, plan, leaves, batch, narrow=narrow, retry=retry, check_size=check_size)
+    job = Job(
+        plan, leaves, batch, math.prod(lengths), packed, given, narrow, retry, check_size, crop
+    )
     with jax.default_device(device) if device else contextlib.nullcontext():
         if size > 1:
-            result = in_chunks(run, crop, size, chunk_rows(leaves, effort))
+            result = run_batch(job)
         else:
-            result = run(slice(0, 1), 1)
+            result = run_alone(job)
             if not (batch or grids or keeps_length):
                 return jax.device_put(result, device) if device else result
-            result = jax.tree.map(lambda leaf: crop(np.asarray(leaf)[None]), result)
+            result = jax.tree.map(lambda leaf: crop(_cheapest(leaf)[None]), result)
     return jax.device_put(jax.tree.map(lambda leaf: unflatten(leaf, batch), result), device)
 
 
 def _committed_device(tree: Any) -> Any:
     """As in plain JAX, a result goes where its input was put."""
-    arrays = (leaf.array if is_batched(leaf) else leaf for leaf in jax.tree.leaves(tree))
-    placed = (a.devices() for a in arrays if isinstance(a, jax.Array) and a.committed)
-    return next((min(devices) for devices in placed if len(devices) == 1), None)
+    placed = (a.devices() for a in _arrays(tree) if isinstance(a, jax.Array) and a.committed)
+    return next((min(each) for each in placed if len(each) == 1), None)
 
 
-def _batch_shape(arguments: Mapping[str, Any]) -> tuple[int, ...]:
+def batch_shape(arguments: Mapping[str, Any]) -> tuple[int, ...]:
     leaves = [leaf for leaf in jax.tree.leaves(dict(arguments)) if is_batched(leaf)]
     try:
         return np.broadcast_shapes(*(leaf.batch_shape for leaf in leaves))
@@ -135,16 +148,37 @@ def _batch_shape(arguments: Mapping[str, Any]) -> tuple[int, ...]:
         ) from None
 
 
-def runs_on_host(tree: Any) -> bool:
-    """Whether NumPy can read the arguments for free, and a jit call would give values."""
-    arrays = [leaf.array if is_batched(leaf) else leaf for leaf in jax.tree.leaves(tree)]
-    if is_traced(arrays) or is_staging():
+def _arrays(tree: Any) -> list[Any]:
+    return [leaf.array if is_batched(leaf) else leaf for leaf in jax.tree.leaves(tree)]
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether a jit call on the arguments would give values, on one device."""
+    if is_traced(arrays := _arrays(tree)) or is_staging():
         return False
-    return all(
-        [device.platform for device in array.devices()] == ["cpu"]
-        for array in arrays
-        if isinstance(array, jax.Array) and array.ndim
+    return all(len(a.devices()) == 1 for a in arrays if isinstance(a, jax.Array) and a.ndim)
+
+
+def runs_on_host(tree: Any) -> bool:
+    """Whether the arguments are concrete, and NumPy can read them for free."""
+    return is_concrete(tree) and all(devices.is_on_host(a) for a in _arrays(tree) if np.ndim(a))
+
+
+def runs_on_cpu(tree: Any) -> bool:
+    """Whether the work on them is done there too."""
+    return runs_on_host(tree) and devices.is_cpu(
+        _committed_device(tree) or devices.default_device()
     )
+
+
+def reader_of(tree: Any) -> Any:
+    """NumPy or `jax.numpy`: that which gives values from concrete arrays, moving them least."""
+    return jnp if is_concrete(tree) and not runs_on_host(tree) else np
+
+
+def _cheapest(array: Numbers) -> Numbers:
+    """NumPy slices and pads without compiling, but data on a device stays there."""
+    return np.asarray(array) if not np.ndim(array) or devices.is_on_host(array) else array
 
 
 def _flat_grid(grid: Batched, pad: bool) -> Numbers:
@@ -157,7 +191,7 @@ def _flat_grid(grid: Batched, pad: bool) -> Numbers:
 
 def _cast(leaf: Any, dtype: Any, eager: bool) -> Any:
     if is_batched(leaf):
-        array = np.asarray(leaf.array) if eager else leaf.array
+        array = _cheapest(leaf.array) if eager else leaf.array
         return Batched(_cast(array, dtype, eager), leaf.ndim, leaf.padded)
     if isinstance(leaf, float):
         return np.asarray(leaf, dtype)

@@ -4,6 +4,7 @@ On CPU a small tile stays in cache, and a series that needs many iterations hold
 """
 
 import math
+import operator
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,11 +15,14 @@ import numpy as np
 from jax import lax
 
 from jaxevt._core.batching.axes import bucket
+from jaxevt._core.compilation.modes import Mode
 from jaxevt._core.compilation.programs import compiled
+from jaxevt._core.compilation.survey import DEVICE_TILE, largest_array
 from jaxevt._core.pytree import Array
 
-# In array elements.
-CPU_TILE, CPU_STRAIGHT_TILE, DEVICE_TILE = 1 << 11, 1 << 15, 1 << 24
+# In array elements: for a search, for one whose series nearly all take as long, and for no search.
+CPU_TILE, CPU_STEADY_TILE, CPU_STRAIGHT_TILE = 1 << 11, 1 << 13, 1 << 15
+ROW_BY_ROW = 1
 
 
 class Plan(NamedTuple):
@@ -30,17 +34,23 @@ class Plan(NamedTuple):
     mapped: tuple[bool, ...]
     effort: int
     cpu_tile: int
+    mode: Mode = Mode()
+
+    @property
+    def is_row_by_row(self) -> bool:
+        return self.cpu_tile == ROW_BY_ROW
 
 
-@compiled(static=1)
+_mode_of = operator.attrgetter("mode")
+
+
+@compiled(static=1, mode=_mode_of)
 def run_one(plan: Plan, *leaves: Any) -> Any:
     return plan.kernel(**jax.tree.unflatten(plan.tree, leaves), **dict(plan.options))
 
 
-def _tiler(plan: Plan, leaves: list[Any], elements: int) -> tuple[int, Callable[..., Any]]:
+def _tiler(plan: Plan, leaves: list[Any], on_cpu: bool) -> tuple[int, Callable[..., Any]]:
     """Series a tile, and the function from a tile of the mapped leaves to its results."""
-    sizes = [math.prod(np.shape(a)[m:]) for a, m in zip(leaves, plan.mapped, strict=True)]
-    tile = max(1, elements // bucket(max(plan.effort, *sizes), 64))
 
     def run_own(own: list[Any]) -> Any:
         supply = iter(own)
@@ -50,6 +60,14 @@ def _tiler(plan: Plan, leaves: list[Any], elements: int) -> tuple[int, Callable[
     def run_unbatched(own: list[Any]) -> Any:
         return jax.tree.map(lambda a: a[None], run_own([a[0] for a in own]))
 
+    if on_cpu:
+        sizes = [math.prod(np.shape(a)[m:]) for a, m in zip(leaves, plan.mapped, strict=True)]
+        tile = max(1, plan.cpu_tile // bucket(max(plan.effort, *sizes), 64))
+    else:
+        # A kernel takes its grids and replicates all at once there, so only its trace can tell.
+        one = [jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for a in _mapped(plan, leaves)]
+        largest = largest_array(jax.make_jaxpr(run_own)(one).jaxpr, on_cpu=False)
+        tile = max(1, DEVICE_TILE // bucket(largest, 64))
     return tile, jax.vmap(run_own) if tile > 1 else run_unbatched
 
 
@@ -64,8 +82,8 @@ def run_traced(plan: Plan, leaves: list[Any]) -> Any:
         return jax.tree.map(lambda a: a[None], run_one(plan, *leaves))
     size = len(own[0])
 
-    def in_tiles(elements: int, own: list[Any]) -> Any:
-        tile, run = _tiler(plan, leaves, elements)
+    def in_tiles(on_cpu: bool, own: list[Any]) -> Any:
+        tile, run = _tiler(plan, leaves, on_cpu)
         if size <= tile > 1:
             return run(own)
         tiles = -(-size // tile)
@@ -74,17 +92,25 @@ def run_traced(plan: Plan, leaves: list[Any]) -> Any:
         result = lax.map(run, [a.reshape(tiles, tile, *a.shape[1:]) for a in own])
         return jax.tree.map(lambda a: a.reshape(tiles * tile, *a.shape[2:])[:size], result)
 
-    if size <= _tiler(plan, leaves, plan.cpu_tile)[0]:
-        return in_tiles(plan.cpu_tile, own)
-    small, large = partial(in_tiles, plan.cpu_tile), partial(in_tiles, DEVICE_TILE)
-    return lax.platform_dependent(own, cpu=small, default=large)
+    if size <= _tiler(plan, leaves, on_cpu=True)[0]:
+        return in_tiles(True, own)
+    # Unlike `by_device`, this lets both branches use one trace of the kernel.
+    return lax.platform_dependent(
+        own, cpu=partial(in_tiles, True), default=partial(in_tiles, False)
+    )
 
 
-@compiled(static=1)
+@compiled(static=1, mode=_mode_of)
 def run_first_rows(plan: Plan, leaves: list[Any], count: Array) -> Any:
-    """Runs the tiles that cover `count` rows, so that one program serves every batch size."""
+    """Runs the tiles that cover `count` rows, so that one program serves every batch size.
+
+    Returns:
+        The rows of results and, from a program that also serves a lone series, the first apart.
+    """
     own = _mapped(plan, leaves)
-    tile, run = _tiler(plan, leaves, plan.cpu_tile if on_cpu() else DEVICE_TILE)
+    tile, run = _tiler(plan, leaves, bool(plan.mode.on_cpu))
+    if not plan.mode.on_cpu and 1 < tile >= len(own[0]):
+        return run(own), None
     tile, run = min(tile, len(own[0])), jax.jit(run)
 
     def run_tile(index: Any) -> Any:
@@ -96,8 +122,5 @@ def run_first_rows(plan: Plan, leaves: list[Any], count: Array) -> Any:
 
     shapes = jax.eval_shape(run_tile, 0)
     blank = jax.tree.map(lambda a: jnp.zeros((len(own[0]), *a.shape[1:]), a.dtype), shapes)
-    return lax.fori_loop(0, (count + tile - 1) // tile, step, blank)
-
-
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    results = lax.fori_loop(0, (count + tile - 1) // tile, step, blank)
+    return results, jax.tree.map(lambda a: a[0], results) if plan.is_row_by_row else None

@@ -6,6 +6,7 @@ import os
 import pathlib
 import re
 from collections.abc import Iterator
+from typing import Any
 
 _PROCESS, _CGROUPS = pathlib.Path("/proc/self"), pathlib.Path("/sys/fs/cgroup")
 _SIZE = re.compile(r"\s*([\d.]+(?:e[+-]?\d+)?)\s*(?:([kmgt])(i?))?b?\s*", re.IGNORECASE)
@@ -13,7 +14,8 @@ _SIZE = re.compile(r"\s*([\d.]+(?:e[+-]?\d+)?)\s*(?:([kmgt])(i?))?b?\s*", re.IGN
 _ALWAYS_FITS = 1 << 20
 
 
-def _parse_size(text: str) -> float:
+def parse_size(variable: str, text: str) -> float:
+    """The bytes that an environment variable gives as this text."""
     if text.strip().lower() == "inf":
         return math.inf
     if found := _SIZE.fullmatch(text):
@@ -21,7 +23,7 @@ def _parse_size(text: str) -> float:
         power = "kmgt".index(prefix.lower()) + 1 if prefix else 0
         with contextlib.suppress(ValueError):
             return float(number) * (1024 if binary else 1000) ** power
-    raise ValueError(f"JAXEVT_MAX_BYTES={text!r} is no size: use one like 2e9, 8GB or 512MiB")
+    raise ValueError(f"{variable}={text!r} is no size: use one like 2e9, 8GB or 512MiB")
 
 
 def _read(path: pathlib.Path) -> str:
@@ -31,17 +33,17 @@ def _read(path: pathlib.Path) -> str:
         return ""
 
 
-def _cgroup_limits() -> Iterator[int]:
-    """Of this process's group and those above it, in either version of the interface."""
+def cgroup_files(controller: str, older: str | None, newer: str | None) -> Iterator[str]:
+    """A setting of this process's group and those above it, by its name in each interface."""
     for line in _read(_PROCESS / "cgroup").splitlines():
         _, controllers, path = line.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
+        root, name = (controller, older) if controllers else ("", newer)
+        if name is None or (controllers and controller not in controllers.split(",")):
             continue
-        root, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
         group = pathlib.PurePosixPath(path.lstrip("/"))
         for folder in (group, *group.parents):
-            if (text := _read(_CGROUPS / root / folder / name).strip()).isdigit():
-                yield int(text)
+            if text := _read(_CGROUPS / root / folder / name).strip():
+                yield text
 
 
 def _ulimits() -> Iterator[tuple[int, str]]:
@@ -62,7 +64,8 @@ def _system_limit() -> tuple[float, str]:
     if not hasattr(os, "sysconf"):
         return 1 << 36, "a large machine's memory"
     machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    groups = [(limit, "the memory of this container or job") for limit in _cgroup_limits()]
+    settings = cgroup_files("memory", "memory.limit_in_bytes", "memory.max")
+    groups = [(int(s), "the memory of this container or job") for s in settings if s.isdigit()]
     return min([(machine, "this machine's memory"), *groups, *_ulimits()])
 
 
@@ -71,12 +74,20 @@ def _in_words(size: float) -> str:
     return f"{size / 1000**power:,.4g} {['bytes', 'kB', 'MB', 'GB', 'TB'][power]}"
 
 
-def check_fits_in_memory(what: str, needed: int, shape: tuple[int, ...] | None = None) -> None:
-    """Refuses `needed` bytes for `what`, which comes from data of this `shape` if one is given."""
+def _device_limit(device: Any) -> tuple[float, str] | None:
+    """None for a device that has no memory of its own."""
+    limit = device and (device.memory_stats() or {}).get("bytes_limit")
+    return (limit, f"the memory of {device}") if limit else None
+
+
+def check_fits_in_memory(
+    what: str, needed: int, shape: tuple[int, ...] | None = None, device: Any = None
+) -> None:
+    """Refuses `needed` bytes for `what`, on the host or a `device`, from data of this `shape`."""
     if chosen := os.environ.get("JAXEVT_MAX_BYTES"):
-        limit, source = _parse_size(chosen), "JAXEVT_MAX_BYTES"
+        limit, source = parse_size("JAXEVT_MAX_BYTES", chosen), "JAXEVT_MAX_BYTES"
     elif needed > _ALWAYS_FITS:
-        limit, source = _system_limit()
+        limit, source = _device_limit(device) or _system_limit()
         source += "; JAXEVT_MAX_BYTES sets another"
     else:
         return

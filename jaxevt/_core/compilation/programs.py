@@ -2,29 +2,47 @@
 
 `jax.jit` keeps a program for as long as its function lives, and each holds hundreds of memory
 maps, of which Linux allows 65,000. Here each shape gets a `jit` of its own, which can be dropped.
+A call that runs at once, and holds only our code, gets an `Executable`, which can also be stored.
 """
 
 import collections
 import contextlib
+import dataclasses
 import functools
 import math
+import secrets
 import threading
 import types
+import weakref
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax.extend import core
 
+from jaxevt._core.compilation import disk, modes
+from jaxevt._core.compilation.context import is_staging, placement_of, store_of_settings
+from jaxevt._core.compilation.devices import default_device
+from jaxevt._core.compilation.executables import (
+    Executable,
+    collector_paused,
+    compiler_options,
+)
 from jaxevt._core.compilation.fingerprints import fingerprint
+from jaxevt._core.compilation.identity import name_of
 from jaxevt._core.compilation.limits import check_fits_in_memory
+from jaxevt._core.compilation.modes import Mode
 from jaxevt._core.compilation.settings import standard_modes
+from jaxevt._core.compilation.survey import memory_maps
 from jaxevt._core.compilation.user_code import find_user_code, probing, version_of
-from jaxevt._core.pytree import Array, is_traced
+from jaxevt._core.progress import waiting
+from jaxevt._core.pytree import is_traced
 
 
-class _Entry(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Entry:
+    """Without `jitted`, it keeps an `Executable` alive for each state of JAX's settings."""
+
     jitted: Any
     weight: int = 1
     shapes: Any = None
@@ -55,7 +73,8 @@ class _Pool:
                 self.load -= dropped[-1].weight
         for old in dropped:
             # A trace can refer to its own function, which JAX would then never let go.
-            old.jitted.clear_cache()
+            if old.jitted is not None:
+                old.jitted.clear_cache()
         return entry
 
     def remove(self, key: Hashable) -> None:
@@ -67,26 +86,19 @@ class _Pool:
 # Programs weigh about as many memory maps as they take. Traces take none, and are counted.
 _OWN, _USERS, _TRACES = _Pool(25_000), _Pool(12_000), _Pool(128)
 _MOST_OF_USERS = 32
+# A lock for each program that is being loaded or traced, so that threads do not repeat the work.
+_building = weakref.WeakValueDictionary[Hashable, Any]()
 
 
-@jax.jit
-def _constant() -> Array:
-    return jnp.zeros((), bool)
+class _Call(NamedTuple):
+    """All that a program depends on, besides the settings that JAX keeps track of."""
 
-
-def is_staging() -> bool:
-    """Whether a call now would become part of a larger program, instead of running."""
-    return is_traced(_constant())
-
-
-def _memory_maps(jaxpr: Any) -> int:
-    seen, waiting = {jaxpr}, [jaxpr]
-    while waiting:
-        for equation in waiting.pop().eqns:
-            inner = set(core.jaxprs_in_params(equation.params)) - seen
-            seen |= inner
-            waiting += inner
-    return 50 + sum(len(each.eqns) for each in seen) // 6
+    function: Any
+    static: tuple[Any, ...]
+    tree: Any
+    kinds: tuple[Any, ...]
+    mode: Any
+    placement: Any = None
 
 
 class Program:
@@ -105,16 +117,23 @@ class Program:
 
 
 class Compiled:
-    """Like `jax.jit` with the first `static` arguments static. It takes no keywords."""
+    """Like `jax.jit` with the first `static` arguments static. It takes no keywords.
 
-    def __init__(self, function: Callable[..., Any], static: int = 0) -> None:
+    `mode` gives, from the static arguments, that of a call which runs at once.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], static: int = 0, mode: Callable[..., Mode] | None = None
+    ) -> None:
         functools.update_wrapper(self, function)
-        self._function, self._static = function, static
+        self._function, self._static, self._mode = function, static, mode
 
     def __call__(self, *arguments: Any) -> Any:
         program = self.prepare(*arguments)
         if not is_traced(arguments[self._static :]):
-            check_fits_in_memory("the result", size_in_bytes(program.shapes))
+            check_fits_in_memory(
+                "the result", size_in_bytes(program.shapes), None, default_device()
+            )
         return program.run()
 
     def __get__(self, instance: Any, owner: Any = None) -> Any:
@@ -123,8 +142,14 @@ class Compiled:
     def prepare(self, *arguments: Any) -> Program:
         static = arguments[: self._static]
         leaves, tree = jax.tree.flatten(arguments[self._static :])
-        kinds = [(getattr(a, "shape", ()), getattr(a, "dtype", type(a))) for a in leaves]
-        key: Any = (self, static, tree, tuple(kinds), jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+        mode = jax.config.jax_enable_x64, modes.in_force()  # type: ignore[attr-defined]
+        key: Any = _Call(self, static, tree, tuple(map(_kind, leaves)), mode)
+        if (placement := placement_of(leaves)) is not None:
+            with standard_modes():
+                executable = self._executable(key._replace(placement=placement), arguments)
+            if executable is not None:
+                bound = functools.partial(executable, *arguments[self._static :])
+                return Program(bound, executable.shapes)
         if entry := _OWN.get(key):
             return Program(functools.partial(entry.jitted, *arguments), entry.shapes)
 
@@ -132,40 +157,94 @@ class Compiled:
         if user_code and probing.get():
             return Program(functools.partial(self._function, *arguments), None)
         key = (key, *map(version_of, user_code)) if user_code else key
-        jitted = (_TRACES.get(key) or _TRACES.add(key, _Entry(self._jitted_anew()))).jitted
-        with standard_modes():
+        known = _TRACES.get(key)
+        jitted = (known or _TRACES.add(key, _Entry(self._jitted_anew()))).jitted
+        with standard_modes(), contextlib.nullcontext() if known else waiting():
             traced, staging = jitted.trace(*arguments), is_staging()
         program, shapes = traced.jaxpr, traced.out_info
         if not (staging or user_code):
             _TRACES.remove(key)
-            _OWN.add(key, _Entry(jitted, _memory_maps(program.jaxpr), shapes))
+            _OWN.add(key, _Entry(jitted, memory_maps(program.jaxpr), shapes))
         # A program has more inputs than the call if a user's code reads tracers.
         if staging or not user_code or len(program.in_avals) != len(leaves):
             return Program(functools.partial(jitted, *arguments), shapes)
-        shared, outputs = _shared(program), jax.tree.structure(shapes)
-        return Program(lambda: jax.tree.unflatten(outputs, shared(*leaves)), shapes)
+        shared, outputs = _shared(program, is_traced(leaves)), jax.tree.structure(shapes)
 
-    def _jitted_anew(self) -> Any:
+        def run() -> Any:
+            with waiting() if shared.is_new else contextlib.nullcontext():
+                return jax.tree.unflatten(outputs, shared.jitted(*leaves))
+
+        return Program(run, shapes)
+
+    def _executable(self, key: _Call, arguments: Any) -> Executable | None:
+        """For a call that runs at once, and holds none of a user's code."""
+        if (known := store_of_settings()) is None:
+            return None
+        if (entry := _OWN.get(key)) and (found := known.get(entry)):
+            return found
+        if any(True for _ in find_user_code((key.static, key.tree))):
+            return None
+        with waiting(), _building.setdefault(key, threading.RLock()):
+            if (entry := _OWN.get(key)) and (found := known.get(entry)):
+                return found
+            found = self._load_or_trace(key, arguments)
+            known[_OWN.add(key, _Entry(None, found.weight))] = found
+        return found
+
+    def _load_or_trace(self, key: _Call, arguments: Any) -> Executable:
+        placed = [sharding and min(sharding.device_set) for sharding in key.placement or ()]
+        device = next(filter(None, placed), None) or default_device()
+        where = [sharding and str(sharding) for sharding in key.placement or ()]
+        call = key._replace(function=self._function, placement=where)
+        name = name_of(call, device) if disk.folder() else None
+        if name is not None and (found := Executable.from_disk(name, device)):
+            return found
+        name = name if name and disk.can_write() else None
+        # What comes out of JAX's own cache serialises without its code. A new name never does.
+        jitted = self._jitted_anew(f"_{secrets.token_hex(8)}" if name else "")
+        mode = self._mode(*key.static) if self._mode else Mode()
+        with modes.traced_in(mode), collector_paused():
+            traced = jitted.trace(*arguments)
+        jitted.clear_cache()
+        options = compiler_options(mode.size) if device.platform == "cpu" else {}
+        return Executable.of_trace(traced, name, options)
+
+    def _jitted_anew(self, suffix: str = "") -> Any:
         @functools.wraps(self._function)
         def own(*arguments: Any) -> Any:
             return self._function(*arguments)
 
+        own.__name__ += suffix
         return jax.jit(own, static_argnums=range(self._static))
 
 
-def _shared(program: Any) -> Any:
+def _kind(leaf: Any) -> tuple[Any, ...]:
+    if not hasattr(leaf, "dtype"):
+        return (type(leaf),)
+    return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
+
+
+class _Shared(NamedTuple):
+    jitted: Any
+    is_new: bool
+
+
+def _shared(program: Any, is_transformed: bool) -> _Shared:
     """The one compiled function for all programs that equal this."""
-    key = fingerprint(program)
+    key = fingerprint(program), is_transformed
+    options = {} if is_transformed else compiler_options()  # which only an outermost jit takes
     if found := _USERS.get(key):
-        return found.jitted
-    weight = max(_memory_maps(program.jaxpr), _USERS.limit // _MOST_OF_USERS)
-    jitted = jax.jit(lambda *leaves: core.jaxpr_as_fun(program)(*leaves))
-    return _USERS.add(key, _Entry(jitted, weight)).jitted
+        return _Shared(found.jitted, False)
+    weight = max(memory_maps(program.jaxpr), _USERS.limit // _MOST_OF_USERS)
+    jitted = jax.jit(lambda *leaves: core.jaxpr_as_fun(program)(*leaves), compiler_options=options)
+    return _Shared(_USERS.add(key, _Entry(jitted, weight)).jitted, True)
 
 
-def compiled(static: int = 0) -> Callable[[Callable[..., Any]], Compiled]:
+def compiled(
+    static: int = 0, mode: Callable[..., Mode] | None = None
+) -> Callable[[Callable[..., Any]], Compiled]:
     """The decorator for every function that users can reach with shapes or code of their own."""
-    return functools.partial(Compiled, static=static)
+    return functools.partial(Compiled, static=static, mode=mode)
 
 
 def size_in_bytes(shapes: Any) -> int:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxevt._core.batching.axes import bucket
+from jaxevt._core.batching.mapping import reader_of
 from jaxevt._core.checks import check_choice, check_values
 from jaxevt._core.inputs.calendars import as_dates
 from jaxevt._core.inputs.columns import column_names, columns_of
@@ -47,8 +48,8 @@ def as_float(values: Data | None, name: str) -> Numbers:
     return array.astype(working_dtype(array.dtype), copy=False)
 
 
-def as_series(x: Data, axis: int | None = None, name: str = "x") -> Numbers:
-    """Univariate data, shaped (..., n)."""
+def as_series(x: Data, axis: int | None = None, name: str = "x", screens: bool = True) -> Numbers:
+    """Univariate data, shaped (..., n). Unless this `screens` for fill values, the caller must."""
     if hasattr(x, "_fields"):
         raise TypeError(f"{name} is a {type(x).__name__}: pass its .{x._fields[0]}")
     dims: Any = getattr(x, "dims", ())
@@ -66,7 +67,7 @@ def as_series(x: Data, axis: int | None = None, name: str = "x") -> Numbers:
         raise ValueError(f"axis={axis} is out of range for {name} of shape {array.shape}")
     if axis % array.ndim != array.ndim - 1:
         array = namespace(array).moveaxis(array, axis, -1)
-    return _cast_observations(array, -1, name)
+    return _cast_observations(array, -1, name, screens)
 
 
 def as_table(data: Data, name: str = "data", columns: int | None = None) -> Numbers:
@@ -220,19 +221,22 @@ def _from_nested(items: Any, name: str) -> Numbers:
     return xp.stack([padded(row) for row in rows])
 
 
-def _cast_observations(array: Numbers, axis: int, name: str) -> Numbers:
-    if isinstance(array, np.ndarray):
+def _cast_observations(array: Numbers, axis: int, name: str, screens: bool = True) -> Numbers:
+    if screens and isinstance(array, np.ndarray):
         warn_of_fill_values(array, name)
     dtype = working_dtype(array.dtype)
     narrowing = dtype == np.float32 and array.dtype != dtype and array.dtype.itemsize >= 4
     if narrowing and array.size and not is_traced(array):
-        _warn_if_float32_damages(np.asarray(array), axis, name)
+        _warn_if_float32_damages(array, axis, name)
     with np.errstate(over="ignore"):
         return array.astype(dtype, copy=False)
 
 
-def _warn_if_float32_damages(array: np.ndarray, axis: int, name: str) -> None:
-    low, high = (f.reduce(array, axis=axis).astype(float) for f in (np.fmin, np.fmax))
+def _warn_if_float32_damages(array: Numbers, axis: int, name: str) -> None:
+    picks: Any = (jnp.nanmin, jnp.nanmax)
+    if reader_of(array) is np:
+        array, picks = np.asarray(array), (np.fmin.reduce, np.fmax.reduce)
+    low, high = (np.asarray(pick(array, axis=axis), float) for pick in picks)
     limits = np.finfo(np.float32)
     size = np.maximum(abs(low), abs(high))
     with np.errstate(invalid="ignore"):

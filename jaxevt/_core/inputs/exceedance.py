@@ -12,8 +12,9 @@ import numpy as np
 from jax import lax
 
 from jaxevt._core.batching.axes import Batched, insert_axes, observations
-from jaxevt._core.batching.chunking import cores, in_threads
 from jaxevt._core.batching.mapping import map_series, runs_on_host
+from jaxevt._core.batching.threads import in_threads
+from jaxevt._core.compilation.devices import cores
 from jaxevt._core.inputs.arrays import (
     as_numbers,
     namespace,
@@ -21,11 +22,13 @@ from jaxevt._core.inputs.arrays import (
     upturned,
     working_dtype,
 )
+from jaxevt._core.numerics.sorting import count_above
 from jaxevt._core.pytree import Array, Data, Numbers, is_traced
 from jaxevt._core.status import RecordWarning, is_quiet, warn
 
 _ROUNDING = 2.0**-18  # of the threshold: a few dozen steps of float32
 _BAND = 16  # noisy copies of a value lie within this many times the nearest one's distance
+_TO_FIVE_DIGITS = 10.0 ** (4 - np.arange(-31, 31))
 _ELEMENTS_AT_ONCE = 1 << 18
 _LONGEST_UNORDERED_GRID = 30  # a longer list of thresholds would be in order
 
@@ -80,7 +83,9 @@ def _settled(level: Any, near: _Neighbours, xp: Any = jnp) -> Any:
         return lax.reduce_precision(value, 8, 23) if xp is jnp else value.astype(np.float32)
 
     # A value of five digits carries no noise: a threshold just under it was put there on purpose.
-    digits = near.tied * 10 ** (4 - xp.floor(xp.log10(xp.maximum(abs(near.tied), 1e-30))))
+    size = xp.clip(xp.nan_to_num(abs(near.tied)), 1e-30, 1e30).astype(np.float32)
+    decade = xp.floor(xp.log10(size)).astype(np.int32)
+    digits = near.tied * xp.asarray(_TO_FIVE_DIGITS, level.dtype)[decade + 31]
     is_clean = abs(digits - xp.round(digits)) <= 2 * eps * abs(digits)
     is_meant = is_clean & (gap > 8 * eps * abs(level)) & (in_float32(near.tied) != level)
     is_noise = (
@@ -103,15 +108,19 @@ def _settle_one(x: Array, level: Array) -> Array:
     return _moved_to(level, _settled(constant, _neighbours(x, constant, jnp)))
 
 
-def settle_sorted(top: Array, levels: Array) -> Array:
-    """Inside a kernel, for many levels of one series that is sorted downwards."""
+def settle_sorted(top: Array, levels: Array) -> tuple[Array, Array]:
+    """Inside a kernel, for many levels of one series that is sorted downwards.
+
+    Returns:
+        The levels, and how many values exceed each.
+    """
     top, constant = lax.stop_gradient((top, levels))
     present = jnp.where(jnp.isnan(top), -jnp.inf, top)
     padded = jnp.pad(present, (2, 1), constant_values=(jnp.inf, -jnp.inf))
 
     def over(edges: Array) -> Array:
         """The place in `padded` of the lowest value above each edge."""
-        return jnp.searchsorted(-top, -edges) + 1
+        return count_above(top, edges) + 1
 
     first = over(constant)
     below, above = over(jnp.stack(_band(constant, padded[first])))
@@ -119,7 +128,14 @@ def settle_sorted(top: Array, levels: Array) -> Array:
     repeats = (below - above > 1) | (padded[above - 1] == following) & (following < jnp.inf)
     spacing = jnp.minimum(following - tied, constant - padded[below + 1])
     near = _Neighbours(padded[first], tied, first - above, spacing, repeats)
-    return _moved_to(levels, _settled(constant, near))
+    settled = _settled(constant, near)
+    # A level moves onto `tied`, or else onto the run of values that equal `first`.
+    run_start = lax.cummax(
+        jnp.where(top != jnp.roll(top, 1), jnp.arange(len(top), dtype=jnp.int32), 0)
+    )
+    moved = jnp.where(settled == tied, above - 1, run_start[jnp.maximum(first - 2, 0)])
+    exceeding = jnp.where(settled > constant, moved, first - 1)
+    return _moved_to(levels, settled), exceeding
 
 
 def _suspects(x: np.ndarray, level: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxevt._core.compilation import modes
 from jaxevt._core.numerics.loops import fori_loop
 from jaxevt._core.numerics.sorting import by_platform
 from jaxevt._core.pytree import Array
@@ -48,7 +49,7 @@ def positive_inverse(matrix: Array) -> tuple[Array, Array]:
         return rest - row[:, None] * row / pivot, positive & (swept[k, k] > floors[k])
 
     state = (matrix, jnp.array(True))
-    if size <= 4:
+    if size <= 4 and not modes.is_tiny():
         for k in range(size):
             state = sweep(k, state)
     else:

@@ -4,10 +4,16 @@ There a loop's state must be marked as varying over devices from the start, even
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import lax
+
+from jaxevt._core.compilation import modes
+from jaxevt._core.compilation.survey import DEVICE_TILE, largest_array
 
 
 def varying(tree: Any) -> Any:
@@ -33,3 +39,38 @@ def fold(step: Callable[[Any, Any], Any], first: Any, items: Any) -> Any:
     return lax.scan(lambda state, item: (varying(step(state, item)), None), varying(first), items)[
         0
     ]
+
+
+def map_few(function: Callable[..., Any], *items: Any) -> Any:
+    """`vmap`, but in turn in a tiny CPU program: batching loops takes longer than running them."""
+    if modes.is_tiny():
+        return lax.map(lambda each: function(*each), items)
+    return jax.vmap(function)(*items)
+
+
+def map_grid(function: Callable[[Any], Any], items: Any, cpu_batch: int = 1) -> Any:
+    """`lax.map`, in batches that suit a CPU's cache, or else as large as fill a GPU."""
+    length = len(jax.tree.leaves(items)[0])
+
+    def in_batches(function: Callable[[Any], Any], most: int, items: Any) -> Any:
+        if most <= 1 or not length:
+            return lax.map(function, items)
+        steps = -(-length // most)
+        size = -(-length // steps)
+        index = np.minimum(np.arange(steps * size), length - 1).reshape(steps, size)
+        results = lax.map(jax.vmap(function), jax.tree.map(lambda a: jnp.asarray(a)[index], items))
+        return jax.tree.map(lambda a: a.reshape(index.size, *a.shape[2:])[:length], results)
+
+    def on_device(items: Any) -> Any:
+        one, jitted = jax.eval_shape(partial(jax.tree.map, _first), items), jax.jit(function)
+        largest = largest_array(jax.make_jaxpr(jitted)(one).jaxpr, on_cpu=False)
+        return in_batches(jitted, DEVICE_TILE // largest, items)
+
+    if length <= 1:
+        return lax.map(function, items)
+    # A function of its own, since `lax.map` would reuse a trace made for the other device.
+    return modes.by_device(partial(in_batches, partial(function), cpu_batch), on_device, items)
+
+
+def _first(array: Any) -> Any:
+    return array[0]

@@ -4,6 +4,7 @@ There a plain reduction of over 32 values is three kernels, and the number of ke
 both the time to compile and much of the time to run.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxevt._core.compilation import modes
+from jaxevt._core.numerics.loops import varying
 from jaxevt._core.numerics.sorting import by_platform
 from jaxevt._core.pytree import Array, Numbers
 
@@ -72,19 +75,35 @@ def lowest(x: Array, axis: int) -> Array:
     return -highest(-x, axis)
 
 
+def counting(size: int, dtype: Any) -> Array:
+    """1 to `size`. A float that XLA counts up itself stops a CPU kernel from vectorising."""
+    return jnp.asarray((np if size <= 4096 else jnp).arange(1, size + 1, dtype=dtype))
+
+
+def _sums_in_turn(terms: Array) -> Array:
+    first = varying(jnp.zeros(terms.shape[1:], terms.dtype))
+    return lax.scan(lambda before, term: (before + term,) * 2, first, terms)[1]
+
+
 @jax.custom_jvp
-@jax.jit
+@modes.jit_by_mode
 def running_sum(terms: Array) -> Array:
-    """The cumulative sum along the first axis. On CPU NumPy's is several times XLA's speed."""
+    """The cumulative sum along the first axis. On CPU, XLA is slow at it."""
+    at_once = partial(jnp.cumsum, axis=0)
     if len(terms) <= 256:
-        return jnp.cumsum(terms, axis=0)
+        return at_once(terms)
+    if len(terms) <= 2048:  # for which NumPy would hold Python's lock
+        return modes.by_device(_sums_in_turn, at_once, terms)
     axis = -terms.ndim
 
-    def on_host(terms: np.ndarray) -> np.ndarray:
-        return np.cumsum(terms, axis, np.float64 if terms.dtype.kind == "f" else terms.dtype)
+    def on_host(terms: np.ndarray, out: np.ndarray) -> None:
+        if terms.dtype == np.float32:
+            out[...] = np.cumsum(terms, axis, np.float64)
+        else:
+            np.cumsum(terms, axis, terms.dtype, out)
 
     result = jax.ShapeDtypeStruct(terms.shape, terms.dtype)
-    return by_platform(on_host, lambda terms: jnp.cumsum(terms, axis=0), result, terms)
+    return by_platform(on_host, at_once, result, terms, takes_out=True)
 
 
 @running_sum.defjvp

@@ -17,46 +17,54 @@ from jax import lax
 from jax.experimental.buffer_callback import buffer_callback
 
 from jaxevt._core.checks import check_choice
-from jaxevt._core.numerics.loops import varying
+from jaxevt._core.compilation import modes
+from jaxevt._core.numerics.loops import fori_loop, varying
 from jaxevt._core.pytree import Array
 
 _BACKENDS = ("auto", "xla")
-_backend = os.environ.get("JAXEVT_SORT", "auto")
-check_choice("JAXEVT_SORT", _backend, _BACKENDS)
+_chosen = os.environ.get("JAXEVT_SORT", "auto")
+check_choice("JAXEVT_SORT", _chosen, _BACKENDS)
+modes.allow_callbacks(_chosen == "auto")
 
 
 def set_sort_backend(backend: str) -> None:
     """Chooses how jaxevt sorts. The environment variable `JAXEVT_SORT` sets the default.
 
     Args:
-        backend: "auto" calls NumPy on CPU and uses XLA elsewhere. "xla" never calls back
-            into Python, which `jax.export` for CPU needs. A change clears JAX's caches.
+        backend: "auto" calls NumPy for large input on CPU, and otherwise uses XLA. "xla" never
+            calls back into Python, which `jax.export` for CPU needs. A change clears JAX's
+            caches.
     """
-    global _backend
     check_choice("backend", backend, _BACKENDS)
-    if backend != _backend:
-        _backend = backend
-        jax.clear_caches()
+    modes.allow_callbacks(backend == "auto")
 
 
 def by_platform(
-    on_host: Callable[..., Any], in_xla: Callable[..., Array], result: Any, *arrays: Array
+    on_host: Callable[..., Any],
+    in_xla: Callable[..., Array],
+    result: Any,
+    *arrays: Array,
+    takes_out: bool = False,
 ) -> Array:
     """Runs `on_host` with NumPy arrays on CPU and `in_xla` elsewhere; neither has a derivative.
 
-    `on_host` must accept leading batch axes. `result` has the shape and dtype of one result.
+    `on_host` must accept leading batch axes. If it `takes_out`, it writes into that argument.
+    `result` has the shape and dtype of one result.
     """
     arrays = lax.stop_gradient(arrays)
-    if _backend == "xla":
+    if not modes.may_call_back():
         return in_xla(*arrays)
 
     # Unlike pure_callback this makes no JAX array inside the callback, which can deadlock.
     def fill(_context: Any, out: Any, *buffers: Any) -> None:
-        np.asarray(out)[...] = on_host(*map(np.asarray, buffers))
+        if takes_out:
+            on_host(*map(np.asarray, buffers), out=np.asarray(out))
+        else:
+            np.asarray(out)[...] = on_host(*map(np.asarray, buffers))
 
     callback = buffer_callback(fill, result, vmap_method="broadcast_all")
-    return lax.platform_dependent(
-        *arrays, cpu=lambda *a: varying(callback(*a)), default=lambda *a: varying(in_xla(*a))
+    return modes.by_device(
+        lambda *a: varying(callback(*a)), lambda *a: varying(in_xla(*a)), *arrays
     )
 
 
@@ -85,20 +93,24 @@ def argsort(x: Array) -> Array:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
-@jax.jit(static_argnums=1)
+@modes.jit_by_mode
 def smallest(x: Array, count: int) -> Array:
     """The `count` smallest values, upwards."""
 
-    def on_host(x: np.ndarray) -> np.ndarray:
+    def on_host(x: np.ndarray, out: np.ndarray) -> None:
+        if x.shape == out.shape:
+            out[...] = x
+            out.sort()
+            return
         if 4 * count < x.shape[-1] > 1024:
             x = np.partition(x, count - 1)[..., :count]
-        return np.sort(x)[..., :count]
+        out[...] = np.sort(x)[..., :count]
 
     def in_xla(x: Array) -> Array:
         keys = lax.sort(_integer_keys(x), is_stable=False)[..., :count]
         return lax.bitcast_convert_type(_flip_negatives(keys), x.dtype)
 
-    return by_platform(on_host, in_xla, _shaped(x, count, x.dtype), x)
+    return by_platform(on_host, in_xla, _shaped(x, count, x.dtype), x, takes_out=True)
 
 
 @smallest.defjvp
@@ -144,10 +156,25 @@ def positions(mask: Array, width: int) -> Array:
     """Where one series' mask first holds, `width` times; then the index past the end."""
 
     def in_xla(mask: Array) -> Array:
-        return jnp.nonzero(mask, size=width, fill_value=mask.size)[0].astype(jnp.int32)
+        slot = jnp.where(mask, jnp.cumsum(mask, dtype=jnp.int32) - 1, width)
+        empty = jnp.full(width, mask.size, jnp.int32)
+        return empty.at[slot].set(jnp.arange(mask.size, dtype=jnp.int32), mode="drop")
 
     on_host = partial(host_positions, width=width)
     return by_platform(on_host, in_xla, _shaped(mask, width, jnp.int32), mask)
+
+
+def count_above(top: Array, levels: Array) -> Array:
+    """How many of `top`, which falls and may end in NaN, exceed each level."""
+    rounds = len(top).bit_length()
+
+    def halve(done: Array, above: Array) -> Array:
+        further = above + (jnp.int32(1 << rounds - 1) >> done)
+        exceeds = top.at[further - 1].get(mode="clip", wrap_negative_indices=False) > levels
+        return jnp.where(exceeds, further, above)
+
+    found = fori_loop(jnp.int32(0), jnp.int32(rounds), halve, jnp.zeros(levels.shape, jnp.int32))
+    return jnp.minimum(found, len(top))
 
 
 def take(x: Array, index: Array) -> Array:
@@ -156,14 +183,28 @@ def take(x: Array, index: Array) -> Array:
 
 
 def lexsort(keys: Array) -> Array:
-    """Indices that sort by the first row of `keys`, (m, n), with ties settled by the next."""
+    """Indices that sort by the first row of `keys`, (m, n), with ties settled by the next.
+
+    Rows that still tie keep their order. Integer keys must lie from 0 to n + 1.
+    """
+    bits = (keys.shape[1] + 1).bit_length()
+    are_ranks = jnp.issubdtype(keys.dtype, jnp.integer)
 
     def on_host(keys: np.ndarray) -> np.ndarray:
-        return np.lexsort(np.moveaxis(keys, -2, 0)[::-1])
+        rows = np.moveaxis(keys, -2, 0)
+        if not are_ranks or bits * (len(rows) + 1) > 63:
+            return np.lexsort(rows[::-1])
+        # NumPy sorts numbers many times faster than it finds their order.
+        packed = np.arange(keys.shape[-1], dtype=np.int64)
+        for place, row in enumerate(rows[::-1], 1):
+            packed = packed | row.astype(np.int64) << bits * place
+        return np.sort(packed) & (1 << bits) - 1
 
     def in_xla(keys: Array) -> Array:
         index = jnp.arange(keys.shape[1], dtype=jnp.int32)
-        return lax.sort((*_integer_keys(keys), index), num_keys=len(keys))[-1]
+        return lax.sort((*(keys if are_ranks else _integer_keys(keys)), index), num_keys=len(keys))[
+            -1
+        ]
 
     return by_platform(on_host, in_xla, jax.ShapeDtypeStruct(keys.shape[1:], jnp.int32), keys)
 
@@ -224,7 +265,7 @@ def _host_rank(keys: np.ndarray, coarse: np.ndarray, ties: str) -> np.ndarray:
     return ranks.reshape(keys.shape)
 
 
-@jax.jit(static_argnums=1)
+@modes.jit_by_mode
 def rank(x: Array, ties: str) -> Array:
     """Ranks from 1, shared among ties as their "average", "min" or "max". NaN stays NaN."""
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import optax
 
+from jaxevt._core.numerics.linalg import matmul
 from jaxevt._core.numerics.loops import while_loop
 from jaxevt._core.pytree import Array
 
@@ -24,7 +25,7 @@ def backtracking() -> optax.GradientTransformationExtraArgs:
         grad: Array,
         value_fn: Callable[[Array], Array],
     ) -> tuple[Array, Any]:
-        slope = jnp.vdot(direction, grad)
+        slope = matmul(direction, grad)
 
         def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             length = carry[0] / 2

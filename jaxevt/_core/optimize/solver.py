@@ -34,6 +34,8 @@ class Objective(NamedTuple):
         rounding: What rounding adds to the error of its value, beyond that of a sum.
         warm_up: From a start and whether to work, to a point near the data. If there is one, the
             rescue is to try each start again through it.
+        is_exacting: Whether a search that has converged takes one step more, unless the Hessian is
+            already that of the minimum to about nine digits.
     """
 
     value: Callable[[Array], Array]
@@ -45,6 +47,7 @@ class Objective(NamedTuple):
     is_uncharted: bool = False
     rounding: Any = 0.0
     warm_up: Callable[[Array, Array], Array] | None = None
+    is_exacting: bool = False
 
 
 class Solution(NamedTuple):
@@ -132,7 +135,10 @@ def newton_search(
         if signs is not None:
             signs = signs.after(before, state, value + jnp.sum(gradient))
             stalled |= signs.creeps >= 7
-        done = converged(state) | objective.escaped(state.point) | stalled
+        has_arrived = converged(state)
+        if objective.is_exacting:
+            has_arrived &= converged(before) | (state.decrement < eps**1.07)
+        done = has_arrived | objective.escaped(state.point) | stalled
         return count + 1, optax.apply_updates(point, move), state, signs, ~done
 
     signs = _Signs(jnp.int32(0), 0 * terms) if objective.is_uncharted else None

@@ -1,4 +1,5 @@
 import tracemalloc
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxevt as evt
-from jaxevt._core.compilation import limits
+from jaxevt._core.compilation import devices, limits
 from tests.support.processes import run_code
 
 X = np.random.default_rng(0).random((1000, 1000))
@@ -62,6 +63,14 @@ def test_other_text_is_named(text, monkeypatch):
         evt.ranks(X)
 
 
+def pretend_cgroup(membership, files, tmp_path, monkeypatch):
+    for name, text in {"cgroup": membership, **files}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(limits, "_PROCESS", tmp_path)
+    monkeypatch.setattr(limits, "_CGROUPS", tmp_path)
+
+
 @pytest.mark.parametrize(
     ("membership", "files"),
     [
@@ -70,11 +79,7 @@ def test_other_text_is_named(text, monkeypatch):
     ],
 )
 def test_the_limit_of_a_cgroup(membership, files, tmp_path, monkeypatch):
-    for name, text in {"cgroup": membership, **files}.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    monkeypatch.setattr(limits, "_PROCESS", tmp_path)
-    monkeypatch.setattr(limits, "_CGROUPS", tmp_path)
+    pretend_cgroup(membership, files, tmp_path, monkeypatch)
     with pytest.raises(ValueError, match=r"limit of 5 MB \(the memory of this container"):
         evt.ranks(X)
 
@@ -90,3 +95,30 @@ except ValueError as error:
     print(error)
 """
     assert "what ulimit -v leaves" in run_code(code)
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "expected"),
+    [
+        ("0::/a/b", {"a/b/cpu.max": "max 100000", "a/cpu.max": "250000 100000"}, 3),
+        ("0::/a", {"a/cpu.max": "max 100000"}, 64),
+        (
+            "4:cpu,cpuacct:/",
+            {"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"},
+            1,
+        ),
+        ("4:cpu,cpuacct:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 64),
+    ],
+)
+def test_cores_within_a_cgroups_quota(membership, files, expected, tmp_path, monkeypatch):
+    pretend_cgroup(membership, files, tmp_path, monkeypatch)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.setattr(devices, "_quota", devices._quota.__wrapped__)
+    assert devices.cores() == expected
+
+
+def test_a_result_on_a_device_must_fit_that_device():
+    device = mock.Mock(**{"memory_stats.return_value": {"bytes_limit": 10**13}})
+    limits.check_fits_in_memory("it", 10**13, device=device)
+    with pytest.raises(ValueError, match="limit of 10 TB"):
+        limits.check_fits_in_memory("it", 10**13 + 1, device=device)

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxevt as evt
-from jaxevt._core.batching.chunking import in_threads
+from jaxevt._core.batching.threads import in_threads
 from tests.support.checks import close
 from tests.support.processes import run_code
 
@@ -69,7 +69,7 @@ def test_ctrl_c_during_a_sort(call, monkeypatch):
     def interrupted(*args, **kwargs):
         raise KeyboardInterrupt
 
-    x = 1 + np.random.default_rng(0).random(2000)
+    x = 1 + np.random.default_rng(0).random(70_000)  # a small input is sorted by XLA
     call(x)
     with monkeypatch.context() as patch:
         for name in ("sort", "argsort"):

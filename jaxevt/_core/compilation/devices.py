@@ -1,0 +1,43 @@
+"""Where a call runs, and what that place has."""
+
+import functools
+import math
+import os
+from typing import Any
+
+import jax
+
+from jaxevt._core.compilation.limits import cgroup_files
+
+
+def is_cpu(device: Any) -> bool:
+    return device.platform == "cpu"
+
+
+def default_device() -> Any:
+    """Where a call runs whose arguments were not put on a device."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def is_on_host(array: Any) -> bool:
+    """Whether NumPy can read a concrete array for free."""
+    if not isinstance(array, jax.Array):
+        return True
+    devices = array.devices()
+    return len(devices) == 1 and is_cpu(min(devices))
+
+
+@functools.cache
+def _quota() -> float:
+    """The cores' worth of time that this process's cgroups allow it."""
+    pairs = [text.split() for text in cgroup_files("cpu", None, "cpu.max")]
+    older = (cgroup_files("cpu", f"cpu.cfs_{part}_us", None) for part in ("quota", "period"))
+    pairs += [[quota, period] for quota, period in zip(*older, strict=False)]
+    shares = [int(pair[0]) / int(pair[1]) for pair in pairs if pair[0].isdigit()]
+    return min(shares, default=math.inf)
+
+
+def cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return math.ceil(min(len(affinity(0)) if affinity else os.cpu_count() or 1, _quota()))
