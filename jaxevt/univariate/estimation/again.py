@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxevt._core.batching.mapping import reader_of
 from jaxevt._core.inputs.arrays import upturned
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.inputs.matching import read_layout
@@ -70,12 +71,13 @@ def _of_family(fit: Fit, observed: Series, covariates: Any) -> Series:
 def _check_same_count(fit: Any, series: Series) -> None:
     if not is_readable((fit.n, series.x)):
         return
-    x = np.asarray(fit.model._kind.described(series).x)
+    xp = reader_of(series.x)
+    x = xp.asarray(fit.model._kind.described(series).x)
     used = x == x
     if fit.model.has_threshold:
-        level = np.asarray(series.threshold, x.dtype)
+        level = xp.asarray(series.threshold, x.dtype)
         used = x > (level if fit.model.varying else level[..., None])
-    counts = np.count_nonzero(used, axis=-1)
+    counts = np.asarray(xp.count_nonzero(used, axis=-1))
     if np.shape(counts) == fit.n.shape and np.any(counts != np.asarray(fit.n)):
         raise ValueError(
             "x is not the data of the fit: its number of values or exceedances differs from fit.n. "

@@ -1,6 +1,7 @@
 """Batches the work on a model's series: the fit itself, and what refits or checks it later."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -8,8 +9,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxevt._core.batching.axes import Batched, insert_axes
-from jaxevt._core.batching.mapping import map_series, runs_on_host
+from jaxevt._core.batching.axes import Batched, bucket, insert_axes
+from jaxevt._core.batching.mapping import (
+    batch_shape,
+    is_concrete,
+    map_series,
+    runs_on_cpu,
+    runs_on_host,
+)
+from jaxevt._core.batching.sizing import SMALL_INPUT
+from jaxevt._core.batching.tiling import CPU_STEADY_TILE, ROW_BY_ROW
 from jaxevt._core.compilation.user_code import current
 from jaxevt._core.inputs.arrays import namespace, upturned
 from jaxevt._core.inputs.varying import Varying
@@ -17,7 +26,7 @@ from jaxevt._core.numerics.loops import varying
 from jaxevt._core.status import Status
 from jaxevt.univariate.estimation.closed_form import fit_directly
 from jaxevt.univariate.estimation.functions import fit_function
-from jaxevt.univariate.estimation.maximum_likelihood import fit_by_likelihood
+from jaxevt.univariate.estimation.maximum_likelihood import fit_by_likelihood, has_head_start
 from jaxevt.univariate.models.likelihood import BLOCK
 from jaxevt.univariate.models.model import Model
 from jaxevt.univariate.models.series import Series, drop_non_exceedances
@@ -51,7 +60,7 @@ def map_model(
         if is_plain and runs_on_host([series, arguments, settings.get("grids")]):
             narrow = drop_non_exceedances
         elif n > BLOCK and not model.censored:
-            width = most_exceedances or n
+            width = most_exceedances or (bucket(n) if is_concrete([series, arguments]) else n)
     is_padded = model._kind.is_padded or n == 0
     batched = _by_core(
         model, series, lambda array, core: Batched(array, core, is_padded and core > 0)
@@ -84,6 +93,7 @@ def _by_core(model: Model, series: Series, change: Callable[[Any, int], Any]) ->
         threshold=changed(series.threshold, int(model.varying)),
         clusters=changed(series.clusters, 1),
         fixed=changed(series.fixed, 0),
+        pins=changed(series.pins, 0),
         per_year=changed(series.per_year, 0),
         resolution=changed(series.resolution, 0),
         init=series.init if model.function else changed(series.init or None, 0),
@@ -99,6 +109,8 @@ def fit_series(model: Model, series: Series, most_exceedances: int | None = None
     """Fits a batch, without a warning about failures."""
     if model.method != "mle":
         fit = map_model(fit_directly, model, series, {}, most_exceedances=most_exceedances)
+    elif can_share_program(model, series) and 0 < _elements(model, series) <= SMALL_INPUT:
+        fit = fit_row_by_row(model, series)
     else:
         fit = map_model(
             fit_function if model.function else fit_by_likelihood,
@@ -107,12 +119,36 @@ def fit_series(model: Model, series: Series, most_exceedances: int | None = None
             {"penalty": penalty_as_tree(model, series.x.dtype, series.init)},
             most_exceedances=most_exceedances,
             retry=partial(_may_do_better, model),
+            cpu_tile=CPU_STEADY_TILE if has_head_start(model, series, model.penalty) else None,
         )
     if model.varying:
         levels = upturned(model.tail, series.threshold)
         levels = namespace(levels).broadcast_to(levels, fit.status.shape + levels.shape[-1:])
         fit = dataclasses.replace(fit, threshold=Varying(levels))
     return fit._with_model(model)
+
+
+def _elements(model: Model, series: Series) -> int:
+    return math.prod(batch_shape({"series": _by_core(model, series, Batched)})) * series.x.shape[-1]
+
+
+def can_share_program(model: Model, series: Series) -> bool:
+    """Whether this is a GEV or GPD fit with no option but fixed values, on the CPU."""
+    is_plain = model.method == "mle" and not model.varying and series.x.size > 0
+    is_plain = is_plain and has_head_start(model, series._replace(fixed={}), model.penalty)
+    return is_plain and runs_on_cpu(series)
+
+
+def fit_row_by_row(model: Model, series: Series) -> Any:
+    """By the one program that serves a fit, those with fixed values, small batches and refits."""
+    # A fixed value of NaN is invalid, as an infinite one is.
+    given = {name: np.where(np.isnan(np.asarray(v)), np.inf, v) for name, v in series.fixed.items()}
+    model = model._replace(fixed=())
+    pins = {name: given.get(name, np.full((), np.nan, series.x.dtype)) for name in model.free}
+    series, retry = series._replace(fixed={}, pins=pins), partial(_may_do_better, model)
+    return map_model(
+        fit_by_likelihood, model, series, {"penalty": None}, retry=retry, cpu_tile=ROW_BY_ROW
+    )
 
 
 def fit_one(series: Series, penalty: Any, model: Model, width: int | None) -> Any:

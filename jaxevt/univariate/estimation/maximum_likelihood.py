@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxevt._core.compilation import modes
 from jaxevt._core.numerics.linalg import transform_cov
 from jaxevt._core.optimize.implicit import differentiable
 from jaxevt._core.optimize.solver import minimize
@@ -14,6 +15,7 @@ from jaxevt._core.pytree import Array
 from jaxevt._core.status import Status, failure, first_status, frozen_unless, usable
 from jaxevt.univariate.estimation.set_up import set_up
 from jaxevt.univariate.fitted.fit import Fit, make_fit
+from jaxevt.univariate.models.head_start import head_start
 from jaxevt.univariate.models.model import Model
 from jaxevt.univariate.models.regression import Regression
 from jaxevt.univariate.models.series import Series
@@ -21,6 +23,12 @@ from jaxevt.univariate.models.series import Series
 
 def problem_derivatives(theta: Array, problem: Any) -> tuple[Array, Array, Array]:
     return problem.derivatives(theta)
+
+
+def has_head_start(model: Model, series: Series, penalty: Any) -> bool:
+    extras = series.covariates, series.fixed, series.bounds, series.resolution, series.init
+    is_bare = not jax.tree.leaves(extras) and penalty is None and model.optimizer is None
+    return is_bare and model._kind.quick_step is not None
 
 
 def fit_by_likelihood(
@@ -31,10 +39,16 @@ def fit_by_likelihood(
     thorough: bool,
 ) -> Fit:
     selection = model._kind.select(series, width)
-    problem, starts, bases, status = set_up(model, series, selection, penalty)
-    constant = lax.stop_gradient(problem)
+    problem, starts, bases, status, anchors = set_up(model, series, selection, penalty)
+    constant, is_plain = lax.stop_gradient(problem), has_head_start(model, series, penalty)
+    # The errors must not tell whether a search had the head start.
+    objective = constant.objective()._replace(is_exacting=is_plain)
+    if is_plain and not modes.is_small() and problem.points.filled is None:
+        near = head_start(problem.family.quick_step, constant.points.x, *anchors, usable(status))
+        first = jnp.stack([getattr(near, name) for name in problem.free])
+        starts = starts.at[0].set(jnp.where(jnp.isnan(first), starts[0], first))
     solution = minimize(
-        constant.objective(), starts, usable(status), optimizer=model.optimizer, rescue=thorough
+        objective, starts, usable(status), optimizer=model.optimizer, rescue=thorough
     )
     irregular = constant.is_irregular(solution.point, solution.inverse_hessian)
     status = first_status(failure(status), failure(solution.status), (irregular, Status.IRREGULAR))
@@ -42,7 +56,7 @@ def fit_by_likelihood(
     problem = frozen_unless(usable(status), problem.reverse_differentiable())
     theta, value, inverse_hessian, _ = differentiable(problem_derivatives, solution, problem)
     jacobian = jax.jacfwd(lambda theta: jnp.concatenate(problem.in_user_units(theta)))(theta)
-    cov = transform_cov(jacobian, inverse_hessian)
+    cov = transform_cov(jacobian, problem.where_pinned(0, inverse_hessian))
     loglik = problem.loglik(theta, value)
     regression = Regression(problem.in_user_units(theta), cov, bases)
     origin = {name: jnp.zeros_like(basis.center) for name, basis in bases.items()}

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxevt._core.batching.mapping import runs_on_host
+from jaxevt._core.batching.mapping import reader_of, runs_on_host
 from jaxevt._core.inputs.matching import warn_left_out
 from jaxevt._core.pytree import Numbers, is_readable
 from jaxevt._core.status import Status, is_quiet
@@ -25,8 +25,9 @@ def warn_of_missing_covariates(model: Model, series: Series, labels: Any) -> Non
         named["threshold"], has_columns = series.threshold, [*has_columns, False]
     if is_quiet() or not is_readable(named):
         return
+    xp = reader_of(named)
     gaps = {
-        name: np.isnan(np.asarray(values)).any(axis=-1 if is_wide else ())
+        name: xp.isnan(xp.asarray(values)).any(axis=-1 if is_wide else ())
         for (name, values), is_wide in zip(named.items(), has_columns, strict=True)
     }
     if not any(gap.any() for gap in gaps.values()) or not is_readable(series.x):

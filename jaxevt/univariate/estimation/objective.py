@@ -37,6 +37,7 @@ class Problem:
         constant: The log-likelihood of the data, less that of the points.
         penalty: Added to the negative log-likelihood, as a function of the user's parameters.
         sign: -1 if `loc` is that of a lower tail turned upwards.
+        pinned: Which entries of theta stay at their start, if that is not known when tracing.
     """
 
     points: Points
@@ -48,6 +49,7 @@ class Problem:
     penalty: Callable[[Any], Array] | None
     family: Family = static()
     sign: int = static()
+    pinned: Mapping[str, Array] | None = None
 
     @property
     def free(self) -> list[str]:
@@ -63,6 +65,19 @@ class Problem:
             )
             start = slices[name].stop
         return slices
+
+    @property
+    def _pins(self) -> Array:
+        return jnp.stack([(self.pinned or {})[name] for name in self.free])
+
+    def where_pinned(self, values: Any, matrix: Array) -> Array:
+        """A matrix over theta, with other values in the rows and columns of pinned entries."""
+        return (
+            jnp.where(self._pins | self._pins[:, None], values, matrix) if self.pinned else matrix
+        )
+
+    def unless_pinned(self, name: str, moving: Array, still: Array) -> Array:
+        return jnp.where(self.pinned[name], still, moving) if self.pinned else moving
 
     def units(self, name: str) -> tuple[Any, Any]:
         """The origin and the unit of a parameter's link scale."""
@@ -135,6 +150,9 @@ class Problem:
     def derivatives(self, theta: Array) -> tuple[Array, Array, Array]:
         parts = self.family.derivatives, self.of_points(theta), self.points, self.free
         own = self._in_theta(*likelihood_derivatives(*parts))
+        if self.pinned:
+            still = jnp.eye(theta.size, dtype=theta.dtype)
+            own = own[0], jnp.where(self._pins, 0, own[1]), self.where_pinned(still, own[2])
         if self.penalty is None:
             return own
         extra = by_autodiff(self.penalty_at, theta)
@@ -214,16 +232,18 @@ class ShapeProblem(Problem):
         """
         eps, (low, high) = float(jnp.finfo(theta.dtype).eps), self._shapes.bounded
         collapsed = self.coefficients(theta).scale[0] < 0.7 * math.log(eps)
+        is_outside = self._outside(theta, (low, high))
         if "shape" in self.held:
-            return self._outside(theta, (low, high)) | collapsed
+            return is_outside | collapsed
         loc, log_scale, bend = self._bent(theta)
         ends = self.extent.high, self.extent.low
         if self.points.design:
             ends = self.points.bounds or (self.points.x,) * 2
         z = (jnp.where(bend < 0, *ends) - loc) * jnp.exp(-log_scale)
-        pinned = jnp.any((jnp.abs(bend) > 1) & (1 + bend * z < eps**0.4))
+        is_pinched = jnp.any((jnp.abs(bend) > 1) & (1 + bend * z < eps**0.4))
         near = -LOWEST_SHAPE
-        return self._outside(theta, (near * low, near * high)) | collapsed | pinned
+        is_on_ridge = self._outside(theta, (near * low, near * high)) | is_pinched
+        return self.unless_pinned("shape", is_on_ridge, is_outside) | collapsed
 
     def advance(self, theta: Array, step: Array) -> Array:
         """Steps along a curve on which the extreme nearest the end point moves linearly in y.
@@ -241,7 +261,8 @@ class ShapeProblem(Problem):
         y, y_step = jax.jvp(reduced, (theta,), (step,))
         _, log_scale, bend = self._bent(theta + step)
         loc = binding - jnp.exp(log_scale) * shape_exp(y + y_step, bend)
-        return (theta + step).at[0].set(jnp.where(jnp.isfinite(loc), loc, theta[0] + step[0]))
+        loc = jnp.where(jnp.isfinite(loc), loc, theta[0] + step[0])
+        return (theta + step).at[0].set(self.unless_pinned("loc", loc, theta[0]))
 
     def longest_step(self, theta: Array, direction: Array) -> Array:
         """Short steps in shape, above all towards a limit, do not jump over a shallow optimum."""

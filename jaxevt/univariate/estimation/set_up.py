@@ -32,6 +32,7 @@ class Setup(NamedTuple):
     starts: Array
     bases: dict[str, Basis]
     status: Array
+    anchors: Anchors  # in standard units
 
 
 def set_up(
@@ -70,7 +71,9 @@ def set_up(
         return {name: (value - origin) / unit for name, (value, origin, unit) in parts.items()}
 
     held = in_theta(frozen_unless(ok, family.held(series)).items())
-    problem = dataclasses.replace(problem, held=held)
+    pins = in_theta((series.pins or {}).items())
+    pinned = {name: ~jnp.isnan(series.pins[name]) for name in pins} or None
+    problem = dataclasses.replace(problem, held=held, pinned=pinned)
 
     def rows(params: dict[str, Array], trend: Array) -> Array:
         attempts, columns = len(params[problem.free[0]]), []
@@ -84,14 +87,16 @@ def set_up(
         if family.shapes is None:
             return in_theta(guessed_params(family, anchors).items())
         low, middle, high = map(standard, anchors.x)
-        return starting_params(family, Anchors((low, middle, high), anchors.y), held)._asdict()
+        anchors, attempts = Anchors((low, middle, high), anchors.y), 1 if "shape" in held else None
+        return starting_params(family, anchors, held | pins, attempts)._asdict()
 
     tried = [(starts(anchors), trend) for trend, anchors in guesses]
     if series.init:
         first = tried[0][0] | {name: v[None] for name, v in in_theta(series.init.items()).items()}
         tried.insert(0, ({name: values[:1] for name, values in first.items()}, tried[0][1]))
     all_starts = jnp.concatenate([rows(*each) for each in tried])
-    return Setup(problem, lax.stop_gradient(all_starts), bases, status)
+    anchors = anchors._replace(x=jax.tree.map(standard, anchors.x))
+    return Setup(problem, lax.stop_gradient(all_starts), bases, status, anchors)
 
 
 def _trend_guesses(

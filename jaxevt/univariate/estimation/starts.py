@@ -5,7 +5,7 @@ support, and unlike moments it survives an outlier and an infinite variance.
 """
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
@@ -68,28 +68,40 @@ def find_anchors(
     return Anchors((low, low + middle, high), (y[0], y[1], y[2]))
 
 
-def starting_params(family: Family, anchors: Anchors, held: Mapping[str, Array]) -> Params:
-    """Parameters for each attempt, with the log of the scale, that respect those held."""
+def starting_params(
+    family: Family, anchors: Anchors, held: Mapping[str, Array], attempts: int | None
+) -> Params:
+    """Parameters for each attempt, with the log of the scale, that respect those held.
+
+    A parameter that is held at NaN is free.
+    """
+
+    def is_free(name: str) -> Any:
+        return jnp.isnan(held[name]) if name in held else True
+
+    def unless_held(name: str, own: Array, given: Callable[[Array], Array] = jnp.asarray) -> Array:
+        return jnp.where(is_free(name), own, given(held[name])) if name in held else own
+
     (low, middle, high), (y_low, y_middle, y_high) = anchors
     lower_slope, upper_slope = anchors.spread, (high - middle) / (y_high - y_middle)
     shapes, bend = cast(Shapes, family.shapes), family.law_of_points._bend_per_shape
     shape = 2 * jnp.log(upper_slope / lower_slope) / (y_high - y_low) / bend
     shape = jnp.append(jnp.clip(shape, *shapes.first), jnp.array(shapes.restarts, shape.dtype))
-    shape = bend * (held["shape"][None] if "shape" in held else shape)
+    shape = bend * unless_held("shape", shape[:attempts])
     z_low, z_middle, z_high = (shape_exp(y, shape) for y in anchors.y)
     scale = (middle - low) / (z_middle - z_low)
     scale = jnp.where(shape < 0, jnp.maximum(scale, (high - middle) / (z_high - z_middle)), scale)
-    scale = jnp.exp(held["scale"]) + 0 * shape if "scale" in held else scale
-    loc = held["loc"] + 0 * shape if "loc" in held else middle - scale * z_middle
+    scale = unless_held("scale", scale, jnp.exp)
+    loc = unless_held("loc", middle - scale * z_middle)
 
     # Held values can push an extreme out of the support: give way with a free parameter.
     binding, z_binding = jnp.where(shape < 0, high, low), jnp.where(shape < 0, z_high, z_low)
     reach = shape * (loc - binding)
     outside = ~(shape_log((binding - loc) / scale, shape) > -jnp.inf) | (reach >= scale)
-    if "scale" not in held:
-        scale = jnp.where(outside, 1.2 * reach, scale)
-    elif "loc" not in held:
-        loc = jnp.where(outside, binding - scale * z_binding, loc)
+    loc = jnp.where(
+        outside & ~jnp.asarray(is_free("scale")) & is_free("loc"), binding - scale * z_binding, loc
+    )
+    scale = jnp.where(outside & is_free("scale"), 1.2 * reach, scale)
     return Params(loc, jnp.log(scale), shape / bend)
 
 

@@ -337,6 +337,9 @@ def make_fit(
     # Exactly as given, not as rounded in standard units.
     for name, value in family.turned(family.held(series), model.sign).items():
         params = params.at[family.names.index(name)].set(value)
+    for name, value in family.turned(series.pins or {}, model.sign).items():
+        place = family.names.index(name)
+        params = params.at[place].set(jnp.where(jnp.isnan(value), params[place], value))
     estimated = family.estimated(series)
     loglik = nan_unless(usable(status), loglik)
     return Fit(

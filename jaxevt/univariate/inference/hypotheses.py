@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.special import gammaincc
 
@@ -14,13 +15,15 @@ from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.numerics.reductions import count
 from jaxevt._core.numerics.sorting import ascending
-from jaxevt._core.pytree import Array, Data, pytree
+from jaxevt._core.pytree import Array, Data, is_readable, pytree
 from jaxevt._core.results.estimates import TestResult
 from jaxevt._core.results.labelled import in_order_of_result, labelled
 from jaxevt._core.status import Status, failure, first_status, nan_unless, reported, usable
 from jaxevt.univariate.estimation.again import read_fitted
 from jaxevt.univariate.estimation.batches import (
+    can_share_program,
     fit_one,
+    fit_row_by_row,
     map_model,
     penalty_as_tree,
     with_spare_axis,
@@ -32,6 +35,8 @@ from jaxevt.univariate.fitted.redraw import redraw
 from jaxevt.univariate.fitted.residuals import standard_log_probabilities, standardiser
 from jaxevt.univariate.models.model import Model
 from jaxevt.univariate.models.series import Series
+
+_MOST_DRAWS_KEPT = 1 << 18
 
 
 @pytree
@@ -87,9 +92,47 @@ def goodness_of_fit(
         "key": as_key(key),
     }
     series = with_spare_axis(model, series)
-    distances = map_model(_distance, model, series, arguments, options={"method": method})
+    options = {"method": method}
+    if can_share_program(model, series) and _has_few_draws(fit, series, index.size):
+        distances = _distances_in_stages(model, series, arguments, options)
+    else:
+        distances = map_model(_distance, model, series, arguments, options=options)
     arguments = {"distances": Batched(distances, 1), "status": Batched(fit.status)}
     return reported("goodness_of_fit", map_series(rank_among_replicates, arguments))
+
+
+def _has_few_draws(fit: Any, series: Series, replicates: int) -> bool:
+    """Whether there is one series, whose replicates can all be held at once."""
+    n = series.x.shape[-1]
+    if not is_readable(fit) or fit.n.size != 1 or series.x.size != n:
+        return False
+    return replicates * (fit.n.item() if fit.model.has_threshold else n) <= _MOST_DRAWS_KEPT
+
+
+def _distances_in_stages(model: Model, series: Series, arguments: Any, options: Any) -> Array:
+    """With the program that made the fit for the refits, which spares compiling another."""
+    own = {name: arguments[name] for name in ("fit", "replicate", "key")}
+    drawn = series._replace(x=np.asarray(map_model(_replicate_values, model, series, own)))
+    refits = fit_row_by_row(model, drawn)
+    own["fit"] = per_series(refits._bare(), refits.status.ndim)
+    return map_model(_distance_from, model, drawn, own, options=options, given=series.x.size)
+
+
+def _replicate(series: Series, fit: Any, replicate: Array, key: Array, model: Model) -> Series:
+    """Replicate 0 is the data."""
+    drawn = redraw(model, fit, series, jax.random.fold_in(key, replicate))
+    x, bounds = jax.tree.map(
+        lambda own, new: jnp.where(
+            usable(fit.status), jnp.where(replicate == 0, own, new), jnp.nan
+        ),
+        (series.x, series.bounds),
+        (drawn.x, drawn.bounds),
+    )
+    return series._replace(x=x, bounds=bounds, init=fit._start(model))
+
+
+def _replicate_values(width: int | None, **arguments: Any) -> Array:
+    return _replicate(**arguments).x
 
 
 def _distance(
@@ -103,25 +146,29 @@ def _distance(
     method: str,
 ) -> Array:
     series, fit, penalty = lax.stop_gradient((series, fit, penalty))
-    key = jax.random.fold_in(key, replicate)
-    drawn = redraw(model, fit, series, key)
-    x, bounds = jax.tree.map(
-        lambda own, new: jnp.where(
-            usable(fit.status), jnp.where(replicate == 0, own, new), jnp.nan
-        ),
-        (series.x, series.bounds),
-        (drawn.x, drawn.bounds),
-    )
-    series = series._replace(x=x, bounds=bounds, init=fit._start(model))
+    series = _replicate(series, fit, replicate, key, model)
     refit = fit_one(series, penalty, model, width)
-    y = ascending(standardiser(model, refit, series).residuals(jax.random.fold_in(key, 1)))
+    return _distance_from(series, refit, replicate, key, model, width, method)
+
+
+def _distance_from(
+    series: Series,
+    fit: Any,
+    replicate: Array,
+    key: Array,
+    model: Model,
+    width: int | None,
+    method: str,
+) -> Array:
+    key = jax.random.fold_in(key, replicate)
+    y = ascending(standardiser(model, fit, series).residuals(jax.random.fold_in(key, 1)))
     log_cdf, log_sf = standard_log_probabilities(model, y)
     n, i = count(~jnp.isnan(y)), jnp.arange(y.size, dtype=y.dtype)
     if method == "anderson_darling":
         distance = -n - jnp.nansum((2 * i + 1) * log_cdf + (2 * (n - i) - 1) * log_sf) / n
     else:
         distance = jnp.nanmax(jnp.abs(jnp.exp(log_cdf) - (i + 0.5) / n)) + 0.5 / n.astype(y.dtype)
-    return nan_unless(usable(refit.status), distance)
+    return nan_unless(usable(fit.status), distance)
 
 
 def rank_among_replicates(distances: Array, status: Array) -> BootstrapTest:

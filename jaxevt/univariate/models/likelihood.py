@@ -1,12 +1,14 @@
 """The likelihood of any law, for exact values and for intervals, summed with its derivatives."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxevt._core.compilation.modes import by_device
 from jaxevt._core.numerics.derivatives import Jet
 from jaxevt._core.numerics.linalg import matmul
 from jaxevt._core.numerics.loops import fori_loop
@@ -18,6 +20,7 @@ from jaxevt.distributions.derived import given_chance, log_chance, log_density
 from jaxevt.univariate.models.series import Points
 
 BLOCK = 256
+_MOST_DEVICE_BLOCKS = 4
 # From the parameters at each point, the points and the places of the free parameters, to each
 # point's term with its derivatives in those.
 Pointwise = Callable[[Any, Points, Sequence[int]], Jet]
@@ -103,12 +106,17 @@ def likelihood_derivatives(
         return _summed(pointwise, coefficients, points, free)
     whole = points._replace(filled=None)
 
-    def block(index: Any) -> Any:
-        part = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, index * BLOCK, BLOCK), whole)
-        return _summed(pointwise, coefficients, part, free)
+    def in_blocks(size: int, coefficients: Any, whole: Points, filled: Array) -> Any:
+        @jax.jit
+        def block(index: Any) -> Any:
+            part = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, index * size, size), whole)
+            return _summed(pointwise, coefficients, part, free)
 
-    def add_block(index: Array, total: Any) -> Any:
-        return jax.tree.map(jnp.add, total, block(index))
+        def add_block(index: Array, total: Any) -> Any:
+            return jax.tree.map(jnp.add, total, block(index))
 
-    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(block, 0))
-    return fori_loop(0, (points.filled + BLOCK - 1) // BLOCK, add_block, zero)
+        zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(block, jnp.int32(0)))
+        return fori_loop(jnp.int32(0), (filled + size - 1) // size, add_block, zero)
+
+    on_device = partial(in_blocks, len(whole.x) // _MOST_DEVICE_BLOCKS)
+    return by_device(partial(in_blocks, BLOCK), on_device, coefficients, whole, points.filled)

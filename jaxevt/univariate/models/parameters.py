@@ -1,6 +1,7 @@
 """Tuples with an entry for each parameter of a law."""
 
 import collections
+import copyreg
 import functools
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
@@ -20,13 +21,25 @@ class Params(NamedTuple):
 NAMES = Params._fields
 
 
+class _Made(type):
+    """The type of the classes below. It lets a stored program name them."""
+
+
 @functools.cache
 def params_type(names: tuple[str, ...]) -> Any:
     if names == NAMES:
         return Params
-    made: Any = collections.namedtuple("Params", names)  # type: ignore[misc]
-    made.__reduce__ = _reduced  # type: ignore[method-assign, assignment]
-    return made
+    plain = collections.namedtuple("Params", names)  # type: ignore[misc]
+    return _Made(
+        "Params", (plain,), {"__slots__": (), "__reduce__": _reduced, "__module__": __name__}
+    )
+
+
+def _made(names: tuple[str, ...]) -> Any:
+    return params_type(names)
+
+
+copyreg.pickle(_Made, lambda made: (_made, (made._fields,)))  # type: ignore[attr-defined]
 
 
 def _reduced(params: Any) -> Any:

@@ -2,9 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxevt._core.numerics.linalg import matmul
+from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.numerics.sorting import quantile
 from jaxevt._core.numerics.special import shape_exp
 from jaxevt._core.optimize.implicit import increasing_root
@@ -53,7 +53,7 @@ def elemental_percentiles(ordered: Array, n: Array, _shape: None) -> tuple[Array
         return _estimate(draws, n, shape, steps=6)
 
     keys = jax.random.split(jax.random.key(0), _REPLICATES)
-    draws = lax.map(replicate, keys, batch_size=20).at[:, 1].multiply(scale)
+    draws = map_grid(replicate, keys, cpu_batch=20).at[:, 1].multiply(scale)
     deviations = draws - jnp.mean(draws, axis=0)
     cov = matmul(deviations.T, deviations) / (_REPLICATES - 1)
     return params, cov, jnp.all(jnp.isfinite(cov))

@@ -26,6 +26,8 @@ class Series(NamedTuple):
         init: Parameters to start from.
         function: A user's model.
         clusters: For such a model, the number of each observation's cluster.
+        pins: In place of `fixed`, a value or NaN for every parameter that could be, so that one
+            program serves each choice. The search then has no derivative.
     """
 
     x: Any
@@ -39,6 +41,7 @@ class Series(NamedTuple):
     init: Any = None
     function: Any = None
     clusters: Any = None
+    pins: Any = None
 
     def intervals(self) -> Any:
         """The bounds of each value, from censoring or rounding; None if all are exact."""

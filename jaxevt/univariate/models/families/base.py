@@ -70,6 +70,7 @@ class Family:
     given: ClassVar[tuple[str, ...]] = ()  # parameters that the threshold sets
     shapes: ClassVar[Shapes | None] = None
     estimators: ClassVar[Mapping[str, Any]] = {}
+    quick_step: ClassVar[Any] = None  # for `head_start`, where all is free and the values exact
 
     @property
     def name(self) -> str:
@@ -147,6 +148,8 @@ class Family:
         x, design = series.x, self.design(series)
         for name, value in series.fixed.items():
             invalid |= ~jnp.isfinite(value) | self.ranges[name].excludes(value)
+        for name, value in (series.pins or {}).items():
+            invalid |= ~jnp.isnan(value) & (jnp.isinf(value) | self.ranges[name].excludes(value))
         if (step := series.resolution) is not None:
             invalid |= ~((step > 0) & jnp.isfinite(step)) & jnp.any(~jnp.isnan(x))
         whole = extent(x)
@@ -179,10 +182,11 @@ class Family:
     def design(self, series: Series) -> Mapping[str, Array]:
         return series.covariates
 
-    def estimated(self, series: Series) -> int:
+    def estimated(self, series: Series) -> Any:
         """The number of coefficients."""
+        pinned = sum(jnp.where(jnp.isnan(value), 0, 1) for value in (series.pins or {}).values())
         slopes = sum(columns.shape[-1] for columns in series.covariates.values())
-        return len(self.names) - len(self.given) - len(series.fixed) + slopes
+        return len(self.names) - len(self.given) - len(series.fixed) - pinned + slopes
 
     def arranged(self, points: Points, series: Series, total: Array, width: int | None) -> Arranged:
         if self.mirrored:

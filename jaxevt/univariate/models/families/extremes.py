@@ -14,6 +14,7 @@ from jaxevt._core.numerics.sorting import positions, take
 from jaxevt._core.pytree import Array
 from jaxevt.distributions import GPD
 from jaxevt.univariate.models.families.base import Arranged, ShapeFamily, Shapes
+from jaxevt.univariate.models.head_start import exponential_step, gumbel_step
 from jaxevt.univariate.models.intensity import count_terms, intensity_derivatives, intensity_terms
 from jaxevt.univariate.models.likelihood import BLOCK
 from jaxevt.univariate.models.moments import GEV_PWM, GPD_MOMENTS, GPD_PWM
@@ -56,6 +57,7 @@ class _Extremes(ShapeFamily):
 class BlockMaxima(_Extremes):
     name, title = "gev", "GEV"
     estimators: ClassVar = {"pwm": GEV_PWM}
+    quick_step = staticmethod(gumbel_step)
 
     def arranged(self, points: Points, series: Series, total: Array, width: int | None) -> Arranged:
         return Arranged(points._replace(exposure=jnp.ones((), points.x.dtype)))
@@ -149,6 +151,7 @@ class Exceedances(_OverThreshold):
     has_rate: ClassVar = True
     given: ClassVar = ("loc",)
     estimators: ClassVar = {"pwm": GPD_PWM, "moments": GPD_MOMENTS, "epm": elemental_percentiles}
+    quick_step = staticmethod(exponential_step)
 
     def held(self, series: Series) -> Mapping[str, Array]:
         level = series.threshold
