@@ -6,16 +6,17 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxevt._core.batching.chunking import cores, in_threads
-from jaxevt._core.batching.tiling import CPU_STRAIGHT_TILE, CPU_TILE, DEVICE_TILE
+from jaxevt._core.batching.threads import in_threads
+from jaxevt._core.batching.tiling import CPU_STRAIGHT_TILE, CPU_TILE
+from jaxevt._core.compilation.devices import cores, is_cpu
 from jaxevt._core.compilation.programs import compiled
+from jaxevt._core.compilation.survey import DEVICE_TILE, equations, largest_array
 from jaxevt._core.compilation.user_code import Current
 from jaxevt._core.pytree import Array
 from jaxevt.study.moments import chunk_moments, chunk_share
@@ -39,26 +40,15 @@ class Layout(NamedTuple):
     @property
     def threads(self) -> int:
         """XLA leaves a lone CPU device's other cores idle."""
-        return cores() if self.mesh.size == 1 and self.mesh.devices[0].platform == "cpu" else 1
-
-
-def _survey(jaxpr: Any) -> tuple[int, bool]:
-    """The largest array that a program makes, and whether it loops until convergence."""
-    largest, iterates = 1, False
-    for equation in jaxpr.eqns:
-        largest = max(largest, *(getattr(v.aval, "size", 1) for v in equation.outvars), 1)
-        iterates |= equation.primitive.name == "while"
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
-            size, loops = _survey(inner)
-            largest, iterates = max(largest, size), iterates or loops
-    return largest, iterates
+        return cores() if self.mesh.size == 1 and is_cpu(self.mesh.devices[0]) else 1
 
 
 def plan_layout(
     program: Any, devices: Sequence[Any], replicates: int, chunk_size: int | None
 ) -> Layout:
-    largest, iterates = _survey(program.jaxpr)
-    on_cpu = devices[0].platform == "cpu"
+    on_cpu = is_cpu(devices[0])
+    largest = largest_array(program.jaxpr, on_cpu)
+    iterates = any(each.primitive.name == "while" for each in equations(program.jaxpr, on_cpu))
     elements = (2 * CPU_TILE if iterates else CPU_STRAIGHT_TILE) if on_cpu else DEVICE_TILE
     layout = Layout(Mesh(np.array(devices), "replicates"), max(1, elements // largest), 1)
     if chunk_size is None:

@@ -1,8 +1,7 @@
 """A whole simulation study in one call."""
 
 import contextlib
-import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +12,7 @@ from jaxevt._core.compilation.fingerprints import fingerprint
 from jaxevt._core.compilation.limits import check_fits_in_memory
 from jaxevt._core.compilation.programs import size_in_bytes
 from jaxevt._core.compilation.user_code import Current
+from jaxevt._core.progress import is_wanted, silenced
 from jaxevt._core.status import warn
 from jaxevt.study.checkpoint import Checkpoint
 from jaxevt.study.devices import first_draws, plan_layout, run_chunks
@@ -100,7 +100,8 @@ def simulate(
     devices = jax.devices() if devices is None else list(devices)
     if not devices:
         raise ValueError("devices is empty: pass some of jax.devices(), or leave it out")
-    cases = [_prepare(fn, key, scenario, truth) for scenario in combinations(grid)]
+    with silenced() if progress is False else contextlib.nullcontext():
+        cases = [_prepare(fn, key, scenario, truth) for scenario in combinations(grid)]
     if any(case.signature() != cases[0].signature() for case in cases):
         raise ValueError("fn returns other trees or shapes in other scenarios: make them the same")
     if keep_draws:
@@ -163,10 +164,11 @@ def _identify(
     return identity, jax.device_get(probes)
 
 
-def _progress_bar(progress: bool | None, done: int, total: int) -> Any:
-    from tqdm import tqdm  # slow to import, and only studies need it
+@contextlib.contextmanager
+def _progress_bar(progress: bool | None, done: int, total: int) -> Iterator[Any]:
+    from tqdm import tqdm  # slow to import
 
-    if progress is None:
-        on_terminal = sys.stderr is not None and sys.stderr.isatty()
-        progress = (on_terminal or "ipykernel" in sys.modules) and jax.process_index() == 0
-    return tqdm(total=total, initial=done, unit=" replicates", delay=2, disable=not progress)
+    is_shown = is_wanted() and jax.process_index() == 0 if progress is None else progress
+    bar = tqdm(total=total, initial=done, unit=" replicates", delay=2, disable=not is_shown)
+    with bar, contextlib.nullcontext() if is_shown else silenced():
+        yield bar

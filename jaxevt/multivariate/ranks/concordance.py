@@ -18,6 +18,8 @@ from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import reported
 from jaxevt.multivariate.ranks.tables import complete_rows, rank_influence
 
+_LOW_BITS = 4
+
 
 @labelled(table=True)
 def kendall_tau(data: Data) -> Estimate:
@@ -42,14 +44,16 @@ def spearman_rho(data: Data) -> Estimate:
     )
 
 
-def smaller_before(order: Array, weights: Array) -> Array:
-    """For each entry of a permutation of 0..n-1, the summed weights of earlier, smaller ones.
+def smaller_before(order: Array, weights: Array | None = None) -> Array:
+    """For each entry of a permutation of 0..n-1, the count or weight of earlier, smaller ones.
 
     This is a radix sort from the top bit down. Entries that share their higher bits sit side by
     side in their first order, and a 1 in the next bit marks one as larger than each 0 before it.
+    Within the last, short groups all pairs are compared.
     """
-    n = order.size
-    place, bits = jnp.arange(n, dtype=jnp.int32), max(n - 1, 1).bit_length()
+    n, group = order.size, 1 << _LOW_BITS
+    place = jnp.arange(n + -n % group, dtype=jnp.int32)
+    bits = (place.size - 1).bit_length()
 
     def split(step: Array, state: Any) -> Any:
         values, weights, totals = state
@@ -60,39 +64,55 @@ def smaller_before(order: Array, weights: Array) -> Array:
             before = running_sum(terms) - terms
             return before - before[start]
 
-        totals += jnp.where(high, earlier_in_group(jnp.where(high, 0, weights)), 0)
-        highs = earlier_in_group(high.astype(jnp.int32))
-        target = jnp.where(high, start + (1 << bit) + highs, place - highs)
-        return tuple(a.at[target].set(a, unique_indices=True) for a in (values, weights, totals))
+        # Each group before this one is half high.
+        highs = running_sum(high.astype(jnp.int32)) - high - (start >> 1)
+        lows = place - start - highs
+        passed = lows if weights is None else earlier_in_group(jnp.where(high, 0, weights))
+        target = start + jnp.where(high, (1 << bit) + highs, lows)
+        state = values, weights, totals + jnp.where(high, passed, 0)
+        return jax.tree.map(lambda a: a.at[target].set(a, unique_indices=True), state)
 
-    return fori_loop(0, bits, split, (order, weights, jnp.zeros_like(weights)))[2][order]
+    values = jnp.concatenate([order.astype(jnp.int32), place[n:]])
+    weights = None if weights is None else jnp.pad(weights, (0, place.size - n))
+    first = values, weights, jnp.zeros_like(values if weights is None else weights)
+    values, weights, totals = fori_loop(0, bits - _LOW_BITS, split, first)
+    rows, earlier = values.reshape(-1, group), jnp.tri(group, k=-1, dtype=bool)
+    counted = 1 if weights is None else weights.reshape(-1, 1, group)
+    within = jnp.where(earlier & (rows[:, None, :] < rows[..., None]), counted, 0)
+    totals += jnp.sum(within, axis=-1, dtype=totals.dtype).ravel()
+    return totals.at[values].set(totals, unique_indices=True)[order]
+
+
+def _lowest_ranks(columns: Array) -> Array:
+    """As integers, with n + 1 for a missing value."""
+    ranks = rank(columns, "min")
+    return jnp.where(jnp.isnan(ranks), columns.shape[-1] + 1, ranks.astype(jnp.int32))
 
 
 def ordered_pairs(columns: Array) -> tuple[Array, Array]:
     """The order of the rows by (x, y), and in that order their ranks by (y, x), from 0."""
-    order = lexsort(columns)
+    # float32 cannot hold the ranks of more.
+    keys = _lowest_ranks(columns) if columns.shape[1] < 1 << 23 else columns
+    order = lexsort(keys)
     place = jnp.arange(order.size, dtype=jnp.int32)
-    by_y = lexsort(jnp.stack([columns[1, order], place.astype(columns.dtype)]))
-    return order, place.at[by_y].set(place, unique_indices=True)
+    return order, place.at[lexsort(keys[1:, order])].set(place, unique_indices=True)
 
 
-def _tie_counts(x: Array) -> Array:
-    """How many other values equal each one."""
-    first = jnp.nan_to_num(rank(x, "min")).astype(jnp.int32)
-    return jnp.where(
-        first > 0, jnp.bincount(first, length=x.size + 1)[first].astype(x.dtype) - 1, jnp.nan
-    )
+def _tie_counts(first: Array) -> Array:
+    """How many other values have the same lowest rank as each."""
+    return jnp.bincount(first, length=first.size + 2)[first] - 1
 
 
 def _kendall(data: Array) -> Estimate:
     table = complete_rows(lax.stop_gradient(data))
     order, y_rank = ordered_pairs(table.columns)
     columns, place = table.columns[:, order], jnp.arange(order.size, dtype=jnp.int32)
-    discordant = place + y_rank - 2 * smaller_before(y_rank, jnp.ones_like(y_rank))
+    discordant = place + y_rank - 2 * smaller_before(y_rank)
     is_new = jnp.any(columns != jnp.roll(columns, 1, axis=1), axis=0)
     group = running_sum(is_new.astype(jnp.int32))
     tied_in_both = jnp.bincount(group, length=group.size + 1)[group].astype(data.dtype) - 1
-    x_apart, y_apart = table.size - 1 - jax.vmap(_tie_counts)(columns)
+    ties = jax.vmap(_tie_counts)(_lowest_ranks(table.columns))[:, order].astype(data.dtype)
+    x_apart, y_apart = jnp.where(jnp.isnan(columns), jnp.nan, table.size - 1 - ties)
     signs = x_apart + y_apart - (table.size - 1) + tied_in_both - 2 * discordant
     mean, x_mean, y_mean = (jnp.nanmean(terms) for terms in (signs, x_apart, y_apart))
     scale = jnp.sqrt(x_mean) * jnp.sqrt(y_mean)

@@ -2,14 +2,15 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxevt._core.batching.axes import observations
-from jaxevt._core.batching.mapping import map_series
+from jaxevt._core.batching.mapping import map_series, runs_on_cpu
 from jaxevt._core.checks import as_count, check_values
 from jaxevt._core.compilation.limits import check_fits_in_memory
-from jaxevt._core.inputs.arrays import as_series, check_time_order, upturned
+from jaxevt._core.inputs.arrays import as_series, check_time_order, upturned, warn_of_fill_values
 from jaxevt._core.numerics.sorting import largest
 from jaxevt._core.pytree import Array, Data, Numbers, is_traced
 from jaxevt._core.results.labelled import labelled
@@ -97,11 +98,16 @@ def _top_of_blocks(
         raise TypeError(f"size={size!r} must count observations: for dates, see jaxevt.dated")
     if labels is None:
         check_time_order(x)
-    x = as_series(x, axis)
+    x = as_series(x, axis, screens=False)
     check_values("min_share", min_share, lambda v: (v >= 0) & (v <= 1), "from 0 to 1")
     size = None if size is None else as_count("size", size)
     members = _block_members(x.shape[-1], size, labels)
     fewest = np.float32(1 - 1e-6) * min_share * (size or members.shape[1])
+    is_plain = r is None and x.size and not np.ndim(fewest)
+    if is_plain and isinstance(x, np.ndarray) and runs_on_cpu(fewest):
+        return jax.device_put(_ends_on_host(x, members, fewest, tail))
+    if isinstance(x, np.ndarray):
+        warn_of_fill_values(x, "x")
     arguments = {"x": observations(x), "members": members, "fewest": fewest}
     return map_series(_top, arguments, options={"r": r, "tail": tail}, iterates=False)
 
@@ -126,6 +132,23 @@ def _block_members(n: int, size: int | None, labels: Numbers) -> np.ndarray:
     members = np.full((counts.size, counts.max(initial=1)), absent, np.int32)
     members[np.arange(members.shape[1]) < counts[:, None]] = np.argsort(block, kind="stable")
     return members
+
+
+def _ends_on_host(x: np.ndarray, members: np.ndarray, fewest: Any, tail: str) -> np.ndarray:
+    """`_top` for a NumPy array, which NumPy reduces in less time than XLA takes to receive it."""
+    is_member = members < x.shape[-1]
+    order, present = members[is_member], np.count_nonzero(is_member, axis=-1)
+    starts = np.cumsum(present) - present
+    x = x[..., order] if np.any(np.diff(order) < 0) else x
+    picks = [(np.maximum, np.fmax), (np.minimum, np.fmin)]
+    (pick, pick_present), (_, pick_opposite) = picks if tail == "upper" else picks[::-1]
+    ends = pick.reduceat(x, starts, axis=-1)
+    if np.isnan(ends).any():
+        ends = pick_present.reduceat(x, starts, axis=-1)
+        present = np.add.reduceat(x == x, starts, axis=-1, dtype=np.int32)
+    extremes = [pick_present.reduce(ends, axis=None), pick_opposite.reduce(x, axis=None)]
+    warn_of_fill_values(np.array(extremes), "x")
+    return np.where(present >= fewest, ends, np.nan)
 
 
 def _top(x: Array, members: Array, fewest: Array, r: int | None, tail: str) -> Array:

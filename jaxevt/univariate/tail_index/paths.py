@@ -8,7 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxevt._core.numerics.reductions import Extent, count, running_sum
+from jaxevt._core.numerics.reductions import Extent, count, counting, running_sum
 from jaxevt._core.numerics.special import log1p, shape_exp
 from jaxevt._core.pytree import Array
 from jaxevt._core.results.estimates import Estimate, estimate, safe_sqrt
@@ -25,7 +25,7 @@ def log_spacings(top: Array) -> Array:
 
 
 def _ranks(like: Array) -> Array:
-    return jnp.arange(1, like.size + 1, dtype=like.dtype)
+    return counting(like.size, like.dtype)
 
 
 def hill_path(spacings: Array) -> Array:

@@ -6,20 +6,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevt._core.batching.axes import insert_axes, observations
+from jaxevt._core.batching.axes import observations
 from jaxevt._core.batching.mapping import map_series
-from jaxevt._core.inputs.arrays import as_float, as_series, upturned
+from jaxevt._core.inputs.arrays import as_float, as_k, as_series, order_depth, upturned
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.inputs.exceedance import settle_sorted
 from jaxevt._core.inputs.varying import Varying
-from jaxevt._core.numerics.reductions import extent, running_sum
-from jaxevt._core.numerics.sorting import largest
+from jaxevt._core.numerics.reductions import counting, running_sum
+from jaxevt._core.numerics.sorting import largest, take
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.results.estimates import Estimate, estimate, safe_sqrt
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.tabular import axes_of, with_axes
 from jaxevt._core.status import Status, first_status, reported
-from jaxevt.univariate.estimation.arguments import check_one_of, thresholds_at
+from jaxevt.univariate.estimation.arguments import check_one_of
 from jaxevt.univariate.estimation.fits import fit_gpd
 from jaxevt.univariate.fitted.levels import Tail
 
@@ -43,12 +43,13 @@ def mean_residual_life(
     """
     check_one_of(threshold, k)
     own, x = getattr(x, "dtype", None), upturned(tail, as_series(x, axis))
-    if k is None:
-        levels, k_ndim = upturned(tail, as_float(threshold, "threshold")), 0
-        levels = levels.astype(own) if own == np.float16 else levels
-    else:
-        levels, k_ndim, _ = thresholds_at(x, k)
-    x = insert_axes(x, k_ndim, 1)
+    if k is not None:
+        k = as_k(k, x.shape[-1])
+        options, arguments = {"depth": order_depth(k, x.shape[-1])}, {"x": observations(x)}
+        result = map_series(_at_order, arguments, grids={"k": k}, options=options, iterates=False)
+        return reported("mean_residual_life", result)
+    levels = upturned(tail, as_float(threshold, "threshold"))
+    levels = levels.astype(own) if own == np.float16 else levels
     # Thresholds along the last batch axis of one series share that series' sort.
     shared = levels.ndim > 0 and x.shape[-2:-1] in ((), (1,))
     if shared:
@@ -56,24 +57,35 @@ def mean_residual_life(
     else:
         levels = levels[..., None]
     arguments = {"x": observations(x), "levels": observations(levels)}
-    result = map_series(_mean_excess, arguments, iterates=False)
+    result = map_series(_at_levels, arguments, iterates=False)
     kept = slice(levels.shape[-1]) if shared else 0
     return reported("mean_residual_life", jax.tree.map(lambda leaf: leaf[..., kept], result))
 
 
-def _mean_excess(x: Array, levels: Array) -> Estimate:
-    top, span = largest(x, x.size), extent(x)
-    levels = settle_sorted(top, levels)
-    n = jnp.searchsorted(-top, -levels)
-    j = jnp.arange(1, x.size + 1, dtype=x.dtype)
+def _at_order(x: Array, k: Array, depth: int) -> Estimate:
+    top = largest(x, x.size)
+    levels = take(top, k)  # too short a series has no exceedance
+    return _mean_excess(top, jnp.where(jnp.isnan(levels), jnp.inf, levels), depth)
+
+
+def _at_levels(x: Array, levels: Array) -> Estimate:
+    return _mean_excess(largest(x, x.size), levels, x.size)
+
+
+def _mean_excess(top: Array, levels: Array, depth: int) -> Estimate:
+    """No level has more than `depth` exceedances."""
+    has_infinite, is_empty = jnp.any(jnp.isinf(top)), jnp.isnan(top[0])
+    levels, n = settle_sorted(top, levels)
+    top = top[:depth]
+    j = counting(top.size, top.dtype)
     top = jnp.where(jnp.isfinite(top), top, 0)
     # Sums of spacings, and Welford's update, so that nothing cancels.
     above_next = running_sum(j[:-1] * (top[:-1] - top[1:])) / j[:-1]
     above_own = jnp.pad(above_next * j[:-1] / j[1:], (1, 0))
     squares = running_sum(jnp.pad(above_next**2 * j[:-1] / j[1:], (1, 0)))
-    last, size = jnp.maximum(n - 1, 0), jnp.maximum(n, 2).astype(x.dtype)
+    last, size = jnp.maximum(n - 1, 0), jnp.maximum(n, 2).astype(top.dtype)
     status = first_status(
-        (span.has_infinite | (~(levels > -jnp.inf) & (span.n > 0)), Status.INVALID),
+        (has_infinite | (~(levels > -jnp.inf) & ~is_empty), Status.INVALID),
         (n < 2, Status.TOO_FEW),
         (squares[last] == 0, Status.DEGENERATE),
     )
