@@ -12,6 +12,7 @@ from jaxevt._core.batching.axes import observations, per_series
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import as_count, as_key, check_choice, check_values
 from jaxevt._core.inputs.arrays import as_float, as_table
+from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.numerics.reductions import running_sum
 from jaxevt._core.numerics.sorting import lexsort
 from jaxevt._core.pytree import Array, Data, is_traced
@@ -136,9 +137,7 @@ def _premium(
         payments = jnp.clip(losses[treaty].reshape(-1, 1, 1) - retention[:, None], 0, limit)
         return jnp.sum(payments, axis=0)
 
-    payments = lax.map(
-        year, jnp.arange(years), batch_size=_even_batch(years, _CLAIMS_AT_ONCE // slots)
-    )
+    payments = map_grid(year, jnp.arange(years), _CLAIMS_AT_ONCE // slots)
     heaviest = jnp.where(jnp.isinf(limit), jnp.max(fit.margins.shape), -jnp.inf)
     status = first_status(
         (jnp.isnan(fit.loglik), fit.status),
@@ -149,8 +148,3 @@ def _premium(
     )
     value = jnp.where(heaviest >= 1, jnp.inf, jnp.mean(payments, axis=0))
     return estimate(value, safe_sqrt(jnp.var(payments, axis=0, ddof=1) / years), status)
-
-
-def _even_batch(total: int, most: int) -> int:
-    """A batch size that divides the total, since a remainder would be compiled separately."""
-    return max(size for size in range(1, max(most, 1) + 1) if total % size == 0)

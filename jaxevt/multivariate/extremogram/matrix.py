@@ -15,6 +15,7 @@ from jaxevt._core.compilation.limits import check_fits_in_memory
 from jaxevt._core.inputs.arrays import as_float, as_k, as_table, namespace, order_depth
 from jaxevt._core.inputs.exceedance import as_threshold
 from jaxevt._core.numerics.linalg import symmetric_eigenvalues
+from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.numerics.reductions import count
 from jaxevt._core.numerics.sorting import largest
 from jaxevt._core.pytree import Array, Data, Numbers
@@ -209,7 +210,7 @@ def _at_levels(
     grid = [axis.ravel() for axis in jnp.meshgrid(k, s, indexing="ij")]
     ks, ss, levels, statuses = jax.vmap(scaled_levels)(*grid)
     sets = exceedance_sets(table.columns, levels)
-    results = lax.map(lambda level: summarise(*level), (ks, ss, sets, statuses))
+    results = map_grid(lambda level: summarise(*level), (ks, ss, sets, statuses))
     return jax.tree.map(lambda a: a.reshape(k.size, s.size, *a.shape[1:]), results)
 
 

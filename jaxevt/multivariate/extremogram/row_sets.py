@@ -1,15 +1,18 @@
 """Sets of rows as bits: counting their overlaps, and drawing them at random."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxevt._core.numerics.loops import fold, fori_loop
+from jaxevt._core.compilation.modes import by_device
+from jaxevt._core.numerics.loops import fold, fori_loop, map_grid
 from jaxevt._core.pytree import Array
 
 _WORD = 32
+_SHORTEST_BLOCK, _MOST_BLOCKS = 256, 16
 
 
 def words_for(rows: int) -> int:
@@ -28,10 +31,16 @@ def exceedance_sets(columns: Array, levels: Array) -> Array:
 
 
 def overlaps(sets: Array) -> Array:
-    """The sizes of the intersections of d sets, (d, d).
+    """The sizes of the intersections of d sets, (d, d)."""
 
-    A loop of elementwise steps stays in cache, and keeps XLA from rebuilding the sets inside it.
-    """
+    def at_once(sets: Array) -> Array:
+        return jnp.sum(lax.population_count(sets & sets[:, None]), axis=-1, dtype=jnp.int32)
+
+    return by_device(_overlaps_in_steps, at_once, sets)
+
+
+def _overlaps_in_steps(sets: Array) -> Array:
+    """Elementwise steps stay in cache, and keep XLA from rebuilding the sets inside the loop."""
     if sets.shape[1] > 64 and jax.dtypes.canonicalize_dtype(jnp.uint64) == jnp.uint64:
         pairs = jnp.pad(sets, ((0, 0), (0, sets.shape[1] % 2))).reshape(len(sets), -1, 2)
         sets = lax.bitcast_convert_type(pairs, jnp.uint64)
@@ -55,24 +64,81 @@ def random_sets(
     Returns:
         The sets, (d, words), and their members, (d, listed), filled up with -1.
     """
-    column = jnp.arange(sizes.size)
-
-    def add(step: Array, state: Any) -> Any:
-        sets, members = state
-        wanted, last = step < sizes, jnp.minimum(n - sizes + step, n - 1).astype(jnp.uint32)
-        pick = jax.random.bits(jax.random.fold_in(key, step), sizes.shape, jnp.uint32) % (last + 1)
-        taken = (sets[column, pick // _WORD] >> (pick % _WORD)) & 1
-        pick = jnp.where(taken == 1, last, pick)
-        sets = sets.at[column, pick // _WORD].add(wanted.astype(jnp.uint32) << (pick % _WORD))
-        if listed:
-            members = members.at[:, step].set(jnp.where(wanted, pick.astype(jnp.int32), -1))
-        return sets, members
-
     empty = (
         jnp.zeros((sizes.size, words), jnp.uint32),
         jnp.full((sizes.size, listed), -1, jnp.int32),
     )
-    return fori_loop(jnp.int32(0), jnp.max(sizes), add, empty)
+    draws = partial(_draw, key, sizes, n)
+    return by_device(
+        partial(_one_by_one, draws, sizes), partial(_block_by_block, draws, sizes), *empty
+    )
+
+
+def _draw(key: Array, sizes: Array, n: Array, step: Array) -> tuple[Array, Array]:
+    """The row that each set picks at a step, and the last that it could: its second choice."""
+    last = jnp.minimum(n - sizes + step, n - 1).astype(jnp.uint32)
+    bits = jax.random.bits(jax.random.fold_in(key, step), sizes.shape, jnp.uint32)
+    return bits % (last + 1), last
+
+
+def _add(sets: Array, rows: Array, wanted: Array) -> Array:
+    """Rows (..., d) that the sets lack."""
+    bits = wanted.astype(jnp.uint32) << (rows % _WORD)
+    return sets.at[jnp.arange(len(sets)), rows // _WORD].add(bits)
+
+
+def _holds(sets: Array, rows: Array) -> Array:
+    return (sets[jnp.arange(len(sets)), rows // _WORD] >> (rows % _WORD)) & 1 == 1
+
+
+def _one_by_one(draws: Any, sizes: Array, sets: Array, members: Array) -> tuple[Array, Array]:
+    def add(step: Array, state: Any) -> Any:
+        sets, members, rows = state
+        sets = _add(sets, rows, step < sizes)
+        if members.size:
+            members = members.at[:, step].set(jnp.where(step < sizes, rows.astype(jnp.int32), -1))
+        # The next rows are found after the write: for a read before it, XLA would copy the sets.
+        pick, last = draws(step + 1)
+        return sets, members, jnp.where(_holds(sets, pick), last, pick)
+
+    first = sets, members, draws(jnp.int32(0))[0]
+    return fori_loop(jnp.int32(0), jnp.max(sizes), add, first)[:2]
+
+
+def _block_by_block(draws: Any, sizes: Array, sets: Array, members: Array) -> tuple[Array, Array]:
+    """The same sets, in at most `_MOST_BLOCKS` rounds.
+
+    A pick is taken if an earlier step picked it too, or fell back on it. Whether that step did so
+    is a question of the same kind, and such chains are followed by doubling.
+    """
+    most = members.shape[1] or _WORD * sets.shape[1]
+    size = max(min(most, _SHORTEST_BLOCK), -(-most // _MOST_BLOCKS))
+    place = jnp.arange(size, dtype=jnp.int32)
+
+    def are_taken(picks: Array, first_last: Array, is_held: Array) -> Array:
+        ordered, order = lax.sort((picks, place), num_keys=2)
+        is_repeat = jnp.pad(ordered[1:] == ordered[:-1], (1, 0))
+        taken = is_held | is_repeat.at[order].set(is_repeat, unique_indices=True)
+        source = picks.astype(jnp.int32) - first_last.astype(jnp.int32)
+        source = jnp.where((source >= 0) & (source < place), source, place)
+
+        def double(_: Any, chains: Any) -> Any:
+            taken, source = chains
+            return taken | taken[source], source[source]
+
+        return fori_loop(0, size.bit_length(), double, (taken, source))[0]
+
+    def add(block: Array, state: Any) -> Any:
+        (sets, members), steps = state, block * size + place
+        picks, lasts = jax.vmap(draws)(steps)
+        taken = jax.vmap(are_taken, (1, 0, 1), 1)(picks, lasts[0], _holds(sets, picks))
+        rows, wanted = jnp.where(taken, lasts, picks), steps[:, None] < sizes
+        if members.size:
+            listed = jnp.where(wanted, rows.astype(jnp.int32), -1)
+            members = members.at[:, steps].set(listed.T, mode="drop")
+        return _add(sets, rows, wanted), members
+
+    return fori_loop(jnp.int32(0), (jnp.max(sizes) + size - 1) // size, add, (sets, members))
 
 
 def contains(bits: Array, rows: Array) -> Array:
@@ -82,9 +148,6 @@ def contains(bits: Array, rows: Array) -> Array:
 
 
 def map_replicates(function: Any, key: Array, replicates: int, elements: int) -> Array:
-    """`function(key)` for each replicate, in batches that fit in cache at `elements` each."""
-    batches = -(-replicates // max(1, (1 << 18) // elements))
-    size = -(-replicates // batches)
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(batches * size))
-    results = lax.map(jax.vmap(function), keys.reshape(batches, size))
-    return results.reshape(-1, *results.shape[2:])[:replicates]
+    """`function(key)` for each replicate. On CPU it works on about `elements`."""
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(replicates))
+    return map_grid(function, keys, (1 << 18) // elements)

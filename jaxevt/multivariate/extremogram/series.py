@@ -18,6 +18,7 @@ from jaxevt._core.inputs.arrays import (
     order_depth,
     upturned,
 )
+from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.numerics.reductions import count, extent, running_sum
 from jaxevt._core.numerics.sorting import ascending, largest, positions
 from jaxevt._core.pytree import Array, Data, pytree
@@ -144,4 +145,4 @@ def _of_series(
             *nan_unless(usable(status), (value, null[:, cut - 1], null[:, -cut])), status
         )
 
-    return jax.tree.map(jnp.transpose, lax.map(at, k))
+    return jax.tree.map(jnp.transpose, map_grid(at, k))

@@ -10,12 +10,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxevt._core.batching.axes import Batched, insert_axes, observations, per_series
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import check_choice, check_probability
 from jaxevt._core.inputs.arrays import as_float, as_k, as_table, order_depth
+from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.numerics.reductions import count, highest, running_sum
 from jaxevt._core.numerics.sorting import ascending, positions, take
 from jaxevt._core.pytree import Array, Data, is_readable, pytree, static
@@ -138,7 +138,7 @@ class BivariateTail(JointModel):
     def _counted(self, points: Array, combine: Any, offset: float = 0.0) -> Array:
         """The paper's l or R. It counts ranks over n - k x + 1, so a margin of l is (k - 1) / k."""
         from_top = complete_rows(self.data).from_top().T - offset
-        rows = lax.map(lambda x: count(combine(from_top < self.k * x, axis=1)), points)
+        rows = map_grid(lambda x: count(combine(from_top < self.k * x, axis=1)), points)
         return rows.astype(points.dtype) / self.k
 
     def _counted_ratio(self, points: Array) -> Array:
@@ -159,7 +159,7 @@ class BivariateTail(JointModel):
             tilt = (jnp.min(point) / jnp.max(point)) ** jnp.maximum(self.theta / 2, 1)
             return jnp.where(vanishes, 0, jnp.maximum(average, jnp.max(point) ** self.theta * tilt))
 
-        return lax.map(at, points, batch_size=16)
+        return map_grid(at, points, cpu_batch=16)
 
     def _ratio(self, points: Array) -> Array:
         ratio = self._smooth_ratio if self.method == "safe" else self._counted_ratio
@@ -187,7 +187,7 @@ class BivariateTail(JointModel):
             over = table.columns > point[:, None]
             return Chances(*(count(f(over, axis=0)) / table.size for f in (jnp.all, jnp.any)))
 
-        empirical, over = lax.map(observed, points), points >= margins.loc
+        empirical, over = map_grid(observed, points), points >= margins.loc
         empirical = empirical._replace(both=nan_unless(empirical.both > 0, empirical.both))
         chances = jax.tree.map(partial(jnp.where, jnp.all(over, axis=1)), tail, empirical)
         return nan_unless(ok & ~jnp.any(jnp.isnan(points), axis=1), chances)

@@ -132,7 +132,7 @@ def _distance(data: Array, copula: Any, replicate: Array, key: Array) -> Array:
     columns = table.columns[:, order]
     # Of identical rows, the last has all the others before it.
     group = running_sum(jnp.any(columns != jnp.roll(columns, 1, axis=1), axis=0).astype(jnp.int32))
-    at_most = smaller_before(y_rank, jnp.ones_like(y_rank)) + 1
+    at_most = smaller_before(y_rank) + 1
     empirical = jax.ops.segment_max(at_most, group, group.size + 1)[group] / table.size
     fitted = fit.copula.cdf(rank(columns, "max").T / (table.size + 1))
     gaps = jnp.where(jnp.isnan(columns[0]), 0, empirical - fitted)

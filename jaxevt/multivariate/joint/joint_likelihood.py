@@ -9,12 +9,13 @@ import numpy as np
 from jax import lax
 
 from jaxevt._core.batching.axes import Batched, insert_axes, observations
-from jaxevt._core.batching.chunking import padded_length
-from jaxevt._core.batching.mapping import map_series, runs_on_host
+from jaxevt._core.batching.mapping import is_concrete, map_series, reader_of
+from jaxevt._core.batching.sizing import padded_length
 from jaxevt._core.checks import check_positive
 from jaxevt._core.inputs.arrays import as_float, as_table, namespace
 from jaxevt._core.inputs.censored import Censored, as_bounds, out_of_intervals, representative
 from jaxevt._core.numerics.linalg import transform_cov
+from jaxevt._core.numerics.loops import map_few
 from jaxevt._core.numerics.reductions import count
 from jaxevt._core.numerics.sorting import positions, take
 from jaxevt._core.pytree import Array, Data, Numbers, is_readable
@@ -101,12 +102,14 @@ def fit_bivariate_gpd(
         model_of(EXCEEDANCES), Series(x, {}, {}, levels, bounds=bounds, resolution=step)
     )
     width = n if most is None else min(n, 2 * most)
-    if x.size and runs_on_host(pair):
-        over = np.asarray(pair.x) > np.asarray(pair.threshold, x.dtype)[..., None]
-        counts = np.count_nonzero(over[..., 0, :] | over[..., 1, :], axis=-1)
+    if x.size and is_concrete(pair):
+        xp = reader_of(pair)
+        over = xp.asarray(pair.x) > xp.asarray(pair.threshold, x.dtype)[..., None]
+        counts = xp.count_nonzero(over[..., 0, :] | over[..., 1, :], axis=-1)
         width = padded_length(int(counts.max()) + 1, counts.size) - 1
     arguments = {**_batched(pair), "per_year": as_per_year(per_year, k_ndim)}
-    fit = map_series(_over_thresholds, arguments, options={"family": family, "width": width})
+    options = {"family": family, "width": width}
+    fit = map_series(_over_thresholds, arguments, options=options, packed=2 * (width + 1))
     return reported("fit_bivariate_gpd", fit, partial(_advice_on_thresholds, pair))
 
 
@@ -170,7 +173,7 @@ def _fit_separately(pair: Series) -> Fit:
         skipped = jnp.int32(0) if family.has_threshold else None
         return fit_one(series._replace(skipped=skipped), None, model, None)
 
-    return jax.vmap(fit)(pair)
+    return map_few(fit, pair)
 
 
 def _complete(pair: Series) -> tuple[Table, Series]:

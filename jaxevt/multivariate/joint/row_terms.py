@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxevt._core.numerics.derivatives import pointwise_derivatives
+from jaxevt._core.compilation import modes
+from jaxevt._core.numerics.derivatives import by_autodiff, pointwise_derivatives
 from jaxevt._core.numerics.special import shape_log
 from jaxevt._core.pytree import Array
 from jaxevt.distributions.extreme import log_intensity
@@ -50,20 +51,32 @@ def copula_terms(family: type, seen: Any, x: Array, y: Array, *free: Array) -> A
     )
 
 
-def _margin_terms(rows: Rows, j: int, *params: Array) -> tuple[Array, Array]:
+def _margin_terms(rows: Rows, j: int | slice, *params: Array) -> tuple[Array, Array]:
     loc, log_scale, shape = params if rows.rate is None else (jnp.zeros_like(params[0]), *params)
     seen = ~jnp.isnan(rows.z[j])
     y = shape_log(jnp.where(seen, rows.z[j] - loc, 0) * jnp.exp(-log_scale), shape)
-    x, stretch = on_copula_scale(y, log_scale, shape, None if rows.rate is None else rows.rate[j])
+    x, stretch = on_copula_scale(
+        y, log_scale, shape, None if rows.rate is None else rows.rate[j, None]
+    )
     return x, jnp.where(seen, stretch, 0)
+
+
+def _value(family: type, rows: Rows, theta: Array) -> Array:
+    size, seen = 3 if rows.rate is None else 2, ~jnp.isnan(rows.z)
+    margins = theta[: 2 * size].reshape(2, size).T[..., None]
+    x, stretch = _margin_terms(rows, slice(None), *margins)
+    terms = copula_terms(family, seen, *x, *theta[2 * size :]) - jnp.sum(stretch, axis=0)
+    return jnp.sum(rows.weight * terms)
 
 
 def row_derivatives(family: type, theta: Array, rows: Rows) -> tuple[Array, Array, Array]:
     """The negative log-likelihood, its gradient and its Hessian, by the chain rule.
 
     Each row's terms have only a few inputs, which makes this several times faster than
-    differentiating the sum twice.
+    differentiating the sum twice, though slower to compile.
     """
+    if modes.is_tiny():
+        return by_autodiff(partial(_value, family, rows), theta, forward=True)
     size, params = 3 if rows.rate is None else 2, jnp.unstack(theta)
     margins = [
         pointwise_derivatives(partial(_margin_terms, rows, j), params[j * size : (j + 1) * size])

@@ -7,6 +7,7 @@ from jaxevt._core.batching.axes import observations
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import check_choice, check_values
 from jaxevt._core.inputs.arrays import as_float, as_table
+from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.results.estimates import Estimate, estimate, safe_sqrt
 from jaxevt._core.results.labelled import labelled
@@ -79,10 +80,10 @@ def _of_table(data: Array, t: Array, method: str, constrained: bool) -> Estimate
         return value, jnp.where((t > 0) & (t < 1), se, 0)
 
     t = lax.stop_gradient(t)
-    value, se = lax.map(with_error, t)
+    value, se = map_grid(with_error, t)
     if constrained:
         knots = jnp.linspace(0, 1, _KNOTS, dtype=t.dtype)
-        bounded = jnp.clip(lax.map(raw, knots), jnp.maximum(knots, 1 - knots), 1)
+        bounded = jnp.clip(map_grid(raw, knots), jnp.maximum(knots, 1 - knots), 1)
         value = jnp.interp(t, knots, _convex_minorant(bounded))
         value = jnp.clip(value, jnp.maximum(t, 1 - t), 1)
     return estimate(value, se, table.status)

@@ -13,6 +13,7 @@ from jaxevt._core.batching.axes import Batched, observations
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import check_positive, check_values
 from jaxevt._core.inputs.arrays import as_float, as_k, as_table, namespace, order_depth
+from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.numerics.reductions import highest, lowest
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.results.estimates import Estimate, estimate, safe_sqrt
@@ -131,4 +132,4 @@ def _of_table(data: Array, points: Array, k: Array, joint: bool, depth: int) -> 
         )
         return estimate(total / k, se, status)
 
-    return lax.map(at, lax.stop_gradient(points))
+    return map_grid(at, lax.stop_gradient(points))

@@ -17,6 +17,7 @@ from jaxevt._core.checks import check_choice, check_level
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.numerics.linalg import matmul, positive_inverse
+from jaxevt._core.numerics.loops import map_few
 from jaxevt._core.optimize.plateau import leave_plateau, standard_error
 from jaxevt._core.optimize.profile import profile_bound
 from jaxevt._core.pytree import Array, Data
@@ -161,7 +162,7 @@ def _at_optimum(
     if series.function is not None:
         plain, _ = function_problem(model, series, penalty, fit.params)
         return plain.whitened()[0], plain.zero, {}
-    problem, _, bases, _ = set_up(model, series, model._kind.select(series, width), penalty)
+    problem, _, bases, *_ = set_up(model, series, model._kind.select(series, width), penalty)
     coefficients = fit._as_regression(model._kind).coefficients
     return problem, lax.stop_gradient(problem).theta_of(coefficients), bases
 
@@ -252,7 +253,7 @@ def _profile(
         return in_user_units(value), first_status(failure(own), (jnp.isnan(value), bound.status))
 
     grid = jnp.meshgrid(index, choice, jnp.array([-1, 1], normal.dtype), indexing="ij")
-    bounds, statuses = jax.vmap(side)(*(axis.ravel() for axis in grid))
+    bounds, statuses = map_few(side, *(axis.ravel() for axis in grid))
     bounds, statuses = bounds.reshape(grid[0].shape), statuses.reshape(grid[0].shape)
     flipped = model.sign < 0 if what == "return_level" else parameter == "loc" and problem.sign < 0
     return _Sides(bounds[..., int(flipped)], bounds[..., 1 - flipped], jnp.max(statuses, axis=-1))

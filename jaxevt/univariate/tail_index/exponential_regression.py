@@ -8,9 +8,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxevt._core.numerics.linalg import matmul
+from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.numerics.special import log1p, shape_exp
 from jaxevt._core.optimize.implicit import increasing_root
 from jaxevt._core.pytree import Array
@@ -61,6 +61,5 @@ def regression(top: Array, k: Array, _: Any) -> tuple[Array, Array]:
         found = (index > _LOWEST + 0.01) & (index < _HIGHEST - 0.01) & jnp.any(sums != 0)
         return jnp.where(found, index, jnp.nan)
 
-    step = min(k.size, max(1, (1 << 13) // top.size))
-    index = lax.map(at, jnp.pad(k, (0, -k.size % step), "edge"), batch_size=step)[: k.size]
+    index = map_grid(at, k, (1 << 13) // top.size)
     return index, (1 + index) ** 2
