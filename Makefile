@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
+GPU_VENV ?= .venv-gpu
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow test-all lint docs benchmarks
+.PHONY: demo test test-slow test-all lint docs benchmarks gpu-check
 
 demo: $(VENV)/examples.installed
 	$(BIN)/python examples/demo.py
@@ -28,6 +29,18 @@ lint: $(VENV)/dev.installed
 
 benchmarks: $(VENV)/dev.installed
 	$(BIN)/python -m benchmarks --write
+
+gpu-check: $(GPU_VENV)/installed
+	JAX_PLATFORMS=cpu $(GPU_VENV)/bin/python -m benchmarks.gpu $(ESTIMATORS)
+
+# NVIDIA's compiler gets an environment of its own, since JAX warns of a plugin without a device.
+$(GPU_VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(GPU_VENV)
+	$(GPU_VENV)/bin/python -m pip install --quiet --editable .
+	version=$$($(GPU_VENV)/bin/python -c 'import jaxlib; print(jaxlib.__version__)') && \
+	  $(GPU_VENV)/bin/python -m pip install --quiet \
+	  jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version nvidia-cuda-nvcc-cu12
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
