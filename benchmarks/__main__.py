@@ -11,10 +11,9 @@ from importlib.metadata import version
 
 import jax
 
-from benchmarks.harness import evd_version
+from benchmarks.harness import evd_version, write_table
 
-SUITES = ["fits", "univariate", "dependence", "joint", "studies", "grids", "simple"]
-PAGE = pathlib.Path(__file__).parent.parent / "docs" / "performance.md"
+SUITES = ["first_answer", "fits", "univariate", "dependence", "joint", "studies", "grids", "simple"]
 
 
 def machine():
@@ -44,14 +43,13 @@ def main():
     if unknown := set(arguments.suites) - set(SUITES):
         parser.error(f"no such suite: {sorted(unknown)}")
     jax.config.update("jax_enable_x64", True)
+    os.environ |= {"JAXEVT_CACHE": "off", "JAXEVT_PROGRESS": "off"}
     warnings.simplefilter("ignore")
     print(machine())
     for suite in arguments.suites or SUITES:
         text = table(suite)
         if arguments.write:
-            start, end = f"<!-- {suite} -->\n", f"\n<!-- end of {suite} -->"
-            before, rest = PAGE.read_text(encoding="utf-8").split(start)
-            PAGE.write_text(before + start + text + end + rest.split(end)[1], encoding="utf-8")
+            write_table(suite, text)
 
 
 main()

@@ -11,6 +11,7 @@ from benchmarks.harness import (
     duration,
     in_evd,
     in_fresh_process,
+    in_turns,
     once,
     peak_bytes,
     rival,
@@ -46,11 +47,30 @@ def misses(nll, best):
 def likelihood_rows(family):
     x = draws(family, (10_000, 100))
     best = np.array([best_interior_maximum(family, series)[0] for series in x[:500]])
-    ours = timed(lambda: OURS[family](x), 15)
+    jitted, resident = jax.jit(lambda x: OURS[family](x)), jax.device_put(x)
+    law = getattr(evt, family.upper())(10.0 * (family == "gev"), 2.0, 0.1)
+
+    def study(estimate):
+        return lambda: evt.simulate(lambda key: estimate(law.sample(key, (100,))), 0, 100_000).mean
+
+    ours, traced = in_turns(lambda: OURS[family](x), lambda: jitted(resident))
+    evd = in_evd(EVD[family], x[:500])
+    eager, fits, bare = in_turns(
+        lambda: OURS[family](x),
+        study(lambda x: OURS[family](x).params),
+        study(lambda x: x.sum()),
+        rounds=3,
+        repeats=1,
+    )
     each = ours.seconds / len(x)
     task = f"{family.upper()} likelihood fit with errors, n = 100, a fit of 10,000"
     yield Row(
         task, "jaxevt", duration(each), "", f"{misses(-ours.result.loglik, best)}; {ours.compiling}"
+    )
+    yield rival("under `jit`", traced.seconds / len(x), each, traced.compiling)
+    notes = f"of 100,000, less {duration(bare.seconds / 100_000)} to draw the sample"
+    yield rival(
+        "in `simulate`", (fits.seconds - bare.seconds) / 100_000, eager.seconds / len(x), notes
     )
     law, on_device = getattr(evt, family.upper())(*ours.result.params), jax.device_put(x.T)
     evaluation = timed(lambda: loglik(law, on_device), 15).seconds
@@ -61,7 +81,7 @@ def likelihood_rows(family):
         "",
         f"a fit costs {ours.seconds / evaluation:.1f}",
     )
-    if evd := in_evd(EVD[family], x[:500]):
+    if evd:
         yield rival("evd", evd[0], each, misses(evd[1], best))
     seconds, nll = once(lambda: [scipy_nll(family, series) for series in x[:150]])
     yield rival("SciPy", seconds / 150, each, f"{misses(nll, best)}; no errors")
@@ -69,13 +89,12 @@ def likelihood_rows(family):
 
 def open_rows():
     x, init = draws("gev", (10_000, 100)), {"loc": 9.0, "scale": 3.0, "shape": 0.05}
-    # Turn and turn about, so that the machine's drift does not set the ratio.
-    calls = (lambda: evt.fit_gev(x), lambda: evt.fit_distribution(x, family=OwnGEV))
-    rounds = [[timed(call, 3) for call in calls] for _ in range(5)]
-    built_in, each = (
-        np.median([t.seconds for t in own]) / len(x) for own in zip(*rounds, strict=True)
+    theirs, ours = in_turns(lambda: evt.fit_gev(x), lambda: evt.fit_distribution(x, family=OwnGEV))
+    built_in, each, best = (
+        theirs.seconds / len(x),
+        ours.seconds / len(x),
+        -np.asarray(theirs.result.loglik),
     )
-    best, ours = -np.asarray(rounds[0][0].result.loglik), rounds[0][1]
     notes = f"{misses(-ours.result.loglik, best)}; {ours.compiling}"
     yield Row(
         "A user's own GEV class, n = 100, a fit of 10,000", "jaxevt", duration(each), "", notes

@@ -6,7 +6,8 @@ import xarray as xr
 from scipy import stats
 
 import jaxevt as evt
-from benchmarks.harness import Row, duration, in_fresh_process, once, peak_bytes, rival
+from benchmarks.first_answer import empty_and_full
+from benchmarks.harness import Row, duration, in_evd, in_fresh_process, once, peak_bytes, rival
 
 
 def maxima(seed=0, dtype=float):
@@ -47,9 +48,17 @@ def dask_grid(copies):
 
 
 def rows():
-    cold, warm, levels = in_fresh_process(cold_grid)
-    task = "100-year levels with errors, 360 x 180 cells, 70% masked, from a cold start"
-    yield Row(task, "jaxevt", duration(cold), "", f"warm {duration(warm)}")
+    (cold, warm, levels), (loaded, *_) = empty_and_full(cold_grid)
+    task = "100-year levels with errors, 360 x 180 cells, 70% masked, in a new process"
+    cells = maxima().reshape(100, -1).T
+    cells = cells[~np.isnan(cells[:, 0])]
+    evd = in_evd("fgev(x, prob = 0.01)$estimate[1]", cells[:500])
+    for state, seconds in (("full", loaded), ("empty", cold)):
+        yield Row(
+            f"{task}, cache {state}", "jaxevt", duration(seconds), "", f"again: {duration(warm)}"
+        )
+        if evd:
+            yield rival("evd", evd[0] * len(cells), seconds, "from 500 cells")
     line = as_grid(maxima())[:, 0]
     seconds, theirs = once(
         lambda: xr.apply_ufunc(scipy_level, line, input_core_dims=[["year"]], vectorize=True)

@@ -1,6 +1,7 @@
 """Timing, fresh processes and R."""
 
 import json
+import os
 import pathlib
 import resource
 import shutil
@@ -46,6 +47,15 @@ def timed(function, repeats=7):
     return Timing(float(np.median([once(function)[0] for _ in range(repeats)])), first, result)
 
 
+def in_turns(*functions, rounds=5, repeats=3):
+    """Timings made turn and turn about, so that the machine's drift does not set their ratios."""
+    turns = [[timed(function, repeats) for function in functions] for _ in range(rounds)]
+    return [
+        own[0]._replace(seconds=np.median([t.seconds for t in own]))
+        for own in zip(*turns, strict=True)
+    ]
+
+
 def duration(seconds):
     for unit, size in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)):
         if seconds >= size or unit == "µs":
@@ -54,17 +64,27 @@ def duration(seconds):
 
 def rival(tool, seconds, ours, notes=""):
     ratio = seconds / ours
-    return Row("", tool, duration(seconds), f"{ratio:,.{0 if ratio > 20 else 1}f}x", notes)
+    return Row(
+        "",
+        tool,
+        duration(seconds),
+        f"{ratio:,.{0 if ratio > 20 else 1 if ratio > 3 else 2}f}x",
+        notes,
+    )
 
 
-def in_fresh_process(function, *arguments):
-    """Calls a module-level function where nothing is compiled or allocated yet."""
+def in_fresh_process(function, *arguments, cache="off", path="."):
+    """Calls a module-level function where nothing is allocated, nor compiled unless in `cache`."""
     code = (
-        "import json, warnings, jax; jax.config.update('jax_enable_x64', True)\n"
-        f"warnings.simplefilter('ignore'); from {function.__module__} import {function.__name__}\n"
+        f"import json, sys, warnings, jax; sys.path.insert(0, {path!r})\n"
+        "jax.config.update('jax_enable_x64', True); warnings.simplefilter('ignore')\n"
+        f"from {function.__module__} import {function.__name__}\n"
         f"print(json.dumps({function.__name__}(*{arguments!r})))"
     )
-    run = subprocess.run([sys.executable, "-c", code], stdout=subprocess.PIPE, check=True)
+    environment = os.environ | {"JAXEVT_CACHE": cache}
+    run = subprocess.run(
+        [sys.executable, "-c", code], stdout=subprocess.PIPE, check=True, env=environment
+    )
     return json.loads(run.stdout.splitlines()[-1])
 
 
@@ -103,3 +123,11 @@ def in_evd(expression, rows):
         subprocess.run(["Rscript", "run.R"], cwd=folder, check=True, stdout=subprocess.DEVNULL)
         seconds = float(np.loadtxt(f"{folder}/seconds.txt"))
         return seconds / len(rows), np.loadtxt(f"{folder}/out.txt")
+
+
+def write_table(name, text):
+    """Replaces what stands between a table's markers on the performance page."""
+    page = pathlib.Path(__file__).parent.parent / "docs" / "performance.md"
+    start, end = f"<!-- {name} -->\n", f"\n<!-- end of {name} -->"
+    before, rest = page.read_text(encoding="utf-8").split(start)
+    page.write_text(before + start + text + end + rest.split(end)[1], encoding="utf-8")

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 import jaxevt as evt
-from benchmarks.harness import Row, duration, rival, timed
+from benchmarks.harness import Row, duration, in_turns, rival
 
 K = np.arange(10, 500)
 U = np.linspace(0.5, 0.98, 49)
@@ -60,7 +60,7 @@ def rows():
         ),
     }
     for task, functions in tasks.items():
-        ours, theirs = (timed(function, 5) for function in functions)
+        ours, theirs = in_turns(*functions)
         yield Row(task, "jaxevt", duration(ours.seconds), "", ours.compiling)
         gap = np.max(np.abs(ours.result - theirs.result[0]))
         yield rival("NumPy, SciPy", theirs.seconds, ours.seconds, f"agree to {gap:.0e}")

@@ -10,7 +10,16 @@ from scipy import stats
 
 import jaxevt as evt
 from benchmarks.dependence import numpy_joint_ranks
-from benchmarks.harness import Row, duration, in_fresh_process, once, peak_bytes, rival, timed
+from benchmarks.harness import (
+    Row,
+    duration,
+    in_fresh_process,
+    in_turns,
+    once,
+    peak_bytes,
+    rival,
+    timed,
+)
 
 K = np.arange(5, 500)
 
@@ -47,10 +56,14 @@ def closed_form_rows():
     def by_scipy(pairs):
         return np.sort(stats.rankdata(-pairs, axis=0).max(axis=1))
 
-    ours = timed(lambda: evt.simulate(closed_forms, 0, replicates, truth=0.5).mean, 3)
+    ours, theirs = in_turns(
+        lambda: evt.simulate(closed_forms, 0, replicates, truth=0.5).mean,
+        vectorised,
+        rounds=3,
+        repeats=1,
+    )
     task = "Four closed-form eta paths with mean and MSE, 14,000 samples of 500"
     yield Row(task, "jaxevt", duration(ours.seconds), "", ours.compiling)
-    theirs = timed(vectorised, 3)
     gap = np.max(np.abs(np.array(ours.result)[:, 195] - theirs.result[0, :, 195]))
     yield rival(
         "NumPy, vectorised", theirs.seconds, ours.seconds, f"means at k = 200 agree to {gap:.0e}"

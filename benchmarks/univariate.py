@@ -4,7 +4,7 @@ import numpy as np
 
 import jaxevt as evt
 from benchmarks.fits import draws
-from benchmarks.harness import Row, duration, in_evd, rival, timed
+from benchmarks.harness import Row, duration, in_evd, in_turns, rival, timed
 
 
 def profile_rows():
@@ -49,7 +49,7 @@ def numpy_hill(x):
 
 def hill_rows():
     x = 1 + draws("gpd", (2000, 1000))
-    ours, theirs = timed(lambda: evt.hill(x, range(1, 1000)), 15), timed(lambda: numpy_hill(x), 15)
+    ours, theirs = in_turns(lambda: evt.hill(x, range(1, 1000)), lambda: numpy_hill(x))
     yield Row(
         "Hill paths with errors, 2,000 series of 1,000",
         "jaxevt",
