@@ -51,10 +51,23 @@ class _Neighbours(NamedTuple):
     repeats: Any
 
 
+def _own_noise(level: Any) -> Any:
+    """How far arithmetic in its own precision may move a value of this size."""
+    return min(_ROUNDING / 4, 2**16 * float(jnp.finfo(level.dtype).eps)) * abs(level)
+
+
+def _are_repeats(copies: Any, level: Any, last: Any, first: Any) -> Any:
+    """Whether so many copies, from around a level that lies from `last` to `first`, are no chance.
+
+    A level from k is itself a value, and in a long record some values are bound to come close.
+    """
+    may_be_chance = (last == level) & (first - level > _own_noise(level))
+    return copies > 1 + 2 * may_be_chance
+
+
 def _band(level: Any, first: Any, xp: Any = jnp) -> tuple[Any, Any]:
     """The range of the noisy copies of the first value above a level."""
-    least = min(_ROUNDING / 4, 2**16 * float(xp.finfo(level.dtype).eps)) * abs(level)
-    reach = xp.maximum(_BAND * (first - level), least)
+    reach = xp.maximum(_BAND * (first - level), _own_noise(level))
     return level - reach, level + reach
 
 
@@ -70,7 +83,8 @@ def _neighbours(x: Any, level: Any, xp: Any) -> _Neighbours:
     tied, following = highest_up_to(high), lowest_above(high)
     ties = xp.sum((x > level[..., None]) & (x <= high[..., None]), axis=-1)
     copies = xp.sum((x > low[..., None]) & (x <= high[..., None]), axis=-1)
-    repeats = (copies > 1) | (xp.sum(x == following[..., None], axis=-1) > 1)
+    repeats = _are_repeats(copies, level, highest_up_to(level), first)
+    repeats |= xp.sum(x == following[..., None], axis=-1) > 1
     spacing = xp.minimum(following - tied, level - highest_up_to(low))
     return _Neighbours(first, tied, ties, spacing, repeats)
 
@@ -125,7 +139,8 @@ def settle_sorted(top: Array, levels: Array) -> tuple[Array, Array]:
     first = over(constant)
     below, above = over(jnp.stack(_band(constant, padded[first])))
     following, tied = padded[above], padded[above + 1]
-    repeats = (below - above > 1) | (padded[above - 1] == following) & (following < jnp.inf)
+    repeats = _are_repeats(below - above, constant, padded[first + 1], padded[first])
+    repeats |= (padded[above - 1] == following) & (following < jnp.inf)
     spacing = jnp.minimum(following - tied, constant - padded[below + 1])
     near = _Neighbours(padded[first], tied, first - above, spacing, repeats)
     settled = _settled(constant, near)

@@ -103,3 +103,18 @@ def test_unrounded_values_exceed_by_any_amount(x64):
     assert np.array_equal(x.astype(found.dtype) > found[:, None], x > levels[:, None])
     far = 1e9 + np.round(x, 1)
     assert np.array_equal(far > as_threshold(1e9 + 9.95, far)[..., None], far > 1e9 + 9.95)
+
+
+def test_k_leaves_k_exceedances_when_unrounded_values_come_close():
+    x = np.random.default_rng(1).gamma(2, 5, 300)
+    x[0] = np.sort(x[1:])[-40] * (1 + 1e-6)
+    top = -np.sort(-x)
+    assert evt.fit_gpd(x, k=40).n == jax.jit(lambda x: evt.fit_gpd(x, k=40))(x).n == 40
+    close(evt.mean_residual_life(x, k=40).value, np.mean(top[:40] - top[40]), 1e-12)
+
+
+def test_k_finds_the_noisy_ties_of_a_rounded_record():
+    x, k = STORED["summed"](TENTHS), np.arange(5, 400)
+    top = -np.sort(-TENTHS)
+    expected = [np.mean(top[top > top[each]] - top[each]) / 10 for each in k]
+    close(evt.mean_residual_life(x, k=k).value, expected, 1e-9)
