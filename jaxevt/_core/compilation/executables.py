@@ -19,13 +19,13 @@ from jaxevt._core.compilation.survey import memory_maps
 from jaxevt._core.progress import waiting
 
 
-def compiler_options(size: Size = Size.LARGE) -> dict[str, Any]:
-    """For a CPU. The older emitter compiles in half the time, and its code is as fast."""
-    options: dict[str, Any] = {}
+def compiler_options(size: Size) -> dict[str, Any]:
+    """For a CPU. The older emitter compiles sooner, and its code can take half as long again."""
+    if size == Size.LARGE:
+        return {}
+    options: dict[str, Any] = {"xla_backend_optimization_level": int(size > Size.TINY)}
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
-    if size < Size.LARGE:
-        options["xla_backend_optimization_level"] = int(size > Size.TINY)
     if size == Size.TINY:  # it makes three kernels of each sum
         options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
     return options

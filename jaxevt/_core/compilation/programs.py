@@ -168,7 +168,7 @@ class Compiled:
         # A program has more inputs than the call if a user's code reads tracers.
         if staging or not user_code or len(program.in_avals) != len(leaves):
             return Program(functools.partial(jitted, *arguments), shapes)
-        shared, outputs = _shared(program, is_traced(leaves)), jax.tree.structure(shapes)
+        shared, outputs = _shared(program), jax.tree.structure(shapes)
 
         def run() -> Any:
             with waiting() if shared.is_new else contextlib.nullcontext():
@@ -229,14 +229,13 @@ class _Shared(NamedTuple):
     is_new: bool
 
 
-def _shared(program: Any, is_transformed: bool) -> _Shared:
+def _shared(program: Any) -> _Shared:
     """The one compiled function for all programs that equal this."""
-    key = fingerprint(program), is_transformed
-    options = {} if is_transformed else compiler_options()  # which only an outermost jit takes
+    key = fingerprint(program)
     if found := _USERS.get(key):
         return _Shared(found.jitted, False)
     weight = max(memory_maps(program.jaxpr), _USERS.limit // _MOST_OF_USERS)
-    jitted = jax.jit(lambda *leaves: core.jaxpr_as_fun(program)(*leaves), compiler_options=options)
+    jitted = jax.jit(lambda *leaves: core.jaxpr_as_fun(program)(*leaves))
     return _Shared(_USERS.add(key, _Entry(jitted, weight)).jitted, True)
 
 
