@@ -20,7 +20,7 @@ IN_R = """
     pairs <- matrix(x[-(1:17065)], ncol = 2)
     fit <- fgev(maxima); level <- fgev(maxima, prob = 0.01)
     invisible(capture.output(confint(profile(level, which = "quantile"))))
-    anova(fit, fgev(maxima, shape = 0)); p <- fit$estimate
+    gumbel <- fgev(maxima, shape = 0); anova(fit, gumbel); p <- fit$estimate
     for (i in 1:999) fgev(rgev(65, p[1], p[2], p[3]), std.err = FALSE)
     fgev(maxima, nsloc = (0:64 - 32) / 100); fpot(daily, 20, npp = 365, mper = 100)
     fbvpot(pairs, c(2.3, 2.3))$deviance
@@ -71,10 +71,12 @@ def rows():
     *ours, released = np.median(rounds, axis=0)
     maxima, daily, pairs = records()
     evd = in_evd(IN_R, np.concatenate([maxima, daily, *pairs.T])[None])
+    if evd and not np.isfinite(evd[1]):
+        raise RuntimeError("the analysis failed in R")
     for state, seconds in zip(("empty", "full"), ours, strict=True):
         yield Row(
             f"An everyday analysis in a new process, cache {state}", "jaxevt", duration(seconds)
         )
         yield rival(f"jaxevt at {FIRST_RELEASE}", released, seconds)
-        if evd and np.isfinite(evd[1]):
+        if evd:
             yield rival("evd", evd[0], seconds)
