@@ -27,6 +27,10 @@ HEADER = [
 ]
 
 
+def kernels(row):
+    return int(row.split("|")[3].replace(",", ""))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("estimators", nargs="*", help="names from tests/support/contract.py")
@@ -42,7 +46,7 @@ def main():
     with ProcessPoolExecutor(min(cores(), 4), context, max_tasks_per_child=1) as pool:
         for rows, found in pool.map(examine, names):
             print(*rows, *found, sep="\n", flush=True)
-            lines, faults = lines + rows[-1:], faults + found
+            lines, faults = lines + sorted(rows, key=kernels)[-1:], faults + found
     if faults:
         sys.exit(f"{len(faults)} faults")
     if arguments.write:
