@@ -47,7 +47,7 @@ def placement_of(leaves: list[Any]) -> tuple[Any, ...] | None:
         if isinstance(leaf, jax.core.Tracer):
             return None
         is_placed = isinstance(leaf, jax.Array) and leaf.committed
-        if is_placed and not isinstance(leaf.sharding, jax.sharding.SingleDeviceSharding):
+        if is_placed and (hasattr(leaf.sharding, "mesh") or len(leaf.devices()) > 1):
             return None
         devices.append(leaf.sharding if is_placed else None)
     return tuple(devices) if jax.sharding.get_abstract_mesh().empty else None
