@@ -38,6 +38,11 @@ def _quota() -> float:
     return min(shares, default=math.inf)
 
 
-def cores() -> int:
+def visible_cores() -> int:
+    """Those that this process may run on, whatever its quota."""
     affinity = getattr(os, "sched_getaffinity", None)
-    return math.ceil(min(len(affinity(0)) if affinity else os.cpu_count() or 1, _quota()))
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+def cores() -> int:
+    return math.ceil(min(visible_cores(), _quota()))

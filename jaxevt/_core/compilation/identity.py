@@ -19,6 +19,8 @@ import optax
 import scipy
 from jax.tree_util import Partial, PyTreeDef
 
+from jaxevt._core.compilation.devices import visible_cores
+
 _PACKAGE = pathlib.Path(__file__).parents[2]
 _PLAIN = (type(None), bool, int, float, str, bytes)
 _CONTAINERS = (type(None), tuple, list, dict, Partial)
@@ -71,7 +73,7 @@ def _surroundings(device: Any) -> list[Any]:
         getattr(device, "compute_capability", None),
         _processor(),
         # XLA splits long sums by the number of its threads.
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count(),
+        visible_cores(),
     ]
 
 
