@@ -88,7 +88,7 @@ def _add(sets: Array, rows: Array, wanted: Array) -> Array:
 
 
 def _holds(sets: Array, rows: Array) -> Array:
-    return (sets[jnp.arange(len(sets)), rows // _WORD] >> (rows % _WORD)) & 1 == 1
+    return jax.vmap(contains, (0, -1), -1)(sets, rows)
 
 
 def _one_by_one(draws: Any, sizes: Array, sets: Array, members: Array) -> tuple[Array, Array]:
