@@ -41,6 +41,16 @@ def test_profile():
     close(loglik, evt.fit_gev(port_pirie(), fixed={"shape": shape}).loglik, 1e-7)
 
 
+@pytest.mark.slow
+def test_profile_of_a_level_over_a_path():
+    x, covariates = port_pirie(), {"loc": np.arange(65.0)}
+    fit, options = evt.fit_gev(x, covariates=covariates), {"period": 50, "covariates": covariates}
+    ax = plot.profile(fit, x, "return_level", over={"loc": np.full(3, 90.0)}, **options)
+    # A path that stands still is one point.
+    expected = evt.profile_interval(fit, x, "return_level", at={"loc": 90.0}, **options)
+    close([line.get_xdata()[0] for line in ax.lines[2:]], np.ravel(expected), 1e-5)
+
+
 def test_threshold_figures_draw_on_the_given_axes():
     _, axes = plt.subplots(2, 2)
     assert plot.mean_residual_life(rain(), ax=axes[0, 0]) is axes[0, 0]

@@ -88,6 +88,17 @@ def test_a_place_that_cannot_be_written(tmp_path, monkeypatch):
     assert not was_loaded()
 
 
+def test_a_read_only_folder_is_read_and_left_alone(folder):
+    was_loaded()
+    folder.chmod(0o500)
+    try:
+        assert was_loaded()
+        close(evt.ranks(X), np.argsort(np.argsort(X)) + 1)
+        assert len(list(folder.iterdir())) == 1 or os.access(folder, os.W_OK)  # root may write
+    finally:
+        folder.chmod(0o700)
+
+
 def test_a_full_disk_leaves_nothing_behind(folder, monkeypatch):
     def refuse(*_):
         raise OSError("no space left on device")

@@ -115,7 +115,7 @@ def test_clustered_errors_are_the_sandwich_and_hold_their_level():
 
 
 def test_parameters_that_the_data_cannot_tell_apart():
-    with pytest.warns(evt.StatusWarning, match="DEGENERATE"):
+    with pytest.warns(evt.StatusWarning, match="(?s)DEGENERATE.*cannot tell the parameters apart"):
         evt.fit_model(lambda p, _: Normal(p[0] * p[1], p[2]), gev_draws(70), (1.0, 2.0, 1.0))
 
 

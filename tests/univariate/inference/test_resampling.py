@@ -10,6 +10,13 @@ from tests.support.checks import close, ignore_statuses, row, trees_close
 from tests.support.data import gev_draws, gpd_draws, port_pirie, rain
 
 
+def test_covariates_are_not_resampled_in_silence():
+    x = gev_draws(40)
+    with pytest.warns(UserWarning, match="without their covariates"):
+        found = evt.bootstrap(jnp.nanmean, x, replicates=9, covariates={"loc": np.arange(40)})
+    close(found.se, evt.bootstrap(jnp.nanmean, x, replicates=9).se)
+
+
 def test_the_error_of_a_mean_with_gaps():
     x = gev_draws((3, 80))
     x[1, ::2] = np.nan
