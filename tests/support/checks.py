@@ -9,6 +9,7 @@ import pytest
 from jax.experimental import serialize_executable
 
 ignore_statuses = pytest.mark.filterwarnings("ignore::jaxevt.StatusWarning")
+ignore_rounding = pytest.mark.filterwarnings("ignore:.* rounded to steps:jaxevt.RecordWarning")
 
 
 @contextlib.contextmanager
@@ -41,13 +42,17 @@ def jit_for_one_call(function):
     return jax.jit(function, compiler_options=options)
 
 
-def close(actual, expected, rtol=1e-9, atol=0.0):
-    np.testing.assert_allclose(np.asarray(actual), np.asarray(expected), rtol=rtol, atol=atol)
+def close(actual, expected, rtol=1e-9, atol=0.0, *, gaps=False):
+    """With `gaps`, NaN may stand in the same places of both."""
+    actual, expected = np.asarray(actual), np.asarray(expected)
+    np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol, equal_nan=gaps)
 
 
-def trees_close(actual, expected, rtol=1e-9, atol=1e-12):
-    for a, b in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
-        close(a, b, rtol, atol)
+def trees_close(actual, expected, rtol=1e-9, atol=1e-12, *, gaps=False):
+    pairs = list(zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True))
+    assert pairs
+    for a, b in pairs:
+        close(a, b, rtol, atol, gaps=gaps)
 
 
 def row(tree, index):

@@ -35,7 +35,8 @@ def test_a_fit_matches_the_array_call_and_survives_netcdf(tmp_path):
     fit.to_netcdf(tmp_path / "fit.nc")
     stored = xr.load_dataset(tmp_path / "fit.nc")
     xr.testing.assert_identical(stored, fit)
-    close(evt.xarray.return_level(stored, 100)["return_level_se"], fit["return_level_se"][..., 1])
+    again = evt.xarray.return_level(stored, 100)
+    close(again["return_level_se"], fit["return_level_se"][..., 1], gaps=True)
 
 
 def test_covariates_are_matched_by_coordinate():

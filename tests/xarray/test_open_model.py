@@ -34,7 +34,7 @@ def test_any_law_is_fitted_stored_and_asked_again(family, tmp_path):
     stored = xr.load_dataset(tmp_path / "fit.nc")
     own = {"family": family} if family is OwnGEV else {}
     again = evt.xarray.return_level(stored, 50, **own)
-    close(again["return_level_se"], fit["return_level_se"].sel(period=50))
+    close(again["return_level_se"], fit["return_level_se"].sel(period=50), gaps=True)
     assert again["return_level"].units == "m"
     with pytest.raises(ValueError, match="the fit is of"):
         evt.xarray.return_level(stored, 50, **({} if own else {"family": NamelessGEV}))

@@ -268,7 +268,7 @@ def test_other_tables_are_read_by_column(library):
     frame.iloc[3, 5] = np.nan
     found = evt.fit_gev(library(frame)).to_frame()
     pd.testing.assert_frame_equal(found, evt.fit_gev(frame).to_frame(), check_index_type=False)
-    close(evt.ranks(library(frame)), frame.rank())
+    close(evt.ranks(library(frame)), frame.rank(), gaps=True)
     pair = frame[["s1", "s5"]]
     close(evt.kendall_tau(library(pair)).value, pair.corr("kendall").iloc[0, 1])
     assert "loc slope s1" in repr(

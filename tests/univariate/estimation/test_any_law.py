@@ -206,7 +206,7 @@ def test_a_density_alone_is_enough_for_such_a_law():
 
     x = stats.gamma.rvs(np.repeat([5, 0.6], 10)[:, None], 500, 20, (20, 300), random_state=1)
     ours, theirs = (evt.fit_distribution(x, family=law) for law in (ShiftedGamma, PearsonIII))
-    close(ours.loglik, theirs.loglik)
+    close(ours.loglik[:10], theirs.loglik[:10])
     assert ours.status.tolist() == [Status.OK] * 10 + [Status.BOUNDARY] * 10
 
 

@@ -4,7 +4,8 @@ import pytest
 
 import jaxevt as evt
 from jaxevt import Status
-from tests.support.checks import close, ignore_statuses, row, trees_close
+from jaxevt._core.optimize import solver
+from tests.support.checks import close, ignore_rounding, ignore_statuses, row, trees_close
 from tests.support.data import gev_draws, gpd_draws, port_pirie, rain
 from tests.support.oracle import best_interior_maximum, hard_samples
 
@@ -31,12 +32,13 @@ def test_units_do_not_matter(family, method):
         units = np.array([[factor], [factor], [1]])
         params = (np.array(moved.params) - [[shift], [0], [0]]) / units
         close(params, base.params, tolerance, tolerance)
-        close(np.array(moved.se) / units, base.se, 10 * tolerance)
+        close(np.array(moved.se) / units, base.se, 10 * tolerance, gaps=True)
         close(moved.loglik + 60 * np.log(factor), base.loglik, 10 * tolerance)
 
 
 @pytest.mark.parametrize("family", ["gev", "gpd"])
 @ignore_statuses
+@ignore_rounding
 def test_hard_samples_reach_the_interior_maximum_or_say_why(family):
     x, _ = hard_samples(family, 2000, seed=7)
     best = np.array([best_interior_maximum(family, series)[0] for series in x])
@@ -71,6 +73,7 @@ def test_bad_series_get_a_status_one_warning_and_change_nothing_else(family, met
 @pytest.mark.parametrize(("family", "method"), METHODS[:3])
 @ignore_statuses
 @pytest.mark.slow_for("pwm", "gev")
+@ignore_rounding
 def test_a_failed_series_has_zero_gradient(family, method):
     @jax.jit
     @jax.grad
@@ -168,3 +171,23 @@ def test_a_level_short_of_the_threshold_is_refused():
 def test_mistakes_in_the_call_are_named(call, error, words):
     with pytest.raises(error, match=words):
         call(port_pirie())
+
+
+@ignore_statuses
+def test_lbfgs_rescues_a_fit_on_which_newton_stalls(monkeypatch):
+    x = gev_draws(60)
+    best = evt.fit_gev(x)
+
+    def stalled(stiffness):
+        def penalty(params):
+            # It and its slope are 0, but away from the optimum its curvature holds Newton back.
+            shape = jax.lax.stop_gradient(params.shape)
+            return stiffness * (params.shape - shape) ** 2 * (abs(shape - best.params.shape) > 1e-4)
+
+        return evt.fit_gev(x, penalty=penalty)
+
+    rescued = stalled(1e6)
+    assert rescued.status == Status.OK
+    trees_close((rescued.params, rescued.se), (best.params, best.se), 1e-5)
+    monkeypatch.setattr(solver, "descend", lambda objective, optimizer, start, *_: start)
+    assert stalled(2e6).status == Status.NOT_CONVERGED

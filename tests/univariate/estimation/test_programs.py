@@ -10,7 +10,7 @@ from scipy import stats
 import jaxevt as evt
 from jaxevt.univariate.inference import hypotheses
 from jaxevt.univariate.models.head_start import exponential_step, gumbel_step, head_start
-from tests.support.checks import close, compilations, ignore_statuses, trees_close
+from tests.support.checks import close, compilations, ignore_rounding, ignore_statuses, trees_close
 from tests.support.oracle import hard_samples
 
 FITS = {"gev": evt.fit_gev, "gpd": lambda x, **options: evt.fit_gpd(x, 0, **options)}
@@ -44,12 +44,13 @@ def test_the_head_start_is_within_a_hundredth_of_an_error(family, shape):
 @ignore_statuses
 @pytest.mark.slow
 @pytest.mark.parametrize("family", FITS)
+@ignore_rounding
 def test_large_and_small_batches_agree_on_hard_samples(family):
     x, _ = hard_samples(family, 4000, 3)
     large, small = FITS[family](x), in_small_batches(FITS[family], x)
     np.testing.assert_array_equal(large.status, small.status)
-    close(large.loglik, small.loglik, 1e-9, 1e-8)
-    close(large.se.shape, small.se.shape, 1e-6)
+    close(large.loglik, small.loglik, 1e-9, 1e-8, gaps=True)
+    close(large.se.shape, small.se.shape, 1e-6, gaps=True)
 
 
 def test_a_fit_its_variants_and_its_refits_share_a_program(monkeypatch):

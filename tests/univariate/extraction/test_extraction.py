@@ -16,14 +16,15 @@ def test_blocks_by_label_match_pandas():
     groups = pd.DataFrame(x.T).groupby(years)
     enough = groups.count() >= 0.8 * 366
     assert enough.to_numpy().sum() == 5
-    close(evt.block_maxima(x, labels=years), groups.max().where(enough).T)
+    maxima = groups.max().where(enough).T
+    close(evt.block_maxima(x, labels=years), maxima, gaps=True)
     close(evt.block_minima(x.T, labels=years, min_share=0, axis=0), groups.min().T)
-    close(jax.jit(lambda x: evt.block_maxima(x, labels=years))(x), groups.max().where(enough).T)
+    close(jax.jit(lambda x: evt.block_maxima(x, labels=years))(x), maxima, gaps=True)
 
 
 def test_the_share_is_inclusive_and_applies_to_the_last_block():
     close(evt.block_maxima(np.arange(18), 10), [9, 17])
-    close(evt.block_maxima(np.arange(17), 10), [9, np.nan])
+    close(evt.block_maxima(np.arange(17), 10), [9, np.nan], gaps=True)
 
 
 def test_r_largest():

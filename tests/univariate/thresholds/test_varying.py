@@ -47,6 +47,7 @@ def test_a_gpd_over_it_is_that_of_the_excesses():
         evt.diagnostics(fit, X).model_probability,
         evt.diagnostics(plain, X - LEVEL).model_probability,
         1e-7,
+        gaps=True,
     )
     with pytest.raises(ValueError, match="'threshold'"):
         fit.return_level(1000)
