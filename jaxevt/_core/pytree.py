@@ -37,7 +37,15 @@ def pytree(cls: type[T]) -> type[T]:
     which is then free to check and convert what a user passed.
     """
     prints_as_table = hasattr(cls, "_repr_html_")
+    cls.__setstate__ = _restore  # type: ignore[attr-defined]
     return register(dataclasses.dataclass(frozen=True, eq=False, repr=not prints_as_table)(cls))
+
+
+def _restore(node: Any, state: dict[str, Any]) -> None:
+    """An older pickle lacks the fields that were added since, which all have defaults."""
+    fields = dataclasses.fields(node)
+    vars(node).update({f.name: f.default for f in fields if f.default is not dataclasses.MISSING})
+    vars(node).update(state)
 
 
 def register(cls: type[T]) -> type[T]:

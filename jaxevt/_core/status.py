@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import enum
+import functools
 import os
 import sys
 import warnings
@@ -42,8 +43,8 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.OK: "the estimate and its standard error stand",
-    Status.IRREGULAR: "no valid standard error, at an extreme shape or with heavy ties at the "
-    "threshold: use a bootstrap, or another threshold",
+    Status.IRREGULAR: "no valid standard error, at an extreme shape, with heavy ties, from a count "
+    "of under 5 or past an end point: try another threshold or, for a fit, profile_interval",
     Status.BOUNDARY: "no optimum inside the parameter space: "
     "try another method, a penalty or a fixed parameter",
     Status.NOT_CONVERGED: "the search stopped short of an optimum: try float64 or fewer parameters",
@@ -80,6 +81,14 @@ def first_status(*cases: tuple[Real, Real]) -> Array:
 def tied_at_level(attained: Real, nominal: Real) -> tuple[Array, Status]:
     """A case for `first_status`: ties move a count of exceedances by more than chance would."""
     return jnp.abs(attained - nominal) > tie_tolerance(nominal), Status.IRREGULAR
+
+
+FEWEST_COUNTED = 5
+
+
+def small_count(*counts: Real) -> tuple[Array, Status]:
+    """A case for `first_status`: the error of so small a count is least when it is most wrong."""
+    return jnp.asarray(functools.reduce(jnp.minimum, counts)) < FEWEST_COUNTED, Status.IRREGULAR
 
 
 def tie_tolerance(nominal: Real) -> Array:

@@ -10,7 +10,7 @@ from jaxevt import distributions
 from jaxevt._core.checks import check_level
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt.univariate.fitted.fit import check_period
-from jaxevt.univariate.fitted.levels import Tail
+from jaxevt.univariate.fitted.levels import IN_THE_TAIL, Tail
 from jaxevt.univariate.fitted.levels import return_level as level_of_tail
 from jaxevt.univariate.models import families
 from jaxevt.xarray.apply import apply_to_cells, xr
@@ -59,7 +59,7 @@ def _stored_levels(
     size, sign = len(family.names), 1 if tail == "upper" else -1
     params = family.params(as_float(each, "fit") for each in values[:size])
     stored = Tail(family, sign, params, cov, status.astype(np.int8), *values[size:])
-    levels = stored.ask(level_of_tail, "return_level", period=periods)
+    levels = stored.ask(level_of_tail, "return_level", IN_THE_TAIL, period=periods)
     return [levels.value, levels.se, *levels.interval(level)]
 
 

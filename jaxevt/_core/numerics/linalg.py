@@ -57,6 +57,16 @@ def positive_inverse(matrix: Array) -> tuple[Array, Array]:
     return -state[0], state[1]
 
 
+def square_root(cov: Array) -> Array:
+    """The Cholesky factor of a small covariance, whose entries may be of any size or constant."""
+    columns = []
+    for j in range(len(cov)):
+        is_free = cov[j, j] > 0
+        columns.append(jnp.where(is_free, cov[j] / jnp.sqrt(jnp.where(is_free, cov[j, j], 1)), 0))
+        cov = cov - jnp.outer(columns[-1], columns[-1])
+    return jnp.tril(jnp.stack(columns, axis=1))
+
+
 def symmetric_eigenvalues(matrix: Array) -> Array:
     """From the largest down, with no gradient. NumPy's routine skips the vectors; XLA's cannot."""
     known = jnp.all(jnp.isfinite(matrix))

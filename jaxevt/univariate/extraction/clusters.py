@@ -11,11 +11,12 @@ from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import as_count, check_choice
 from jaxevt._core.inputs.arrays import as_series, check_time_order, upturned
 from jaxevt._core.inputs.exceedance import as_threshold, warn_of_threshold_by_observation
+from jaxevt._core.inputs.order import note_that_order_matters
 from jaxevt._core.numerics.reductions import count, extent
 from jaxevt._core.pytree import Array, Data, Numbers
-from jaxevt._core.results.estimates import Estimate, estimate, safe_sqrt
+from jaxevt._core.results.estimates import PROBABILITY, Estimate, estimate, safe_sqrt
 from jaxevt._core.results.labelled import labelled
-from jaxevt._core.status import Status, first_status, reported
+from jaxevt._core.status import Status, first_status, reported, small_count
 
 
 class Peaks(NamedTuple):
@@ -84,7 +85,8 @@ def extremal_index(
         run: The run length for "runs".
 
     Example:
-        >>> float(evt.extremal_index([0, 4, 6, 0, 5, 0, 0, 3], 1, method="runs").value)
+        >>> spells = np.tile([0, 4, 6, 0, 5, 0, 0, 3], 5)
+        >>> float(evt.extremal_index(spells, 1, method="runs").value)
         0.75
     """
     check_choice("method", method, ["intervals", "runs"])
@@ -101,6 +103,7 @@ def _read(x: Data, threshold: Data, axis: int | None, tail: str) -> tuple[Number
 
 
 def _arguments(x: Numbers, threshold: Numbers, run: int) -> dict[str, Any]:
+    note_that_order_matters()
     return {"x": observations(x), "threshold": Batched(threshold), "run": as_count("run", run)}
 
 
@@ -132,7 +135,7 @@ def _extremal_index(x: Array, threshold: Array, run: Array, method: str, tail: s
         sizes = jax.ops.segment_sum(exceeds.astype(x.dtype), _cluster_labels(exceeds, run), x.size)
         counted = sizes > 0
         mean = jnp.mean(sizes, where=counted)
-        value, influence = 1 / mean, 1 - sizes / mean
+        value, influence, informative = 1 / mean, 1 - sizes / mean, count(sizes > 1)
     else:
         gaps = _gaps_before(exceeds, jnp.cumsum(~jnp.isnan(x), dtype=jnp.int32)).astype(x.dtype)
         counted, long = gaps > 0, jnp.max(gaps) > 2
@@ -140,11 +143,13 @@ def _extremal_index(x: Array, threshold: Array, run: Array, method: str, tail: s
         second = jnp.where(long, (gaps - 1) * (gaps - 2), gaps**2)
         mean, square = (jnp.mean(moment, where=counted) for moment in (first, second))
         value, influence = 2 * mean**2 / square, 2 * first / mean - second / square - 1
+        informative = count(counted)
     se = value * safe_sqrt(jnp.mean(influence**2, where=counted) / count(counted))
     span = extent(x)
     status = first_status(
         (span.has_infinite | (jnp.isnan(threshold) & (span.n > 0)), Status.INVALID),
         (count(exceeds) < 2, Status.TOO_FEW),
         (count(exceeds) == span.n, Status.DEGENERATE),
+        small_count(informative),
     )
-    return estimate(jnp.minimum(value, 1), se, status)
+    return estimate(jnp.minimum(value, 1), se, status, PROBABILITY)
