@@ -25,7 +25,7 @@ from jaxevt._core.numerics.reductions import running_sum
 from jaxevt._core.numerics.special import tanh_sinh
 from jaxevt._core.pytree import Array, Real, pytree, static
 
-__all__ = ["Custom", "Kernel", "Log", "Optimal", "Power", "PowerLog", "Unbiased"]
+__all__ = ["Custom", "Kernel", "Log", "Normalized", "Optimal", "Power", "PowerLog", "Unbiased"]
 
 
 class Kernel(Extensible):
@@ -171,6 +171,35 @@ class Unbiased(Kernel):
     def _estimates(self, spacings: Array, k: Array) -> Array:
         first, second = self.first._estimates(spacings, k), self.second._estimates(spacings, k)
         return (self.weight * first + (1 - self.weight) * second).astype(spacings.dtype)
+
+
+@pytree
+class Normalized(Kernel):
+    """Another kernel, with its k weights scaled to average 1, as they do only in the limit.
+
+    Its estimate then has no bias on an exact Pareto tail. That of `Optimal(1)` is otherwise
+    1 - 3 / k times the truth.
+
+    Example:
+        >>> x = evt.distributions.Pareto(1.0).sample(0, (4000, 100))
+        >>> kernel = evt.kernels.Normalized(evt.kernels.Optimal(1.0))
+        >>> print(f"{evt.tail_index(x, 15, method=kernel).value.mean():.1f}")
+        1.0
+    """
+
+    kernel: Any
+
+    def __call__(self, t: Array) -> Array:
+        return self.kernel(t)
+
+    def _estimates(self, spacings: Array, k: Array) -> Array:
+        # These are the mean spacings of a Pareto tail of index 1.
+        weight = self.kernel._estimates(
+            1 / jnp.arange(1, spacings.size + 1, dtype=spacings.dtype), k
+        )
+        is_positive = weight > 1e-3
+        found = self.kernel._estimates(spacings, k) / jnp.where(is_positive, weight, 1)
+        return jnp.where(is_positive, found, jnp.nan)
 
 
 @pytree

@@ -13,10 +13,10 @@ from jaxevt._core.numerics.loops import fori_loop
 from jaxevt._core.numerics.reductions import running_sum
 from jaxevt._core.numerics.sorting import lexsort, rank
 from jaxevt._core.pytree import Array, Data
-from jaxevt._core.results.estimates import Estimate, estimate, safe_sqrt
+from jaxevt._core.results.estimates import CORRELATION, Estimate, estimate, safe_sqrt
 from jaxevt._core.results.labelled import labelled
-from jaxevt._core.status import reported
-from jaxevt.multivariate.ranks.tables import complete_rows, rank_influence
+from jaxevt._core.status import Status, failure, first_status, reported
+from jaxevt.multivariate.ranks.tables import Table, complete_rows, rank_influence
 
 _LOW_BITS = 4
 
@@ -117,7 +117,7 @@ def _kendall(data: Array) -> Estimate:
     mean, x_mean, y_mean = (jnp.nanmean(terms) for terms in (signs, x_apart, y_apart))
     scale = jnp.sqrt(x_mean) * jnp.sqrt(y_mean)
     influence = (2 * signs - mean * (x_apart / x_mean + y_apart / y_mean)) / scale
-    return estimate(mean / scale, safe_sqrt(jnp.nanmean(influence**2) / table.size), table.status)
+    return _correlation(table, mean / scale, safe_sqrt(jnp.nanmean(influence**2) / table.size))
 
 
 def _spearman(data: Array) -> Estimate:
@@ -131,4 +131,11 @@ def _spearman(data: Array) -> Estimate:
         return x * y - rho * (x**2 + y**2) / 2
 
     influence = rank_influence(term, table, u)
-    return estimate(rho, safe_sqrt(jnp.sum(influence**2)) / table.size, table.status)
+    return _correlation(table, rho, safe_sqrt(jnp.sum(influence**2)) / table.size)
+
+
+def _correlation(table: Table, value: Array, se: Array) -> Estimate:
+    is_exact = table.is_one_variable
+    is_perfect = jnp.abs(value) > 1 - 8 * jnp.finfo(value.dtype).eps  # its error is rounding
+    status = first_status(failure(table.status), (is_perfect & ~is_exact, Status.IRREGULAR))
+    return estimate(value, se, status, CORRELATION, is_exact=is_exact)

@@ -35,6 +35,25 @@ class Table(NamedTuple):
     def present(self) -> Array:
         return ~jnp.isnan(self.columns[0])
 
+    @property
+    def is_one_variable(self) -> Array:
+        """Whether the columns are copies, as on the diagonal of `pairwise`. Nothing is unsure."""
+        return jnp.all((self.columns == self.columns[0]) | ~self.present)
+
+    def heavy_ties(self, u: Array, tolerance: float = 1) -> tuple[Array, Status]:
+        """A case for `first_status`: ties bias a sum over the `uniform` ranks by about an error.
+
+        Those at the ends do most harm, as zeros or a cap do. The limits come from simulation.
+        """
+        spans, root = jax.vmap(extent)(self.columns), jnp.sqrt(self.size)
+        bottom, top = (
+            (jnp.sum(self.columns == end[:, None], axis=1) - 1) / root
+            for end in (spans.low, spans.high)
+        )
+        lost = 1 - 12 * jnp.nanvar(u, axis=1) * (self.size + 1) / (self.size - 1)
+        harm = jnp.stack([bottom / 2.5, top / 1.2, lost * root / 0.3])
+        return jnp.any(harm > tolerance), Status.IRREGULAR
+
     def from_top(self, ties: str = "average") -> Array:
         """Ranks with 1 for the largest value, which float32 holds exactly where it matters."""
         return rank(-self.columns, ties)

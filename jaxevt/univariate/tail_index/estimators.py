@@ -12,11 +12,18 @@ from jaxevt._core.inputs.arrays import as_float, as_k, as_series, order_depth, u
 from jaxevt._core.numerics.reductions import extent
 from jaxevt._core.numerics.sorting import largest
 from jaxevt._core.pytree import Array, Data
-from jaxevt._core.results.estimates import Estimate, estimate, safe_sqrt
+from jaxevt._core.results.estimates import (
+    NOT_NEGATIVE,
+    PROBABILITY,
+    Estimate,
+    Span,
+    estimate,
+    safe_sqrt,
+)
 from jaxevt._core.results.labelled import labelled
-from jaxevt._core.status import Status, failure, first_status, reported, usable
+from jaxevt._core.status import Status, failure, first_status, reported, small_count, usable
 from jaxevt.kernels import Kernel, Optimal
-from jaxevt.univariate.tail_index.paths import index_estimate, order_status
+from jaxevt.univariate.tail_index.paths import index_estimate, order_status, tied_at_order
 
 
 @labelled("k")
@@ -36,12 +43,17 @@ def tail_index(
     negative as long as the threshold X(k + 1) is positive; where it is not, the status is
     `INVALID`. "pickands" needs no such thing.
 
+    Calibration: "unbiased" is too low by 3 / k on an exact Pareto tail, and at k = 100 covers 89%.
+    Use "epd", or `kernels.Normalized`, which scales its weights.
+
     Args:
         x: The series, (..., n).
         k: One or more numbers of upper order statistics; its shape is appended to the batch.
         method: For a positive shape, "hill", or with less bias and more variance "unbiased"
             (the optimal kernel), "epd" (extended Pareto) or a `kernels.Kernel`. For any shape,
             "moment" (Dekkers, Einmahl and de Haan 1989) or "pickands", which uses 4k values.
+            As published, "unbiased" has a mean of 1 - 3 / k times the shape: for a small k, pass
+            `kernels.Normalized(kernels.Optimal(a))`, which scales its weights.
         a: For "unbiased", shape times tau, at which the bias vanishes.
         tau: For "epd", the power of 1 / x at which the tail approaches a Pareto law.
         axis: The axis of the observations.
@@ -83,6 +95,9 @@ def hill(x: Data, k: Data, *, axis: int | None = None, tail: str = "upper") -> E
 
     The same as `tail_index(x, k, method="hill")`.
 
+    Calibration: the error leaves out bias, so for 5,000 Student values and k = 100 the interval
+    covers 89%. For an interval, use `tail_index(x, k, method="epd")`.
+
     Example:
         >>> print(f"{evt.hill([1, 2, 4, 8], k=2).value / np.log(2):.2f}")
         1.50
@@ -97,6 +112,9 @@ def weissman(
     """The level passed with probability `p`: X(k + 1) (k / (n p))^hill, shaped batch + p + k.
 
     It is meant for p below k / n.
+
+    Calibration: the interval covers 98% for a Student tail, where the bias of the Hill estimate
+    widens it. To allow for any shape, use `fit_gpd` and `profile_interval`.
 
     Example:
         >>> x = evt.distributions.Pareto(2.0).sample(0, (5000,))
@@ -115,6 +133,9 @@ def weissman_probability(
     """The chance of passing `value`, the inverse of `weissman`, shaped batch + value + k.
 
     It is meant for values beyond X(k + 1), and `INVALID` where the formula gives no probability.
+
+    Calibration: for a chance of 1e-4 from 5,000 Pareto values the interval covers 90%. Use
+    `fit_gpd` and `profile_interval`.
     """
     value = upturned(tail, as_float(value, "value"))
     return _over_order_statistics(
@@ -131,7 +152,7 @@ def tail_empirical_measure(
     For a Pareto tail it is near s^(-1 / shape). It is a count, so its gradient is zero.
 
     Example:
-        >>> evt.tail_empirical_measure([1, 2, 3, 5, 9], k=4, s=[1, 4]).value.tolist()
+        >>> evt.tail_empirical_measure(np.arange(1, 22), k=20, s=[1, 11]).value.tolist()
         [1.0, 0.5]
     """
     s = as_float(s, "s")
@@ -168,7 +189,8 @@ def _quantile(x: Array, p: Array, k: Array, depth: int, tail: str) -> Estimate:
     threshold, rate, shape, status = _pareto_tail(x, k, depth)
     reach = jnp.log(rate / p[:, None])
     level = threshold * jnp.exp(shape * reach)
-    return estimate(upturned(tail, level), level * shape * jnp.sqrt((1 + reach**2) / k), status)
+    se, within = level * shape * jnp.sqrt((1 + reach**2) / k), NOT_NEGATIVE
+    return estimate(upturned(tail, level), se, status, within if tail == "upper" else Span(high=0))
 
 
 def _probability(x: Array, value: Array, k: Array, depth: int, tail: str) -> Estimate:
@@ -176,12 +198,18 @@ def _probability(x: Array, value: Array, k: Array, depth: int, tail: str) -> Est
     defined = ((value > 0) & (value < jnp.inf))[:, None]
     reach = jnp.log(jnp.where(defined, value[:, None], 1) / threshold) / shape
     p = rate * jnp.exp(-reach)
-    status = first_status(failure(status), (~defined | (p > 1), Status.INVALID))
-    return estimate(p, p * jnp.sqrt((1 + reach**2) / k), status)
+    status = first_status(failure(status), (~defined | (p > 1), Status.INVALID), (True, status))
+    return estimate(p, p * jnp.sqrt((1 + reach**2) / k), status, PROBABILITY)
 
 
 def _measure(x: Array, k: Array, s: Array, depth: int, tail: str) -> Estimate:
     top = jax.lax.stop_gradient(largest(x, x.size))
-    over = jnp.searchsorted(-top, -s * top[k][:, None]).astype(x.dtype) / k[:, None]
-    se = safe_sqrt(over * jnp.abs(1 - over) / k[:, None])
-    return estimate(over, se, order_status(top, extent(x), k)[:, None])
+    counts, size = jnp.searchsorted(-top, -s * top[k][:, None]), k[:, None]
+    over = counts.astype(x.dtype) / size
+    is_small, irregular = small_count(counts, jnp.abs(size - counts))
+    status = first_status(
+        failure(order_status(top, extent(x), k)[:, None]),
+        (tied_at_order(top, k)[:, None] | (is_small & (s != 1)), irregular),
+    )
+    se = safe_sqrt(over * jnp.abs(1 - over) / size)
+    return estimate(over, se, status, NOT_NEGATIVE, is_exact=s == 1)

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jaxevt._core.numerics.reductions import Extent, count, counting, running_sum
 from jaxevt._core.numerics.special import log1p, shape_exp
 from jaxevt._core.pytree import Array
-from jaxevt._core.results.estimates import Estimate, estimate, safe_sqrt
-from jaxevt._core.status import Status, failure, first_status, tie_tolerance
+from jaxevt._core.results.estimates import NOT_NEGATIVE, Estimate, estimate, safe_sqrt
+from jaxevt._core.status import FEWEST_COUNTED, Status, failure, first_status, tie_tolerance
 from jaxevt.kernels import Kernel
 from jaxevt.univariate.tail_index.exponential_regression import regression
 
@@ -95,15 +95,27 @@ def order_status(top: Array, span: Extent, deepest: Array, needs_logs: bool = Tr
     )
 
 
+def tied_at_order(top: Array, k: Array) -> Array:
+    """Whether more of the k largest values tie with the threshold than chance would move."""
+    higher = k - tie_tolerance(k).astype(k.dtype)
+    return (higher >= 0) & (top[higher] == top[k])
+
+
+def _is_capped(top: Array, k: Array) -> Array:
+    """Whether enough tie at the maximum, as at a policy's limit, for a bias of half an error."""
+    tied = count(top == top[0])
+    return (tied >= FEWEST_COUNTED) & (4 * tied.astype(top.dtype) ** 2 > k)
+
+
 def index_estimate(method: str, top: Array, span: Extent, k: Array, setting: Any) -> Estimate:
     index, variance = ESTIMATORS[method](top, k, setting)
     is_pickands = method == "pickands"
     status = order_status(top, span, 4 * k - 1 if is_pickands else k, not is_pickands)
-    higher = k - tie_tolerance(k).astype(k.dtype)
     status = first_status(
         (k < 1, Status.INVALID),
         failure(status),
         (~jnp.isfinite(index), Status.DEGENERATE),
-        ((higher >= 0) & (top[higher] == top[k]), Status.IRREGULAR),
+        (tied_at_order(top, k) | _is_capped(top, k), Status.IRREGULAR),
     )
-    return estimate(index, safe_sqrt(variance / k), status)
+    within = NOT_NEGATIVE if method in ("hill", "kernel", "epd") else None
+    return estimate(index, safe_sqrt(variance / k), status, within)

@@ -150,6 +150,9 @@ def choose_k(x: Data, *, axis: int | None = None, tail: str = "upper") -> Choice
     it stays above 1.25. If it never does, the choice is the largest k with a score. The
     candidates are X(k + 1) for k = 0, 1, ..., n - 1. The choice has zero gradient.
 
+    Calibration: the choice accepts some bias for less variance, so Hill's interval at that k covers
+    52% for a Student tail. For an interval, use `tail_index(x, k, method="epd")`.
+
     Example:
         >>> x = evt.distributions.StudentT(3.0).sample(0, (5000,))
         >>> bool(0.2 < evt.hill(x, evt.choose_k(x).k).value < 0.55)

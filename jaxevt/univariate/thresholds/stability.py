@@ -15,7 +15,7 @@ from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.numerics.reductions import counting, running_sum
 from jaxevt._core.numerics.sorting import largest, take
 from jaxevt._core.pytree import Array, Data
-from jaxevt._core.results.estimates import Estimate, estimate, safe_sqrt
+from jaxevt._core.results.estimates import NOT_NEGATIVE, Estimate, estimate, safe_sqrt
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.tabular import axes_of, with_axes
 from jaxevt._core.status import Status, first_status, reported
@@ -36,6 +36,9 @@ def mean_residual_life(
     """The mean excess over each threshold. It is linear where a GPD with shape < 1 holds.
 
     `threshold` and `k` are as for `fit_gpd`; `interval()` of the result gives the bands.
+
+    Calibration: the bands cover 89% with 60 exceedances of shape 0.3. For an interval of the mean
+    excess, use `profile_interval` of a GPD fit.
 
     Example:
         >>> evt.mean_residual_life([1, 2, 4, 8], threshold=[1, 3]).value.round(2).tolist()
@@ -90,7 +93,7 @@ def _mean_excess(top: Array, levels: Array, depth: int) -> Estimate:
         (squares[last] == 0, Status.DEGENERATE),
     )
     se = safe_sqrt(squares[last] / (size * (size - 1)))
-    return estimate(above_own[last] + (top[last] - levels), se, status)
+    return estimate(above_own[last] + (top[last] - levels), se, status, NOT_NEGATIVE)
 
 
 class Stability(NamedTuple):
