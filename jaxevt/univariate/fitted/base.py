@@ -134,22 +134,31 @@ def _answer(fit: Any, question: Callable[..., Array], path: Any) -> Estimate:
     point, cov = fit._vector()
     if cov is None:
         value = question(path, fit, point)
-        se = jnp.full_like(value, jnp.nan)
+        se, has_slope = jnp.full_like(value, jnp.nan), jnp.array(False)
     else:
         cov = jnp.where(fit.status == Status.OK, cov, 0)
-        value, se = delta_method(lambda point: question(path, fit, point), point, cov)
+        value, se, has_slope = delta_method(lambda point: question(path, fit, point), point, cov)
     status = first_status(
         failure(fit.status),
         (jnp.isnan(value), Status.INVALID),
         (~jnp.isfinite(value + se), Status.IRREGULAR),
         (True, fit.status),
     )
-    return estimate(value, se, status)
+    return estimate(value, se, status, is_exact=has_slope)
 
 
 def check_at_or_over(at: Any, over: Any) -> None:
     if at is not None and over is not None:
         raise ValueError("pass at= for a level at each point, or over= for one level over them all")
+
+
+def bartlett_constant(fit: Any, is_wanted: bool) -> float:
+    """c, where a deviance from this fit's n points is about 1 + c / n times too large."""
+    if not is_wanted:
+        return 0.0
+    if fit.model._kind.bartlett is None or "shape" in fit.model.fixed:
+        raise ValueError("small_sample= is for GEV, GPD and point-process fits with a free shape")
+    return fit.model._kind.bartlett + 2.0 * sum(s.value.shape[-1] for s in fit.slopes.values())
 
 
 def check_independent(fit: Fitted, purpose: str) -> None:

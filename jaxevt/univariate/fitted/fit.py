@@ -18,7 +18,7 @@ from jaxevt._core.inputs.labels import Axis
 from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.numerics.linalg import diagonal
 from jaxevt._core.pytree import Array, Data, Numbers, is_readable, pytree, static
-from jaxevt._core.results.estimates import Estimate, safe_sqrt
+from jaxevt._core.results.estimates import PROBABILITY, Estimate, Span, safe_sqrt
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.tabular import axes_of, notes_of, with_axes, with_notes
 from jaxevt._core.results.text import Text
@@ -26,6 +26,7 @@ from jaxevt._core.status import RecordWarning, Status, nan_unless, usable, warn
 from jaxevt.univariate.fitted import report
 from jaxevt.univariate.fitted.base import Fitted, check_at_or_over
 from jaxevt.univariate.fitted.levels import (
+    IN_THE_TAIL,
     Tail,
     exceedance_probability,
     return_level,
@@ -33,6 +34,7 @@ from jaxevt.univariate.fitted.levels import (
     with_rate,
 )
 from jaxevt.univariate.fitted.paths import as_path
+from jaxevt.univariate.fitted.source import source_of
 from jaxevt.univariate.fitted.view import Needs, Parameters, as_users_law
 from jaxevt.univariate.models.families import Family
 from jaxevt.univariate.models.model import Model
@@ -50,7 +52,10 @@ class Fit(Fitted):
         se: Their standard errors: 0 for a fixed parameter, NaN unless the status is `OK`.
         cov: Their covariance, (..., 3, 3) for three parameters.
         loglik: The log-likelihood at the estimate, without any penalty.
-        aic: Akaike's criterion.
+        aic: Akaike's criterion. It compares only fits whose likelihoods describe the same values:
+            laws or covariates for one set of maxima, or one kind of fit over one threshold. A GPD
+            leaves out the times of the exceedances and a point process counts them in years, so
+            neither can be compared with the other, across thresholds or across `per_year`.
         n: The number of blocks or exceedances that were fitted.
         status: A `Status` code. Where there is no estimate, the floats above are NaN.
         threshold: The threshold, or None if the model has none. A `Varying` one is (..., n).
@@ -78,9 +83,7 @@ class Fit(Fitted):
     _regression: Any
     model: Model = static()
     resolution: Any = None
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"resolution": None} | state)  # which the first format lacks
+    _source: Any = None
 
     @property
     def period_unit(self) -> str:
@@ -114,6 +117,10 @@ class Fit(Fitted):
     ) -> Estimate:
         """The level passed once in `period`, with its delta-method error.
 
+        Calibration: the Wald interval of the 100-year level covers 84% from 30 maxima, and 80% from
+        60 exceedances or a fit by moments. Use `profile_interval(fit, x, "return_level",
+        period=period)`, which needs a likelihood fit, or else `bootstrap(fit, x)`.
+
         Args:
             period: In blocks. For a GPD fit in years, or in observations without `per_year`.
                 A level that would lie short of the threshold is NaN with status `INVALID`.
@@ -130,21 +137,28 @@ class Fit(Fitted):
         self._check_period(periods)
         if over is not None:
             return self._estimate("return_level", *self._level_question(periods, at, over))
-        return self.at(at)._tail("return_level").ask(return_level, "return_level", period=periods)
+        return (
+            self.at(at)
+            ._tail("return_level")
+            .ask(return_level, "return_level", IN_THE_TAIL, period=periods)
+        )
 
     @labelled("x")
     def return_period(self, x: Data, *, at: Mapping[str, Data] | None = None) -> Estimate:
         """The mean time between passings of `x`, in `period_unit`: the inverse of `return_level`.
 
-        Past an end point it is infinite, with status `IRREGULAR`. Its error is very skew, so take
-        an interval from `profile_interval(fit, data, lambda p: p.return_period(x))`.
+        Past an end point it is infinite, with status `IRREGULAR`.
+
+        Calibration: the error is very skew, and from 30 maxima its Wald interval covers 85%. Use
+        `profile_interval(fit, data, lambda p: p.return_period(x))`.
 
         Returns:
             An `Estimate` shaped batch + covariate points + x.
         """
         warn_if_periods_count_rows(self, "jaxevt.dated.fit_gpd works it out from the dates")
         tail = self.at(at)._tail("return_period")
-        answer = tail.ask(return_period, "return_period", x=as_float(x, "x"))
+        shortest = 1 if tail.per_year is None else 0
+        answer = tail.ask(return_period, "return_period", Span(shortest), x=as_float(x, "x"))
         return with_notes(answer, period_unit=self.period_unit)
 
     @labelled("x")
@@ -153,13 +167,17 @@ class Fit(Fitted):
 
         For a lower tail, that is the chance of falling below `x`. Short of a GPD's threshold
         the model says nothing, and the result is NaN with status `INVALID`. In a declustered
-        fit it is the chance that an observation is a cluster's peak beyond `x`.
+        fit it is the chance that an observation is a cluster's peak beyond `x`. Past the fitted
+        end point it is 0, with status `IRREGULAR` and no error.
+
+        Calibration: from 30 maxima the Wald interval covers 82%. Use, past the end point too,
+        `profile_interval(fit, data, lambda p: p.exceedance_probability(x))`.
 
         Returns:
             An `Estimate` shaped batch + covariate points + x.
         """
-        tail = self.at(at)._tail("exceedance_probability")
-        return tail.ask(exceedance_probability, "exceedance_probability", x=as_float(x, "x"))
+        tail, x = self.at(at)._tail("exceedance_probability"), as_float(x, "x")
+        return tail.ask(exceedance_probability, "exceedance_probability", PROBABILITY, x=x)
 
     @labelled()
     def at(self, covariates: Mapping[str, Data] | None) -> "Fit":
@@ -223,7 +241,7 @@ class Fit(Fitted):
         names = {name: report.covariate_names(self, name) for name in sizes}
         if self.model.varying and self.model._kind.has_rate:
             sizes["threshold"] = 1
-        return Needs(self.model._kind, sizes, names)
+        return Needs(self.model._kind, sizes, names, self.model.run is not None)
 
     def _as_regression(self, family: Family) -> Regression:
         """One series' coefficients in the same form whether or not it has covariates."""
@@ -254,7 +272,7 @@ class Fit(Fitted):
                 regression = regression.moved_to(vector)
                 zero = {name: jnp.zeros_like(b.center) for name, b in regression.bases.items()}
                 params = regression.params(family, zero)
-            over = (vector[-1], None, fit.per_year) if family.has_rate else ()
+            over = (vector[-1], None, fit.per_year, fit.rate) if family.has_rate else ()
             return Parameters(Tail(family, sign, params, None, None, *over), regression, needs)
 
         return view
@@ -355,6 +373,7 @@ def make_fit(
         _regression=regression,
         model=model,
         resolution=series.resolution,
+        _source=source_of(model, series),
     )
 
 

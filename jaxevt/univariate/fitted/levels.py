@@ -3,23 +3,28 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxevt._core.batching.axes import per_series
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.optimize.implicit import increasing_root
 from jaxevt._core.pytree import Array, Numbers, is_readable, pytree, static
-from jaxevt._core.results.estimates import Estimate, delta_method, estimate
-from jaxevt._core.status import Status, failure, first_status, usable, warn
+from jaxevt._core.results.estimates import Estimate, Span, delta_method, estimate
+from jaxevt._core.status import Status, failure, first_status, is_quiet, usable, warn
 from jaxevt.distributions.base import guarded
 from jaxevt.univariate.models.families import Family
+
+IN_THE_TAIL = "levels"  # in place of a `Span`: the values that the fitted tail speaks of
 
 
 @pytree
 class Tail:
-    """What a return level or a risk measure needs of a fit. `rate` is None for block maxima."""
+    """What a return level or a risk measure needs of a fit. `rate` is None for block maxima.
+
+    Where a profile moves the rate, `fitted_rate` still says which levels the fit speaks of.
+    """
 
     family: Family = static()
     sign: int = static()
@@ -29,12 +34,26 @@ class Tail:
     rate: Any = None
     n_total: Any = None
     per_year: Any = None
+    fitted_rate: Any = None
 
-    def ask(self, question: Callable[..., Any], name: str, **grids: Numbers) -> Estimate:
-        """Evaluates `question(tail, **grids)`, which gives a value and its status, with errors."""
-        arguments = {"tail": per_series(self, self.status.ndim)}
-        answer = map_series(_answer, arguments, grids=grids, options={"question": question})
-        warn_of_range(name, answer.status, self.status)
+    def ask(
+        self,
+        question: Callable[..., Any],
+        name: str,
+        within: Span | str | None = None,
+        **grids: Numbers,
+    ) -> Estimate:
+        """Evaluates `question(tail, **grids)` with errors.
+
+        That gives a value and its status, and may add where the value needs no data.
+        """
+        options = {"question": question, "is_level": (is_level := within == IN_THE_TAIL)}
+        arguments = {
+            "tail": per_series(self, self.status.ndim),
+            "within": None if is_level else within,
+        }
+        answer = map_series(_answer, arguments, grids=grids, options=options)
+        _warn_of_range(name, answer, self.status)
         return answer
 
     @property
@@ -52,6 +71,7 @@ class Tail:
     def covers(self, chance: Array) -> Array:
         """Whether a level has this chance under the law. Short of a GPD's threshold none has."""
         rounding = 4 * jnp.finfo(chance.dtype).eps
+        chance = chance if self.fitted_rate is None else chance * (self.rate / self.fitted_rate)
         return (chance > 0) & (chance < 1 if self.rate is None else chance <= 1 + rounding)
 
     def level(self, chance: Array) -> tuple[Array, Array]:
@@ -59,18 +79,25 @@ class Tail:
         return self.sign * self.family.level(self.law, chance), status
 
 
-def warn_of_range(name: str, status: Array, own: Array) -> None:
+def _warn_of_range(name: str, answer: Estimate, own: Array) -> None:
     """The fit has reported its `own` failures; this reports only those of the question."""
-    if not is_readable((status, own)):
+    if is_quiet() or not is_readable((answer.status, own)):
         return
-    status, own = jax.device_get((status, own))
-    beyond = (status == Status.INVALID).sum()
-    beyond -= (own == Status.INVALID).sum() * (status.size // max(own.size, 1))
-    if beyond:
-        warn(
-            f"{name}: {beyond:,} of {status.size:,} results are NaN with status INVALID: "
-            "the argument is missing, or lies short of the threshold, where the fit is silent"
-        )
+    status = np.asarray(answer.status)
+    if not status.any():
+        return
+    is_new = status.T != np.asarray(own).T
+    # Only a period is infinite past the end point: other answers are so for want of a mean.
+    is_flat = (status == Status.IRREGULAR) & (np.isfinite(answer.value) | (name == "return_period"))
+    causes = {
+        "NaN with status INVALID: the argument is missing, or lies short of the threshold, where "
+        "the fit is silent": status == Status.INVALID,
+        "IRREGULAR, without an error: the argument lies past the fitted end point, which is "
+        "itself unsure. profile_interval gives the range that the data allows": is_flat,
+    }
+    counts = {cause: np.count_nonzero(holds.T & is_new) for cause, holds in causes.items()}
+    if found := [f"{n:,} of {status.size:,} results are {why}" for why, n in counts.items() if n]:
+        warn(f"{name}: {'; '.join(found)}")
 
 
 def return_level(tail: Tail, period: Array) -> tuple[Array, Array]:
@@ -114,7 +141,18 @@ def with_rate(point: Array, cov: Array, rate: Array, n_total: Array) -> tuple[Ar
     return jnp.append(point, rate), jnp.pad(cov, (0, 1)).at[-1, -1].set(binomial)
 
 
-def _answer(tail: Tail, question: Callable[..., Any], **grids: Array) -> Estimate:
+def _range_of_level(tail: Tail, value: Array) -> tuple[Any, Any]:
+    """A GPD's levels pass its threshold, but for those that a lower rate could bring under it."""
+    loc, scale, _ = tail.params
+    error_of_log_rate = (tail.rate * tail.n_total) ** -0.5
+    end = jnp.minimum(tail.sign * value - 4 * error_of_log_rate * scale, tail.sign * loc)
+    far = jnp.full_like(end, jnp.inf)
+    return (end, far) if tail.sign > 0 else (-far, -end)
+
+
+def _answer(
+    tail: Tail, within: Any, question: Callable[..., Any], is_level: bool, **grids: Array
+) -> Estimate:
     ok, size = usable(tail.status), len(tail.params)
     # Stand-ins for a failed series, whose NaN would reach the gradient of shared arguments.
     point = jnp.where(ok, jnp.stack(tail.params), 0.5)
@@ -123,14 +161,17 @@ def _answer(tail: Tail, question: Callable[..., Any], **grids: Array) -> Estimat
     if tail.rate is not None:
         point, cov = with_rate(point, cov, jnp.where(ok, tail.rate, 0.5), tail.n_total)
 
-    def evaluate(point: Array) -> tuple[Array, Array]:
+    def evaluate(point: Array) -> tuple[Array, ...]:
         params, rate = tail.params._make(point[:size]), None if tail.rate is None else point[size]
         return question(
             Tail(tail.family, tail.sign, params, None, None, rate, None, per_year), **grids
         )
 
-    value, se = delta_method(lambda point: evaluate(point)[0], point, cov)
-    own = evaluate(point)[1]
+    value, se, has_slope = delta_method(lambda point: evaluate(point)[0], point, cov)
+    _, own, *is_known = evaluate(point)
+    status = first_status(failure(tail.status), (True, jnp.maximum(own, tail.status)))
+    if is_level and tail.rate is not None:
+        within = _range_of_level(tail, value)
     return estimate(
-        value, se, first_status(failure(tail.status), (True, jnp.maximum(own, tail.status)))
+        value, se, status, within, is_exact=has_slope | is_known[0] if is_known else has_slope
     )

@@ -26,6 +26,7 @@ from jaxevt.univariate.fitted.base import Fitted, check_at_or_over
 from jaxevt.univariate.fitted.fit import Fit, check_period, reported_params
 from jaxevt.univariate.fitted.levels import level_over_path
 from jaxevt.univariate.fitted.paths import as_path, in_one_order, series_first
+from jaxevt.univariate.fitted.source import source_of
 from jaxevt.univariate.models import families
 from jaxevt.univariate.models.function import Function
 from jaxevt.univariate.models.model import Model, model_of
@@ -57,6 +58,7 @@ class ModelFit(Fitted):
     status: Array
     resolution: Any
     model: Model = static()
+    _source: Any = None
 
     @property
     def period_unit(self) -> str:
@@ -96,6 +98,9 @@ class ModelFit(Fitted):
     @labelled("period")
     def return_level(self, period: Data, *, at: Any = None, over: Any = None) -> Estimate:
         """The level passed once in `period` observations, with its delta-method error.
+
+        Calibration: with 12 clusters the Wald interval covers 85%. Use some dozens of them, and
+        `profile_interval`.
 
         Args:
             period: Return periods.
@@ -176,7 +181,8 @@ def make_model_fit(
     params, loglik = nan_unless(usable(status), (params, loglik))
     se, cov = nan_unless(status == Status.OK, (unravel(se), cov))
     aic = 2 * vector.size - 2 * loglik
-    return ModelFit(params, se, cov, loglik, aic, n, status, series.resolution, model)
+    source, step = source_of(model, series), series.resolution
+    return ModelFit(params, se, cov, loglik, aic, n, status, step, model, source)
 
 
 def _fit_at(fit: ModelFit, now: Any, points: Any, index: Array, model: Model) -> Fit:

@@ -109,7 +109,12 @@ def summary(fit: Any) -> str:
         lines = _listed_lines(fit, axes[0].labels if axes[0] else range(fit.status.size))
     else:
         lines = _batch_lines(fit)
-    return "\n".join([*lines, _periods(fit)])
+    return "\n".join([*lines, _intervals(fit), _periods(fit)])
+
+
+def _intervals(fit: Any) -> str:
+    how = "" if fit.model.method == "mle" else " of a fit by method='mle'"
+    return f"For intervals use profile_interval{how}: estimate ± 2 se covers too rarely"
 
 
 def _listed_lines(fit: Any, labels: Any) -> list[str]:

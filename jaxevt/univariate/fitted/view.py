@@ -29,11 +29,13 @@ class Needs:
     Attributes:
         sizes: The number of covariates of each parameter that has any; a threshold counts as one.
         names: What the user called those covariates, where known.
+        is_of_peaks: Whether the law is that of cluster peaks.
     """
 
     family: Family
     sizes: Mapping[str, int]
     names: Mapping[str, Any]
+    is_of_peaks: bool
 
     def points(
         self, given: Any, name: str = "at", fit: Any = None
@@ -91,7 +93,8 @@ class Parameters:
     """What the function in `Fit.estimate` or `profile_interval` gets: one series' parameters.
 
     It has them by name, as `p.shape`, and unpacks as `Fit.params` does. With covariates they are
-    those at zero. The methods give plain numbers, and their arguments broadcast.
+    those at zero. The methods give plain numbers, and their arguments broadcast. The
+    measures of `jaxevt.risk` take it in place of a fit.
 
     Example:
         >>> x = evt.GEV(10, 2, 0.1).sample(0, (60,))
@@ -166,9 +169,9 @@ class Parameters:
         """As `Fit.return_period`."""
         return self._asked(levels.return_period, as_float(x, "x"))
 
-    def _asked(self, question: Any, values: Numbers) -> Array:
+    def _asked(self, question: Any, *values: Numbers) -> Array:
         self._needs.refuse(question.__name__)
-        value, status = question(self._tail, jnp.asarray(values, self[0].dtype))
+        value, status, *_ = question(self._tail, *(jnp.asarray(v, self[0].dtype) for v in values))
         return jnp.where(usable(status), value, jnp.nan)
 
     def _at(self, points: Mapping[str, Any], shape: tuple[int, ...]) -> "Parameters":
@@ -179,9 +182,8 @@ class Parameters:
         if "threshold" in points:
             params = params._replace(loc=points["threshold"][:, 0])
         params = params._make(value.reshape(shape) for value in jnp.broadcast_arrays(*params))
-        return Parameters(
-            dataclasses.replace(self._tail, params=params), None, Needs(family, {}, {})
-        )
+        settled = dataclasses.replace(self._needs, sizes={}, names={})
+        return Parameters(dataclasses.replace(self._tail, params=params), None, settled)
 
     def _level_over(self, points: Mapping[str, Any], period: Array) -> Array:
         tail = self._at(points, (-1,))._tail

@@ -44,7 +44,7 @@ def as_arrays(name: str, tree: Any, layout: Layout | None = None) -> Any:
     return jax.tree.map_with_path(read, tree, is_leaf=is_array)
 
 
-def _own_axes(name: str, values: Numbers, n: int) -> tuple[int, ...]:
+def own_axes(name: str, values: Numbers, n: int) -> tuple[int, ...]:
     """The shape of one observation's part of a covariate."""
     if values.shape[-1:] == (n,):
         return ()
@@ -72,7 +72,7 @@ class Function:
     @classmethod
     def of(cls, model: Any, covariates: Any, n: int) -> "Function":
         leaves = {jax.tree_util.keystr(k): v for k, v in jax.tree.leaves_with_path(covariates)}
-        shapes = (_own_axes(f"covariates{path}", values, n) for path, values in leaves.items())
+        shapes = (own_axes(f"covariates{path}", values, n) for path, values in leaves.items())
         return cls(model, tuple(leaves), tuple(shapes))
 
     def call(self, params: Any, covariates: Any) -> Any:

@@ -16,6 +16,9 @@ def martins_stedinger(params: Params) -> Array:
     The prior makes shape + 1/2 a Beta(9, 6) variable: the shape has mean 0.1 and standard
     deviation 0.122, and lies between -0.5 and 0.5. It steadies fits to short records.
 
+    Calibration: with 30 maxima, the interval of the shape covers 99.5% if the shape is 0.1, but 77%
+    if it is -0.2. Unless you believe the prior, take intervals from a fit without it.
+
     Example:
         >>> x = evt.GEV(0, 1, 0.1).sample(1, (20,))
         >>> bool(abs(evt.fit_gev(x, penalty=evt.martins_stedinger).params.shape) < 0.5)

@@ -88,7 +88,7 @@ def test_minima_with_labels_gaps_and_every_check():
 
     life = np.arange(2025, 2075)
     expected = answers(ours, {"loc": table}, {"loc": life})
-    trees_close(answers(theirs, table, {"year": life})[:2], expected[:2], 1e-4, 1e-6)
+    trees_close(answers(theirs, table, {"year": life})[:2], expected[:2], 1e-4, 1e-6, gaps=True)
     close(answers(theirs, table, {"year": life})[2], expected[2], 0.15)
 
 

@@ -27,7 +27,8 @@ def test_the_delta_method():
 def test_a_gpd_has_the_error_of_its_rate_and_no_answer_below_its_threshold():
     fit = evt.fit_gpd(gpd_draws(2000), 4, per_year=100)
     level = fit.return_level(50)
-    trees_close(fit.estimate(lambda p: p.return_level(50)), level)
+    same = fit.estimate(lambda p: p.return_level(50))
+    trees_close((same.value, same.se, same.status), (level.value, level.se, level.status))
     period = fit.return_period(level.value)
     close(period.value, 50)
     close(period.se, 50**2 * 100 * fit.exceedance_probability(level.value).se)
@@ -56,7 +57,10 @@ def test_a_period_that_overflows_spoils_no_other():
     lower, upper = evt.profile_interval(evt.fit_gev(x), x, lambda p: p.return_period(levels))
     close(lower[:2], [4.0518, 86.604], 1e-3)  # as in float64, which the test above inverts
     close(upper[:2], [9.7133, np.inf], 1e-3)
-    assert not np.any(lower[2:] > 1e7)
+    exact = x.astype(float)
+    far = evt.profile_interval(evt.fit_gev(exact), exact, lambda p: p.return_period(levels[2:]))
+    # Single precision may give these up, but must not get them wrong.
+    close(np.where(np.isnan(lower[2:]), far.lower, lower[2:]), far.lower, 0.02)
 
 
 def test_a_value_past_the_fitted_end_point_has_a_profile():

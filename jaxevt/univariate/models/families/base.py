@@ -70,6 +70,7 @@ class Family:
     given: ClassVar[tuple[str, ...]] = ()  # parameters that the threshold sets
     shapes: ClassVar[Shapes | None] = None
     estimators: ClassVar[Mapping[str, Any]] = {}
+    bartlett: ClassVar[Any] = None  # for `bartlett_constant`, where it has been measured
     quick_step: ClassVar[Any] = None  # for `head_start`, where all is free and the values exact
 
     @property

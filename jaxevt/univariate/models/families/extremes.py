@@ -57,6 +57,7 @@ class _Extremes(ShapeFamily):
 class BlockMaxima(_Extremes):
     name, title = "gev", "GEV"
     estimators: ClassVar = {"pwm": GEV_PWM}
+    bartlett: ClassVar = 3
     quick_step = staticmethod(gumbel_step)
 
     def arranged(self, points: Points, series: Series, total: Array, width: int | None) -> Arranged:
@@ -116,6 +117,7 @@ def _shared_intervals(x: Array, lower: Array, upper: Array) -> tuple[Array, Arra
 
 class _OverThreshold(_Extremes):
     has_threshold: ClassVar = True
+    bartlett: ClassVar = 6
 
     def exceedances(
         self, points: Points, series: Series, total: Array, width: int | None, origin: Any = None
