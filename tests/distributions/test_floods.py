@@ -43,6 +43,7 @@ def test_off_the_support(family):
     close(
         [law.cdf(x), law.sf(x), law.pdf(x)],
         [[0, 0, 1, np.nan], [1, 1, 0, np.nan], [0, 0, 0, np.nan]],
+        gaps=True,
     )
     assert jax.grad(lambda shape: family(10, 2, shape).cdf(end - 1))(0.8) == 0
 

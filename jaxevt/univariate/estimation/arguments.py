@@ -33,7 +33,7 @@ from jaxevt._core.inputs.exceedance import (
 )
 from jaxevt._core.inputs.matching import CHANGING_RESOLUTION
 from jaxevt._core.numerics.sorting import argsort, largest
-from jaxevt._core.pytree import Array, Data, Numbers
+from jaxevt._core.pytree import Array, Data, Numbers, is_traced
 from jaxevt._core.status import RecordWarning, warn
 from jaxevt.univariate.extraction.clusters import declustered
 from jaxevt.univariate.models.covariates import as_covariates
@@ -139,6 +139,20 @@ def as_resolution(step: Data | None, shape: tuple[int, ...], grid_ndim: int = 0)
             RecordWarning,
         )
     return as_positive("resolution", step, grid_ndim)
+
+
+def as_clusters(clusters: Any, n: int) -> Numbers:
+    labels = clusters if isinstance(clusters, jax.Array) else np.asarray(clusters)
+    if labels.shape != (n,):
+        raise ValueError(
+            f"clusters has shape {labels.shape}: pass one label for each of {n} values"
+        )
+    if is_traced(labels):
+        return jnp.unique(labels, return_inverse=True, size=n)[1].astype(np.int32)
+    listed, numbers = np.asarray(labels).tolist(), dict[Any, int]()
+    if any(each is None or type(each).__name__ == "NAType" or each != each for each in listed):
+        raise ValueError("clusters has missing labels: give each observation one")
+    return np.array([numbers.setdefault(each, len(numbers)) for each in listed], np.int32)
 
 
 def read_series(

@@ -160,6 +160,12 @@ def fit_one(series: Series, penalty: Any, model: Model, width: int | None) -> An
     return fit_by_likelihood(series, penalty, model, width, thorough=model._kind.shapes is None)
 
 
+def fit_whole(series: Series, penalty: Any, model: Model) -> Any:
+    """`fit_one` for a kernel that has the whole series. A GPD then reads only its exceedances."""
+    is_packed = model._kind.has_rate and len(series.x) > BLOCK and not model.censored
+    return fit_one(series, penalty, model, len(series.x) if is_packed else None)
+
+
 def _may_do_better(model: Model, fit: Any) -> bool:
     """From a rough start, a law of which nothing is known can fail in more ways than one."""
     doubtful = [Status.NOT_CONVERGED] + [Status.BOUNDARY] * (model._kind.shapes is None)

@@ -4,11 +4,14 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
+import jax
+
 from jaxevt._core.batching.axes import insert_axes
 from jaxevt._core.inputs.arrays import upturned
 from jaxevt._core.inputs.calendars import block_unit
 from jaxevt._core.inputs.censored import Censored, out_of_intervals, uncensored
 from jaxevt._core.inputs.matching import read_layout
+from jaxevt._core.inputs.order import note_that_order_matters
 from jaxevt._core.inputs.varying import Varying, as_levels, settled_levels
 from jaxevt._core.pytree import Data
 from jaxevt._core.results.labelled import labelled
@@ -28,6 +31,7 @@ from jaxevt.univariate.estimation.mistakes import (
     advice_on_raw_series,
     warn_of_missing_covariates,
 )
+from jaxevt.univariate.estimation.rounding import warn_of_rounding
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.models.families import EXCEEDANCES, MAXIMA, POINT_PROCESS, R_LARGEST
 from jaxevt.univariate.models.model import Model
@@ -49,6 +53,9 @@ def fit_gev(
     resolution: Data | None = None,
 ) -> Fit:
     """Fits the GEV distribution to block maxima.
+
+    Calibration: by "pwm" the Wald interval of the shape covers 89% for 30 heavy-tailed maxima. Use
+    "mle" and `profile_interval`.
 
     Args:
         x: Maxima, (..., n), with NaN for missing ones; or `Censored` bounds on them.
@@ -104,6 +111,11 @@ def fit_gpd(
     resolution: Data | None = None,
 ) -> Fit:
     """Fits the GPD to the values of a series that lie above a threshold.
+
+    Calibration: the Wald interval of the shape covers 89% from 60 exceedances, and 56% if 800
+    values of scale 7 are rounded to whole units and `resolution` is left out. At shape 0.4 it
+    covers 80% by "moments", where there is an error at all, and 99% by "epm". Use "mle", and
+    `profile_interval` with `small_sample=True`.
 
     Args:
         x: The whole series, (..., n), not its excesses. If it is `Censored`, no interval may have
@@ -232,5 +244,8 @@ def fitted(
     layout = read_layout(x, axis)
     rows = layout and layout.rows.axis.labels
     warn_of_missing_covariates(model, series, rows)
+    warn_of_rounding(model, series)
+    if model.varying or jax.tree.leaves(series.covariates):
+        note_that_order_matters("covariates")
     fit = fit_series(model, series, most_exceedances)
     return fit if model.has_threshold or rows is None else with_notes(fit, blocks=block_unit(rows))

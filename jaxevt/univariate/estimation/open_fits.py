@@ -4,19 +4,19 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxevt._core.checks import as_count, check_choice
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.inputs.matching import read_layout
-from jaxevt._core.pytree import Data, Numbers, is_traced
+from jaxevt._core.pytree import Data, is_traced
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status, reported
 from jaxevt.distributions import Distribution, Reflected
 from jaxevt.univariate.estimation.any_law import has_quantiles
 from jaxevt.univariate.estimation.arguments import (
+    as_clusters,
     as_resolution,
     read_model,
     read_observations,
@@ -192,7 +192,7 @@ def fit_model(
         resolution=as_resolution(resolution, observed.x.shape),
         init=start,
         function=now,
-        clusters=None if clusters is None else _numbered(clusters, n),
+        clusters=None if clusters is None else as_clusters(clusters, n),
     )
     fit = fitted(kept, series, x, axis)
     # A network has no errors by its nature, which is no news to whoever trains one.
@@ -217,17 +217,3 @@ def _check_start(start: Any, optimizer: Any) -> int:
             "optax.adam(1e-2) or optax.lbfgs()"
         )
     return size
-
-
-def _numbered(clusters: Any, n: int) -> Numbers:
-    labels = clusters if isinstance(clusters, jax.Array) else np.asarray(clusters)
-    if labels.shape != (n,):
-        raise ValueError(
-            f"clusters has shape {labels.shape}: pass one label for each of {n} values"
-        )
-    if is_traced(labels):
-        return jnp.unique(labels, return_inverse=True, size=n)[1].astype(np.int32)
-    listed, numbers = np.asarray(labels).tolist(), dict[Any, int]()
-    if any(each is None or type(each).__name__ == "NAType" or each != each for each in listed):
-        raise ValueError("clusters has missing labels: give each observation one")
-    return np.array([numbers.setdefault(each, len(numbers)) for each in listed], np.int32)
