@@ -50,6 +50,7 @@ class _Search(NamedTuple):
     bound: Bound
     center: Array  # the origin of the targets
     unit: Array
+    force: Array  # that of the spring at `inside`
 
 
 def profile_bound(
@@ -154,6 +155,15 @@ def _search(
         if back is not None:  # beyond this, the function's second derivatives overflow
             is_far |= search.center + search.unit * jnp.sinh(inside) > largest**0.25
         escapes |= is_far & ((~solved & (leap < 0.3)) | (inside > reach))
+        # At a pole, as the mean's at shape 1, the profile levels off ever faster.
+        fades = force < search.force * jnp.exp((search.inside - search.target) / 2)
+        escapes |= (
+            short
+            & fades
+            & (search.target - search.inside > 1)
+            & (inside > 8)
+            & (force < 1e-2 * (z - root))
+        )
         # Where the function flattens out, as a probability does near 0, measure it more finely.
         is_flat, rate = short & (force > 0.3 * _STIFFNESS), search.unit * jnp.cosh(reached)
         center, unit = search.center + search.unit * jnp.sinh(reached), rate * z / force
@@ -175,6 +185,7 @@ def _search(
             Bound(found.point, jnp.where(at_limit, jnp.inf, force / rate), status),
             search.center,
             search.unit,
+            jnp.where(short, force, search.force),
         )
         afresh = onward._replace(
             target=z / _STIFFNESS + (z - root) * root / z,
@@ -201,7 +212,8 @@ def _search(
     zero, unknown = jnp.zeros_like(z), jnp.int8(Status.NOT_CONVERGED)
     target, nothing = jnp.arcsinh(z) + z / _STIFFNESS, Bound(optimum, zero, unknown)
     target = target if back is None else jnp.where(back > 0, back, target)
+    far = zero + jnp.inf
     first = _Search(
-        jnp.int32(0), target, zero, zero + jnp.inf, unknown, zero, optimum, nothing, estimate, se
+        jnp.int32(0), target, zero, far, unknown, zero, optimum, nothing, estimate, se, zero
     )
     return while_loop(running, step, first).bound

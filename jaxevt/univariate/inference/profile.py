@@ -28,9 +28,11 @@ from jaxevt.univariate.estimation.again import read_fitted
 from jaxevt.univariate.estimation.batches import map_model, penalty_as_tree
 from jaxevt.univariate.estimation.functions import function_problem
 from jaxevt.univariate.estimation.set_up import set_up
+from jaxevt.univariate.fitted.base import bartlett_constant
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.fitted.levels import Tail
 from jaxevt.univariate.fitted.model_fit import ModelFit
+from jaxevt.univariate.inference.free_rate import FreeRate
 from jaxevt.univariate.models.likelihood import predictors
 from jaxevt.univariate.models.model import Model
 from jaxevt.univariate.models.series import Series
@@ -47,6 +49,7 @@ def profile_interval(
     covariates: Any = None,
     at: Any = None,
     over: Any = None,
+    small_sample: bool = False,
     axis: int | None = None,
 ) -> Interval:
     """The values that a likelihood-ratio test does not reject, for each series of a fit.
@@ -54,8 +57,10 @@ def profile_interval(
     Unlike `Estimate.interval` it follows the skew of the likelihood, which matters for long
     return periods. A side is infinite (0 for the scale) if the profile does not fall to the
     cut-off, or first runs into a region where the likelihood is unbounded, such as shape -1.
-    A GPD's rate of exceedance is held at its estimate, and a penalty stays in the likelihood. With
+    A GPD's rate of exceedance is profiled too, and a penalty stays in the likelihood. With
     clusters, the cut-off grows by the ratio of the sandwich variance to the plain one.
+
+    Calibration: with only 12 clusters the interval covers 87%, so use some dozens.
 
     Args:
         fit: A likelihood fit.
@@ -67,6 +72,9 @@ def profile_interval(
         level: The confidence level.
         at: Covariate values, as for `Fit.at`. For a parameter they default to zero.
         over: A path of covariate values, as for `Fit.return_level`.
+        small_sample: Raises the cut-off by a Bartlett factor, which was found by simulation:
+            1 + 3 / n for n maxima, and 1 + 6 / n for n exceedances, with 2 / n more for each
+            covariate. Use it with under 100 exceedances, or a trend in a short record.
 
     Returns:
         Bounds shaped batch + covariate points + period, or batch + the function's shape.
@@ -96,6 +104,7 @@ def profile_interval(
         "path": path,
         "points": points,
         "tail_probability": (1 - level) / 2,
+        "bartlett": bartlett_constant(fit, small_sample),
     }
     grids = {"index": _numbered(shape), "choice": choice}
     sides = map_model(_profile, fit.model, series, arguments, grids=grids, options={"what": name})
@@ -175,6 +184,7 @@ def _profile(
     path: Any,
     points: Mapping[str, Array],
     tail_probability: Array,
+    bartlett: Array,
     index: Array,
     choice: Array,
     model: Model,
@@ -190,21 +200,32 @@ def _profile(
     at_optimum = matmul(gradient, matmul(cov, gradient)) < 1e-2
     same = jnp.abs(constant.loglik(optimum, lowest) - fit.loglik) < 1e-2 + 1e-5 * fit.n
     status = first_status(failure(fit.status), (~(at_optimum & same), Status.INVALID))
-    normal = -ndtri(tail_probability).astype(optimum.dtype)
-    parameter = (what or "").removesuffix("_slopes")
+    normal = -ndtri(tail_probability) * jnp.sqrt(1 + bartlett / fit.n.astype(bartlett.dtype))
+    normal, parameter = normal.astype(optimum.dtype), (what or "").removesuffix("_slopes")
     over = (fit.rate, None, fit.per_year) if family.has_rate else ()
     tail = Tail(family, model.sign, fit.params, None, None, *over)
+    whole, frees_rate = problem, family.has_rate and what in (None, "return_level")
+    if frees_rate:
+        whole = FreeRate(problem, fit.rate, fit.n_total)
+        constant, optimum, cov = (
+            lax.stop_gradient(whole),
+            jnp.pad(optimum, (0, 1)),
+            whole.widened(cov),
+        )
 
     def quantity(theta: Array, problem: Any, design: Any, choice: Array, question: Any) -> Array:
         """What is profiled: a question's answer, or else in standard units and on a link scale."""
         if what is None:
-            found = problem.vector(theta)
-            return jnp.ravel(question(fit, fit._vector()[0].at[: found.size].set(found)))[choice]
+            return jnp.ravel(question(fit, problem.vector(theta)))[choice]
+        yearly = tail.yearly
+        if frees_rate:
+            yearly *= problem.rate_at(theta) / fit.rate
+            theta, problem = theta[:-1], problem.problem
         if parameter != what:
             return matmul(bases[parameter].whitener[choice], theta[problem.slices[parameter]][1:])
         at = jax.tree.map(jnp.squeeze, predictors(problem.coefficients(theta), design))
         if what == "return_level":
-            return family.level(family.member(at), 1 / (choice * tail.yearly))
+            return family.level(family.member(at), 1 / (choice * yearly))
         return getattr(at, what)
 
     def in_user_units(value: Array) -> Array:
@@ -244,7 +265,7 @@ def _profile(
         bound = profile_bound(objective, signed, optimum, lowest, se, z, usable(own), plateau)
         found = usable(own) & (bound.status == Status.OK)
         # One more Newton step. By the envelope theorem it also carries the exact gradient.
-        live, asked = frozen_unless(found, (problem, asked))
+        live, asked = frozen_unless(found, (whole, asked))
         rise = live.value(bound.point) - live.value(optimum)
         value = quantity(bound.point, live, *asked)
         value += sign * (z**2 / 2 - rise) / jnp.where(found, bound.slope, 1)

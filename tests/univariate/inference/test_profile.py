@@ -23,9 +23,30 @@ def test_port_pirie():
 
 def test_rain():
     fit = evt.fit_gpd(rain(), 30, per_year=365)
-    close(evt.profile_interval(fit, rain(), "return_level", period=100), [80.86, 184.99], 1e-4)
+    # With no other rows the rate is 1 and certain, and evd's interval holds it so.
+    peaks = rain()[rain() > 30]
+    held = evt.fit_gpd(peaks, 30, per_year=365 * fit.rate)
+    close(evt.profile_interval(held, peaks, "return_level", period=100), [80.86, 184.99], 1e-4)
     with pytest.warns(evt.StatusWarning, match="INVALID"):
         assert np.isnan(evt.profile_interval(fit, rain(), "return_level", period=0.1)).all()
+
+
+@pytest.mark.parametrize("period", [0.4, 1, 100])
+def test_the_rate_is_profiled_too(period):
+    fit, excesses = evt.fit_gpd(rain(), 30, per_year=365), rain()[rain() > 30] - 30
+    bounds = evt.profile_interval(fit, rain(), "return_level", period=period)
+    count = stats.binom(rain().size, fit.rate).logpmf(152)
+
+    def nll(p, level):
+        shape, rate = p[0], p[1] / rain().size
+        scale = (level - 30) / stats.genpareto.isf(1 / (period * 365 * rate), shape)
+        own = stats.genpareto.nnlf((shape, 0, scale), excesses)
+        return min(np.nan_to_num(own, nan=1e9) - stats.binom(rain().size, rate).logpmf(152), 1e9)
+
+    for level in map(float, bounds):
+        least = optimize.minimize(nll, [0.2, 152], (level,), method="Nelder-Mead").fun
+        close(least + fit.loglik + count, CUTOFF, 1e-3)
+    close(evt.profile_interval(fit, rain(), lambda p: p.return_level(period)), bounds, 1e-6)
 
 
 @pytest.mark.parametrize("name", ["loc", "scale"])
