@@ -2,9 +2,11 @@
 
 They describe one observation for a GPD fit, and one block maximum for the other fits. With
 covariates, pass `fit.at(...)`. Short of a GPD's threshold they are NaN, with status `INVALID`.
+Given the `Parameters` of a profile in place of a fit, they return plain numbers.
 """
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 
@@ -12,57 +14,77 @@ from jaxevt._core.checks import check_probability, check_values
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.numerics.special import gauss_legendre, shape_exp, shape_log
 from jaxevt._core.pytree import Array, Data, Numbers
-from jaxevt._core.results.estimates import Estimate
+from jaxevt._core.results.estimates import NOT_NEGATIVE, Estimate, Span
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status, failure, first_status
 from jaxevt.univariate.fitted.fit import Fit
-from jaxevt.univariate.fitted.levels import Tail
+from jaxevt.univariate.fitted.levels import IN_THE_TAIL, Tail
+from jaxevt.univariate.fitted.view import Parameters
 
 # A block maximum passes the level with this reduced variate all but surely.
 _CERTAIN = -3.7
 
 
 @labelled("level")
-def value_at_risk(fit: Fit, level: Data) -> Estimate:
+def value_at_risk(fit: Fit | Parameters, level: Data) -> Estimate:
     """The value passed with probability 1 - `level`, shaped batch + level.
+
+    Calibration: its Wald interval covers 87% from 60 exceedances. For one that holds, use
+    `profile_interval(fit, x, lambda p: value_at_risk(p, level), small_sample=True)`.
 
     Example:
         >>> losses = evt.distributions.StudentT(4.0).sample(0, (5000,))
         >>> bool(3 < evt.risk.value_at_risk(evt.fit_gpd(losses, k=250), 0.99).value < 4.5)
         True
     """
-    return fit._tail("value_at_risk").ask(_value_at_risk, "value_at_risk", p=_beyond(fit, level))
+    return _measure(fit, _value_at_risk, "value_at_risk", IN_THE_TAIL, p=_beyond(fit, level))
 
 
 @labelled("level")
-def expected_shortfall(fit: Fit, level: Data) -> Estimate:
+def expected_shortfall(fit: Fit | Parameters, level: Data) -> Estimate:
     """The mean of the values beyond the value at risk, shaped batch + level.
 
     Like `value_at_risk`, it needs a fit that was not declustered. For shape >= 1 it is infinite,
     with status `IRREGULAR` and no error.
+
+    Calibration: its Wald interval covers 81% from 60 exceedances, so use the profile, as for
+    `value_at_risk`.
     """
-    return _extreme_tail(fit, "expected_shortfall").ask(
-        _shortfall, "expected_shortfall", p=_beyond(fit, level)
-    )
+    _check_extreme(fit, "expected_shortfall")
+    return _measure(fit, _shortfall, "expected_shortfall", IN_THE_TAIL, p=_beyond(fit, level))
 
 
 @labelled("retention", "limit")
-def layer_premium(fit: Fit, retention: Data, limit: Data = math.inf) -> Estimate:
+def layer_premium(fit: Fit | Parameters, retention: Data, limit: Data = math.inf) -> Estimate:
     """The expected payment min(max(X - retention, 0), limit), shaped batch + retention + limit.
 
     It is for one claim or, if a GPD fit has `per_year`, for a year of them; in a declustered
     fit only cluster peaks pay. For a lower tail the layer pays retention - X. Without a limit it
     is infinite for shape >= 1.
+
+    Calibration: its Wald interval covers 81% for a high layer and 60 exceedances, so use the
+    profile, as for `value_at_risk`.
     """
     retention, limit = as_float(retention, "retention"), as_float(limit, "limit")
     check_values("limit", limit, lambda v: v >= 0, "the width of the layer, 0 or more")
-    return _extreme_tail(fit, "layer_premium").ask(
-        _premium, "layer_premium", retention=retention, limit=limit
-    )
+    _check_extreme(fit, "layer_premium")
+    return _measure(fit, _premium, "layer_premium", NOT_NEGATIVE, retention=retention, limit=limit)
 
 
-def _beyond(fit: Fit, level: Data) -> Numbers:
-    if fit.model.run is not None:
+def _measure(
+    fit: Fit | Parameters, question: Any, name: str, within: Span | str, **grids: Numbers
+) -> Any:
+    if not isinstance(fit, Parameters):
+        return fit._tail(name).ask(question, name, within, **grids)
+    fit._needs.refuse(name)
+    if jnp.ndim(fit[0]):
+        raise ValueError(f"{name} takes the parameters at one point of the covariates")
+    shape = sum((grid.shape for grid in grids.values()), ())
+    return fit._asked(question, *(grid.ravel() for grid in grids.values())).reshape(shape)
+
+
+def _beyond(fit: Fit | Parameters, level: Data) -> Numbers:
+    if fit._needs.is_of_peaks:
         raise ValueError("a fit to cluster peaks understates a single observation: leave out run=")
     check_probability("level (0.99 for 99%)", as_float(level, "level"))
     return 1 - as_float(level, "level")
@@ -72,13 +94,12 @@ def _value_at_risk(tail: Tail, p: Array) -> tuple[Array, Array]:
     return tail.level(p if tail.rate is None else p / tail.rate)
 
 
-def _extreme_tail(fit: Fit, purpose: str) -> Tail:
-    if not fit.model._kind.has_extreme_tail:
+def _check_extreme(fit: Fit | Parameters, purpose: str) -> None:
+    if not (family := fit._needs.family).has_extreme_tail:
         raise ValueError(
-            f"{purpose} needs a GEV or GPD fit, not one of {fit.model._kind.title}: write it as a "
+            f"{purpose} needs a GEV or GPD fit, not one of {family.title}: write it as a "
             "function of the parameters, for fit.estimate"
         )
-    return fit._tail(purpose)
 
 
 def _shortfall(tail: Tail, p: Array) -> tuple[Array, Array]:
@@ -89,7 +110,7 @@ def _shortfall(tail: Tail, p: Array) -> tuple[Array, Array]:
     return jnp.where(infinite, tail.sign * jnp.inf, mean), status
 
 
-def _premium(tail: Tail, retention: Array, limit: Array) -> tuple[Array, Array]:
+def _premium(tail: Tail, retention: Array, limit: Array) -> tuple[Array, Array, Array]:
     loc, scale, shape = tail.params
     unlimited = jnp.isinf(limit)
     start = (tail.sign * (retention - loc) / scale)[:, None]
@@ -108,9 +129,8 @@ def _premium(tail: Tail, retention: Array, limit: Array) -> tuple[Array, Array]:
     infinite = unlimited & (shape >= 1)
     outside = ~jnp.isfinite(start) | ((start < 0) & (tail.rate is not None))
     status = first_status((outside, Status.INVALID), (infinite, Status.IRREGULAR))
-    return jnp.where(
-        infinite, jnp.inf, premium * (1 if tail.per_year is None else tail.per_year)
-    ), status
+    premium *= 1 if tail.per_year is None else tail.per_year
+    return jnp.where(infinite, jnp.inf, premium), status, limit == 0
 
 
 def _area(tail: Tail, low: Array, high: Array, endless: Array) -> Array:

@@ -1,6 +1,8 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 
 import jaxevt as evt
 from jaxevt import risk
@@ -37,7 +39,8 @@ def test_maxima_against_quadrature(shape):
         close(risk.expected_shortfall(fit, level).value, expected, 1e-6)
     starts, widths = [-20, 8, 12, 40], [3, 60]
     expected = [[area(law.sf, a, a + b) for b in widths] for a in starts]
-    close(risk.layer_premium(fit, starts, widths).value, expected, 1e-6, 1e-10)
+    with pytest.warns(evt.StatusWarning, match="end point") if shape < 0 else nullcontext():
+        close(risk.layer_premium(fit, starts, widths).value, expected, 1e-6, 1e-10)
     close(risk.layer_premium(fit, -20).value, law.mean() + 20, 1e-7)
 
 
@@ -61,3 +64,53 @@ def test_errors_match_the_sampling_spread_and_lower_tails_mirror():
         close(np.median(result.se), result.value.std(), 0.1)
     close(risk.expected_shortfall(lower, 0.99).value, -risk.expected_shortfall(fit, 0.99).value)
     close(risk.layer_premium(lower, -8, 10).value, risk.layer_premium(fit, 8, 10).value)
+
+
+@pytest.mark.slow
+def test_the_profile_of_a_shortfall_against_scipy():
+    x = np.asarray(danish())
+    fit, excess = evt.fit_gpd(x, 10), x[x > 10] - 10
+
+    def cost(shape, rate, shortfall):
+        at_risk = ((rate / 0.01) ** shape - 1) / shape
+        scale = (shortfall - 10) * (1 - shape) / (at_risk + 1)
+        count = stats.binom.logpmf(excess.size, x.size, rate)
+        return -stats.genpareto.logpdf(excess, shape, 0, scale).sum() - count
+
+    def least(shortfall):
+        box, options = [(0.05, 0.98), (0.02, 0.1)], {"xatol": 1e-8, "fatol": 1e-10}
+        return optimize.minimize(
+            lambda v: cost(*v, shortfall),
+            [0.5, 0.05],
+            bounds=box,
+            method="Nelder-Mead",
+            options=options,
+        ).fun
+
+    bounds = evt.profile_interval(fit, x, lambda p: risk.expected_shortfall(p, 0.99))
+    best = least(float(risk.expected_shortfall(fit, 0.99).value))
+    close([2 * (least(float(end)) - best) for end in bounds], [3.8415] * 2, 1e-3)
+
+
+@pytest.mark.slow
+def test_parameters_give_what_the_fit_does():
+    fit, layers = evt.fit_gpd(danish(), 10, per_year=197), ([20, 50], [30, 150, np.inf])
+    found, expected = (
+        fit.estimate(lambda p: risk.layer_premium(p, *layers)),
+        risk.layer_premium(fit, *layers),
+    )
+    close([found.value, found.se], [expected.value, expected.se], 1e-8)
+    with pytest.raises(ValueError, match="cluster peaks"):
+        evt.fit_gpd(danish(), 10, run=1).estimate(lambda p: risk.value_at_risk(p, 0.99))
+
+
+@pytest.mark.slow
+def test_a_shortfall_is_unbounded_just_where_the_shape_may_be_one():
+    x = evt.GPD(0.0, 1.0, 0.6).sample(3, (24, 60))
+    fit = evt.fit_gpd(x, 0.0)
+    shapes = evt.profile_interval(fit, x, "shape")
+    lower, upper = evt.profile_interval(fit, x, lambda p: risk.expected_shortfall(p, 0.99))
+    has_mean = np.asarray(fit.params.shape < 1)
+    assert 5 < np.sum(shapes.upper[has_mean] > 1) < 20
+    assert np.array_equal(np.isinf(upper)[has_mean], shapes.upper[has_mean] > 1)
+    assert np.all(lower[has_mean] > 0)
