@@ -58,7 +58,7 @@ def test_a_count_is_shown(screen):
     ("call", "name", "total"),
     [
         (lambda: evt.ranks(np.ones((9000, 100))), "ranks", 9000),
-        (lambda: evt.bootstrap(lambda x: x.mean(), np.arange(200.0)), "bootstrap", 1001),
+        (lambda: evt.bootstrap(lambda x: x.mean(), np.arange(200.0)), "bootstrap", 1 + 1000 + 64),
     ],
 )
 def test_batches_and_bootstraps_are_counted(call, name, total, screen, monkeypatch):

@@ -1,8 +1,8 @@
-"""The bootstrap of any statistic."""
+"""The bootstrap of a fit, or of any statistic."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,132 +10,205 @@ import numpy as np
 
 from jaxevt._core.batching.axes import Batched, insert_axes, observations, per_series
 from jaxevt._core.batching.mapping import map_series
-from jaxevt._core.checks import as_count, as_key, check_choice, check_level, replicate_numbers
-from jaxevt._core.compilation.user_code import current
+from jaxevt._core.checks import as_count, check_choice
 from jaxevt._core.inputs.arrays import as_series, as_table, check_time_order, namespace
 from jaxevt._core.inputs.censored import Censored, as_bounds, representative, uncensored
+from jaxevt._core.inputs.matching import read_layout
+from jaxevt._core.inputs.order import uses_of_order
 from jaxevt._core.numerics.loops import varying
-from jaxevt._core.numerics.reductions import count, running_sum
-from jaxevt._core.numerics.sorting import positions, quantile
-from jaxevt._core.pytree import Array, Data, is_traced, pytree
-from jaxevt._core.results.estimates import Estimate, Interval, safe_sqrt
+from jaxevt._core.pytree import Array, Data, is_traced
 from jaxevt._core.results.labelled import labelled
-from jaxevt._core.results.tabular import TabularTrees
-from jaxevt._core.status import nan_unless, usable, warn
+from jaxevt._core.status import nan_unless, warn
 from jaxevt.univariate.estimation.again import read_fitted
+from jaxevt.univariate.estimation.arguments import as_clusters
 from jaxevt.univariate.estimation.batches import map_model, with_spare_axis
 from jaxevt.univariate.fitted.base import Fitted, check_independent
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.fitted.model_fit import ModelFit
-from jaxevt.univariate.fitted.redraw import redraw
+from jaxevt.univariate.inference.parametric import drawn_from_fit
+from jaxevt.univariate.inference.refits import FitBootstrap, bootstrap_of_fit
+from jaxevt.univariate.inference.replicates import Bootstrap, summarise, warn_if_off_centre
+from jaxevt.univariate.inference.resampling import Replicate, Urn, fill_urn, replicates_of, rows_of
+from jaxevt.univariate.inference.statistic import (
+    as_it_is_now,
+    of_series_alone,
+    read_covariates,
+    with_own_covariates,
+    with_second_argument,
+)
 from jaxevt.univariate.models.model import Model
 from jaxevt.univariate.models.series import Series
 
-
-@pytree
-class Bootstrap(TabularTrees):
-    """A statistic and its replicates. Each field is a pytree like the statistic's result.
-
-    Attributes:
-        value: The statistic of the data, shaped batch + its own shape.
-        se: The standard deviation of the replicates.
-        bias: Their mean less `value`.
-        failed: How many replicates were NaN. The summaries leave those out, so if they are
-            many, the summaries describe only the samples that could be fitted.
-        draws: The replicates, along a last axis.
-    """
-
-    value: Any
-    se: Any
-    bias: Any
-    failed: Any
-    draws: Any
-
-    @labelled()
-    def interval(self, level: float = 0.95) -> Interval:
-        """The percentile interval."""
-        check_level(level)
-
-        def bound(probability: float) -> Any:
-            return jax.tree.map(
-                lambda draws: map_series(
-                    quantile, {"x": Batched(draws, 1), "probability": probability}
-                ),
-                self.draws,
-            )
-
-        return Interval(bound((1 - level) / 2), bound((1 + level) / 2))
-
-    def _trees(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("value", "se", "bias", "failed")}
+_RUNS_IN_A_BLOCK = 10
+_FEWEST_UNITS = 8
 
 
 @labelled(data="x")
 def bootstrap(
-    statistic: Callable[[Any], Any],
+    statistic: Callable[..., Any] | Fit | ModelFit,
     x: Data | Censored,
     *,
     method: str = "nonparametric",
     replicates: int = 1000,
     key: Any = 0,
     block_size: int | None = None,
+    clusters: Any = None,
     fit: Fit | ModelFit | None = None,
     covariates: Any = None,
     multivariate: bool = False,
     axis: int | None = None,
 ) -> Bootstrap:
-    """Recomputes a statistic on resamples of each series.
+    """Repeats a fit, or any statistic, on resamples of each series, for its errors and intervals.
 
     Missing values stay where they are. All series of a batch share their random numbers.
 
+    Calibration: BCa covers 92 to 94% for the 100-year level of maxima, but 85% to 87% for a level
+    over a threshold, whichever way the rows are drawn. For a likelihood fit, also one with `run`,
+    use `profile_interval`.
+
     Args:
-        statistic: A JAX function from one series to a pytree of numbers. An `Estimate` stands
-            for its value and a `Fit` for its parameters. It is read as it is at this call, and
-            compiles once for each length of series.
+        statistic: A fit to `x`. Each resample is fitted with the same options and threshold, and
+            the result is a `FitBootstrap`. A fit with `run` has its cluster peaks resampled.
+            For one from `dated.fit_gpd` with a separation, `x` is `dated.decluster` of the record.
+
+            Or a JAX function from one series to a pytree of numbers. An `Estimate` stands for its
+            value and a `Fit` for its parameters. It is read as it is at this call, and compiles
+            once for each length of series.
         x: The data, (..., n). If it is `Censored`, so is what the statistic gets.
-        method: "nonparametric" draws values with replacement. "block" draws circular blocks of
-            `block_size` values, which keeps serial dependence. "parametric" draws from `fit`.
+        method: "nonparametric" draws rows with replacement. "block" draws circular blocks of
+            `block_size` rows, which keeps serial dependence. "parametric" draws from the fit: for
+            a threshold model the times of the exceedances too, unless the data is `Censored`.
+            Its draws are rounded and censored as the data was.
         replicates: The number of resamples.
         key: A seed or PRNG key.
         block_size: For "block".
-        fit, covariates: For "parametric", a fit to `x` and its covariates. Under a threshold
-            model the series is resampled and its exceedances are then drawn afresh, so that
-            their number varies; with covariates, declustering, censoring or a `Varying` threshold
-            they keep their times. Draws are rounded and censored as the data was.
+        clusters: For "nonparametric", a label for each row, such as its year or its storm. Whole
+            clusters are then drawn until the series is full, so only the last may be cut.
+        fit: For "parametric" with a function, the fit to draw from.
+        covariates: Those of the fit, again. They travel with their rows. A function gets them as
+            its second argument, or as `covariates=`; if it reads them as variables instead, pass
+            them here all the same.
         multivariate: Whether `x` is (..., n, d), and its rows are resampled whole.
         axis: The axis of the observations.
 
     Example:
         >>> x = evt.GEV(0, 1, 0.1).sample(0, (80,))
-        >>> result = evt.bootstrap(lambda x: evt.fit_gev(x).return_level([10, 100]), x)
-        >>> result.interval(0.9).lower.shape, result.failed.tolist()
+        >>> levels = evt.bootstrap(evt.fit_gev(x), x).return_level([10, 100])
+        >>> levels.interval(0.9).lower.shape, levels.failed.tolist()
         ((2,), [0, 0])
     """
     check_choice("method", method, ["nonparametric", "block", "parametric"])
-    if not callable(statistic):
-        raise TypeError(f"statistic must be a function of one series, but got {type(statistic)}")
-    for name, value, owner in (("block_size", block_size, "block"), ("fit", fit, "parametric")):
+    is_fit = isinstance(statistic, Fitted)
+    if not (is_fit or callable(statistic)):
+        raise TypeError(
+            f"statistic must be a fit or a function of one series, but got {type(statistic)}"
+        )
+    if is_fit and (fit is not None or multivariate):
+        raise ValueError("the first argument is a fit already: leave out fit= and multivariate=")
+    needs = [("block_size", block_size, "block")] + [("fit", fit, "parametric")] * (not is_fit)
+    for name, value, owner in needs:
         if (value is None) == (method == owner):
             raise ValueError(f"{name}= goes with method={owner!r}: pass both or neither")
-    if fit is not None:
-        return _from_fit(statistic, fit, read_fitted(fit, x, covariates, axis), replicates, key)
-    if covariates is not None:
-        warn(
-            f"method={method!r} resamples the values without their covariates, which destroys any "
-            "trend: use method='parametric'",
-            UserWarning,
+    if clusters is not None and method != "nonparametric":
+        raise ValueError(f"clusters= goes with method='nonparametric', not {method!r}")
+    if is_fit:
+        return _of_fit(
+            statistic, x, method, replicates, key, block_size, clusters, covariates, axis
         )
+    if fit is not None:
+        return _from_fit(statistic, fit, x, replicates, key, covariates, axis)
+
+    as_given: Callable[[Array], Any]
     if isinstance(x, Censored):
-        data, statistic = _as_pairs(x, axis, multivariate), partial(_of_pairs, statistic)
+        data, as_given = _as_pairs(x, axis, multivariate), _of_pairs
     else:
         data = Batched(as_table(x, "x"), 2) if multivariate else Batched(as_series(x, axis), 1)
+        as_given = _itself
+    n, example = data.core_shape[0], varying(np.empty(data.core_shape, data.array.dtype))
+    size, numbers = _read_block_size(block_size, x, n), _read_clusters(clusters, n)
+    layout = read_layout(x, -2 if multivariate else axis)
+    columns = read_covariates(
+        covariates, n, layout and layout._replace(others=layout.others[: len(data.batch_shape)])
+    )
+    with uses_of_order() as uses:
+        function = columns is not None and with_second_argument(statistic, even_if_optional=True)
+        if function:
+            function = partial(_after, as_given, function)
+        elif columns is None:
+            function = partial(of_series_alone, partial(_after, as_given, statistic))
+        else:
+            function, columns = with_own_covariates(
+                partial(_after, as_given, statistic), example, columns, n
+            )
+        function, outputs = as_it_is_now(function, example, columns)
+    replicate, arguments = replicates_of(replicates, key, n), {"statistic": function}
+    values, ndim = resample(_apply, data, arguments, replicate, size, outputs, columns, numbers)
+    result = summarise(values, ndim, int(replicate.groups))
+    if "clusters" in uses and size == 1 and clusters is None:
+        warn(
+            "the statistic looks for clusters of extremes, which drawing single values breaks up: "
+            "pass the fit in place of the statistic, or use clusters= or method='block'",
+            UserWarning,
+        )
+    else:
+        warn_if_off_centre(result, may_lose_trend="covariates" in uses and columns is None)
+    return result
+
+
+def _read_block_size(block_size: int | None, x: Any, n: int) -> int:
     size = 1 if block_size is None else as_count("block_size", block_size)
     if size > 1:
         check_time_order(uncensored(x))
-    if size > 1 and size >= data.core_shape[0]:
-        raise ValueError(f"block_size={size} must be less than the length, {data.core_shape[0]}")
-    statistic, outputs = _as_it_is_now(statistic, data.core_shape, data.array.dtype)
-    return resample(_apply, data, {"statistic": statistic}, replicates, key, size, outputs)
+    if size > 1 and size >= n:
+        raise ValueError(f"block_size={size} must be less than the length, {n}")
+    if size > 1:
+        _warn_if_few(-(-n // size), "blocks")
+    return size
+
+
+def _read_clusters(clusters: Any, n: int) -> Any:
+    numbers = None if clusters is None else as_clusters(clusters, n)
+    if numbers is not None and not is_traced(numbers) and n and not np.any(numbers):
+        raise ValueError("clusters has one label, which leaves nothing to resample")
+    if numbers is not None and not is_traced(numbers):
+        _warn_if_few(len(np.unique(numbers)), "clusters")
+    return numbers
+
+
+def _warn_if_few(units: int, name: str) -> None:
+    if 0 < units < _FEWEST_UNITS:
+        warn(f"with only {units} {name} to draw from, the errors are much too small", UserWarning)
+
+
+def _of_fit(
+    fit: Any,
+    x: Any,
+    method: str,
+    replicates: int,
+    key: Any,
+    block_size: int | None,
+    clusters: Any,
+    covariates: Any,
+    axis: int | None,
+) -> FitBootstrap:
+    series = read_fitted(fit, x, covariates, axis)
+    n = series.x.shape[-fit.model.data_ndim]
+    replicate = replicates_of(replicates, key, n)
+    if method == "parametric":
+        check_independent(fit, "the parametric bootstrap")
+        return bootstrap_of_fit(fit, series, replicate, None)
+    if fit.model.clustered and clusters is None and block_size is None:
+        raise ValueError("the fit has clusters: pass the same clusters= again")
+    reads_its_own = isinstance(fit, ModelFit) and not jax.tree.leaves(series.covariates)
+    if reads_its_own and fit.model.function.for_series(fit._one_params(), None, n)[
+        1
+    ].batch_shape == (n,):
+        raise ValueError(
+            "the model has a law for each row, but no covariates to move with the rows: give "
+            "them to fit_model as covariates=, or use method='parametric'"
+        )
+    series = series._replace(clusters=_read_clusters(clusters, n))
+    return bootstrap_of_fit(fit, series, replicate, _read_block_size(block_size, x, n))
 
 
 def _as_pairs(x: Censored, axis: int | None, multivariate: bool) -> Batched:
@@ -148,173 +221,129 @@ def _as_pairs(x: Censored, axis: int | None, multivariate: bool) -> Batched:
     return Batched((xp.concatenate if multivariate else xp.stack)(bounds, axis=-1), 2)
 
 
-def _of_pairs(statistic: Callable[[Any], Any], pairs: Array) -> Any:
-    return statistic(Censored(*(pairs.T if pairs.shape[-1] == 2 else jnp.split(pairs, 2, axis=-1))))
+def _of_pairs(pairs: Array) -> Censored:
+    return Censored(*(pairs.T if pairs.shape[-1] == 2 else jnp.split(pairs, 2, axis=-1)))
 
 
-def _of_bounds(statistic: Callable[[Any], Any], bounds: Array) -> Any:
-    return statistic(Censored(*bounds))
+def _of_bounds(bounds: Array) -> Censored:
+    return Censored(*bounds)
 
 
-def _as_it_is_now(statistic: Any, shape: tuple[int, ...], dtype: Any) -> tuple[Any, int]:
-    """The statistic as an argument for a kernel, and how many numbers it returns."""
-    example = varying(np.empty(shape, dtype))
-    function, shapes = current(lambda x: as_numbers(statistic(x)), example)
-    return function, sum(leaf.size for leaf in jax.tree.leaves(shapes))
+def _itself(x: Array) -> Array:
+    return x
 
 
-def _apply(x: Array, statistic: Any) -> Any:
-    return statistic(x)
+def _after(as_given: Callable[[Array], Any], statistic: Any, x: Array, *others: Any) -> Any:
+    return statistic(as_given(x), *others)
+
+
+def _apply(x: Array, number: Array, statistic: Any, covariates: Any = None) -> Any:
+    return statistic(x, covariates)
+
+
+def _with_room(tree: Any, axes: int = 1) -> Any:
+    def widened(leaf: Any) -> Any:
+        if not isinstance(leaf, Batched):
+            return leaf
+        return Batched(insert_axes(leaf.array, axes, leaf.ndim), leaf.ndim, leaf.padded)
+
+    return jax.tree.map(widened, tree)
 
 
 def resample(
     statistic: Callable[..., Any],
     data: Batched,
     others: Mapping[str, Any],
-    replicates: int,
-    key: Any,
+    replicate: Replicate,
     block_size: int = 1,
     effort: int = 0,
+    covariates: Any = None,
+    clusters: Any = None,
     **options: Any,
-) -> Bootstrap:
-    """The bootstrap of `statistic(resample, **others, **options)`; `others` may be `Batched`."""
-    batched = [leaf for leaf in (data, *others.values()) if isinstance(leaf, Batched)]
+) -> tuple[Any, int]:
+    """`statistic(x, number, **others, **options)` of each replicate, and the axis of those.
 
-    def with_room(leaf: Any) -> Any:
-        spare = isinstance(leaf, Batched)
-        return Batched(insert_axes(leaf.array, 1, leaf.ndim), leaf.ndim) if spare else leaf
-
-    x, others = jax.tree.map(with_room, (data, others))
-    urn = map_series(_fill_urn, {"x": observations(data.array, data.ndim)}, keeps_length=True)
-    urn = per_series(urn, len(data.batch_shape), spare_axes=1)
+    `others` may be `Batched`. Any `covariates` are resampled too, and passed by that name.
+    """
+    leaves = [
+        leaf for leaf in jax.tree.leaves((data, others, covariates)) if isinstance(leaf, Batched)
+    ]
     # Resampled at a padded length, series of many lengths share what JAX keeps of that trace.
-    x, values, slot = (observations(a.array, a.ndim) for a in (x, urn.values, urn.slot))
-    urn = urn._replace(values=values, slot=slot)
-    arguments = {"x": x, "urn": urn, "others": others, **_replicates(replicates, key)}
+    x = observations(data.array, data.ndim)
+    labels = None if clusters is None else observations(clusters)
+    urn = map_series(fill_urn, {"x": x, "clusters": labels}, keeps_length=True)
+    urn = per_series(urn, len(data.batch_shape))
+    urn = jax.tree.map(lambda leaf: observations(leaf.array) if leaf.ndim else leaf, urn)
+    arguments = _with_room({"x": x, "covariates": covariates, "urn": urn, "others": others})
     settings = {"statistic": statistic, "block_size": block_size, "options": tuple(options.items())}
     settings["length"] = data.core_shape[0]
+    arguments = {"x": arguments.pop("x"), **arguments, "replicate": replicate}
     values = map_series(_resampled, arguments, options=settings, effort=effort)
-    return _summarise(values, max(len(leaf.batch_shape) for leaf in batched))
-
-
-def _replicates(replicates: int, key: Any) -> dict[str, Any]:
-    return {"replicate": Batched(replicate_numbers(replicates, minimum=2)), "key": as_key(key)}
-
-
-def _from_fit(statistic: Any, fit: Any, series: Series, replicates: int, key: Any) -> Bootstrap:
-    check_independent(fit, "the parametric bootstrap")
-    model = fit.model
-    arguments = _replicates(replicates, key)
-    arguments["fit"] = per_series(fit._bare(), fit.status.ndim, spare_axes=1)
-    shape = series.x.shape[-model.data_ndim :]
-    if model.censored:
-        statistic = partial(_of_bounds, statistic)
-    example = (2,) * model.censored + shape
-    arguments["statistic"], outputs = _as_it_is_now(statistic, example, series.x.dtype)
-    is_tied = jax.tree.leaves(series.covariates) or model.run or model.censored or model.varying
-    options = {"length": shape[0], "keep_times": bool(is_tied)}
-    spare = with_spare_axis(model, series)
-    values = map_model(
-        _parametric, model, spare, arguments, whole_series=True, options=options, effort=outputs
-    )
-    return _summarise(values, max(fit.status.ndim, series.x.ndim - model.data_ndim))
-
-
-def as_numbers(result: Any) -> Any:
-    """A statistic's result with each `Estimate` and `Fit` replaced by what it estimates."""
-
-    def unwrap(node: Any) -> Any:
-        if isinstance(node, ModelFit):
-            return node.params
-        if isinstance(node, Fit):
-            slopes = {f"{name}_slopes": slope.value for name, slope in node.slopes.items()}
-            return {**node.params._asdict(), **slopes} if slopes else node.params
-        return node.value if isinstance(node, Estimate) else jnp.asarray(node) * 1.0
-
-    return jax.tree.map(unwrap, result, is_leaf=lambda node: isinstance(node, (Fitted, Estimate)))
-
-
-class _Urn(NamedTuple):
-    """The observations that are present, side by side, and the slot that each came from."""
-
-    values: Array
-    slot: Array  # -1 for a missing one
-    n: Array
-
-
-def _fill_urn(x: Array) -> _Urn:
-    present = ~jnp.isnan(x) if x.ndim == 1 else ~jnp.any(jnp.isnan(x), axis=-1)
-    slot = jnp.where(present, running_sum(present.astype(jnp.int32)) - 1, -1)
-    return _Urn(x[positions(present, len(x))], slot, jnp.maximum(count(present), 1))
-
-
-def _resample(x: Array, urn: _Urn, key: Array, block_size: int) -> Array:
-    uniform = jax.random.bits(key, (-(-len(x) // block_size),), jnp.uint32)
-    starts = (uniform % urn.n.astype(jnp.uint32)).astype(jnp.int32)
-    picks = starts[urn.slot // block_size] + urn.slot % block_size
-    drawn = urn.values[jnp.where(picks < urn.n, picks, picks - urn.n)]
-    return jnp.where(urn.slot.reshape(-1, *[1] * (x.ndim - 1)) >= 0, drawn, x)
+    return values, max(len(leaf.batch_shape) for leaf in leaves)
 
 
 def _resampled(
     x: Array,
-    urn: _Urn,
+    covariates: Any,
+    urn: Urn,
     others: Any,
-    replicate: Array,
-    key: Array,
+    replicate: Replicate,
     statistic: Any,
     block_size: int,
     options: Any,
     length: int,
 ) -> Any:
-    drawn = _resample(x, urn, jax.random.fold_in(key, replicate), block_size)
-    return as_numbers(
-        statistic(jnp.where(replicate == 0, x, drawn)[:length], **others, **dict(options))
+    rows, exists = rows_of(replicate, urn, block_size)
+    x, covariates = jax.tree.map(lambda values: values[rows][:length], (x, covariates))
+    others = others if covariates is None else {**others, "covariates": covariates}
+    return nan_unless(exists, statistic(x, replicate.number, **others, **dict(options)))
+
+
+def _from_fit(
+    statistic: Any, fit: Any, x: Any, replicates: int, key: Any, covariates: Any, axis: int | None
+) -> Bootstrap:
+    series, model = read_fitted(fit, x, covariates, axis), fit.model
+    check_independent(fit, "the parametric bootstrap")
+    shape, columns = series.x.shape[-model.data_ndim :], None
+    function = covariates is not None and with_second_argument(statistic, even_if_optional=False)
+    if function:
+        columns = read_covariates(covariates, shape[0], read_layout(x, axis))
+    function = function or partial(of_series_alone, statistic)
+    function = partial(_after, _of_bounds if model.censored else _itself, function)
+    example = varying(np.empty((2,) * model.censored + shape, series.x.dtype))
+    function, outputs = as_it_is_now(function, example, columns)
+    replicate = replicates_of(replicates, key, shape[0])
+    arguments = {
+        "fit": per_series(fit._bare(), fit.status.ndim, spare_axes=1),
+        "covariates": _with_room(columns, model.k_ndim + 1),
+        "statistic": function,
+        "replicate": replicate,
+    }
+    block_size = min(_RUNS_IN_A_BLOCK * (model.run or 0), shape[0] // 10)
+    options = {"length": shape[0], "block_size": max(block_size, 1)}
+    spare = with_spare_axis(model, series)
+    values = map_model(
+        _parametric, model, spare, arguments, whole_series=True, options=options, effort=outputs
     )
+    ndim = max(fit.status.ndim, series.x.ndim - model.data_ndim)
+    return summarise(values, ndim, int(replicate.groups))
 
 
 def _parametric(
     series: Series,
     fit: Any,
-    replicate: Array,
-    key: Array,
+    covariates: Any,
+    statistic: Any,
+    replicate: Replicate,
     model: Model,
     width: None,
-    statistic: Any,
     length: int,
-    keep_times: bool,
+    block_size: int,
 ) -> Any:
-    times_key, sizes_key = jax.random.split(jax.random.fold_in(key, replicate))
-    original = series
-    if model.has_threshold and not keep_times:
-        series = series._replace(x=_resample(series.x, _fill_urn(series.x), times_key, 1))
-
-    def as_given(series: Series) -> Array:
-        if series.bounds is None:
-            return model.sign * series.x[:length]
-        return model.sign * jnp.stack(series.bounds[:: model.sign])[:, :length]
-
-    drawn = nan_unless(usable(fit.status), as_given(redraw(model, fit, series, sizes_key)))
-    return statistic(jnp.where(replicate == 0, as_given(original), drawn))
-
-
-def _summarise(values: Any, batch_ndim: int) -> Bootstrap:
-    leaves, tree = jax.tree.flatten(values)
-    parts = [
-        map_series(_moments, {"values": Batched(jnp.moveaxis(leaf, batch_ndim, -1), 1)})
-        for leaf in leaves
-    ]
-    result = Bootstrap(*(jax.tree.unflatten(tree, field) for field in zip(*parts, strict=True)))
-    failed = jax.tree.leaves(result.failed)
-    if not is_traced(failed) and (most := max(np.max(np.asarray(n), initial=0) for n in failed)):
-        warn(f"bootstrap: up to {most:,} replicates failed: see result.failed")
-    return result
-
-
-def _moments(values: Array) -> tuple[Array, ...]:
-    value, draws = values[0], values[1:]
-    known = ~jnp.isnan(draws)
-    n = count(known)
-    mean = jnp.sum(jnp.where(known, draws, 0)) / n
-    variance = jnp.sum(jnp.where(known, draws - mean, 0) ** 2) / (n - 1)
-    return value, nan_unless(n > 1, safe_sqrt(variance)), mean - value, draws.size - n, draws
+    series, exists = drawn_from_fit(model, fit, series, replicate, block_size)
+    if series.bounds is None:
+        x = series.x[:length]
+    else:
+        x = jnp.stack(series.bounds[:: model.sign])[:, :length]
+    covariates = jax.tree.map(lambda values: values[:length], covariates)
+    return nan_unless(exists, statistic(model.sign * x, covariates))

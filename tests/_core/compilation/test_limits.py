@@ -22,7 +22,7 @@ X = np.random.default_rng(0).random((1000, 1000))
         lambda: evt.GEV().sample(0, X.shape),
         lambda: evt.GEV().cdf(X),
         lambda: evt.copulas.Logistic(0.5).sample(0, 500_000),
-        lambda: evt.bootstrap(lambda v: jnp.tile(v, 10), X[0, :100], replicates=999),
+        lambda: evt.bootstrap(lambda v: jnp.tile(v, 10), X[0, :100], replicates=935),
     ],
 )
 def test_a_result_of_8_mb_is_refused_at_2_mb(call, monkeypatch):

@@ -100,8 +100,8 @@ def test_goodness_of_fit_has_size_and_power(method):
 @ignore_statuses
 @pytest.mark.slow
 def test_goodness_of_fit_over_thresholds():
-    fit = evt.fit_gpd(rain(), [1, 30])
-    test = evt.goodness_of_fit(fit, rain(), replicates=99)
+    with pytest.warns(evt.RecordWarning, match="resolution="):
+        test = evt.goodness_of_fit(evt.fit_gpd(rain(), [1, 30]), rain(), replicates=99)
     assert test.pvalue[0] == 0.01
     assert test.pvalue[1] > 0.1
 
@@ -124,6 +124,19 @@ def test_diagnostic_periods_are_those_of_return_levels(fitter):
     close(plots.observed[:152], -np.sort(rain())[-152:])
     assert np.isnan(plots.observed[152:]).all()
     close(fit.return_level(plots.return_period[:152]).value, plots.model_quantile[:152], 1e-7)
+
+
+@ignore_statuses
+def test_bands_against_refits_in_a_loop():
+    x = -port_pirie()
+    fit = evt.fit_gev(x, tail="lower")
+    plots = evt.diagnostics(fit, x, replicates=2000, level=0.8)
+    law = stats.genextreme(-fit.params.shape, -fit.params.loc, fit.params.scale)
+    drawn = np.sort(law.rvs((2000, 65), random_state=0))
+    loc, scale, shape = np.array(evt.fit_gev(drawn).params)[..., None]
+    chances = np.nanquantile(stats.genextreme.cdf(drawn, -shape, loc, scale), [0.1, 0.9], axis=0)
+    close(plots.probability_band, chances, 0, 0.008)
+    close(plots.quantile_band, -law.ppf(chances)[::-1], 0.006)
 
 
 def test_diagnostics_with_covariates_are_standardised():

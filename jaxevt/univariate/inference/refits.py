@@ -1,0 +1,142 @@
+"""The bootstrap of a fit, which refits each replicate as the data was fitted."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxevt._core.batching.axes import per_series
+from jaxevt._core.pytree import Array, Data, is_traced, pytree, static
+from jaxevt._core.results.tabular import axes_of, with_axes, with_notes
+from jaxevt._core.status import nan_unless, unreported, usable, warn
+from jaxevt.univariate.estimation.batches import (
+    fit_whole,
+    map_model,
+    penalty_as_tree,
+    with_spare_axis,
+)
+from jaxevt.univariate.fitted.model_fit import ModelFit
+from jaxevt.univariate.fitted.source import differ
+from jaxevt.univariate.inference.parametric import drawn_from_fit
+from jaxevt.univariate.inference.replicates import Bootstrap, most_failed, summarise
+from jaxevt.univariate.inference.resampling import Replicate, fill_urn, rows_of
+from jaxevt.univariate.inference.statistic import as_numbers
+from jaxevt.univariate.models.model import Model
+from jaxevt.univariate.models.series import Series
+
+
+@pytree
+class FitBootstrap(Bootstrap):
+    """The `Bootstrap` of a fit's parameters. It keeps the refits, so it answers as the fit does.
+
+    Each method takes the arguments of the fit's own, and returns a `Bootstrap`.
+
+    Attributes:
+        fit: The fit.
+    """
+
+    fit: Any = None
+    _refits: Any = None
+    _groups: int = static(default=0)
+
+    def return_level(self, period: Data, *, at: Any = None, over: Any = None) -> Bootstrap:
+        """The level passed once in `period`."""
+        return self._asked(lambda fit: fit.return_level(period, at=at, over=over))
+
+    def exceedance_probability(self, x: Data, *, at: Any = None) -> Bootstrap:
+        """The chance of passing `x`.
+
+        Calibration: few refits reach a far level, so the interval is too low. From 40 maxima with
+        an end point it covers 79% for a chance of 1 in 100, and 66% for 1 in 1,000. Use
+        `profile_interval`, or bootstrap the `return_level`.
+        """
+        return self._asked(lambda fit: fit.at(at).exceedance_probability(x))
+
+    def return_period(self, x: Data, *, at: Any = None) -> Bootstrap:
+        """The mean time between passings of `x`.
+
+        Calibration: the interval covers 82% from 40 maxima with an end point. Use
+        `profile_interval`, or bootstrap the `return_level`.
+        """
+        return self._asked(lambda fit: fit.at(at).return_period(x))
+
+    def estimate(self, fn: Callable[[Any], Any]) -> Bootstrap:
+        """Any function of the parameters."""
+        return self._asked(lambda fit: fit.estimate(fn))
+
+    def _asked(self, question: Callable[[Any], Any]) -> Bootstrap:
+        notes = getattr(self.fit, "_notes", {}) | {"is_dated": False}  # the fit itself warns
+        own = question(self.fit)  # which warns of its range
+        with unreported():
+            values = question(with_notes(self._refits, **notes)).value
+            result = summarise(values, self.fit.status.ndim, self._groups, "bca")
+        if not is_traced(result) and (most := most_failed(result)) > most_failed(self):
+            warn(f"bootstrap: up to {most:,} replicates have no answer: see result.failed")
+        return with_axes(with_notes(result, **getattr(own, "_notes", {})), axes_of(own), [])
+
+
+def bootstrap_of_fit(
+    fit: Any, series: Series, replicate: Replicate, block_size: int | None
+) -> FitBootstrap:
+    """Without a `block_size` it is parametric."""
+    model, ndim = fit.model._replace(clustered=False), fit.status.ndim
+    start = fit._one_params() if isinstance(fit, ModelFit) else None
+    arguments = {
+        "fit": per_series(fit._bare(), ndim, spare_axes=1),
+        "penalty": penalty_as_tree(model, series.x.dtype, start),
+        "replicate": replicate,
+    }
+    spare, options = with_spare_axis(model, series), {"block_size": block_size}
+    refits, is_other = map_model(
+        _refit, model, spare, arguments, whole_series=True, options=options
+    )
+    if refits.status.ndim != ndim + 1:
+        raise ValueError(f"x is not the data of the fit, whose batch is {fit.status.shape}")
+    if not is_traced(is_other) and np.any(is_other):
+        raise ValueError("x is not the data of the fit: pass the same values, in the same units")
+    # The replicates are one more axis that no series has labels or a path for, as k is.
+    refits = refits._with_model(model._replace(k_ndim=model.k_ndim + 1))
+    groups = int(replicate.groups)
+    params = summarise(as_numbers(refits), ndim, groups, "bca")
+    return FitBootstrap(**vars(params), fit=fit, _refits=refits, _groups=groups)
+
+
+def _refit(
+    series: Series,
+    fit: Any,
+    penalty: Any,
+    replicate: Replicate,
+    model: Model,
+    width: int | None,
+    block_size: int | None,
+) -> Any:
+    family = model._kind
+    listed = family.select(series).total if family.has_rate else None
+    if block_size is None:
+        series, exists = drawn_from_fit(model, fit, series, replicate)
+    else:
+        urn = fill_urn(family.described(family.complete(series)).x, series.clusters)
+        rows, exists = rows_of(replicate, urn, block_size)
+        names = ["x", "bounds", "covariates"] + ["threshold"] * model.varying
+        by_row = {name: getattr(series, name) for name in names}
+        series = series._replace(**jax.tree.map(lambda values: values[rows], by_row))
+    x, bounds = nan_unless(exists & usable(fit.status), (series.x, series.bounds))
+    series = series._replace(x=x, bounds=bounds, clusters=None, init=fit._start(model))
+    refit = fit_whole(series, penalty, model)
+    is_other = (replicate.number == 0) & usable(fit.status) & differ(fit._source, refit._source)
+    refit = dataclasses.replace(refit, _source=None)
+    if family.has_rate:
+        refit = _with_unlisted_rows(refit, listed, fit.n_total, replicate)
+    return refit, is_other
+
+
+def _with_unlisted_rows(refit: Any, listed: Any, total: Array, replicate: Replicate) -> Any:
+    """A dated fit may count rows that its list leaves out. How many are listed then varies too."""
+    listed, total = (n.astype(refit.rate.dtype) for n in (listed, total))
+    share = listed / total
+    noise = jax.random.normal(jax.random.fold_in(replicate.own_key, 2), (), jnp.float32)
+    change = jnp.sqrt(jnp.maximum(1 - share, 0) / listed) * noise * (replicate.number > 0)
+    return dataclasses.replace(refit, rate=refit.rate * share * jnp.exp(change))

@@ -1,0 +1,211 @@
+"""The result of a bootstrap: its replicates, their summaries and their intervals."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr, ndtri
+
+from jaxevt._core.batching.axes import Batched
+from jaxevt._core.batching.mapping import map_series
+from jaxevt._core.checks import check_choice, check_level
+from jaxevt._core.numerics.reductions import count
+from jaxevt._core.numerics.sorting import quantile
+from jaxevt._core.pytree import Array, is_traced, pytree, static
+from jaxevt._core.results.estimates import Interval, safe_sqrt
+from jaxevt._core.results.labelled import labelled
+from jaxevt._core.results.tabular import TabularTrees
+from jaxevt._core.status import is_quiet, nan_unless, warn
+
+_MOST_STRETCH = 2  # of the upper percentile's distance from the centre
+
+
+@pytree
+class Bootstrap(TabularTrees):
+    """A statistic and its replicates. Each field is a pytree like the statistic's result.
+
+    Attributes:
+        value: The statistic of the data, shaped batch + its own shape.
+        se: The standard deviation of the replicates. It is infinite if one of them is, as a return
+            period may be; `interval` still holds.
+        bias: Their mean less `value`.
+        failed: How many replicates were NaN. The summaries leave those out, so if they are
+            many, the summaries describe only the samples that could be fitted.
+        draws: The replicates, along a last axis.
+    """
+
+    value: Any
+    se: Any
+    bias: Any
+    failed: Any
+    draws: Any
+    _acceleration: Any = None
+    _method: str | None = static(default=None)  # that its maker recommends
+    _centre: Any = None  # for an interval of a chance
+
+    @labelled()
+    def interval(self, level: float = 0.95, *, method: str | None = None) -> Interval:
+        """A confidence interval from the replicates.
+
+        Calibration: for the 100-year level of 40 maxima, "percentile" covers as little as 83%, and
+        "bca" 92%. Use "bca".
+
+        Args:
+            level: The confidence level.
+            method: "bca" corrects the percentiles for bias and skew (Efron 1987), with a jackknife
+                of up to 64 groups. It needs about 1,000 replicates. "percentile" takes them as they
+                are. The default is "bca" for the bootstrap of a fit. For a statistic of your own
+                it is "percentile", so ask for "bca". A `BivariateTail` has its own default.
+        """
+        check_level(level)
+        check_choice("method", method, [None, "bca", "percentile"])
+        self._warn_if_too_few(level)
+        if method is None and self._centre is not None:
+            parts = {"draws": Batched(self.draws, 1), "centre": Batched(self._centre)}
+            parts["value"] = Batched(self.value)
+            return Interval(*map_series(_bounds_of_chance, {**parts, "level": level}))
+        is_corrected = (method or self._method) == "bca"
+        if is_corrected and self._acceleration is None:
+            raise ValueError("method='bca' needs a jackknife, which this result does not have")
+        options = {"holds_value": method is None and self._method is not None}
+
+        def bounds(value: Array, draws: Array, acceleration: Array) -> Any:
+            arguments = {"draws": Batched(draws, 1), "value": Batched(value), "level": level}
+            arguments["acceleration"] = Batched(acceleration) if is_corrected else None
+            return map_series(_bounds, arguments, options=options)
+
+        third = self._acceleration if is_corrected else self.value
+        return Interval(
+            *_fields(jax.tree.structure(self.value), bounds, self.value, self.draws, third)
+        )
+
+    def _warn_if_too_few(self, level: float) -> None:
+        sizes = [draws.shape[-1] for draws in jax.tree.leaves(self.draws)]
+        if sizes and not is_traced(level) and (sizes[0] + 1) * (1 - level) < 2 - 1e-9:
+            warn(
+                f"{sizes[0]} replicates cannot reach the ends of a {100 * level:g}% interval, "
+                "which is therefore too short: use about 1,000",
+                UserWarning,
+            )
+
+    def _trees(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("value", "se", "bias", "failed")}
+
+
+def _fields(tree: Any, function: Any, *trees: Any) -> list[Any]:
+    """One tree for each output of a function of the trees' leaves."""
+    parts = map(function, *map(jax.tree.leaves, trees))
+    return [jax.tree.unflatten(tree, field) for field in zip(*parts, strict=True)]
+
+
+def _bounds(
+    draws: Array, value: Array, level: Array, acceleration: Array | None, holds_value: bool
+) -> tuple[Array, Array]:
+    chances = jnp.stack([1 - level, 1 + level]) / 2
+    if acceleration is not None:
+        n = count(~jnp.isnan(draws)).astype(draws.dtype)
+        below = (count(draws < value) + count(draws <= value)).astype(draws.dtype) / 2
+        bias = ndtri(jnp.clip(below, 0.5, n - 0.5) / n)
+        z = bias + ndtri(chances)
+        chances = ndtr(bias + z / jnp.maximum(1 - acceleration * z, 1e-3))
+    lower, upper = quantile(draws, jax.lax.stop_gradient(jnp.nan_to_num(chances)))
+    if holds_value:
+        return jnp.minimum(lower, value), jnp.maximum(upper, value)
+    return nan_unless(acceleration is None or ~jnp.isnan(value), (lower, upper))
+
+
+def _bounds_of_chance(draws: Array, value: Array, centre: Array, level: Array) -> Any:
+    """Equally far to both sides on the scale of log(-log p).
+
+    A small chance is mostly underestimated, and its replicates again, so their upper percentile is
+    too low. The side towards 0 shows the true spread, except near an end point, where it has none.
+    """
+    is_large = centre > 0.5
+    draws, middle = (_to_scale(jnp.where(is_large, 1 - p, p)) for p in (draws, centre))
+    reach = quantile(jnp.abs(draws - middle), level)
+    top = quantile(draws, (1 + level) / 2)
+    upper = jnp.maximum(top, middle + jnp.minimum(reach, _MOST_STRETCH * (top - middle)))
+    small, large = jnp.exp(-jnp.exp(-jnp.stack([middle - reach, upper])))
+    tiny = 2 * jnp.finfo(small.dtype).tiny
+    small, large = jnp.where(small < tiny, 0, small), jnp.where(large < tiny, 0, large)
+    lower, upper = jnp.where(is_large, 1 - large, small), jnp.where(is_large, 1 - small, large)
+    return jnp.minimum(lower, value), jnp.maximum(upper, value)
+
+
+def _to_scale(chance: Any) -> Array:
+    limits = jnp.finfo(chance.dtype)
+    return -jnp.log(-jnp.log(jnp.clip(chance, limits.tiny, 1 - limits.eps)))
+
+
+def summarise_chance(values: Array, batch_ndim: int) -> Bootstrap:
+    """From a chance of the data, of its resamples and last the centre of its interval."""
+    rest, centre = jnp.split(values, [values.shape[batch_ndim] - 1], axis=batch_ndim)
+    result = summarise(rest, batch_ndim, 0)
+    return dataclasses.replace(result, _centre=jnp.squeeze(centre, batch_ndim))
+
+
+def summarise(values: Any, batch_ndim: int, groups: int, method: str | None = None) -> Bootstrap:
+    """From a statistic of the data, its resamples and then its jackknife, after the batch axes."""
+
+    def of_leaf(leaf: Array) -> Any:
+        arguments = {"values": Batched(jnp.moveaxis(leaf, batch_ndim, -1), 1)}
+        return map_series(_moments, arguments, options={"groups": groups})
+
+    result = Bootstrap(*_fields(jax.tree.structure(values), of_leaf, values), _method=method)  # type: ignore[misc]
+    if not (is_quiet() or is_traced(result)) and (most := most_failed(result)):
+        warn(f"bootstrap: up to {most:,} replicates failed: see result.failed")
+    return result
+
+
+def most_failed(result: Bootstrap) -> int:
+    """Over its values. Where the data has none, there was nothing to replicate."""
+    pairs = zip(*map(jax.tree.leaves, (result.failed, result.value)), strict=True)
+    return max(int(np.max(np.asarray(n)[~np.isnan(value)], initial=0)) for n, value in pairs)
+
+
+def _moments(values: Array, groups: int) -> tuple[Array, ...]:
+    value, draws, left_out = jnp.split(values, [1, values.size - groups])
+    known = ~jnp.isnan(draws)
+    n = count(known)
+    mean = jnp.sum(jnp.where(known, draws, 0)) / n
+    variance = jnp.sum(jnp.where(known, draws - mean, 0) ** 2) / (n - 1)
+    se = jnp.where(jnp.any(jnp.isinf(draws)), jnp.inf, safe_sqrt(variance))
+    found = value[0], nan_unless(n > 1, se), mean - value[0], draws.size - n, draws
+    return (*found, _acceleration(jax.lax.stop_gradient(left_out))) if groups else found
+
+
+def _acceleration(left_out: Array) -> Array:
+    """A sixth of the skewness of the estimate, from the jackknife; 0 if that shows nothing."""
+    known = jnp.isfinite(left_out)
+    influence = jnp.where(known, jnp.mean(left_out, where=known) - left_out, 0)
+    size = jnp.max(jnp.abs(influence))
+    rounding = 16 * jnp.finfo(size.dtype).eps * jnp.max(jnp.where(known, jnp.abs(left_out), 0))
+    skew = jnp.sum((influence / size) ** 3) / jnp.sum((influence / size) ** 2) ** 1.5
+    return jnp.where(size > rounding, skew / 6, 0)
+
+
+def warn_if_off_centre(result: Bootstrap, may_lose_trend: bool) -> None:
+    """Resamples that fall mostly on one side of the estimate are not like the data.
+
+    If the statistic fits covariates that were not resampled, a much smaller shift tells.
+    """
+    pairs = zip(jax.tree.leaves(result.value), jax.tree.leaves(result.draws), strict=True)
+    most = 0.75 if may_lose_trend else 0.99
+    for value, draws in () if is_quiet() or is_traced(result) else pairs:
+        value, draws = np.asarray(value)[..., None], np.asarray(draws)
+        with np.errstate(invalid="ignore"):
+            rounding = 100 * np.finfo(draws.dtype).eps * np.abs(value)
+            sides = (draws > value + rounding).sum(-1), (draws < value - rounding).sum(-1)
+        n = (~np.isnan(draws)).sum(-1)
+        is_off = (np.maximum(*sides) > most * n)[n >= 100]
+        # In a large batch, chance alone shifts a few by the smaller amount.
+        if np.count_nonzero(is_off) > may_lose_trend * is_off.size / 10:
+            warn(
+                f"bootstrap: over {most:.0%} of the replicates lie on one side of the estimate, so "
+                "they are not like the data. For a trend pass covariates=, and for serial "
+                "dependence clusters= or method='block'",
+                UserWarning,
+            )
+            return
