@@ -6,9 +6,12 @@ import pickle
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import stats
 
+import jaxevt as evt
+from tests.support.checks import close
 from tests.support.processes import ROOT
-from tests.support.stored import answers, dataset_answers
+from tests.support.stored import MAXIMA, answers, dataset_answers
 
 PICKLES, NETCDF = (ROOT / "tests" / "fixtures" / name for name in ("pickles-1", "netcdf-1"))
 THEN = {folder: json.loads((folder / "answers.json").read_text()) for folder in (PICKLES, NETCDF)}
@@ -47,3 +50,9 @@ def test_every_released_result_type_has_a_pickle():
     released |= {"Fit", "Params", "Estimate", "Interval", "TestResult", "Blocks"}
     stored = {base.__name__ for name in THEN[PICKLES] for base in type(unpickled(name)).__mro__}
     assert released <= stored
+
+
+def test_a_stored_fit_can_still_be_tested_against_a_new_one():
+    stored, gumbel = unpickled("gev"), evt.fit_gev(MAXIMA, fixed={"shape": 0})
+    test = evt.likelihood_ratio_test(gumbel, stored)
+    close(test.pvalue, stats.chi2(1).sf(2 * (stored.loglik - gumbel.loglik)))

@@ -1,6 +1,6 @@
 """Tests of a fit: against the data, and against a larger model."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,15 +28,18 @@ from jaxevt.univariate.estimation.batches import (
     penalty_as_tree,
     with_spare_axis,
 )
-from jaxevt.univariate.fitted.base import Fitted, check_independent
+from jaxevt.univariate.estimation.rounding import warn_of_rounding
+from jaxevt.univariate.fitted.base import Fitted, bartlett_constant, check_independent
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.fitted.model_fit import ModelFit
-from jaxevt.univariate.fitted.redraw import redraw
 from jaxevt.univariate.fitted.residuals import standard_log_probabilities, standardiser
+from jaxevt.univariate.fitted.source import Source, differ
+from jaxevt.univariate.inference.parametric import at_same_times
 from jaxevt.univariate.models.model import Model
 from jaxevt.univariate.models.series import Series
 
 _MOST_DRAWS_KEPT = 1 << 18
+_SAME_DATA = "x must be the data of the fit, in the same units"
 
 
 @pytree
@@ -72,9 +75,12 @@ def goodness_of_fit(
     Replicates are rounded and censored as the data was, and a value that is not exact counts at a
     random place in its interval. The gradient is zero.
 
+    Calibration: for 250 excesses of scale 7 that are rounded to whole units, a true model is
+    rejected 99% of the time. Pass `resolution` to the fit, which makes it 5%.
+
     Args:
         fit: Any fit. Of an r-largest fit, the block maxima are tested.
-        x, covariates, axis: The data of the fit, again.
+        x, covariates, axis: The data of the fit, again. Other data is refused, or `INVALID`.
         method: "anderson_darling", which weights the tails, or "kolmogorov_smirnov".
         replicates: The number of simulated samples.
         key: A seed or PRNG key.
@@ -83,6 +89,7 @@ def goodness_of_fit(
     series = read_fitted(fit, x, covariates, axis)
     model, ndim = fit.model, fit.status.ndim
     check_independent(fit, "goodness_of_fit")
+    warn_of_rounding(model, series, is_tested=True)
     start = fit._one_params() if isinstance(fit, ModelFit) else None
     index = replicate_numbers(replicates)
     arguments = {
@@ -98,7 +105,8 @@ def goodness_of_fit(
     else:
         distances = map_model(_distance, model, series, arguments, options=options)
     arguments = {"distances": Batched(distances, 1), "status": Batched(fit.status)}
-    return reported("goodness_of_fit", map_series(rank_among_replicates, arguments))
+    test = map_series(rank_among_replicates, arguments)
+    return reported("goodness_of_fit", test, lambda: _is_refused(test, fit) * _SAME_DATA)
 
 
 def _has_few_draws(fit: Any, series: Series, replicates: int) -> bool:
@@ -115,24 +123,12 @@ def _distances_in_stages(model: Model, series: Series, arguments: Any, options: 
     drawn = series._replace(x=np.asarray(map_model(_replicate_values, model, series, own)))
     refits = fit_row_by_row(model, drawn)
     own["fit"] = per_series(refits._bare(), refits.status.ndim)
+    own["source"] = arguments["fit"]._source
     return map_model(_distance_from, model, drawn, own, options=options, given=series.x.size)
 
 
-def _replicate(series: Series, fit: Any, replicate: Array, key: Array, model: Model) -> Series:
-    """Replicate 0 is the data."""
-    drawn = redraw(model, fit, series, jax.random.fold_in(key, replicate))
-    x, bounds = jax.tree.map(
-        lambda own, new: jnp.where(
-            usable(fit.status), jnp.where(replicate == 0, own, new), jnp.nan
-        ),
-        (series.x, series.bounds),
-        (drawn.x, drawn.bounds),
-    )
-    return series._replace(x=x, bounds=bounds, init=fit._start(model))
-
-
 def _replicate_values(width: int | None, **arguments: Any) -> Array:
-    return _replicate(**arguments).x
+    return at_same_times(**arguments).x
 
 
 def _distance(
@@ -146,20 +142,22 @@ def _distance(
     method: str,
 ) -> Array:
     series, fit, penalty = lax.stop_gradient((series, fit, penalty))
-    series = _replicate(series, fit, replicate, key, model)
+    series = at_same_times(series, fit, replicate, key, model)
     refit = fit_one(series, penalty, model, width)
-    return _distance_from(series, refit, replicate, key, model, width, method)
+    return _distance_from(series, refit, fit._source, replicate, key, model, width, method)
 
 
 def _distance_from(
     series: Series,
     fit: Any,
+    source: Source | None,
     replicate: Array,
     key: Array,
     model: Model,
     width: int | None,
     method: str,
 ) -> Array:
+    is_other = (replicate == 0) & differ(source, fit._source)
     key = jax.random.fold_in(key, replicate)
     y = ascending(standardiser(model, fit, series).residuals(jax.random.fold_in(key, 1)))
     log_cdf, log_sf = standard_log_probabilities(model, y)
@@ -168,7 +166,7 @@ def _distance_from(
         distance = -n - jnp.nansum((2 * i + 1) * log_cdf + (2 * (n - i) - 1) * log_sf) / n
     else:
         distance = jnp.nanmax(jnp.abs(jnp.exp(log_cdf) - (i + 0.5) / n)) + 0.5 / n.astype(y.dtype)
-    return nan_unless(usable(fit.status), distance)
+    return nan_unless(usable(fit.status) & ~is_other, distance)
 
 
 def rank_among_replicates(distances: Array, status: Array) -> BootstrapTest:
@@ -185,13 +183,23 @@ def rank_among_replicates(distances: Array, status: Array) -> BootstrapTest:
 
 
 @labelled()
-def likelihood_ratio_test(null: Fit | ModelFit, alternative: Fit | ModelFit) -> LikelihoodRatioTest:
+def likelihood_ratio_test(
+    null: Fit | ModelFit, alternative: Fit | ModelFit, *, small_sample: bool = False
+) -> LikelihoodRatioTest:
     """Tests a likelihood fit against a larger one that contains it, fitted to the same data.
 
-    A series is `INVALID` if the two fits used different observations, as when a covariate has
-    gaps, or if the larger fits worse. An `IRREGULAR` fit has no chi-squared limit: it gets a
-    statistic but no p-value. That the null's covariates are among the alternative's, or that a
-    `ModelFit` contains the null, is for the caller to ensure.
+    A series is `INVALID`, without a p-value, unless the two fits are of the same values in the same
+    units, the alternative's covariates span the null's, and what it fixes the null fixes alike. A
+    covariate with gaps drops values, so drop them from both. That a `ModelFit` contains the null
+    is for the caller to ensure. An `IRREGULAR` fit has no chi-squared limit: it gets a statistic
+    but no p-value.
+
+    Calibration: at the 5% level it finds a trend in 7.5% of records of 30 maxima that have none.
+    Pass `small_sample=True`, which makes that 5.4%.
+
+    Args:
+        null, alternative: The smaller fit, and the larger.
+        small_sample: Divides the statistic by a Bartlett factor, as for `profile_interval`.
 
     Example:
         >>> x = evt.GEV(0, 1, 0.4).sample(0, (200,))
@@ -210,8 +218,10 @@ def likelihood_ratio_test(null: Fit | ModelFit, alternative: Fit | ModelFit) -> 
     is_open = isinstance(null, ModelFit) or isinstance(alternative, ModelFit)
     kinds = [_kind_of(fit, is_open) for fit in (null, alternative)]
     if kinds[0] != kinds[1]:
+        first, second = (", ".join(map(str, filter(None, kind))) for kind in kinds)
         raise ValueError(
-            f"the fits differ in family, tail or run, or in their data: {kinds[0]} and {kinds[1]}"
+            f"the fits differ in family, tail or run, or in their data: the null is ({first}), "
+            f"and the alternative ({second})"
         )
     small, large = (_coefficient_counts(fit, is_open) for fit in (null, alternative))
     if small == large or any(size > large.get(name, 0) for name, size in small.items()):
@@ -220,12 +230,43 @@ def likelihood_ratio_test(null: Fit | ModelFit, alternative: Fit | ModelFit) -> 
             "pass the smaller model first, and a larger one that contains it second"
         )
     alternative = in_order_of_result("alternative", alternative, null)
+    bartlett = bartlett_constant(alternative, small_sample)
+    held = () if is_open else alternative.model.fixed
     arguments = {
-        name: jax.tree.map(Batched, (fit.loglik, fit.status, fit.n, _level(fit), fit.resolution))
+        name: per_series(_compared(fit, held), fit.status.ndim)
         for name, fit in (("null", null), ("alternative", alternative))
     }
     df = sum(large.values()) - sum(small.values())
-    return reported("likelihood_ratio_test", map_series(_deviance, arguments, options={"df": df}))
+    test = map_series(_deviance, arguments | {"bartlett": bartlett}, options={"df": df})
+    return reported("likelihood_ratio_test", test, lambda: _advice(test, null, alternative))
+
+
+class _Compared(NamedTuple):
+    loglik: Array
+    status: Array
+    n: Array
+    settings: list[Any]  # which both fits must share
+    source: Any
+
+
+def _compared(fit: Any, held: tuple[str, ...]) -> _Compared:
+    settings = [_level(fit), fit.resolution, *(getattr(fit.params, name) for name in held)]
+    if fit.model.has_threshold and not fit.model._kind.has_rate:
+        settings += [fit.per_year, fit.n_total]
+    return _Compared(fit.loglik, fit.status, fit.n, settings, fit._source)
+
+
+def _is_refused(test: TestResult, *fits: Any) -> bool:
+    """Whether some series is `INVALID` although its fits are sound."""
+    sound = np.all(np.broadcast_arrays(*(fit.converged for fit in fits)), axis=0)
+    return bool(np.any((test.status == Status.INVALID) & sound))
+
+
+def _advice(test: LikelihoodRatioTest, null: Any, alternative: Any) -> str:
+    return _is_refused(test, null, alternative) * (
+        "The fits must be of the same values, units and threshold, and the alternative must "
+        "contain the null: all its covariates, and the same value of anything that it fixes"
+    )
 
 
 def _kind_of(fit: Any, is_open: bool) -> tuple[Any, ...]:
@@ -234,7 +275,13 @@ def _kind_of(fit: Any, is_open: bool) -> tuple[Any, ...]:
     data = ["censored"] * model.censored + ["rounded"] * (fit.resolution is not None)
     if is_open and not model.has_threshold and model.data_ndim == 1:
         return ("values", *data)
-    return (model.family, model.tail, model.run, *data, *["varying"] * model.varying)
+    return (
+        model.family,
+        f"{model.tail} tail",
+        model.run and f"run {model.run}",
+        *data,
+        *["varying"] * model.varying,
+    )
 
 
 def _level(fit: Any) -> Any:
@@ -250,16 +297,22 @@ def _coefficient_counts(fit: Any, in_all: bool) -> dict[str, int]:
     return {"in all": sum(counts.values())} if in_all else counts
 
 
-def _deviance(null: Any, alternative: Any, df: int) -> LikelihoodRatioTest:
-    deviance = 2 * (alternative[0] - null[0])
-    same = [a == b for a, b in zip(null[2:], alternative[2:], strict=True) if a is not None]
-    rounding = 1e-6 + 100 * jnp.finfo(deviance.dtype).eps * (jnp.abs(null[0]) + null[2])
+def _deviance(
+    null: _Compared, alternative: _Compared, bartlett: Array, df: int
+) -> LikelihoodRatioTest:
+    deviance = 2 * (alternative.loglik - null.loglik)
+    pairs = zip([null.n, *null.settings], [alternative.n, *alternative.settings], strict=True)
+    same = [a == b for a, b in pairs if a is not None]
+    if null.source is not None and alternative.source is not None:  # which older pickles lack
+        same.append(alternative.source.contains(null.source))
+    rounding = 1e-6 + 100 * jnp.finfo(deviance.dtype).eps * (jnp.abs(null.loglik) + null.n)
     status = first_status(
-        failure(null[1]),
-        failure(alternative[1]),
+        failure(null.status),
+        failure(alternative.status),
         (~jnp.all(jnp.stack(same)) | (deviance < -rounding), Status.INVALID),
-        (True, jnp.maximum(null[1], alternative[1])),
+        (True, jnp.maximum(null.status, alternative.status)),
     )
+    deviance /= 1 + bartlett / jnp.maximum(null.n, 1).astype(deviance.dtype)
     deviance = jnp.maximum(jnp.where(usable(status), deviance, 1), 0)
     pvalue = nan_unless(status == Status.OK, gammaincc(df / 2, deviance / 2))
     return LikelihoodRatioTest(nan_unless(usable(status), deviance), pvalue, status, jnp.int32(df))
