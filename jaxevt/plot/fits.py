@@ -1,5 +1,6 @@
 """Figures of one univariate fit."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -8,8 +9,9 @@ import jax
 import numpy as np
 from scipy.stats import chi2
 
+from jaxevt._core.checks import check_choice
 from jaxevt._core.results.labelled import labelled
-from jaxevt._core.status import Status
+from jaxevt._core.status import Status, unreported
 from jaxevt.distributions import GEV, GPD, Reflected
 from jaxevt.distributions.base import guarded
 from jaxevt.plot.canvas import DOTS, GUIDE, axes, name_of, plain, plain_log_ticks
@@ -30,9 +32,9 @@ def _check_single(fit: Any) -> None:
         raise ValueError(f"the fit has no estimate to show: {Status(int(fit.status)).message}")
 
 
-def _points(fit: Fit | ModelFit, x: Any, covariates: Any) -> Diagnostics:
+def _points(fit: Fit | ModelFit, x: Any, covariates: Any, **bands: Any) -> Diagnostics:
     _check_single(fit)
-    found = coordinates(fit, x, covariates=covariates)
+    found = coordinates(fit, x, covariates=covariates, **bands)
     shown = ~np.isnan(found.probability)
     return jax.tree.map(lambda values: np.asarray(values)[shown], found)
 
@@ -45,21 +47,37 @@ def _varies(fit: Any, x: Any, covariates: Any) -> bool:
 
 
 def diagnostics(
-    fit: Fit | ModelFit, x: Any, *, covariates: Any = None, level: float = 0.95, ax: Any = None
+    fit: Fit | ModelFit,
+    x: Any,
+    *,
+    covariates: Any = None,
+    level: float = 0.95,
+    replicates: int | None = 400,
+    key: Any = 0,
+    ax: Any = None,
 ) -> Any:
     """PP, QQ, return-level and density panels, on four axes.
+
+    The PP and QQ bands hold `level` of so many `replicates` from the fit, each fitted again, at
+    each point. `replicates=None` leaves them out, as does a fit with clusters.
 
     With covariates the panels are on the standard scale, and the third shows the residuals'
     tail instead of return levels. For `Censored` data, which has no histogram, the last panel is
     the distribution function.
     """
-    points, (pp, qq, third, density) = _points(fit, x, covariates), axes(ax, 2, 2)
+    _check_single(fit)
+    replicates = None if fit.model.clustered else replicates
+    points = _points(fit, x, covariates, replicates=replicates, level=level, key=key)
+    pp, qq, third, density = axes(ax, 2, 2)
     varies = _varies(fit, x, covariates)
     name = "Residual" if varies else name_of(x, "Observed")
     pp.plot(points.probability, points.model_probability, **DOTS)
     pp.set(title="Probabilities", xlabel="Empirical", ylabel="Model", xlim=(0, 1), ylim=(0, 1))
     qq.plot(points.model_quantile, points.observed, **DOTS)
     qq.set(title="Quantiles", xlabel="Model", ylabel=name)
+    if replicates is not None:
+        _band(pp, points.probability, points.probability_band, points.model_probability)
+        _band(qq, points.model_quantile, points.quantile_band, points.observed)
     for panel, middle in ((pp, 0.5), (qq, np.median(points.observed))):
         panel.axline((middle, middle), slope=1, color="C0", linewidth=1.2, zorder=1)
     if varies:
@@ -85,6 +103,19 @@ def diagnostics(
         density.plot(grid, guarded(law, "pdf", grid), color="C0")
         density.set(title="Density", xlabel=name, ylabel="Density")
     return np.array([pp, qq, third, density])
+
+
+def _band(ax: Any, x: Any, bounds: Any, shown: Any, **style: Any) -> None:
+    """One that reaches far beyond what is `shown`, or has no end, runs off the panel."""
+    low, high = np.nanmin(shown), np.nanmax(shown)
+    reach = 1.5 * (high - low)
+    bounds = np.clip(np.array(bounds), low - 10 * reach, high + 10 * reach)
+    ax.fill_between(x, *bounds, color="C0", alpha=0.2, linewidth=0, **style)
+    bottom, top = ax.get_ylim()
+    if bottom < low - reach or top > high + reach:
+        ends = np.nanmin(bounds, initial=low), np.nanmax(bounds, initial=high)
+        bottom, top = np.clip(ends, low - reach, high + reach)
+        ax.set_ylim(bottom - 0.03 * (top - bottom), top)
 
 
 def _standard_law(fit: Any) -> Any:
@@ -113,20 +144,24 @@ def return_levels(
     *,
     period: Any = None,
     level: float = 0.95,
-    interval: str = "wald",
+    interval: str | None = None,
     covariates: Any = None,
     at: Any = None,
     ax: Any = None,
 ) -> Any:
-    """The return-level curve with a "wald" or "profile" band, and the data at their periods.
+    """The return-level curve with a confidence band, and the data at their periods.
+
+    The band is from the "profile" likelihood, or else "wald" for a fit that has none. The legend
+    says which: a Wald band is too low at long periods.
 
     By default the periods reach ten times as far as the record. For a fit with `covariates`, the
     curve is that at the covariate values `at`, by default those of the last observation, and
     each observation is moved to what it would have been there.
     """
-    if interval not in ("wald", "profile"):
-        raise ValueError(f"interval={interval!r} is not known: use 'wald' or 'profile'")
+    check_choice("interval", interval, [None, "wald", "profile"])
     points = _points(fit, x, covariates)
+    has_profile = fit.model.method == "mle" and (isinstance(fit, Fit) or fit.status == Status.OK)
+    is_default, interval = interval is None, interval or ("profile" if has_profile else "wald")
     if at is None and (isinstance(fit, ModelFit) or fit._needs.sizes):
         at = _last_covariates(fit, x, covariates)
     local, periods, observed = fit.at(at), points.return_period, points.observed
@@ -144,10 +179,16 @@ def return_levels(
     bounds = levels.interval(level)
     if interval == "profile":
         settings = {"period": period, "level": level, "covariates": covariates, "at": at}
-        bounds = profile_interval(fit, x, "return_level", **settings)
+        # A bound that fails leaves a gap.
+        with unreported() if is_default else contextlib.nullcontext():
+            bounds = profile_interval(fit, x, "return_level", **settings)
     ax.semilogx(period, levels.value, color="C0", linewidth=1.4)
-    ax.fill_between(period, *bounds, color="C0", alpha=0.2, linewidth=0)
     ax.plot(periods, observed, **DOTS)
+    label = f"{100 * level:g}% {'profile' if interval == 'profile' else 'Wald'} interval"
+    _band(ax, period, bounds, np.append(levels.value, observed), label=label)
+    ax.legend(
+        frameon=False, fontsize="small", loc="upper left" if fit.model.sign > 0 else "lower left"
+    )
     ax.set(
         xlabel=_period_label(fit),
         ylabel=name_of(x, "Return level"),

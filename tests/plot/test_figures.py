@@ -35,6 +35,28 @@ def test_diagnostics():
         plot.diagnostics(evt.fit_gev([x, x]), x)
 
 
+def band_of(ax, x):
+    corners = ax.collections[0].get_paths()[0].vertices
+    heights = corners[np.isclose(corners[:, 0], x), 1]
+    return heights.min(), heights.max()
+
+
+def test_bands_come_from_the_profile_and_from_simulation():
+    x = port_pirie()
+    fit = evt.fit_gev(x)
+    pp, qq, *_ = plot.diagnostics(fit, x)
+    found = evt.diagnostics(fit, x, replicates=400)
+    close(band_of(pp, found.probability[30]), [end[30] for end in found.probability_band])
+    close(band_of(qq, found.model_quantile[-1]), [end[-1] for end in found.quantile_band])
+    levels = plot.return_levels(fit, x, period=[10, 100])
+    close(band_of(levels, 100), [4.490, 5.261], 1e-3)  # as in evd
+    assert levels.get_legend().get_texts()[0].get_text() == "95% profile interval"
+    by_moments = evt.fit_gev(x, method="pwm")
+    levels = plot.return_levels(by_moments, x, period=[10, 100])
+    close(band_of(levels, 100), by_moments.return_level(100).interval())
+    assert "Wald" in levels.get_legend().get_texts()[0].get_text()
+
+
 def test_profile():
     ax = plot.profile(evt.fit_gev(port_pirie()), port_pirie(), "shape")
     shape, loglik = ax.lines[0].get_xydata()[5]
@@ -68,7 +90,8 @@ def test_dependence_figures():
         evt.copulas.Logistic(0.76),
     )
     u, values = plot.chi(pairs)[1].lines[0].get_data()
-    close(values, evt.chibar(pairs, u).value)
+    with pytest.warns(evt.StatusWarning, match="IRREGULAR"):  # the highest levels have few rows
+        close(values, evt.chibar(pairs, u).value)
     k, values = plot.eta(pairs).lines[0].get_data()
     close(values, evt.eta(pairs, k).value)
     close(plot.pickands(pairs, copula=copula).lines[2].get_ydata()[50], 2**0.76 / 2)

@@ -14,8 +14,10 @@ import pytest
 import jaxevt
 from tests.support.processes import ROOT
 
-RELEASES = ["36a171f", "bf89040"]
+RELEASES = ["36a171f", "bf89040", "10c4ba5"]
 LISTER = "docs/make_reference.py"
+# Defaults that gave a wrong result. A call that names the old value still gets it.
+CORRECTED = {"jaxevt.plot.return_levels": ("interval='wald'", "interval=None")}
 Parameter = inspect.Parameter
 
 
@@ -66,6 +68,7 @@ def still_binds(old, new):
 def broken(released):
     current = dict(map(parsed, runpy.run_path(str(ROOT / LISTER))["signatures"]()))
     assert len(released) > 800
+    released = [line.replace(*CORRECTED.get(line.partition("(")[0], ("", ""))) for line in released]
     return [
         line
         for line, (name, old) in zip(released, map(parsed, released), strict=True)

@@ -1,19 +1,31 @@
 """The coordinates of diagnostic plots."""
 
+import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
-from jaxevt._core.batching.axes import per_series
+from jaxevt._core.batching.axes import Batched, bucket, per_series
+from jaxevt._core.checks import as_key, check_level, replicate_numbers
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.numerics.reductions import count
-from jaxevt._core.numerics.sorting import argsort, ascending
-from jaxevt._core.pytree import Array, Data, pytree
+from jaxevt._core.numerics.sorting import argsort, ascending, quantile
+from jaxevt._core.pytree import Array, Data, is_readable, pytree
+from jaxevt._core.results.estimates import Interval
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import frozen_unless, nan_unless, usable
 from jaxevt.distributions.base import guarded
 from jaxevt.univariate.estimation.again import read_fitted
-from jaxevt.univariate.estimation.batches import map_model
+from jaxevt.univariate.estimation.batches import (
+    fit_whole,
+    map_model,
+    penalty_as_tree,
+    with_spare_axis,
+)
+from jaxevt.univariate.fitted.base import check_independent
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.fitted.model_fit import ModelFit
 from jaxevt.univariate.fitted.residuals import (
@@ -22,6 +34,7 @@ from jaxevt.univariate.fitted.residuals import (
     standard_quantile,
     standardiser,
 )
+from jaxevt.univariate.inference.parametric import at_same_times
 from jaxevt.univariate.inference.turnbull import shares_up_to
 from jaxevt.univariate.models.model import Model
 from jaxevt.univariate.models.series import Series
@@ -43,6 +56,9 @@ class Diagnostics:
         reduced_variate: The standard quantile at `probability`; against `observed`, the Gumbel
             (or exponential) plot, which is straight for shape 0.
         return_period: The empirical return period, in the units of `Fit.return_level`.
+        probability_band, quantile_band: If `replicates` were asked for, where `model_probability`
+            and `observed` would lie if the fit were true. Each point has its own chance of lying
+            outside, so a few will; `goodness_of_fit` judges them together.
     """
 
     observed: Array
@@ -51,16 +67,33 @@ class Diagnostics:
     model_probability: Array
     reduced_variate: Array
     return_period: Array
+    probability_band: Interval | None = None
+    quantile_band: Interval | None = None
 
 
 @labelled(data="x")
 def diagnostics(
-    fit: Fit | ModelFit, x: Data | Censored, *, covariates: Any = None, axis: int | None = None
+    fit: Fit | ModelFit,
+    x: Data | Censored,
+    *,
+    covariates: Any = None,
+    replicates: int | None = None,
+    level: float = 0.95,
+    key: Any = 0,
+    axis: int | None = None,
 ) -> Diagnostics:
     """PP, QQ, Gumbel-plot and return-period coordinates, from a fit and its data.
 
     For an r-largest fit they are those of the block maxima. Of `Censored` data they show the exact
     values and the middles of narrow intervals, at positions that allow for all (Turnbull 1976).
+
+    Args:
+        fit: Any fit.
+        x, covariates, axis: The data of the fit, again.
+        replicates: For the bands, how many samples to draw from the fit. Each is fitted again,
+            since a fit lies closer to its own data than the true law does.
+        level: The share of those samples that a band holds at each point.
+        key: A seed or PRNG key.
 
     Example:
         >>> x = evt.GEV(0, 1, 0.1).sample(0, (99,))
@@ -69,33 +102,91 @@ def diagnostics(
     """
     series = read_fitted(fit, x, covariates, axis)
     arguments = {"fit": per_series(fit._bare(), fit.status.ndim)}
-    return map_model(
-        _diagnostics, fit.model, series, arguments, whole_series=True, keeps_length=True
-    )
+    model = fit.model
+    points = map_model(_diagnostics, model, series, arguments, whole_series=True, keeps_length=True)
+    check_level(level)
+    if replicates is None:
+        return points
+    check_independent(fit, "a simulation band")
+    start = fit._one_params() if isinstance(fit, ModelFit) else None
+    # Only the first places are filled, and a long series has few exceedances.
+    most = points.probability.shape[-1]
+    most = min(most, bucket(int(np.max(fit.n, initial=1)))) if is_readable(fit.n) else most
+    of_replicates = {
+        "fit": per_series(fit._bare(), fit.status.ndim, spare_axes=1),
+        "penalty": penalty_as_tree(model, series.x.dtype, start),
+        "positions": Batched(points.probability[..., None, :most], 1),
+        "replicate": Batched(replicate_numbers(replicates, minimum=2)[1:]),
+        "key": as_key(key),
+    }
+    spare = with_spare_axis(model, series)
+    drawn = map_model(_variates_of_replicate, model, spare, of_replicates, whole_series=True)
+    arguments |= {"drawn": Batched(drawn, 2), "level": level}
+    bands = map_model(_bands, model, series, arguments, whole_series=True, keeps_length=True)
+    return dataclasses.replace(points, probability_band=bands[0], quantile_band=bands[1])
+
+
+def _variates_of_replicate(
+    series: Series,
+    fit: Any,
+    penalty: Any,
+    positions: Array,
+    replicate: Array,
+    key: Array,
+    model: Model,
+    width: int | None,
+) -> Array:
+    """A replicate's values on the standard scale of its own fit, at the data's positions."""
+    series, fit, penalty = lax.stop_gradient((series, fit, penalty))
+    series = at_same_times(series, fit, replicate, key, model)
+    refit = fit_whole(series, penalty, model)
+    _, y, p, shown, _ = _in_order(model, standardiser(model, refit, series), series)
+    y = jnp.where(shown, jnp.clip(y, -1e3, 1e3), y[count(shown) - 1])
+    found = jnp.interp(positions, jnp.where(shown, p, 2), y)
+    return nan_unless(usable(refit.status) & ~jnp.isnan(positions), found)
+
+
+def _bands(
+    series: Series, fit: Any, drawn: Array, level: Array, model: Model, width: None
+) -> tuple[Interval, Interval]:
+    series, fit = lax.stop_gradient((series, fit))
+    y = jax.vmap(quantile, (1, None), 1)(drawn, jnp.stack([1 - level, 1 + level]) / 2)
+    y = jnp.pad(y, ((0, 0), (0, len(series.x) - y.shape[1])), constant_values=jnp.nan)
+    log_cdf, log_sf = standard_log_probabilities(model, y)
+    law, chances = standardiser(model, fit, series).law, jnp.exp(log_cdf)
+    if not law.batch_shape:
+        y = (model.sign * guarded(law, "isf", jnp.exp(log_sf)))[:: model.sign]
+    return Interval(*chances), Interval(*y)
+
+
+def _in_order(model: Model, fitted: Standardiser, series: Series) -> tuple[Array, ...]:
+    """The values, their variates and positions, which are shown, and any rate they imply."""
+    x, y, family = fitted.x, fitted.variate(fitted.x), model._kind
+    if model.censored:
+        p, rate = _censored_positions(model, fitted, family.described(family.complete(series)))
+        order = argsort(jnp.where(jnp.isnan(p), jnp.nan, y))
+        return x[order], y[order], p[order], ~jnp.isnan(p[order]), rate
+    m = count(~jnp.isnan(x))
+    p = jnp.arange(1, y.size + 1, dtype=y.dtype) / (m + 1)
+    return ascending(x), ascending(y), p, jnp.arange(y.size) < m, None  # type: ignore[return-value]
 
 
 def _diagnostics(series: Series, fit: Any, model: Model, width: None) -> Diagnostics:
     ok, family = usable(fit.status), model._kind
     fit, series = frozen_unless(ok, (fit, series))
     fitted = standardiser(model, fit, series)
-    x, y, rate = fitted.x, fitted.variate(fitted.x), getattr(fit, "rate", 1)
-    if model.censored:
-        p, rate = _censored_positions(model, fitted, family.described(family.complete(series)))
-        order = argsort(jnp.where(jnp.isnan(p), jnp.nan, y))
-        x, y, p, shown = x[order], y[order], p[order], ~jnp.isnan(p[order])
-    else:
-        x, y, m = ascending(x), ascending(y), count(~jnp.isnan(x))
-        p, shown = jnp.arange(1, y.size + 1, dtype=y.dtype) / (m + 1), jnp.arange(y.size) < m
+    x, y, p, shown, rate = _in_order(model, fitted, series)
+    rate = getattr(fit, "rate", 1) if rate is None else rate
     y, p = jnp.where(shown, y, 1), jnp.where(shown, p, 0.5)
     reduced = standard_quantile(model, p)
-    observed, quantile = y, reduced
+    observed, expected = y, reduced
     if not fitted.law.batch_shape:
-        observed, quantile = model.sign * x, model.sign * guarded(fitted.law, "ppf", p)
+        observed, expected = model.sign * x, model.sign * guarded(fitted.law, "ppf", p)
     period = 1 / (1 - p)
     if model.has_threshold:
         period = family.period(period / (rate * (1 if fit.per_year is None else fit.per_year)))
     chance = jnp.exp(standard_log_probabilities(model, y)[0])
-    return nan_unless(ok & shown, Diagnostics(observed, quantile, p, chance, reduced, period))
+    return nan_unless(ok & shown, Diagnostics(observed, expected, p, chance, reduced, period))
 
 
 def _censored_positions(model: Model, fitted: Standardiser, series: Series) -> tuple[Array, Array]:
