@@ -16,10 +16,17 @@ from jaxevt._core.inputs.arrays import as_k, as_table, order_depth
 from jaxevt._core.numerics.reductions import Extent, highest
 from jaxevt._core.numerics.sorting import smallest_ranks
 from jaxevt._core.pytree import Array, Data
-from jaxevt._core.results.estimates import Estimate, TestResult, estimate, safe_sqrt
+from jaxevt._core.results.estimates import PROBABILITY, Estimate, TestResult, estimate, safe_sqrt
 from jaxevt._core.results.labelled import labelled
-from jaxevt._core.status import Status, failure, first_status, nan_unless, reported
-from jaxevt.kernels import Kernel
+from jaxevt._core.status import (
+    Status,
+    failure,
+    first_status,
+    nan_unless,
+    reported,
+    small_count,
+)
+from jaxevt.kernels import Kernel, Normalized, Optimal
 from jaxevt.multivariate.ranks.tables import Table, complete_rows, counts_up_to
 from jaxevt.multivariate.ranks.transforms import standard_level
 from jaxevt.univariate.tail_index.estimators import read_index_method
@@ -38,14 +45,17 @@ def eta(
 ) -> Estimate:
     """Estimates eta: 1 if a pair's extremes stay dependent, 1/2 if it is independent.
 
-    The errors are for eta < 1; at 1 they are too wide, and `eta_test` has the right ones. For
-    all pairs of a wider table, call `pairwise(eta, table, k)`.
+    For all pairs of a wider table, call `pairwise(eta, table, k)`.
+
+    Calibration: the errors are for eta < 1. At 1 they are too wide, and cover 99% to 99.5%: to ask
+    whether eta is 1, use `eta_test`.
 
     Args:
         data: (..., n, 2).
         k: Numbers of upper order statistics of Z; their shape is appended to the batch.
         method: "hill"; "unbiased", the optimal kernel; "regression" (Beirlant and Vandewalle
-            2002); "epd", the extended Pareto estimator; or a `kernels.Kernel`.
+            2002); "epd", the extended Pareto estimator; or a `kernels.Kernel`. As published,
+            "unbiased" has a mean of 1 - 3 / k times eta: `kernels.Normalized` scales its weights.
         a: For "unbiased", eta times tau, at which the bias vanishes.
         tau: For "epd", the second-order index.
         margins: "pareto" or "frechet".
@@ -67,6 +77,9 @@ def second_order_tau(data: Data, k: Data) -> Estimate:
     """Goegebeur and Guillou's estimator of tau, from joint counts at k, 2k, 4k and 8k.
 
     It is consistent, but so noisy that samples of under a million rows say little.
+
+    Calibration: the interval covers 99.6% with 5,000 rows, and 84% with 50,000, where the bias
+    shows. Use the default of `eta`, which needs no tau.
     """
     n = as_table(data, columns=2).shape[-2]
     check_values("k", as_k(k, n), lambda v: 8 * v <= n, f"at most an eighth of the rows, {n}")
@@ -74,14 +87,31 @@ def second_order_tau(data: Data, k: Data) -> Estimate:
 
 
 @labelled("k", table=True)
-def eta_test(data: Data, k: Data) -> TestResult:
-    """Tests the null that eta is 1, against independent extremes (Draisma et al. 2004).
+def eta_test(data: Data, k: Data, *, method: str = "hill") -> TestResult:
+    """Tests the null that a pair's extremes stay dependent, which is that eta is 1.
 
-    The statistic is the Hill estimate's distance from 1 in errors under that null, and the
-    p-value is its lower normal tail. Weak dependence shows only at high levels, so too large a
-    k rejects it wrongly.
+    The statistic is an estimate's distance from 1 in errors under that null, and the p-value is
+    its lower normal tail. Pass `method="unbiased"`, and a k of 50 or more but at most a tenth of
+    the rows.
+
+    Calibration: at the 5% level, "unbiased" rejects up to 4.7% of samples whose dependence lasts,
+    and 0.6% or 0.9% if it is strong. "hill" rejects 36% for `Logistic(0.8)` at k = n / 20, and 90%
+    at n / 10. Use "unbiased".
+
+    Args:
+        data: (..., n, 2).
+        k: Numbers of upper order statistics; their shape is appended to the batch.
+        method: "unbiased" takes the optimal kernel with its weights scaled, and the error
+            2 / sqrt(k). "hill" is the test of Draisma et al. (2004), which takes weak dependence
+            for none.
+
+    Example:
+        >>> pairs = evt.copulas.Independence().sample(0, (5000,))
+        >>> bool(evt.eta_test(pairs, 200, method="unbiased").pvalue < 0.05)
+        True
     """
-    return reported("eta_test", _over_k(_test, data, k, {}))
+    check_choice("method", method, ["hill", "unbiased"])
+    return reported("eta_test", _over_k(_test, data, k, {}, method=method))
 
 
 def _over_k(
@@ -109,7 +139,7 @@ def joint_index(
     top = standard_level(margins, joint, table.size)
     index = index_estimate(method, top, Extent(table.n, jnp.zeros_like(top[0]), top[0]), k, setting)
     status = first_status(failure(table.status), (True, index.status))
-    return estimate(index.value, index.se, status), joint
+    return estimate(index.value, index.se, status, PROBABILITY), joint
 
 
 def _eta(data: Array, setting: Any, k: Array, depth: int, method: str, margins: str) -> Estimate:
@@ -130,18 +160,29 @@ def _tau(data: Array, k: Array, depth: int) -> Estimate:
         failure(table.status_at(8 * k - 1)),
         (counts[0] == 0, Status.TOO_FEW),
         ((near == 0) | (far == 0), Status.DEGENERATE),
+        small_count(counts[0]),
     )
     return estimate(-jnp.log2(jnp.abs(near / far)), safe_sqrt(variance), status)
 
 
-def _test(data: Array, k: Array, depth: int) -> TestResult:
+def _test(data: Array, k: Array, depth: int, method: str) -> TestResult:
     table = complete_rows(data)
-    from_top = table.from_top()
-    index, joint = joint_index(table, from_top, k, depth, "hill", None, "pareto")
-    statistic = distance_from_one(from_top, index.value, joint, k, depth)
+    index, _, statistic = tested_index(table, table.from_top(), k, depth, method)
     return TestResult(
         *nan_unless(index.status == Status.OK, (statistic, ndtr(statistic))), index.status
     )
+
+
+def tested_index(
+    table: Table, from_top: Array, k: Array, depth: int, method: str
+) -> tuple[Estimate, Array, Array]:
+    """What `joint_index` gives, and the statistic of `eta_test`."""
+    if method == "hill":
+        index, joint = joint_index(table, from_top, k, depth, "hill", None, "pareto")
+        return index, joint, distance_from_one(from_top, index.value, joint, k, depth)
+    index, joint = joint_index(table, from_top, k, depth, "kernel", Normalized(Optimal()), "pareto")
+    # The ranks would allow a smaller error, but then what bias is left spoils the size.
+    return index, joint, (index.value - 1) * jnp.sqrt(k.astype(from_top.dtype)) / 2
 
 
 def distance_from_one(from_top: Array, hill: Array, joint: Array, k: Array, depth: int) -> Array:

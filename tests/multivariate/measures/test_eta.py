@@ -4,7 +4,7 @@ from scipy import optimize, stats
 
 import jaxevt as evt
 from jaxevt import copulas
-from tests.support.checks import close, ignore_statuses
+from tests.support.checks import close
 from tests.support.data import wave_surge
 
 METHODS = [{"method": "hill"}, {"a": 1.0}, {"a": 0.5}, {"method": "epd"}, {"method": "regression"}]
@@ -55,12 +55,31 @@ def test_second_order_tau():
     close(np.median(tau.se), tau.value.std(), 0.3)
 
 
-@ignore_statuses
-def test_the_test_of_eta_has_size_and_power():
+@pytest.mark.parametrize(("method", "most"), [("hill", 0.085), ("unbiased", 0.05)])
+def test_the_test_of_eta_has_size_and_power(method, most):
+    def rejected(copula, k):
+        pvalues = evt.eta_test(copula.sample(0, (600, 5000)), k, method=method).pvalue
+        assert np.all((pvalues >= 0) & (pvalues <= 1))
+        return np.mean(pvalues < 0.05)
+
     for alpha in (0.05, 0.3, 0.6):
-        pvalues = evt.eta_test(copulas.Logistic(alpha).sample(0, (600, 5000)), 50).pvalue
-        assert np.mean(pvalues < 0.05) < 0.085
-    assert np.mean(evt.eta_test(copulas.Frank(2).sample(0, (600, 5000)), 50).pvalue < 0.05) > 0.95
+        assert rejected(copulas.Logistic(alpha), 50) < most
+    assert rejected(copulas.Frank(2), 50 if method == "hill" else 200) > 0.95
+
+
+def test_the_unbiased_test_against_a_loop():
+    depth = np.sort(stats.rankdata(-wave_surge(), axis=0).max(axis=1))[:101]
+    j = np.arange(1, 101)
+    index = np.average(j * np.diff(np.log(depth)), weights=4 - 6 * j / 100)
+    expected = stats.norm.cdf(index, 1, 2 / 10)
+    close(evt.eta_test(wave_surge(), 100, method="unbiased").pvalue, expected)
+
+
+def test_scaled_weights_take_the_bias_from_a_small_k():
+    x, k = stats.pareto(2).rvs((20_000, 30), random_state=0), np.array([6, 20])
+    scaled = evt.kernels.Normalized(evt.kernels.Optimal())
+    close(evt.tail_index(x, k, method=scaled).value.mean(axis=0), 0.5, 0.04)
+    close(evt.tail_index(x, k, method="unbiased").value.mean(axis=0), 0.5 * (1 - 3 / k), 0.04)
 
 
 def test_a_regression_path_agrees_with_single_values():
