@@ -19,7 +19,7 @@ from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.numerics.reductions import count
 from jaxevt._core.numerics.sorting import largest
 from jaxevt._core.pytree import Array, Data, Numbers
-from jaxevt._core.results.estimates import Estimate, estimate, safe_sqrt
+from jaxevt._core.results.estimates import PROBABILITY, Estimate, estimate, safe_sqrt
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import (
     Status,
@@ -27,6 +27,7 @@ from jaxevt._core.status import (
     first_status,
     nan_unless,
     reported,
+    small_count,
     tied_at_level,
     usable,
 )
@@ -70,12 +71,13 @@ def tail_dependence(
 ) -> Estimate:
     """The tail dependence coefficient chi of a pair: its entry in the extremogram matrix.
 
-    The error is the binomial sqrt(chi (1 - chi) / k). With "own" thresholds that is somewhat
-    too wide; `tail_copula` at (1, 1) allows for them. The arguments are those of
+    The error allows for thresholds that come from the data. With under 5 joint exceedances, or
+    under 5 short of k, there is none, and the status is `IRREGULAR`. The arguments are those of
     `extremogram_matrix`, with s at least 1.
     """
     check_values("s", as_float(s, "s"), lambda v: v >= 1, "1 or more")
-    result = map_levels(_coefficient, as_table(data, columns=2), k, s, threshold)
+    ranked = isinstance(threshold, str) and threshold == "own"
+    result = map_levels(_coefficient, as_table(data, columns=2), k, s, threshold, ranked=ranked)
     return reported("tail_dependence", result)
 
 
@@ -119,6 +121,7 @@ class Level(NamedTuple):
     Attributes:
         top: The largest values of each column, downwards; None for fixed thresholds.
         counts: The joint exceedances, (d, d).
+        from_top: The ranks, if they were asked for.
     """
 
     table: Table
@@ -127,6 +130,7 @@ class Level(NamedTuple):
     s: Array
     counts: Array
     status: Array
+    from_top: Any
 
     @property
     def matrix(self) -> Array:
@@ -141,6 +145,7 @@ def map_levels(
     threshold: Data,
     arguments: dict[str, Any] | None = None,
     effort: int = 0,
+    ranked: bool = False,
     **options: Any,
 ) -> Any:
     """Calls `summary(level, **arguments, **options)` for each table, k and s."""
@@ -166,6 +171,7 @@ def map_levels(
         "summary": summary,
         "common": fixed is None and threshold == "common",
         "depth": order_depth(k, n),
+        "ranked": ranked,
         "options": tuple(options.items()),
     }
     return map_series(
@@ -187,11 +193,13 @@ def _at_levels(
     summary: Callable[..., Any],
     common: bool,
     depth: int,
+    ranked: bool,
     options: Any,
 ) -> Any:
     data, fixed, s = lax.stop_gradient((data, fixed, s))
     table = complete_rows(data)
     top = largest(table.columns, depth) if fixed is None else None
+    from_top = table.from_top() if ranked else None
 
     def scaled_levels(k: Array, s: Array) -> tuple[Array, ...]:
         if top is not None:
@@ -204,7 +212,7 @@ def _at_levels(
         return k, s, jnp.broadcast_to(s * levels, data.shape[1:]), status
 
     def summarise(k: Array, s: Array, sets: Array, status: Array) -> Any:
-        level = Level(table, top, k, s, overlaps(sets), status)
+        level = Level(table, top, k, s, overlaps(sets), status, from_top)
         return summary(level, **arguments, **dict(options))
 
     grid = [axis.ravel() for axis in jnp.meshgrid(k, s, indexing="ij")]
@@ -224,9 +232,23 @@ def _matrix(level: Level) -> _Matrix:
 
 
 def _coefficient(level: Level) -> Estimate:
-    chi = level.matrix[0, 1]
-    status = level.status
+    chi, joint, table = level.matrix[0, 1], level.counts[0, 1], level.table
+    is_exact, is_tied = table.is_one_variable & (level.s == 1), jnp.array(False)
     if level.top is not None:
         attained = jnp.min(jnp.sum(level.top > level.top[:, level.k, None], axis=1))
-        status = first_status(failure(status), tied_at_level(attained, level.k))
-    return estimate(chi, safe_sqrt(chi * (1 - chi) / level.k), status)
+        is_tied, _ = tied_at_level(attained, level.k)
+    is_small, irregular = small_count(joint, level.k - joint)
+    status = first_status(failure(level.status), (is_tied | (is_small & ~is_exact), irregular))
+    variance = chi * (1 - chi) if level.from_top is None else _variance_of_own(level, chi)
+    return estimate(chi, safe_sqrt(variance / level.k), status, PROBABILITY, is_exact=is_exact)
+
+
+def _variance_of_own(level: Level, chi: Array) -> Array:
+    """k times it. A row's score is its count less a slope for each threshold that it passes."""
+    k, own = level.k.astype(chi.dtype), jnp.diagonal(level.counts)[:, None].astype(chi.dtype)
+    depth = level.from_top * own[::-1]  # a product keeps a draw exact, as a quotient would not
+    # The slope in a column's threshold counts the joint exceedances that this column decides.
+    decides = jnp.where(depth == depth[::-1], 0.5, depth > depth[::-1]).astype(chi.dtype)
+    slopes = jnp.sum(jnp.where(jnp.all(level.from_top <= own, axis=0), decides, 0), axis=1) / k
+    over_both = count(jnp.all(level.from_top <= k, axis=0)).astype(chi.dtype) / k
+    return chi * (1 - 2 * jnp.sum(slopes)) + jnp.sum(slopes**2) + 2 * jnp.prod(slopes) * over_both

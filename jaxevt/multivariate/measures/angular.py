@@ -1,8 +1,11 @@
 """The empirical angular measure: the directions in which the largest rows point."""
 
+import dataclasses
+from typing import Any
+
 import jax.numpy as jnp
 
-from jaxevt._core.batching.axes import observations
+from jaxevt._core.batching.axes import Batched, observations
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import as_count, check_choice
 from jaxevt._core.compilation.settings import standard_modes
@@ -10,10 +13,22 @@ from jaxevt._core.inputs.arrays import as_float, as_k, as_table
 from jaxevt._core.numerics.sorting import largest, lexsort, positions, take
 from jaxevt._core.optimize.implicit import increasing_root
 from jaxevt._core.pytree import Array, Data, pytree
-from jaxevt._core.status import Status, failure, first_status, nan_unless, reported, usable
+from jaxevt._core.results.estimates import Interval
+from jaxevt._core.status import (
+    Status,
+    failure,
+    first_status,
+    nan_unless,
+    reported,
+    tied_at_level,
+    usable,
+)
 from jaxevt.copulas import MaxLinear
 from jaxevt.multivariate.ranks.tables import complete_rows
 from jaxevt.multivariate.ranks.transforms import standard_level
+from jaxevt.univariate.inference.bootstrap import resample
+from jaxevt.univariate.inference.replicates import summarise
+from jaxevt.univariate.inference.resampling import replicates_of
 
 _NORMS = {"l1": 1, "l2": 2, "max": jnp.inf}
 
@@ -32,13 +47,24 @@ class AngularMeasure:
     points: Array
     weights: Array
     status: Array
+    _replicates: Any = None  # their points and weights
 
     @standard_modes()
     def cdf(self, w: Data) -> Array:
         """The mass of the points whose first coordinate is at most the share `w` of their sum."""
-        w, share = as_float(w, "w"), self.points[..., 0] / jnp.sum(self.points, axis=-1)
-        below = jnp.sum(self.weights[..., None] * (share[..., None] <= w.ravel()), axis=-2)
-        return below.reshape(self.status.shape + w.shape)
+        return _mass_up_to(self.points, self.weights, w)
+
+    @standard_modes()
+    def interval(self, w: Data, level: float = 0.95) -> Interval:
+        """A pointwise bootstrap interval for `cdf(w)`, if the measure was given `replicates`.
+
+        Calibration: near w = 1/2 the interval is about a third too wide, and covers 99%. Take it
+        as cautious there.
+        """
+        if self._replicates is None:
+            raise ValueError("an interval needs resamples: pass replicates=500 to angular_measure")
+        masses = _mass_up_to(self._replicates[0], self._replicates[1], w)
+        return summarise(masses, self.status.ndim, 0, "percentile").interval(level)
 
     @property
     def copula(self) -> MaxLinear:
@@ -46,8 +72,20 @@ class AngularMeasure:
         return MaxLinear(jnp.swapaxes(self.points * self.weights[..., None], -1, -2))
 
 
+def _mass_up_to(points: Array, weights: Array, w: Data) -> Array:
+    w, share = as_float(w, "w"), points[..., 0] / jnp.sum(points, axis=-1)
+    below = jnp.sum(weights[..., None] * (share[..., None] <= w.ravel()), axis=-2)
+    return below.reshape(weights.shape[:-1] + w.shape)
+
+
 def angular_measure(
-    data: Data, k: int, *, norm: str = "l1", constrained: bool = False
+    data: Data,
+    k: int,
+    *,
+    norm: str = "l1",
+    constrained: bool = False,
+    replicates: int | None = None,
+    key: Any = 0,
 ) -> AngularMeasure:
     """The directions of the k rows that are largest on Pareto margins. The gradient is zero.
 
@@ -57,6 +95,8 @@ def angular_measure(
         norm: "l1", "l2" or "max".
         constrained: For pairs, reweights by empirical likelihood so that each coordinate
             integrates to exactly 1 (Einmahl and Segers 2009).
+        replicates: How many resamples of the rows to keep, for the result's `interval`.
+        key: A seed or PRNG key for them.
 
     Example:
         >>> pairs = evt.copulas.Logistic(0.5).sample(0, (5000,))
@@ -68,12 +108,22 @@ def angular_measure(
     as_k(k, data.shape[-2])
     options = {"k": k, "norm": norm, "constrained": constrained}
     measure = map_series(_of_table, {"data": observations(data, 2)}, options=options)
+    if replicates is not None:
+        replicate = replicates_of(replicates, key)
+        drawn, _ = resample(_of_resample, Batched(data, 2), {}, replicate, **options)  # type: ignore[arg-type]
+        measure = dataclasses.replace(measure, _replicates=drawn)
     return reported("angular_measure", measure)
+
+
+def _of_resample(data: Array, number: Array, **options: Any) -> tuple[Array, Array]:
+    measure = _of_table(data, **options)
+    return measure.points, measure.weights
 
 
 def _of_table(data: Array, k: int, norm: str, constrained: bool) -> AngularMeasure:
     table = complete_rows(data)
-    pareto = standard_level("pareto", table.from_top(), table.size)
+    ranks = table.from_top()
+    pareto = standard_level("pareto", ranks, table.size)
     radius = nan_unless(table.present, jnp.linalg.norm(pareto, _NORMS[norm], axis=0))
     edge = largest(radius, k + 1)[k]
     outside = radius > edge * (1 + 8 * jnp.finfo(radius.dtype).eps)
@@ -89,7 +139,15 @@ def _of_table(data: Array, k: int, norm: str, constrained: bool) -> AngularMeasu
         status = first_status(failure(status), ((low < 0) != (high > 0), Status.BOUNDARY))
         weights = jnp.where(kept, 1 / (1 + _multiplier(gaps, low, high) * gaps), 0)
         weights /= jnp.sum(weights * points[:, 0])
+    ties = tied_at_level(jnp.sum(kept), k), tied_at_level(k + _widest_tie(ranks, k) / 2, k)
+    status = first_status(failure(status), *ties)
     return AngularMeasure(*nan_unless(usable(status), (points, weights)), status)
+
+
+def _widest_tie(ranks: Array, k: int) -> Array:
+    """The most rows of one column that share the rank nearest k, and so blur the directions."""
+    distance = jnp.abs(ranks - k)
+    return jnp.max(jnp.sum(distance == jnp.nanmin(distance, axis=-1, keepdims=True), axis=-1))
 
 
 def _multiplier(gaps: Array, low: Array, high: Array) -> Array:

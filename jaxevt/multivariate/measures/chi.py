@@ -10,9 +10,17 @@ from jaxevt._core.inputs.arrays import as_float, as_table
 from jaxevt._core.numerics.reductions import highest, lowest
 from jaxevt._core.numerics.sorting import rank, smallest_ranks
 from jaxevt._core.pytree import Array, Data
-from jaxevt._core.results.estimates import Estimate, estimate, safe_sqrt
+from jaxevt._core.results.estimates import CORRELATION, Estimate, Span, estimate, safe_sqrt
 from jaxevt._core.results.labelled import labelled
-from jaxevt._core.status import Status, failure, first_status, reported, tied_at_level, usable
+from jaxevt._core.status import (
+    Status,
+    failure,
+    first_status,
+    reported,
+    small_count,
+    tied_at_level,
+    usable,
+)
 from jaxevt.multivariate.ranks.tables import complete_rows
 
 
@@ -21,7 +29,11 @@ def chi(data: Data, u: Data) -> Estimate:
     """chi(u) = 2 - log C(u, u) / log u, which tends to 0 if the extremes are independent.
 
     The errors allow for the ranks, so the bands of `interval()` are narrower than binomial
-    ones. The gradient is zero.
+    ones. Where under 5 rows lie above the level in both columns, in neither or in one alone, there
+    is no error, and the status is `IRREGULAR`. The gradient is zero.
+
+    Calibration: if 5 joint rows are expected the interval covers 98%, and if 2 are, 89% of the few
+    samples that have one. Use levels that 20 rows pass together.
 
     Args:
         data: (..., n, 2).
@@ -37,7 +49,11 @@ def chi(data: Data, u: Data) -> Estimate:
 
 @labelled("u", table=True)
 def chibar(data: Data, u: Data) -> Estimate:
-    """chibar(u) = 2 log(1 - u) / log P(U > u, V > u) - 1, which tends to 2 eta - 1. See `chi`."""
+    """chibar(u) = 2 log(1 - u) / log P(U > u, V > u) - 1, which tends to 2 eta - 1. See `chi`.
+
+    Calibration: if only 2 joint rows are expected, the 3% of samples that reach 5 all overstate it,
+    and the interval covers 0%. Use levels that 20 rows pass together.
+    """
     return reported("chibar", _over_levels(data, u, bar=True))
 
 
@@ -60,10 +76,12 @@ def _of_table(data: Array, u: Array, bar: bool) -> Estimate:
     tied, irregular = tied_at_level(
         jnp.where(u > 0.5, table.n - below, below), jnp.minimum(u, 1 - u) * table.size
     )
+    apart = jnp.sum(table.n - below if bar else below, axis=0) - 2 * rows
+    is_small, is_exact = small_count(rows, apart, table.n - rows - apart)[0], table.is_one_variable
     status = first_status(
         failure(table.status),
         ((rows == 0) | (rows == table.n), Status.TOO_FEW),
-        (jnp.any(tied, axis=0), irregular),
+        (jnp.any(tied, axis=0) | (is_small & ~is_exact), irregular),
     )
     margin = 1 - u if bar else u
     joint = jnp.where(usable(status), rows.astype(u.dtype) / table.size, 0.5)
@@ -77,5 +95,5 @@ def _of_table(data: Array, u: Array, bar: bool) -> Estimate:
     )
     se = safe_sqrt(variance / table.size) / (joint * -jnp.log(margin))
     if bar:
-        return estimate(2 / power - 1, 2 * se / power**2, status)
-    return estimate(2 - power, se, status)
+        return estimate(2 / power - 1, 2 * se / power**2, status, CORRELATION, is_exact=is_exact)
+    return estimate(2 - power, se, status, Span(high=1), is_exact=is_exact)

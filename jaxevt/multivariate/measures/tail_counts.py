@@ -2,7 +2,8 @@
 
 A value counts as extreme at x if its rank R, averaged over ties, exceeds n + 1/2 - k x. So
 a margin of l is exactly 1. The errors allow for the ranks, but not for bias at finite k.
-All of these depend only on ranks: their gradient is zero.
+An estimate within 5 rows of the least or the most that it could be has no error, and the status
+`IRREGULAR`. All of these depend only on ranks: their gradient is zero.
 """
 
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from jaxevt._core.numerics.reductions import highest, lowest
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.results.estimates import Estimate, estimate, safe_sqrt
 from jaxevt._core.results.labelled import labelled
-from jaxevt._core.status import Status, failure, first_status, reported, tied_at_level
+from jaxevt._core.status import Status, failure, first_status, reported, small_count, tied_at_level
 from jaxevt.multivariate.ranks.tables import complete_rows, counts_up_to
 
 
@@ -125,11 +126,14 @@ def _of_table(data: Array, points: Array, k: Array, joint: bool, depth: int) -> 
         linear, square = total + jnp.sum(terms, axis=0)
         se = safe_sqrt(square - linear**2 / table.size) / k
         reach = jnp.max(jnp.where(jnp.isinf(x) & joint, 0, x))
+        low, high = (0 * reach, jnp.min(x)) if joint else (reach, jnp.sum(x))
+        is_exact = (low == high) | (joint & (jnp.sum(jnp.isfinite(x)) == 1)) | table.is_one_variable
+        is_small, irregular = small_count(*(jnp.round(abs(total - k * end)) for end in (low, high)))
         status = first_status(
             failure(table.status_at(k)),
             (~(k * reach <= table.n), Status.INVALID),
-            (jnp.any(tied, axis=0), Status.IRREGULAR),
+            (jnp.any(tied, axis=0) | (is_small & ~is_exact), irregular),
         )
-        return estimate(total / k, se, status)
+        return estimate(total / k, se, status, (low, high), is_exact=is_exact)
 
     return map_grid(at, lax.stop_gradient(points))

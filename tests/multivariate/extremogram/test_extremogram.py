@@ -74,7 +74,8 @@ def test_size_with_columns_in_different_units(d):
     for key in range(20):
         tables = (1 + rng.pareto(4, (50, 1000, d))) * np.geomspace(1e-3, 1e3, d)
         pvalues.append(evt.independence_test(tables, 50, replicates=19, key=key).pvalue)
-    assert np.mean(np.array(pvalues) <= 0.05) <= 0.065
+    assert np.all(np.isfinite(pvalues))
+    assert 0.01 < np.mean(np.array(pvalues) <= 0.05) <= 0.065
 
 
 @pytest.mark.parametrize("law", [copulas.SharedFactor(), copulas.NoisyMultiple()], ids=repr)
@@ -113,3 +114,20 @@ def test_the_band_is_that_of_a_shuffled_series():
     over = rng.permuted(np.tile(x > np.sort(x)[-201], (3000, 1)), axis=1)
     null = np.sum(over[:, 1:] & over[:, :-1], axis=1) / 200
     close([band.lower[0], band.upper[0]], np.quantile(null, [0.025, 0.975]), 0, 0.0051)
+
+
+@pytest.mark.parametrize("s", [1.0, 1.3])
+@pytest.mark.parametrize("threshold", ["own", "common"])
+def test_the_error_of_chi_is_its_sampling_spread(s, threshold):
+    copula = evt.copulas.AsymmetricLogistic(0.3, 0.6, 1.0)
+    pairs = evt.distributions.Pareto(2.0).ppf(copula.sample(0, (1000, 2000)))
+    found = evt.tail_dependence(pairs, 100, s, threshold=threshold)
+    close(np.median(found.se), found.value.std(), 0.08)
+
+
+def test_a_count_of_zero_has_an_interval():
+    lower, upper = evt.extremogram(
+        np.tile([9.0, 0, 0, 0], 50) + np.arange(200) / 200, 1, 50
+    ).interval()
+    assert lower == 0
+    close(upper, stats.binomtest(0, 50).proportion_ci().high, 0.25)

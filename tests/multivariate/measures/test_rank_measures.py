@@ -16,13 +16,14 @@ N = len(RANKS)
 
 def test_ranks_and_margins():
     expected = pd.DataFrame(TABLE).rank()
-    close(evt.ranks(pd.DataFrame(TABLE)), expected)
+    close(evt.ranks(pd.DataFrame(TABLE)), expected, gaps=True)
     u = expected / (expected.count() + 1)
     laws = {"uniform": stats.uniform, "pareto": stats.pareto(1), "frechet": stats.invweibull(1)}
     for name, law in {**laws, "exponential": stats.expon}.items():
-        close(evt.rank_transform(TABLE, name, axis=0), law.ppf(u))
+        close(evt.rank_transform(TABLE, name, axis=0), law.ppf(u), gaps=True)
 
 
+@ignore_statuses
 @pytest.mark.parametrize(("estimator", "combine"), [(evt.stdf, np.any), (evt.tail_copula, np.all)])
 def test_tail_counts_match_a_loop(estimator, combine):
     points, ks = np.array([[1, 1, 1], [0.25, 2, 0.7], [1, 0, 0.5]]), [5, 30, 50]
@@ -88,6 +89,7 @@ def test_the_constrained_measure_meets_its_moments_and_nears_the_truth(norm):
         close(measure.cdf([0.3, 0.6]), truth.spectral_cdf([0.3, 0.6]), 0, 0.08)
 
 
+@ignore_statuses
 def test_pairwise():
     result = evt.pairwise(evt.kendall_tau, np.stack([TABLE, -TABLE]))
     close(result.value[1], pd.DataFrame(TABLE).corr("kendall"))
@@ -113,13 +115,12 @@ def test_row_order_does_not_matter_and_gradients_are_zero():
 
 @ignore_statuses
 def test_a_level_inside_a_large_tie_is_not_ok():
-    rng = np.random.default_rng(0)
-    mostly_dry = rng.exponential(size=(5000, 2)) * (rng.random((5000, 2)) < 0.05)
+    mostly_dry = np.maximum(copulas.Logistic(0.6).sample(0, (5000,)) - 0.95, 0)
     for result in (
         evt.chi(mostly_dry, [0.99, 0.9]),
         evt.extremal_coefficient(mostly_dry, [100, 500]),
         evt.tail_dependence(mostly_dry, [100, 500]),
-        evt.eta(mostly_dry, [5, 100]),
+        evt.eta(mostly_dry, [50, 1000]),
     ):
         assert result.status.tolist() == [evt.Status.OK, evt.Status.IRREGULAR]
 
@@ -131,3 +132,15 @@ def test_mistakes():
         evt.stdf(TABLE, [1, 1], 10)
     with pytest.raises(ValueError, match="transposed"):
         evt.extremogram_matrix(np.ones((3, 500_000)), 2)
+
+
+@pytest.mark.slow
+def test_intervals_of_the_angular_measure_have_the_width_of_the_sampling_spread():
+    pairs = evt.copulas.Logistic(0.5).sample(0, (300, 1000))
+    lower, upper = evt.angular_measure(pairs[:8], 80, replicates=200).interval([0.3, 0.5])
+    spread = evt.angular_measure(pairs, 80).cdf([0.3, 0.5]).std(axis=0)
+    ratio = (upper - lower).mean(axis=0) / (3.92 * spread)
+    close(ratio[0], 1, 0.2)
+    assert 1 < ratio[1] < 1.4  # cautious in the middle, as the docstring says
+    with pytest.raises(ValueError, match="pass replicates"):
+        evt.angular_measure(pairs[0], 80).interval(0.5)
