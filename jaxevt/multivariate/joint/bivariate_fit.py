@@ -1,5 +1,6 @@
 """The result of a parametric fit of dependence."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,14 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevt._core.numerics.linalg import diagonal
+from jaxevt._core.batching.axes import Batched, per_series
+from jaxevt._core.batching.mapping import map_series
+from jaxevt._core.numerics.linalg import diagonal, matmul, square_root
+from jaxevt._core.parameters import POSITIVE, Range
 from jaxevt._core.pytree import Array, is_readable, pytree, static
 from jaxevt._core.results.estimates import safe_sqrt
 from jaxevt._core.results.text import Text, status_counts, table, typical
 from jaxevt._core.status import Status, count_statuses, nan_unless, usable
+from jaxevt.copulas.base import parameter_fields
 from jaxevt.distributions import GEV, GPD
 from jaxevt.multivariate.joint.dependence_search import member, parameter_names
 from jaxevt.multivariate.joint.joint_model import Chances, JointModel
+from jaxevt.univariate.inference.resampling import Replicate
 from jaxevt.univariate.models.parameters import Params
 
 
@@ -114,6 +120,40 @@ class BivariateFit(JointModel):
         known = ~jnp.isnan(jnp.sum(beyond, axis=-1) + self.loglik)
         both = self.copula.joint_tail(jnp.where(known[:, None], beyond, 0.5))
         return nan_unless(known, Chances(both, jnp.sum(beyond, axis=-1) - both))
+
+    def _replicated(self, points: Batched, replicate: Replicate) -> Chances:
+        arguments = {
+            "fit": per_series(self, self.status.ndim, spare_axes=1),
+            "replicate": replicate,
+        }
+        return map_series(_chances_of_a_draw, arguments, grids={"points": points})
+
+
+def _chances_of_a_draw(fit: BivariateFit, replicate: Replicate, points: Array) -> Chances:
+    """The draw is normal on scales that keep each parameter in its range."""
+    family, size, dtype = type(fit.copula), len(fit.cov), fit.cov.dtype
+    values = [getattr(fit.copula, name) for name in parameter_names(family)]
+    ranges = [Range.of(field) for field in parameter_fields(family)]
+    if fit.margins is not None:
+        values = [*jnp.stack(fit.margins, axis=1).ravel(), *values]
+        ranges = [Range(), POSITIVE, Range()] * 2 + ranges
+    noise = jax.random.normal(replicate.own_key, (size + 2,), jnp.float32).astype(dtype)
+    noise *= replicate.number > 0
+    steps = matmul(square_root(jnp.nan_to_num(fit.cov)), noise[:size])
+    drawn = [
+        allowed.inverse_link(jnp.add(*jax.jvp(allowed.link, (value,), (step,))))
+        for allowed, value, step in zip(ranges, values, steps, strict=True)
+    ]
+    changes = {"copula": member(family, drawn[0 if fit.margins is None else 6 :])}
+    if fit.margins is not None:
+        changes["margins"] = Params(*jnp.stack(drawn[:6]).reshape(2, 3).T)
+    if fit.rate is not None:
+        both = fit.copula.joint_tail(jnp.nan_to_num(fit.rate, nan=0.5))
+        joint = jnp.where(jnp.eye(2, dtype=bool), fit.rate[None], both)
+        of_logs = (joint / jnp.outer(fit.rate, fit.rate) - 1) / fit.n.astype(dtype)
+        changes["rate"] = fit.rate * jnp.exp(matmul(square_root(of_logs), noise[size:]))
+    chances = dataclasses.replace(fit, **changes)._chances(points)
+    return nan_unless(fit.status == Status.OK, chances)
 
 
 def make_bivariate_fit(

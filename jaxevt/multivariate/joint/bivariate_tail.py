@@ -10,15 +10,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import ndtri
 
 from jaxevt._core.batching.axes import Batched, insert_axes, observations, per_series
 from jaxevt._core.batching.mapping import map_series
-from jaxevt._core.checks import check_choice, check_probability
+from jaxevt._core.checks import check_choice, check_level, check_probability
 from jaxevt._core.inputs.arrays import as_float, as_k, as_table, order_depth
 from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.numerics.reductions import count, highest, running_sum
 from jaxevt._core.numerics.sorting import ascending, positions, take
 from jaxevt._core.pytree import Array, Data, is_readable, pytree, static
+from jaxevt._core.results.estimates import Interval
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.text import status_counts, typical
 from jaxevt._core.results.text import table as as_text
@@ -27,25 +29,31 @@ from jaxevt._core.status import (
     first_status,
     nan_unless,
     reported,
+    tied_at_level,
     usable,
 )
 from jaxevt.distributions import GPD
 from jaxevt.multivariate.joint.joint_likelihood import as_per_year, fit_margins
-from jaxevt.multivariate.joint.joint_model import Chances, JointModel, as_points
-from jaxevt.multivariate.measures.eta import distance_from_one, joint_index
+from jaxevt.multivariate.joint.joint_model import Chances, JointModel, as_points, with_centre
+from jaxevt.multivariate.measures.eta import tested_index
 from jaxevt.multivariate.ranks.tables import complete_rows
-from jaxevt.univariate.inference.bootstrap import Bootstrap, resample
+from jaxevt.univariate.inference.bootstrap import resample
+from jaxevt.univariate.inference.replicates import Bootstrap, summarise_chance
+from jaxevt.univariate.inference.resampling import Replicate
 from jaxevt.univariate.models.parameters import Params
 
 _FIVE_PERCENT = -1.645
+_ENOUGH_ROWS = 10  # for a count to stand as a joint probability
+_LEAST_ETA = 0.1
 
 
 @pytree
 class BivariateTail(JointModel):
     """A nonparametric joint tail with GPD margins. Arrays are shaped batch + k unless noted.
 
-    If a level is below its threshold, the answer is the empirical one. A joint exceedance that
-    no row supports is then NaN, with a warning.
+    If a level is below its threshold, the answer is the empirical one. But where the other is above
+    its own and under 10 rows pass both, it comes from that one tail. With both below, a joint
+    exceedance that no row supports is NaN, with a warning.
 
     Attributes:
         margins: The GPD parameters of the two columns, each (..., 2); `loc` is the threshold.
@@ -58,6 +66,7 @@ class BivariateTail(JointModel):
         per_year: Rows a year, or None.
         data: The pairs.
         method: "safe", "literal" or "stdf".
+        test: The method of that `eta_test`.
     """
 
     data: Array
@@ -71,6 +80,7 @@ class BivariateTail(JointModel):
     quantile: Array
     _directions: Array
     method: str = static()
+    test: str = static(default="hill")
 
     def G(self, x: Data, y: Data) -> Array:
         """The joint tail at levels x t and y t, relative to that at t and t.
@@ -101,17 +111,46 @@ class BivariateTail(JointModel):
     def bootstrap(
         self, x: Data, y: Data, *, what: str = "sf", replicates: int = 1000, key: Any = 0
     ) -> Bootstrap:
-        """Resamples the rows and refits all, for the error and `interval()` of "sf" or "cdf"."""
+        """Resamples the rows and refits all, for the error and `interval()` of "sf" or "cdf".
+
+        The estimate rests on a test of whether the dependence lasts, which may be wrong. So the
+        replicates make none: each extrapolates with its own unbiased estimate of eta. Far beyond
+        the data the interval is therefore wide, and need not have the estimate in its middle.
+        The percentiles of a small chance lie too low. So on the scale of log(-log p) the interval
+        reaches as far up as down, but at most twice as far as the upper percentile.
+
+        Calibration: with one level below its threshold, the interval covers up to 99%. Take it as
+        cautious there.
+        """
         check_choice("what", what, ["sf", "cdf"])
+        chances = self._replicated(as_points(x, y), with_centre(replicates, key))
+        values = chances.both if what == "sf" else 1 - chances.either
+        return summarise_chance(values, self.status.ndim)
+
+    @labelled()
+    def theta_interval(self, level: float = 0.95) -> Interval:
+        """A confidence interval for `theta`, from the unbiased estimate of eta.
+
+        It starts at 1 if the dependence may last, and always holds `theta` itself.
+
+        Calibration: it covers 99% to 100% where the dependence lasts or fades slowly, since it
+        stops at 1. Take it as cautious, and use `eta` for a closer look at the rate.
+        """
+        check_level(level)
+        return Interval(*map_series(_theta_bounds, {"model": self._batched(), "level": level}))
+
+    def _replicated(self, points: Batched, replicate: Replicate) -> Chances:
         arguments = {
+            "points": points.array,
             "k": Batched(self.k),
             "quantile": Batched(self.quantile),
-            "points": as_points(x, y).array,
         }
-        settings = {"what": what, "method": self.method, "depth": self._directions.shape[-2]}
-        return resample(
-            _refitted, Batched(self.data, 2), arguments, replicates, key, 1, 0, **settings
-        )
+        options: dict[str, Any] = {
+            "method": self.method,
+            "test": self.test,
+            "depth": self._directions.shape[-2],
+        }
+        return resample(_chances_of, Batched(self.data, 2), arguments, replicate, **options)[0]
 
     def __repr__(self) -> str:
         if not is_readable(self):
@@ -180,16 +219,28 @@ class BivariateTail(JointModel):
         ok = usable(self.status)
         margins = jax.tree.map(lambda leaf: jnp.where(ok, leaf, 1), self.margins)
         modelled = {"safe": _safe, "literal": _literal, "stdf": _by_stdf}[self.method]
-        tail = modelled(self, GPD(*margins).sf(jnp.where(jnp.isnan(points), jnp.inf, points)))
-        table = complete_rows(self.data)
+        beyond = GPD(*margins).sf(jnp.where(jnp.isnan(points), jnp.inf, points))
+        tail, table = modelled(self, beyond), complete_rows(self.data)
+        in_tail = table.columns > margins.loc[:, None]
 
-        def observed(point: Array) -> Chances:
-            over = table.columns > point[:, None]
-            return Chances(*(count(f(over, axis=0)) / table.size for f in (jnp.all, jnp.any)))
+        def outside(point: Array, beyond: Array, at_threshold: Array) -> Chances:
+            over, high = table.columns > point[:, None], jnp.argmax(point >= margins.loc)
+            rows, either = (count(f(over, axis=0)).astype(point.dtype) for f in (jnp.all, jnp.any))
+            # The model gives the part with the other column in its tail too. The rest falls below
+            # that column's level as often as it does in the rows that are in this tail alone.
+            alone = in_tail[high] & ~in_tail[1 - high]
+            share = count(alone & over[1 - high]) / jnp.maximum(count(alone), 1).astype(point.dtype)
+            margin = self.rate[high] * beyond[high]
+            both = at_threshold + share * jnp.maximum(margin - at_threshold, 0)
+            both = jnp.minimum(both, _ENOUGH_ROWS / table.size)
+            one_tail = Chances(both, margin + count(over[1 - high]) / table.size - both)
+            empirical = Chances(nan_unless(rows > 0, rows) / table.size, either / table.size)
+            is_modelled = (rows < _ENOUGH_ROWS) & jnp.any(point >= margins.loc)
+            return jax.tree.map(partial(jnp.where, is_modelled), one_tail, empirical)
 
-        empirical, over = map_grid(observed, points), points >= margins.loc
-        empirical = empirical._replace(both=nan_unless(empirical.both > 0, empirical.both))
-        chances = jax.tree.map(partial(jnp.where, jnp.all(over, axis=1)), tail, empirical)
+        others = map_grid(lambda each: outside(*each), (points, beyond, tail.both))
+        is_inside = jnp.all(points >= margins.loc, axis=1)
+        chances = jax.tree.map(partial(jnp.where, is_inside), tail, others)
         return nan_unless(ok & ~jnp.any(jnp.isnan(points), axis=1), chances)
 
 
@@ -223,7 +274,13 @@ def _by_stdf(model: BivariateTail, beyond: Array) -> Chances:
 
 @labelled("k", table=True)
 def fit_bivariate_tail(
-    data: Data, k: Data, *, quantile: Data = 0.9, method: str = "safe", per_year: Data | None = None
+    data: Data,
+    k: Data,
+    *,
+    quantile: Data = 0.9,
+    method: str = "safe",
+    test: str = "hill",
+    per_year: Data | None = None,
 ) -> BivariateTail:
     """Estimates joint probabilities beyond the data, whether or not the extremes are dependent.
 
@@ -236,6 +293,10 @@ def fit_bivariate_tail(
             k counts each column's largest values; it finds no ranks to count at high levels,
             and can leave [0, 1]. "stdf" is the paper's equation 4, which assumes dependent
             extremes and, being a count, is not monotone.
+        test: The method of the `eta_test` that decides whether the dependence lasts. "hill" often
+            takes weak dependence for one that fades, and then understates the joint tail.
+            "unbiased" rarely does, but often misses a slow fade, and then overstates it. Choose
+            that where too low a risk is the worse mistake.
         per_year: Rows a year, which makes return periods count years.
 
     Example:
@@ -245,6 +306,7 @@ def fit_bivariate_tail(
         True
     """
     check_choice("method", method, ["safe", "literal", "stdf"])
+    check_choice("test", test, ["hill", "unbiased"])
     data, quantile = as_table(data, columns=2), as_float(quantile, "quantile")
     check_probability("quantile", quantile)
     k = as_k(k, data.shape[-2])
@@ -255,7 +317,7 @@ def fit_bivariate_tail(
         "quantile": Batched(insert_axes(quantile, k.ndim, 0)),
         "per_year": as_per_year(per_year, k.ndim),
     }
-    options = {"method": method, "depth": order_depth(k, data.shape[-2])}
+    options = {"method": method, "test": test, "depth": order_depth(k, data.shape[-2])}
     model = map_series(_without_data, arguments, options=options)
     return reported("fit_bivariate_tail", dataclasses.replace(model, data=jnp.asarray(data)))
 
@@ -265,26 +327,51 @@ def _without_data(**arguments: Any) -> BivariateTail:
     return dataclasses.replace(_fit(**arguments), data=None)  # type: ignore[arg-type]
 
 
-def _refitted(
-    data: Array, k: Array, quantile: Array, points: Array, what: str, method: str, depth: int
-) -> Array:
-    chances = _fit(data, k, quantile, None, method, depth)._chances(points.reshape(-1, 2))
-    return (chances.both if what == "sf" else 1 - chances.either).reshape(points.shape[:-1])
+def _theta_bounds(model: BivariateTail, level: Array) -> tuple[Array, Array]:
+    """The values that a test like `eta_test` would not reject."""
+    table, depth = complete_rows(model.data), len(model._directions)
+    index = tested_index(table, table.from_top(), model.k, depth, "unbiased")[0].value
+    reach = 2 * ndtri((1 + level) / 2) / jnp.sqrt(model.k.astype(index.dtype))
+    lower, upper = jnp.maximum(
+        jnp.stack([1 - reach, 1 + reach]) / jnp.maximum(index, _LEAST_ETA), 1
+    )
+    return jnp.minimum(lower, model.theta), jnp.maximum(upper, model.theta)
+
+
+def _chances_of(data: Array, number: Array, points: Array, **settings: Any) -> Chances:
+    model = _fit(data, per_year=None, is_replicate=number != 0, **settings)
+    chances = model._chances(points.reshape(-1, 2))
+    return jax.tree.map(lambda chance: chance.reshape(points.shape[:-1]), chances)
 
 
 def _fit(
-    data: Array, k: Array, quantile: Array, per_year: Any, method: str, depth: int
+    data: Array,
+    k: Array,
+    quantile: Array,
+    per_year: Any,
+    method: str,
+    test: str,
+    depth: int,
+    is_replicate: Array | None = None,
 ) -> BivariateTail:
     table = complete_rows(data)
     place = jnp.ceil(quantile * table.size * (1 - 4 * jnp.finfo(data.dtype).eps)).astype(jnp.int32)
     threshold = ascending(table.columns)[:, jnp.maximum(place - 1, 0)]
     margins = fit_margins(table.columns, threshold)
     from_top = table.from_top()
-    index, deepest = joint_index(table, from_top, k, depth, "hill", None, "pareto")
-    status = first_status(failure(index.status), failure(jnp.max(margins.status)))
+    index, deepest, statistic = tested_index(table, from_top, k, depth, "hill")
+    if test == "unbiased" or is_replicate is not None:
+        unbiased, _, its_statistic = tested_index(table, from_top, k, depth, "unbiased")
+        statistic = its_statistic if test == "unbiased" else statistic
+    is_tied, irregular = tied_at_level(margins.n, table.n - place)
+    status = first_status(
+        failure(index.status), failure(jnp.max(margins.status)), (jnp.any(is_tied), irregular)
+    )
     # An error in theta grows with every decade extrapolated, so it is 1 unless that is rejected.
-    rejected = distance_from_one(from_top, index.value, deepest, k, depth) < _FIVE_PERCENT
-    rate, theta = margins.rate, jnp.where(rejected, 1 / index.value, 1)
+    rate, theta = margins.rate, jnp.where(statistic < _FIVE_PERCENT, 1 / index.value, 1)
+    theta = jnp.maximum(theta, 1) if test == "unbiased" else theta
+    if is_replicate is not None:
+        theta = jnp.where(is_replicate, 1 / jnp.clip(unbiased.value, _LEAST_ETA, 1), theta)
     joint_rate = count(jnp.all(table.columns > threshold[:, None], axis=0)) / table.size
     if method == "safe":
         # With no row over both thresholds, the share comes from the k rows instead.
@@ -298,7 +385,18 @@ def _fit(
         usable(status), (margins.params, rate, joint_rate, theta)
     )
     return BivariateTail(
-        data, params, rate, joint_rate, theta, k, status, per_year, quantile, directions, method
+        data,
+        params,
+        rate,
+        joint_rate,
+        theta,
+        k,
+        status,
+        per_year,
+        quantile,
+        directions,
+        method,
+        test,
     )
 
 

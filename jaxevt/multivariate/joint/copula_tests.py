@@ -33,7 +33,8 @@ def extreme_value_test(data: Data, *, key: Any = 0) -> TestResult:
 
     Args:
         data: (..., n, 2).
-        key: A seed or PRNG key to break ties at random. Heavy ties still distort the test.
+        key: A seed or PRNG key to break ties at random. Ties so heavy that they would distort the
+            test, such as many zeros, give the status `IRREGULAR` and no p-value.
 
     Example:
         >>> pairs = evt.copulas.Clayton(2.0).sample(0, (300,))
@@ -77,6 +78,7 @@ def _moment_test(data: Array, key: Array) -> TestResult:
         failure(table.status),
         (n < 4, Status.TOO_FEW),
         (~jnp.isfinite(statistic), Status.DEGENERATE),
+        table.heavy_ties(table.uniform()),
     )
     return TestResult(
         *nan_unless(status == Status.OK, (statistic, 2 * ndtr(-jnp.abs(statistic)))), status

@@ -30,6 +30,7 @@ from jaxevt.multivariate.ranks.tables import Table, complete_rows
 from jaxevt.univariate.estimation.arguments import at_threshold, check_one_of, read_threshold
 from jaxevt.univariate.estimation.batches import fit_one
 from jaxevt.univariate.estimation.mistakes import advice_on_bounds
+from jaxevt.univariate.estimation.rounding import warn_of_rounding
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.models.families import EXCEEDANCES, MAXIMA
 from jaxevt.univariate.models.families.extremes import straddles
@@ -51,6 +52,7 @@ def fit_bivariate_gev(
     """
     check_family(family, ExtremeValue)
     pair = _read_pair(data, resolution)
+    warn_of_rounding(model_of(MAXIMA), pair)
     fit = map_series(_maxima, _batched(pair), options={"family": family})
     return reported("fit_bivariate_gev", fit, partial(advice_on_bounds, pair))
 
@@ -69,7 +71,8 @@ def fit_bivariate_gpd(
 
     A value at or below its threshold counts only as lying there. The rates of exceedance are
     held at their counts over n + 1. Below a threshold the fit answers NaN, with a warning.
-    The model has dependent extremes: if `eta_test` rejects that, use `fit_bivariate_tail`.
+    The model has dependent extremes: if `eta_test(method="unbiased")` rejects that, use
+    `fit_bivariate_tail`.
 
     Args:
         data: (..., n, 2), or `Censored` bounds of that shape. No interval may have its threshold
@@ -101,6 +104,7 @@ def fit_bivariate_gpd(
     pair = at_threshold(
         model_of(EXCEEDANCES), Series(x, {}, {}, levels, bounds=bounds, resolution=step)
     )
+    warn_of_rounding(model_of(EXCEEDANCES), pair)
     width = n if most is None else min(n, 2 * most)
     if x.size and is_concrete(pair):
         xp = reader_of(pair)

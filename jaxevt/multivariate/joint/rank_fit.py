@@ -12,7 +12,7 @@ from jaxevt._core.numerics.derivatives import by_autodiff
 from jaxevt._core.numerics.linalg import matmul, transform_cov
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.results.labelled import labelled
-from jaxevt._core.status import reported
+from jaxevt._core.status import failure, first_status, reported
 from jaxevt.copulas import Logistic
 from jaxevt.multivariate.joint.bivariate_fit import BivariateFit, make_bivariate_fit
 from jaxevt.multivariate.joint.dependence_search import check_family, member, natural, search
@@ -23,7 +23,8 @@ from jaxevt.multivariate.ranks.tables import Table, complete_rows, rank_influenc
 def fit_copula(data: Data, *, family: type = Logistic) -> BivariateFit:
     """Maximises the likelihood of ranks / (n + 1), so that no margin has to be modelled.
 
-    The errors are sandwich errors that allow for the ranks. The gradient is zero.
+    The errors are sandwich errors that allow for the ranks. Heavy ties, such as many zeros or a
+    cap, bias the estimate: its status is then `IRREGULAR`. The gradient is zero.
 
     Args:
         data: (..., n, 2).
@@ -70,6 +71,7 @@ def fit_to_ranks(table: Table, u: Array, family: type) -> BivariateFit:
     )
     cov = transform_cov(slope, matmul(influence.T, influence))
     values = jnp.stack(natural(family, found.point))
+    status = first_status(failure(found.status), table.heavy_ties(u, tolerance=2))
     return make_bivariate_fit(
-        "ranks", family, values, cov, -found.value, table.n, found.status, estimated
+        "ranks", family, values, cov, -found.value, table.n, status, estimated
     )

@@ -179,13 +179,13 @@ def tested_index(
     """What `joint_index` gives, and the statistic of `eta_test`."""
     if method == "hill":
         index, joint = joint_index(table, from_top, k, depth, "hill", None, "pareto")
-        return index, joint, distance_from_one(from_top, index.value, joint, k, depth)
+        return index, joint, _distance_from_one(from_top, index.value, joint, k, depth)
     index, joint = joint_index(table, from_top, k, depth, "kernel", Normalized(Optimal()), "pareto")
     # The ranks would allow a smaller error, but then what bias is left spoils the size.
     return index, joint, (index.value - 1) * jnp.sqrt(k.astype(from_top.dtype)) / 2
 
 
-def distance_from_one(from_top: Array, hill: Array, joint: Array, k: Array, depth: int) -> Array:
+def _distance_from_one(from_top: Array, hill: Array, joint: Array, k: Array, depth: int) -> Array:
     """The Hill estimate of eta less 1, in standard errors under eta = 1."""
     size, deeper = k.astype(hill.dtype), highest(from_top, axis=0)
     chi = jnp.minimum(size / joint[k], 1)

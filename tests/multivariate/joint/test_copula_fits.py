@@ -188,3 +188,16 @@ def test_mistakes():
         evt.fit_bivariate_gev(wave_surge(), family=copulas.Frank)
     with pytest.raises(ValueError, match="one for each column"):
         evt.fit_bivariate_gpd(wave_surge(), threshold=6)
+
+
+def test_intervals_of_joint_chances_have_the_width_of_the_sampling_spread():
+    margin, law = evt.GPD(0, 1, 0.1), copulas.Logistic(0.6)
+    pairs, level = margin.ppf(law.sample(0, (200, 3000))), margin.isf(0.02)
+    fit = evt.fit_bivariate_gpd(pairs, margin.isf(np.array([0.1, 0.1])), per_year=10)
+    lower, upper = fit.interval(level, level, replicates=400)
+    close(np.median(upper - lower), 3.92 * np.std(fit.sf(level, level)), 0.2)
+    below = fit.interval(level, level, what="cdf", replicates=400)
+    periods = fit.interval(level, level, what="return_period", event="or", replicates=400)
+    close(periods, 1 / (10 * (1 - np.array(below))))
+    with pytest.raises(ValueError, match="event= goes with"):
+        fit.interval(level, level, event="or")
