@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxevt._core.batching.axes import observations, per_series
+from jaxevt._core.batching.axes import Batched, observations, per_series
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import as_count, as_key, check_choice, check_values
 from jaxevt._core.inputs.arrays import as_float, as_table
@@ -16,12 +16,15 @@ from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.numerics.reductions import running_sum
 from jaxevt._core.numerics.sorting import lexsort
 from jaxevt._core.pytree import Array, Data, is_traced
-from jaxevt._core.results.estimates import Estimate, estimate, safe_sqrt
+from jaxevt._core.results.estimates import NOT_NEGATIVE, Estimate, estimate, safe_sqrt
 from jaxevt._core.results.labelled import labelled
-from jaxevt._core.status import Status, failure, first_status, reported
+from jaxevt._core.status import Status, failure, first_status, nan_unless, reported
 from jaxevt.distributions import GPD
 from jaxevt.multivariate.joint.bivariate_fit import BivariateFit
+from jaxevt.multivariate.joint.joint_likelihood import fit_bivariate_gpd
 from jaxevt.multivariate.ranks.tables import complete_rows
+from jaxevt.univariate.inference.bootstrap import resample
+from jaxevt.univariate.inference.resampling import replicates_of
 
 _CLAIMS_AT_ONCE = 1 << 14
 _FEWEST_PAYING_YEARS = 10
@@ -37,6 +40,7 @@ def treaty_premium(
     treaty: str = "excess_of_loss",
     per_year: float | None = None,
     years: int = 10_000,
+    replicates: int | None = None,
     key: Any = 0,
 ) -> Estimate:
     """The expected yearly payment of a treaty, shaped batch + retention + limit.
@@ -45,9 +49,12 @@ def treaty_premium(
     thresholds, and by how much. The other lines are copied from a random real claim in which
     the same lines passed, so zeros and the dependence among ordinary claims are kept as they are.
 
-    The error is that of the simulation alone, not of the fit. Without a limit, a tail of shape
-    1/2 or more leaves no valid error, and one of 1 or more an infinite premium; the status is
+    Without `replicates`, the error is that of the simulation alone. Without a limit, a tail of
+    shape 1/2 or more leaves no valid error, and one of 1 or more an infinite premium; the status is
     then `IRREGULAR`. A layer that pays in under 10 years is `TOO_FEW`. The gradient is zero.
+
+    Calibration: without `replicates` the interval covers 31%, so pass 50 or more. It then covers
+    94%, or 87% for a layer that 15 of the claims reach.
 
     Args:
         fit: From `fit_bivariate_gpd`.
@@ -58,6 +65,9 @@ def treaty_premium(
             each claim, and "stop_loss" to the year's total.
         per_year: The mean number of claims a year, by default the fit's. It must not be traced.
         years: The number of simulated years.
+        replicates: If given, the error includes that of the fit. So many resamples of the claims
+            are fitted again at the same thresholds, and each is simulated for a tenth of the
+            years. About 100 will do. `per_year` is taken as known.
         key: A seed or PRNG key.
     """
     if not isinstance(fit, BivariateFit) or fit.rate is None:
@@ -72,8 +82,9 @@ def treaty_premium(
     for name, values in grids.items():
         check_values(name, values, lambda v: v >= 0, "0 or more")
     most = float(np.max(frequency))
+    data = as_table(data, columns=2)
     arguments = {
-        "data": observations(as_table(data, columns=2), 2),
+        "data": observations(data, 2),
         "fit": per_series(fit, fit.status.ndim),
         "frequency": per_series(frequency, frequency.ndim),
         "key": as_key(key),
@@ -84,7 +95,40 @@ def treaty_premium(
         "slots": int(most + 6 * most**0.5) + 8,  # more claims have a chance under 1e-8
     }
     premium = map_series(_premium, arguments, grids=grids, options=options, effort=_CLAIMS_AT_ONCE)
+    if replicates is not None:
+        del arguments["data"]
+        arguments |= {name: values.ravel() for name, values in grids.items()}
+        options["years"] = max(years // 10, min(years, 200))
+        replicate = replicates_of(replicates, key)
+        drawn, ndim = resample(
+            _refitted, Batched(data, 2), arguments, replicate, 1, _CLAIMS_AT_ONCE, **options
+        )  # type: ignore[arg-type]
+        drawn = [jnp.moveaxis(each, ndim, -1).reshape(*premium.value.shape, -1) for each in drawn]
+        arguments = {
+            "drawn": [Batched(each, 1) for each in drawn],
+            "own": per_series(premium, premium.value.ndim),
+        }
+        premium = map_series(_with_error_of_fit, arguments)
     return reported("treaty_premium", premium)
+
+
+def _refitted(
+    data: Array, number: Array, fit: BivariateFit, key: Array, **settings: Any
+) -> tuple[Array, Array]:
+    """A resample's premium, and the variance of its simulation."""
+    refit = fit_bivariate_gpd(
+        lax.stop_gradient(data), lax.stop_gradient(fit.margins.loc), family=type(fit.copula)
+    )
+    payments = _payments(data, refit, key=jax.random.fold_in(key, ~number), **settings)
+    is_known = ~jnp.isnan(refit.loglik)
+    moments = jnp.mean(payments, axis=0), jnp.var(payments, axis=0, ddof=1) / len(payments)
+    return nan_unless(is_known, moments)
+
+
+def _with_error_of_fit(drawn: list[Array], own: Estimate) -> Estimate:
+    premiums, noise = (each[1:] for each in drawn)
+    of_fit = jnp.maximum(jnp.nanvar(premiums, ddof=1) - jnp.nanmean(noise), 0)
+    return estimate(own.value, safe_sqrt(own.se**2 + of_fit), own.status, NOT_NEGATIVE)
 
 
 def _claim_sampler(fit: BivariateFit, data: Array) -> Any:
@@ -113,7 +157,7 @@ def _claim_sampler(fit: BivariateFit, data: Array) -> Any:
     return draw
 
 
-def _premium(
+def _payments(
     data: Array,
     fit: BivariateFit,
     frequency: Array,
@@ -123,7 +167,8 @@ def _premium(
     treaty: str,
     years: int,
     slots: int,
-) -> Estimate:
+) -> Array:
+    """Those of each simulated year, (years, retentions, limits)."""
     data, fit, frequency, retention, limit = lax.stop_gradient(
         (data, fit, frequency, retention, limit)
     )
@@ -137,7 +182,11 @@ def _premium(
         payments = jnp.clip(losses[treaty].reshape(-1, 1, 1) - retention[:, None], 0, limit)
         return jnp.sum(payments, axis=0)
 
-    payments = map_grid(year, jnp.arange(years), _CLAIMS_AT_ONCE // slots)
+    return map_grid(year, jnp.arange(years), _CLAIMS_AT_ONCE // slots)
+
+
+def _premium(data: Array, fit: BivariateFit, limit: Array, years: int, **settings: Any) -> Estimate:
+    payments = _payments(data, fit, limit=limit, years=years, **settings)
     heaviest = jnp.where(jnp.isinf(limit), jnp.max(fit.margins.shape), -jnp.inf)
     status = first_status(
         (jnp.isnan(fit.loglik), fit.status),
@@ -147,4 +196,6 @@ def _premium(
         (heaviest >= 0.5, Status.IRREGULAR),
     )
     value = jnp.where(heaviest >= 1, jnp.inf, jnp.mean(payments, axis=0))
-    return estimate(value, safe_sqrt(jnp.var(payments, axis=0, ddof=1) / years), status)
+    return estimate(
+        value, safe_sqrt(jnp.var(payments, axis=0, ddof=1) / years), status, NOT_NEGATIVE
+    )

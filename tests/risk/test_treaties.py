@@ -54,3 +54,14 @@ def test_danish_claims_with_their_zeros():
     close(premium.value[0, 0], 197 * np.minimum(claims.sum(axis=1), 2).mean(), 0.01)
     close(premium.value[1, 0], 197 * np.clip(claims.sum(axis=1) - 5, 0, 2).mean(), 0.1)
     assert premium.status[1].tolist() == [evt.Status.OK, evt.Status.IRREGULAR]
+
+
+def test_the_error_of_the_fit_is_the_spread_between_samples():
+    claims = evt.GPD(0, 1, 0.1).ppf(evt.copulas.Logistic(0.6).sample(0, (60, 600)))
+    options = {"retention": [2, 7], "limit": 5, "per_year": 5, "years": 4000}
+    plain = evt.risk.treaty_premium(evt.fit_bivariate_gpd(claims, k=80), claims, **options)
+    fit = evt.fit_bivariate_gpd(claims[:4], k=80)
+    whole = evt.risk.treaty_premium(fit, claims[:4], replicates=60, **options)
+    close(whole.value, plain.value[:4])
+    close(whole.se.mean(axis=0), plain.value.std(axis=0), 0.25)
+    assert np.all(plain.se[:4] < whole.se / 3)
