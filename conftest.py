@@ -34,6 +34,7 @@ SLOW = (
     "tests/risk/test_treaties.py",
     "tests/study/test_checkpoint.py",
     "tests/study/test_devices.py",
+    "tests/test_errors.py",
     "tests/test_examples.py",
     "tests/univariate/estimation/test_any_",
     "tests/univariate/estimation/test_censored.py",
@@ -41,8 +42,7 @@ SLOW = (
     "tests/univariate/estimation/test_fit_transforms.py",
     "tests/univariate/fitted/",
     "tests/univariate/models/test_models.py",
-    "tests/univariate/inference/test_profile.py",
-    "tests/univariate/inference/test_resampling.py",
+    "tests/univariate/inference/",
     "tests/univariate/thresholds/",
     "tests/xarray/",
 )

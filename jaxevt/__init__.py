@@ -52,7 +52,7 @@ from jaxevt.univariate.extraction.clusters import Peaks, decluster, extremal_ind
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.fitted.model_fit import ModelFit
 from jaxevt.univariate.fitted.view import Parameters
-from jaxevt.univariate.inference.bootstrap import Bootstrap, bootstrap
+from jaxevt.univariate.inference.bootstrap import bootstrap
 from jaxevt.univariate.inference.diagnostics import Diagnostics, diagnostics
 from jaxevt.univariate.inference.hypotheses import (
     BootstrapTest,
@@ -61,6 +61,8 @@ from jaxevt.univariate.inference.hypotheses import (
     likelihood_ratio_test,
 )
 from jaxevt.univariate.inference.profile import profile_interval
+from jaxevt.univariate.inference.refits import FitBootstrap
+from jaxevt.univariate.inference.replicates import Bootstrap
 from jaxevt.univariate.models.model import Model
 from jaxevt.univariate.models.parameters import Params
 from jaxevt.univariate.models.penalties import martins_stedinger
@@ -102,6 +104,7 @@ __all__ = [
     "Extremogram",
     "FillValueWarning",
     "Fit",
+    "FitBootstrap",
     "IndependenceTest",
     "Interval",
     "LikelihoodRatioTest",

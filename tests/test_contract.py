@@ -28,8 +28,14 @@ each_estimator = pytest.mark.parametrize(
 )
 
 
+def answers(result):
+    """By path, all leaves but a quantity's range, which may be infinite and has no gradient."""
+    leaves = {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(result)}
+    return {path: leaf for path, leaf in leaves.items() if "_within" not in path}
+
+
 def floats(result):
-    return [leaf for leaf in jax.tree.leaves(result) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+    return [leaf for leaf in answers(result).values() if jnp.issubdtype(leaf.dtype, jnp.floating)]
 
 
 def test_every_public_estimator_has_a_case():
@@ -39,7 +45,7 @@ def test_every_public_estimator_has_a_case():
         for name in space.__all__
         if inspect.isfunction(getattr(space, name))
     }
-    assert names | {"Censored"} == set(CASES) | NOT_ESTIMATORS
+    assert names == {name for name in CASES if name.islower()} | NOT_ESTIMATORS
 
 
 @each_estimator
@@ -47,18 +53,26 @@ def test_contract(name):
     """One test for each estimator, so that its checks share their traces and programs."""
     case, data = CASES[name], batch(CASES[name].data)
     together = case.call(data)
-    assert np.isfinite(floats(together)[0][::4]).any()
+    for path, leaf in answers(row(together, slice(None, None, 4))).items():
+        is_known = np.isfinite(leaf).reshape(2, -1)
+        assert np.all(is_known.any(axis=1) if case.keeps_length else is_known), path
     with compilations() as found:
         case.call(data)
     assert not found
 
     # Each series gets the answer it would alone, padded or not, and under transforms.
     alone = case.call(data[4])
-    trees_close(row(together, 4), alone, 1e-7)
+    trees_close(row(together, 4), alone, 1e-7, gaps=True)
     padded = case.call(np.concatenate([data[4], np.nan * data[4, :10]]))
     for long, short in zip(jax.tree.leaves(padded), jax.tree.leaves(alone), strict=True):
-        close(long[: len(short)] if case.keeps_length and short.ndim else long, short, 1e-7, 1e-12)
-    trees_close(jit_for_one_call(jax.vmap(case.call))(data), together, 1e-7)
+        close(
+            long[: len(short)] if case.keeps_length and short.ndim else long,
+            short,
+            1e-7,
+            1e-12,
+            gaps=True,
+        )
+    trees_close(jit_for_one_call(jax.vmap(case.call))(data), together, 1e-7, gaps=True)
     assert_exports_for_cuda(case.call, data)
     if hasattr(together, "status"):
         assert np.all(together.status[1:4] > evt.Status.IRREGULAR)
@@ -66,7 +80,7 @@ def test_contract(name):
     single = case.call(data[4].astype(np.float32))
     assert {leaf.dtype for leaf in floats(single)} == {np.dtype(np.float32)}
     if not case.random:
-        trees_close(floats(single), floats(alone), 0.01, 1e-3)
+        trees_close(floats(single), floats(alone), 0.01, 1e-3, gaps=True)
 
     for tiny in (data[4, :0], data[4, :1]):
         try:
@@ -102,7 +116,7 @@ def check_modes(case, data, expected):
 
     with jax.numpy_rank_promotion("raise"):
         with jax.disable_jit():
-            trees_close(case.call(data), expected, 0, 0)
+            trees_close(case.call(data), expected, 0, 0, gaps=True)
         if case.gradient:
             assert jax.eval_shape(jax.grad(total), data).shape == data.shape
 

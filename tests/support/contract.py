@@ -62,6 +62,11 @@ def spread(x):
     return jnp.nanstd(x)
 
 
+def refitted_level(x):
+    fit = evt.fit_gpd(x, 1.2, method="pwm")
+    return evt.bootstrap(fit, x, replicates=9).return_level(100).interval(0.8)
+
+
 def matrix(pairs):
     return evt.extremogram_matrix(pairs, 20, 1.2)
 
@@ -81,7 +86,15 @@ CASES = {
     "fit_r_largest": Case(evt.fit_r_largest, "pairs"),
     "profile_interval": Case(lambda x: evt.profile_interval(gpd(x), x, "shape")),
     "bootstrap": Case(lambda x: evt.bootstrap(spread, x, replicates=9), gradient=None),
+    "FitBootstrap": Case(refitted_level, gradient=None),
     "diagnostics": Case(lambda x: evt.diagnostics(gpd(x), x), keeps_length=True),
+    "Diagnostics": Case(
+        lambda x: evt.diagnostics(evt.fit_gpd(x, 1.2, method="pwm"), x, replicates=9).quantile_band,
+        "series",
+        "zero",
+        keeps_length=True,
+        random=True,
+    ),
     "goodness_of_fit": Case(
         lambda x: evt.goodness_of_fit(gpd(x), x, replicates=9), gradient="zero", random=True
     ),
@@ -112,17 +125,17 @@ CASES = {
         lambda x: evt.rank_transform(x, "frechet"), gradient="zero", keeps_length=True
     ),
     "extremogram": Case(lambda x: evt.extremogram(x, [1, 2], 20, replicates=39), gradient="zero"),
-    "stdf": of_pairs(lambda x: evt.stdf(x, [1, 0.5], 20)),
-    "tail_copula": of_pairs(lambda x: evt.tail_copula(x, [1, 0.5], 20)),
+    "stdf": of_pairs(lambda x: evt.stdf(x, [1, 0.8], 30)),
+    "tail_copula": of_pairs(lambda x: evt.tail_copula(x, [1, 0.8], 30)),
     "extremal_coefficient": of_pairs(lambda x: evt.extremal_coefficient(x, 20)),
-    "conditional_exceedance": of_pairs(lambda x: evt.conditional_exceedance(x, 2, 20)),
+    "conditional_exceedance": of_pairs(lambda x: evt.conditional_exceedance(x, 1.25, 30)),
     "chi": of_pairs(lambda x: evt.chi(x, 0.8)),
     "chibar": of_pairs(lambda x: evt.chibar(x, 0.8)),
     "kendall_tau": of_pairs(evt.kendall_tau),
     "spearman_rho": of_pairs(evt.spearman_rho),
     "angular_measure": of_pairs(lambda x: evt.angular_measure(x, 20, constrained=True)),
     "eta": of_pairs(lambda x: evt.eta(x, [20, 40], method="regression")),
-    "eta_test": of_pairs(lambda x: evt.eta_test(x, 20)),
+    "eta_test": of_pairs(lambda x: evt.eta_test(x, 20, method="unbiased")),
     "second_order_tau": of_pairs(lambda x: evt.second_order_tau(x, 11)),
     "pairwise": of_pairs(lambda x: evt.pairwise(evt.eta, x, 20)),
     "extremogram_matrix": of_pairs(matrix),
@@ -139,6 +152,7 @@ CASES = {
     "fit_bivariate_tail": of_pairs(
         lambda x: evt.fit_bivariate_tail(x, 30, quantile=0.5).sf(4.0, 4.0), "exact"
     ),
+    "BivariateFit": of_pairs(lambda x: evt.fit_copula(x).interval(0.9, 0.9, replicates=9)),
     "extreme_value_test": of_pairs(evt.extreme_value_test),
     "copula_goodness_of_fit": of_pairs(
         lambda x: evt.copula_goodness_of_fit(x, replicates=9), random=True
