@@ -4,7 +4,7 @@ GPU_VENV ?= .venv-gpu
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow test-all lint docs benchmarks gpu-check
+.PHONY: demo test test-slow test-all lint docs benchmarks calibration gpu-check
 
 demo: $(VENV)/examples.installed
 	$(BIN)/python examples/demo.py
@@ -29,6 +29,9 @@ lint: $(VENV)/dev.installed
 
 benchmarks: $(VENV)/dev.installed
 	$(BIN)/python -m benchmarks --write
+
+calibration: $(VENV)/dev.installed
+	$(BIN)/python -m calibration $(STUDIES)
 
 gpu-check: $(GPU_VENV)/installed
 	JAX_PLATFORMS=cpu $(GPU_VENV)/bin/python -m benchmarks.gpu $(ESTIMATORS)
