@@ -47,56 +47,6 @@ def rejection_rates(models, ks, replicates):
     return evt.simulate(replicate, 0, replicates, scenarios={"model": models}).mean
 
 
-def size_and_power(dimensions, replicates):
-    """With k = 50 and s = 1.2, and columns in different units."""
-
-    def replicate(key, d):
-        table = evt.distributions.Pareto(ALPHA, np.geomspace(1e-3, 1e3, d)).sample(key, (N,))
-        return tests(table, key)
-
-    def pair(key, law):
-        draws = law.sample(key, (N,))
-        is_copula = isinstance(law, copulas.Copula)
-        return tests(evt.distributions.Pareto(ALPHA).ppf(draws) if is_copula else draws, key)
-
-    def tests(table, key):
-        return {
-            "permutation": evt.independence_test(table, 50, replicates=39, key=key),
-            "asymptotic": evt.independence_test(table, 50, calibration="asymptotic"),
-        }
-
-    laws = {
-        "shared factor": copulas.SharedFactor(),
-        "noisy multiple": copulas.NoisyMultiple(),
-        "Gaussian 0.6": copulas.Gaussian(0.6),
-    }
-    size = evt.simulate(replicate, 1, replicates, scenarios={"d": dimensions}).rejection_rate
-    power = evt.simulate(pair, 1, replicates, scenarios={"law": list(laws.values())}).rejection_rate
-    return pd.concat(
-        [
-            pd.DataFrame(size, [f"independent, d = {d}" for d in dimensions]),
-            pd.DataFrame(power, list(laws)),
-        ]
-    )
-
-
-def eta_rejections(replicates):
-    """How often `eta_test` rejects, at n = 1,000."""
-    laws = [
-        copulas.Logistic(0.5),
-        copulas.Logistic(0.8),
-        copulas.AbsoluteT(0.6, 3),
-        copulas.Gaussian(0.6),
-        copulas.Independence(),
-    ]
-
-    def replicate(key, law):
-        return evt.eta_test(law.sample(key, (N,)), [25, 50, 100])
-
-    rates = evt.simulate(replicate, 1, replicates, scenarios={"law": laws}).rejection_rate
-    return pd.DataFrame(rates, list(map(repr, laws)), [25, 50, 100])
-
-
 def markets():
     stocks = {"S&P 500": sp500, "NASDAQ": nasdaq}
     yield (
@@ -133,7 +83,7 @@ def market_example(run, name, prices):
 
 with reproduction("cissokho", __doc__) as run:
     models, ks = (["independent"], [50]) if run.quick else (list(MODELS), list(range(10, 101, 10)))
-    rates = rejection_rates(models, ks, 50 if run.quick else 10_000)
+    rates = rejection_rates(models, ks, 1000 if run.quick else 10_000)
     fixed = {
         name: pd.DataFrame(rates[name], models, [1.2, 1.3, 1.5])
         for name in rates
@@ -147,8 +97,5 @@ with reproduction("cissokho", __doc__) as run:
             if name not in fixed
         }
         run.table(table, pd.concat(by_k))
-    if not run.quick:
-        run.table("size_and_power", size_and_power([2, 5, 20, 100], 4000))
-        run.table("eta_test", eta_rejections(4000))
     for name, prices in list(markets())[: 1 if run.quick else 2]:
         market_example(run, name, prices)

@@ -87,4 +87,4 @@ def exercise(run, n, replicates):
 with reproduction("clemencon_sabourin", __doc__) as run:
     convergence(run, {"Pareto 4": PARENTS["Pareto 4"]} if run.quick else PARENTS, 20_000)
     hill_plots(run)
-    exercise(run, *((10_000, 10) if run.quick else (100_000, 100)))
+    exercise(run, *((10_000, 400) if run.quick else (100_000, 100)))

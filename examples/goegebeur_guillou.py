@@ -52,7 +52,7 @@ def spread_of_tau(sizes, replicates):
 with reproduction("goegebeur_guillou", __doc__) as run:
     names = ["Frank 5"] if run.quick else list(COPULAS)
     k = np.arange(5, 500, 45 if run.quick else 1)
-    result, least = study(names, k, 20 if run.quick else 1000), {}
+    result, least = study(names, k, 400 if run.quick else 1000), {}
     for i, name in enumerate(names):
         figure, panels = plt.subplots(2, 2, figsize=(9, 6.4), layout="constrained")
         for j, margins in enumerate(MARGINS):

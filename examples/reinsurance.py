@@ -58,7 +58,7 @@ def simulated_claims():
     return np.maximum(evt.GPD(-np.array([0.1, 0.3]), np.array([1.2, 1.0]), 0.35).ppf(u), 0)
 
 
-def price(claims, per_year, years):
+def price(claims, per_year, years, replicates):
     k, families = len(claims) // 10, (copulas.Logistic, copulas.HuslerReiss)
     fits = [
         evt.fit_bivariate_gpd(claims, family=family, k=k, per_year=per_year) for family in families
@@ -70,9 +70,10 @@ def price(claims, per_year, years):
     for treaty, scale in scales.items():
         retention = (scale * np.array([1, 1.25, 1.5])).round(1)
         premium = evt.risk.treaty_premium(
-            fit, claims, retention, 2 * scale, treaty=treaty, years=years
+            fit, claims, retention, 2 * scale, treaty=treaty, years=years, replicates=replicates
         )
-        print(f"\n{treaty}, limit {2 * scale:.1f}: yearly premium and its Monte Carlo error")
+        error = "error, with that of the fit" if replicates else "Monte Carlo error alone"
+        print(f"\n{treaty}, limit {2 * scale:.1f}: yearly premium and its {error}")
         print(premium.to_frame().round(2))
 
 
@@ -84,6 +85,7 @@ if __name__ == "__main__":
     parser.add_argument("--encoding")
     parser.add_argument("--per-year", type=float, default=197, help="mean claims a year")
     parser.add_argument("--years", type=int, default=20_000, help="years to simulate")
+    parser.add_argument("--replicates", type=int, default=50, help="refits for the error, or 0")
     given = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     if given.csv is None:
@@ -94,6 +96,6 @@ if __name__ == "__main__":
             if given.csv
             else simulated_claims()
         )
-        price(claims, given.per_year, given.years)
+        price(claims, given.per_year, given.years, given.replicates or None)
     except (OSError, ValueError, LookupError) as error:
         sys.exit(f"Cannot price {given.csv}: {error}")

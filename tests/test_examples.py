@@ -4,7 +4,9 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
+from jaxevt import copulas
 from tests.support.checks import close, directional_difference
 from tests.support.data import port_pirie
 from tests.support.processes import ROOT
@@ -19,20 +21,47 @@ def run(name, *arguments, as_script=True):
         )
 
 
-@pytest.mark.parametrize(
-    ("name", "table", "row", "column", "low", "high"),
-    [
-        ("goegebeur_guillou", "least_mse_in_thousandths", 0, "Hill", 3, 30),
-        ("cissokho", "table_4.2", 0, "50", 0.3, 0.75),
-        ("di_bernardino", "wave_surge", 0, "cdf at k = 50", 1.004, 1.005),
-        ("clemencon_sabourin", "exercise_2.1", 1, "relative rmse", 0.01, 0.3),
-    ],
-)
+def reproduced(name, table, folder):
+    run(name, "--quick", "--output", folder)
+    assert list(folder.glob("*.png"))
+    return pd.read_csv(folder / f"{table}.csv")
+
+
 @pytest.mark.long
-def test_reproductions(tmp_path, name, table, row, column, low, high):
-    run(name, "--quick", "--output", tmp_path)
-    assert list(tmp_path.glob("*.png"))
-    assert low < pd.read_csv(tmp_path / f"{table}.csv").loc[row, column] < high
+def test_goegebeur_guillou(tmp_path):
+    pairs = np.asarray(copulas.Frank(5).sample(1, (2000, 500)))
+    joint = np.sort(-np.log(501 - stats.rankdata(pairs, axis=1).min(axis=-1)))[:, ::-1]
+    hill = np.array([joint[:, :k].mean(axis=1) - joint[:, k] for k in range(5, 500, 45)])
+    found = reproduced("goegebeur_guillou", "least_mse_in_thousandths", tmp_path).loc[0, "Hill"]
+    close(found, 1000 * np.mean((hill - 0.5) ** 2, axis=1).min(), 0.15)
+
+
+@pytest.mark.long
+def test_cissokho(tmp_path):
+    x = 1 + np.random.default_rng(0).pareto(4, (4000, 1000, 2))
+    over = (x > 1.2 * np.sort(x[..., 0])[:, -51, None, None]) * 1.0
+    share = 1.2**-4
+    statistic = 50**0.5 * (np.linalg.eigvalsh(over.mT @ over / 50)[:, -1] - share)
+    low, high = stats.norm.ppf(np.sqrt([0.025, 0.975]), scale=share * (1 - share))
+    rate = np.mean((statistic < low) | (statistic > high))
+    close(reproduced("cissokho", "table_4.2", tmp_path).loc[0, "50"], rate, 0, 0.05)
+
+
+@pytest.mark.long
+def test_di_bernardino(tmp_path):
+    assert (
+        1.004 < reproduced("di_bernardino", "wave_surge", tmp_path).loc[0, "cdf at k = 50"] < 1.005
+    )
+
+
+@pytest.mark.long
+def test_clemencon_sabourin(tmp_path):
+    x = np.sort(stats.invweibull(3).rvs((300, 10_000), random_state=0))[:, -201:]
+    laws = [stats.genpareto.fit(row[1:], 0.3, floc=row[0]) for row in x]
+    levels = np.array([stats.genpareto(*law).isf(5e-4 * 50) for law in laws])
+    rmse = np.mean((levels / stats.invweibull(3).isf(5e-4) - 1) ** 2) ** 0.5
+    found = reproduced("clemencon_sabourin", "exercise_2.1", tmp_path).loc[1, "relative rmse"]
+    close(found, rmse, 0.2)
 
 
 def test_the_network_learns_the_quantiles():
