@@ -1,6 +1,7 @@
 """The result of a parametric fit of dependence."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -140,10 +141,7 @@ def _chances_of_a_draw(fit: BivariateFit, replicate: Replicate, points: Array) -
     noise = jax.random.normal(replicate.own_key, (size + 2,), jnp.float32).astype(dtype)
     noise *= replicate.number > 0
     steps = matmul(square_root(jnp.nan_to_num(fit.cov)), noise[:size])
-    drawn = [
-        allowed.inverse_link(jnp.add(*jax.jvp(allowed.link, (value,), (step,))))
-        for allowed, value, step in zip(ranges, values, steps, strict=True)
-    ]
+    drawn = [_moved(*each) for each in zip(values, steps, ranges, strict=True)]
     changes = {"copula": member(family, drawn[0 if fit.margins is None else 6 :])}
     if fit.margins is not None:
         changes["margins"] = Params(*jnp.stack(drawn[:6]).reshape(2, 3).T)
@@ -154,6 +152,16 @@ def _chances_of_a_draw(fit: BivariateFit, replicate: Replicate, points: Array) -
         changes["rate"] = fit.rate * jnp.exp(matmul(square_root(of_logs), noise[size:]))
     chances = dataclasses.replace(fit, **changes)._chances(points)
     return nan_unless(fit.status == Status.OK, chances)
+
+
+def _moved(value: Array, step: Array, allowed: Range) -> Array:
+    """An end that belongs to the range, as independence may, can be reached. The others cannot."""
+    is_closed = [end in "[]" for end in allowed.ends]
+    barriers = Range(
+        -math.inf if is_closed[0] else allowed.low, math.inf if is_closed[1] else allowed.high
+    )
+    moved = barriers.inverse_link(jnp.add(*jax.jvp(barriers.link, (value,), (step,))))
+    return jnp.clip(moved, allowed.low, allowed.high)
 
 
 def make_bivariate_fit(

@@ -201,3 +201,14 @@ def test_intervals_of_joint_chances_have_the_width_of_the_sampling_spread():
     close(periods, 1 / (10 * (1 - np.array(below))))
     with pytest.raises(ValueError, match="event= goes with"):
         fit.interval(level, level, event="or")
+
+
+@ignore_statuses
+def test_an_interval_reaches_independence_if_the_data_allow_it():
+    fit = evt.fit_copula(copulas.Logistic(0.9).sample(0, (100, 50)), family=copulas.Logistic)
+    errors_from_independence = np.asarray((1 - fit.copula.alpha) / np.sqrt(fit.cov[:, 0, 0]))
+    lower, is_ok = np.asarray(fit.interval(0.99, 0.99).lower), np.asarray(fit.status == Status.OK)
+    near, far = is_ok & (errors_from_independence < 1.7), is_ok & (errors_from_independence > 2.3)
+    assert near.any() and far.any()
+    close(lower[near], 0.01**2, 1e-6)
+    assert np.all(lower[far] > 1.01 * 0.01**2)
