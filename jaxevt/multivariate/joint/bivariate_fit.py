@@ -109,6 +109,9 @@ class BivariateFit(JointModel):
     def _has_estimate(self) -> Array:
         return ~jnp.isnan(self.loglik)
 
+    def _has_known_margins(self) -> bool:
+        return self.margins is None
+
     def _chances(self, points: Array) -> Chances:
         if self.margins is None:
             beyond = jnp.clip(1 - points, 0, 1)
@@ -161,7 +164,8 @@ def _moved(value: Array, step: Array, allowed: Range) -> Array:
         -math.inf if is_closed[0] else allowed.low, math.inf if is_closed[1] else allowed.high
     )
     moved = barriers.inverse_link(jnp.add(*jax.jvp(barriers.link, (value,), (step,))))
-    return jnp.clip(moved, allowed.low, allowed.high)
+    most = 2 * jnp.abs(step)  # near a barrier, a link would blow a modest step up
+    return jnp.clip(jnp.clip(moved, value - most, value + most), allowed.low, allowed.high)
 
 
 def make_bivariate_fit(

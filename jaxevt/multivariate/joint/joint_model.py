@@ -88,7 +88,8 @@ class JointModel(Tabular):
         approximation; without errors it gives NaN. A `BivariateTail` uses its `bootstrap`.
 
         Calibration: from 50 weakly dependent pairs of maxima it covers 99%. Take it as cautious
-        in so short a record.
+        in so short a record. Near independence, prefer a family whose range includes it, such as
+        `Logistic`: from 100 pairs, `Clayton(0.2)` and `Galambos(0.3)` cover 87% and 90%.
 
         Args:
             x, y: The levels.
@@ -112,7 +113,7 @@ class JointModel(Tabular):
         chances = self._replicated(as_points(x, y), with_centre(replicates, key))
         chance = chances.either if what == "cdf" or event == "or" else chances.both
         with unreported():
-            result = summarise_chance(chance, self.status.ndim)
+            result = summarise_chance(chance, self.status.ndim, self._has_known_margins())
         lower, upper = result.interval(level)
         self._warn_of_gaps("interval", lower, ", or the fit has no errors")
         if is_readable(upper) and np.any(np.asarray(upper) == 0):
@@ -134,6 +135,9 @@ class JointModel(Tabular):
     def _replicated(self, points: Batched, replicate: Replicate) -> Chances:
         """Of the batch, shaped batch + replicates + points. The first replicate is the fit."""
         raise NotImplementedError
+
+    def _has_known_margins(self) -> bool:
+        return False
 
     def _unit(self) -> str:
         return self.period_unit

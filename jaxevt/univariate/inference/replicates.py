@@ -139,9 +139,14 @@ def _to_scale(chance: Any) -> Array:
     return -jnp.log(-jnp.log(jnp.clip(chance, limits.tiny, 1 - limits.eps)))
 
 
-def summarise_chance(values: Array, batch_ndim: int) -> Bootstrap:
-    """From a chance of the data, of its resamples and last the centre of its interval."""
+def summarise_chance(values: Array, batch_ndim: int, has_known_margins: bool = False) -> Bootstrap:
+    """From a chance of the data, of its resamples and last the centre of its interval.
+
+    Known margins leave no bias from extrapolation, and percentiles stay within the model's range.
+    """
     rest, centre = jnp.split(values, [values.shape[batch_ndim] - 1], axis=batch_ndim)
+    if has_known_margins:
+        return summarise(rest, batch_ndim, 0, "percentile")
     result = summarise(rest, batch_ndim, 0)
     return dataclasses.replace(result, _centre=jnp.squeeze(centre, batch_ndim))
 

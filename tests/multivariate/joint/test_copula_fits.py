@@ -209,6 +209,19 @@ def test_an_interval_reaches_independence_if_the_data_allow_it():
     errors_from_independence = np.asarray((1 - fit.copula.alpha) / np.sqrt(fit.cov[:, 0, 0]))
     lower, is_ok = np.asarray(fit.interval(0.99, 0.99).lower), np.asarray(fit.status == Status.OK)
     near, far = is_ok & (errors_from_independence < 1.7), is_ok & (errors_from_independence > 2.3)
-    assert near.any() and far.any()
+    assert near.any()
+    assert far.any()
     close(lower[near], 0.01**2, 1e-6)
     assert np.all(lower[far] > 1.01 * 0.01**2)
+
+
+@ignore_statuses
+def test_an_interval_near_an_open_end_stays_near_the_estimate():
+    fit = evt.fit_copula(copulas.Clayton(0.05).sample(0, (100, 100)), family=copulas.Clayton)
+    is_ok, se = np.asarray(fit.status == Status.OK), np.sqrt(fit.cov[:, 0, 0])
+    theta, se = np.asarray(fit.copula.theta)[is_ok], se[is_ok]
+    lower, upper = (np.asarray(end)[is_ok] for end in fit.interval(0.99, 0.99))
+    far = theta + 5 * se
+    assert np.any(theta < se / 5)
+    assert np.all(lower >= 0.999 * 0.01**2)
+    assert np.all(upper < (2 * 0.99**-far - 1) ** (-1 / far) - 0.98)
