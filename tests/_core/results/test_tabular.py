@@ -83,7 +83,7 @@ def test_results_print_as_tables():
     def statistic(x):
         return {"mean": x.mean(), "ends": x[:2]}
 
-    result = evt.bootstrap(statistic, FRAME, replicates=9)
+    result = evt.bootstrap(statistic, FRAME, replicates=49)
     close(result.to_frame()["mean_value"], FRAME.mean().astype(float))
     alone = repr(evt.bootstrap(statistic, FRAME["Bergen"], replicates=9)).splitlines()
     assert [line.split()[0] for line in alone[1:]] == ["value", "ends_0", "ends_1", "mean"]
