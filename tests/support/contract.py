@@ -152,7 +152,7 @@ CASES = {
     "fit_bivariate_tail": of_pairs(
         lambda x: evt.fit_bivariate_tail(x, 30, quantile=0.5).sf(4.0, 4.0), "exact"
     ),
-    "BivariateFit": of_pairs(lambda x: evt.fit_copula(x).interval(0.9, 0.9, replicates=9)),
+    "BivariateFit": of_pairs(lambda x: evt.fit_copula(x).interval(0.9, 0.9, replicates=49)),
     "extreme_value_test": of_pairs(evt.extreme_value_test),
     "copula_goodness_of_fit": of_pairs(
         lambda x: evt.copula_goodness_of_fit(x, replicates=9), random=True
