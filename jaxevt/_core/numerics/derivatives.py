@@ -76,7 +76,12 @@ def chain(function: Callable[..., Array], *jets: Jet) -> Jet:
 
     A long formula is far quicker, to compile and to run, as a chain of short ones.
     """
-    value, slopes, bends = pointwise_derivatives(function, [jet.value for jet in jets])
+    return composed(Jet(*pointwise_derivatives(function, [jet.value for jet in jets])), *jets)
+
+
+def composed(outer: Jet, *jets: Jet) -> Jet:
+    """The chain rule, for a jet whose inputs are the values of these others."""
+    value, slopes, bends = outer
     inputs, own = range(len(jets[0].first)), range(len(jets))
 
     def added(products: Any) -> Array:

@@ -16,7 +16,7 @@ from jaxevt._core.parameters import POSITIVE, Range
 from jaxevt._core.pytree import Array, pytree, static
 from jaxevt.univariate.estimation.any_law import has_quantiles, is_irregular, match_quantiles
 from jaxevt.univariate.models.families import Family
-from jaxevt.univariate.models.likelihood import likelihood_derivatives, predictors
+from jaxevt.univariate.models.likelihood import Tie, likelihood_derivatives, predictors
 from jaxevt.univariate.models.series import Points
 
 LOWEST_SHAPE = -0.999
@@ -134,11 +134,27 @@ class Problem:
         """The coefficients in the units of the points."""
         return self.in_user_units(theta, sign=1)
 
+    @property
+    def tie(self) -> Tie | None:
+        """The family's, in standard units."""
+        if (tie := self.family.tie) is None:
+            return None
+        origin, unit = self.units(tie.location)
+        return tie._replace(zero=-origin / unit)
+
+    @property
+    def tie_of_points(self) -> Tie | None:
+        return self.family.tie
+
+    def at_points(self, theta: Array) -> Any:
+        """The parameters of each point, on their link scales and in its units."""
+        return predictors(self.of_points(theta), self.points.design, self.tie_of_points)
+
     def law_at(self, theta: Array) -> Any:
-        return self.family.member(predictors(self.of_points(theta), self.points.design))
+        return self.family.member(self.at_points(theta))
 
     def value(self, theta: Array) -> Array:
-        at = predictors(self.of_points(theta), self.points.design)
+        at = self.at_points(theta)
         return jnp.sum(self.family.terms(at, self.points)) + self.penalty_at(theta)
 
     def _in_theta(self, value: Array, gradient: Array, hessian: Array) -> Any:
@@ -149,7 +165,7 @@ class Problem:
 
     def derivatives(self, theta: Array) -> tuple[Array, Array, Array]:
         parts = self.family.derivatives, self.of_points(theta), self.points, self.free
-        own = self._in_theta(*likelihood_derivatives(*parts))
+        own = self._in_theta(*likelihood_derivatives(*parts, self.tie_of_points))
         if self.pinned:
             still = jnp.eye(theta.size, dtype=theta.dtype)
             own = own[0], jnp.where(self._pins, 0, own[1]), self.where_pinned(still, own[2])
@@ -206,15 +222,19 @@ class ShapeProblem(Problem):
     def of_points(self, theta: Array) -> Any:
         return self.coefficients(theta)
 
+    @property
+    def tie_of_points(self) -> Tie | None:
+        return self.tie
+
     def _in_theta(self, value: Array, gradient: Array, hessian: Array) -> Any:
         return value, gradient, hessian
 
     def _bent(self, theta: Array) -> tuple[Array, Array, Array]:
-        loc, log_scale, shape = predictors(self.coefficients(theta), self.points.design)
+        loc, log_scale, shape = self.at_points(theta)
         return loc, log_scale, self.family.law_of_points._bend_per_shape * shape
 
     def _outside(self, theta: Array, limits: tuple[float, float]) -> Array:
-        shape = predictors(self.coefficients(theta), self.points.design).shape
+        shape = self.at_points(theta).shape
         return jnp.any((shape <= limits[0]) | (shape >= limits[1]))
 
     @property

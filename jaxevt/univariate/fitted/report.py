@@ -15,7 +15,7 @@ _MOST_LISTED = 12
 _MOST_PARAMETERS = 20
 
 
-def _title(fit: Any) -> str:
+def title(fit: Any) -> str:
     model = fit.model
     options = [model.method] + ["penalised"] * (model.penalty is not None)
     if model.tail == "lower":
@@ -23,6 +23,7 @@ def _title(fit: Any) -> str:
         options += ["lower tail, as the law of -x" if is_turned else "lower tail"]
     options += ["censored"] * model.censored + ["clustered errors"] * model.clustered
     options += ["rounded"] * (fit.resolution is not None) + ["varying threshold"] * model.varying
+    options += [f"{model.tied[0]} in proportion to {model.tied[1]}"] if model.tied else []
     return f"{model._kind.title} fit ({', '.join(options)})"
 
 
@@ -87,16 +88,16 @@ def _number(value: Any, se: Any = None) -> str:
 
 def headline(fit: Any) -> str:
     if not is_readable(fit):
-        return f"<{_title(fit) if fit.model else 'Fit'}, abstract>"
+        return f"<{title(fit) if fit.model else 'Fit'}, abstract>"
     fit = on_host(fit)
     if fit.status.ndim:
-        return f"<{_title(fit)} of batch {fit.status.shape}: {status_counts(fit.status)}>"
+        return f"<{title(fit)} of batch {fit.status.shape}: {status_counts(fit.status)}>"
     values = ", ".join(f"{label} {_with_error(value, se)}" for label, value, se in _rows(fit))
     values, counted = values or f"{_size(fit):,} parameters", f"n = {fit.n}"
     if fit.model.has_threshold:
         years = fit.years_observed
         counted += f" in {fit.n_total} observations" if years is None else f" in {years:.4g} years"
-    return f"<{_title(fit)}: {values}; {counted}, {Status(int(fit.status)).name}>"
+    return f"<{title(fit)}: {values}; {counted}, {Status(int(fit.status)).name}>"
 
 
 def summary(fit: Any) -> str:
@@ -126,7 +127,7 @@ def _listed_lines(fit: Any, labels: Any) -> list[str]:
         cells = [_with_error(value[i], None if se is None else se[i]) for _, value, se in columns]
         cells += [] if years is None else [f"{years[i]:.4g}"]
         rows.append([str(label), *cells, str(fit.n[i]), Status(fit.status[i]).name])
-    return [f"{_title(fit)} to {fit.status.size} series", *table(rows)]
+    return [f"{title(fit)} to {fit.status.size} series", *table(rows)]
 
 
 def _with_error(value: Any, se: Any) -> str:
@@ -147,7 +148,7 @@ def _single_lines(fit: Any) -> list[str]:
     has_no_optimum = status == Status.IRREGULAR and fit.model.function and fit.model.optimizer
     message = "no standard errors without one sharp optimum" if has_no_optimum else status.message
     return [
-        f"{_title(fit)} to {counted}",
+        f"{title(fit)} to {counted}",
         *(table([["", "estimate", "se"], *rows]) if rows else [f"{_size(fit):,} parameters"]),
         f"log-likelihood {fit.loglik:.4f}, AIC {fit.aic:.4f}",
         f"{status.name}: {message}",
@@ -155,7 +156,7 @@ def _single_lines(fit: Any) -> list[str]:
 
 
 def _batch_lines(fit: Any) -> list[str]:
-    lines = [f"{_title(fit)} to {fit.status.size:,} series, batch {fit.status.shape}"]
+    lines = [f"{title(fit)} to {fit.status.size:,} series, batch {fit.status.shape}"]
     fitted, regular = usable(fit.status), fit.status == Status.OK
     if fitted.any():
         rows = [["", "5%", "median", "95%", "median se"]]

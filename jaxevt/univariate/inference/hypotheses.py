@@ -223,6 +223,16 @@ def likelihood_ratio_test(
             f"the fits differ in family, tail or run, or in their data: the null is ({first}), "
             f"and the alternative ({second})"
         )
+    if (
+        isinstance(null, Fit)
+        and not is_open
+        and null.slopes
+        and null.model.tied != alternative.model.tied
+    ):
+        raise ValueError(
+            "covariates multiply the whole law in only one of the fits, so neither contains the "
+            "other: compare their aic"
+        )
     small, large = (_coefficient_counts(fit, is_open) for fit in (null, alternative))
     if small == large or any(size > large.get(name, 0) for name, size in small.items()):
         raise ValueError(

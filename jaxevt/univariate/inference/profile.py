@@ -158,13 +158,13 @@ def _advice(fit: Any, status: Array) -> str:
     return "The data or covariates may not be the fit's, or the fit has no answer to what was asked"
 
 
-class _Sides(NamedTuple):
+class Sides(NamedTuple):
     lower: Array
     upper: Array
     status: Array
 
 
-def _at_optimum(
+def at_optimum(
     model: Model, series: Series, fit: Any, penalty: Any, width: int | None
 ) -> tuple[Any, Array, Any]:
     """The fit's objective, its solution in that objective's terms, and any bases of covariates."""
@@ -174,6 +174,21 @@ def _at_optimum(
     problem, _, bases, *_ = set_up(model, series, model._kind.select(series, width), penalty)
     coefficients = fit._as_regression(model._kind).coefficients
     return problem, lax.stop_gradient(problem).theta_of(coefficients), bases
+
+
+def checked_optimum(problem: Any, optimum: Array, fit: Any) -> tuple[Array, Array, Array]:
+    """The objective there, its inverse Hessian, and a status that is `INVALID` for other data."""
+    lowest, gradient, hessian = problem.derivatives(optimum)
+    cov, _ = positive_inverse(hessian)
+    is_flat = matmul(gradient, matmul(cov, gradient)) < 1e-2
+    same = jnp.abs(problem.loglik(optimum, lowest) - fit.loglik) < 1e-2 + 1e-5 * fit.n
+    return lowest, cov, first_status(failure(fit.status), (~(is_flat & same), Status.INVALID))
+
+
+def critical_root(tail_probability: Array, bartlett: Array, fit: Any) -> Array:
+    """The square root of the deviance at which an interval ends."""
+    stretch = jnp.sqrt(1 + bartlett / fit.n.astype(bartlett.dtype))
+    return (-ndtri(tail_probability) * stretch).astype(fit.loglik.dtype)
 
 
 def _profile(
@@ -190,18 +205,16 @@ def _profile(
     model: Model,
     width: int | None,
     what: str | None,
-) -> _Sides:
+) -> Sides:
     fit, family = lax.stop_gradient(fit), model._kind
     question = None if question is None else Partial(lambda ask, *rest: ask(*rest), question, path)
-    problem, optimum, bases = _at_optimum(model, series, fit, penalty, width)
+    problem, optimum, bases = at_optimum(model, series, fit, penalty, width)
     constant = lax.stop_gradient(problem)
-    lowest, gradient, hessian = constant.derivatives(optimum)
-    cov, _ = positive_inverse(hessian)
-    at_optimum = matmul(gradient, matmul(cov, gradient)) < 1e-2
-    same = jnp.abs(constant.loglik(optimum, lowest) - fit.loglik) < 1e-2 + 1e-5 * fit.n
-    status = first_status(failure(fit.status), (~(at_optimum & same), Status.INVALID))
-    normal = -ndtri(tail_probability) * jnp.sqrt(1 + bartlett / fit.n.astype(bartlett.dtype))
-    normal, parameter = normal.astype(optimum.dtype), (what or "").removesuffix("_slopes")
+    lowest, cov, status = checked_optimum(constant, optimum, fit)
+    normal, parameter = (
+        critical_root(tail_probability, bartlett, fit),
+        (what or "").removesuffix("_slopes"),
+    )
     over = (fit.rate, None, fit.per_year) if family.has_rate else ()
     tail = Tail(family, model.sign, fit.params, None, None, *over)
     whole, frees_rate = problem, family.has_rate and what in (None, "return_level")
@@ -223,7 +236,7 @@ def _profile(
             theta, problem = theta[:-1], problem.problem
         if parameter != what:
             return matmul(bases[parameter].whitener[choice], theta[problem.slices[parameter]][1:])
-        at = jax.tree.map(jnp.squeeze, predictors(problem.coefficients(theta), design))
+        at = jax.tree.map(jnp.squeeze, predictors(problem.coefficients(theta), design, problem.tie))
         if what == "return_level":
             return family.level(family.member(at), 1 / (choice * yearly))
         return getattr(at, what)
@@ -277,4 +290,4 @@ def _profile(
     bounds, statuses = map_few(side, *(axis.ravel() for axis in grid))
     bounds, statuses = bounds.reshape(grid[0].shape), statuses.reshape(grid[0].shape)
     flipped = model.sign < 0 if what == "return_level" else parameter == "loc" and problem.sign < 0
-    return _Sides(bounds[..., int(flipped)], bounds[..., 1 - flipped], jnp.max(statuses, axis=-1))
+    return Sides(bounds[..., int(flipped)], bounds[..., 1 - flipped], jnp.max(statuses, axis=-1))

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxevt._core.compilation.modes import by_device
-from jaxevt._core.numerics.derivatives import Jet
+from jaxevt._core.numerics.derivatives import Jet, chain, composed
 from jaxevt._core.numerics.linalg import matmul
 from jaxevt._core.numerics.loops import fori_loop
 from jaxevt._core.numerics.reductions import total
@@ -26,12 +26,31 @@ _MOST_DEVICE_BLOCKS = 4
 Pointwise = Callable[[Any, Points, Sequence[int]], Jet]
 
 
-def predictors(coefficients: Any, design: Mapping[str, Array]) -> Any:
+class Tie(NamedTuple):
+    """A location that keeps its ratio to the scale, so that covariates multiply the whole law.
+
+    Attributes:
+        location, scale: The names of those parameters. Both are free, and only the scale has
+            covariates.
+        zero: The location that stands for 0 in the data's units.
+    """
+
+    location: str
+    scale: str
+    zero: Any = 0.0
+
+    def moved(self, location: Array, log_factor: Array) -> Array:
+        return location + (location - self.zero) * jnp.expm1(log_factor)
+
+
+def predictors(coefficients: Any, design: Mapping[str, Array], tie: Tie | None = None) -> Any:
     """The parameters at each point, on their link scales, from their intercepts and slopes."""
-    return coefficients._make(
-        beta[0] + matmul(design[name], beta[1:]) if name in design else beta[0]
-        for name, beta in coefficients._asdict().items()
-    )
+    betas = coefficients._asdict()
+    moves = {name: matmul(design[name], betas[name][1:]) for name in betas if name in design}
+    at = {name: beta[0] + moves[name] if name in moves else beta[0] for name, beta in betas.items()}
+    if tie is not None and moves:
+        at[tie.location] = tie.moved(at[tie.location], moves[tie.scale])
+    return coefficients._make(at.values())
 
 
 def survey_ends(law: Distribution, ends: Array) -> tuple[Array, Array]:
@@ -76,17 +95,38 @@ def without_narrow_intervals(points: Points, spread: Array) -> tuple[Points, Arr
     return points._replace(bounds=bounds), jnp.sum(jnp.log(jnp.where(narrow, width, 1)))
 
 
-def _summed(pointwise: Pointwise, coefficients: Any, points: Points, free: Sequence[str]) -> Any:
-    names = coefficients._fields
-    chosen = [names.index(name) for name in free]
-    terms, gradient, hessian = pointwise(predictors(coefficients, points.design), points, chosen)
-    own = range(len(chosen))
+def _through_tie(
+    jet: Jet, tie: Tie, coefficients: Any, points: Points, free: Sequence[str]
+) -> tuple[Jet, list[Array]]:
+    """In the intercepts and, after the scale's, the log of the factor; with the columns of each."""
+    design, ones = points.design[tie.scale], jnp.ones_like(points.x)
+    values = [getattr(coefficients, name)[0] * ones for name in free]
+    columns, place = [ones[:, None]] * len(free), free.index(tie.scale) + 1
+    values.insert(place, matmul(design, getattr(coefficients, tie.scale)[1:]))
+    columns.insert(place, design)
+    inputs = [Jet.of_input(value, i, range(len(values))) for i, value in enumerate(values)]
+    log_factor = inputs.pop(place)
+    for name, move in ((tie.location, tie.moved), (tie.scale, jnp.add)):
+        inputs[free.index(name)] = chain(move, inputs[free.index(name)], log_factor)
+    return composed(jet, *inputs), columns
+
+
+def _summed(
+    pointwise: Pointwise, coefficients: Any, points: Points, free: Sequence[str], tie: Tie | None
+) -> Any:
+    chosen = [coefficients._fields.index(name) for name in free]
+    jet = pointwise(predictors(coefficients, points.design, tie), points, chosen)
     if not points.design:
-        sums = {(i, j): total(hessian[i][j]) for i in own for j in own[i:]}
+        own = range(len(chosen))
+        sums = {(i, j): total(jet.second[i][j]) for i in own for j in own[i:]}
         matrix = jnp.array([[sums[min(i, j), max(i, j)] for j in own] for i in own])
-        return total(terms), jnp.array([total(slope) for slope in gradient]), matrix
-    ones = jnp.ones_like(points.x)[:, None]
-    columns = [jnp.hstack([ones, points.design.get(name, ones[:, :0])]) for name in free]
+        return total(jet.value), jnp.array([total(slope) for slope in jet.first]), matrix
+    if tie is None:
+        ones = jnp.ones_like(points.x)[:, None]
+        columns = [jnp.hstack([ones, points.design.get(name, ones[:, :0])]) for name in free]
+    else:
+        jet, columns = _through_tie(jet, tie, coefficients, points, free)
+    (terms, gradient, hessian), own = jet, range(len(columns))
     return (
         jnp.sum(terms),
         jnp.concatenate([matmul(gradient[i], columns[i]) for i in own]),
@@ -95,7 +135,7 @@ def _summed(pointwise: Pointwise, coefficients: Any, points: Points, free: Seque
 
 
 def likelihood_derivatives(
-    pointwise: Pointwise, coefficients: Any, points: Points, free: Sequence[str]
+    pointwise: Pointwise, coefficients: Any, points: Points, free: Sequence[str], tie: Tie | None
 ) -> tuple[Array, Array, Array]:
     """The negative log-likelihood with its gradient and Hessian in the free coefficients.
 
@@ -103,14 +143,14 @@ def likelihood_derivatives(
     number of exceedances is not a shape, yet it should set the cost of an iteration.
     """
     if points.filled is None:
-        return _summed(pointwise, coefficients, points, free)
+        return _summed(pointwise, coefficients, points, free, tie)
     whole = points._replace(filled=None)
 
     def in_blocks(size: int, coefficients: Any, whole: Points, filled: Array) -> Any:
         @jax.jit
         def block(index: Any) -> Any:
             part = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, index * size, size), whole)
-            return _summed(pointwise, coefficients, part, free)
+            return _summed(pointwise, coefficients, part, free, tie)
 
         def add_block(index: Array, total: Any) -> Any:
             return jax.tree.map(jnp.add, total, block(index))

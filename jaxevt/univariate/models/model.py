@@ -1,10 +1,12 @@
 """What is fitted, as opposed to the data it is fitted to."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jaxevt.univariate.models import families
 from jaxevt.univariate.models.families import Family
+from jaxevt.univariate.models.likelihood import Tie
 from jaxevt.univariate.models.parameters import Params
 
 
@@ -27,6 +29,8 @@ class Model(NamedTuple):
         function: The function given to `fit_model`.
         clustered: Whether its errors allow for clusters.
         steps: The most steps that its optimiser takes.
+        tied: The names of a location and a scale that covariates move in proportion, as in an
+            `attribution` with `model="scale"`.
     """
 
     family: str
@@ -44,10 +48,12 @@ class Model(NamedTuple):
     function: Any = None
     clustered: bool = False
     steps: int | None = None
+    tied: tuple[str, str] | None = None
 
     @property
     def _kind(self) -> Family:
-        return families.find(self.family, self.law, self.mirrored)
+        family = families.find(self.family, self.law, self.mirrored)
+        return dataclasses.replace(family, tie=Tie(*self.tied)) if self.tied else family
 
     @property
     def sign(self) -> int:

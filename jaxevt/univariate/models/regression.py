@@ -36,7 +36,7 @@ class Regression(NamedTuple):
     def params(self, family: Family, covariates: Mapping[str, Array]) -> Any:
         """The parameters at raw covariate values, each (..., p)."""
         design = {name: basis(covariates[name]) for name, basis in self.bases.items()}
-        return family.unlinked(predictors(self.coefficients, design))
+        return family.unlinked(predictors(self.coefficients, design, family.tie))
 
     def at(self, family: Family, covariates: Mapping[str, Array]) -> tuple[Array, Array]:
         """The parameters at one point, and their covariance."""

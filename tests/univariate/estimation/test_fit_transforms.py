@@ -102,5 +102,6 @@ def both_derivatives(theta, sample):
             predictors(evt.Params(*flat.reshape(3, -1)), sample.design), sample
         ).sum()
 
-    closed = likelihood_derivatives(MAXIMA.derivatives, evt.Params(*theta), sample, MAXIMA.names)
+    at = evt.Params(*theta)
+    closed = likelihood_derivatives(MAXIMA.derivatives, at, sample, MAXIMA.names, None)
     return closed, by_autodiff(plain, theta.ravel())

@@ -18,7 +18,7 @@ from jaxevt.distributions import Distribution, Reflected
 from jaxevt.distributions.base import guarded
 from jaxevt.distributions.derived import given_chance, log_density
 from jaxevt.univariate.models.intensity import reduced_jet
-from jaxevt.univariate.models.likelihood import interval_terms, law_terms, survey_ends
+from jaxevt.univariate.models.likelihood import Tie, interval_terms, law_terms, survey_ends
 from jaxevt.univariate.models.parameters import params_type
 from jaxevt.univariate.models.series import Points, Selection, Series
 
@@ -57,10 +57,12 @@ class Family:
     Attributes:
         law: A `Distribution` class.
         mirrored: Whether a lower tail is that of the law itself, and not the upper tail of -x.
+        tie: If covariates of the scale move the location in proportion.
     """
 
     law: Any
     mirrored: bool = False
+    tie: Tie | None = None
 
     has_threshold: ClassVar = False
     has_rate: ClassVar = False  # whether the law is only of values beyond the threshold
