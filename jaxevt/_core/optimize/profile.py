@@ -69,7 +69,9 @@ def profile_bound(
     may, so no distance in errors is too far for it.
     """
     if plateau is None:
-        return _search(objective, function, optimum, lowest, (function(optimum), se), z, active)
+        return spring_search(
+            objective, function, optimum, lowest, (function(optimum), se), z, active
+        )
     estimate = function(optimum)
     is_infinite = jnp.isinf(estimate)
 
@@ -84,7 +86,7 @@ def profile_bound(
     scale = center, jnp.where(plateau.is_on, unit, se)
     active &= plateau.has_exit | ~plateau.is_on
     back = jnp.where(plateau.is_on, jnp.arcsinh(height / unit), 0)
-    bound = _search(objective, finite, plateau.start, lowest, scale, z, active, back)
+    bound = spring_search(objective, finite, plateau.start, lowest, scale, z, active, back)
     slope = bound.slope * jnp.where(is_infinite, finite(bound.point) ** 2, 1)
     never_inside = (bound.slope == jnp.inf) & (bound.status == Status.OK)
     stays = plateau.is_on & (~plateau.has_exit | never_inside)
@@ -92,7 +94,7 @@ def profile_bound(
     return jax.tree.map(lambda a, b: jnp.where(stays, a, b), flat, bound._replace(slope=slope))
 
 
-def _search(
+def spring_search(
     objective: Objective,
     function: Callable[[Array], Array],
     optimum: Array,
@@ -101,8 +103,12 @@ def _search(
     z: Array,
     active: Array,
     back: Array | None = None,
+    is_resumed: Array | None = None,
 ) -> Bound:
-    """`scale` is the origin and unit of the targets. From a target `back`, they first fall."""
+    """`scale` is the origin and unit of the targets. From a target `back`, they first fall.
+
+    If it `is_resumed`, `optimum` is the bound of a like function, and gives the first target.
+    """
     eps = float(jnp.finfo(optimum.dtype).eps)
     tolerance = 1e-5 + 30 * eps * objective.terms.astype(optimum.dtype)
     furthest, (estimate, se) = -0.8 * jnp.log(eps), scale
@@ -127,7 +133,7 @@ def _search(
             return _STIFFNESS / 2 * (distance(point) - search.target) ** 2
 
         def derivatives(point: Array) -> tuple[Array, Array, Array]:
-            own = by_autodiff(spring, point, forward=back is not None)
+            own = by_autodiff(spring, point, forward=back is not None or is_resumed is not None)
             return jax.tree.map(jnp.add, objective.derivatives(point), own)
 
         pulled = objective._replace(derivatives=derivatives)
@@ -212,6 +218,9 @@ def _search(
     zero, unknown = jnp.zeros_like(z), jnp.int8(Status.NOT_CONVERGED)
     target, nothing = jnp.arcsinh(z) + z / _STIFFNESS, Bound(optimum, zero, unknown)
     target = target if back is None else jnp.where(back > 0, back, target)
+    if is_resumed is not None:
+        reached = jnp.arcsinh((function(optimum) - estimate) / se)
+        target = jnp.where(is_resumed & (reached > 0), reached + z / _STIFFNESS, target)
     far = zero + jnp.inf
     first = _Search(
         jnp.int32(0), target, zero, far, unknown, zero, optimum, nothing, estimate, se, zero
