@@ -12,6 +12,7 @@ from jaxevt.distributions.base import Distribution, Reflected
 from jaxevt.distributions.conversion import from_scipy
 from jaxevt.distributions.extreme import GEV, GPD
 from jaxevt.distributions.floods import GeneralizedLogistic, LogNormal3, LogPearsonIII, PearsonIII
+from jaxevt.distributions.kappa import Kappa
 from jaxevt.distributions.parents import (
     Beta,
     Burr,
@@ -37,6 +38,7 @@ __all__ = [
     "Frechet",
     "Gamma",
     "GeneralizedLogistic",
+    "Kappa",
     "LogGamma",
     "LogNormal",
     "LogNormal3",

@@ -17,6 +17,7 @@ from jaxevt._core.parameters import POSITIVE, Range
 from jaxevt._core.pytree import Array, Numbers, Real, pytree, register
 from jaxevt._core.status import frozen_unless
 from jaxevt.distributions.derived import log_chance, log_density, quantile, raw
+from jaxevt.distributions.lmoments import Nodes, quantile_nodes
 
 
 def elementwise(method: Callable[..., Numbers]) -> Callable[..., Array]:
@@ -195,6 +196,10 @@ class Distribution(Extensible):
 
     def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Numbers:
         return self.isf(open_uniform(key, shape, dtype))
+
+    def _nodes(self, dtype: Any) -> Nodes:
+        """For integrals over one member of the family."""
+        return quantile_nodes(self, dtype)
 
 
 def _guarded_density(law: Distribution, x: Array) -> Array:

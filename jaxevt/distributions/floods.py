@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import ndtri
 
 from jaxevt._core.compilation.programs import compiled
@@ -17,6 +18,7 @@ from jaxevt._core.pytree import Array, Numbers, Real, pytree
 from jaxevt.distributions import gamma_functions as gamma
 from jaxevt.distributions.base import elementwise, quantile_with_ends
 from jaxevt.distributions.extreme import ShapeLaw
+from jaxevt.distributions.lmoments import Nodes, running_integral
 from jaxevt.distributions.transformed import Exponentiated
 
 
@@ -187,6 +189,16 @@ class PearsonIII(_Skewed):
     def var(self) -> Array:
         """The variance."""
         return self._moment(math.inf, lambda _: jnp.square(self.scale))
+
+    def _nodes(self, dtype: Any) -> Nodes:
+        """Placed by the density, since each quantile would take a search."""
+        grid, step = np.linspace(-9, 9, 97, retstep=True)
+        t, bend = jnp.asarray(grid, dtype), jnp.asarray(self._bend, dtype)
+        side, unit = jnp.where(bend < 0, -1, 1).astype(dtype), (1 + bend**2) ** -0.5
+        stretch = bend**2 / 2 * jnp.exp(-side * t / 2)  # towards the long tail of y
+        y = unit * (t - side * (stretch - bend**2 / 2))
+        weights = float(step) * unit * (1 + stretch / 2) * jnp.exp(gamma.log_density(y, bend))
+        return Nodes(jnp.asarray(self._from_y(y)), running_integral(weights), weights)
 
     def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Numbers:
         # Near the normal limit a gamma draw cancels, and Wilson and Hilferty's cube is as good.

@@ -54,10 +54,10 @@ def read_model(
     **given: Any,
 ) -> Model:
     """`given` has the penalty, the optimiser, and what else only a likelihood takes."""
-    others = [*family.estimators, "lmoments"] if family.estimators else []
-    check_choice("method", method, ["mle", *others])
+    check_choice("method", method, ["mle", *family.estimators, "lmoments"])
     check_choice("tail", tail, ["upper", "lower"])
-    method = "pwm" if method == "lmoments" else method  # they give the same estimates
+    if method == "lmoments" and "pwm" in family.estimators:
+        method = "pwm"  # which gives the same estimates in closed form
     fixed = as_mapping("fixed", fixed, '{"shape": 0}', family.names)
     if set(fixed) & set(family.given):
         raise ValueError("fixed has 'loc', which for a GPD is the threshold: pass threshold=")
@@ -68,7 +68,8 @@ def read_model(
         raise TypeError(f"optimizer must be one like optax.lbfgs(), but got {optimizer!r}")
     if method != "mle":
         unusable = [f"{name}=" for name, value in given.items() if value is not None]
-        unusable += [f"a fixed {name}" for name in fixed if name != "shape" or method == "epm"]
+        may_fix = {"lmoments": family.names, "epm": ()}.get(method, ("shape",))
+        unusable += [f"a fixed {name}" for name in fixed if name not in may_fix]
         if unusable := unusable + ["Censored data"] * censored:
             raise ValueError(f"method={method!r} cannot take {unusable[0]}: use method='mle'")
     model = model_of(

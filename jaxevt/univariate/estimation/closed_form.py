@@ -8,12 +8,15 @@ from jax import lax
 from jaxevt._core.numerics.linalg import transform_cov
 from jaxevt._core.numerics.sorting import ascending
 from jaxevt._core.status import Status, failure, first_status, frozen_unless, usable
+from jaxevt.univariate.estimation.by_lmoments import fit_by_lmoments
 from jaxevt.univariate.fitted.fit import Fit, make_fit
 from jaxevt.univariate.models.model import Model
 from jaxevt.univariate.models.series import Series
 
 
 def fit_directly(series: Series, model: Model, width: int | None) -> Fit:
+    if model.method == "lmoments":
+        return fit_by_lmoments(series, model)
     family = model._kind
     selection = family.select(series, width)
     estimator, held = family.estimators[model.method], family.held(series)

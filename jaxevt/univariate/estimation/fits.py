@@ -143,7 +143,9 @@ def fit_gpd(
     options: dict[str, Any] = {"covariates": covariates, "resolution": resolution}
     search: dict[str, Any] = {"method": method, "penalty": penalty, "optimizer": optimizer}
     model = read_model(EXCEEDANCES, x, tail=tail, fixed=fixed, run=run, **options, **search)
-    return _over_threshold(model, x, threshold, k, axis, fixed=fixed, per_year=per_year, **options)
+    return fit_over_threshold(
+        model, x, threshold, k, axis, fixed=fixed, per_year=per_year, **options
+    )
 
 
 @labelled("k")
@@ -178,7 +180,9 @@ def fit_point_process(
     options: dict[str, Any] = {"covariates": covariates, "resolution": resolution}
     search: dict[str, Any] = {"penalty": penalty, "optimizer": optimizer}
     model = read_model(POINT_PROCESS, x, tail=tail, fixed=fixed, run=run, **options, **search)
-    return _over_threshold(model, x, threshold, k, axis, fixed=fixed, per_year=per_year, **options)
+    return fit_over_threshold(
+        model, x, threshold, k, axis, fixed=fixed, per_year=per_year, **options
+    )
 
 
 @labelled(table=True)
@@ -213,8 +217,14 @@ def fit_r_largest(
     return reported("fit_r_largest", fit, partial(advice_on_intervals, model, series, fit.status))
 
 
-def _over_threshold(
-    model: Model, x: Any, threshold: Any, k: Data | None, axis: int | None, **options: Any
+def fit_over_threshold(
+    model: Model,
+    x: Any,
+    threshold: Any,
+    k: Data | None,
+    axis: int | None,
+    reports: bool = True,
+    **options: Any,
 ) -> Fit:
     observed, most = read_observations(model, x, axis), None
     if isinstance(threshold, Varying):
@@ -234,7 +244,7 @@ def _over_threshold(
     series = read_series(model, observed, threshold=levels, **options)
     fit = fitted(model, series, x, axis, most)
     advice = partial(advice_on_intervals, model, series, fit.status)
-    return reported(f"fit_{model.family}", fit, advice)
+    return reported(f"fit_{model.family}", fit, advice) if reports else fit
 
 
 def fitted(

@@ -51,14 +51,17 @@ def fit_distribution(
     resolution: Data | None = None,
     init: Mapping[str, Data] | None = None,
 ) -> Fit:
-    """Fits any law, one of `jaxevt.distributions` or your own, by maximum likelihood.
+    """Fits any law, one of `jaxevt.distributions` or your own, by likelihood or L-moments.
 
     The result answers all that a GEV fit does, and `params` has the law's own names.
 
     Args:
         x: The values, (..., n), such as annual maxima.
         family: A `Distribution` class.
-        method: "mle"; for the GEV also those of `fit_gev`.
+        method: "mle" for maximum likelihood. "lmoments" gives the law the sample's first L-moments,
+            one for each free parameter (Hosking 1990), with large-sample errors. It takes `fixed`
+            and `tail`, and is `BOUNDARY` if no member of the family has those L-moments. For
+            `LogPearsonIII` they are those of the logs. For the GEV it is `fit_gev`'s "pwm".
         axis, fixed, penalty, optimizer, resolution: As for `fit_gev`.
         tail: "lower" asks about small values. A law on the whole line is then fitted to -x, as in
             `fit_gev`, and `loc` is given in the data's sign. A law that starts at 0 or at `loc`,
@@ -78,6 +81,8 @@ def fit_distribution(
     model = read_model(
         kind, x, method=method, tail=tail, fixed=fixed, resolution=resolution, init=init, **options
     )
+    if model.method == "lmoments" and not has_quantiles(family):
+        raise TypeError(f"L-moments need the quantiles of {kind.title}: give it logcdf or ppf")
     observed = read_observations(model, x, axis)
     series = read_series(model, observed, fixed=fixed, covariates=covariates, resolution=resolution)
     series = series._replace(init=read_params(model, "init", init))

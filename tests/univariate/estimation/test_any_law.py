@@ -163,7 +163,7 @@ def test_a_parameter_that_runs_off_for_ever_is_a_boundary():
         ({"family": stats.norm}, "must be a Distribution class"),
         ({"family": Weibull, "fixed": {"shape": 0}}, r"among \['c', 'scale'\]"),
         ({"family": Weibull, "fixed": {"c": -1}}, "must be positive"),
-        ({"family": Weibull, "method": "lmoments"}, "is not known"),
+        ({"family": Weibull, "method": "pwm"}, "is not known"),
         ({"family": Weibull, "fixed": {"c": 1}, "init": {"c": 2}}, "both init and fixed"),
     ],
 )
