@@ -8,9 +8,11 @@ import numpy as np
 
 from jaxevt._core.compilation.settings import applied, numerical_settings
 from jaxevt._core.optional import require
-from jaxevt._core.status import unreported
+from jaxevt._core.results.estimates import Estimate
+from jaxevt._core.status import Status, reported, unreported
 
 xr = require("xarray", "xarray")
+_BLANKS = {"status": Status.TOO_FEW, "n": 0, "n_total": 0, "years_observed": 0}
 
 
 def check_dimension(data: Any, dim: str) -> None:
@@ -54,3 +56,44 @@ def apply_to_cells(
     for result in results:
         result.attrs = {}
     return xr.Dataset(dict(zip(outputs, results, strict=True)))
+
+
+def of_live_cells(
+    function: Callable[..., Mapping[str, Any]],
+    cores: Sequence[int],
+    outputs: Mapping[str, tuple[tuple[int, ...], Any]],
+    *arrays: np.ndarray,
+) -> list[np.ndarray]:
+    """Calls `function` on the cells where the first array has values, and leaves the rest blank.
+
+    `cores` counts each array's own axes, and `outputs` has the shape and dtype of each result.
+    """
+    pairs = list(zip(arrays, cores, strict=True))
+    batch = np.broadcast_shapes(*(a.shape[: a.ndim - core] for a, core in pairs))
+    live = np.broadcast_to(~np.isnan(arrays[0]).all(axis=-1), batch)
+
+    def chosen(array: np.ndarray, core: int) -> np.ndarray:
+        own = array.shape[array.ndim - core :]
+        if core != 1 and array.size == np.prod(own):
+            return array.reshape(own)
+        return np.broadcast_to(array, batch + own)[live]
+
+    found = function(*(chosen(*pair) for pair in pairs)) if live.any() else {}
+    results = []
+    for name, (shape, dtype) in outputs.items():
+        results.append(np.full(batch + shape, _BLANKS.get(name, np.nan), dtype))
+        if found:
+            results[-1][live] = found[name]
+    return results
+
+
+def report_statuses(name: str, result: Any, data: Any, dim: str) -> None:
+    """Gives `status` its CF flags and, unless it is lazy, warns of the cells that have data."""
+    status = result["status"]
+    status.attrs = {
+        "flag_values": np.array(list(Status), np.int8),
+        "flag_meanings": " ".join(code.name for code in Status),
+    }
+    if status.chunks is None:
+        codes = status.values[data.notnull().any(dim).broadcast_like(status).values]
+        reported(name, Estimate(codes, codes, codes))

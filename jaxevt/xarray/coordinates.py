@@ -156,9 +156,9 @@ def _covariate(name: str, given: Any, layout: Layout) -> Any:
     return _on_cells(name, _on(name, value, own, layout.rows, False), layout, False)
 
 
-def design_of(data: Any, dim: str, parameter: str, covariates: Any) -> Any:
+def design_of(data: Any, dim: str, parameter: str, covariates: Any, name: str = "") -> Any:
     """One parameter's covariates, stacked along a dimension of their own."""
-    name, layout, given = f"covariates[{parameter!r}]", _layout(data, dim), []
+    name, layout, given = name or f"covariates[{parameter!r}]", _layout(data, dim), []
     for item in covariates if isinstance(covariates, (list, tuple)) else [covariates]:
         is_frame = is_pandas(item) and item.ndim == 2
         given += [column for _, column in item.items()] if is_frame else [item]
@@ -184,9 +184,9 @@ def _warn_of_gaps(name: str, gaps: Any, data: Any, layout: Layout) -> None:
         warn_left_out(name, int(lost.sum()), int(present.sum()), where)
 
 
-def point_of(parameter: str, at: Any, design: Any, data: Any, dim: str) -> Any:
+def point_of(parameter: str, at: Any, design: Any, data: Any, dim: str, name: str = "") -> Any:
     """One value of each of a parameter's covariates, for all cells or for each."""
-    name, stacked = f"at[{parameter!r}]", f"{parameter}_covariate"
+    name, stacked = name or f"at[{parameter!r}]", f"{parameter}_covariate"
     labels = design.indexes[stacked].tolist()
     if isinstance(at, xr.DataArray) and stacked in at.dims:
         at = {label: at.sel({stacked: label}, drop=True) for label in at[stacked].values}

@@ -12,8 +12,6 @@ from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.inputs.calendars import block_unit
 from jaxevt._core.inputs.censored import Censored, uncensored
 from jaxevt._core.inputs.varying import Varying
-from jaxevt._core.results.estimates import Estimate
-from jaxevt._core.status import Status, reported
 from jaxevt.dated.coverage import read_rules
 from jaxevt.dated.extraction import check_options
 from jaxevt.univariate.estimation import fits, open_fits
@@ -22,7 +20,7 @@ from jaxevt.univariate.fitted.fit import check_period
 from jaxevt.univariate.fitted.paths import in_one_order
 from jaxevt.univariate.models.families import EXCEEDANCES, MAXIMA, Family
 from jaxevt.univariate.models.parameters import as_mapping
-from jaxevt.xarray.apply import apply_to_cells, check_dimension
+from jaxevt.xarray.apply import apply_to_cells, check_dimension, report_statuses
 from jaxevt.xarray.coordinates import (
     design_of,
     has_usable_dates,
@@ -250,14 +248,16 @@ def _fit(
         moved = {"loc", *LEVELS} & set(result) - {"return_level_se"}
         result = result.assign({name: result[name] + shift for name in moved})
     result = result.assign_coords({dim: list(family.names) for dim in COV_DIMS})
+    method = options.get("method", "mle")
     result.attrs = {
         "family": family.name,
-        "method": options.get("method", "mle").replace("lmoments", "pwm"),
+        "method": method.replace("lmoments", "pwm") if "pwm" in family.estimators else method,
         "tail": options.get("tail", "upper"),
         "needs_at": int(bool(needed) and at is None),
         "period_unit": unit,
     }
-    _report(result, family, data, dim)
+    name = family.name if family.has_extreme_tail else "distribution"
+    report_statuses(f"fit_{name}", result, data, dim)
     result = result if period is None else with_periods(result, period, level, interval, unit)
     return _with_law(result, family, data.attrs.get("units"))
 
@@ -267,18 +267,6 @@ def _for_each(name: str, given: Any, needed: Any, family: Family) -> Mapping[str
     if set(given) != set(needed) or (name == "over" and not given):
         raise ValueError(f"{name} must have a value for each of covariates=, here {list(needed)}")
     return given
-
-
-def _report(result: Any, family: Family, data: Any, dim: str) -> None:
-    status = result["status"]
-    status.attrs = {
-        "flag_values": np.array(list(Status), np.int8),
-        "flag_meanings": " ".join(code.name for code in Status),
-    }
-    if status.chunks is None:
-        codes = status.values[data.notnull().any(dim).broadcast_like(status).values]
-        name = family.name if family.has_extreme_tail else "distribution"
-        reported(f"fit_{name}", Estimate(codes, codes, codes))
 
 
 def _with_law(result: Any, family: Family, units: str | None) -> Any:

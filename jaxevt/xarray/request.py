@@ -14,7 +14,6 @@ from jaxevt._core.inputs.arrays import as_host_series
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.optional import require
-from jaxevt._core.status import Status
 from jaxevt.dated.coverage import Rules
 from jaxevt.dated.extraction import (
     declustered,
@@ -27,9 +26,9 @@ from jaxevt.dated.timeline import Timeline
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.inference.profile import profile_interval
 from jaxevt.univariate.models.families import Family
+from jaxevt.xarray.apply import of_live_cells
 
 LEVELS = ("return_level", "return_level_se", "return_level_lower", "return_level_upper")
-_BLANKS = {"status": Status.TOO_FEW, "n": 0, "n_total": 0, "years_observed": 0}
 
 
 class Dating(NamedTuple):
@@ -87,23 +86,7 @@ class Request:
             + [0] * len(self.by_cell)
             + [2] * len(self.covariates + self.over)
         )
-        arrays = list(zip((x, *others), cores, strict=True))
-        batch = np.broadcast_shapes(*(a.shape[: a.ndim - core] for a, core in arrays))
-        live = np.broadcast_to(~np.isnan(x).all(axis=-1), batch)
-
-        def of_live_cells(array: np.ndarray, core: int) -> np.ndarray:
-            own = array.shape[array.ndim - core :]
-            if core != 1 and array.size == np.prod(own):
-                return array.reshape(own)
-            return np.broadcast_to(array, batch + own)[live]
-
-        found = self._answers(*(of_live_cells(*pair) for pair in arrays)) if live.any() else {}
-        results = []
-        for name, (shape, dtype) in self.outputs.items():
-            results.append(np.full(batch + shape, _BLANKS.get(name, np.nan), dtype))
-            if found:
-                results[-1][live] = found[name]
-        return results
+        return of_live_cells(self._answers, cores, self.outputs, x, *others)
 
     def _fit(self, x: Any, given: dict[str, Any], design: Any) -> tuple[Fit, Any]:
         """The fit, and the series that it is of."""

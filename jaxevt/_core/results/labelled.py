@@ -18,7 +18,7 @@ from jaxevt._core.results.tabular import Tabular, axes_of, notes_of, with_axes, 
 
 F = TypeVar("F", bound=Callable[..., Any])
 # Arguments with one value for each series, besides a threshold and fixed values.
-_BY_SERIES = ("per_year", "a", "tau", "quantile", "alpha", "resolution")
+_BY_SERIES = ("per_year", "a", "tau", "quantile", "alpha", "resolution", "event")
 
 
 def labelled(
@@ -50,7 +50,7 @@ def labelled(
             result = function(*args, **kwargs)
             if not isinstance(result, Tabular):
                 return result
-            trailing = [axis for name in grids for axis in _grid_axes(name, given[name])]
+            trailing = [axis for name in grids for axis in grid_axes(name, given[name])]
             if isinstance(earlier, Tabular):
                 with_notes(result, **getattr(earlier, "_notes", {}))
                 if "period" in grids and given["period"] is not None:
@@ -138,7 +138,7 @@ def in_order_of_result(name: str, result: Any, other: Tabular) -> Any:
     return result
 
 
-def _grid_axes(name: str, values: Any) -> list[Axis | None]:
+def grid_axes(name: str, values: Any) -> list[Axis | None]:
     if values is None or is_traced(values):
         return []
     values = np.asarray(values)

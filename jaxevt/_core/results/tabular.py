@@ -27,6 +27,7 @@ class Notes(NamedTuple):
         is_dated: Whether the observations carried dates.
         blocks: What block maxima are apart, such as "years".
         period_unit: Of the return periods along this result's last axes.
+        name: What the user calls the data, for a result that keeps it for a figure.
     """
 
     series: Sequence[Axis] = ()
@@ -34,6 +35,7 @@ class Notes(NamedTuple):
     is_dated: bool = False
     blocks: str = "blocks"
     period_unit: str | None = None
+    name: Any = None
 
 
 class Tabular:
@@ -75,10 +77,11 @@ class Tabular:
             elif len(extra) == 1 and extra[0] <= _MOST_SHOWN and not name.endswith("status"):
                 entries = enumerate(range(extra[0]) if labels is None else labels)
                 columns |= {f"{name}_{label}": leaf[..., i].ravel() for i, label in entries}
-        if not hasattr(self, "status"):
-            return columns
+        return columns | self._status_column() if hasattr(self, "status") else columns
+
+    def _status_column(self) -> dict[str, Any]:
         statuses = np.array([code.name for code in Status], object)
-        return columns | {"status": statuses[np.broadcast_to(self.status, shape).ravel()]}
+        return {"status": statuses[np.broadcast_to(self.status, self._shape()).ravel()]}
 
     def _entry_names(self, path: str) -> Any:
         """The user's names along the last axis of a field that has one more than the result."""

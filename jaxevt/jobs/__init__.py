@@ -1,0 +1,1 @@
+"""Whole analyses, each a thin layer on the fits."""

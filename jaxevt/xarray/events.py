@@ -1,0 +1,140 @@
+"""Attribution as maps."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxevt._core.checks import check_choice, check_level
+from jaxevt._core.inputs.arrays import as_float
+from jaxevt._core.inputs.calendars import block_unit
+from jaxevt._core.inputs.censored import Censored, uncensored
+from jaxevt._core.inputs.varying import Varying
+from jaxevt._core.status import Status, usable
+from jaxevt.jobs import attribution as job
+from jaxevt.jobs.climates import quantities
+from jaxevt.univariate.models.parameters import as_mapping
+from jaxevt.xarray.apply import apply_to_cells, check_dimension, of_live_cells, report_statuses
+from jaxevt.xarray.coordinates import design_of, over_cells, point_of
+
+_STACKED = "trend_covariate"
+_OF_INTERVALS = ("small_sample", "replicates", "key")
+
+
+@dataclasses.dataclass(frozen=True)
+class _Request:
+    """All that a worker needs besides its arrays, which have these `names` and own axes."""
+
+    cores: dict[str, int]
+    outputs: dict[str, tuple[tuple[int, ...], Any]]
+    options: dict[str, Any]
+    interval: dict[str, Any] | None
+
+    def __call__(self, *arrays: np.ndarray) -> list[np.ndarray]:
+        return of_live_cells(self._answers, list(self.cores.values()), self.outputs, *arrays)
+
+    def _answers(self, *arrays: np.ndarray) -> dict[str, Any]:
+        given: dict[str, Any] = dict(zip(self.cores, arrays, strict=True))
+        if "upper" in given:
+            given["x"] = Censored(given["x"], given.pop("upper"))
+        if self.cores.get("threshold"):
+            given["threshold"] = Varying(given["threshold"])
+        if given["covariate"].shape[-1] == 1:
+            given |= {name: given[name][..., 0] for name in ("factual", "counterfactual")}
+        fixed = {name[6:]: given.pop(name) for name in self.cores if name.startswith("fixed ")}
+        result = job.attribution(**given, fixed=fixed, **self.options)
+        (slopes,) = result.fit.slopes.values()
+        found: dict[str, Any] = {**result._values, "status": result.status, "n": result.fit.n}
+        found |= {"slopes": slopes.value, "slopes_se": slopes.se, "loglik": result.fit.loglik}
+        if self.interval is not None:
+            bounds = result._with_bounds(**self.interval)
+            is_lost = np.isnan(list(bounds.values())).any(axis=0) & usable(result.status)
+            found |= bounds | {"status": np.where(is_lost, Status.NOT_CONVERGED, result.status)}
+        return found
+
+
+def attribution(
+    data: Any,
+    covariate: Any,
+    event: Any,
+    *,
+    dim: str,
+    factual: Any,
+    counterfactual: Any,
+    model: str = "shift",
+    level: float = 0.95,
+    interval: str | None = "profile",
+    **options: Any,
+) -> Any:
+    """`jaxevt.attribution` along `dim` in each cell. A cell that is all NaN costs almost nothing.
+
+    Args:
+        data: A DataArray of block maxima or, with a threshold, of the whole series; or `Censored`
+            DataArrays.
+        covariate: A DataArray or pandas object, the name of a coordinate, or a list of such. Each
+            is matched to the data by its labels, which may be coarser.
+        event: A number, or a DataArray over the cells, such as `data.sel(year=2023)`.
+        dim: The dimension of the observations.
+        factual, counterfactual: The covariate in each climate: a number or a DataArray over the
+            cells. For several, a list, or a dict by their names.
+        model: "shift" or "scale".
+        level: The confidence level.
+        interval: "profile", "bootstrap", or None for no bounds.
+        options: For `jaxevt.attribution`, and `small_sample`, `replicates` or `key` for the
+            intervals. `threshold`, `per_year`, `resolution` or a `fixed` value may be a DataArray
+            over the cells.
+
+    Returns:
+        A Dataset of `probability_ratio`, `intensity_change`, `return_period` and, for "scale",
+        `relative_change`, each with its `_lower` and `_upper`; the trend's `slopes` and
+        `slopes_se`; and `loglik`, `n` and `status`. A cell in which only the search for a bound
+        failed keeps the rest, under `NOT_CONVERGED`.
+    """
+    check_dimension(x := uncensored(data), dim)
+    check_choice("interval", interval, ["profile", "bootstrap", None])
+    check_level(level)
+    settings = {name: options.pop(name) for name in _OF_INTERVALS if name in options}
+    if settings and interval is None:
+        raise ValueError(f"{next(iter(settings))}= is for intervals, but interval is None")
+    is_over = options.get("threshold") is not None or options.get("k") is not None
+    of_threshold = {name: options.get(name) for name in ("per_year", "run")}
+    tail = options.get("tail", "upper")
+    family = job.read_law(options.get("family"), tail, is_over, **of_threshold)
+    job.read_mover(family, model)
+
+    design = design_of(x, dim, "trend", covariate, "covariate")
+    inputs = {"x": (x, [dim]), "covariate": (design, [dim, _STACKED])}
+    inputs |= {"upper": (data.upper, [dim])} if isinstance(data, Censored) else {}
+    for name, climate in (("factual", factual), ("counterfactual", counterfactual)):
+        inputs[name] = point_of("trend", climate, design, x, dim, name), [_STACKED]
+    if isinstance(options.get("threshold"), Varying):
+        levels = design_of(x, dim, "threshold", options.pop("threshold").values, "threshold")
+        inputs["threshold"] = levels.squeeze("threshold_covariate", drop=True), [dim]
+    fixed = as_mapping("fixed", options.pop("fixed", None), '{"shape": 0}', family.names)
+    by_cell = {name: options.pop(name, None) for name in ("threshold", "per_year", "resolution")}
+    by_cell = {name: value for name, value in by_cell.items() if value is not None}
+    by_cell |= {"event": event} | {f"fixed {name}": value for name, value in fixed.items()}
+    inputs |= {name: (over_cells(name, value, x, dim), []) for name, value in by_cell.items()}
+
+    dtype, names = as_float(np.zeros(0, x.dtype), "data").dtype, quantities(model == "scale")
+    sides = ["_lower", "_upper"] * (interval is not None)
+    outputs: dict[str, Any] = {name + part: ([], dtype) for name in names for part in ["", *sides]}
+    outputs |= dict.fromkeys(["slopes", "slopes_se"], ([_STACKED], dtype))
+    outputs |= {"loglik": ([], dtype), "n": ([], np.int32), "status": ([], np.int8)}
+    size = design.sizes[_STACKED]
+    request = _Request(
+        {name: len(dims) for name, (_, dims) in inputs.items()},
+        {name: ((size,) * len(dims), kind) for name, (dims, kind) in outputs.items()},
+        options | {"model": model},
+        None if interval is None else {"level": level, "method": interval, **settings},
+    )
+    result = apply_to_cells(request, list(inputs.values()), outputs, {})
+    unit = "years" if is_over else block_unit(x.indexes.get(dim))
+    law = "gpd" if is_over else family.name
+    result.attrs = {"law": law, "model": model, "tail": tail, "period_unit": unit}
+    for name in (name + side for name in names for side in sides):
+        result[name].attrs = {"confidence_level": level, "interval": interval}
+    for part in ["", *sides] if "units" in x.attrs else ():
+        result["intensity_change" + part].attrs["units"] = x.attrs["units"]
+    report_statuses("attribution", result, x, dim)
+    return result.rename({_STACKED: "covariate"})
