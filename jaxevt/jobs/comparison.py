@@ -1,0 +1,162 @@
+"""Several laws fitted to one record, side by side."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxevt._core.inputs.arrays import as_float
+from jaxevt._core.inputs.censored import Censored
+from jaxevt._core.inputs.labels import Axis
+from jaxevt._core.pytree import Array, Data, is_traced, pytree, static
+from jaxevt._core.results.tabular import Tabular, axes_of, with_axes, with_notes
+from jaxevt._core.status import Status, reported, unreported, usable
+from jaxevt.distributions import GEV
+from jaxevt.distributions.floods import GeneralizedLogistic, LogNormal3, LogPearsonIII, PearsonIII
+from jaxevt.univariate.estimation.open_fits import fit_distribution
+from jaxevt.univariate.fitted.fit import Fit
+from jaxevt.univariate.inference.hypotheses import goodness_of_fit
+
+_USUAL = {
+    "Gumbel": {"family": GEV, "fixed": {"shape": 0}},
+    **{
+        law.__name__: law
+        for law in (GEV, GeneralizedLogistic, LogNormal3, PearsonIII, LogPearsonIII)
+    },
+}
+
+
+@pytree
+class Comparison(Tabular):
+    """The result of `compare_distributions`. Arrays are shaped batch + families.
+
+    Attributes:
+        loglik, aic: As in a `Fit`. By L-moments, a value outside the support makes them infinite.
+        weight: Akaike's weight, exp(-aic / 2) as a share of that of all the families. Those within
+            a factor of about 3 of the best are as good as it.
+        pvalue: That of `goodness_of_fit`, if `replicates` were asked for.
+        levels: The return levels, along one more axis for the periods.
+        period: Those periods.
+        status: A `Status` code for each fit.
+        names: The names of the families, in order.
+    """
+
+    loglik: Array
+    aic: Array
+    weight: Array
+    pvalue: Any
+    levels: Array
+    status: Array
+    _fits: list[Fit]
+    names: tuple[str, ...] = static()
+    period: tuple[float, ...] = static()
+
+    @property
+    def fits(self) -> dict[str, Fit]:
+        """Each `Fit` by name, for its errors, intervals and figures."""
+        return dict(zip(self.names, self._fits, strict=True))
+
+    @property
+    def best(self) -> Any:
+        """The name of the family with the lowest AIC, or an array of them; None if none has one."""
+        weight = np.nan_to_num(np.asarray(self.weight))
+        place = np.where(weight.any(axis=-1), weight.argmax(axis=-1), -1)
+        return np.array([*self.names, None], object)[place]
+
+    def _columns(self, named: bool) -> dict[str, Any]:
+        columns = {name: getattr(self, name) for name in ("loglik", "aic", "weight", "pvalue")}
+        columns |= {
+            f"level_{t:g}": np.asarray(self.levels)[..., i] for i, t in enumerate(self.period)
+        }
+        kept = {name: np.ravel(values) for name, values in columns.items() if values is not None}
+        return kept | self._status_column()
+
+
+def compare_distributions(
+    x: Data | Censored,
+    families: Sequence[Any] | Mapping[str, Any] | None = None,
+    *,
+    period: Data = (10, 100),
+    method: str = "mle",
+    replicates: int | None = None,
+    key: Any = 0,
+    tail: str = "upper",
+    resolution: Data | None = None,
+    axis: int | None = None,
+) -> Comparison:
+    """Fits several laws to a record, and tabulates how well each fits and what levels it gives.
+
+    One record rarely tells these laws apart, so the spread of the levels among the good ones is
+    part of their uncertainty. `plot.comparison` draws them over the data.
+
+    Args:
+        x: The values, (..., n), such as yearly maxima.
+        families: `Distribution` classes. Or a dict from a name to a class, or to options for
+            `fit_distribution`, as in `{"Gumbel": {"family": evt.GEV, "fixed": {"shape": 0}}}`.
+            By default: Gumbel, GEV, generalised logistic, lognormal, Pearson III and its log.
+        period: The return periods of the table.
+        method: "mle" or "lmoments".
+        replicates, key: If there are `replicates`, each fit gets an Anderson-Darling test by
+            `goodness_of_fit`.
+        tail, resolution, axis: As for `fit_distribution`.
+
+    Example:
+        >>> x = evt.GEV(100, 30, 0.3).sample(0, (300,))
+        >>> evt.compare_distributions(x, [evt.distributions.Normal, evt.GEV]).best
+        'GEV'
+    """
+    periods = np.atleast_1d(np.asarray(as_float(period, "period")))
+    if periods.ndim > 1:
+        raise ValueError(f"period has shape {periods.shape}: pass one number or a list")
+    shared: Any = {"method": method, "tail": tail, "resolution": resolution, "axis": axis}
+    with unreported():
+        fits = {n: fit_distribution(x, **shared | own) for n, own in _read(families).items()}
+        rows = [
+            (fit.loglik, fit.aic, fit.status, fit.return_level(periods).value)
+            for fit in fits.values()
+        ]
+        tests = [
+            goodness_of_fit(fit, x, replicates=replicates, key=key, axis=axis).pvalue
+            for fit in fits.values()
+            if replicates is not None
+        ]
+    xp: Any = jnp if is_traced(rows) else np
+    first = next(iter(fits.values()))
+    loglik, aic, status, levels = (
+        xp.stack(part, first.status.ndim) for part in zip(*rows, strict=True)
+    )
+    counts = usable(status) & xp.isfinite(aic)
+    finite = xp.where(counts, aic, np.inf)
+    least = xp.min(finite, axis=-1, keepdims=True)
+    share = xp.exp((xp.where(xp.isfinite(least), least, 0) - finite) / 2)
+    weight = xp.where(
+        usable(status), share / xp.maximum(xp.sum(share, -1, keepdims=True), 1), np.nan
+    )
+    pvalue = xp.stack(tests, -1) if tests else None
+    arrays = jax.device_put((loglik, aic, weight.astype(aic.dtype), pvalue, levels, status))
+    fields = *arrays, [*fits.values()], tuple(fits), tuple(periods.tolist())
+    result = Comparison(*fields)  # type: ignore[arg-type]
+    with_notes(result, period_unit=first.period_unit)
+    with_axes(result, axes_of(first), [Axis("family", np.array(list(fits), object))])
+    # The table has no errors to lose.
+    return reported("compare_distributions", result, None, [Status.IRREGULAR])
+
+
+def _read(families: Any) -> dict[str, dict[str, Any]]:
+    families = _USUAL if families is None else families
+    if isinstance(families, (type, str)) or not families:
+        raise TypeError(f"families must be a list or a dict of laws, but got {families!r}")
+    if not isinstance(families, Mapping):
+        names = [getattr(law, "__name__", repr(law)) for law in families]
+        if len(set(names)) < len(names):
+            raise ValueError(f"families repeats a name, {names}: pass a dict with one for each")
+        families = dict(zip(names, families, strict=True))
+    options = {
+        str(k): dict(v) if isinstance(v, Mapping) else {"family": v} for k, v in families.items()
+    }
+    for name, own in options.items():
+        if shared := {"covariates", "tail", "resolution", "axis"} & set(own):
+            raise ValueError(f"families[{name!r}] has {shared.pop()}=, which laws cannot differ in")
+    return options
