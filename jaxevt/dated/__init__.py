@@ -1,6 +1,7 @@
 """Extremes of pandas Series and DataFrames that are indexed by date."""
 
 from jaxevt.dated.blocks import Blocks, block_maxima, block_minima
+from jaxevt.dated.durations import duration_maxima
 from jaxevt.dated.exceedances import decluster, fit_gpd, peaks, years_observed
 
 __all__ = [
@@ -8,6 +9,7 @@ __all__ = [
     "block_maxima",
     "block_minima",
     "decluster",
+    "duration_maxima",
     "fit_gpd",
     "peaks",
     "years_observed",
