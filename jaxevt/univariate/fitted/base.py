@@ -85,12 +85,17 @@ class Fitted(Tabular):
 
         return Partial(question, fn if isinstance(fn, Partial) else Partial(fn))
 
-    def _as_it_is_now(self, question: Partial, path: Any) -> tuple[Partial, tuple[int, ...]]:
-        """A question as an argument for a kernel, and the shape of its answer."""
+    def _as_it_is_now(
+        self, question: Partial, path: Any, *more: np.ndarray
+    ) -> tuple[Partial, tuple[int, ...]]:
+        """A question as an argument for a kernel, and the shape of its answer.
+
+        `more` are examples of any further arguments that it takes.
+        """
         ndim = self.status.ndim
         one = jax.tree.map(lambda a: np.zeros(a.shape[ndim:], a.dtype), self._bare())
         vector = jax.eval_shape(type(self)._vector, one)[0]
-        examples = example_of(path), one, np.zeros(vector.shape, vector.dtype)
+        examples = example_of(path), one, np.zeros(vector.shape, vector.dtype), *more
         found, shape = current(question, *varying(examples))
         return found, shape.shape
 
@@ -111,6 +116,10 @@ class Fitted(Tabular):
 
     def _level_question(self, period: Numbers, at: Any, over: Any) -> tuple[Partial, Any]:
         """The return levels at covariate values or over a path: the question, and any path."""
+        raise NotImplementedError
+
+    def _passing_question(self, period: Numbers, at: Any, over: Any) -> Partial:
+        """Its inverse, which also takes such levels: how often each is passed in its period."""
         raise NotImplementedError
 
     def _start(self, model: Model) -> Any:

@@ -197,7 +197,7 @@ class Fit(Fitted):
         index = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
         options = {"family": self.model._kind}
         found = map_series(_fit_at, arguments, grids={"index": index}, options=options)
-        return found._with_model(self.model._replace(varying=False))
+        return found._with_model(self.model._replace(varying=False, tied=None))
 
     def summary(self) -> str:
         """A table of the estimates or, for over 12 series, of their spread, with the statuses."""
@@ -291,6 +291,20 @@ class Fit(Fitted):
 
         path = None if over is None else as_path(*self._needs.points(over, "over", self), self)
         return Partial(question, points, period), path
+
+    def _passing_question(self, period: Numbers, at: Any, over: Any) -> Partial:
+        points, shape = ({}, ()) if at is None else self._needs.points(at)
+        view = self._viewer()
+
+        def question(
+            points: Any, period: Array, path: Any, fit: Fit, vector: Array, x: Array
+        ) -> Array:
+            params = view(fit, vector)
+            if path is not None or points:
+                params = params._at(path or points, (-1,) if path else shape + (1,) * period.ndim)
+            return params._tail.passings(x, period.astype(x.dtype), is_path=path is not None)
+
+        return Partial(question, points, period)
 
     def _start(self, model: Model) -> Any:
         family = model._kind

@@ -74,6 +74,12 @@ class Tail:
         chance = chance if self.fitted_rate is None else chance * (self.rate / self.fitted_rate)
         return (chance > 0) & (chance < 1 if self.rate is None else chance <= 1 + rounding)
 
+    def passings(self, x: Array, period: Array, is_path: bool) -> Array:
+        """How often x is expected to be passed in a period, perhaps along a path of laws."""
+        law, x = self.law, self.sign * x
+        chance = self.family.pooled(law, x[..., None]) if is_path else guarded(law, "sf", x)
+        return chance * period * self.yearly
+
     def level(self, chance: Array) -> tuple[Array, Array]:
         status = first_status((~self.covers(chance), Status.INVALID))
         return self.sign * self.family.level(self.law, chance), status

@@ -21,6 +21,7 @@ from jaxevt._core.results.tabular import notes_of
 from jaxevt._core.results.text import Text
 from jaxevt._core.status import Status, frozen_unless, nan_unless, usable
 from jaxevt.distributions import Reflected
+from jaxevt.distributions.base import guarded
 from jaxevt.univariate.fitted import report
 from jaxevt.univariate.fitted.base import Fitted, check_at_or_over
 from jaxevt.univariate.fitted.fit import Fit, check_period, reported_params
@@ -164,6 +165,22 @@ class ModelFit(Fitted):
         if over is None:
             return Partial(question, points, period), None
         return Partial(question, None, period), as_path(points, shape, self)
+
+    def _passing_question(self, period: Numbers, at: Any, over: Any) -> Partial:
+        function, view, sign = self.model.function, self._viewer(), self.model.sign
+        points = self._points(at, "at")[0] if over is None else None
+
+        def question(
+            points: Any, period: Array, path: Any, fit: Any, vector: Array, x: Array
+        ) -> Array:
+            law = function.call(view(fit, vector), points if over is None else path)
+            law, x = law if sign > 0 else Reflected(law), sign * x
+            if over is not None:
+                return families.FUNCTION.pooled(law, x[..., None]) * period.astype(x.dtype)
+            chance = guarded(law, "sf", x.reshape(-1, period.size).T)
+            return (chance * period.astype(x.dtype).reshape(-1, 1)).T.reshape(x.shape)
+
+        return Partial(question, points, period)
 
     def _start(self, model: Model) -> Any:
         return self.params

@@ -1,0 +1,1 @@
+"""Posterior draws for any likelihood fit."""

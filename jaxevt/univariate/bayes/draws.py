@@ -1,0 +1,237 @@
+"""Posterior draws, and the questions that they answer."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxevt._core.batching.axes import Batched, per_series
+from jaxevt._core.batching.mapping import map_series
+from jaxevt._core.checks import check_level
+from jaxevt._core.inputs.arrays import as_float
+from jaxevt._core.numerics.loops import map_grid
+from jaxevt._core.numerics.sorting import quantile
+from jaxevt._core.optimize.implicit import increasing_root
+from jaxevt._core.pytree import Array, Data, is_readable, pytree
+from jaxevt._core.results.estimates import Interval
+from jaxevt._core.results.labelled import labelled
+from jaxevt._core.results.tabular import Tabular, axes_of, with_axes
+from jaxevt._core.results.text import Text, status_counts, table
+from jaxevt._core.status import Status, failure, first_status, nan_unless, reported
+from jaxevt.univariate.fitted import report
+from jaxevt.univariate.fitted.fit import Fit
+
+
+@pytree
+class Credible(Tabular):
+    """The posterior of one quantity.
+
+    Attributes:
+        value: Its median. The mean of a far level can be infinite.
+        se: The standard deviation of its draws.
+        status: A `Status` code. It is `INVALID` if some draws have no value.
+        draws: Those, along a last axis.
+    """
+
+    value: Array
+    se: Array
+    status: Array
+    draws: Array
+
+    @labelled()
+    def interval(self, level: float = 0.95) -> Interval:
+        """The credible interval that leaves equal shares of the draws on both sides."""
+        check_level(level)
+        return map_series(_equal_tails, {"draws": Batched(self.draws, 1), "level": level})
+
+
+def _equal_tails(draws: Array, level: Array) -> Interval:
+    bounds = quantile(draws, jnp.stack([1 - level, 1 + level]) / 2)
+    return Interval(*nan_unless(~jnp.any(jnp.isnan(draws)), bounds))
+
+
+@pytree
+class Predictive(Tabular):
+    """Levels that allow for the doubt about the parameters, and so have no interval of their own.
+
+    Attributes:
+        value: The levels.
+        status: A `Status` code for each.
+    """
+
+    value: Array
+    status: Array
+
+
+@pytree
+class Posterior(Tabular):
+    """The result of `posterior`. Arrays have the shape of the batch, and then that of the draws.
+
+    Attributes:
+        draws: Of each parameter, in the form of the fit's `params`: with covariates, those at zero.
+        slopes: By parameter name, the draws (..., draws, p) of its slopes.
+        rate: For a GPD fit, the draws of the share of observations that exceed.
+        effective_draws: How many independent draws they are worth, by the sampler's own account.
+        status: A `Status` code. The draws are NaN unless it is `OK`.
+        fit: The fit.
+    """
+
+    draws: Any
+    slopes: Any
+    rate: Any
+    effective_draws: Array
+    status: Array
+    fit: Any
+    _vectors: Array
+
+    @property
+    def period_unit(self) -> str:
+        """What return periods count, as for the fit."""
+        return self.fit.period_unit
+
+    @labelled("period")
+    def return_level(self, period: Data, *, at: Any = None, over: Any = None) -> Credible:
+        """The level passed once in `period`. The arguments are those of `Fit.return_level`."""
+        self.fit._check_period(periods := as_float(period, "period"))
+        return self._credible("return_level", *self.fit._level_question(periods, at, over))
+
+    @labelled()
+    def estimate(self, fn: Callable[[Any], Any]) -> Credible:
+        """Any function of the parameters, as for `Fit.estimate`, such as a return period."""
+        return self._credible("estimate", self.fit._of_parameters(fn), None)
+
+    @labelled("period")
+    def predictive_level(self, period: Data, *, at: Any = None, over: Any = None) -> Predictive:
+        """The level whose chance of being passed, averaged over the draws, is 1 in `period`.
+
+        It is the one number to design for. At long periods it lies above the median of
+        `return_level`, whose arguments it takes.
+        """
+        fit, periods = self.fit, as_float(period, "period")
+        fit._check_period(periods)
+        level, path = fit._level_question(periods, at, over)
+        arguments = self._arguments(level, path)
+        levels = np.zeros(fit._as_it_is_now(level, path)[1], self._vectors.dtype)
+        passing = fit._passing_question(periods, at, over)
+        arguments["passing"] = fit._as_it_is_now(passing, path, levels)[0]
+        found = map_series(_predictive, arguments, options={"sign": fit.model.sign})
+        return self._reported("predictive_level", found)
+
+    def summary(self, level: float = 0.95) -> str:
+        """Each parameter's mean, deviation and quantiles as text; for a batch, a row a series."""
+        check_level(level)
+        if not is_readable(self.status) or self.status.ndim:
+            return Text(repr(self))
+        shares = [(1 - level) / 2, 0.5, (1 + level) / 2]
+        rows = [["", "mean", "sd", *(f"{100 * share:g}%" for share in shares)]]
+        for name, draws in self._named_draws().items():
+            cells = draws.mean(), draws.std(), *np.quantile(draws, shares)
+            rows.append([name, *(f"{cell:.5g}" for cell in cells)])
+        worth = f"{self._vectors.shape[-2]:,} draws, worth {self.effective_draws:,.0f}"
+        lines = [f"Posterior of a {report.title(self.fit)}", *table(rows)]
+        return Text("\n".join([*lines, f"{worth}; {status_counts(self.status)}"]))
+
+    def __repr__(self) -> str:
+        if not is_readable(self.status):
+            return "<Posterior, abstract>"
+        return super().__repr__() if self.status.ndim else self.summary()
+
+    def _named_draws(self) -> dict[str, np.ndarray]:
+        """Of each number that was drawn, (..., draws)."""
+        ndim, fit = self.status.ndim + 1, self.fit
+        if isinstance(fit, Fit):
+            named = {name: getattr(self.draws, name) for name in fit.model.free}
+            for name, slopes in self.slopes.items():
+                labels = report.covariate_names(fit, name) or range(slopes.shape[-1])
+                named |= {f"{name}_slopes_{own}": slopes[..., i] for i, own in enumerate(labels)}
+            named |= {} if self.rate is None else {"rate": self.rate}
+            return {name: np.asarray(draws) for name, draws in named.items()}
+        name_of = partial(jax.tree_util.keystr, simple=True, separator=".")
+        return {
+            f"{name_of(path)}{list(entry) or ''}": np.asarray(leaf)[..., *entry]
+            for path, leaf in jax.tree.leaves_with_path(self.draws)
+            for entry in np.ndindex(leaf.shape[ndim:])
+        }
+
+    def _columns(self, named: bool) -> dict[str, Any]:
+        columns: dict[str, Any] = {}
+        for name, draws in self._named_draws().items():
+            columns |= {name: draws.mean(axis=-1).ravel(), f"{name}_sd": draws.std(axis=-1).ravel()}
+        return columns | {"effective_draws": np.ravel(self.effective_draws)} | self._status_column()
+
+    def _arguments(self, question: Partial, path: Any) -> dict[str, Any]:
+        parts = {"vectors": self._vectors, "status": self.status, "fit": self.fit._bare()}
+        asked = {"question": self.fit._as_it_is_now(question, path)[0], "path": path}
+        return per_series(parts, self.status.ndim) | asked
+
+    def _credible(self, name: str, question: Partial, path: Any) -> Credible:
+        return self._reported(name, map_series(_credible, self._arguments(question, path)))
+
+    def _reported(self, name: str, answer: Any) -> Any:
+        """The posterior has reported its own failures."""
+        if is_readable(answer.status):
+            is_new = np.asarray(answer.status).T != np.asarray(self.status).T
+            status = np.asarray(answer.status) * is_new.T
+            reported(name, Predictive(status, status), lambda: _NO_VALUE)
+        return with_axes(answer, axes_of(self), [])
+
+
+_NO_VALUE = "Some draws have no value there, as for a level that may lie short of the threshold"
+
+
+def _of_draws(question: Any, path: Any, fit: Any, vectors: Array) -> Array:
+    """With the draws along the last axis."""
+    return jnp.moveaxis(map_grid(lambda vector: question(path, fit, vector), vectors, 4096), 0, -1)
+
+
+def _credible(vectors: Array, status: Array, fit: Any, question: Any, path: Any) -> Credible:
+    draws = _of_draws(question, path, fit, vectors)
+    status = first_status(failure(status), (jnp.any(jnp.isnan(draws), axis=-1), Status.INVALID))
+    median = jnp.vectorize(lambda own: quantile(own, 0.5), signature="(n)->()")(draws)
+    spread = jnp.where(jnp.any(jnp.isinf(draws), axis=-1), jnp.inf, jnp.std(draws, axis=-1))
+    return Credible(*nan_unless(status == Status.OK, (median, spread)), status, draws)
+
+
+def _predictive(
+    vectors: Array, status: Array, fit: Any, question: Any, path: Any, passing: Any, sign: int
+) -> Predictive:
+    levels = sign * _of_draws(question, path, fit, vectors)
+    is_known = ~jnp.any(jnp.isnan(levels), axis=-1)
+    # It lies among the levels of the single draws, whose highest may be very far out.
+    low, high = jnp.min(levels, axis=-1), jnp.max(levels, axis=-1)
+    unit = jnp.mean(
+        jnp.minimum(levels - low[..., None], jnp.std(levels[..., :8], axis=-1, keepdims=True)),
+        axis=-1,
+    )
+
+    def mismatch(t: Array) -> Array:
+        x = sign * (low + unit * jnp.sinh(t))
+        excess = _of_draws(lambda *own: passing(*own, x), path, fit, vectors)
+        return -jnp.log(jnp.mean(excess, axis=-1))
+
+    top = jnp.minimum(jnp.arcsinh((high - low) / unit), 60)
+    root = increasing_root(mismatch, 0, top, jnp.minimum(top / 2, 2), steps=60)
+    value = sign * jnp.where(high > low, low + unit * jnp.sinh(root), low)
+    status = first_status(failure(status), (~is_known | jnp.isnan(value), Status.INVALID))
+    return Predictive(nan_unless(status == Status.OK, value), status)
+
+
+def gathered(fit: Any, vectors: Array, effective: Array, status: Array) -> Posterior:
+    arguments = per_series({"vectors": vectors, "fit": fit._bare()}, status.ndim)
+    kind = fit.model.essentials()._replace(optimizer=None) if isinstance(fit, Fit) else None
+    draws, slopes, rate = map_series(_as_parameters, arguments, options={"model": kind})
+    return Posterior(draws, slopes, rate, effective, status, fit, vectors)
+
+
+def _as_parameters(vectors: Array, fit: Any, model: Any) -> tuple[Any, Any, Any]:
+    view = fit._with_model(model)._viewer()
+
+    def parts(vector: Array) -> tuple[Any, Any, Any]:
+        seen = view(fit, vector)
+        return (seen, {}, None) if model is None else (seen._tail.params, seen.slopes, seen.rate)
+
+    return nan_unless(~jnp.isnan(vectors[0, 0]), jax.vmap(parts)(vectors))

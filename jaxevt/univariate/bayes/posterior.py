@@ -1,0 +1,171 @@
+"""The posterior of a likelihood fit."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxevt._core.batching.axes import per_series
+from jaxevt._core.checks import as_count, as_key
+from jaxevt._core.inputs.censored import Censored
+from jaxevt._core.numerics.linalg import positive_inverse
+from jaxevt._core.numerics.loops import map_grid
+from jaxevt._core.pytree import Array, Data
+from jaxevt._core.results.labelled import labelled
+from jaxevt._core.status import Status, first_status, nan_unless, reported, usable
+from jaxevt.univariate.bayes.draws import Posterior, gathered
+from jaxevt.univariate.bayes.priors import read_prior
+from jaxevt.univariate.bayes.sampler import sample
+from jaxevt.univariate.estimation.again import read_fitted
+from jaxevt.univariate.estimation.batches import map_model, penalty_as_tree
+from jaxevt.univariate.estimation.set_up import set_up
+from jaxevt.univariate.fitted.base import check_independent
+from jaxevt.univariate.fitted.fit import Fit
+from jaxevt.univariate.fitted.model_fit import ModelFit
+from jaxevt.univariate.fitted.source import differ, source_of
+from jaxevt.univariate.inference.free_rate import FreeRate
+from jaxevt.univariate.inference.profile import at_optimum
+from jaxevt.univariate.models.model import Model
+from jaxevt.univariate.models.series import Series
+
+_ELEMENTS_AT_ONCE = 1 << 14
+_ADVICE = {
+    Status.NOT_CONVERGED: "The draws did not mix, as happens when a short record leaves the "
+    "posterior improper or very irregular: give the shape, or each parameter, a prior",
+    Status.BOUNDARY: "The posterior runs off to infinity, or a fit_model has no estimate to start "
+    "from: use a proper prior, or a penalty in the fit",
+    Status.INVALID: "The data or covariates are not the fit's, or are invalid",
+}
+
+
+@labelled(data="x")
+def posterior(
+    fit: Fit | ModelFit,
+    x: Data | Censored,
+    *,
+    prior: Mapping[Any, Any] | Callable[[Any], Any] | None = None,
+    draws: int = 4000,
+    key: Any = 0,
+    covariates: Any = None,
+    axis: int | None = None,
+) -> Posterior:
+    """Draws the parameters of each series from their Bayesian posterior.
+
+    The draws are independent, so there is no burn-in and no thinning. A series whose draws cannot
+    be trusted is `NOT_CONVERGED`. One whose likelihood has no maximum is still sampled, except for
+    `fit_model`. All series of a batch share their random numbers, and the gradient is zero.
+
+    Args:
+        fit: Any fit by likelihood. Its fixed values stay fixed, and its penalty is minus the log
+            of a factor of the prior. A GPD's rate of exceedance is drawn too.
+        x, covariates, axis: The data of the fit, again.
+        prior: By default it is flat in the location, the log of the scale, the shape and any
+            slopes; for `fit_model`, in your parameters. Or a dict of independent laws, each for a
+            parameter, for its slopes ("loc_slopes"), or for the level of a return period, as in
+            `{"shape": Normal(0.1, 0.2), 500: Normal(480, 80)}`. A parameter's law replaces its flat
+            prior, and a level's density multiplies the rest. The laws broadcast against the batch.
+            Or a function, as for `Fit.estimate`, to the log of a factor of the flat prior.
+        draws: Their number.
+        key: A seed or PRNG key.
+
+    Example:
+        >>> x = evt.GEV(100, 20, 0.1).sample(0, (40,))
+        >>> prior = {"shape": evt.distributions.Normal(0.1, 0.15)}
+        >>> belief = evt.posterior(evt.fit_gev(x), x, prior=prior)
+        >>> belief.draws.shape.shape, belief.return_level([10, 100]).interval(0.9).upper.shape
+        ((4000,), (2,))
+    """
+    series, size = read_fitted(fit, x, covariates, axis), as_count("draws", draws, minimum=2)
+    if fit.model.method != "mle":
+        raise ValueError(f"the fit's method is {fit.model.method!r}: a posterior needs 'mle'")
+    check_independent(fit, "a posterior")
+    if fit.cov is None:
+        raise ValueError(
+            "the fit has too many parameters for this sampler, which suits some dozens"
+        )
+    question, laws = read_prior(fit, prior)
+    start = fit._one_params() if isinstance(fit, ModelFit) else None
+    arguments = {
+        "fit": per_series(fit._bare(), fit.status.ndim),
+        "penalty": penalty_as_tree(fit.model, series.x.dtype, start),
+        "prior": question,
+        "laws": laws,
+        "key": as_key(key),
+    }
+    options = {"draws": size}
+    found = map_model(
+        _draw, fit.model, series, arguments, options=options, effort=max(size, 2048), packed=1 << 20
+    )
+    if found[2].shape != fit.status.shape:
+        raise ValueError(f"x is not the data of the fit, whose batch is {fit.status.shape}")
+    result = gathered(fit, *found)
+
+    def advice() -> str:
+        codes = set(np.unique(result.status).tolist()) - {Status.OK}
+        return ". ".join(_ADVICE[code] for code in sorted(codes)) if codes <= set(_ADVICE) else ""
+
+    return reported("posterior", result, advice)
+
+
+def _draw(
+    series: Series,
+    fit: Any,
+    penalty: Any,
+    prior: Any,
+    laws: Any,
+    key: Array,
+    model: Model,
+    width: int | None,
+    draws: int,
+) -> tuple[Array, Array, Array]:
+    """Draws (draws, p) of the fit's `_vector`, how many they are worth, and the status."""
+    series, fit, penalty, prior, laws = lax.stop_gradient((series, fit, penalty, prior, laws))
+    problem, centre, _ = at_optimum(model, series, fit, penalty, width)
+    cov, is_sharp = positive_inverse(problem.derivatives(centre)[2])
+    has_mode, n = usable(fit.status), fit.n.astype(centre.dtype)
+    is_other = differ(fit._source, source_of(model, series))
+    is_other |= has_mode & ~(
+        abs(problem.loglik(centre, problem.value(centre)) - fit.loglik) < 1e-2 + 1e-5 * n
+    )
+    can_start = has_mode
+    if series.function is None:
+        can_start = fit.status <= Status.NOT_CONVERGED
+        starts = set_up(model, series, model._kind.select(series, width), penalty).starts
+        centre = jnp.where(has_mode, centre, starts[0])
+    # Near an end point the curvature at the mode says little of the bulk.
+    is_sharp &= (fit.status == Status.OK) | (series.function is not None)
+    cov = jnp.where(is_sharp, cov, jnp.eye(centre.size, dtype=n.dtype) / n)
+    size, elements = centre.size, problem.points.x.size
+    if model._kind.has_rate:
+        problem = FreeRate(problem, fit.rate, fit.n_total)
+        centre, cov = jnp.pad(centre, (0, 1)), problem.widened(cov)
+
+    def log_density(theta: Array) -> Array:
+        own = -problem.value(theta)
+        return own if prior is None else own + jnp.sum(prior(laws, fit, problem.vector(theta)))
+
+    def target(points: Array) -> Array:
+        return map_grid(log_density, points.T, max(_ELEMENTS_AT_ONCE // elements, 1))
+
+    points, effective, is_mixed = sample(target, centre, cov, key, draws, can_start & ~is_other)
+    # A flat direction ends only where its exponential overflows.
+    ranges = [
+        model._kind.ranges[name] for name in model.free for _ in range(1 + _slopes(fit, name))
+    ]
+    logs = np.array([i for i in range(size) if ranges and ranges[i].link_name], int)
+    runs_off = jnp.mean(jnp.any(abs(points - centre[:, None])[logs] > 25, axis=0)) > 0.01
+    status = first_status(
+        (~can_start, fit.status),
+        (is_other, Status.INVALID),
+        (~is_mixed, Status.NOT_CONVERGED),
+        (runs_off, Status.BOUNDARY),
+    )
+    vectors = jax.vmap(problem.vector, 1)(points)
+    return nan_unless(status == Status.OK, vectors), nan_unless(can_start, effective), status
+
+
+def _slopes(fit: Fit, name: str) -> int:
+    return fit.slopes[name].value.shape[-1] if name in fit.slopes else 0

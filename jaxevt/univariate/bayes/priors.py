@@ -1,0 +1,85 @@
+"""A user's prior, as a function of one series' estimates."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxevt._core.batching.axes import Batched
+from jaxevt._core.inputs.arrays import as_float
+from jaxevt._core.pytree import Array
+from jaxevt.distributions import Distribution, from_scipy
+from jaxevt.distributions.base import guarded
+from jaxevt.univariate.fitted.fit import Fit
+
+
+def read_prior(fit: Any, prior: Any) -> tuple[Any, Any]:
+    """A question whose answers sum to the log density, and its path; both None for a flat prior."""
+    if prior is None:
+        return None, None
+    if callable(prior) and not isinstance(prior, (type, Distribution)):
+        return fit._as_it_is_now(fit._of_parameters(prior), None)[0], None
+    if not isinstance(prior, Mapping):
+        raise TypeError(
+            'prior must be a dict such as {"shape": evt.distributions.Normal(0.1, 0.2)}, or a '
+            f"function from the parameters to a log density, but got {prior!r}"
+        )
+    keys, view = tuple(_checked_key(fit, key) for key in prior), fit._viewer()
+    laws = [_as_law(key, law, fit.status.shape) for key, law in prior.items()]
+    family = fit.model._kind
+
+    def question(laws: Any, fit: Any, vector: Array) -> Array:
+        params, total = view(fit, vector), jnp.zeros((), vector.dtype)
+        for key, law in zip(keys, laws, strict=True):
+            total += jnp.sum(guarded(law, "logpdf", value := _value(params, key)))
+            if key in family.ranges:  # the flat prior, which this replaces, is on the link scale
+                link = family.ranges[key].link
+                total -= jnp.log(jnp.abs(jax.jvp(link, (value,), (jnp.ones_like(value),))[1]))
+        return total
+
+    return fit._as_it_is_now(Partial(question), laws)[0], laws
+
+
+def _checked_key(fit: Any, key: Any) -> Any:
+    is_plain = isinstance(fit, Fit)
+    if isinstance(key, numbers.Real):
+        if not is_plain or fit._needs.sizes:
+            raise ValueError(
+                "this fit's levels depend on covariates or on your model: give the prior as a "
+                "function of the parameters"
+            )
+        fit._check_period(np.asarray(float(key)))
+        return float(key)
+    if is_plain:
+        names = [*fit.model.free, *(f"{name}_slopes" for name in fit.slopes)]
+    else:
+        names = list(fit.params) if isinstance(fit.params, Mapping) else []
+    if key not in names:
+        raise ValueError(f"prior has the key {key!r}: use a return period, or one of {names}")
+    return key
+
+
+def _as_law(key: Any, law: Any, batch: tuple[int, ...]) -> Any:
+    law = from_scipy(law) if hasattr(law, "rvs") else law
+    if not isinstance(law, Distribution):
+        raise TypeError(f"prior[{key!r}] must be a jaxevt Distribution, but got {law!r}")
+    own = law.batch_shape
+    if len(own) > len(batch) or any(
+        a not in (1, b) for a, b in zip(own[::-1], batch[::-1], strict=False)
+    ):
+        raise ValueError(
+            f"prior[{key!r}] has shape {own}: pass one law, or one for each of {batch}"
+        )
+    return jax.tree.map(lambda leaf: Batched(as_float(leaf, "prior")), law)
+
+
+def _value(params: Any, key: Any) -> Array:
+    if isinstance(params, Mapping):
+        return params[key]
+    if not isinstance(key, str):
+        return params.return_level(key)
+    return params.slopes[key[:-7]] if key.endswith("_slopes") else getattr(params, key)
