@@ -30,6 +30,7 @@ SLOW = (
     "tests/multivariate/joint/test_rectangles.py",
     "tests/multivariate/measures/test_eta.py",
     "tests/multivariate/extremogram/test_extremogram.py",
+    "tests/jobs/",
     "tests/plot/",
     "tests/risk/test_treaties.py",
     "tests/study/test_checkpoint.py",

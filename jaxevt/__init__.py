@@ -15,6 +15,13 @@ from jaxevt._core.status import (
     StatusWarning,
 )
 from jaxevt.distributions import GEV, GPD, Distribution
+from jaxevt.jobs.attribution import attribution
+from jaxevt.jobs.climates import Attributed, Attribution
+from jaxevt.jobs.comparison import Comparison, compare_distributions
+from jaxevt.jobs.growth import RegionalEstimate, RegionalFit
+from jaxevt.jobs.idf import IDFFit, fit_idf
+from jaxevt.jobs.regional import fit_regional
+from jaxevt.jobs.sites import SiteSummaries
 from jaxevt.multivariate.extremogram.independence import IndependenceTest, independence_test
 from jaxevt.multivariate.extremogram.matrix import (
     Directions,
@@ -45,7 +52,10 @@ from jaxevt.multivariate.ranks.transforms import rank_transform, ranks
 from jaxevt.study.checkpoint import CheckpointError
 from jaxevt.study.simulate import simulate
 from jaxevt.study.tally import Study
+from jaxevt.univariate.bayes.draws import Credible, Posterior, Predictive
+from jaxevt.univariate.bayes.posterior import posterior
 from jaxevt.univariate.estimation.fits import fit_gev, fit_gpd, fit_point_process, fit_r_largest
+from jaxevt.univariate.estimation.lmoments import lmoments
 from jaxevt.univariate.estimation.open_fits import fit_distribution, fit_model
 from jaxevt.univariate.extraction.blocks import block_maxima, block_minima, r_largest
 from jaxevt.univariate.extraction.clusters import Peaks, decluster, extremal_index
@@ -90,6 +100,8 @@ __all__ = [
     "GEV",
     "GPD",
     "AngularMeasure",
+    "Attributed",
+    "Attribution",
     "BivariateFit",
     "BivariateTail",
     "Bootstrap",
@@ -97,6 +109,8 @@ __all__ = [
     "Censored",
     "CheckpointError",
     "Choice",
+    "Comparison",
+    "Credible",
     "Diagnostics",
     "Directions",
     "Distribution",
@@ -105,6 +119,7 @@ __all__ = [
     "FillValueWarning",
     "Fit",
     "FitBootstrap",
+    "IDFFit",
     "IndependenceTest",
     "Interval",
     "LikelihoodRatioTest",
@@ -113,8 +128,13 @@ __all__ = [
     "Parameters",
     "Params",
     "Peaks",
+    "Posterior",
     "PrecisionWarning",
+    "Predictive",
     "RecordWarning",
+    "RegionalEstimate",
+    "RegionalFit",
+    "SiteSummaries",
     "Stability",
     "Status",
     "StatusWarning",
@@ -123,6 +143,7 @@ __all__ = [
     "TestResult",
     "Varying",
     "angular_measure",
+    "attribution",
     "block_maxima",
     "block_minima",
     "bootstrap",
@@ -130,6 +151,7 @@ __all__ = [
     "chibar",
     "choose_k",
     "choose_threshold",
+    "compare_distributions",
     "conditional_exceedance",
     "copula_goodness_of_fit",
     "copulas",
@@ -152,20 +174,24 @@ __all__ = [
     "fit_distribution",
     "fit_gev",
     "fit_gpd",
+    "fit_idf",
     "fit_model",
     "fit_point_process",
     "fit_r_largest",
+    "fit_regional",
     "goodness_of_fit",
     "hill",
     "independence_test",
     "kendall_tau",
     "kernels",
     "likelihood_ratio_test",
+    "lmoments",
     "martins_stedinger",
     "mean_residual_life",
     "pairwise",
     "parameter_stability",
     "pickands",
+    "posterior",
     "principal_directions",
     "profile_interval",
     "r_largest",

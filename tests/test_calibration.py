@@ -46,7 +46,7 @@ def test_every_error_and_p_value_has_a_row():
     needed = {name: f for name, f in public_callables() if carries_uncertainty(returns(f))}
     assert {"hill", "eta_test", "parameter_stability", "diagnostics", "Fit.estimate"} < set(needed)
     # These only pass on errors that other rows measure.
-    passed_on = {"Estimate.interval", "ModelFit.at"}
+    passed_on = {"Estimate.interval", "ModelFit.at", "IDFFit.at", "compare_distributions"}
     assert {name for name, f in needed.items() if f not in measured} == passed_on
 
 

@@ -78,3 +78,10 @@ def plain_log_ticks(axis: Any) -> None:
         return f"{value:g}" if high < 30 * low and f"{value:e}"[0] in "25" else ""
 
     axis.set_minor_formatter(ticker.FuncFormatter(minor))
+
+
+def legend_above(ax: Any, title: str | None = None) -> None:
+    """Where no curve can run into it."""
+    columns = min(len(ax.get_legend_handles_labels()[1]), 5)
+    style = {"frameon": False, "fontsize": "small", "title_fontsize": "small", "columnspacing": 1}
+    ax.legend(title=title, ncols=columns, loc="lower center", bbox_to_anchor=(0.5, 1), **style)

@@ -25,15 +25,15 @@ from jaxevt.univariate.inference.diagnostics import diagnostics as coordinates
 from jaxevt.univariate.inference.profile import profile_interval
 
 
-def _check_single(fit: Any) -> None:
+def check_single(fit: Any) -> None:
     if not isinstance(fit, Fitted) or fit.status.ndim:
         raise ValueError(f"a figure shows the fit of one series, but got {fit!r}")
     if not fit.converged:
         raise ValueError(f"the fit has no estimate to show: {Status(int(fit.status)).message}")
 
 
-def _points(fit: Fit | ModelFit, x: Any, covariates: Any, **bands: Any) -> Diagnostics:
-    _check_single(fit)
+def plotting_points(fit: Fit | ModelFit, x: Any, covariates: Any, **bands: Any) -> Diagnostics:
+    check_single(fit)
     found = coordinates(fit, x, covariates=covariates, **bands)
     shown = ~np.isnan(found.probability)
     return jax.tree.map(lambda values: np.asarray(values)[shown], found)
@@ -65,9 +65,9 @@ def diagnostics(
     tail instead of return levels. For `Censored` data, which has no histogram, the last panel is
     the distribution function.
     """
-    _check_single(fit)
+    check_single(fit)
     replicates = None if fit.model.clustered else replicates
-    points = _points(fit, x, covariates, replicates=replicates, level=level, key=key)
+    points = plotting_points(fit, x, covariates, replicates=replicates, level=level, key=key)
     pp, qq, third, density = axes(ax, 2, 2)
     varies = _varies(fit, x, covariates)
     name = "Residual" if varies else name_of(x, "Observed")
@@ -76,14 +76,14 @@ def diagnostics(
     qq.plot(points.model_quantile, points.observed, **DOTS)
     qq.set(title="Quantiles", xlabel="Model", ylabel=name)
     if replicates is not None:
-        _band(pp, points.probability, points.probability_band, points.model_probability)
-        _band(qq, points.model_quantile, points.quantile_band, points.observed)
+        draw_band(pp, points.probability, points.probability_band, points.model_probability)
+        draw_band(qq, points.model_quantile, points.quantile_band, points.observed)
     for panel, middle in ((pp, 0.5), (qq, np.median(points.observed))):
         panel.axline((middle, middle), slope=1, color="C0", linewidth=1.2, zorder=1)
     if varies:
         third.semilogx(points.return_period, points.model_quantile, color="C0")
         third.plot(points.return_period, points.observed, **DOTS)
-        third.set(title="Tail", xlabel=_period_label(fit), ylabel=name)
+        third.set(title="Tail", xlabel=period_label(fit), ylabel=name)
         plain_log_ticks(third.xaxis)
     else:
         return_levels(fit, x, level=level, covariates=covariates, ax=third).set_title(
@@ -105,12 +105,12 @@ def diagnostics(
     return np.array([pp, qq, third, density])
 
 
-def _band(ax: Any, x: Any, bounds: Any, shown: Any, **style: Any) -> None:
-    """One that reaches far beyond what is `shown`, or has no end, runs off the panel."""
+def draw_band(ax: Any, x: Any, bounds: Any, shown: Any, most: float = 1.5, **style: Any) -> None:
+    """One that passes what is `shown` by over `most` times its range runs off the panel."""
     low, high = np.nanmin(shown), np.nanmax(shown)
-    reach = 1.5 * (high - low)
+    reach = most * (high - low)
     bounds = np.clip(np.array(bounds), low - 10 * reach, high + 10 * reach)
-    ax.fill_between(x, *bounds, color="C0", alpha=0.2, linewidth=0, **style)
+    ax.fill_between(x, *bounds, **{"color": "C0", "alpha": 0.2, "linewidth": 0, **style})
     bottom, top = ax.get_ylim()
     if bottom < low - reach or top > high + reach:
         ends = np.nanmin(bounds, initial=low), np.nanmax(bounds, initial=high)
@@ -134,7 +134,7 @@ def _law_of_values(local: Fit) -> Any:
     return law if tail.sign > 0 else Reflected(law)
 
 
-def _period_label(fit: Any) -> str:
+def period_label(fit: Any) -> str:
     return f"Return period ({fit.period_unit})"
 
 
@@ -159,23 +159,15 @@ def return_levels(
     each observation is moved to what it would have been there.
     """
     check_choice("interval", interval, [None, "wald", "profile"])
-    points = _points(fit, x, covariates)
+    at, periods, observed, title = record_at_point(fit, x, covariates, at)
     has_profile = fit.model.method == "mle" and (isinstance(fit, Fit) or fit.status == Status.OK)
     is_default, interval = interval is None, interval or ("profile" if has_profile else "wald")
-    if at is None and (isinstance(fit, ModelFit) or fit._needs.sizes):
-        at = _last_covariates(fit, x, covariates)
-    local, periods, observed = fit.at(at), points.return_period, points.observed
-    if local.status.ndim:
-        raise ValueError(f"a figure shows one point, but at has the shape {local.status.shape}")
     ax = axes(ax)
-    if _varies(fit, x, covariates):
-        if isinstance(fit, Fit) and fit.model.varying and not fit.model._kind.has_rate:
-            local = dataclasses.replace(local, threshold=np.nanmedian(fit.threshold.values))
-        periods, observed = _moved_to(local, points)
-        ax.set_title(_point_in_words(fit, at) if at is not None else "")
+    if title:
+        ax.set_title(title)
     if period is None:
         period = np.geomspace(periods[0], 10 * periods[-1], 60)
-    levels = local.return_level(period)
+    levels = fit.at(at).return_level(period)
     bounds = levels.interval(level)
     if interval == "profile":
         settings = {"period": period, "level": level, "covariates": covariates, "at": at}
@@ -185,17 +177,31 @@ def return_levels(
     ax.semilogx(period, levels.value, color="C0", linewidth=1.4)
     ax.plot(periods, observed, **DOTS)
     label = f"{100 * level:g}% {'profile' if interval == 'profile' else 'Wald'} interval"
-    _band(ax, period, bounds, np.append(levels.value, observed), label=label)
+    draw_band(ax, period, bounds, np.append(levels.value, observed), label=label)
     ax.legend(
         frameon=False, fontsize="small", loc="upper left" if fit.model.sign > 0 else "lower left"
     )
     ax.set(
-        xlabel=_period_label(fit),
+        xlabel=period_label(fit),
         ylabel=name_of(x, "Return level"),
         xlim=(None, np.max(period)),
     )
     plain_log_ticks(ax.xaxis)
     return ax
+
+
+def record_at_point(fit: Any, x: Any, covariates: Any, at: Any) -> tuple[Any, Any, Any, str]:
+    """The point, by default the last; the periods and values of the data there; and a title."""
+    points = plotting_points(fit, x, covariates)
+    if at is None and (isinstance(fit, ModelFit) or fit._needs.sizes):
+        at = _last_covariates(fit, x, covariates)
+    if (local := fit.at(at)).status.ndim:
+        raise ValueError(f"a figure shows one point, but at has the shape {local.status.shape}")
+    if not _varies(fit, x, covariates):
+        return at, points.return_period, points.observed, ""
+    if isinstance(fit, Fit) and fit.model.varying and not fit.model._kind.has_rate:
+        local = dataclasses.replace(local, threshold=np.nanmedian(fit.threshold.values))
+    return at, *_moved_to(local, points), "" if at is None else _point_in_words(fit, at)
 
 
 @labelled(data="x")
@@ -258,7 +264,7 @@ def profile(
     ax: Any = None,
 ) -> Any:
     """The profile log-likelihood and its interval. The arguments are `profile_interval`'s."""
-    _check_single(fit)
+    check_single(fit)
     ax, cutoff = axes(ax), chi2.ppf(level, 1) / 2
 
     def bounds(drop: float) -> np.ndarray:

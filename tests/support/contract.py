@@ -23,6 +23,15 @@ class Case(NamedTuple):
     random: bool = False  # its draws differ between precisions
 
 
+class Bounded(NamedTuple):
+    """Stands for a result that also keeps its data."""
+
+    value: object
+    lower: object
+    upper: object
+    status: object
+
+
 def of_pairs(call, gradient="zero", **options):
     return Case(call, "pairs", gradient, **options)
 
@@ -58,6 +67,40 @@ def of_a_trend(x):
     return evt.fit_model(model, x, init, covariates=rows / 50, clusters=rows // 4)
 
 
+def attributed(x):
+    warming = np.arange(x.shape[-1]) / 100
+    found = evt.attribution(x, warming, 5.0, factual=1, counterfactual=0, model="scale")
+    ratio = found.probability_ratio
+    return Bounded(ratio.value, *ratio.interval(), found.status)
+
+
+def of_region(pairs):
+    region = evt.fit_regional(jnp.swapaxes(pairs, -1, -2), replicates=39)
+    levels = region.return_level(50)
+    return region.heterogeneity, region.goodness, region.growth(50), levels.value, levels.interval()
+
+
+def of_durations(pairs):
+    curves = evt.fit_idf(
+        pairs / np.array([1, 3], pairs.dtype).reshape([1] * (pairs.ndim - 1) + [2]),
+        [1, 6],
+        fixed={"delta": 0},
+    )
+    return curves.return_level(50, "2h")
+
+
+def compared(x):
+    found = evt.compare_distributions(x, [evt.distributions.LogNormal3, evt.GEV], method="lmoments")
+    return found.fits["LogNormal3"].return_level(50), found.levels
+
+
+def believed(x):
+    found = evt.posterior(gpd(x), x, prior={"shape": evt.distributions.Normal(0, 0.3)}, draws=200)
+    return Bounded(
+        found.predictive_level(50).value, *found.return_level(50).interval(), found.status
+    )
+
+
 def spread(x):
     return jnp.nanstd(x)
 
@@ -83,6 +126,12 @@ CASES = {
     "varying_threshold": Case(
         lambda x: evt.varying_threshold(x, 0.7, cycle=20, harmonics=1), keeps_length=True
     ),
+    "attribution": Case(attributed),
+    "lmoments": Case(evt.lmoments),
+    "fit_regional": of_pairs(of_region, None, random=True),
+    "compare_distributions": Case(compared),
+    "fit_idf": of_pairs(of_durations, "exact"),
+    "posterior": Case(believed, gradient="zero", random=True),
     "fit_r_largest": Case(evt.fit_r_largest, "pairs"),
     "profile_interval": Case(lambda x: evt.profile_interval(gpd(x), x, "shape")),
     "bootstrap": Case(lambda x: evt.bootstrap(spread, x, replicates=9), gradient=None),

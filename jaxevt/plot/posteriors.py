@@ -1,0 +1,54 @@
+"""The figure of a posterior."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxevt._core.status import Status, unreported
+from jaxevt.plot.canvas import DOTS, axes, name_of, plain_log_ticks
+from jaxevt.plot.fits import draw_band, period_label, record_at_point
+from jaxevt.univariate.bayes.draws import Posterior
+
+
+def posterior(
+    result: Posterior,
+    x: Any,
+    *,
+    period: Any = None,
+    level: float = 0.95,
+    covariates: Any = None,
+    at: Any = None,
+    ax: Any = None,
+) -> Any:
+    """The median return levels with their credible band, the predictive levels, and the data.
+
+    The other arguments are those of `return_levels`.
+    """
+    if not isinstance(result, Posterior) or result.status.ndim or result.status != Status.OK:
+        raise ValueError("a figure shows the Posterior of one series, whose status is OK")
+    fit = result.fit
+    if fit.converged:
+        at, periods, observed, title = record_at_point(fit, x, covariates, at)
+    else:  # the data has no place without an estimate
+        periods, observed, title = np.array([1.1, float(fit.n)]), np.full(2, np.nan), ""
+    if period is None:
+        period = np.geomspace(
+            periods[0] * (1 + 0.5 * fit.model._kind.has_rate), 10 * periods[-1], 40
+        )
+    with unreported():
+        levels, predictive = (
+            result.return_level(period, at=at),
+            result.predictive_level(period, at=at),
+        )
+    ax = axes(ax)
+    ax.semilogx(period, levels.value, color="C0", linewidth=1.4, label="Median")
+    ax.plot(period, predictive.value, color="C1", linewidth=1.2, linestyle="--", label="Predictive")
+    ax.plot(periods, observed, **DOTS)
+    shown, label = np.append(predictive.value, observed), f"{100 * level:g}% credible interval"
+    draw_band(ax, period, levels.interval(level), shown, label=label)
+    corner = "upper left" if fit.model.sign > 0 else "lower left"
+    ax.legend(frameon=False, fontsize="small", loc=corner)
+    ax.set(title=title, xlabel=period_label(fit), ylabel=name_of(x, "Return level"))
+    ax.set_xlim(None, np.max(period))
+    plain_log_ticks(ax.xaxis)
+    return ax

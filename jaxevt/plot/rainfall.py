@@ -1,0 +1,63 @@
+"""The figure of intensity against duration."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxevt._core.inputs.arrays import as_float
+from jaxevt._core.status import unreported
+from jaxevt.jobs.idf import IDFFit
+from jaxevt.plot.canvas import DOTS, axes, plain_log_ticks, ticker
+from jaxevt.plot.fits import check_single, period_label
+
+
+def _in_words(hours: float) -> str:
+    if hours < 1:
+        return f"{60 * hours:.3g} min"
+    return f"{hours / 24:.3g} d" if hours > 24 and hours % 24 == 0 else f"{hours:.3g} h"
+
+
+def idf(
+    fit: IDFFit, *, period: Any = (2, 10, 100), level: float | None = 0.95, ax: Any = None
+) -> Any:
+    """Intensity against duration on log axes, with a curve for each return period.
+
+    The bands are profile intervals, which `level=None` leaves out. Circles are the data's own
+    quantiles, for the periods that are no longer than the record.
+    """
+    if not isinstance(fit, IDFFit):
+        raise TypeError(f"fit must come from jaxevt.fit_idf, but got {type(fit).__name__}")
+    check_single(fit.fit)
+    periods, durations = (
+        np.sort(np.ravel(as_float(period, "period")))[::-1],
+        np.array(fit.durations),
+    )
+    hours, ax = np.geomspace(durations.min(), durations.max(), 16), axes(ax)
+    with unreported():
+        levels = np.asarray(fit.return_level(periods, hours).value)
+        bounds = None if level is None else np.array(fit.interval(periods, hours, level=level))
+    records = [column[~np.isnan(column)] for column in np.asarray(fit._maxima).T]
+    for i, each in enumerate(periods):
+        ax.loglog(hours, levels[:, i], color=f"C{i}", linewidth=1.4, label=f"{each:g}")
+        if bounds is not None:
+            ax.fill_between(hours, *bounds[..., i], color=f"C{i}", alpha=0.2, linewidth=0)
+        own = [
+            np.quantile(x, 1 - 1 / each, method="weibull") if each <= x.size + 1 else np.nan
+            for x in records
+        ]
+        ax.plot(durations, own, **DOTS | {"color": f"C{i}"})
+    # Of durations that crowd together, only the first is written.
+    ticks, room = [durations.min()], (durations.max() / durations.min()) ** 0.14
+    for each in np.sort(durations):
+        ticks += [each] * int(each > room * ticks[-1])
+    ax.set_xticks(ticks, map(_in_words, ticks))
+    ax.xaxis.set_minor_locator(ticker.NullLocator())
+    plain_log_ticks(ax.yaxis)
+    ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    ax.grid(color="0.92", which="both")
+    ax.set(xlabel="Duration", ylabel="Intensity (per hour)", axisbelow=True)
+    title = period_label(fit.fit) + ("" if level is None else f",\nwith {100 * level:g}% intervals")
+    ax.legend(
+        title=title, loc="upper right", frameon=False, fontsize="small", title_fontsize="small"
+    )
+    return ax

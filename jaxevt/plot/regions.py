@@ -1,0 +1,128 @@
+"""Figures for choosing a law, at one site or in a region."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxevt._core.results.tabular import axes_of
+from jaxevt._core.status import Status, unreported
+from jaxevt.distributions import GEV, GPD
+from jaxevt.distributions.floods import GeneralizedLogistic, LogNormal3, PearsonIII
+from jaxevt.jobs.comparison import Comparison
+from jaxevt.jobs.growth import RegionalFit
+from jaxevt.jobs.sites import SiteSummaries, read_records
+from jaxevt.plot.canvas import DOTS, axes, name_of, plain, plain_log_ticks
+from jaxevt.plot.fits import draw_band, period_label, plotting_points
+from jaxevt.univariate.estimation.lmoments import lmoments
+
+_SHAPES = {
+    GeneralizedLogistic: (-0.9, 0.9),
+    GEV: (-4, 0.9),
+    LogNormal3: (-2.6, 2.6),
+    PearsonIII: (-8, 8),
+    GPD: (-12, 0.9),
+}
+_SMALL = {"frameon": False, "fontsize": "small", "title_fontsize": "small"}
+
+
+def _ratios_of_sites(x: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """t3 and t4, and the weight of each in their mean."""
+    if isinstance(x, SiteSummaries):
+        n = x.n if x.status is None else np.where(x.status == Status.OK, x.n, 0)
+        return np.asarray(x.t3), np.asarray(x.t4), np.asarray(n)
+    is_one = not hasattr(x, "keys") or hasattr(x, "to_frame")
+    is_one = is_one and all(np.ndim(item) == 0 for item in x)
+    records = np.asarray(read_records([np.asarray(x)] if is_one else x, None)[0])
+    found = np.asarray(lmoments(records))
+    return found[..., 2], found[..., 3], np.sum(~np.isnan(records), axis=-1)
+
+
+def lmoment_ratios(x: Any, *, ax: Any = None) -> Any:
+    """The L-moment ratio diagram: each site's L-kurtosis against its L-skewness, among the laws.
+
+    A family is a curve, and a good one passes near the sites' mean. Discordant sites are named.
+
+    Args:
+        x: A `RegionalFit`, `SiteSummaries`, or one or more records.
+    """
+    x = x.sites if isinstance(x, RegionalFit) else x
+    t3, t4, n = _ratios_of_sites(x)
+    if t3.ndim != 1 or not np.any(is_used := (n > 0) & np.isfinite(t3 + t4)):
+        raise ValueError(
+            "a figure shows one region, in which some site has four values that differ"
+        )
+    ax = axes(ax)
+    for i, (law, (low, high)) in enumerate(_SHAPES.items()):
+        shapes = np.sinh(np.linspace(np.arcsinh(low), np.arcsinh(high), 200))
+        with unreported():
+            curve = np.asarray(lmoments(law(0.0, 1.0, shapes)))
+        ax.plot(curve[:, 2], curve[:, 3], color=f"C{i}", linewidth=1.2, label=law.__name__)
+    ax.plot(t3[is_used], t4[is_used], **DOTS, label="Sites" if t3.size > 1 else "Record")
+    if is_used.sum() > 1:
+        mean = np.average([t3[is_used], t4[is_used]], axis=1, weights=n[is_used])
+        ax.plot(
+            *mean, "P", color="black", markersize=9, markeredgecolor="white", label="Their mean"
+        )
+    if getattr(x, "is_discordant", None) is not None:
+        (axis,) = axes_of(x)
+        for i in np.flatnonzero(x.is_discordant).tolist():
+            name = plain(axis.labels[i] if axis else i)
+            ax.annotate(name, (t3[i], t4[i]), (4, 2), textcoords="offset points", fontsize="small")
+    ends = [
+        (min(t[is_used].min(), a), max(t[is_used].max(), b))
+        for t, a, b in ((t3, 0, 0.3), (t4, 0.05, 0.22))
+    ]
+    limits = [(low - 0.04, high + 0.04) for low, high in ends]
+    ax.set(xlabel="L-skewness", ylabel="L-kurtosis", xlim=limits[0], ylim=limits[1])
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), **_SMALL)
+    return ax
+
+
+def growth_curve(
+    fit: RegionalFit, x: Any = None, *, period: Any = None, level: float = 0.9, ax: Any = None
+) -> Any:
+    """A region's growth curve with its error bounds, over any records `x`, each over its mean."""
+    if not isinstance(fit, RegionalFit) or fit.status.ndim or fit.status != Status.OK:
+        raise ValueError("a figure shows a RegionalFit of one region, whose status is OK")
+    period, ax = np.geomspace(1.05, 1000, 50) if period is None else period, axes(ax)
+    with unreported():
+        growth = fit.growth(period)
+    if x is not None:
+        records = np.asarray(read_records(x, None)[0])
+        if records.shape[:-1] != fit.sites.n.shape:
+            raise ValueError(f"x has shape {records.shape}, but the fit {fit.sites.n.size} sites")
+        for record in records[np.asarray(fit.sites.status == Status.OK)]:
+            values = np.sort(record[~np.isnan(record)])
+            above = (np.arange(values.size, 0, -1) - 0.44) / (values.size + 0.12)  # Gringorten's
+            ax.plot(1 / above, values / values.mean(), ".", color="0.55", markersize=3, alpha=0.6)
+    ax.semilogx(period, growth.value, color="C0", linewidth=1.4, label=fit._law.__name__)
+    label = f"{100 * level:g}% error bounds"
+    draw_band(ax, period, growth.interval(level), np.array(ax.get_ylim()), label=label)
+    ax.legend(loc="upper left", **_SMALL)
+    ax.set(xlabel="Return period", ylabel="Multiple of the site's mean", xlim=(1, np.max(period)))
+    plain_log_ticks(ax.xaxis)
+    return ax
+
+
+def comparison(result: Comparison, x: Any, *, period: Any = None, ax: Any = None) -> Any:
+    """The return levels of each law in a `Comparison`, over the record `x`, by Akaike's weight."""
+    if not isinstance(result, Comparison) or result.status.ndim != 1:
+        raise ValueError("a figure shows the result of compare_distributions for one series")
+    weights = np.asarray(result.weight)
+    order = [i for i in np.argsort(-weights, kind="stable") if not np.isnan(weights[i])]
+    best = result._fits[order[0] if order else 0]
+    points, ax = plotting_points(best, x, None), axes(ax)
+    if period is None:
+        period = np.geomspace(points.return_period[0], 10 * points.return_period[-1], 60)
+    for i in order:
+        label = f"{plain(result.names[i])} ({weights[i]:.2f})"
+        levels = result._fits[i].return_level(period).value
+        ax.semilogx(period, levels, color=f"C{i}", linewidth=1.2, label=label)
+    ax.plot(points.return_period, points.observed, **DOTS)
+    corner = "upper left" if best.model.sign > 0 else "upper right"
+    ax.legend(title="Law (Akaike weight)", loc=corner, **_SMALL)
+    ax.set(
+        xlabel=period_label(best), ylabel=name_of(x, "Return level"), xlim=(None, np.max(period))
+    )
+    plain_log_ticks(ax.xaxis)
+    return ax

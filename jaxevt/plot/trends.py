@@ -1,0 +1,212 @@
+"""Figures of a law that moves with covariates."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxevt._core.checks import check_choice
+from jaxevt._core.inputs.arrays import as_float
+from jaxevt._core.inputs.matching import by_observation, read_layout
+from jaxevt._core.results.labelled import labelled
+from jaxevt._core.results.tabular import notes_of
+from jaxevt._core.status import Status, unreported
+from jaxevt.jobs.climates import Attribution
+from jaxevt.plot.canvas import DOTS, GUIDE, axes, legend_above, name_of, plain, plain_log_ticks
+from jaxevt.plot.fits import check_single, draw_band, period_label, plotting_points, record_at_point
+from jaxevt.univariate.estimation.again import read_fitted
+from jaxevt.univariate.fitted.fit import Fit
+from jaxevt.univariate.fitted.model_fit import ModelFit
+from jaxevt.univariate.fitted.report import covariate_names
+from jaxevt.univariate.inference.profile import profile_interval
+
+_EVENT = "C4"
+_MOST_POINTS = 2000
+
+
+def _check_one(result: Attribution) -> None:
+    if result.status.ndim:
+        raise ValueError(f"a figure shows one event, but the batch is {result.status.shape}")
+    if result.status > Status.IRREGULAR:
+        raise ValueError(f"there is no estimate to show: {Status(int(result.status)).message}")
+
+
+def _name_of_record(result: Attribution, default: str) -> str:
+    return default if (name := notes_of(result).name) is None else plain(name)
+
+
+def trend(
+    fit: Fit | ModelFit | Attribution,
+    x: Any = None,
+    *,
+    covariates: Any = None,
+    against: Any = None,
+    others: str = "observed",
+    period: Any = (2, 10, 100),
+    level: float | None = 0.95,
+    ax: Any = None,
+) -> Any:
+    """The data and the fitted return levels, against a covariate.
+
+    Args:
+        fit: Any fit with covariates; or an `Attribution`, whose event is then marked.
+        x, covariates: The data of a fit, again. Over a threshold, only exceedances are shown.
+        against: The name or the position of the covariate on the horizontal axis: by default the
+            first. Or any values with one for each observation, such as the years.
+        others: The other covariates are as "observed", or held at their "mean", which gives smooth
+            lines. A covariate that several parameters share counts as one.
+        period: The return periods of the lines.
+        level: That of the profile intervals drawn at both ends of each line; None for none.
+    """
+    check_choice("others", others, ["observed", "mean"])
+    result, label = fit if isinstance(fit, Attribution) else None, name_of(x, "Value")
+    if result is not None:
+        if x is not None or covariates is not None:
+            raise ValueError("an Attribution has its own data: leave out x and covariates")
+        _check_one(result)
+        fit, x, covariates = result.fit, result._x, result._covariates
+        label = _name_of_record(result, "Value")
+    assert not isinstance(fit, Attribution)
+    check_single(fit)
+    if x is None:
+        raise ValueError("pass the data of the fit as x, and its covariates")
+    values, rows = _observations(fit, x, covariates)
+    columns = _columns(fit, rows)
+    across, name, place = _abscissa(against, columns, x, len(values))
+    is_known = np.isfinite([column for _, column in columns]).all(axis=0) & (across == across)
+    order = np.flatnonzero(is_known)[np.argsort(across[is_known], kind="stable")]
+    order = order[np.unique(np.linspace(0, order.size - 1, _MOST_POINTS).astype(int))]
+    if others == "mean":
+        if place is None:
+            raise ValueError("others='mean' needs one of the covariates as against=")
+        rows = jax.tree.map(lambda own: _held(own, across, is_known), rows)
+    periods, ax = np.atleast_1d(as_float(period, "period")), axes(ax)
+
+    def at(index: np.ndarray) -> Any:
+        return jax.tree.map(lambda own: own[index], rows)
+
+    ax.plot(across, values, **DOTS)
+    with unreported():
+        levels, ends = np.asarray(fit.return_level(periods, at=at(order)).value), order[[0, -1]]
+        if level is not None:
+            settings = {"period": periods, "level": level, "covariates": covariates, "at": at(ends)}
+            bounds = np.array(profile_interval(fit, x, "return_level", **settings))
+    for i, each in enumerate(periods):
+        ax.plot(across[order], levels[:, i], color=f"C{i}", linewidth=1.4, label=f"{each:g}")
+    if result is not None:
+        _mark_event(ax, result, place)
+    if level is not None:
+        low, high = ax.get_ylim()
+        bounds = np.clip(bounds, low - (high - low) / 2, high + (high - low) / 2)
+        for i in range(periods.size):
+            ax.vlines(across[ends], *bounds[..., i], color=f"C{i}", linewidth=4, alpha=0.3)
+    title = period_label(fit) + ("" if level is None else f"; bars are {100 * level:g}% intervals")
+    legend_above(ax, title)
+    ax.set(xlabel=name, ylabel=label)
+    return ax
+
+
+def _mark_event(ax: Any, result: Attribution, place: int | None) -> None:
+    event, factual, _ = result._case
+    if place is None:
+        ax.axhline(float(event), **GUIDE | {"color": _EVENT}, label="Event")
+    else:
+        ax.plot(factual[place], event, "s", color=_EVENT, markersize=6, label="Event", zorder=3)
+
+
+@labelled(data="x")
+def _observations(fit: Any, x: Any, covariates: Any) -> tuple[np.ndarray, Any]:
+    """The values to show, with NaN for the rest, and the arguments of `at` for each row."""
+    model, series = fit.model, read_fitted(fit, x, covariates, None)
+    series, rows = model._kind.described(series), series.covariates
+    if model.varying and model._kind.has_rate:
+        rows = {**rows, "threshold": np.asarray(fit.threshold.values)[:, None]}
+    if not jax.tree.leaves(rows):
+        raise ValueError("the fit has no covariates: use plot.return_levels")
+    is_shown = series.x > series.threshold if model.has_threshold else True
+    if series.bounds is not None:
+        is_shown &= np.isfinite(series.bounds[1] - series.bounds[0])
+    return np.where(is_shown, model.sign * series.x, np.nan), jax.tree.map(np.asarray, rows)
+
+
+def _columns(fit: Any, rows: Any) -> list[tuple[Any, np.ndarray]]:
+    """Each distinct covariate, with its name if it has one."""
+    found: list[tuple[Any, np.ndarray]] = []
+    if isinstance(fit, Fit):
+        keys = [key for key in (*fit.model._kind.names, "threshold") if key in rows]
+        parts = [(covariate_names(fit, k) if k in fit.slopes else [k], rows[k]) for k in keys]
+    else:
+        leaves = jax.tree.leaves_with_path(rows)
+        parts = [([jax.tree_util.keystr(k, simple=True, separator=".")], a) for k, a in leaves]
+    for names, values in parts:
+        for i, column in enumerate(values.reshape(len(values), -1).T):
+            if not any(np.array_equal(column, seen, equal_nan=True) for _, seen in found):
+                found.append(((names or [None])[min(i, len(names or [None]) - 1)], column))
+    return found
+
+
+def _abscissa(against: Any, columns: Any, x: Any, n: int) -> tuple[np.ndarray, str, int | None]:
+    """Its values, its label, and its place among the covariates if it is one."""
+    names = [name for name, _ in columns]
+    if against is not None and np.ndim(against):
+        layout = read_layout(x)
+        is_matched = layout is not None and hasattr(against, "index")
+        values = np.asarray(by_observation("against", against, layout) if is_matched else against)  # type: ignore[arg-type]
+        if values.shape != (n,):
+            raise ValueError(f"against has shape {values.shape}: pass one value for each of {n}")
+        return values, name_of(against, ""), None
+    place = names.index(against) if against is not None and against in names else against or 0
+    if place not in range(len(names)):
+        raise ValueError(f"against={against!r} is none of the covariates, which are {names}")
+    return columns[place][1], plain(names[place] or "Covariate"), place
+
+
+def _held(values: np.ndarray, across: np.ndarray, is_known: np.ndarray) -> np.ndarray:
+    across = across.reshape(-1, *[1] * (values.ndim - 1))
+    moves = (values == across)[is_known].all(axis=0)
+    return np.where(moves, values, values[is_known].mean(axis=0))
+
+
+def attribution(
+    result: Attribution, *, period: Any = None, level: float = 0.95, ax: Any = None
+) -> Any:
+    """The return levels of both climates with their profile bands, and the event.
+
+    The record is shown twice, moved to each climate. By default the periods reach thirty times
+    as far as it does.
+    """
+    if not isinstance(result, Attribution):
+        raise TypeError(
+            f"result must come from jaxevt.attribution, but got {type(result).__name__}"
+        )
+    _check_one(result)
+    fit, x, covariates, ax = result.fit, result._x, result._covariates, axes(ax)
+    points, (event, *climates) = plotting_points(fit, x, covariates), result._case
+    name, is_over = result._question.parameter, fit.model.has_threshold
+
+    def between_values(periods: Any) -> Any:
+        """A point process counts the periods of the yearly maximum, and an attribution does not."""
+        return -1 / np.log1p(-1 / np.maximum(periods, 1 + 1e-6)) if is_over else periods
+
+    if period is None:
+        first, last = between_values(points.return_period[[0, -1]])
+        period = np.geomspace(first, 30 * last, 40)
+    period, at = as_float(period, "period"), {name: np.stack(climates)}
+    with unreported():
+        asked = np.asarray(fit.model._kind.period(period))
+        settings: Any = {"period": asked, "level": level, "covariates": covariates, "at": at}
+        bounds = np.array(profile_interval(fit, x, "return_level", **settings))
+        levels = np.asarray(fit.return_level(asked, at=at).value)
+    for i, (climate, color) in enumerate((("Factual", "C3"), ("Counterfactual", "C0"))):
+        _, periods, observed, _ = record_at_point(fit, x, covariates, {name: climates[i].squeeze()})
+        ax.semilogx(period, levels[i], color=color, linewidth=1.4, label=climate)
+        ax.plot(between_values(periods), observed, **DOTS | {"color": color})
+    ax.axhline(float(event), color=_EVENT, linewidth=1.2, label="Event")
+    shown = np.array([*ax.get_ylim(), float(event)])
+    for i, color in enumerate(("C3", "C0")):
+        draw_band(ax, period, bounds[:, i], shown, color=color, most=0.3)
+    legend_above(ax, f"Bands are {100 * level:g}% intervals")
+    label = _name_of_record(result, "Return level")
+    ax.set(xlabel=period_label(fit), ylabel=label, xlim=(np.min(period), np.max(period)))
+    plain_log_ticks(ax.xaxis)
+    return ax
