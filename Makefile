@@ -4,7 +4,7 @@ GPU_VENV ?= .venv-gpu
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow test-all lint docs benchmarks calibration gpu-check
+.PHONY: demo test test-slow test-all lint docs figures benchmarks calibration gpu-check
 
 demo: $(VENV)/examples.installed
 	$(BIN)/python examples/demo.py
@@ -17,6 +17,9 @@ test-slow: $(VENV)/dev.installed
 
 test-all: $(VENV)/dev.installed
 	$(PYTEST) $(TESTS)
+
+figures: $(VENV)/dev.installed
+	$(BIN)/python docs/make_figures.py
 
 docs: $(VENV)/dev.installed
 	$(BIN)/python docs/make_reference.py
