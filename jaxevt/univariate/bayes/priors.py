@@ -7,14 +7,30 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy import stats
 from jax.tree_util import Partial
 
 from jaxevt._core.batching.axes import Batched
 from jaxevt._core.inputs.arrays import as_float
-from jaxevt._core.pytree import Array
-from jaxevt.distributions import Distribution, from_scipy
+from jaxevt._core.pytree import Array, pytree, static
+from jaxevt.distributions import Distribution
 from jaxevt.distributions.base import guarded
 from jaxevt.univariate.fitted.fit import Fit
+
+
+@pytree
+class _Frozen:
+    """A frozen law of SciPy's, whose arguments its namesake in JAX takes too."""
+
+    args: Any
+    kwds: Any
+    name: str = static()
+
+
+def _log_density(law: Any, value: Array) -> Array:
+    if isinstance(law, _Frozen):
+        return getattr(stats, law.name).logpdf(value, *law.args, **law.kwds)
+    return guarded(law, "logpdf", value)
 
 
 def read_prior(fit: Any, prior: Any) -> tuple[Any, Any]:
@@ -35,7 +51,7 @@ def read_prior(fit: Any, prior: Any) -> tuple[Any, Any]:
     def question(laws: Any, fit: Any, vector: Array) -> Array:
         params, total = view(fit, vector), jnp.zeros((), vector.dtype)
         for key, law in zip(keys, laws, strict=True):
-            total += jnp.sum(guarded(law, "logpdf", value := _value(params, key)))
+            total += jnp.sum(_log_density(law, value := _value(params, key)))
             if key in family.ranges:  # the flat prior, which this replaces, is on the link scale
                 link = family.ranges[key].link
                 total -= jnp.log(jnp.abs(jax.jvp(link, (value,), (jnp.ones_like(value),))[1]))
@@ -64,10 +80,17 @@ def _checked_key(fit: Any, key: Any) -> Any:
 
 
 def _as_law(key: Any, law: Any, batch: tuple[int, ...]) -> Any:
-    law = from_scipy(law) if hasattr(law, "rvs") else law
-    if not isinstance(law, Distribution):
-        raise TypeError(f"prior[{key!r}] must be a jaxevt Distribution, but got {law!r}")
-    own = law.batch_shape
+    name = getattr(getattr(law, "dist", None), "name", "")
+    if hasattr(getattr(stats, name, None), "logpdf"):
+        law = _Frozen(
+            [*map(np.asarray, law.args)], {k: np.asarray(v) for k, v in law.kwds.items()}, name
+        )
+    elif not isinstance(law, Distribution):
+        raise TypeError(
+            f"prior[{key!r}] must be a law of evt.distributions, or a frozen one of SciPy's that "
+            f"jax.scipy.stats has too, but got {name or law!r}"
+        )
+    own = np.broadcast_shapes(*map(np.shape, jax.tree.leaves(law)))
     if len(own) > len(batch) or any(
         a not in (1, b) for a, b in zip(own[::-1], batch[::-1], strict=False)
     ):
