@@ -1,6 +1,7 @@
 """The posterior of a likelihood fit."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,6 +20,7 @@ from jaxevt._core.status import Status, first_status, nan_unless, reported, usab
 from jaxevt.univariate.bayes.draws import Posterior, gathered
 from jaxevt.univariate.bayes.priors import read_prior
 from jaxevt.univariate.bayes.sampler import sample
+from jaxevt.univariate.bayes.support import within_support
 from jaxevt.univariate.estimation.again import read_fitted
 from jaxevt.univariate.estimation.batches import map_model, penalty_as_tree
 from jaxevt.univariate.estimation.set_up import set_up
@@ -139,18 +141,21 @@ def _draw(
     is_sharp &= (fit.status == Status.OK) | (series.function is not None)
     cov = jnp.where(is_sharp, cov, jnp.eye(centre.size, dtype=n.dtype) / n)
     size, elements = centre.size, problem.points.x.size
+    as_theta = partial(within_support, problem)
     if model._kind.has_rate:
         problem = FreeRate(problem, fit.rate, fit.n_total)
         centre, cov = jnp.pad(centre, (0, 1)), problem.widened(cov)
 
-    def log_density(theta: Array) -> Array:
-        own = -problem.value(theta)
+    def log_density(point: Array) -> Array:
+        theta, log_jacobian = as_theta(point)
+        own = log_jacobian - problem.value(theta)
         return own if prior is None else own + jnp.sum(prior(laws, fit, problem.vector(theta)))
 
     def target(points: Array) -> Array:
         return map_grid(log_density, points.T, max(_ELEMENTS_AT_ONCE // elements, 1))
 
     points, effective, is_mixed = sample(target, centre, cov, key, draws, can_start & ~is_other)
+    points = jax.vmap(as_theta, 1, (1, 0))(points)[0]
     # A flat direction ends only where its exponential overflows.
     ranges = [
         model._kind.ranges[name] for name in model.free for _ in range(1 + _slopes(fit, name))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import jaxevt as evt
 from jaxevt.distributions import LogNormal, Normal, StudentT
@@ -39,7 +39,7 @@ def gev_cubature(x, shapes):
 
 
 @ignore_statuses
-@pytest.mark.parametrize(("shape", "seed", "status"), [(0.2, 1, "OK"), (-0.6, 13, "BOUNDARY")])
+@pytest.mark.parametrize(("shape", "seed", "status"), [(0.2, 1, "OK"), (-0.6, 9, "BOUNDARY")])
 def test_against_quadrature_where_the_end_point_presses_on_the_data(shape, seed, status):
     x = gev_draws(20, shape, seed)
     fit = evt.fit_gev(x)
@@ -59,6 +59,19 @@ def test_against_quadrature_where_the_end_point_presses_on_the_data(shape, seed,
         for v in np.asarray(found.predictive_level([10, 100]).value)
     ]
     close(chances, [0.1, 0.01], 0.04)
+
+
+@ignore_statuses
+def test_a_posterior_that_is_mostly_under_a_shape_of_minus_one():
+    """Reversed Weibull laws, by their power and end point. The scale integrates in closed form."""
+    x = gev_draws(20, -0.6, 0)
+    shape, log_gap = -np.linspace(1e-3, 6, 4000), np.linspace(-100, 9, 400)
+    power, logs = -1 / shape[:, None, None], np.log(x.max() - x + np.exp(log_gap)[:, None])
+    terms = 19 * np.log(power[..., 0]) + np.sum((power - 1) * logs, axis=-1) + log_gap
+    terms -= 20 * special.logsumexp(power * logs, axis=-1)
+    draws = evt.posterior(evt.fit_gev(x), x, draws=20_000).draws.shape
+    assert np.median(draws) < -1
+    agrees(draws, shape, special.softmax(terms).sum(axis=1))
 
 
 def test_priors_on_parameters_and_on_a_level_against_quadrature():
