@@ -1,7 +1,6 @@
 """Intensity-duration-frequency curves from one GEV whose size falls with duration."""
 
 import dataclasses
-import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -50,7 +49,7 @@ def in_hours(name: str, durations: Any) -> np.ndarray:
     if given.dtype.kind not in "iuf":
         items = given.ravel() if given.dtype.kind == "m" else np.asarray(durations, object).ravel()
         seconds: Any = [
-            d * HOUR if isinstance(d, numbers.Real) else as_seconds(name, d) for d in items
+            d * HOUR if np.asarray(d).dtype.kind in "iuf" else as_seconds(name, d) for d in items
         ]
         given = np.reshape(seconds, given.shape) / HOUR
     if not np.all((given > 0) & np.isfinite(given)):
