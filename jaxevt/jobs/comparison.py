@@ -81,7 +81,7 @@ def compare_distributions(
     period: Data = (10, 100),
     method: str = "mle",
     replicates: int | None = None,
-    key: Any = 0,
+    key: Any = None,
     tail: str = "upper",
     resolution: Data | None = None,
     axis: int | None = None,
@@ -99,7 +99,7 @@ def compare_distributions(
         period: The return periods of the table.
         method: "mle" or "lmoments".
         replicates, key: If there are `replicates`, each fit gets an Anderson-Darling test by
-            `goodness_of_fit`.
+            `goodness_of_fit`, from this seed or PRNG key; by default 0.
         tail, resolution, axis: As for `fit_distribution`.
 
     Example:
@@ -110,6 +110,9 @@ def compare_distributions(
     periods = np.atleast_1d(np.asarray(as_float(period, "period")))
     if periods.ndim > 1:
         raise ValueError(f"period has shape {periods.shape}: pass one number or a list")
+    if key is not None and replicates is None:
+        raise ValueError("key seeds the tests of fit: pass replicates too, or leave it out")
+    key = 0 if key is None else key
     shared: Any = {"method": method, "tail": tail, "resolution": resolution, "axis": axis}
     with unreported():
         fits = {n: fit_distribution(x, **shared | own) for n, own in _read(families).items()}

@@ -14,6 +14,7 @@ from jaxevt import distributions as laws
 from tests.support.checks import close, ignore_statuses, trees_close
 from tests.support.data import local_table
 
+pytestmark = pytest.mark.slow
 WARMING = np.linspace(0, 1.2, 70)
 CLIMATES = {"factual": 1.2, "counterfactual": 0}
 DROP = stats.chi2.ppf(0.95, 1) / 2
@@ -236,7 +237,10 @@ def test_maps(lazy):
     years, values = np.arange(1951, 2021), heat((2, 2))
     values[0, 0] = np.nan
     grid = xr.DataArray(values, {"lat": [5, 6], "lon": [7, 8], "year": years}, attrs={"units": "K"})
-    event, warming = grid.quantile(0.9, "year").drop_vars("quantile"), pd.Series(WARMING, years)
+    event, warming = (
+        grid.quantile(0.9, "year", skipna=False).drop_vars("quantile"),
+        pd.Series(WARMING, years),
+    )
     grid = grid.transpose("year", ...).chunk(lat=1) if lazy else grid
     maps = evt.xarray.attribution(grid, warming, event[::-1], dim="year", **CLIMATES).compute()
     cell = evt.attribution(values[1, 0], WARMING, float(event[1, 0]), **CLIMATES).to_frame()
