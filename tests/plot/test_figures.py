@@ -7,20 +7,8 @@ import jaxevt as evt
 from jaxevt import plot
 from tests.support.checks import close
 from tests.support.data import danish, port_pirie, rain, wave_surge
+from tests.support.figures import NOT_MATHEMATICS, band_of
 from tests.support.studies import study
-
-NOT_MATHEMATICS = r"cost in $ \nonsense{ and $"
-
-
-@pytest.fixture(autouse=True)
-def _renders_and_leaves_the_style_alone():
-    plt.switch_backend("agg")
-    before = dict(plt.rcParams)
-    yield
-    for number in plt.get_fignums():
-        plt.figure(number).canvas.draw()
-    plt.close("all")
-    assert dict(plt.rcParams) == before
 
 
 def test_diagnostics():
@@ -33,12 +21,6 @@ def test_diagnostics():
     close(density.lines[0].get_ydata(), law.pdf(density.lines[0].get_xdata()))
     with pytest.raises(ValueError, match="one series"):
         plot.diagnostics(evt.fit_gev([x, x]), x)
-
-
-def band_of(ax, x):
-    corners = ax.collections[0].get_paths()[0].vertices
-    heights = corners[np.isclose(corners[:, 0], x), 1]
-    return heights.min(), heights.max()
 
 
 def test_bands_come_from_the_profile_and_from_simulation():
