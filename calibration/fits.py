@@ -194,4 +194,8 @@ def clustered(key, n):
         "fit_model: location": (evt.Estimate(fit.params["loc"], fit.se["loc"]), 0.0),
         "ModelFit.return_level: 100-year level": (fit.return_level(100), law.isf(0.01)),
         "profile_interval: that level": (level_profile(fit, x), law.isf(0.01)),
+        "profile_interval: the same, `small_sample`": (
+            evt.profile_interval(fit, x, "return_level", period=100, small_sample=True),
+            law.isf(0.01),
+        ),
     }

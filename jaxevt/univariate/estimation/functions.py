@@ -26,7 +26,7 @@ from jaxevt._core.pytree import Array, pytree
 from jaxevt._core.status import Status, failure, first_status, frozen_unless, usable
 from jaxevt.univariate.estimation.any_law import has_quantiles, is_irregular, match_quantiles
 from jaxevt.univariate.estimation.maximum_likelihood import problem_derivatives
-from jaxevt.univariate.fitted.model_fit import ModelFit, make_model_fit
+from jaxevt.univariate.fitted.model_fit import Clustering, ModelFit, make_model_fit
 from jaxevt.univariate.models.covariates import find_basis
 from jaxevt.univariate.models.likelihood import law_terms, without_narrow_intervals
 from jaxevt.univariate.models.model import Model
@@ -264,12 +264,17 @@ def fit_function(
     theta, value, cov, _ = differentiable(
         problem_derivatives, solution._replace(status=status), live
     )
+    clustering = None
     if series.clusters is not None:
-        scores = jax.ops.segment_sum(jax.jacfwd(live.terms)(theta), series.clusters, len(series.x))
+        singles = jax.jacfwd(live.terms)(theta)
+        scores = jax.ops.segment_sum(singles, series.clusters, len(series.x))
         sizes = jax.ops.segment_sum(live.present * 1, series.clusters, len(series.x))
+        bread = cov if basis is None else matmul(basis, cov)
+        clustering = Clustering(transform_cov(bread, matmul(singles.T, singles)), count(sizes > 0))
         cov = transform_cov(cov, matmul(scores.T, scores))
-        irregular |= count(sizes > 0) <= size
+        irregular |= clustering.number <= size
     cov = cov if basis is None else transform_cov(basis, cov)
     status = first_status(failure(status), (irregular, Status.IRREGULAR), (True, status))
     loglik = live.loglik(theta, value)
-    return make_model_fit(model, series, live.params(theta), cov, loglik, selection.n, status)
+    fit = make_model_fit(model, series, live.params(theta), cov, loglik, selection.n, status)
+    return dataclasses.replace(fit, _clustering=lax.stop_gradient(clustering))

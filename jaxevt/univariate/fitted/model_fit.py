@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,17 @@ from jaxevt.univariate.models.model import Model, model_of
 from jaxevt.univariate.models.series import Series
 
 
+class Clustering(NamedTuple):
+    """The sandwich that each value as its own cluster would give, and the number of clusters.
+
+    A record without a great extreme has both a low estimate and a small sandwich. The same extremes
+    rule this one, so in the ratio of the two most of that noise cancels.
+    """
+
+    single_cov: Array
+    number: Array
+
+
 @pytree
 class ModelFit(Fitted):
     """The result of `fit_model`. Arrays have the batch's shape, and then any of their own.
@@ -60,6 +71,7 @@ class ModelFit(Fitted):
     resolution: Any
     model: Model = static()
     _source: Any = None
+    _clustering: Any = None
 
     @property
     def period_unit(self) -> str:

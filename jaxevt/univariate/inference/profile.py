@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -60,7 +61,7 @@ def profile_interval(
     A GPD's rate of exceedance is profiled too, and a penalty stays in the likelihood. With
     clusters, the cut-off grows by the ratio of the sandwich variance to the plain one.
 
-    Calibration: with only 12 clusters the interval covers 87%, so use some dozens.
+    Calibration: with only 12 clusters the interval covers 87%, so pass `small_sample=True`.
 
     Args:
         fit: A likelihood fit.
@@ -74,7 +75,9 @@ def profile_interval(
         over: A path of covariate values, as for `Fit.return_level`.
         small_sample: Raises the cut-off by a Bartlett factor, which was found by simulation:
             1 + 3 / n for n maxima, and 1 + 6 / n for n exceedances, with 2 / n more for each
-            covariate. Use it with under 100 exceedances, or a trend in a short record.
+            covariate. Use it with under 100 exceedances, or a trend in a short record. With
+            clusters, it takes Student's quantile, and a steadier ratio: that of the clusters'
+            squared scores to the single values'. That trusts the law of each value.
 
     Returns:
         Bounds shaped batch + covariate points + period, or batch + the function's shape.
@@ -104,12 +107,21 @@ def profile_interval(
         "path": path,
         "points": points,
         "tail_probability": (1 - level) / 2,
-        "bartlett": bartlett_constant(fit, small_sample),
+        "bartlett": _correction(fit, small_sample),
     }
     grids = {"index": _numbered(shape), "choice": choice}
     sides = map_model(_profile, fit.model, series, arguments, grids=grids, options={"what": name})
     reported("profile_interval", sides, lambda: _advice(fit, sides.status))
     return Interval(sides.lower, sides.upper)
+
+
+def _correction(fit: Any, is_wanted: bool) -> float:
+    """The Bartlett constant. With clusters, it only says whether their correction is wanted."""
+    if not fit.model.clustered:
+        return bartlett_constant(fit, is_wanted)
+    if is_wanted and fit._clustering is None:
+        raise ValueError("this fit was stored by an earlier release: fit again for small_sample=")
+    return float(is_wanted)
 
 
 def _numbered(shape: tuple[int, ...]) -> np.ndarray:
@@ -191,6 +203,17 @@ def critical_root(tail_probability: Array, bartlett: Array, fit: Any) -> Array:
     return (-ndtri(tail_probability) * stretch).astype(fit.loglik.dtype)
 
 
+def _as_student(normal: Array, clusters: Array) -> Array:
+    """Student's quantile by Fisher's expansion, for a variance that was divided by their number."""
+    freedom, square = clusters.astype(normal.dtype) - 1, normal**2
+    stretch = 1 + (square + 1) / (4 * freedom) + (5 * square**2 + 16 * square + 3) / 96 / freedom**2
+    return normal * stretch * jnp.sqrt(1 + 1 / freedom)
+
+
+def _entry(question: Any, fit: Any, choice: Array, vector: Array) -> Array:
+    return jnp.ravel(question(fit, vector))[choice]
+
+
 def _profile(
     series: Series,
     fit: Any,
@@ -212,7 +235,7 @@ def _profile(
     constant = lax.stop_gradient(problem)
     lowest, cov, status = checked_optimum(constant, optimum, fit)
     normal, parameter = (
-        critical_root(tail_probability, bartlett, fit),
+        critical_root(tail_probability, bartlett * (not model.clustered), fit),
         (what or "").removesuffix("_slopes"),
     )
     over = (fit.rate, None, fit.per_year) if family.has_rate else ()
@@ -229,7 +252,7 @@ def _profile(
     def quantity(theta: Array, problem: Any, design: Any, choice: Array, question: Any) -> Array:
         """What is profiled: a question's answer, or else in standard units and on a link scale."""
         if what is None:
-            return jnp.ravel(question(fit, problem.vector(theta)))[choice]
+            return _entry(question, fit, choice, problem.vector(theta))
         yearly = tail.yearly
         if frees_rate:
             yearly *= problem.rate_at(theta) / fit.rate
@@ -270,9 +293,14 @@ def _profile(
         has_slope = jnp.isfinite(signed(start) + se) & (se > 0)
         covered &= has_slope if plateau is None else has_slope | plateau.is_on
         if model.clustered:
-            vector = constant.vector(start)
-            robust = standard_error(lambda v: jnp.ravel(question(fit, v))[choice], vector, fit.cov)
-            z = lax.stop_gradient(jnp.where(has_slope, robust / se, 1)) * z
+            answer = partial(_entry, question, fit, choice)
+            robust = standard_error(answer, vector := constant.vector(start), fit.cov)
+            widened = robust / se * z
+            if fit._clustering is not None:
+                single = standard_error(answer, vector, fit._clustering.single_cov)
+                steady = robust / single * _as_student(z, fit._clustering.number)
+                widened = jnp.where(bartlett > 0, steady, widened)
+            z = lax.stop_gradient(jnp.where(has_slope, widened, z))
             covered &= z > 0
         own = first_status(failure(status), (~covered, Status.INVALID))
         bound = profile_bound(objective, signed, optimum, lowest, se, z, usable(own), plateau)

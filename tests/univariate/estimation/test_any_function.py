@@ -194,3 +194,15 @@ def test_new_covariates_are_refused_where_a_row_depends_on_the_others():
         other = dataclasses.replace(fit, model=fit.model._replace(function=function))
         with pytest.raises(ValueError, match="depends on the other rows"):
             other.return_level(50, at=2050)
+
+
+def test_a_clustered_mean_gets_students_interval():
+    """With a known scale the profile is a parabola, and its cut-off has a closed form."""
+    x = np.random.default_rng(0).normal(size=(12, 1)) + np.sin(np.arange(48.0)).reshape(12, 4)
+
+    def model(p, _):
+        return evt.distributions.Normal(p["loc"], 1.0)
+
+    fit = evt.fit_model(model, x.ravel(), {"loc": 0}, clusters=np.arange(48) // 4)
+    expected = stats.t(11, x.mean(), stats.sem(x.mean(axis=1)) / x.std()).interval(0.95)
+    close(evt.profile_interval(fit, x.ravel(), "loc", small_sample=True), expected, 0, 1e-3)
