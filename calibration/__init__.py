@@ -1,5 +1,5 @@
 """Measures the coverage of every interval, and the size and power of every test."""
 
-from calibration import dependence, fits, hypotheses, joint, resampling, tails
+from calibration import dependence, fits, hypotheses, jobs, joint, resampling, tails
 
-__all__ = ["dependence", "fits", "hypotheses", "joint", "resampling", "tails"]
+__all__ = ["dependence", "fits", "hypotheses", "jobs", "joint", "resampling", "tails"]
