@@ -1,6 +1,7 @@
 """What all distributions share: argument handling, edges of the support and sampling."""
 
 import contextlib
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from jaxevt._core.checks import as_key, as_shape
 from jaxevt._core.compilation.programs import compiled
 from jaxevt._core.compilation.user_code import Extensible
 from jaxevt._core.inputs.arrays import as_float
+from jaxevt._core.inputs.labels import input_axes
 from jaxevt._core.parameters import POSITIVE, Range
 from jaxevt._core.pytree import Array, Numbers, Real, pytree, register
 from jaxevt._core.status import frozen_unless
@@ -113,7 +115,9 @@ class Distribution(Extensible):
 
     def __post_init__(self) -> None:
         for name, allowed in (ranges := self._ranges()).items():
-            if not isinstance(getattr(self, name), Distribution):
+            if input_axes(given := getattr(self, name)):  # a prior is matched to series by these
+                vars(self).setdefault("_labelled", {})[name] = copy.copy(given)
+            if not isinstance(given, Distribution):
                 vars(self)[name] = as_parameter(getattr(self, name), name)
                 allowed.check(name, getattr(self, name))
         try:

@@ -12,6 +12,7 @@ from jax import lax
 from jaxevt._core.batching.axes import per_series
 from jaxevt._core.checks import as_count, as_key
 from jaxevt._core.inputs.censored import Censored
+from jaxevt._core.inputs.matching import read_layout
 from jaxevt._core.numerics.linalg import positive_inverse
 from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.pytree import Array, Data
@@ -68,7 +69,8 @@ def posterior(
             slopes; for `fit_model`, in your parameters. Or a dict of independent laws, each for a
             parameter, for its slopes ("loc_slopes"), or for the level of a return period, as in
             `{"shape": Normal(0.1, 0.2), 500: Normal(480, 80)}`. A parameter's law replaces its flat
-            prior, and a level's density multiplies the rest. The laws broadcast against the batch.
+            prior, and a level's density multiplies the rest. The laws broadcast against the batch,
+            by label if their parameters have labels. They may be frozen laws of SciPy's.
             Or a function, as for `Fit.estimate`, to the log of a factor of the flat prior.
         draws: Their number.
         key: A seed or PRNG key.
@@ -88,7 +90,7 @@ def posterior(
         raise ValueError(
             "the fit has too many parameters for this sampler, which suits some dozens"
         )
-    question, laws = read_prior(fit, prior)
+    question, laws = read_prior(fit, prior, read_layout(x, axis))
     start = fit._one_params() if isinstance(fit, ModelFit) else None
     arguments = {
         "fit": per_series(fit._bare(), fit.status.ndim),

@@ -1,5 +1,6 @@
 """A user's prior, as a function of one series' estimates."""
 
+import dataclasses
 import numbers
 from collections.abc import Mapping
 from typing import Any
@@ -12,6 +13,7 @@ from jax.tree_util import Partial
 
 from jaxevt._core.batching.axes import Batched
 from jaxevt._core.inputs.arrays import as_float
+from jaxevt._core.inputs.matching import Layout, by_series
 from jaxevt._core.pytree import Array, pytree, static
 from jaxevt.distributions import Distribution
 from jaxevt.distributions.base import guarded
@@ -33,7 +35,7 @@ def _log_density(law: Any, value: Array) -> Array:
     return guarded(law, "logpdf", value)
 
 
-def read_prior(fit: Any, prior: Any) -> tuple[Any, Any]:
+def read_prior(fit: Any, prior: Any, layout: Layout | None) -> tuple[Any, Any]:
     """A question whose answers sum to the log density, and its path; both None for a flat prior."""
     if prior is None:
         return None, None
@@ -45,7 +47,7 @@ def read_prior(fit: Any, prior: Any) -> tuple[Any, Any]:
             f"function from the parameters to a log density, but got {prior!r}"
         )
     keys, view = tuple(_checked_key(fit, key) for key in prior), fit._viewer()
-    laws = [_as_law(key, law, fit.status.shape) for key, law in prior.items()]
+    laws = [_as_law(key, law, fit.status.shape, layout) for key, law in prior.items()]
     family = fit.model._kind
 
     def question(laws: Any, fit: Any, vector: Array) -> Array:
@@ -79,17 +81,21 @@ def _checked_key(fit: Any, key: Any) -> Any:
     return key
 
 
-def _as_law(key: Any, law: Any, batch: tuple[int, ...]) -> Any:
+def _as_law(key: Any, law: Any, batch: tuple[int, ...], layout: Layout | None) -> Any:
+    def matched(value: Any) -> Any:
+        return by_series(f"prior[{key!r}]", value, layout) if layout else value
+
     name = getattr(getattr(law, "dist", None), "name", "")
     if hasattr(getattr(stats, name, None), "logpdf"):
-        law = _Frozen(
-            [*map(np.asarray, law.args)], {k: np.asarray(v) for k, v in law.kwds.items()}, name
-        )
+        args = [np.asarray(matched(value)) for value in law.args]
+        law = _Frozen(args, {k: np.asarray(matched(v)) for k, v in law.kwds.items()}, name)
     elif not isinstance(law, Distribution):
         raise TypeError(
             f"prior[{key!r}] must be a law of evt.distributions, or a frozen one of SciPy's that "
             f"jax.scipy.stats has too, but got {name or law!r}"
         )
+    elif labelled := getattr(law, "_labelled", None):
+        law = dataclasses.replace(law, **{k: matched(v) for k, v in labelled.items()})  # type: ignore[type-var]
     own = np.broadcast_shapes(*map(np.shape, jax.tree.leaves(law)))
     if len(own) > len(batch) or any(
         a not in (1, b) for a, b in zip(own[::-1], batch[::-1], strict=False)

@@ -202,9 +202,10 @@ def test_an_improper_posterior_gets_a_status():
 
 def test_labels_a_prior_for_each_series_and_other_data():
     table = pd.DataFrame(gev_draws((40, 2)), columns=["a", "b"])
-    prior = {"shape": Normal(np.array([-0.2, 0.3]), 0.01)}
+    centres = pd.Series({"b": 0.3, "a": -0.2})
+    prior = {"shape": Normal(centres, 0.01), "loc": stats.norm(10 + centres, 0.001)}
     found = evt.posterior(fit := evt.fit_gev(table), table[["b", "a"]], prior=prior, draws=500)
-    close(found.to_frame()["shape"][["a", "b"]], [-0.2, 0.3], 0, 0.02)
+    close(found.to_frame().loc[["a", "b"], ["shape", "loc"]], [[-0.2, 9.8], [0.3, 10.3]], 0, 0.02)
     again = pickle.loads(pickle.dumps(found)).return_level([10, 100]).interval().to_frame()
     assert again.index.tolist() == [("a", 10), ("a", 100), ("b", 10), ("b", 100)]
     with pytest.warns(evt.StatusWarning, match="not the fit's"):
