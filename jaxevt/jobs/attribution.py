@@ -23,7 +23,7 @@ from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.pytree import Data, Numbers, is_readable
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.tabular import notes_of, with_notes
-from jaxevt._core.status import Status, reported, unreported
+from jaxevt._core.status import RecordWarning, Status, reported, unreported, warn
 from jaxevt.distributions import GEV, GPD, Distribution
 from jaxevt.jobs.climates import Attribution, Case, Question, attributed
 from jaxevt.univariate.estimation.arguments import read_model, read_observations, read_series
@@ -32,6 +32,8 @@ from jaxevt.univariate.estimation.open_fits import read_family
 from jaxevt.univariate.models.covariates import as_columns
 from jaxevt.univariate.models.families import POINT_PROCESS, Family
 from jaxevt.univariate.models.symmetries import Mover, symmetries
+
+_FARTHEST = 20  # ranges of a covariate; projections to 2100 stay well within it
 
 
 @labelled()
@@ -120,6 +122,9 @@ def attribution(
             if isinstance(x, Censored)
             else as_series(x, axis, "x", False)
         )
+    _warn_of_far_climates(case, columns)
+    if model == "scale" and not is_over:
+        _warn_of_both_signs(observed.x)
     question = Question(kept._kind, kept.sign, mover.name, model == "scale", mover.gain)
     result = attributed(fit, question, case, values, columns)
     with_notes(result, name=getattr(uncensored(x), "name", None), blocks=notes_of(fit).blocks)
@@ -186,6 +191,33 @@ def _as_climate(name: str, given: Any, names: Any, size: int, layout: Layout | N
             f"each{f', in a list or a dict of {names}' if names else ''}"
         )
     return values
+
+
+def _warn_of_far_climates(case: Case, columns: Numbers) -> None:
+    if not is_readable((case, columns)) or not columns.size:
+        return
+    rows = np.reshape(columns, (-1, columns.shape[-1]))
+    low, high = np.fmin.reduce(rows), np.fmax.reduce(rows)
+    for name in ("factual", "counterfactual"):
+        climate = np.asarray(getattr(case, name))
+        gap = np.maximum(low - climate, climate - high)
+        if np.any((gap > _FARTHEST * (high - low)) & (high > low)):
+            warn(
+                f"{name} lies far outside the covariate, by over {_FARTHEST} times its range: give "
+                "a value in the covariate's own units, and not a year or the like",
+                RecordWarning,
+            )
+
+
+def _warn_of_both_signs(x: Numbers) -> None:
+    if is_readable(x):
+        below, above = np.sum(np.asarray(x) < 0, axis=-1), np.sum(np.asarray(x) > 0, axis=-1)
+        if np.any(np.minimum(below, above) > 0.1 * (below + above)):
+            warn(
+                "model='scale' multiplies the distance from 0, but x lies on both sides of it, as "
+                "anomalies do: pass the values themselves, or use model='shift'",
+                RecordWarning,
+            )
 
 
 def _advice(result: Attribution) -> str:

@@ -1,5 +1,6 @@
 """An event in two climates: what a fit with a trend says of it, and how surely."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +24,7 @@ from jaxevt._core.status import (
     reported,
     unreported,
     usable,
+    warn,
 )
 from jaxevt.distributions.base import guarded
 from jaxevt.univariate.estimation.again import read_fitted
@@ -30,7 +32,7 @@ from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.inference.bootstrap import bootstrap
 from jaxevt.univariate.inference.margins import profile_by_margins
 from jaxevt.univariate.inference.profile import Sides
-from jaxevt.univariate.inference.replicates import summarise
+from jaxevt.univariate.inference.replicates import most_failed, summarise
 from jaxevt.univariate.models.families import Family
 
 # The entry of a `Question`'s answer that each quantity is a monotone function of.
@@ -199,7 +201,8 @@ class Attributed(Tabular):
             level: The confidence level.
             method: "profile" for the values that a likelihood-ratio test does not reject.
                 "bootstrap" for the percentiles of refits to the record's rows, drawn with
-                replacement, as in Philip et al. (2020).
+                replacement, as in Philip et al. (2020). Refits that fail are left out, with a
+                warning if they are enough to fill one tail.
             small_sample: For "profile", as in `profile_interval`.
             replicates, key: For "bootstrap": by default 1,000, from the seed 0.
         """
@@ -355,6 +358,11 @@ class Attribution(Tabular):
             )
             for entry in sorted({1, *(_ENTRIES[name] for name in names)})
         }
+        # Between equal climates nothing changes, whatever the parameters are.
+        differ = jnp.any(self._case.factual != self._case.counterfactual, axis=-1)
+        if not is_readable(differ) or not np.all(differ):
+            for entry in set(sides) - {_ENTRIES["return_period"]}:
+                sides[entry] = jax.tree.map(partial(_zero_unless, differ), sides[entry])
         if is_readable(sides):
             worst = np.max([each.status for each in sides.values()], axis=0)
             reported("interval", Estimate(worst, worst, worst * np.asarray(usable(self.status))))
@@ -369,14 +377,20 @@ class Attribution(Tabular):
         }
 
     def _resampled(self, names: list[str], level: float, options: Any) -> dict[str, Interval]:
-        refits: Any = bootstrap(self.fit, self._x, covariates=self._covariates, **options)
-        values, _ = _ask(refits._refits, self._question, self._case.batched(spare_axes=1))
-        values = {name: values[name] for name in names}
         with unreported():
-            bounds = summarise(values, self.status.ndim, refits._groups, "percentile").interval(
-                level
-            )
+            refits: Any = bootstrap(self.fit, self._x, covariates=self._covariates, **options)
+            values, _ = _ask(refits._refits, self._question, self._case.batched(spare_axes=1))
+            values = {name: values[name] for name in names}
+            found = summarise(values, self.status.ndim, refits._groups, "percentile")
+            bounds = found.interval(level)
+        drawn = options.get("replicates", 1000)
+        if is_readable(found) and (most := most_failed(found)) > drawn * (1 - level) / 2:
+            warn(f"interval: up to {most:,} of {drawn:,} refits failed: use method='profile'")
         return {name: Interval(bounds.lower[name], bounds.upper[name]) for name in names}
+
+
+def _zero_unless(is_kept: Array, values: Array) -> Array:
+    return jnp.where(jnp.broadcast_to(is_kept, values.shape), values, 0)
 
 
 def _share(values: np.ndarray, share: float) -> float:

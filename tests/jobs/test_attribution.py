@@ -272,3 +272,19 @@ def test_an_option_of_the_other_interval_is_refused():
     ratio = evt.attribution(heat(), WARMING, 38, **CLIMATES).probability_ratio
     with pytest.raises(ValueError, match="replicates= does not go"):
         ratio.interval(replicates=100)
+
+
+def test_equal_climates_differ_in_nothing():
+    found = evt.attribution(heat(), WARMING, 39, factual=1.2, counterfactual=[1.2, 0])
+    ratio, change = found.probability_ratio.interval(), found.intensity_change.interval()
+    close(np.array([*ratio, *change])[:, 0], [1, 1, 0, 0])
+    alone = evt.attribution(heat(), WARMING, 39, **CLIMATES)
+    close(np.array(ratio)[:, 1], alone.probability_ratio.interval(), 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::jaxevt.StatusWarning")
+def test_likely_mistakes_warn():
+    with pytest.warns(evt.RecordWarning, match="factual lies far outside"):
+        evt.attribution(heat(), WARMING, 39, factual=1.2, counterfactual=1950)
+    with pytest.warns(evt.RecordWarning, match="as anomalies do"):
+        evt.attribution(heat() - 37, WARMING, 1, model="scale", **CLIMATES)
