@@ -96,11 +96,13 @@ def compare_distributions(
         families: `Distribution` classes. Or a dict from a name to a class, or to options for
             `fit_distribution`, as in `{"Gumbel": {"family": evt.GEV, "fixed": {"shape": 0}}}`.
             By default: Gumbel, GEV, generalised logistic, lognormal, Pearson III and its log.
+            One of these that cannot be fitted has its status in the table, and gives no warning.
         period: The return periods of the table.
         method: "mle" or "lmoments".
         replicates, key: If there are `replicates`, each fit gets an Anderson-Darling test by
             `goodness_of_fit`, from this seed or PRNG key; by default 0.
-        tail, resolution, axis: As for `fit_distribution`.
+        tail, resolution, axis: As for `fit_distribution`. For a lower tail, "GEV" and "Gumbel" are
+            the laws of minima. Most of the usual laws then allow levels under 0.
 
     Example:
         >>> x = evt.GEV(100, 30, 0.3).sample(0, (300,))
@@ -138,13 +140,16 @@ def compare_distributions(
         usable(status), share / xp.maximum(xp.sum(share, -1, keepdims=True), 1), np.nan
     )
     pvalue = xp.stack(tests, -1) if tests else None
-    arrays = jax.device_put((loglik, aic, weight.astype(aic.dtype), pvalue, levels, status))
+    arrays = loglik, aic, weight.astype(aic.dtype), pvalue, levels, status
+    arrays = arrays if xp is jnp else jax.device_put(arrays)
     fields = *arrays, [*fits.values()], tuple(fits), tuple(periods.tolist())
     result = Comparison(*fields)  # type: ignore[arg-type]
     with_notes(result, period_unit=first.period_unit)
     with_axes(result, axes_of(first), [Axis("family", np.array(list(fits), object))])
-    # The table has no errors to lose.
-    return reported("compare_distributions", result, None, [Status.IRREGULAR])
+    expected = [Status.IRREGULAR]  # the table has no errors to lose
+    if families is None and xp is np and counts.any(axis=-1).all():
+        expected = [*Status]  # some of the usual laws do not suit most records
+    return reported("compare_distributions", result, None, expected)
 
 
 def _read(families: Any) -> dict[str, dict[str, Any]]:

@@ -13,10 +13,19 @@ from jaxevt._core.batching.axes import Batched, insert_axes, observations, per_s
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import as_key, check_values, replicate_numbers
 from jaxevt._core.inputs.arrays import as_float, namespace
+from jaxevt._core.inputs.matching import by_series, read_layout
 from jaxevt._core.numerics.reductions import count
 from jaxevt._core.pytree import Array, Data, Numbers, is_readable
 from jaxevt._core.results.tabular import axes_of, with_axes, with_notes
-from jaxevt._core.status import Status, first_status, frozen_unless, nan_unless, reported
+from jaxevt._core.status import (
+    RecordWarning,
+    Status,
+    first_status,
+    frozen_unless,
+    nan_unless,
+    reported,
+    warn,
+)
 from jaxevt.distributions import GEV, GPD, Distribution, Kappa
 from jaxevt.distributions.floods import GeneralizedLogistic, LogNormal3, PearsonIII
 from jaxevt.distributions.lmoments import as_ratios, integrate
@@ -78,6 +87,10 @@ def fit_regional(
     """
     kind = read_family(family, "upper")
     model = read_model(kind, None, tail="upper", fixed=fixed, penalty=None, optimizer=None)
+    if (layout := read_layout(x, axis)) and len(layout.others) > 1:
+        regions = layout._replace(others=layout.others[:-1])
+        correlation = by_series("correlation", correlation, regions)
+        fixed = {k: by_series(f"fixed[{k!r}]", v, regions) for k, v in (fixed or {}).items()}
     held = read_params(model, "fixed", fixed)
     if not has_quantiles(family) or matched_orders(family, held)[-1] > 3:
         raise TypeError(f"{kind.title} needs quantiles, and parameters that four L-moments settle")
@@ -85,8 +98,10 @@ def fit_regional(
     summaries, table, axes = _read_sites(x, axis)
     if correlation is not None:
         correlation = as_float(correlation, "correlation")
-        check_values("correlation", correlation, lambda v: (v >= 0) & (v < 1), "from 0 to under 1")
+        allowed = "one number for each region, from 0 to under 1"
+        check_values("correlation", correlation, lambda v: (v >= 0) & (v < 1), allowed)
     elif not isinstance(x, SiteSummaries):
+        _warn_if_unaligned(table)
         correlation = map_series(mean_correlation, {"table": observations(table, 2)})
     arguments = {
         "summaries": [Batched(values, 1) for values in summaries],
@@ -130,6 +145,18 @@ def _read_sites(x: Any, axis: int | None) -> tuple[Any, Numbers, list[Any]]:
     n = np.nan_to_num(np.asarray(x.n), posinf=0)
     table = np.where(np.arange(max(n.max(initial=0), 1))[:, None] < n[..., None, :], 0, np.nan)
     return (x.n, x.mean, x.t, x.t3, x.t4, np.zeros(n.shape, np.int8)), table, axes_of(x)
+
+
+def _warn_if_unaligned(table: Numbers) -> None:
+    if is_readable(table):
+        together = np.sum(~np.isnan(table), axis=-1)
+        has_sites = np.sum(np.any(~np.isnan(table), axis=-2), axis=-1) > 2
+        if np.any(has_sites & (np.sum(together == 1, axis=-1) > np.sum(together, axis=-1) / 4)):
+            warn(
+                "the sites have few labels in common, as with the dates of their peaks, so their "
+                "correlation is unknown: index the records by year, or pass correlation=",
+                RecordWarning,
+            )
 
 
 def _describe(summaries: Any, fixed: Any, correlation: Array, law: Any) -> Any:

@@ -82,9 +82,9 @@ def correlated_region(
     own_key, shared_key = jax.random.split(jax.random.fold_in(key, replicate))
     own = jax.random.normal(own_key, present.shape, jnp.float32)
     shared = jax.random.normal(shared_key, (len(present), 1), jnp.float32)
-    weight = correlation.astype(jnp.float32)
+    weight, own, shared = (each.astype(table.dtype) for each in (correlation, own, shared))
     scores = jnp.sqrt(weight) * shared + jnp.sqrt(1 - weight) * own
-    scores = ascending(jnp.where(jnp.isnan(present), jnp.nan, scores).T).astype(table.dtype)
+    scores = ascending(jnp.where(jnp.isnan(present), jnp.nan, scores).T)
     place = (jnp.nan_to_num(scores) - float(_SCORES[0])) / float(_SCORES[1] - _SCORES[0])
     below = jnp.clip(place.astype(jnp.int32), 0, table.size - 2)
     x = table[below] + (place - below) * (table[below + 1] - table[below])

@@ -79,8 +79,11 @@ def read_records(x: Any, axis: int | None) -> tuple[Numbers, list[Any]]:
     """The records as (..., sites, n), and the labels of the axes before the last."""
     if is_pandas(x) and x.ndim == 1 and x.index.nlevels == 1 and x.dtype == object:
         axes, x = [Axis(x.index.name, x.index)], x.tolist()  # as from groupby(...).apply(list)
+    elif isinstance(x, (list, tuple)) and x and all(is_pandas(s) and s.ndim == 1 for s in x):
+        named = {each.name: each for each in x}
+        return read_records(named if len(named) == len(x) else dict(enumerate(x)), axis)
     elif isinstance(x, Mapping) and x and all(map(is_pandas, x.values())):
-        return read_records(require("pandas", "pandas").concat(x, axis=1), axis)
+        return read_records(require("pandas", "pandas").concat(x, axis=1, sort=False), axis)
     elif isinstance(x, Mapping):
         names = np.fromiter(x, object, len(x))
         axes, x = [Axis(None, names)], [as_numbers(each, f"x[{k!r}]") for k, each in x.items()]

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy import stats
 
 import jaxevt as evt
@@ -152,6 +153,31 @@ def test_a_gumbel_curve_and_the_gradient():
     )
 
 
+def test_records_are_aligned_by_their_years():
+    frame = pd.DataFrame(floods(correlation=0.6).T, range(1981, 2021))
+    records = [frame[site].iloc[2 * site :] for site in frame]
+    assert evt.fit_regional(records).correlation > 0.4
+    close(
+        evt.fit_regional(records).correlation,
+        evt.fit_regional(dict(enumerate(records))).correlation,
+    )
+    by_date = [
+        own.set_axis(pd.to_datetime(own.index.astype(str)) + pd.Timedelta(days=own.name))
+        for own in records
+    ]
+    with pytest.warns(evt.RecordWarning, match="few labels in common"):
+        evt.fit_regional(by_date)
+
+
+def test_options_go_to_regions_by_label():
+    x = xr.DataArray(
+        floods((2, 12, 40)), {"region": ["a", "b"], "site": range(12), "year": range(40)}
+    )
+    values = xr.DataArray([0.2, 0.0], {"region": ["b", "a"]})
+    regions = evt.fit_regional(x, fixed={"shape": values}, correlation=values, replicates=20)
+    close([regions.params.shape, regions.correlation], [[0, 0.2]] * 2)
+
+
 def test_mistakes():
     with pytest.raises(ValueError, match="one record"):
         evt.fit_regional(floods()[0])
@@ -178,6 +204,7 @@ def test_a_comparison_has_each_fit_and_names_the_failures():
     close(frame.loc["a", "level_50"], [peer.isf(0.02) for peer in peers], 1e-5)
     close(frame.loc["b", "weight"], [1, np.nan], gaps=True)
     assert found.best.tolist() == [["Gumbel", "Gamma"][likelihoods.argmax()], "Gumbel"]
+    assert evt.compare_distributions(table["b"] - 400).status[-1] == evt.Status.INVALID
     with pytest.raises(ValueError, match="pass replicates too"):
         evt.compare_distributions(table["a"], key=2)
     tested = evt.compare_distributions(table["a"], [evt.GEV], replicates=99, key=2)
