@@ -1,6 +1,7 @@
 """Intensity-duration-frequency curves from one GEV whose size falls with duration."""
 
 import dataclasses
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -136,6 +137,7 @@ class IDFFit(Tabular):
             .replace("Model", "IDF", 1)
             .replace("profile_interval", "the fit's interval")
         )
+        text = re.sub(r", AIC \S+", "", text)  # which takes the maxima to be independent
         return Text(f"{text}\nloc and scale are at {self.reference:g} h")
 
     def __repr__(self) -> str:
@@ -193,8 +195,10 @@ def fit_idf(
     table, rows, labels, series = _read_maxima(maxima)
     if durations is None and (labels is None or np.asarray(labels).dtype.kind in "iuf"):
         raise ValueError("the columns have no units of time: pass durations, such as ['1h', '6h']")
-    labels = labels if durations is None else durations
+    own, labels = labels, labels if durations is None else durations
     hours = in_hours("each duration", labels)
+    if (stated := _stated_hours(own)).shape == hours.shape and not np.allclose(stated, hours, 0.01):
+        raise ValueError(f"durations differ from the columns' own, {list(own)}: leave them out")
     if hours.shape != table.shape[-1:]:
         raise ValueError(f"maxima has shape {table.shape}: pass a duration for each last column")
     reference = float(np.clip(1, hours.min(), hours.max()))
@@ -213,6 +217,14 @@ def fit_idf(
     vars(result)["_labels"] = list(labels)
     _warn_of_depths(table, hours)
     return reported("fit_idf", result, lambda: _advice(fit.status, held))
+
+
+def _stated_hours(labels: Any) -> np.ndarray:
+    """Empty unless the labels are durations with units."""
+    try:
+        return np.array([as_seconds("a label", each) for each in labels]) / HOUR
+    except (ValueError, TypeError):
+        return np.zeros(0)
 
 
 def _unit(rows: Any) -> str:

@@ -125,6 +125,8 @@ def test_mistakes_in_a_table():
         evt.fit_idf(storms() * HOURS, HOURS, fixed={"delta": 0})
     with pytest.raises(ValueError, match="no units of time"):
         evt.fit_idf(pd.DataFrame(storms(), columns=[5, 10, 30, 60]))
+    with pytest.raises(ValueError, match="differ from the columns"):
+        evt.fit_idf(pd.DataFrame(storms(), columns=DURATIONS), HOURS[::-1])
     with pytest.raises(ValueError, match="two durations"):
         evt.fit_idf(storms()[:, :2], [1, 3])
     with pytest.warns(evt.RecordWarning, match="delta is negative"):

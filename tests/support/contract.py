@@ -2,6 +2,7 @@
 
 import functools
 import re
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -81,11 +82,10 @@ def of_region(pairs):
 
 
 def of_durations(pairs):
-    curves = evt.fit_idf(
-        pairs / np.array([1, 3], pairs.dtype).reshape([1] * (pairs.ndim - 1) + [2]),
-        [1, 6],
-        fixed={"delta": 0},
-    )
+    maxima = pairs / np.array([1, 3], pairs.dtype).reshape([1] * (pairs.ndim - 1) + [2])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*rounded to steps")  # of the constant series
+        curves = evt.fit_idf(maxima, [1, 6], fixed={"delta": 0})
     return curves.return_level(50, "2h")
 
 

@@ -113,7 +113,8 @@ class Function:
         for alone, among in zip(*map(jax.tree.leaves, jax.device_get(laws)), strict=True):
             among = among[1:-1] if among.shape[:1] == (len(leaves[0]) + 2,) else among
             rounding = np.finfo(alone.dtype).eps ** 0.5
-            if not np.allclose(alone, among, rounding, rounding * np.max(abs(alone)), True):
+            size = np.max(abs(alone), where=np.isfinite(alone), initial=0)
+            if not np.allclose(alone, among, rounding, rounding * size, True):
                 raise ValueError(
                     "the model's law for one row depends on the other rows, as with t - t.mean() "
                     "or t - t[-1], so it means nothing at new covariates: compute such constants "
