@@ -73,8 +73,11 @@ def lmoment_ratios(x: Any, *, ax: Any = None) -> Any:
         for t, a, b in ((t3, 0, 0.3), (t4, 0.05, 0.22))
     ]
     limits = [(low - 0.04, high + 0.04) for low, high in ends]
-    ax.set(xlabel="L-skewness", ylabel="L-kurtosis", xlim=limits[0], ylim=limits[1])
-    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), **_SMALL)
+    low, high = limits[1]
+    ylim = low, high + 0.3 * (high - low)  # room for the legend
+    ax.set(xlabel="L-skewness", ylabel="L-kurtosis", xlim=limits[0], ylim=ylim)
+    style = {"fontsize": "x-small", "columnspacing": 1, "edgecolor": "none", "framealpha": 0.9}
+    ax.legend(loc="upper left", ncols=3, **style)
     return ax
 
 

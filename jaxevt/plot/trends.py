@@ -93,6 +93,8 @@ def trend(
             bounds = np.array(profile_interval(fit, x, "return_level", **settings))
     for i, each in enumerate(periods):
         ax.plot(across[order], levels[:, i], color=f"C{i}", linewidth=1.4, label=f"{each:g}")
+    if result is not None and place is not None and len(columns) == 1:
+        _extend_to_event(ax, result, periods, across[ends])
     if result is not None:
         _mark_event(ax, result, place)
     if level is not None:
@@ -104,6 +106,16 @@ def trend(
     legend_above(ax, title)
     ax.set(xlabel=name, ylabel=label)
     return ax
+
+
+def _extend_to_event(ax: Any, result: Attribution, periods: Any, ends: np.ndarray) -> None:
+    factual = float(result._case.factual[0])
+    if (nearest := np.clip(factual, *ends)) != factual and not result.fit.model.varying:
+        across = np.linspace(nearest, factual, 20)
+        with unreported():
+            levels = result.fit.return_level(periods, at={result._question.parameter: across}).value
+        for i, own in enumerate(np.asarray(levels).T):
+            ax.plot(across, own, color=f"C{i}", linewidth=1, linestyle=":")
 
 
 def _mark_event(ax: Any, result: Attribution, place: int | None) -> None:
@@ -157,7 +169,10 @@ def _abscissa(against: Any, columns: Any, x: Any, n: int) -> tuple[np.ndarray, s
         return values, name_of(against, ""), None
     place = names.index(against) if against is not None and against in names else against or 0
     if place not in range(len(names)):
-        raise ValueError(f"against={against!r} is none of the covariates, which are {names}")
+        raise ValueError(
+            f"against={against!r} is none of the covariates, which are {names}: for years or the "
+            "like, pass their values"
+        )
     return columns[place][1], plain(names[place] or "Covariate"), place
 
 
@@ -172,8 +187,8 @@ def attribution(
 ) -> Any:
     """The return levels of both climates with their profile bands, and the event.
 
-    The record is shown twice, moved to each climate. By default the periods reach thirty times
-    as far as it does.
+    The record is shown twice, moved to each climate: a value keeps its chance, or over a threshold
+    its chance among the exceedances. By default the periods reach thirty times as far as it does.
     """
     if not isinstance(result, Attribution):
         raise TypeError(

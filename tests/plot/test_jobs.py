@@ -59,6 +59,9 @@ def test_both_climates_and_the_event():
     ax = plot.trend(found, period=10)
     close(ax.lines[-1].get_xydata(), [[1.2, 17]])
     close(ax.collections[0].get_segments()[1][:, 1], bounds)
+    later = evt.attribution(x, WARMING, 17.0, factual=2.0, counterfactual=0)
+    end = plot.trend(later, period=10, level=None).lines[2].get_xydata()[-1]
+    close(end, [2, law_of(fit.params, 2 * slope).isf(0.1)])
 
 
 def test_the_ratio_diagram_and_the_growth_curve():
