@@ -132,7 +132,11 @@ def _widened(data: Any) -> Any:
 def read_record(data: Any) -> Record:
     data = as_pandas(data)
     if not is_pandas(data):
-        hint = ": for xarray, use jaxevt.xarray" if hasattr(data, "dims") else ""
+        hint = (
+            ": for xarray, use jaxevt.xarray, or pass data.to_pandas()"
+            if hasattr(data, "dims")
+            else ""
+        )
         raise TypeError(
             "data must be a pandas Series or DataFrame indexed by date, or another frame with a "
             f"column of dates, but got {type(data).__name__}{hint}"

@@ -56,6 +56,7 @@ def read_model(
     """`given` has the penalty, the optimiser, and what else only a likelihood takes."""
     check_choice("method", method, ["mle", *family.estimators, "lmoments"])
     check_choice("tail", tail, ["upper", "lower"])
+    asked = method
     if method == "lmoments" and "pwm" in family.estimators:
         method = "pwm"  # which gives the same estimates in closed form
     fixed = as_mapping("fixed", fixed, '{"shape": 0}', family.names)
@@ -71,7 +72,7 @@ def read_model(
         may_fix = {"lmoments": family.names, "epm": ()}.get(method, ("shape",))
         unusable += [f"a fixed {name}" for name in fixed if name not in may_fix]
         if unusable := unusable + ["Censored data"] * censored:
-            raise ValueError(f"method={method!r} cannot take {unusable[0]}: use method='mle'")
+            raise ValueError(f"method={asked!r} cannot take {unusable[0]}: use method='mle'")
     model = model_of(
         family,
         method=method,

@@ -78,7 +78,7 @@ class Needs:
             example = ", ".join(f"{name!r}: ..." for name in self.sizes)
             raise ValueError(
                 f"{purpose} depends on the covariates of this fit: "
-                f"choose their values with fit.at({{{example}}})"
+                f"choose their values with fit.at({{{example}}}), or at= where there is one"
             )
 
 
