@@ -30,7 +30,7 @@ lint: $(VENV)/dev.installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-benchmarks: $(VENV)/dev.installed
+benchmarks: $(VENV)/benchmarks.installed
 	$(BIN)/python -m benchmarks --write
 
 calibration: $(VENV)/dev.installed

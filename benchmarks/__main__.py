@@ -13,7 +13,17 @@ import jax
 
 from benchmarks.harness import evd_version, write_table
 
-SUITES = ["first_answer", "fits", "univariate", "dependence", "joint", "studies", "grids", "simple"]
+SUITES = [
+    "first_answer",
+    "fits",
+    "univariate",
+    "jobs",
+    "dependence",
+    "joint",
+    "studies",
+    "grids",
+    "simple",
+]
 
 
 def machine():

@@ -1,0 +1,117 @@
+"""`posterior` against NumPyro and BlackJAX, by the time that 4,000 effective draws take.
+
+All have the same flat prior, and one outside estimate of the effective number: the least over the
+parameters. BlackJAX gets every core, and starts from our fit with its covariance.
+"""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import blackjax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from numpyro.diagnostics import effective_sample_size
+from numpyro.distributions import ImproperUniform, constraints
+from numpyro.infer import MCMC, NUTS
+
+import jaxevt as evt
+from benchmarks.fits import draws
+from benchmarks.harness import Row, duration, rival, timed
+
+SERIES, WANTED = 1000, 4000
+
+
+def worth(chains):
+    """Of (series, draws, parameters): the mean over the series."""
+    return np.mean([effective_sample_size(own[None]).min() for own in np.asarray(chains)])
+
+
+def log_likelihood(point, x):
+    loc, log_scale, shape = point
+    z = 1 + shape * (x - loc) * jnp.exp(-log_scale)
+    logs = jnp.log(jnp.where(z > 0, z, 1))
+    total = -x.size * log_scale - jnp.sum((1 + 1 / shape) * logs + jnp.exp(-logs / shape))
+    return jnp.where(jnp.all(z > 0), total, -jnp.inf)
+
+
+def by_numpyro(x, starts):
+    def model(x):
+        point = numpyro.sample("point", ImproperUniform(constraints.real_vector, (), (3,)))
+        numpyro.factor("data", log_likelihood(point, x))
+
+    sampler = MCMC(NUTS(model), num_warmup=500, num_samples=WANTED, progress_bar=False)
+
+    @jax.jit
+    def one(record, start):
+        """Under jit, since `run` would otherwise compile again for each series."""
+        sampler.run(jax.random.key(0), record, init_params={"point": start})
+        return sampler.get_samples()["point"], sampler.get_extra_fields()["diverging"].sum()
+
+    found = timed(lambda: [one(*own) for own in zip(x, starts, strict=True)], 1)
+    chains, divergences = zip(*found.result, strict=True)
+    return found.seconds, np.array(chains), np.mean(divergences)
+
+
+def by_blackjax(algorithm, steps, x, starts, roots, width):
+    """Chains in whitened coordinates, with no warm-up, `width` at a time on each core."""
+
+    def chain(own):
+        record, start, root, key = own
+        kernel = algorithm(lambda white: log_likelihood(start + root @ white, record))
+
+        def step(state, key):
+            state = kernel.step(key, state)[0]
+            return state, state.position
+
+        path = jax.lax.scan(step, kernel.init(jnp.zeros(3)), jax.random.split(key, steps))[1]
+        return start + path @ root.T
+
+    run = jax.jit(lambda *parts: jax.lax.map(chain, parts, batch_size=width))
+    keys, cores = jax.random.split(jax.random.key(0), len(x)), os.cpu_count()
+
+    def share(core):
+        return np.asarray(run(*(part[core::cores] for part in (x, starts, roots, keys))))
+
+    with ThreadPoolExecutor(cores) as pool:
+        found = timed(lambda: np.concatenate([*pool.map(share, range(cores))]), 1)
+    return found.seconds, found.result
+
+
+ALGORITHMS = {
+    "BlackJAX NUTS": (lambda f: blackjax.nuts(f, 0.7, jnp.ones(3)), 4000),
+    "BlackJAX random walk": (
+        lambda f: blackjax.additive_step_random_walk.normal_random_walk(f, jnp.full(3, 1.4)),
+        20_000,
+    ),
+}
+
+
+def rows():
+    x = draws("gev", (SERIES, 60))
+    found = timed(lambda: evt.posterior(evt.fit_gev(x), x), 3)
+    belief, fit = found.result, evt.fit_gev(x)
+    is_ok = np.asarray(belief.status == evt.Status.OK)
+    loc, scale, shape = belief.draws
+    effective = worth(np.stack([loc, np.log(scale), shape], axis=-1)[is_ok])
+    ours = found.seconds * WANTED / effective
+    task = "4,000 effective posterior draws for each of 1,000 GEV series, n = 60"
+    notes = f"4,000 draws are worth {effective:,.0f}; {np.sum(~is_ok)} fail; {found.compiling}"
+    yield Row(task, "jaxevt", duration(ours), "", notes)
+
+    def scaled(tool, seconds, chains, notes=""):
+        effective, (count, steps, _) = worth(chains), chains.shape
+        notes = f"{steps:,} draws are worth {effective:,.0f}{notes}; scaled from {count} series"
+        return rival(tool, seconds * SERIES / count * WANTED / effective, ours, notes)
+
+    loc, scale, shape = fit.params
+    starts = np.stack([loc, np.log(scale), shape], axis=-1)
+    units = np.stack([1 + 0 * scale, scale, 1 + 0 * scale], axis=-1)
+    roots = np.linalg.cholesky(fit.cov[:128]) / units[:128, :, None]
+    seconds, chains, divergences = by_numpyro(x[:20], starts[:20])
+    yield scaled("NumPyro NUTS, in a loop", seconds, chains, f", and {divergences:.0f} diverge")
+    for tool, (algorithm, steps) in ALGORITHMS.items():
+        given = algorithm, steps, x[:128], starts[:128], roots
+        runs = [by_blackjax(*given, width) for width in (None, 8, 64)]
+        yield scaled(tool, *min(runs, key=lambda run: run[0]))
