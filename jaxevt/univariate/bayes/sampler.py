@@ -1,8 +1,9 @@
 """Independent draws from a posterior of a few parameters, without its gradient.
 
-A proposal is first fitted to the posterior by importance sampling. Each draw is then the end of a
-chain of its own, which starts from a resample of proposals and takes Metropolis-Hastings steps to
-fresh ones. A point outside the support is merely refused, so an end point causes no bias.
+A proposal is first fitted to the posterior by importance sampling, and the draws are resampled from
+its points. Unless the match is close, each then starts a chain of its own, which takes Metropolis-
+Hastings steps to fresh ones. A point outside the support is merely refused, so an end point causes
+no bias.
 """
 
 from collections.abc import Callable
@@ -19,6 +20,7 @@ from jaxevt.univariate.bayes.proposals import Mixture
 
 _MOST_ROUNDS, _MOST_SWEEPS = 60, 60
 _FEWEST_CHAINS = 1024
+_EVEN = 0.8  # the share of their number that proposals are worth, if they match the posterior
 # From points (d, n) to their log densities, but for a constant.
 Target = Callable[[Array], Array]
 
@@ -64,7 +66,7 @@ def _adapt(
     weighed: Callable[..., tuple[Array, Array]], guess: Mixture, key: Array, active: Array
 ) -> tuple[Mixture, Array]:
     d, dtype = guess.centres.shape[1], guess.centres.dtype
-    size = max(2048, 256 * d)
+    size = max(1024, 256 * d)
     powers = jnp.array([1, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-5, 1e-8], dtype)
 
     def adapt(state: _Round) -> _Round:
@@ -81,6 +83,7 @@ def _adapt(
         calm = jnp.where(place == 0, state.calm + 1, 0)
         is_level = (efficiency[0] < 1.1 * state.efficiency) & (calm * efficiency[0] > 2)
         is_done = (calm >= 3) & ((efficiency[0] > 0.65) | is_level) | (calm >= 15)
+        is_done |= (calm >= 2) & (efficiency[0] > _EVEN)
         running = state.running & ~is_done & (state.taken + 1 < _MOST_ROUNDS)
         return _Round(state.taken + 1, proposal, efficiency[0], calm, running)
 
@@ -105,7 +108,8 @@ def _run_chains(
     active: Array,
 ) -> tuple[Array, Array]:
     """Their last points, and the share of their number that those are worth."""
-    points, log_weights = weighed(proposal, jax.random.fold_in(key, 0), n)
+    pool = n * 3 // 2  # so that few are picked twice
+    points, log_weights = weighed(proposal, jax.random.fold_in(key, 0), pool)
     top = highest(log_weights, 0)
 
     def sums(log_weights: Array) -> Array:
@@ -116,8 +120,15 @@ def _run_chains(
         """What all proposals are worth. One in a place that they mostly miss brings it down."""
         return jnp.nan_to_num(state.sums[0] ** 2 / state.sums[1] / n)
 
+    def distinct(state: _Chains) -> Array:
+        copies = jnp.zeros(n, top.dtype).at[parents].add((~state.has_moved).astype(top.dtype))
+        return n / (n + jnp.sum(copies * (copies - 1)))
+
     def running(state: _Chains) -> Array:
-        is_open = (count(~state.has_moved) > 0.01 * n) | (seen(state) < 1.5)
+        # With even weights the resample is right already, and only copies have to part.
+        is_even = seen(state) > _EVEN * (state.sweeps.astype(top.dtype) + pool / n)
+        is_unsettled = (count(~state.has_moved) > 0.01 * n) | (seen(state) < 1.5)
+        is_open = jnp.where(is_even, distinct(state) < 0.95, is_unsettled)
         return active & is_open & (state.sweeps < _MOST_SWEEPS)
 
     def sweep(state: _Chains) -> _Chains:
@@ -137,6 +148,4 @@ def _run_chains(
     parents = jnp.searchsorted(edges, (jnp.arange(n, dtype=top.dtype) + 0.5) / n * edges[-1])
     start = points[:, parents], log_weights[parents], jnp.zeros(n, bool), sums(log_weights)
     last = while_loop(running, sweep, _Chains(jnp.int32(0), *start))
-    copies = jnp.zeros(n, top.dtype).at[parents].add((~last.has_moved).astype(top.dtype))
-    distinct = n / (n + jnp.sum(copies * (copies - 1)))
-    return last.points, jnp.minimum(distinct, seen(last))
+    return last.points, jnp.minimum(distinct(last), seen(last))
