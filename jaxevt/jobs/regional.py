@@ -112,7 +112,10 @@ def fit_regional(
     lengths = Batched(insert_axes(fit._lengths, 1, 1), 1)
     arguments = {"kappa": Batched(insert_axes(kappa, 1, 1), 1), "n": lengths, "key": key}
     drawn = map_series(
-        homogeneous_region, arguments | {"replicate": Batched(numbers)}, iterates=False
+        homogeneous_region,
+        arguments | {"replicate": Batched(numbers)},
+        iterates=False,
+        given=table.size * numbers.size // 16,
     )
     ndim = fit.status.ndim
     parts = {"drawn": drawn, "observed": Pooled(fit.ratios, fit.dispersion), "kurtosis": kurtosis}

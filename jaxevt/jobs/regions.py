@@ -11,9 +11,8 @@ from scipy.special import ndtr
 from jaxevt._core.numerics.loops import fori_loop
 from jaxevt._core.numerics.reductions import highest
 from jaxevt._core.numerics.sorting import ascending
-from jaxevt._core.numerics.special import log1p, shape_exp
+from jaxevt._core.numerics.special import shape_exp
 from jaxevt._core.pytree import Array
-from jaxevt.distributions.base import open_uniform
 from jaxevt.distributions.derived import quantile
 from jaxevt.univariate.estimation.lmoments import rank_weights
 
@@ -45,25 +44,29 @@ def as_site_ratios(lmoments: Any) -> Array:
 def homogeneous_region(kappa: Array, n: Array, replicate: Array, key: Array) -> Pooled:
     """Independent records of these lengths from one kappa law.
 
-    They are drawn already in order, from the top (Renyi 1953), so none is stored or sorted.
+    They are drawn already in order, from the top (Renyi 1953), so none is stored or sorted. Their
+    own noise dwarfs the rounding of float32, and of 16 random bits for each step down.
     """
-    (loc, scale, shape, h), n = lax.stop_gradient((kappa, n))
+    kappa, n = lax.stop_gradient((kappa, n))
+    (shape, h), lengths = kappa[2:].astype(jnp.float32), n.astype(jnp.float32)
     key = jax.random.fold_in(key, replicate)
 
-    def next_lower(drawn: Array, state: Any) -> Any:
-        log_cdf, sums = state
-        left = jnp.maximum(n - drawn.astype(n.dtype), 1)
-        uniform = open_uniform(jax.random.fold_in(key, drawn), n.shape, jnp.float32)
-        log_cdf += log1p(-uniform.astype(n.dtype)) / left
-        odds = -shape_exp(log_cdf, h)
-        y = -(log1p(odds - 1) if n.dtype == jnp.float64 else jnp.log(odds))
-        x = jnp.where(drawn < n, shape_exp(y, shape), 0)
-        weights = rank_weights(left - 1, n, 4)
-        return log_cdf, [own + weight * x for own, weight in zip(sums, weights, strict=True)]
+    def next_two(pair: Array, state: Any) -> Any:
+        (log_cdf, sums), bits = state, jax.random.bits(jax.random.fold_in(key, pair), n.shape, "u4")
+        for half, own_bits in enumerate((bits >> 16, bits & 0xFFFF)):
+            left = lengths - (2 * pair + half).astype(jnp.float32)
+            uniform = (own_bits.astype(jnp.int32).astype(jnp.float32) + 0.5) / 2**16
+            log_cdf += jnp.log(uniform) / jnp.maximum(left, 1)
+            x = jnp.where(left > 0, shape_exp(-jnp.log(-shape_exp(log_cdf, h)), shape), 0)
+            weights = rank_weights(jnp.maximum(left - 1, 0), lengths, 4)
+            sums = [own + weight * x for own, weight in zip(sums, weights, strict=True)]
+        return log_cdf, sums
 
-    zero = jnp.zeros_like(n)
-    _, sums = fori_loop(0, highest(n, 0).astype(jnp.int32), next_lower, (zero, [zero] * 4))
-    return pool(as_site_ratios([loc / scale * n + sums[0], *sums[1:]]), n)
+    zero, pairs = jnp.zeros_like(lengths), (highest(n, 0).astype(jnp.int32) + 1) // 2
+    first, *others = (
+        s.astype(n.dtype) for s in fori_loop(0, pairs, next_two, (zero, [zero] * 4))[1]
+    )
+    return pool(as_site_ratios([kappa[0] / kappa[1] * n + first, *others]), n)
 
 
 def quantile_table(law: Any, dtype: Any) -> Array:
