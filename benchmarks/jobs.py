@@ -52,8 +52,10 @@ def attribution_rows():
     notes = "1,000 refits; scaled from 100 cells"
     yield rival("jaxevt's bootstrap", 100 * refits.seconds, ours.seconds, notes)
     seconds, bounds = once(lambda: np.array([scipy_bootstrap(cell, rng) for cell in x[:5]]))
-    gap = np.median(abs(bounds[:, 0] / refits.result.lower[:5] - 1))
-    notes = f"the same, scaled from 5 cells; its lower bounds differ by a median of {gap:.0%}"
+    lower = np.median(bounds[:, 0]), np.median(refits.result.lower[:5])
+    notes = "the same, scaled from 5 cells; median lower bound {:.2f}, against {:.2f}".format(
+        *lower
+    )
     yield rival("SciPy bootstrap", 2000 * seconds, ours.seconds, notes)
 
 

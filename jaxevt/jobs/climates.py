@@ -11,7 +11,7 @@ from jaxevt._core.batching.axes import Batched, insert_axes, per_series
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import check_choice, check_level
 from jaxevt._core.numerics.linalg import matmul
-from jaxevt._core.pytree import Array, is_readable, pytree, static
+from jaxevt._core.pytree import Array, is_readable, is_traced, pytree, static
 from jaxevt._core.results.estimates import Estimate, Interval
 from jaxevt._core.results.tabular import Tabular, axes_of, notes_of, with_axes, with_notes
 from jaxevt._core.results.text import Text, status_counts, table
@@ -351,13 +351,9 @@ class Attribution(Tabular):
         return {name: self._like_self(found[name], name) for name in names}
 
     def _profiled(self, names: list[str], level: float, small_sample: bool) -> dict[str, Interval]:
-        series, case = read_fitted(self.fit, self._x, self._covariates, None), self._case.batched()
-        sides = {
-            entry: profile_by_margins(
-                self.fit, series, self._question, case, entry, level, small_sample
-            )
-            for entry in sorted({1, *(_ENTRIES[name] for name in names)})
-        }
+        entries, case = {_ENTRIES[name] for name in names}, self._case.batched()
+        entries |= {1} if "probability_ratio" in names else set()
+        sides = {entry: self._sides(entry, level, small_sample) for entry in sorted(entries)}
         # Between equal climates nothing changes, whatever the parameters are.
         differ = jnp.any(self._case.factual != self._case.counterfactual, axis=-1)
         if not is_readable(differ) or not np.all(differ):
@@ -370,11 +366,28 @@ class Attribution(Tabular):
         return {
             name: map_series(
                 _bounds,
-                jax.tree.map(Batched, {"sides": sides[_ENTRIES[name]], "move": sides[1]}) | shared,
+                jax.tree.map(
+                    Batched, {"sides": (own := sides[_ENTRIES[name]]), "move": sides.get(1, own)}
+                )
+                | shared,
                 options={"name": name},
             )
             for name in names
         }
+
+    def _sides(self, entry: int, level: float, small_sample: bool) -> Sides:
+        """Kept, since one entry serves several quantities, and the summary all of them."""
+        kept = vars(self).setdefault("_kept_sides", {})
+        asked = None if is_traced(level) else (entry, float(level), small_sample)
+        if asked in kept:
+            return kept[asked]
+        series, case = read_fitted(self.fit, self._x, self._covariates, None), self._case.batched()
+        found = profile_by_margins(
+            self.fit, series, self._question, case, entry, level, small_sample
+        )
+        if asked and not is_traced(found):
+            kept[asked] = found
+        return found
 
     def _resampled(self, names: list[str], level: float, options: Any) -> dict[str, Interval]:
         with unreported():
