@@ -382,9 +382,12 @@ class Attribution(Tabular):
         if asked in kept:
             return kept[asked]
         series, case = read_fitted(self.fit, self._x, self._covariates, None), self._case.batched()
-        found = profile_by_margins(
-            self.fit, series, self._question, case, entry, level, small_sample
-        )
+        has_either_sign: Any = np.zeros(self.status.shape, bool)
+        if entry == _ENTRIES["probability_ratio"]:
+            move = self._sides(_ENTRIES["intensity_change"], level, small_sample)
+            has_either_sign = (move.lower < 0) & (move.upper > 0)
+        options = entry, level, small_sample, has_either_sign
+        found = profile_by_margins(self.fit, series, self._question, case, *options)
         if asked and not is_traced(found):
             kept[asked] = found
         return found

@@ -288,3 +288,17 @@ def test_likely_mistakes_warn():
         evt.attribution(heat(), WARMING, 39, factual=1.2, counterfactual=1950)
     with pytest.warns(evt.RecordWarning, match="as anomalies do"):
         evt.attribution(heat() - 37, WARMING, 1, model="scale", **CLIMATES)
+
+
+@pytest.mark.filterwarnings("ignore:attribution:jaxevt.StatusWarning")
+def test_every_cell_gets_bounds_for_an_event_near_the_end_point():
+    found = evt.attribution(heat((1000,), slope=1.0), WARMING, 41, **CLIMATES)
+    (lower, upper), change = found.probability_ratio.interval(), found.intensity_change.interval()
+    assert np.all(
+        (lower <= found.probability_ratio.value) & (found.probability_ratio.value <= upper)
+    )
+    is_in_doubt = (change.lower < 0) & (change.upper > 0)
+    assert np.all(lower[change.lower > 0] > 1)
+    is_void = is_in_doubt & np.isinf(found.return_period.value)
+    assert is_void.sum() > 20
+    assert np.all((lower[is_void] == 0) & (upper[is_void] == np.inf))

@@ -38,13 +38,23 @@ class Region(NamedTuple):
 
 
 def bound_by_margins(
-    region: Region, function: Function, margin: Margin, estimate: Array, active: Array
+    region: Region,
+    function: Function,
+    margin: Margin,
+    estimate: Array,
+    active: Array,
+    is_either: Array,
 ) -> tuple[Bound, Array]:
-    """The highest point of the function in the region, and its value. Not differentiable."""
+    """The highest point of the function in the region, and its value. Not differentiable.
+
+    If 0 / 0 `is_either` infinity there, a search that keeps running into it has no bound.
+    """
     nothing = Bound(region.optimum, jnp.zeros_like(estimate), jnp.int8(Status.NOT_CONVERGED))
     tried = jnp.clip(estimate, -7, 7)
-    bound, value = _along_the_edge(region, function, margin, tried, active)
-    is_left = active & (bound.status != Status.OK)
+    bound, value, voids = _along_the_edge(region, function, margin, tried, active)
+    is_open = is_either & (bound.status != Status.OK) & (voids > 2)
+    bound = bound._replace(status=jnp.where(is_open, jnp.int8(Status.BOUNDARY), bound.status))
+    is_left = active & (bound.status == Status.NOT_CONVERGED)
     first = _Round(jnp.int32(0), tried, estimate, nothing, is_left)
     last = while_loop(lambda state: state.running, partial(_round, region, function, margin), first)
     bound, value = jax.tree.map(
@@ -55,9 +65,8 @@ def bound_by_margins(
     return bound._replace(slope=slope), value
 
 
-def _read(function: Function, point: Array, tried: Array) -> tuple[Array, Array]:
+def _read(value: Array, tried: Array) -> tuple[Array, Array]:
     """The function's value, and a finite one to try next."""
-    value = function(point)
     value = jnp.where(jnp.isnan(value), jnp.copysign(jnp.inf, tried), value)
     huge = 0.1 * math.log(jnp.finfo(value.dtype).max) + 15
     return value, jnp.where(jnp.isinf(value), jnp.copysign(huge, value), value)
@@ -86,7 +95,7 @@ def _round(region: Region, function: Function, margin: Margin, state: _Round) ->
     is_constant = ~(scale[1] > 0)
     known = state.bound.point, lowest, scale, z, state.running & ~is_constant
     bound = spring_search(objective, raised, *known, is_resumed=state.taken > 0)
-    value, tried = _read(function, bound.point, state.tried)
+    value, tried = _read(function(bound.point), state.tried)
     is_found = (bound.status == Status.OK) | is_constant
     is_settled = (value == jnp.inf) | _has_settled(state.tried, tried)
     own = jnp.where(is_settled, Status.OK, Status.NOT_CONVERGED).astype(jnp.int8)
@@ -105,11 +114,12 @@ class _Walk(NamedTuple):
     force: Array  # the objective's slope in the margin
     value: Array
     is_done: Array
+    voids: Array  # how many of the points kept were 0 / 0
 
 
 def _along_the_edge(
     region: Region, function: Function, margin: Margin, tried: Array, active: Array
-) -> tuple[Bound, Array]:
+) -> tuple[Bound, Array, Array]:
     """The quick way, which may fail: Newton's method on all the conditions of a bound at once.
 
     It has no inner loop, in which a batch would wait for its slowest series.
@@ -123,7 +133,7 @@ def _along_the_edge(
     def walk(state: _Walk) -> _Walk:
         point = state.point + state.step
         height, gradient, hessian = objective.derivatives(point)
-        rise, (value, tried) = height - lowest, _read(function, point, state.tried)
+        rise, (value, tried) = height - lowest, _read(raw := function(point), state.tried)
         # Only from near the edge does an infinite value say where to look.
         tried = jnp.where(jnp.isinf(value) & (abs(rise - z**2 / 2) > 0.3), state.tried, tried)
         _, normal, bend = by_autodiff(lambda at: margin(at, tried), point, forward=True)
@@ -145,7 +155,8 @@ def _along_the_edge(
         is_level = is_minimum & (force > 0) & (gain < 1e-6 + noise) & (abs(root - z) < 1e-4 + noise)
         is_done = (is_inside & (value == jnp.inf)) | (is_level & _has_settled(state.tried, tried))
         most, force = jnp.maximum(rise, z**2 / 2) + 1, force * z / root / length
-        onward = _Walk(state.taken + 1, point, step, most, tried, force, value, is_done)
+        voids = state.voids + jnp.isnan(raw)
+        onward = _Walk(state.taken + 1, point, step, most, tried, force, value, is_done, voids)
         back = state._replace(taken=state.taken + 1, step=state.step / 2)
         is_kept = (rise < state.most) & jnp.isfinite(jnp.sum(step)) & ~objective.escaped(point)
         return jax.tree.map(partial(jnp.where, is_kept), onward, back)
@@ -153,7 +164,8 @@ def _along_the_edge(
     direction = jax.jacfwd(margin)(optimum, tried)
     length = jnp.sqrt(times(times(cov, direction), direction))
     step, no = 0.8 * z * times(cov, direction) / length, jnp.array(False)
-    first = _Walk(jnp.int32(0), optimum, step, z**2 / 2 + 1, tried, z / length, tried, no)
+    zero = jnp.int32(0)
+    first = _Walk(zero, optimum, step, z**2 / 2 + 1, tried, z / length, tried, no, zero)
     last = while_loop(lambda s: active & ~s.is_done & (s.taken < _MOST_STEPS), walk, first)
     status = jnp.where(last.is_done, Status.OK, Status.NOT_CONVERGED).astype(jnp.int8)
-    return Bound(last.point, last.force, status), last.value
+    return Bound(last.point, last.force, status), last.value, last.voids

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxevt._core.batching.axes import per_series
+from jaxevt._core.batching.axes import Batched, per_series
 from jaxevt._core.numerics.loops import map_few
 from jaxevt._core.optimize.margins import Region, bound_by_margins
 from jaxevt._core.pytree import Array
@@ -20,17 +20,26 @@ from jaxevt.univariate.models.series import Series
 
 
 def profile_by_margins(
-    fit: Fit, series: Series, question: Any, path: Any, entry: int, level: float, small_sample: bool
+    fit: Fit,
+    series: Series,
+    question: Any,
+    path: Any,
+    entry: int,
+    level: float,
+    small_sample: bool,
+    is_either: Any,
 ) -> Sides:
     """For one entry of the answer to a question, and a fit without a penalty or a rate.
 
     The question is a pytree, which also has the methods `margin(path, fit, vector, entry, value)`
-    and `is_undefined(path, fit, vector, entry)` that `bound_by_margins` needs.
+    and `is_undefined(path, fit, vector, entry)` that `bound_by_margins` needs. `is_either`
+    says that the data allows 0 / 0 to be either infinity, so that such an estimate has no bounds.
     """
     arguments = {
         "fit": per_series(fit._bare(), fit.status.ndim),
         "question": question,
         "path": path,
+        "is_either": Batched(is_either),
         "entry": np.int32(entry),
         "tail_probability": (1 - level) / 2,
         "bartlett": bartlett_constant(fit, small_sample),
@@ -43,6 +52,7 @@ def _profile(
     fit: Fit,
     question: Any,
     path: Any,
+    is_either: Array,
     entry: Array,
     tail_probability: Array,
     bartlett: Array,
@@ -54,6 +64,7 @@ def _profile(
     constant, asked = lax.stop_gradient((problem, path))
     lowest, cov, status = checked_optimum(constant, optimum, fit)
     z, estimate = critical_root(tail_probability, bartlett, fit), constant.vector(optimum)
+    is_void = is_either & question.is_undefined(asked, fit, estimate, entry)
     estimate = question(asked, fit, estimate)[entry]
     status = first_status(failure(status), (jnp.isnan(estimate), Status.INVALID))
 
@@ -67,10 +78,10 @@ def _profile(
         def margin(theta: Array, value: Array) -> Array:
             return sign * question.margin(asked, fit, constant.vector(theta), entry, sign * value)
 
-        is_open = sign * estimate == jnp.inf
+        is_open = is_void | (sign * estimate == jnp.inf)
         region = Region(constant.objective(), optimum, lowest, cov, z)
         bound, value = bound_by_margins(
-            region, function, margin, sign * estimate, usable(status) & ~is_open
+            region, function, margin, sign * estimate, usable(status) & ~is_open, is_either
         )
         is_open |= bound.status == Status.BOUNDARY
         is_found = usable(status) & (bound.status == Status.OK)
