@@ -8,7 +8,6 @@ from benchmarks import samplers
 from benchmarks.harness import Row, duration, in_turns, once, rival, timed
 
 WARMING = np.linspace(0, 1.2, 70)
-EVENT = 39.5
 
 
 def scipy_bootstrap(x, rng, replicates=1000):
@@ -26,9 +25,10 @@ def scipy_bootstrap(x, rng, replicates=1000):
     best = fit([x.mean() - 1, 1, np.log(x.std()), 0.01], slice(None))
     refits = [fit(best, rng.integers(x.size, size=x.size)) for _ in range(replicates)]
     loc, slope, log_scale, shape = np.transpose(refits)
-    now, then = stats.genextreme.sf(EVENT, -shape, [loc + 1.2 * slope, loc], np.exp(log_scale))
+    now, then = stats.genextreme.sf(x.max(), -shape, [loc + 1.2 * slope, loc], np.exp(log_scale))
     with np.errstate(all="ignore"):
-        return np.nanquantile(now / then, [0.025, 0.975], method="nearest")
+        ratios = np.where(now + then > 0, now / then, np.where(slope > 0, np.inf, 0))
+    return np.quantile(ratios, [0.025, 0.975], method="nearest")
 
 
 def attribution_rows():
@@ -36,7 +36,7 @@ def attribution_rows():
     x = stats.genextreme(0.2, 35 + WARMING, 1.5).rvs((10_000, 70), random_state=rng)
 
     def attribute(x):
-        return evt.attribution(x, WARMING, EVENT, factual=1.2, counterfactual=0)
+        return evt.attribution(x, WARMING, x.max(axis=-1), factual=1.2, counterfactual=0)
 
     def with_profiles():
         found = attribute(x)
@@ -45,8 +45,8 @@ def attribution_rows():
 
     ours = timed(with_profiles, 3)
     lacking = np.isnan(ours.result).any(axis=(0, 1)).sum()
-    task = "Attribution with three profile intervals, 10,000 cells, n = 70"
-    notes = f"{lacking} cells lack a bound; {ours.compiling}"
+    task = "Attribution of each cell's record, with three profile intervals: 10,000 cells, n = 70"
+    notes = f"a bound is missing in {lacking} of them; {ours.compiling}"
     yield Row(task, "jaxevt", duration(ours.seconds), "", notes)
     refits = timed(lambda: attribute(x[:100]).probability_ratio.interval(method="bootstrap"), 3)
     notes = "1,000 refits; scaled from 100 cells"

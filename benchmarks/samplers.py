@@ -1,7 +1,8 @@
 """`posterior` against NumPyro and BlackJAX, by the time that 4,000 effective draws take.
 
 All have the same flat prior, and one outside estimate of the effective number: the least over the
-parameters. BlackJAX gets every core, and starts from our fit with its covariance.
+parameters. BlackJAX gets every core, a tuned step, and our fit with its covariance in place of a
+warm-up.
 """
 
 import os
@@ -18,7 +19,7 @@ from numpyro.infer import MCMC, NUTS
 
 import jaxevt as evt
 from benchmarks.fits import draws
-from benchmarks.harness import Row, duration, rival, timed
+from benchmarks.harness import Row, duration, in_turns, rival, timed
 
 SERIES, WANTED = 1000, 4000
 
@@ -49,9 +50,11 @@ def by_numpyro(x, starts):
         sampler.run(jax.random.key(0), record, init_params={"point": start})
         return sampler.get_samples()["point"], sampler.get_extra_fields()["diverging"].sum()
 
-    found = timed(lambda: [one(*own) for own in zip(x, starts, strict=True)], 1)
-    chains, divergences = zip(*found.result, strict=True)
-    return found.seconds, np.array(chains), np.mean(divergences)
+    def run():
+        chains, divergences = zip(*map(one, x, starts), strict=True)
+        return np.array(chains), np.mean(divergences)
+
+    return run
 
 
 def by_blackjax(algorithm, steps, x, starts, roots, width):
@@ -74,9 +77,11 @@ def by_blackjax(algorithm, steps, x, starts, roots, width):
     def share(core):
         return np.asarray(run(*(part[core::cores] for part in (x, starts, roots, keys))))
 
-    with ThreadPoolExecutor(cores) as pool:
-        found = timed(lambda: np.concatenate([*pool.map(share, range(cores))]), 1)
-    return found.seconds, found.result
+    def on_every_core():
+        with ThreadPoolExecutor(cores) as pool:
+            return np.concatenate([*pool.map(share, range(cores))]), None
+
+    return on_every_core
 
 
 ALGORITHMS = {
@@ -88,30 +93,36 @@ ALGORITHMS = {
 }
 
 
+def our_worth(x):
+    """Over many keys, since the series of one call share their random numbers."""
+    fit = evt.fit_gev(x)
+    beliefs = [evt.posterior(fit, x, key=key).draws for key in range(32)]
+    return np.mean([worth(np.stack([p.loc, np.log(p.scale), p.shape], axis=-1)) for p in beliefs])
+
+
 def rows():
     x = draws("gev", (SERIES, 60))
-    found = timed(lambda: evt.posterior(evt.fit_gev(x), x), 3)
-    belief, fit = found.result, evt.fit_gev(x)
-    is_ok = np.asarray(belief.status == evt.Status.OK)
-    loc, scale, shape = belief.draws
-    effective = worth(np.stack([loc, np.log(scale), shape], axis=-1)[is_ok])
-    ours = found.seconds * WANTED / effective
-    task = "4,000 effective posterior draws for each of 1,000 GEV series, n = 60"
-    notes = f"4,000 draws are worth {effective:,.0f}; {np.sum(~is_ok)} fail; {found.compiling}"
-    yield Row(task, "jaxevt", duration(ours), "", notes)
-
-    def scaled(tool, seconds, chains, notes=""):
-        effective, (count, steps, _) = worth(chains), chains.shape
-        notes = f"{steps:,} draws are worth {effective:,.0f}{notes}; scaled from {count} series"
-        return rival(tool, seconds * SERIES / count * WANTED / effective, ours, notes)
-
+    fit = evt.fit_gev(x)
     loc, scale, shape = fit.params
     starts = np.stack([loc, np.log(scale), shape], axis=-1)
     units = np.stack([1 + 0 * scale, scale, 1 + 0 * scale], axis=-1)
     roots = np.linalg.cholesky(fit.cov[:128]) / units[:128, :, None]
-    seconds, chains, divergences = by_numpyro(x[:20], starts[:20])
-    yield scaled("NumPyro NUTS, in a loop", seconds, chains, f", and {divergences:.0f} diverge")
+    rivals = {"NumPyro NUTS, in a loop": by_numpyro(x[:20], starts[:20])}
     for tool, (algorithm, steps) in ALGORITHMS.items():
         given = algorithm, steps, x[:128], starts[:128], roots
         runs = [by_blackjax(*given, width) for width in (None, 8, 64)]
-        yield scaled(tool, *min(runs, key=lambda run: run[0]))
+        rivals[tool] = min(runs, key=lambda run: timed(run, 1).seconds)
+    found, *others = in_turns(
+        lambda: evt.posterior(evt.fit_gev(x), x), *rivals.values(), rounds=3, repeats=1
+    )
+    effective = our_worth(x[:4])
+    ours, failed = found.seconds * WANTED / effective, np.count_nonzero(found.result.status)
+    task = "4,000 effective posterior draws for each of 1,000 GEV series, n = 60"
+    notes = f"4,000 draws are worth {effective:,.0f}; {failed} fail; {found.compiling}"
+    yield Row(task, "jaxevt", duration(ours), "", notes)
+    for tool, (seconds, _, (chains, divergences)) in zip(rivals, others, strict=True):
+        effective, (count, steps, _) = worth(chains), chains.shape
+        notes = f"{steps:,} draws are worth {effective:,.0f}"
+        notes += "" if divergences is None else f", and {divergences:.0f} diverge"
+        seconds *= SERIES / count * WANTED / effective
+        yield rival(tool, seconds, ours, f"{notes}; scaled from {count} series")

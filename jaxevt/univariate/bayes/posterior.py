@@ -57,9 +57,10 @@ def posterior(
 ) -> Posterior:
     """Draws the parameters of each series from their Bayesian posterior.
 
-    The draws are independent, so there is no burn-in and no thinning. A series whose draws cannot
-    be trusted is `NOT_CONVERGED`. One whose likelihood has no maximum is still sampled, except for
-    `fit_model`. All series of a batch share their random numbers, and the gradient is zero.
+    The draws are all but independent, so there is no burn-in and no thinning. A series whose draws
+    cannot be trusted is `NOT_CONVERGED`. One whose likelihood has no maximum is still sampled,
+    except for `fit_model`. All series of a batch share their random numbers, and the gradient is
+    zero.
 
     Args:
         fit: Any fit by likelihood. Its fixed values stay fixed, and its penalty is minus the log
