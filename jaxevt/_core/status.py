@@ -8,7 +8,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxevt._core.pytree import Array, Real, is_readable
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 
@@ -124,8 +125,33 @@ def count_statuses(status: Real) -> dict[Status, int]:
     return {code: int(count) for code, count in counts.items() if count}
 
 
-def warn(message: str, category: type[Warning] = StatusWarning) -> None:
-    """Warns at the user's line, however deep in the package the call is."""
+_said: contextvars.ContextVar[set[Any] | None] = contextvars.ContextVar("said", default=None)
+
+
+def without_repeats(function: Callable[P, T]) -> Callable[P, T]:
+    """For a function that reads the same data in several steps, each of which may warn of it."""
+
+    # As a decorator, a context manager would put a frame of contextlib's in the user's place.
+    @functools.wraps(function)
+    def once_each(*args: P.args, **kwargs: P.kwargs) -> T:
+        token = _said.set(set())
+        try:
+            return function(*args, **kwargs)
+        finally:
+            _said.reset(token)
+
+    return once_each
+
+
+def warn(message: str, category: type[Warning] = StatusWarning, about: Any = None) -> None:
+    """Warns at the user's line, however deep in the package the call is.
+
+    Warnings are repeats if they are `about` the same thing, or else have the same message.
+    """
+    if (said := _said.get()) is not None:
+        if (topic := (category, message if about is None else about)) in said:
+            return
+        said.add(topic)
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     frame: Any = sys._getframe()
     level = 1

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxevt._core.inputs.calendars import shown
 from jaxevt._core.optional import require
+from jaxevt._core.status import without_repeats
 from jaxevt.dated.coverage import Rules, read_rules
 from jaxevt.dated.extraction import block_extremes, check_min_share
 from jaxevt.dated.records import read_record
@@ -16,6 +17,7 @@ from jaxevt.dated.timeline import Timeline, as_seconds
 _SLACK = 0.1  # of a step, by which a clock may be off
 
 
+@without_repeats
 def duration_maxima(
     data: Any,
     durations: Sequence[Any],

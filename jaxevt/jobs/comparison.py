@@ -12,7 +12,7 @@ from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.inputs.labels import Axis
 from jaxevt._core.pytree import Array, Data, is_traced, pytree, static
 from jaxevt._core.results.tabular import Tabular, axes_of, with_axes, with_notes
-from jaxevt._core.status import Status, reported, unreported, usable
+from jaxevt._core.status import Status, reported, unreported, usable, without_repeats
 from jaxevt.distributions import GEV
 from jaxevt.distributions.floods import GeneralizedLogistic, LogNormal3, LogPearsonIII, PearsonIII
 from jaxevt.univariate.estimation.open_fits import fit_distribution
@@ -74,6 +74,7 @@ class Comparison(Tabular):
         return kept | self._status_column()
 
 
+@without_repeats
 def compare_distributions(
     x: Data | Censored,
     families: Sequence[Any] | Mapping[str, Any] | None = None,

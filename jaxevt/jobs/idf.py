@@ -19,7 +19,7 @@ from jaxevt._core.results.estimates import Estimate, Interval
 from jaxevt._core.results.labelled import grid_axes
 from jaxevt._core.results.tabular import Tabular, axes_of, with_axes, with_notes
 from jaxevt._core.results.text import Text
-from jaxevt._core.status import RecordWarning, Status, reported, unreported, warn
+from jaxevt._core.status import RecordWarning, Status, reported, unreported, warn, without_repeats
 from jaxevt.dated.spacing import HOUR
 from jaxevt.dated.timeline import as_seconds
 from jaxevt.distributions import GEV
@@ -166,6 +166,7 @@ class IDFFit(Tabular):
         return hours, [Axis("duration", list(duration))] if hours.ndim == 1 else [None] * hours.ndim
 
 
+@without_repeats
 def fit_idf(
     maxima: Data, durations: Any = None, *, fixed: Mapping[str, float] | None = None
 ) -> IDFFit:

@@ -133,6 +133,19 @@ def test_mistakes_in_a_table():
         evt.fit_idf(storms() * [1.5, 1, 1, 1], HOURS).return_level(10, "55min")
 
 
+def test_a_doubt_is_voiced_once_a_call_and_not_for_each_duration():
+    rain, maxima = hourly(), storms()
+    rain["2002-03":"2004-09"] = np.nan
+    maxima[3] = -9999
+    for _ in range(2):
+        with pytest.warns(evt.RecordWarning) as caught:
+            evt.dated.duration_maxima(rain, DURATIONS)
+        assert [each.filename for each in caught] == [__file__]
+    with pytest.warns((evt.FillValueWarning, evt.StatusWarning)) as caught:
+        evt.fit_idf(maxima, HOURS)
+    assert [each.category for each in caught].count(evt.FillValueWarning) == 1
+
+
 def test_every_kind_of_duration():
     curves = evt.fit_idf(storms(), HOURS, fixed={"delta": 0})
     minutes = np.timedelta64(90, "m")

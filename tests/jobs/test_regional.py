@@ -189,6 +189,13 @@ def test_mistakes():
         )
 
 
+def test_a_comparison_warns_of_a_fill_value_once():
+    x = np.r_[np.random.default_rng(0).gumbel(30, 3, 59), -9999]
+    with pytest.warns(evt.FillValueWarning) as caught:
+        evt.compare_distributions(x, method="lmoments")
+    assert len(caught) == 1
+
+
 def test_a_comparison_has_each_fit_and_names_the_failures():
     table = pd.DataFrame(floods((2, 80)).T - [0, 800], columns=["a", "b"])
     families = {"Gumbel": {"family": evt.GEV, "fixed": {"shape": 0}}, "Gamma": laws.Gamma}

@@ -109,6 +109,7 @@ def warn_of_fill_values(array: np.ndarray, name: str) -> None:
             warn(
                 f"{name} holds {end:g}, which looks like a fill value: if so, set it to NaN",
                 FillValueWarning,
+                about=f"{end:g}",
             )
 
 
