@@ -71,6 +71,11 @@ def register(cls: type[T]) -> type[T]:
     return cls
 
 
+def owned(tree: T) -> T:
+    """For a result that keeps its inputs, which their owner may go on to edit in place."""
+    return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)
+
+
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a tracer, whose value cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

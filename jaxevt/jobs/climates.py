@@ -11,7 +11,7 @@ from jaxevt._core.batching.axes import Batched, insert_axes, per_series
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import check_choice, check_level
 from jaxevt._core.numerics.linalg import matmul
-from jaxevt._core.pytree import Array, is_readable, is_traced, pytree, static
+from jaxevt._core.pytree import Array, is_readable, is_traced, owned, pytree, static
 from jaxevt._core.results.estimates import Estimate, Interval
 from jaxevt._core.results.tabular import Tabular, axes_of, notes_of, with_axes, with_notes
 from jaxevt._core.results.text import Text, status_counts, table
@@ -417,4 +417,4 @@ def _share(values: np.ndarray, share: float) -> float:
 
 def attributed(fit: Fit, question: Question, case: Case, x: Any, columns: Any) -> Attribution:
     values, status = _ask(fit, question, case.batched())
-    return Attribution(fit, status, values, question, case, x, columns)
+    return Attribution(fit, status, values, question, *owned((case, x, columns)))

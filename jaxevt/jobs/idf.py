@@ -14,7 +14,7 @@ from jaxevt._core.inputs.calendars import block_unit
 from jaxevt._core.inputs.columns import is_pandas
 from jaxevt._core.inputs.labels import Axis, input_axes, is_xarray
 from jaxevt._core.optional import require
-from jaxevt._core.pytree import Array, Data, Numbers, is_readable, pytree, static
+from jaxevt._core.pytree import Array, Data, Numbers, is_readable, owned, pytree, static
 from jaxevt._core.results.estimates import Estimate, Interval
 from jaxevt._core.results.labelled import grid_axes
 from jaxevt._core.results.tabular import Tabular, axes_of, with_axes, with_notes
@@ -214,7 +214,7 @@ def fit_idf(
             Curves(reference, tuple(held.items())), x, free, covariates=of_rows, clusters=years
         )
     with_axes(with_notes(fit, blocks="years" if rows is None else _unit(rows)), [], series)
-    result = with_axes(IDFFit(fit, table, tuple(hours.tolist())), [], series)
+    result = with_axes(IDFFit(fit, owned(table), tuple(hours.tolist())), [], series)
     vars(result)["_labels"] = list(labels)
     _warn_of_depths(table, hours)
     return reported("fit_idf", result, lambda: _advice(fit.status, held))

@@ -18,7 +18,7 @@ from jaxevt._core.numerics.linalg import matmul, positive_inverse
 from jaxevt._core.numerics.reductions import count
 from jaxevt._core.numerics.sorting import rank
 from jaxevt._core.optional import require
-from jaxevt._core.pytree import Array, Numbers, pytree
+from jaxevt._core.pytree import Array, Numbers, owned, pytree
 from jaxevt._core.results.tabular import Tabular, with_axes
 from jaxevt._core.status import Status, failure, first_status
 from jaxevt.univariate.estimation.lmoments import of_sample
@@ -65,7 +65,7 @@ class SiteSummaries(Tabular):
         if len(shapes := {array.shape for array in arrays[1:]}) > 1 or not arrays[1].ndim:
             raise ValueError(f"mean, t, t3 and t4 must each be (..., sites), but are {shapes}")
         arrays[0] = namespace(*arrays).broadcast_to(arrays[0], arrays[1].shape)
-        vars(self).update(zip(_GIVEN, arrays, strict=True))
+        vars(self).update(zip(_GIVEN, owned(arrays), strict=True))
         with_axes(self, [], labelled[0] if labelled else [])
 
     def _shape(self) -> tuple[int, ...]:

@@ -274,6 +274,15 @@ def test_an_option_of_the_other_interval_is_refused():
         ratio.interval(replicates=100)
 
 
+def test_later_edits_of_the_inputs_do_not_reach_the_intervals():
+    inputs = {"x": heat(), "covariate": WARMING.copy(), "event": np.array(38.0)}
+    inputs |= {name: np.array(value, float) for name, value in CLIMATES.items()}
+    expected, found = evt.attribution(**inputs).to_frame(), evt.attribution(**inputs)
+    for i, values in enumerate(inputs.values()):
+        values += i + 1
+    pd.testing.assert_frame_equal(found.to_frame(), expected)
+
+
 def test_equal_climates_differ_in_nothing():
     found = evt.attribution(heat(), WARMING, 39, factual=1.2, counterfactual=[1.2, 0])
     ratio, change = found.probability_ratio.interval(), found.intensity_change.interval()

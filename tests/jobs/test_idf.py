@@ -146,6 +146,13 @@ def test_a_doubt_is_voiced_once_a_call_and_not_for_each_duration():
     assert [each.category for each in caught].count(evt.FillValueWarning) == 1
 
 
+def test_a_later_edit_of_the_maxima_does_not_reach_the_intervals():
+    curves = evt.fit_idf(maxima := storms(), HOURS, fixed={"delta": 0})
+    expected = curves.interval(10, 1)
+    maxima /= 25.4
+    close(curves.interval(10, 1), expected)
+
+
 def test_every_kind_of_duration():
     curves = evt.fit_idf(storms(), HOURS, fixed={"delta": 0})
     minutes = np.timedelta64(90, "m")
