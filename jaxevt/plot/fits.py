@@ -113,7 +113,7 @@ def draw_band(ax: Any, x: Any, bounds: Any, shown: Any, most: float = 1.5, **sty
     ax.fill_between(x, *bounds, **{"color": "C0", "alpha": 0.2, "linewidth": 0, **style})
     bottom, top = ax.get_ylim()
     if bottom < low - reach or top > high + reach:
-        ends = np.nanmin(bounds, initial=low), np.nanmax(bounds, initial=high)
+        ends = min(ax.dataLim.ymin, low), max(ax.dataLim.ymax, high)  # earlier bands count too
         bottom, top = np.clip(ends, low - reach, high + reach)
         ax.set_ylim(bottom - 0.03 * (top - bottom), top)
 

@@ -64,6 +64,18 @@ def test_both_climates_and_the_event():
     close(end, [2, law_of(fit.params, 2 * slope).isf(0.1)])
 
 
+def test_a_lower_tail_gets_as_much_room_for_its_bands_as_an_upper_one():
+    x = stats.genextreme(0.25, 35, 1.5).rvs(60, random_state=3) + 2 * WARMING
+    climates = {"factual": 1.2, "counterfactual": 0}
+    upper, lower = (
+        plot.attribution(
+            evt.attribution(s * x, WARMING, s * 39.0, tail=tail, **climates)
+        ).get_ylim()
+        for s, tail in ((1, "upper"), (-1, "lower"))
+    )
+    close(np.negative(lower[::-1]), upper, 0, 0.04 * np.ptp(upper))
+
+
 def test_the_ratio_diagram_and_the_growth_curve():
     floods = gev_draws((40, 12)) * np.arange(1, 13)
     floods[:, 0] = 100 + gpd_draws(40, 0.9)
