@@ -221,13 +221,17 @@ def _warn_of_both_signs(x: Numbers) -> None:
 
 
 def _advice(result: Attribution) -> str:
-    """The causes that lie in the event. Those of a fit have their own messages."""
     if not is_readable(result.status):
         return ""
     status, own = np.broadcast_arrays(*jax.device_get((result.status, result.fit.status)))
+    return advice_on_events(status[own < status])
+
+
+def advice_on_events(statuses: np.ndarray) -> str:
+    """For statuses whose cause lies in the event. Those of a fit have their own messages."""
     causes = {
         Status.IRREGULAR: "The event lies past the fitted end point in the factual climate, so its "
         "period is infinite: include it in the record, or report the bounds of the intervals",
         Status.INVALID: "The event or a climate is missing, or the event is short of the threshold",
     }
-    return ". ".join(why for code, why in causes.items() if np.any((status == code) & (own < code)))
+    return ". ".join(why for code, why in causes.items() if np.any(statuses == code))

@@ -87,7 +87,9 @@ def of_live_cells(
     return results
 
 
-def report_statuses(name: str, result: Any, data: Any, dim: str) -> None:
+def report_statuses(
+    name: str, result: Any, data: Any, dim: str, advice: Callable[[], str] | None = None
+) -> None:
     """Gives `status` its CF flags and, unless it is lazy, warns of the cells that have data."""
     status = result["status"]
     status.attrs = {
@@ -96,4 +98,4 @@ def report_statuses(name: str, result: Any, data: Any, dim: str) -> None:
     }
     if status.chunks is None:
         codes = status.values[data.notnull().any(dim).broadcast_like(status).values]
-        reported(name, Estimate(codes, codes, codes))
+        reported(name, Estimate(codes, codes, codes), advice)

@@ -136,5 +136,11 @@ def attribution(
         result[name].attrs = {"confidence_level": level, "interval": interval}
     for part in ["", *sides] if "units" in x.attrs else ():
         result["intensity_change" + part].attrs["units"] = x.attrs["units"]
-    report_statuses("attribution", result, x, dim)
+    report_statuses("attribution", result, x, dim, lambda: _advice(result))
     return result.rename({_STACKED: "covariate"})
+
+
+def _advice(maps: Any) -> str:
+    """The event is the cause where a fit was found, but gave no finite period."""
+    is_of_event = np.isfinite(maps["loglik"].values) & ~np.isfinite(maps["return_period"].values)
+    return job.advice_on_events(maps["status"].values[is_of_event])

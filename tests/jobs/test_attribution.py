@@ -250,6 +250,14 @@ def test_maps(lazy):
     assert maps["intensity_change_upper"].attrs["units"] == "K"
 
 
+def test_a_map_says_that_an_event_is_missing():
+    grid = xr.DataArray(heat((3,)), dims=("cell", "year"))
+    warming, event = xr.DataArray(WARMING, dims="year"), xr.DataArray([38, np.nan, 38], dims="cell")
+    with pytest.warns(evt.StatusWarning, match="The event or a climate is missing"):
+        maps = evt.xarray.attribution(grid, warming, event, dim="year", interval=None, **CLIMATES)
+    assert maps["status"].values.tolist() == [0, evt.Status.INVALID, 0]
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
