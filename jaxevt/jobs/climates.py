@@ -197,6 +197,8 @@ class Attributed(Tabular):
     ) -> Interval:
         """A confidence interval. A side that the data does not bound is infinite, or 0.
 
+        In float32, a profile bound at which the event's chance is under 1e-11 is only approximate.
+
         Args:
             level: The confidence level.
             method: "profile" for the values that a likelihood-ratio test does not reject.

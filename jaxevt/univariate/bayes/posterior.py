@@ -72,6 +72,7 @@ def posterior(
             `{"shape": Normal(0.1, 0.2), 500: Normal(480, 80)}`. A parameter's law replaces its flat
             prior, and a level's density multiplies the rest. The laws broadcast against the batch,
             by label if their parameters have labels. They may be frozen laws of SciPy's.
+            With covariates, a parameter's law is for its value where they are 0, so centre them.
             Or a function, as for `Fit.estimate`, to the log of a factor of the flat prior.
         draws: Their number.
         key: A seed or PRNG key.
@@ -172,7 +173,8 @@ def _draw(
         (runs_off, Status.BOUNDARY),
     )
     vectors = jax.vmap(problem.vector, 1)(points)
-    return nan_unless(status == Status.OK, vectors), nan_unless(can_start, effective), status
+    effective = nan_unless(can_start & ~is_other, effective)
+    return nan_unless(status == Status.OK, vectors), effective, status
 
 
 def _slopes(fit: Fit, name: str) -> int:
