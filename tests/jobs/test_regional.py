@@ -68,7 +68,7 @@ def test_every_form_of_ragged_records_gives_one_answer():
 
 def test_the_tests_hold_their_level_and_find_what_is_there():
     x = floods((400, 15, 40))
-    same = evt.fit_regional(x)
+    same = evt.fit_regional(x, replicates=4000)  # all regions share them, and so their noise
     close([same.heterogeneity[:, 0].mean(), same.heterogeneity[:, 0].std()], [0, 1], 0, 0.15)
     # Z is scaled by the noise of t4 alone, but a fitted GEV's t4 follows a part of that.
     t3, t4 = stats.lmoment(x, [3, 4], axis=-1).mean(axis=-1)
