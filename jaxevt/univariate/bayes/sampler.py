@@ -108,7 +108,7 @@ def _run_chains(
     active: Array,
 ) -> tuple[Array, Array]:
     """Their last points, and the share of their number that those are worth."""
-    pool = n * 3 // 2  # so that few are picked twice
+    pool = n * 8 // 5  # so that few are picked twice
     points, log_weights = weighed(proposal, jax.random.fold_in(key, 0), pool)
     top = highest(log_weights, 0)
 
