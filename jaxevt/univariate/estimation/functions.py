@@ -277,4 +277,4 @@ def fit_function(
     status = first_status(failure(status), (irregular, Status.IRREGULAR), (True, status))
     loglik = live.loglik(theta, value)
     fit = make_model_fit(model, series, live.params(theta), cov, loglik, selection.n, status)
-    return dataclasses.replace(fit, _clustering=lax.stop_gradient(clustering))
+    return dataclasses.replace(fit, _clustering=clustering)
