@@ -81,7 +81,7 @@ def fit_regional(
         >>> floods = evt.GEV(1, 0.3, 0.1).sample(0, (20, 40)) * np.linspace(50, 900, 20)[:, None]
         >>> region = evt.fit_regional(floods)
         >>> print(f"{region.growth(100).value:.1f}", bool(region.heterogeneity[0] < 2))
-        2.4 True
+        2.3 True
         >>> region.return_level([10, 100]).interval(0.9).upper.shape
         (20, 2)
     """

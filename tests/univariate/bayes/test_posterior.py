@@ -120,7 +120,9 @@ def test_kamp():
     close([*fit.params, fit.return_level(100).value], [42.9, 20.2, 0.096, 160], 5e-3)
     close(evt.posterior(fit, x, draws=40_000).return_level(100).interval(0.9), [130, 288], 0.025)
     flat_in_scale = evt.posterior(fit, x, prior=lambda p: jnp.log(p.scale), draws=40_000)
-    close(flat_in_scale.return_level(100).interval(0.9), [130, 288], 0.015)
+    loc, scale, shape, weights = gev_cubature(x.to_numpy(), (-0.4, 0.8))
+    levels = stats.genextreme(-shape, loc, scale).isf(0.01)
+    agrees(flat_in_scale.return_level(100).draws, levels, weights * scale)
 
 
 def test_an_exponential_tail_and_its_rate_have_their_conjugate_laws():
