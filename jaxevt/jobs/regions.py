@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from jaxevt._core.numerics.loops import fori_loop
 from jaxevt._core.numerics.reductions import highest
 from jaxevt._core.numerics.sorting import ascending
-from jaxevt._core.numerics.special import shape_exp
+from jaxevt._core.numerics.special import log1p, shape_exp
 from jaxevt._core.pytree import Array
 from jaxevt.distributions.derived import quantile
 from jaxevt.univariate.estimation.lmoments import rank_weights
@@ -41,31 +41,38 @@ def as_site_ratios(lmoments: Any) -> Array:
     return jnp.stack([second / first, third / second, fourth / second], axis=-1)
 
 
+def _standard_kappa(log_cdf: Array, shape: Array, h: Array) -> Array:
+    """Its quantile. Float64 has digits to spare, so it needs no series near a shape of 0."""
+    if log_cdf.dtype != jnp.float64:
+        return shape_exp(-jnp.log(-shape_exp(log_cdf, h)), shape)
+    shape, h = (jnp.where(abs(each) < 1e-5, 1e-5, each) for each in (shape, h))
+    depth = jnp.maximum((1 - jnp.exp(h * log_cdf)) * (1 / h), 1e-13)
+    return (jnp.exp(-shape * log1p(depth - 1)) - 1) * (1 / shape)
+
+
 def homogeneous_region(kappa: Array, n: Array, replicate: Array, key: Array) -> Pooled:
     """Independent records of these lengths from one kappa law.
 
     They are drawn already in order, from the top (Renyi 1953), so none is stored or sorted. Their
-    own noise dwarfs the rounding of float32, and of 16 random bits for each step down.
+    own noise dwarfs the rounding of 16 random bits for each step down, whose logs are in a table.
     """
     kappa, n = lax.stop_gradient((kappa, n))
-    (shape, h), lengths = kappa[2:].astype(jnp.float32), n.astype(jnp.float32)
-    key = jax.random.fold_in(key, replicate)
+    (shape, h), key = kappa[2:], jax.random.fold_in(key, replicate)
+    logs = jnp.asarray(np.log((np.arange(2**16) + 0.5) / 2**16), n.dtype)
 
     def next_two(pair: Array, state: Any) -> Any:
         (log_cdf, sums), bits = state, jax.random.bits(jax.random.fold_in(key, pair), n.shape, "u4")
         for half, own_bits in enumerate((bits >> 16, bits & 0xFFFF)):
-            left = lengths - (2 * pair + half).astype(jnp.float32)
-            uniform = (own_bits.astype(jnp.int32).astype(jnp.float32) + 0.5) / 2**16
-            log_cdf += jnp.log(uniform) / jnp.maximum(left, 1)
-            x = jnp.where(left > 0, shape_exp(-jnp.log(-shape_exp(log_cdf, h)), shape), 0)
-            weights = rank_weights(jnp.maximum(left - 1, 0), lengths, 4)
+            left = n - (2 * pair + half).astype(n.dtype)
+            step = logs.at[own_bits.astype(jnp.int32)].get(mode="promise_in_bounds")
+            log_cdf += step / jnp.maximum(left, 1)
+            x = jnp.where(left > 0, _standard_kappa(log_cdf, shape, h), 0)
+            weights = rank_weights(jnp.maximum(left - 1, 0), n, 4)
             sums = [own + weight * x for own, weight in zip(sums, weights, strict=True)]
         return log_cdf, sums
 
-    zero, pairs = jnp.zeros_like(lengths), (highest(n, 0).astype(jnp.int32) + 1) // 2
-    first, *others = (
-        s.astype(n.dtype) for s in fori_loop(0, pairs, next_two, (zero, [zero] * 4))[1]
-    )
+    zero, pairs = jnp.zeros_like(n), (highest(n, 0).astype(jnp.int32) + 1) // 2
+    first, *others = fori_loop(0, pairs, next_two, (zero, [zero] * 4))[1]
     return pool(as_site_ratios([kappa[0] / kappa[1] * n + first, *others]), n)
 
 
