@@ -308,6 +308,7 @@ def test_likely_mistakes_warn():
 
 
 @pytest.mark.filterwarnings("ignore:attribution:jaxevt.StatusWarning")
+@pytest.mark.long
 def test_every_cell_gets_bounds_for_an_event_near_the_end_point():
     found = evt.attribution(heat((1000,), slope=1.0), WARMING, 41, **CLIMATES)
     (lower, upper), change = found.probability_ratio.interval(), found.intensity_change.interval()

@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxevt as evt
 from jaxevt import distributions as laws
-from tests.support.checks import close, directional_difference, trees_close
+from tests.support.checks import close, directional_difference, ignore_statuses, trees_close
 from tests.support.data import local_table
 
 pytestmark = pytest.mark.slow
@@ -66,6 +66,7 @@ def test_every_form_of_ragged_records_gives_one_answer():
     )
 
 
+@pytest.mark.long
 def test_the_tests_hold_their_level_and_find_what_is_there():
     x = floods((400, 15, 40))
     same = evt.fit_regional(x, replicates=4000)  # all regions share them, and so their noise
@@ -81,7 +82,10 @@ def test_the_tests_hold_their_level_and_find_what_is_there():
     assert np.mean(evt.fit_regional(x).heterogeneity[:, 0] > 2) > 0.95
 
 
-@pytest.mark.parametrize(("correlation", "unlike"), [(0.0, 0.0), (0.6, 0.0), (0.0, 0.3)])
+@pytest.mark.parametrize(
+    ("correlation", "unlike"),
+    [(0.0, 0.0), (0.6, 0.0), pytest.param(0.0, 0.3, marks=pytest.mark.long)],
+)
 def test_the_errors_are_those_of_real_regions(correlation, unlike):
     sizes, stretch = np.linspace(50, 900, 10), 1 + unlike * np.linspace(-1, 1, 10)
     means, growth = sizes * LAW.mean(), LAW.isf(0.01) / LAW.mean()
@@ -103,16 +107,16 @@ def test_the_errors_are_those_of_real_regions(correlation, unlike):
     close(at_sites, 1, 0.15)
 
 
+@ignore_statuses
 def test_the_critical_discordancy_is_that_of_hosking_and_wallis():
-    for sites, critical in ((5, 1.333), (8, 2.140), (12, 2.757), (20, 3.0)):
-        ratios = np.random.default_rng(0).normal(0.2, 0.02, (3, 400, sites))
-        found = evt.fit_regional(
-            evt.SiteSummaries(30, 1 + 0 * ratios[0], *ratios), replicates=20
-        ).sites
-        is_clear = abs(found.discordancy - critical) > 1e-3
-        assert np.all((found.is_discordant == (found.discordancy > critical))[is_clear])
-        assert np.any(found.is_discordant)
-        close(found.discordancy.mean(axis=-1), 1)
+    sites, critical = np.array([[5, 8, 12, 20], [1.333, 2.140, 2.757, 3.0]])[..., None, None]
+    ratios = np.random.default_rng(0).normal(0.2, 0.02, (3, 4, 400, 20))
+    ratios = np.where(np.arange(20) < sites, ratios, np.nan)
+    found = evt.fit_regional(evt.SiteSummaries(30, 1 + 0 * ratios[0], *ratios), replicates=20).sites
+    is_borderline = abs(found.discordancy - critical) <= 1e-3
+    assert np.all((found.is_discordant == (found.discordancy > critical)) | is_borderline)
+    assert np.all(np.any(found.is_discordant, axis=(1, 2)))
+    close(np.nanmean(found.discordancy, axis=-1), 1)
 
 
 def test_bad_sites_are_left_out_and_change_nothing():
@@ -191,9 +195,9 @@ def test_mistakes():
 
 def test_a_comparison_warns_of_a_fill_value_once():
     x = np.r_[np.random.default_rng(0).gumbel(30, 3, 59), -9999]
-    with pytest.warns(evt.FillValueWarning) as caught:
-        evt.compare_distributions(x, method="lmoments")
-    assert len(caught) == 1
+    with pytest.warns((evt.FillValueWarning, evt.StatusWarning)) as caught:
+        evt.compare_distributions(x, {"a": evt.GEV, "b": evt.GEV}, method="lmoments")
+    assert [each.category for each in caught].count(evt.FillValueWarning) == 1
 
 
 def test_a_comparison_has_each_fit_and_names_the_failures():
