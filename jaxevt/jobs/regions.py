@@ -37,8 +37,9 @@ def pool(ratios: Array, n: Array) -> Pooled:
 
 
 def as_site_ratios(lmoments: Any) -> Array:
-    first, second, third, fourth = lmoments
-    return jnp.stack([second / first, third / second, fourth / second], axis=-1)
+    """From (4, sites) to (sites, 3). XLA's compiler for GPUs fails on a stack here."""
+    (first, second, third, fourth), place = (own[:, None] for own in lmoments), np.arange(3)[None]
+    return jnp.where(place == 0, second / first, jnp.where(place == 1, third, fourth) / second)
 
 
 def _standard_kappa(log_cdf: Array, shape: Array, h: Array) -> Array:
