@@ -86,7 +86,7 @@ def of_durations(pairs):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*rounded to steps")  # of the constant series
         curves = evt.fit_idf(maxima, [1, 6], fixed={"delta": 0})
-    return curves.return_level(50, "2h")
+    return curves.return_level(50, 2)
 
 
 def compared(x):
