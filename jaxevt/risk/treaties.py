@@ -72,6 +72,9 @@ def treaty_premium(
     """
     if not isinstance(fit, BivariateFit) or fit.rate is None:
         raise TypeError(f"fit must come from fit_bivariate_gpd, but got {fit!r}")
+    fit._check_stationary("treaty_premium")
+    if "lower" in fit.tails:
+        raise ValueError("fit is of a lower tail, but a treaty pays for large claims: fit losses")
     check_choice("treaty", treaty, ["excess_of_loss", "per_line", "stop_loss"])
     frequency = fit.per_year if per_year is None else per_year
     if frequency is None or is_traced(frequency):
@@ -116,9 +119,8 @@ def _refitted(
     data: Array, number: Array, fit: BivariateFit, key: Array, **settings: Any
 ) -> tuple[Array, Array]:
     """A resample's premium, and the variance of its simulation."""
-    refit = fit_bivariate_gpd(
-        lax.stop_gradient(data), lax.stop_gradient(fit.margins.loc), family=type(fit.copula)
-    )
+    data, fit = lax.stop_gradient((data, fit))
+    refit = fit_bivariate_gpd(data, fit.margins.loc, family=type(fit.copula), fixed=fit._as_fixed())
     payments = _payments(data, refit, key=jax.random.fold_in(key, ~number), **settings)
     is_known = ~jnp.isnan(refit.loglik)
     moments = jnp.mean(payments, axis=0), jnp.var(payments, axis=0, ddof=1) / len(payments)

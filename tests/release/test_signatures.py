@@ -14,7 +14,7 @@ import pytest
 import jaxevt
 from tests.support.processes import ROOT
 
-RELEASES = ["36a171f", "bf89040", "10c4ba5", "acdd3a6"]
+RELEASES = ["36a171f", "bf89040", "10c4ba5", "acdd3a6", "8513bc3"]
 LISTER = "docs/make_reference.py"
 # Defaults that gave a wrong result. A call that names the old value still gets it.
 CORRECTED = {"jaxevt.plot.return_levels": ("interval='wald'", "interval=None")}

@@ -22,7 +22,11 @@ _BY_SERIES = ("per_year", "a", "tau", "quantile", "alpha", "resolution", "event"
 
 
 def labelled(
-    *grids: str, table: bool = False, data: str | None = None, by_column: tuple[str, ...] = ()
+    *grids: str,
+    table: bool = False,
+    data: str | None = None,
+    by_column: tuple[str, ...] = (),
+    unmatched: tuple[str, ...] = (),
 ) -> Callable[[F], F]:
     """Matches a function's arguments to its data by label, and carries the labels to its result.
 
@@ -32,6 +36,7 @@ def labelled(
         data: The argument that holds the data, if that is not the first. A first argument that
             is an earlier result then hands on its labels.
         by_column: Arguments that have a value for each column of a table, as a threshold has.
+        unmatched: Arguments that the function matches itself.
     """
 
     def decorate(function: F) -> F:
@@ -41,6 +46,7 @@ def labelled(
         @functools.wraps(function)
         def wrapper(*args: Any, **kwargs: Any) -> Any:
             given = defaults | dict(zip(names, args, strict=False)) | kwargs
+            given |= dict.fromkeys(unmatched)
             first = given.get(names[0])
             earlier = first if isinstance(first, Tabular) else given.get("fit")
             changes, layout = _matched(given, data or names[0], earlier, table, by_column)

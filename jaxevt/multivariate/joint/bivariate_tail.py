@@ -33,8 +33,9 @@ from jaxevt._core.status import (
     usable,
 )
 from jaxevt.distributions import GPD
-from jaxevt.multivariate.joint.joint_likelihood import as_per_year, fit_margins
 from jaxevt.multivariate.joint.joint_model import Chances, JointModel, as_points, with_centre
+from jaxevt.multivariate.joint.pair_arguments import as_per_year
+from jaxevt.multivariate.joint.pair_estimation import fit_margins
 from jaxevt.multivariate.measures.eta import tested_index
 from jaxevt.multivariate.ranks.tables import complete_rows
 from jaxevt.univariate.inference.bootstrap import resample
@@ -215,12 +216,17 @@ class BivariateTail(JointModel):
     def _symmetric_theta(self, points: Array) -> Array:
         return self._log_ratio(points, 1 / points, points[:, 0])
 
+    def _modelled(self, beyond: Array) -> Chances:
+        return {"safe": _safe, "literal": _literal, "stdf": _by_stdf}[self.method](self, beyond)
+
+    def _joint_tail(self, chances: Array) -> Array:
+        return self._modelled(chances / self.rate[None]).both
+
     def _chances(self, points: Array) -> Chances:
         ok = usable(self.status)
         margins = jax.tree.map(lambda leaf: jnp.where(ok, leaf, 1), self.margins)
-        modelled = {"safe": _safe, "literal": _literal, "stdf": _by_stdf}[self.method]
         beyond = GPD(*margins).sf(jnp.where(jnp.isnan(points), jnp.inf, points))
-        tail, table = modelled(self, beyond), complete_rows(self.data)
+        tail, table = self._modelled(beyond), complete_rows(self.data)
         in_tail = table.columns > margins.loc[:, None]
 
         def outside(point: Array, beyond: Array, at_threshold: Array) -> Chances:

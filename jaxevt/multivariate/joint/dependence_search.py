@@ -1,16 +1,19 @@
 """Maximises a likelihood whose last parameters are a copula's, edges of their range included."""
 
 import math
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxevt._core.optimize.implicit import Derivatives, differentiable
 from jaxevt._core.optimize.solver import Objective, Solution, minimize
+from jaxevt._core.parameters import Range
 from jaxevt._core.pytree import Array
-from jaxevt._core.status import Status, failure, first_status, usable
+from jaxevt._core.status import Status, failure, first_status, frozen_unless, usable
 from jaxevt.copulas import Copula, ExtremeValue
 from jaxevt.copulas.base import parameter_fields
 from jaxevt.univariate.estimation.objective import LOWEST_SHAPE
@@ -49,32 +52,84 @@ def member(family: type, values: Any) -> Any:
     return family(**dict(zip(parameter_names(family), values, strict=True)))
 
 
+def unbounded(value: Array, low: float, high: float) -> Array:
+    """The inverse of `natural` for one parameter. An end of its range is met to rounding."""
+    if math.isinf(low) and math.isinf(high):
+        return jnp.arcsinh(value)
+    least = jnp.finfo(value.dtype).eps
+    above, below = (jnp.log(jnp.maximum(gap, least)) for gap in (value - low, high - value))
+    return below if math.isinf(low) else above if math.isinf(high) else above - below
+
+
+class Likelihood(NamedTuple):
+    """A negative log-likelihood.
+
+    Attributes:
+        value: A function of theta and `data`.
+        derivatives: Another, which adds the gradient and the Hessian.
+        data: All else that they depend on.
+        terms: How many observations it sums over.
+    """
+
+    value: Callable[[Array, Any], Array]
+    derivatives: Derivatives
+    data: Any
+    terms: Array
+
+
+def _with_pins(theta: Array, pins: Mapping[int, Array]) -> Array:
+    return theta.at[np.array([*pins])].set(jnp.stack([*pins.values()])) if pins else theta
+
+
+def _holding(held: Any, value: Array, gradient: Array, hessian: Array) -> Any:
+    """So that Newton's step leaves some entries where they are."""
+    still = jnp.eye(gradient.size, dtype=gradient.dtype)
+    return value, jnp.where(held, 0, gradient), jnp.where(held | held[:, None], still, hessian)
+
+
 def search(
-    derivatives: Derivatives,
-    data: Any,
+    likelihood: Likelihood,
     family: type,
     margins: Array,
     shapes: slice,
-    terms: Array,
     status: Array,
+    held: Mapping[str, Array],
+    pins: Mapping[int, Array],
+    optimizer: Any,
 ) -> tuple[Solution, Array]:
-    """Minimises over theta, which is the `margins` and then the free copula parameters.
+    """Minimises over theta, which is the `margins` and then the copula's unbounded parameters.
 
     A parameter that reaches the edge of its range is held there while the rest converge, so
     that the likelihood is still the maximum and can be compared with another family's.
-    `shapes` says where in theta the shapes of the margins are.
+
+    Args:
+        shapes: Where in theta the shapes of the margins are.
+        held: The copula's fixed parameters.
+        pins: The margins' fixed entries of theta, by place.
 
     Returns:
         The solution, with status `BOUNDARY` at an edge, and whether it holds an estimate.
     """
-    size, own = margins.size, len(parameter_names(family))
-    is_own, constant = jnp.arange(size + own) >= size, lax.stop_gradient(data)
+    size, fields, pins = margins.size, parameter_fields(family), dict(pins)
+    for place, field in enumerate(fields, size):
+        if (value := held.get(field.name)) is not None:
+            is_invalid = ~jnp.isfinite(value) | Range.of(field).excludes(value)
+            status = first_status((is_invalid, Status.INVALID), (True, status))
+            pins[place] = unbounded(value, *field.metadata["range"])
+    places = np.arange(size + len(fields))
+    is_pinned = np.isin(places, [*pins])
+    is_own, data = (places >= size) & ~is_pinned, (likelihood.data, pins)
+    constant = lax.stop_gradient(data)
+
+    def derivatives(theta: Array, data: Any) -> tuple[Array, Array, Array]:
+        found = likelihood.derivatives(_with_pins(theta, data[1]), data[0])
+        return _holding(is_pinned, *found) if is_pinned.any() else found
 
     def chi(theta: Array) -> Array:
         copula = member(family, natural(family, theta[size:]))
         return copula.chi if issubclass(family, ExtremeValue) else 0.5 + 0 * theta[0]
 
-    def at_edge(theta: Array) -> Array:
+    def at_edge(theta: Array) -> Any:
         return is_own & (
             (jnp.abs(theta) >= _EDGE) | (chi(theta) < _INDEPENDENT) | (chi(theta) > _COMPLETE)
         )
@@ -83,23 +138,28 @@ def search(
         value, gradient, hessian = derivatives(theta, constant)
         strength, change = jax.jvp(chi, (theta,), (-gradient,))
         outward = jnp.where(jnp.abs(theta) >= _EDGE, theta * -gradient, (strength - 0.5) * change)
-        held = at_edge(theta) & (outward >= 0)
-        hessian = jnp.where(held | held[:, None], jnp.eye(theta.size, dtype=theta.dtype), hessian)
-        return value, jnp.where(held, 0, gradient), hessian
+        return _holding(at_edge(theta) & (outward >= 0), value, gradient, hessian)
 
     objective = Objective(
-        lambda theta: derivatives(theta, constant)[0],
+        lambda theta: likelihood.value(_with_pins(theta, constant[1]), constant[0]),
         held_at_edges,
         lambda theta, direction: 1 / jnp.max(jnp.abs(direction)),
         lambda theta: jnp.any(theta[shapes] < LOWEST_SHAPE),
-        terms,
+        likelihood.terms,
         lambda theta, step: jnp.where(is_own, jnp.clip(theta + step, -_EDGE, _EDGE), theta + step),
     )
-    starts = jnp.array([[0.3], [-1.5], [2.0]], margins.dtype) + jnp.zeros(own, margins.dtype)
+    starts = jnp.array(
+        [[0.3] * len(fields), [-1.5] * len(fields), [2] * len(fields)], margins.dtype
+    )
     starts = jnp.hstack([jnp.broadcast_to(lax.stop_gradient(margins), (3, size)), starts])
-    found = minimize(objective, starts, usable(status))
+    starts = jax.vmap(_with_pins, (0, None))(starts, constant[1])
+    found = minimize(objective, starts, usable(status), optimizer=optimizer)
     estimated = usable(status) & usable(found.status)
     status = first_status(
         failure(status), failure(found.status), (jnp.any(at_edge(found.point)), Status.BOUNDARY)
     )
-    return differentiable(derivatives, found._replace(status=status), data), estimated
+    point, value, inverse, _ = differentiable(derivatives, found._replace(status=status), data)
+    if pins:
+        point = _with_pins(point, frozen_unless(usable(status), pins))
+        inverse = jnp.where(is_pinned | is_pinned[:, None], 0, inverse)
+    return Solution(point, value, inverse, status), estimated

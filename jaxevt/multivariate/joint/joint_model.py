@@ -16,25 +16,32 @@ from jaxevt._core.results.estimates import Interval
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.tabular import Tabular, notes_of, with_notes
 from jaxevt._core.status import unreported, warn
+from jaxevt.multivariate.joint.columns import turned
 from jaxevt.univariate.fitted.fit import warn_if_periods_count_rows
 from jaxevt.univariate.inference.replicates import summarise_chance
 from jaxevt.univariate.inference.resampling import Replicate, replicates_of
 
 
 class Chances(NamedTuple):
-    """That both of two levels are passed, and that at least one is; NaN if the model cannot say."""
+    """That all the levels are passed, and that at least one is; NaN if the model cannot say."""
 
     both: Array
     either: Array
 
 
-def as_points(x: Data, y: Data) -> Batched:
-    x, y = as_float(x, "x"), as_float(y, "y")
-    xp = namespace(x, y)
+def as_points(*levels: Data) -> Batched:
+    names = ["x", "y", *(f"level {j}" for j in range(2, len(levels)))]
+    arrays = list(map(as_float, levels, names))
+    xp = namespace(*arrays)
     try:
-        return Batched(xp.stack(xp.broadcast_arrays(x, y), axis=-1), 1)
+        return Batched(xp.stack(xp.broadcast_arrays(*arrays), axis=-1), 1)
     except ValueError:
-        raise ValueError(f"x has shape {x.shape} and y {y.shape}: they must broadcast") from None
+        others = " and ".join(
+            f"{name} {a.shape}" for name, a in zip(names[1:], arrays[1:], strict=True)
+        )
+        raise ValueError(
+            f"x has shape {arrays[0].shape} and {others}: they must broadcast"
+        ) from None
 
 
 def with_centre(replicates: int, key: Any) -> Replicate:
@@ -43,10 +50,15 @@ def with_centre(replicates: int, key: Any) -> Replicate:
 
 
 class JointModel(Tabular):
-    """`x` and `y` broadcast against each other, and their shape is appended to the batch."""
+    """`x` and `y` broadcast against each other, and their shape is appended to the batch.
+
+    A level is passed by a greater value or, in a column whose lower tail was fitted, a smaller one.
+    """
 
     status: Array
     per_year: Any
+    margins: Any
+    tails: tuple[str, ...] = ("upper", "upper")
 
     @property
     def period_unit(self) -> str:
@@ -54,21 +66,19 @@ class JointModel(Tabular):
         return "observations" if self.per_year is None else "years"
 
     def cdf(self, x: Data, y: Data) -> Array:
-        """P(X <= x, Y <= y)."""
-        return 1 - self._chance("cdf", "either", x, y)
+        """The chance that neither level is passed: for upper tails, P(X <= x, Y <= y)."""
+        return 1 - self._chance("cdf", "either", as_points(x, y))
 
     def sf(self, x: Data, y: Data) -> Array:
-        """P(X > x, Y > y)."""
-        return self._chance("sf", "both", x, y)
+        """The chance that both levels are passed: for upper tails, P(X > x, Y > y)."""
+        return self._chance("sf", "both", as_points(x, y))
 
     def return_period(self, x: Data, y: Data, *, event: str = "and") -> Array:
-        """The mean wait until X > x "and" Y > y, or until X > x "or" Y > y.
+        """The mean wait until x "and" y are passed in one row, or until x "or" y is.
 
         It counts years if the fit has `per_year`, and otherwise rows of the data.
         """
-        check_choice("event", event, ["and", "or"])
-        chance = self._chance("return_period", "both" if event == "and" else "either", x, y)
-        return self._as_period(chance)
+        return self._period(as_points(x, y), event)
 
     @labelled()
     def interval(
@@ -105,12 +115,23 @@ class JointModel(Tabular):
             >>> bool(lower < fit.return_period(0.99, 0.99) < upper)
             True
         """
+        return self._interval(as_points(x, y), what, event, level, with_centre(replicates, key))
+
+    def _period(self, points: Batched, event: str) -> Array:
+        check_choice("event", event, ["and", "or"])
+        which = "both" if event == "and" else "either"
+        return self._as_period(self._chance("return_period", which, points))
+
+    def _interval(
+        self, points: Batched, what: str, event: str | None, level: float, replicate: Replicate
+    ) -> Interval:
+        self._check_stationary("interval")
         check_choice("what", what, ["sf", "cdf", "return_period"])
         check_choice("event", event, [None, "and", "or"])
         check_level(level)
         if event is not None and what != "return_period":
             raise ValueError(f"event= goes with what='return_period', not {what!r}")
-        chances = self._replicated(as_points(x, y), with_centre(replicates, key))
+        chances = self._replicated(points, replicate)
         chance = chances.either if what == "cdf" or event == "or" else chances.both
         with unreported():
             result = summarise_chance(chance, self.status.ndim, self._has_known_margins())
@@ -139,11 +160,23 @@ class JointModel(Tabular):
     def _has_known_margins(self) -> bool:
         return False
 
+    def _check_stationary(self, purpose: str) -> None:
+        """Refuses a fit that has covariates."""
+
+    @property
+    def _upturned_margins(self) -> Any:
+        return self.margins._replace(loc=turned(self.margins.loc, self.tails))
+
+    def _tails_in_words(self) -> str:
+        names = self._variables() or range(1, len(self.tails) + 1)
+        lower = [str(name) for name, tail in zip(names, self.tails, strict=True) if tail == "lower"]
+        return f" (lower tail of {', '.join(lower)})" * bool(lower)
+
     def _unit(self) -> str:
         return self.period_unit
 
     def _variables(self) -> list[Any] | None:
-        """The names of the two columns, if they have any."""
+        """The names of the columns, if they have any."""
         labels = series[-1].labels if (series := notes_of(self).series) else None
         return None if is_unlabelled(labels) else list(labels)  # type: ignore[arg-type]
 
@@ -163,6 +196,10 @@ class JointModel(Tabular):
         """For one series, at points (m, 2)."""
         raise NotImplementedError
 
+    def _joint_tail(self, chances: Array) -> Array:
+        """For one series, the chance of passing both of two levels, from their own, (m, 2)."""
+        raise NotImplementedError
+
     def _has_estimate(self) -> Array:
         raise NotImplementedError
 
@@ -173,8 +210,9 @@ class JointModel(Tabular):
     def _batched(self) -> Any:
         return per_series(self, self.status.ndim)
 
-    def _chance(self, name: str, which: str, x: Data, y: Data) -> Array:
-        chance = getattr(self._over_points(type(self)._chances, as_points(x, y)), which)
+    def _chance(self, name: str, which: str, points: Batched) -> Array:
+        self._check_stationary(name)
+        chance = getattr(self._over_points(type(self)._chances, points), which)
         self._warn_of_gaps(name, chance)
         return chance
 
@@ -183,10 +221,15 @@ class JointModel(Tabular):
             return
         if refused := np.isnan(np.asarray(values)[np.asarray(self._has_estimate())]).sum():
             warn(
-                f"{name}: {refused:,} of {values.size:,} results are NaN: a level is missing, or "
-                "lies below its threshold, where neither the model nor the data can answer"
-                + other_cause
+                f"{name}: {refused:,} of {values.size:,} results are NaN: "
+                f"{self._why_no_answer()}{other_cause}"
             )
+
+    def _why_no_answer(self) -> str:
+        return (
+            "a level is missing, or lies below its threshold, where neither the model nor the data "
+            "can answer"
+        )
 
 
 def _apply(model: Any, points: Array, method: Callable[..., Any]) -> Any:

@@ -9,7 +9,13 @@ from jax import lax
 from jaxevt._core.numerics.derivatives import by_autodiff
 from jaxevt._core.numerics.special import shape_log
 from jaxevt._core.pytree import Array
-from jaxevt.multivariate.joint.row_terms import copula_terms, margin_params, on_copula_scale
+from jaxevt.multivariate.joint.row_terms import (
+    Design,
+    copula_params,
+    copula_terms,
+    margin_params,
+    on_copula_scale,
+)
 
 _LOWEST_Y = -9.0  # a cdf of exp(-8000)
 
@@ -25,7 +31,7 @@ class Rectangles(NamedTuple):
         share: Their signed weights.
         is_top: Which of them stand for an open upper end.
         is_density: (column, 1, row).
-        weight, rate: As for `Rows`.
+        weight, rate, design: As for `Rows`.
     """
 
     z: Array
@@ -34,10 +40,15 @@ class Rectangles(NamedTuple):
     is_density: Array
     weight: Array
     rate: Array | None
+    design: Design
 
 
 def rectangles(
-    bounds: tuple[Array, Array], params: tuple[Array, ...], weight: Array, rate: Array | None
+    bounds: tuple[Array, Array],
+    params: tuple[Array, ...],
+    weight: Array,
+    rate: Array | None,
+    design: Design,
 ) -> Rectangles:
     """From lower and upper bounds, each (2, m), and the `params` of the separate fits."""
     loc, unit, shape = (values[:, None, None] for values in params)
@@ -61,11 +72,13 @@ def rectangles(
         is_density,
         weight,
         rate,
+        design,
     )
 
 
-def _minus_loglik(family: type, sides: Rectangles, theta: Array) -> Array:
-    loc, log_scale, shape = margin_params(theta, sides.rate).T[..., None, None]
+def rectangle_value(family: type, theta: Array, sides: Rectangles) -> Array:
+    """The negative log-likelihood."""
+    loc, log_scale, shape = margin_params(theta, sides.rate, sides.design)[:, :, None]
     z = (sides.z - loc) * jnp.exp(-log_scale)
     # Off the support or far out, the cdf is 0 or 1, and no derivative may be taken.
     y = lax.stop_gradient(jnp.where(1 + shape * z > 0, shape_log(z, shape), -shape * jnp.inf))
@@ -81,8 +94,7 @@ def _minus_loglik(family: type, sides: Rectangles, theta: Array) -> Array:
     def corners(values: Array) -> list[Array]:
         return jnp.broadcast_arrays(values[0, :, None], values[1, None])
 
-    free = jnp.unstack(theta[6 if rate is None else 4 :])
-    joint = copula_terms(family, sides.is_density, *corners(x), *free)
+    joint = copula_terms(family, sides.is_density, *corners(x), *copula_params(family, theta))
     joint = jnp.where(jnp.logical_or(*corners(is_top)), sum(corners(x * ~is_top)), joint)
     sign = jnp.multiply(*corners(jnp.sign(share)))
     logs = sum(corners(own)) - joint
@@ -96,4 +108,4 @@ def rectangle_derivatives(
     family: type, theta: Array, sides: Rectangles
 ) -> tuple[Array, Array, Array]:
     """The negative log-likelihood, its gradient and its Hessian."""
-    return by_autodiff(partial(_minus_loglik, family, sides), theta)
+    return by_autodiff(partial(rectangle_value, family, sides=sides), theta)

@@ -1,5 +1,6 @@
 """The joint likelihood of rows whose values are exact, or lie below their thresholds."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,7 +11,11 @@ from jaxevt._core.numerics.derivatives import by_autodiff, pointwise_derivatives
 from jaxevt._core.numerics.special import shape_log
 from jaxevt._core.pytree import Array
 from jaxevt.distributions.extreme import log_intensity
-from jaxevt.multivariate.joint.dependence_search import member, natural
+from jaxevt.multivariate.joint.dependence_search import member, natural, parameter_names
+from jaxevt.univariate.models.likelihood import predictors
+from jaxevt.univariate.models.parameters import NAMES, Params
+
+Design = tuple[Mapping[str, Array], ...]
 
 
 class Rows(NamedTuple):
@@ -20,18 +25,44 @@ class Rows(NamedTuple):
         z: (2, m), measured from the location or threshold; NaN where censored.
         weight: How many rows of the data each stands for.
         rate: The chances of exceeding the thresholds; None for maxima.
+        design: For each margin, whitened covariates (m, p) by parameter name.
     """
 
     z: Array
     weight: Array
     rate: Array | None
+    design: Design
 
 
-def margin_params(theta: Array, rate: Array | None) -> Array:
-    """(loc, log scale, shape) of each margin; a GPD's loc stays at its threshold."""
-    if rate is None:
-        return theta[:6].reshape(2, 3)
-    return jnp.pad(theta[:4].reshape(2, 2), ((0, 0), (1, 0)))
+def margin_coefficients(theta: Array, rate: Array | None, design: Design) -> list[Params]:
+    """Each margin's intercepts and slopes, of loc, log scale and shape.
+
+    theta has all the intercepts, then the slopes, and then the copula's parameters. A GPD's loc
+    is not among them: it stays at the threshold.
+    """
+    names = NAMES[0 if rate is None else 1 :]
+    start, found = 2 * len(names), []
+    for j, own in enumerate(design):
+        betas = {"loc": jnp.zeros(1, theta.dtype)}
+        for place, name in enumerate(names, j * len(names)):
+            slopes = theta[start : (start := start + (own[name].shape[1] if name in own else 0))]
+            betas[name] = jnp.concatenate([theta[place : place + 1], slopes])
+        found.append(Params(**betas))
+    return found
+
+
+def margin_params(theta: Array, rate: Array | None, design: Design) -> Array:
+    """The loc, log scale and shape of each margin at each row, (3, 2, m); m is 1 without trends."""
+    if not any(design):
+        own = theta[:6].reshape(2, 3) if rate is None else theta[:4].reshape(2, 2)
+        return jnp.pad(own, ((0, 0), (3 - own.shape[1], 0))).T[..., None]
+    margins = map(predictors, margin_coefficients(theta, rate, design), design)
+    values = jnp.broadcast_arrays(*(value for own in margins for value in own))
+    return jnp.stack(values).reshape(2, 3, -1).swapaxes(0, 1)
+
+
+def copula_params(family: type, theta: Array) -> Any:
+    return jnp.unstack(theta[-len(parameter_names(family)) :])
 
 
 def on_copula_scale(y: Array, log_scale: Array, shape: Array, rate: Any) -> tuple[Array, Array]:
@@ -61,12 +92,12 @@ def _margin_terms(rows: Rows, j: int | slice, *params: Array) -> tuple[Array, Ar
     return x, jnp.where(seen, stretch, 0)
 
 
-def _value(family: type, rows: Rows, theta: Array) -> Array:
-    size, seen = 3 if rows.rate is None else 2, ~jnp.isnan(rows.z)
-    margins = theta[: 2 * size].reshape(2, size).T[..., None]
+def row_value(family: type, theta: Array, rows: Rows) -> Array:
+    """The negative log-likelihood."""
+    margins = margin_params(theta, rows.rate, rows.design)[0 if rows.rate is None else 1 :]
     x, stretch = _margin_terms(rows, slice(None), *margins)
-    terms = copula_terms(family, seen, *x, *theta[2 * size :]) - jnp.sum(stretch, axis=0)
-    return jnp.sum(rows.weight * terms)
+    terms = copula_terms(family, ~jnp.isnan(rows.z), *x, *copula_params(family, theta))
+    return jnp.sum(rows.weight * (terms - jnp.sum(stretch, axis=0)))
 
 
 def row_derivatives(family: type, theta: Array, rows: Rows) -> tuple[Array, Array, Array]:
@@ -75,8 +106,8 @@ def row_derivatives(family: type, theta: Array, rows: Rows) -> tuple[Array, Arra
     Each row's terms have only a few inputs, which makes this several times faster than
     differentiating the sum twice, though slower to compile.
     """
-    if modes.is_tiny():
-        return by_autodiff(partial(_value, family, rows), theta, forward=True)
+    if modes.is_tiny() or any(rows.design):
+        return by_autodiff(partial(row_value, family, rows=rows), theta, forward=True)
     size, params = 3 if rows.rate is None else 2, jnp.unstack(theta)
     margins = [
         pointwise_derivatives(partial(_margin_terms, rows, j), params[j * size : (j + 1) * size])

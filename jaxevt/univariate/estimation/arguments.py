@@ -65,8 +65,7 @@ def read_model(
     penalty, optimizer, censored = given["penalty"], given["optimizer"], isinstance(x, Censored)
     if penalty is not None and not callable(penalty):
         raise TypeError(f"penalty must be a function of the parameters, but got {penalty!r}")
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(f"optimizer must be one like optax.lbfgs(), but got {optimizer!r}")
+    check_optimizer(optimizer)
     if method != "mle":
         unusable = [f"{name}=" for name, value in given.items() if value is not None]
         may_fix = {"lmoments": family.names, "epm": ()}.get(method, ("shape",))
@@ -86,6 +85,11 @@ def read_model(
     if fixed and not model.free:
         raise ValueError(f"fixed has {list(fixed)}, which leaves nothing to fit: free a parameter")
     return model
+
+
+def check_optimizer(optimizer: Any) -> None:
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(f"optimizer must be one like optax.lbfgs(), but got {optimizer!r}")
 
 
 def read_observations(model: Model, x: Any, axis: int | None) -> Series:

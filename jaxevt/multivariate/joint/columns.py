@@ -1,0 +1,79 @@
+"""Arguments that name a column of a table, or say something of each."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxevt._core.checks import check_choice
+from jaxevt._core.inputs.calendars import shown
+from jaxevt._core.inputs.censored import uncensored
+from jaxevt._core.inputs.columns import is_pandas
+from jaxevt._core.inputs.labels import input_axes, is_unlabelled
+
+
+class Columns(NamedTuple):
+    """How many a table has, and their names if it gives any."""
+
+    size: int
+    names: list[Any] | None
+
+    @classmethod
+    def of(cls, data: Any, size: int) -> "Columns":
+        labels = axes[-1].labels if (axes := input_axes(uncensored(data))) else None
+        return cls(size, None if is_unlabelled(labels) else list(labels))  # type: ignore[arg-type]
+
+    @property
+    def labels(self) -> list[Any]:
+        return self.names or list(range(self.size))
+
+    def place(self, name: str, key: Any) -> int:
+        """Of the column with this name or, if there is none, this position."""
+        is_flag = isinstance(key, (bool, np.bool_))
+        is_label = not is_flag and (isinstance(key, tuple) or np.ndim(key) == 0)
+        found = [j for j, own in enumerate(self.names or ()) if is_label and own == key]
+        if len(found) > 1:
+            raise ValueError(
+                f"{name} names {key!r}, as {len(found)} columns are called: rename them"
+            )
+        is_position = isinstance(key, numbers.Integral) and not is_flag
+        if found or (is_position and -self.size <= key < self.size):
+            return found[0] if found else int(key) % self.size
+        names = f"one of {shown(np.fromiter(self.names, object))}, or " if self.names else ""
+        raise ValueError(
+            f"{name} names {key!r}, which is no column: use {names}a position from 0 to "
+            f"{self.size - 1}"
+        )
+
+    def entries(self, name: str, value: Any) -> dict[int, Any] | None:
+        """By position, those of a dict or a pandas Series; None for anything else."""
+        if not (isinstance(value, Mapping) or (is_pandas(value) and value.ndim == 1)):
+            return None
+        found = {self.place(name, key): entry for key, entry in value.items()}
+        if len(found) < len(value):
+            raise ValueError(f"{name} names a column twice")
+        return found
+
+    def tails(self, tail: Any) -> tuple[str, ...]:
+        """From one for all, a list, or a dict that leaves out the upper ones."""
+        if (entries := self.entries("tail", tail)) is not None:
+            tail = [entries.get(j, "upper") for j in range(self.size)]
+        tails = list(tail) if isinstance(tail, (list, tuple, np.ndarray)) else [tail] * self.size
+        if len(tails) != self.size:
+            raise ValueError(f"tail has {len(tails)} entries: pass one, or one for each column")
+        for each in tails:
+            check_choice("tail", each, ["upper", "lower"])
+        return tuple(map(str, tails))
+
+
+def signs_of(tails: Sequence[str]) -> np.ndarray:
+    """What turns each column's tail upwards, and leaves its precision alone."""
+    return np.array([1 if tail == "upper" else -1 for tail in tails], np.int8)
+
+
+def turned(values: Any, tails: Sequence[str]) -> Any:
+    """Values (..., d) with the lower tails turned upwards, or back."""
+    if "lower" not in tails:
+        return values
+    return values * signs_of(tails).reshape(*[1] * (values.ndim - 1), -1)

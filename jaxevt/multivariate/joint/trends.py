@@ -1,0 +1,97 @@
+"""The margins of a joint fit, where they are linear in covariates."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxevt._core.inputs.arrays import namespace
+from jaxevt._core.numerics.linalg import transform_cov
+from jaxevt._core.pytree import Array, Numbers
+from jaxevt.multivariate.joint.columns import Columns
+from jaxevt.univariate.fitted.view import Needs
+from jaxevt.univariate.models.families import MAXIMA
+from jaxevt.univariate.models.parameters import as_mapping
+from jaxevt.univariate.models.regression import Regression
+
+
+class Trends(NamedTuple):
+    """The coefficients of one table.
+
+    Attributes:
+        margins: Those of each, with their own part of the covariance.
+        vector: All of those, and then the copula's parameters.
+        cov: The covariance of that.
+    """
+
+    margins: tuple[Regression, ...]
+    vector: Array
+    cov: Array
+
+    @classmethod
+    def of(cls, like: Sequence[Any], bases: Sequence[Any], vector: Array, cov: Array) -> "Trends":
+        """`like` has coefficients of the right shapes for each margin."""
+        margins, start = [], 0
+        for coefficients, basis in zip(like, bases, strict=True):
+            own = slice(start, start := start + sum(beta.size for beta in coefficients))
+            margins.append(Regression(coefficients, cov[own, own], basis).moved_to(vector[own]))
+        return cls(tuple(margins), vector, cov)
+
+    @property
+    def slope_count(self) -> int:
+        return sum(len(own.cov) - 3 for own in self.margins)
+
+    @property
+    def origin(self) -> list[dict[str, Array]]:
+        return [{k: jnp.zeros_like(b.center) for k, b in own.bases.items()} for own in self.margins]
+
+    def at(self, covariates: Sequence[Mapping[str, Array]]) -> tuple[Array, Array]:
+        """Both margins' parameters at one point and then the copula's, with their covariance."""
+
+        def stationary(vector: Array) -> Array:
+            values = []
+            for own, point in zip(self.margins, covariates, strict=True):
+                values += own.moved_to(vector).params(MAXIMA, point)
+                vector = vector[len(own.cov) :]
+            return jnp.concatenate([jnp.stack(values), vector])
+
+        return stationary(self.vector), transform_cov(jax.jacfwd(stationary)(self.vector), self.cov)
+
+
+def read_points(
+    covariates: Any, needs: Sequence[Needs], columns: Columns
+) -> tuple[list[dict[str, Numbers]], tuple[int, ...]]:
+    """For each margin its covariate values as (points, p), and the shape of the points."""
+    given = as_mapping("at", covariates, '{"loc": 2050}')
+    names = {name for own in needs for name in own.sizes}
+    if set(given) != names or not names:
+        raise ValueError(
+            f"at has values for {list(given)}, but the parameters with covariates are "
+            f"{sorted(names)}: give values for exactly those"
+        )
+    shares = {name: _by_margin(name, value, needs, columns) for name, value in given.items()}
+    found = []
+    for j, need in enumerate(needs):
+        own = {name: share[j] for name, share in shares.items() if j in share}
+        found.append(need.points(own) if own or need.sizes else ({}, ()))
+    shape = np.broadcast_shapes(*(own for _, own in found))
+
+    def spread(own: tuple[int, ...], values: Numbers) -> Numbers:
+        size = values.shape[1]
+        whole = namespace(values).broadcast_to(values.reshape(*own, size), (*shape, size))
+        return whole.reshape(-1, size)
+
+    return [jax.tree.map(partial(spread, own), points) for points, own in found], shape
+
+
+def _by_margin(name: str, value: Any, needs: Sequence[Needs], columns: Columns) -> Any:
+    """A dict is by covariate if it has their names, and otherwise by column."""
+    labels = {j: own.names[name] or () for j, own in enumerate(needs) if name in own.sizes}
+    if not isinstance(value, Mapping):
+        return dict.fromkeys(labels, value)
+    if set(value) <= {label for own in labels.values() for label in own}:
+        return {j: {key: value[key] for key in own if key in value} for j, own in labels.items()}
+    return columns.entries(f"at[{name!r}]", value)
