@@ -1,0 +1,1 @@
+"""The conditional extremes model (Heffernan and Tawn 2004)."""

@@ -1,0 +1,229 @@
+"""Events from the model, and the means, quantiles and probabilities that they give.
+
+The given column is exponential above a level, and the others follow from it and from the residuals
+of one real row. Given that any of several is extreme, each is given in turn, and an event counts if
+that column is the most extreme of them (Heffernan and Tawn 2004).
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxevt._core.numerics.loops import map_grid, while_loop
+from jaxevt._core.numerics.reductions import count, running_sum
+from jaxevt._core.numerics.sorting import argsort
+from jaxevt._core.pytree import Array
+from jaxevt._core.status import Status, failure, first_status, nan_unless, small_count, usable
+from jaxevt.multivariate.conditional.chances import body_weights, effective_rows
+from jaxevt.multivariate.conditional.model import Direction, Model
+from jaxevt.multivariate.joint.margins import to_laplace
+
+# Weighted events reach so many times further out than the model's own, to meet rare regions.
+_STRETCH = 4.0
+_ELEMENTS_AT_ONCE = 1 << 14
+_GOLDEN = 2654435769  # 2^32 over the golden ratio
+
+
+class Seeds(NamedTuple):
+    """What makes each event: a direction, and uniform numbers for its level and its row."""
+
+    which: Array
+    level: Array
+    row: Array
+
+    @classmethod
+    def random(cls, key: Array, size: int, directions: int, dtype: Any) -> "Seeds":
+        bits = jax.random.bits(key, (3, size), jnp.uint32)
+        return cls((bits[0] % directions).astype(jnp.int32), *_uniform(bits[1:], dtype))
+
+    @classmethod
+    def even(cls, size: int, directions: int, dtype: Any) -> "Seeds":
+        """A lattice, whose averages are far closer than those of random events."""
+        index = jnp.arange(size, dtype=jnp.uint32)
+        row = _uniform(index // directions * jnp.uint32(_GOLDEN) + index * 40503, dtype)
+        return cls((index % directions).astype(jnp.int32), (index.astype(dtype) + 0.5) / size, row)
+
+
+def _uniform(bits: Array, dtype: Any) -> Array:
+    return (bits.astype(dtype) + 0.5) / 2.0**32
+
+
+class Source(NamedTuple):
+    """The fits that events are drawn from."""
+
+    model: Model
+    directions: Direction
+    status: Array
+
+    def start(self, level: Any, is_quantile: bool) -> tuple[Array, Array]:
+        """The Laplace level of a condition, and a status. NaN stands for the fit's own."""
+        model, givens = self.model, self.directions.given
+        if is_quantile:
+            lowest, depth = model.quantile, -jnp.log1p(-level)
+        else:
+            lowest, depth = model.thresholds[givens[0]], model.depths(level + 0 * model.thresholds)
+            depth = depth[givens[0]]
+        is_own = is_quantile & jnp.isnan(level)
+        is_valid = (level >= lowest) & (depth < jnp.inf)
+        start = jnp.where(is_valid, jnp.maximum(to_laplace(depth), 0.01), model.floor(givens))
+        status = first_status(
+            (~(is_own | is_valid) & usable(self.status), Status.INVALID), (True, self.status)
+        )
+        return start, status
+
+    def event(self, x: Array, which: Array, place: Array) -> tuple[Array, Array, Array]:
+        """On the Laplace scale; whether it counts; and the row whose residuals it has."""
+        given, n = self.directions.given[which], self.directions.n[which]
+        row = self.directions.rows[which, jnp.minimum((place * n).astype(jnp.int32), n - 1)]
+        direction = Direction(
+            given, row, n, jax.tree.map(lambda a: a[which], self.directions.others)
+        )
+        a, b = direction.coefficients()
+        y = a * x + x**b * self.model.residuals(direction, row[None])[0]
+        return y, jnp.all(y[self.directions.given] <= y[given]), row
+
+    def weighted(self, start: Array, seeds: Seeds, then: Callable[[Array], Any]) -> Any:
+        """`then` of each event, its chance, and its row."""
+        share = len(self.directions.given) * _STRETCH / 2 / len(seeds.which)
+
+        def one(seeds: Seeds) -> Any:
+            x = start - _STRETCH * jnp.log(seeds.level)
+            y, counts, row = self.event(x, seeds.which, seeds.row)
+            return then(y), counts * share * seeds.level ** (_STRETCH - 1), row
+
+        values, weights, rows = map_grid(one, seeds, self._batch)
+        return values, weights, rows
+
+    def in_data_units(self) -> Callable[[Array], Array]:
+        ordered = self.model.ordered()
+        return lambda y: self.model.levels(y, ordered)
+
+    @property
+    def _batch(self) -> int:
+        return _ELEMENTS_AT_ONCE // self.model.x.shape[1]
+
+
+def _source(model: Model, givens: Array) -> Source:
+    return Source(*model.directions(givens))
+
+
+def sample(
+    model: Model, givens: Array, key: Array, level: Array, is_quantile: bool, size: int
+) -> Any:
+    """Upturned events (size, d) and their status. Those that do not count are drawn again."""
+    source, d = _source(model, givens), model.x.shape[1]
+    start, status = source.start(level, is_quantile)
+    constant, floor = lax.stop_gradient((source.directions, start))
+    fixed = Source(model.without_gradient(), constant, status)
+
+    def event(source: Source, start: Array, seeds: Seeds) -> Any:
+        return source.event(start - jnp.log(seeds.level), seeds.which, seeds.row)
+
+    def fill(state: Any) -> Any:
+        turn, filled, kept = state
+        seeds = Seeds.random(jax.random.fold_in(key, turn), size, len(givens), start.dtype)
+        counts = map_grid(lambda own: event(fixed, floor, own)[1], seeds, source._batch)
+        place = jnp.where(counts, filled + running_sum(counts.astype(jnp.int32)) - 1, size)
+        kept = jax.tree.map(lambda old, new: old.at[place].set(new, mode="drop"), kept, seeds)
+        return turn + 1, filled + count(counts), kept
+
+    filled, seeds = size, Seeds.random(key, size, len(givens), start.dtype)
+    if len(givens) > 1:
+        _, filled, seeds = while_loop(
+            lambda state: usable(status) & (state[1] < size) & (state[0] < 100 * d),
+            fill,
+            (jnp.int32(0), jnp.int32(0), seeds),
+        )
+    status = first_status(failure(status), (filled < size, Status.NOT_CONVERGED), (True, status))
+    levels = source.in_data_units()
+    events = map_grid(lambda own: levels(event(source, start, own)[0]), seeds, source._batch)
+    return nan_unless(usable(status), events), status
+
+
+def lattice_size(directions: int) -> int:
+    return max(1 << 14, 512 * directions)
+
+
+def _status_by_column(source: Source, status: Array) -> Array:
+    return jnp.broadcast_to(status, source.model.status.shape)
+
+
+def means(model: Model, givens: Array, level: Array, is_quantile: bool) -> tuple[Array, Array]:
+    """Of each upturned column, for each level of the condition, with their statuses."""
+    source = _source(model, givens)
+    seeds = Seeds.even(lattice_size(len(givens)), len(givens), level.dtype)
+    levels = source.in_data_units()
+    slope = jnp.max(jax.vmap(Direction.coefficients)(source.directions)[0], axis=0)
+    is_infinite = jnp.maximum(slope, 0) * model.margins.tail.shape >= 1
+
+    def at(level: Array) -> tuple[Array, Array]:
+        start, status = source.start(level, is_quantile)
+        events, weights, _ = source.weighted(start, seeds, levels)
+        terms = jnp.where(jnp.isfinite(events), events, 0) * weights[:, None]
+        mean = jnp.where(is_infinite, jnp.inf, jnp.sum(terms, axis=0) / jnp.sum(weights))
+        return mean, _status_by_column(source, status)
+
+    return map_grid(at, level)
+
+
+def quantiles(model: Model, givens: Array, level: Array, p: Array, is_quantile: bool) -> Any:
+    """The same for probabilities (m, d)."""
+    source = _source(model, givens)
+    seeds = Seeds.even(lattice_size(len(givens)), len(givens), level.dtype)
+    levels = source.in_data_units()
+
+    def at(level: Array) -> tuple[Array, Array]:
+        start, status = source.start(level, is_quantile)
+        events, weights, _ = source.weighted(start, seeds, lambda y: y)
+
+        def of_column(column: tuple[Array, Array]) -> Array:
+            order = argsort(-column[0])
+            above = running_sum(weights[order])
+            place = jnp.searchsorted(above, (1 - column[1]) * above[-1], method="compare_all")
+            return column[0][order.at[place].get(mode="clip")]
+
+        found = jax.vmap(levels)(map_grid(of_column, (events.T, p.T)).T)
+        return found, jnp.broadcast_to(status, found.shape)
+
+    return map_grid(at, level)
+
+
+def probabilities(
+    model: Model,
+    givens: Array,
+    key: Array,
+    region: Callable[[Array], Array],
+    level: Array,
+    is_quantile: bool,
+    is_conditional: bool,
+    size: int,
+) -> Any:
+    """The chance of a region, the variance of its simulation, its status and its rows."""
+    source = _source(model.without_gradient(), givens)
+    seeds, levels = Seeds.random(key, size, len(givens), level.dtype), source.in_data_units()
+
+    def at(level: Array) -> Any:
+        start, status = source.start(level, is_quantile)
+        inside, weights, rows = source.weighted(start, seeds, lambda y: region(levels(y)))
+        if is_conditional:
+            factor, each = 1 / jnp.sum(weights), jnp.zeros(len(model.x), weights.dtype)
+        else:
+            factor, each = body_weights(jnp.exp(-start) * jnp.sum(weights), model.body(start))
+            factor *= jnp.exp(-start)
+        weights = factor * weights
+        of_body = jnp.where(jax.vmap(region)(model.x), each, 0) if not is_conditional else each
+        parts = of_body.at[rows].add(inside * weights, mode="drop")
+        chance = jnp.minimum(jnp.sum(parts), 1)
+        # What the tail's total gains by chance is taken from the body, or else from all.
+        share = jnp.where(jnp.any(each > 0), jnp.sum(of_body) / jnp.sum(each), chance)
+        terms = weights * (inside - share)
+        unit = jnp.maximum(jnp.max(jnp.abs(terms)), jnp.finfo(terms.dtype).tiny)
+        error = unit * jnp.sqrt(size * jnp.var(terms / unit, ddof=1))
+        hits = count(inside & (weights > 0)) + count(of_body > 0)
+        status = first_status((status != Status.OK, status), small_count(hits))
+        return chance, error, status, effective_rows(parts)
+
+    return map_grid(at, lax.stop_gradient(level))

@@ -1,0 +1,271 @@
+"""What a conditional fit answers by simulation."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxevt._core.batching.axes import Batched, per_series
+from jaxevt._core.batching.mapping import map_series
+from jaxevt._core.checks import as_count, as_key, as_shape, check_probability
+from jaxevt._core.inputs.arrays import as_float, namespace
+from jaxevt._core.inputs.labels import Axis
+from jaxevt._core.pytree import Array, Data, is_readable, is_traced
+from jaxevt._core.results.estimates import PROBABILITY, Estimate, estimate, safe_sqrt
+from jaxevt._core.results.labelled import grid_axes
+from jaxevt._core.results.tabular import axes_of, with_axes
+from jaxevt._core.status import Status, nan_unless, reported, usable
+from jaxevt.multivariate.conditional import events
+from jaxevt.multivariate.conditional.base import Conditional, warn_if_thin
+from jaxevt.multivariate.conditional.region import as_region
+from jaxevt.multivariate.conditional.replicates import (
+    resamples,
+    variance_of,
+    warn_of_failures,
+    with_spread,
+)
+from jaxevt.multivariate.joint.columns import signs_of, turned
+from jaxevt.univariate.inference.resampling import Replicate
+
+
+class Simulating(Conditional):
+    """Events, and the means, quantiles and probabilities that come from them."""
+
+    def sample(
+        self,
+        key: Any,
+        sample_shape: Any = (),
+        *,
+        given: Any = None,
+        quantile: float | None = None,
+        beyond: float | None = None,
+    ) -> Array:
+        """Simulates whole rows, given that one variable is extreme or that any is.
+
+        Args:
+            key: A seed or PRNG key.
+            sample_shape: How many, as a number or a shape.
+            given: The column that is extreme, by default the fit's. With "any", or a list of
+                columns, at least one of them is.
+            quantile: How extreme: beyond this quantile of its own, by default the fit's.
+            beyond: Instead, for one column, beyond this level in the data's units.
+
+        Returns:
+            Events in the data's units, shaped `sample_shape` + batch + (d,).
+
+        Example:
+            >>> pairs = evt.GEV().ppf(evt.copulas.Gaussian(0.8).sample(0, (5000,)))
+            >>> fit = evt.fit_conditional(pairs, 0, quantile=0.9, replicates=None)
+            >>> bool(fit.sample(0, 1000, beyond=12)[:, 0].min() > 12)
+            True
+        """
+        shape = as_shape(sample_shape)
+        own, level, settings = self._condition(given, quantile, beyond)
+        if level.ndim:
+            raise ValueError(f"sample takes one quantile or level, but got the shape {level.shape}")
+        size, d = math.prod(shape), len(self.tails)
+        own |= {"key": as_key(key), "level": level}
+        found = self._ask(events.sample, None, own, effort=size * d, size=max(size, 1), **settings)
+        draws, status = self._of_data(found)
+        self._report("sample", Estimate(status, status, status))
+        draws = jnp.moveaxis(turned(draws, self.tails), -2, 0)[:size]
+        return draws.reshape(*shape, *draws.shape[1:])
+
+    def conditional_mean(
+        self,
+        *,
+        given: Any = None,
+        quantile: Data | None = None,
+        beyond: Data | None = None,
+        replicates: int | None = 200,
+        key: Any = 0,
+    ) -> Estimate:
+        """The mean of each variable, given that one is extreme or that any is.
+
+        The mean of a tail of shape 1 or more may be infinite, with the status `IRREGULAR`.
+
+        Args:
+            given, quantile, beyond: As for `sample`, but the last two may be arrays.
+            replicates: The resamples that give the error, as in the fit. None leaves it out.
+            key: A seed or PRNG key for them.
+
+        Returns:
+            An `Estimate` shaped batch + the shape of `quantile` or `beyond` + (d,).
+
+        Example:
+            >>> pairs = evt.GEV().ppf(evt.copulas.Gaussian(0.8).sample(0, (5000,)))
+            >>> fit = evt.fit_conditional(pairs, 0, quantile=0.9, replicates=None)
+            >>> fit.conditional_mean(quantile=[0.99, 0.999], replicates=None).value.shape
+            (2, 2)
+        """
+        condition = given, quantile, beyond
+        return self._summary("conditional_mean", events.means, condition, {}, replicates, key)
+
+    def conditional_quantile(
+        self,
+        p: Data,
+        *,
+        given: Any = None,
+        quantile: Data | None = None,
+        beyond: Data | None = None,
+        replicates: int | None = 200,
+        key: Any = 0,
+    ) -> Estimate:
+        """The level that each variable stays under with chance `p`, given an extreme.
+
+        The other arguments are those of `conditional_mean`.
+
+        Returns:
+            An `Estimate` shaped batch + the shape of `quantile` or `beyond` + that of p + (d,).
+        """
+        check_probability("p", p := as_float(p, "p"))
+        is_upper = signs_of(self.tails).reshape(*[1] * p.ndim, -1) > 0
+        grids = {"p": Batched(namespace(p).where(is_upper, p[..., None], 1 - p[..., None]), 1)}
+        arguments = events.quantiles, (given, quantile, beyond), grids, replicates, key
+        return self._summary("conditional_quantile", *arguments, grid_axes("p", p))
+
+    def probability(
+        self,
+        region: Callable[[Any], Any],
+        *,
+        given: Any = None,
+        quantile: Data | None = None,
+        beyond: Data | None = None,
+        draws: int = 100_000,
+        replicates: int | None = None,
+        key: Any = 0,
+    ) -> Estimate:
+        """The chance that a row lies in any region, such as a total loss beyond a limit.
+
+        Events are simulated in every direction, with weights that reach chances of 1e-12 and less.
+        Rows in which no column is extreme count as they are. The gradient is zero.
+
+        Args:
+            region: A JAX function from one event to whether it lies inside. The event acts as an
+                array (d,), and also takes the names of the columns.
+            given, quantile, beyond: With any of these, the chance is that given an extreme, as for
+                `conditional_mean`.
+            draws: The number of events. If under 5 fall inside, the status is `IRREGULAR`.
+            replicates: Without them, the error is that of the simulation alone. With them it
+                includes the fit's, from so many resamples, each with a tenth of the draws.
+            key: A seed or PRNG key.
+
+        Returns:
+            An `Estimate` shaped batch + the shape of `quantile` or `beyond`.
+
+        Example:
+            >>> pairs = evt.GEV().ppf(evt.copulas.Gaussian(0.8).sample(0, (5000,)))
+            >>> fit = evt.fit_conditional(pairs, 0, quantile=0.9, replicates=None)
+            >>> bool(1e-5 < fit.probability(lambda event: event.sum() > 16).value < 1e-3)
+            True
+        """
+        is_conditional = any(each is not None for each in (given, quantile, beyond))
+        everywhere = list(self.columns)
+        own, level, settings = self._condition(
+            given if is_conditional else everywhere, quantile, beyond
+        )
+        size, dtype = as_count("draws", draws, minimum=100), self.rate.dtype
+        own["region"] = as_region(region, self._columns_of_data, self.tails, dtype)
+        own["key"] = jax.random.fold_in(as_key(key), np.uint32(2**32 - 1))
+
+        def simulated(replicate: Replicate | None, size: int) -> Any:
+            options = {**settings, "is_conditional": is_conditional, "size": size}
+            grids, effort = {"level": level}, size * len(self.tails)
+            return self._ask(
+                events.probabilities, replicate, own, grids=grids, effort=effort, **options
+            )
+
+        found = {"own": simulated(None, size), "others": None}
+        if replicates is not None:
+            found["others"] = simulated(
+                resamples(replicates, key), max(size // 10, min(size, 2000))
+            )
+        parts = per_series(found, self.status.ndim)
+        result, rows, failed = map_series(_with_error_of_fit, parts, iterates=False)
+        warn_if_thin("probability", jnp.where(result.status == Status.OK, rows, jnp.nan))
+        warn_of_failures("probability", failed, result.value, replicates)
+        return self._report("probability", self._labelled(result, self._axes_of(quantile, beyond)))
+
+    def _condition(self, given: Any, quantile: Any, beyond: Any) -> tuple[Any, Any, Any]:
+        """The columns as an argument, the level, and whether that is a quantile."""
+        columns = self._columns_of_data
+        if isinstance(given, str) and given == "any" and given not in columns.labels:
+            given = columns.labels
+        names = given if isinstance(given, list) else [given]
+        places = [self.given] if given is None else [columns.place("given", n) for n in names]
+        if not places or len(set(places)) < len(places):
+            raise ValueError(f"given must list one or more different columns, but got {given!r}")
+        if beyond is None:
+            level = as_float(np.nan if quantile is None else quantile, "quantile")
+            check_probability("quantile", 0.5 if quantile is None else level)
+        elif quantile is not None or len(places) > 1:
+            raise ValueError("beyond= is a level of one column, and takes the place of quantile=")
+        else:
+            level = signs_of(self.tails)[places[0]] * as_float(beyond, "beyond")
+        return {"givens": np.array(places, np.int32)}, level, {"is_quantile": beyond is None}
+
+    def _summary(
+        self,
+        name: str,
+        question: Any,
+        condition: Any,
+        grids: Mapping[str, Any],
+        replicates: int | None,
+        key: Any,
+        axes: Any = (),
+    ) -> Estimate:
+        own, level, settings = self._condition(*condition)
+        replicate = None if replicates is None else resamples(replicates, key)
+        effort = events.lattice_size(len(own["givens"])) * len(self.tails)
+        grids = {"level": level, **grids}
+        found = self._ask(question, replicate, own, grids=grids, effort=effort, **settings)
+        arguments = {"found": per_series(found, self.status.ndim)}
+        options = {"tails": self.tails}
+        result, failed = map_series(_with_spread, arguments, options=options, iterates=False)
+        warn_of_failures(name, failed, result.value, replicates)
+        axes = [*self._axes_of(*condition[1:]), *axes, Axis("column", self.columns)]
+        return self._report(name, self._labelled(result, axes), replicates is None)
+
+    def _axes_of(self, quantile: Any, beyond: Any) -> list[Any]:
+        return grid_axes("quantile", quantile) + grid_axes("beyond", beyond)
+
+    def _labelled(self, result: Estimate, axes: list[Any]) -> Estimate:
+        return result if is_traced(result) else with_axes(result, axes_of(self), axes)
+
+    def _report(self, name: str, result: Estimate, lacks_errors: bool = False) -> Estimate:
+        """Warns of the failures that the fit did not have already."""
+        if not is_readable(result):
+            return result
+        status = np.asarray(result.status)
+        own = np.asarray(self.status).reshape(
+            self.status.shape + (1,) * (status.ndim - self.status.ndim)
+        )
+        new = status * (status > own)
+        advice = bool(np.any(new == Status.INVALID)) * (
+            "The model holds only from the fit's own quantile and threshold to the end point of "
+            "the given column"
+        )
+        expected = [Status.IRREGULAR] * lacks_errors
+        reported(name, Estimate(result.value, result.se, new), lambda: advice, expected)
+        return result
+
+
+def _with_spread(found: tuple[Array, Array], tails: tuple[str, ...]) -> tuple[Estimate, Array]:
+    values, status = found
+    return with_spread(turned(values, tails), status), jnp.sum(~usable(status[1:]), axis=0)
+
+
+def _with_error_of_fit(own: Any, others: Any) -> tuple[Estimate, Array, Array]:
+    chance, error, status, rows = (values[0] for values in own)
+    failed = jnp.zeros(chance.shape, jnp.int32)
+    if others is not None:
+        is_known = usable(others[2][1:])
+        unit = jnp.where(chance > 0, chance, 1)[None]  # a small chance's square would underflow
+        draws, noise = (nan_unless(is_known, values[1:] / unit) for values in others[:2])
+        of_fit = jnp.maximum(variance_of(draws) - jnp.nanmean(noise**2, axis=0), 0)
+        error = unit[0] * safe_sqrt((error / unit[0]) ** 2 + of_fit)
+        failed = jnp.sum(~is_known, axis=0, dtype=jnp.int32)
+    return estimate(chance, error, status, PROBABILITY), rows, failed

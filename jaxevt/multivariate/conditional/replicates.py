@@ -1,0 +1,191 @@
+"""Runs a question on the model of a table and of its resamples, whose margins are fitted anew.
+
+The table is ranked once, and a resample's ranks are then counted, not sorted. The thresholds stay
+at their levels. The margins have a program of their own, which all questions share.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxevt._core.batching.axes import Batched, bucket, insert_axes, observations, per_series
+from jaxevt._core.batching.mapping import map_series
+from jaxevt._core.checks import as_key
+from jaxevt._core.numerics.loops import map_grid
+from jaxevt._core.numerics.reductions import count, running_sum
+from jaxevt._core.numerics.sorting import positions, rank, take
+from jaxevt._core.pytree import Array, Numbers, is_readable, is_traced
+from jaxevt._core.results.estimates import Estimate, estimate, safe_sqrt
+from jaxevt._core.status import Status, failure, first_status, frozen_unless, is_quiet, usable, warn
+from jaxevt.multivariate.conditional.model import COLUMNS_AT_ONCE, Form, Model
+from jaxevt.multivariate.joint.margins import Margin
+from jaxevt.multivariate.joint.pair_estimation import fit_alone
+from jaxevt.multivariate.ranks.tables import complete_rows
+from jaxevt.univariate.inference.resampling import Replicate, fill_urn, replicates_of, rows_of
+from jaxevt.univariate.models.parameters import Params
+from jaxevt.univariate.models.series import Series
+
+
+class Levels(NamedTuple):
+    """For each upturned column: its GPD's threshold, that of the dependence, and its status."""
+
+    margin: Any
+    dependence: Any
+    status: Any
+    quantile: Any
+
+
+class Tails(NamedTuple):
+    """The GPD of each column."""
+
+    scale: Any
+    shape: Any
+    rate: Any
+    status: Any
+
+
+def room_for(rows: int) -> int:
+    """One of four sizes an octave: few enough to share programs, with little padding to pay for."""
+    step = bucket(rows, 64) // 8
+    return max(-(-rows // step), 4) * step
+
+
+def width_for(quantile: Numbers, n: int) -> int:
+    """Room for the rows over a quantile. A resample that has more loses some at random."""
+    most = n if is_traced(quantile) else math.ceil((1 - float(np.min(quantile, initial=1))) * n)
+    return room_for(min(most + 4 * math.isqrt(most) + 4, n))
+
+
+def _ranked(x: Array) -> Array:
+    return jnp.nan_to_num(rank(complete_rows(x).columns, "max").T).astype(jnp.int32)
+
+
+def _resample(x: Array, ranks: Array, replicate: Replicate, form: Form) -> tuple[Array, Array]:
+    x, ranks = x[: form.length], ranks[: form.length]
+    urn = fill_urn(x)
+    rows = rows_of(replicate, urn, form.block_size)[0]
+    is_present, columns = urn.slot[:, None] >= 0, jnp.arange(x.shape[1])[None]
+    places = jnp.where(is_present, ranks[rows] - 1, len(x) - 1)
+    tally = jnp.zeros(x.shape, jnp.int32).at[places, columns].add(is_present.astype(jnp.int32))
+    return jnp.where(is_present, x[rows], jnp.nan), running_sum(tally)[places, columns]
+
+
+def _tails(x: Array, ranks: Array, levels: Levels, replicate: Replicate, form: Form) -> Tails:
+    x = _resample(x, ranks, replicate, form)[0]
+    n = jnp.maximum(count(~jnp.isnan(x[:, 0])), 1).astype(x.dtype)
+
+    def one(column: Any) -> Tails:
+        x, threshold, status = column
+        x, threshold = frozen_unless(usable(status), (x, threshold))
+        over = take(x, positions(x > threshold, form.tail_width))
+        fit = fit_alone(Series(over, {}, {}, threshold))
+        # Repeats of a resample's largest value can leave no interior maximum. It then takes the
+        # edge, the uniform law, since to drop it would make the errors too small.
+        at_edge = (fit.status == Status.BOUNDARY) & (replicate.number > 0)
+        top = jnp.max(jnp.where(over > threshold, over, threshold)) - threshold
+        scale = jnp.where(
+            at_edge, top * (1 + 1 / jnp.maximum(fit.n, 1).astype(x.dtype)), fit.params.scale
+        )
+        status = first_status(failure(status), (~usable(fit.status) & ~at_edge, fit.status))
+        rate = count(x > threshold).astype(x.dtype) / n
+        return Tails(scale, jnp.where(at_edge, -1, fit.params.shape), rate, status)
+
+    return map_grid(one, (x.T, levels.margin, levels.status), COLUMNS_AT_ONCE)
+
+
+def _asked(
+    x: Array,
+    ranks: Array,
+    levels: Levels,
+    tails: Tails,
+    replicate: Replicate,
+    form: Form,
+    question: Callable[..., Any],
+    settings: tuple[tuple[str, Any], ...],
+    **own: Any,
+) -> Any:
+    x, ranks = _resample(x, ranks, replicate, form)
+    ok, size = usable(tails.status), count(~jnp.isnan(x[:, 0])).astype(x.dtype) + 1
+    *params, rate, thresholds = (
+        jnp.where(ok, values, 0.5) for values in (levels.margin, *tails[:3], levels.dependence)
+    )
+    margins = Margin(Params(*params), rate, jnp.broadcast_to(size, rate.shape))
+    model = Model(x, ranks, form, margins, tails.status, thresholds, levels.quantile)
+    return question(model, **own, **dict(settings))
+
+
+class Record(NamedTuple):
+    """A batch of tables as the arguments of a kernel, with an axis to spare for replicates."""
+
+    arguments: Mapping[str, Any]
+    form: Form
+
+    @classmethod
+    def of(cls, x: Numbers, levels: Levels, form: Form) -> "Record":
+        """From upturned tables (..., n, d)."""
+        ranks = map_series(_ranked, {"x": observations(x, 2)}, keeps_length=True, iterates=False)
+        tables = jax.tree.map(lambda a: observations(insert_axes(a, 1, 2), 2), (x, ranks))
+        levels = per_series(levels, levels.quantile.ndim, spare_axes=1)
+        return cls({"x": tables[0], "ranks": tables[1], "levels": levels}, form)
+
+    def tails(self, replicate: Replicate) -> Tails:
+        """Each shaped batch + replicates + columns."""
+        arguments = {**self.arguments, "replicate": replicate}
+        return map_series(_tails, arguments, options={"form": self.form})
+
+    def ask(
+        self,
+        question: Callable[..., Any],
+        replicate: Replicate,
+        tails: Tails,
+        own: Mapping[str, Any],
+        *,
+        grids: Mapping[str, Any] | None = None,
+        effort: int = 0,
+        **settings: Any,
+    ) -> Any:
+        """`question(model, **own, **grids, **settings)`, shaped batch + replicates + the rest."""
+        margins = jax.tree.map(lambda values: Batched(values, 1), tails)
+        arguments = {**self.arguments, "tails": margins, "replicate": replicate, **own}
+        options = {"form": self.form, "question": question, "settings": tuple(settings.items())}
+        return map_series(
+            _asked, arguments, grids=grids, options=options, effort=effort, pad_grids=False
+        )
+
+
+def resamples(replicates: int | None, key: Any) -> Replicate:
+    """The data, and then so many."""
+    if replicates is not None:
+        return replicates_of(replicates, key)
+    return Replicate(Batched(np.zeros(1, np.int32)), as_key(key), np.int32(0))
+
+
+def variance_of(draws: Array) -> Array:
+    """Along the first axis, without those that failed; NaN if fewer than half are left."""
+    known = ~jnp.isnan(draws)
+    n = jnp.sum(known, axis=0).astype(draws.dtype)
+    mean = jnp.sum(jnp.where(known, draws, 0), axis=0) / jnp.maximum(n, 1)
+    squares = jnp.where(known, draws - mean[None], 0) ** 2
+    variance = jnp.sum(squares, axis=0) / jnp.maximum(n - 1, 1)
+    return jnp.where((n > 1) & (2 * n >= len(draws)), variance, jnp.nan)
+
+
+def with_spread(values: Array, status: Array, within: Any = None) -> Estimate:
+    """From a value of the data and then those of its resamples, each with its status."""
+    values = jnp.where(usable(status), values, jnp.nan)
+    return estimate(values[0], safe_sqrt(variance_of(values[1:])), status[0], within)
+
+
+def warn_of_failures(name: str, failed: Array, value: Array, replicates: int | None) -> None:
+    """A few resamples of a short record always fail, and hardly move an error."""
+    if not replicates or is_quiet() or not is_readable((failed, value)):
+        return
+    if (most := np.max(np.asarray(failed)[~np.isnan(value)], initial=0)) > replicates / 10:
+        warn(
+            f"{name}: up to {most:,} of {replicates:,} replicates failed, and the errors describe "
+            "only the rest: try lower quantiles"
+        )
