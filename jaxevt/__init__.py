@@ -22,6 +22,9 @@ from jaxevt.jobs.growth import RegionalEstimate, RegionalFit
 from jaxevt.jobs.idf import IDFFit, fit_idf
 from jaxevt.jobs.regional import fit_regional
 from jaxevt.jobs.sites import SiteSummaries
+from jaxevt.multivariate.conditional.fit import fit_conditional
+from jaxevt.multivariate.conditional.result import ConditionalFit
+from jaxevt.multivariate.contours.contour import Contour, contour
 from jaxevt.multivariate.extremogram.independence import IndependenceTest, independence_test
 from jaxevt.multivariate.extremogram.matrix import (
     Directions,
@@ -110,6 +113,8 @@ __all__ = [
     "CheckpointError",
     "Choice",
     "Comparison",
+    "ConditionalFit",
+    "Contour",
     "Credible",
     "Diagnostics",
     "Directions",
@@ -153,6 +158,7 @@ __all__ = [
     "choose_threshold",
     "compare_distributions",
     "conditional_exceedance",
+    "contour",
     "copula_goodness_of_fit",
     "copulas",
     "dated",
@@ -170,6 +176,7 @@ __all__ = [
     "fit_bivariate_gev",
     "fit_bivariate_gpd",
     "fit_bivariate_tail",
+    "fit_conditional",
     "fit_copula",
     "fit_distribution",
     "fit_gev",

@@ -86,7 +86,7 @@ class JointLaw(Extensible):
         return {
             **dict.fromkeys([*plain, "_upper", "_lower"], ()),
             **dict.fromkeys(["_cdf", "_logpdf"], coordinates),
-            **dict.fromkeys(["_conditional", "_reflected_cdf"], (x, x)),
+            **dict.fromkeys(["_conditional", "_reflected_cdf", "_reflected_conditional"], (x, x)),
             **dict.fromkeys(["cdf", "logpdf", "joint_tail"], (jnp.stack(coordinates),)),
             "_draw": (key, (1,), x.dtype),
             "sample": (key,),
@@ -244,6 +244,9 @@ class Copula(JointLaw):
         """The cdf of (1 - U, 1 - V)."""
         return u + v - 1 + self._cdf(*strictly_inside(jnp.stack([1 - u, 1 - v])))
 
+    def _reflected_conditional(self, u: Array, v: Array) -> Array:
+        return partial_derivative(self._reflected_cdf, 0)(u, v)
+
     def _logpdf(self, *u: Array) -> Numbers:
         if len(u) > MOST_DIFFERENTIATED:
             raise ValueError(f"the density is limited to {MOST_DIFFERENTIATED} variables")
@@ -298,6 +301,12 @@ class Survival(Copula):
 
     def _reflected_cdf(self, u: Array, v: Array) -> Array:
         return self.copula._cdf(u, v)
+
+    def _conditional(self, u: Array, v: Array) -> Array:
+        return self.copula._reflected_conditional(u, v)
+
+    def _reflected_conditional(self, u: Array, v: Array) -> Array:
+        return self.copula._conditional(u, v)
 
     def _logpdf(self, *u: Array) -> Numbers:
         return self.copula._logpdf(*strictly_inside(1 - jnp.stack(u)))

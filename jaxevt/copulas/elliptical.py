@@ -59,6 +59,9 @@ class _Elliptical(Copula):
     def _reflected_cdf(self, u: Array, v: Array) -> Array:
         return self._cdf(u, v)
 
+    def _reflected_conditional(self, u: Array, v: Array) -> Array:
+        return self._conditional(u, v)
+
     def _square(self, x: Array, y: Array) -> Array:
         return x**2 + (y - self.rho * x) ** 2 / (1 - self.rho**2)
 

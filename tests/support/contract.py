@@ -101,6 +101,16 @@ def believed(x):
     )
 
 
+def conditioned(pairs):
+    fit = evt.fit_conditional(pairs, 0, quantile=0.6, margin_quantile=0.5, replicates=4)
+    return Bounded(fit.a, fit.b, fit.margins, fit.status)
+
+
+def predicted(pairs):
+    fit = evt.fit_conditional(pairs, 0, quantile=0.6, margin_quantile=0.5, replicates=None)
+    return fit.sf(6.0, 5.0), fit.sample(0, 3, given="any").sum(axis=0)
+
+
 def spread(x):
     return jnp.nanstd(x)
 
@@ -202,6 +212,9 @@ CASES = {
         lambda x: evt.fit_bivariate_tail(x, 30, quantile=0.5).sf(4.0, 4.0), "exact"
     ),
     "BivariateFit": of_pairs(lambda x: evt.fit_copula(x).interval(0.9, 0.9, replicates=49)),
+    "fit_conditional": of_pairs(conditioned, "exact"),
+    "ConditionalFit": of_pairs(predicted, "exact"),
+    "contour": of_pairs(lambda x: evt.contour(evt.fit_copula(x), 50, points=5)),
     "extreme_value_test": of_pairs(evt.extreme_value_test),
     "copula_goodness_of_fit": of_pairs(
         lambda x: evt.copula_goodness_of_fit(x, replicates=9), random=True
