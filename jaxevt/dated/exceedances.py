@@ -8,7 +8,7 @@ import numpy as np
 from jaxevt._core.inputs.arrays import as_numbers
 from jaxevt._core.inputs.calendars import shown
 from jaxevt._core.inputs.censored import Censored
-from jaxevt._core.inputs.labels import input_axes, is_unlabelled
+from jaxevt._core.inputs.labels import input_axes
 from jaxevt._core.inputs.matching import (
     Layout,
     by_observation,
@@ -30,7 +30,7 @@ from jaxevt.dated.extraction import (
     settled_varying,
     stand_ins,
 )
-from jaxevt.dated.records import Record, as_pandas, has_dates, read_record
+from jaxevt.dated.records import Record, as_pandas, check_order, has_dates, read_record
 from jaxevt.univariate.estimation import fits as fitting
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.models.parameters import as_mapping
@@ -175,12 +175,8 @@ def fit_gpd(
 
 
 def _by_reading(name: str, covariate: Any, record: Record, series: Any) -> Any:
-    axes = input_axes(covariate)
-    # One without labels goes with the rows as they came.
-    if (not axes or is_unlabelled(axes[0].labels)) and record.is_rearranged:
-        kind = "a Varying threshold with its" if name == "threshold" else "covariates with their"
-        raise ValueError(f"the dates are out of order or repeated: pass {kind} dates")
-    match = like_data if name == "threshold" and axes else by_observation
+    check_order(name, covariate, record)
+    match = like_data if name == "threshold" and input_axes(covariate) else by_observation
     return match(name, covariate, cast(Layout, read_layout(series)))
 
 

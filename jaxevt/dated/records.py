@@ -7,6 +7,7 @@ import numpy as np
 from jaxevt._core.inputs.arrays import as_host_series
 from jaxevt._core.inputs.calendars import as_dates, shown
 from jaxevt._core.inputs.columns import columns_of, foreign_frame, is_pandas
+from jaxevt._core.inputs.labels import input_axes, is_unlabelled
 from jaxevt._core.inputs.matching import Layout, read_layout
 from jaxevt._core.optional import require
 from jaxevt.dated.timeline import Timeline, read_timeline
@@ -80,6 +81,14 @@ class Record(NamedTuple):
         if self.values.ndim == 1:
             return pd.Series(values, index, name=self.source.name)
         return pd.DataFrame(dict(enumerate(values)), index).set_axis(self.names, axis=1)
+
+
+def check_order(name: str, values: Any, record: Record) -> None:
+    """Values without labels go with the rows as they came."""
+    axes = input_axes(values)
+    if (not axes or is_unlabelled(axes[0].labels)) and record.is_rearranged:
+        kind = "a Varying threshold with its" if name == "threshold" else "covariates with their"
+        raise ValueError(f"the dates are out of order or repeated: pass {kind} dates")
 
 
 def _date_columns(frame: Any) -> list[str]:

@@ -1,0 +1,161 @@
+"""Joint events: storms in which any of several variables passes its threshold."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxevt._core.inputs.arrays import as_numbers
+from jaxevt._core.inputs.matching import by_series
+from jaxevt.dated.coverage import Rules, read_rules, time_observed
+from jaxevt.dated.extraction import check_options, settled_threshold
+from jaxevt.dated.records import Record, as_pandas, check_order, has_dates, read_record
+from jaxevt.dated.timeline import as_seconds
+from jaxevt.multivariate.joint import joint_likelihood
+from jaxevt.multivariate.joint.bivariate_fit import BivariateFit
+from jaxevt.multivariate.joint.columns import Columns, signs_of
+
+
+class Events(NamedTuple):
+    """The joint events of a record.
+
+    Attributes:
+        peaks: A DataFrame with a row for each event, and each variable's most extreme value in it.
+            Its date is that of the peak of the first column that passed its threshold.
+        per_year: Events a year, for the `per_year` of a fit to the peaks.
+        years: The time in which all the columns were observed.
+    """
+
+    peaks: Any
+    per_year: float
+    years: float
+
+
+def joint_events(
+    data: Any,
+    threshold: Any,
+    *,
+    separation: Any = None,
+    tail: Any = "upper",
+    max_gap: Any = None,
+    absent: str | None = None,
+) -> Events:
+    """One row for each storm, in which the variables need not peak at the same time.
+
+    An event lasts from the first to the last of a run of dates on which any column passes its
+    threshold. Only dates with a value in every column count. The peaks are nearly independent
+    rows, as `fit_conditional` and `fit_bivariate_tail` need.
+
+    Args:
+        data: A DataFrame indexed by date, with a column for each variable.
+        threshold: One for each column.
+        separation: Exceedances further apart than this, such as "48h", are separate events.
+            Without it each date is its own.
+        tail: "lower" for values below the threshold: one word, or a list or dict by column.
+        max_gap, absent: What the gaps mean, as for `years_observed`.
+
+    Example:
+        >>> import pandas as pd
+        >>> table = {"wave": [1, 6, 2, 1, 1, 1, 7], "surge": [0, 1, 4, 0, 0, 0, 2]}
+        >>> days = pd.DataFrame(table, pd.date_range("2001-01-01", periods=7))
+        >>> evt.dated.joint_events(days, [5, 3], separation="48h").peaks.to_numpy().tolist()
+        [[6.0, 4.0], [7.0, 2.0]]
+    """
+    record, signs = _read(data, tail)
+    rows, peaks, _ = _events(record, _levels(record, threshold, signs), separation, signs)
+    years, _ = _observed(record, read_rules(max_gap, absent))
+    return Events(record.like_source(peaks, record.dates.index[rows]), len(rows) / years, years)
+
+
+def fit_bivariate_gpd(
+    data: Any,
+    threshold: Any = None,
+    *,
+    separation: Any = None,
+    max_gap: Any = None,
+    absent: str | None = None,
+    per_year: Any = None,
+    tail: Any = "upper",
+    **options: Any,
+) -> BivariateFit:
+    """Fits two GPD tails and a copula to `joint_events`, with return periods in years.
+
+    A return period is then the mean wait for an event in which both peaks pass their levels.
+
+    Args:
+        data, threshold, separation, tail, max_gap, absent: As for `joint_events`.
+        per_year: Readings a year, to use in place of the account of the dates.
+        options: For `jaxevt.fit_bivariate_gpd`, such as `family`. Covariates that are labelled by
+            date, month or year are matched to the readings.
+    """
+    (record, signs), rules = _read(data, tail), read_rules(max_gap, absent)
+    check_options(threshold, separation, per_year, rules)
+    values = record.values
+    if threshold is not None:
+        threshold = _levels(record, threshold, signs)
+        rows, peaks, is_inside = _events(record, threshold, separation, signs)
+        # The other readings of an event stay, as readings that pass nothing.
+        short = signs * np.minimum(signs * values, signs * threshold[:, None])
+        values = np.where(is_inside, short, values)
+        values[:, rows] = peaks
+    if (covariates := options.get("covariates")) is not None:
+        options["covariates"] = _with_dates(covariates, record)
+    if per_year is None:
+        years, slots = _observed(record, rules)
+        per_year = slots / years
+        options["_unlisted"] = slots - np.count_nonzero(~np.isnan(values[0]))
+    table = record.like_source(values)
+    return joint_likelihood.fit_bivariate_gpd(
+        table, threshold, per_year=per_year, tail=tail, **options
+    )
+
+
+def _read(data: Any, tail: Any) -> tuple[Record, np.ndarray]:
+    """The record with only its complete rows, and the sign (d, 1) of each column's tail."""
+    record = read_record(data)
+    if record.names is None or len(record.names) < 2:
+        raise ValueError("data has one series: pass a frame with a column for each variable")
+    signs = signs_of(Columns.of(record.source, len(record.names)).tails(tail))[:, None]
+    is_complete = ~np.isnan(record.values).any(axis=0)
+    if not is_complete.any():
+        raise ValueError("no date has a value in every column: put the columns on the same dates")
+    return record._replace(values=np.where(is_complete, record.values, np.nan)), signs
+
+
+def _observed(record: Record, rules: Rules) -> tuple[float, int]:
+    years, slots = time_observed(record.timeline, record.values[0], rules)
+    return float(years), int(slots)
+
+
+def _levels(record: Record, threshold: Any, signs: np.ndarray) -> np.ndarray:
+    levels = as_numbers(by_series("threshold", threshold, record.layout), "threshold")
+    if levels.shape != (len(signs),):
+        raise ValueError(f"threshold has shape {levels.shape}: pass one for each column")
+    if np.isnan(levels).any():
+        raise ValueError("threshold has NaN: pass a number for each column")
+    stored, own = record.source.iloc[:0].to_numpy().dtype, signs[:, 0]
+    return own * settled_threshold(signs * record.values, own * levels, "upper", stored)
+
+
+def _events(record: Record, levels: np.ndarray, separation: Any, signs: np.ndarray) -> Any:
+    """The row of each event, its peaks (d, events), and which rows lie within an event."""
+    heights = signs * record.values
+    exceeds = heights > signs * levels[:, None]
+    extreme = np.flatnonzero(exceeds.any(axis=0))
+    longest = 0 if separation is None else as_seconds("separation", separation)
+    is_first = np.diff(record.timeline.seconds[extreme], prepend=-np.inf) > longest
+    starts, stops = extreme[is_first], extreme[np.roll(is_first, -1)] + 1
+    changes = np.bincount(starts, minlength=heights.shape[1] + 1)
+    is_inside = np.cumsum(changes - np.bincount(stops, minlength=len(changes)))[:-1] > 0
+    peaks = np.fmax.reduceat(np.where(is_inside, heights, np.nan), starts, axis=1)
+    event, leading = np.cumsum(is_first) - 1, np.argmax(peaks > signs * levels[:, None], axis=0)
+    rows = extreme[np.lexsort((-heights[leading[event], extreme], event))][is_first]
+    return rows, signs * peaks, is_inside
+
+
+def _with_dates(covariate: Any, record: Record) -> Any:
+    if isinstance(covariate, Mapping):
+        return {name: _with_dates(each, record) for name, each in covariate.items()}
+    covariate = as_pandas(covariate) if has_dates(covariate) else covariate
+    check_order("covariates", covariate, record)
+    return covariate
