@@ -1,5 +1,7 @@
 """Matplotlib figures. Each function draws on `ax`, or on new axes, and returns them."""
 
+from jaxevt.plot.conditional import conditional_residuals, conditional_stability
+from jaxevt.plot.contours import contour
 from jaxevt.plot.dependence import (
     angular_measure,
     chi,
@@ -23,6 +25,9 @@ __all__ = [
     "bias_and_mse",
     "chi",
     "comparison",
+    "conditional_residuals",
+    "conditional_stability",
+    "contour",
     "diagnostics",
     "eigenvalues",
     "eta",

@@ -1,18 +1,20 @@
 """Figures of the dependence between extremes. Estimates that fail leave a gap."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 import jaxevt.multivariate.measures.chi as levels
+from jaxevt._core.checks import check_probability
 from jaxevt._core.inputs.labels import input_axes
-from jaxevt._core.status import StatusWarning, unreported
+from jaxevt._core.status import unreported
+from jaxevt.multivariate.contours.contour import contour
 from jaxevt.multivariate.extremogram import matrix as extremogram
 from jaxevt.multivariate.measures import angular
 from jaxevt.multivariate.measures.eta import eta as estimate_eta
 from jaxevt.multivariate.measures.pickands import pickands as estimate_pickands
-from jaxevt.plot.canvas import DOTS, GUIDE, axes, curve_with_band, one_table, plain, plt, ticker
+from jaxevt.plot.canvas import GUIDE, axes, curve_with_band, legend_above, one_table, plain, ticker
+from jaxevt.plot.contours import draw_curves, matched_table, rows_for
 from jaxevt.plot.thresholds import default_k
 
 
@@ -128,31 +130,14 @@ def eigenvalues(data: Any, k: int, s: float = 1.0, *, ax: Any = None) -> Any:
 def joint_exceedance(
     model: Any, data: Any, *, chances: Any = (1e-5, 1e-4, 1e-3, 1e-2), ax: Any = None
 ) -> Any:
-    """Contours of a fitted P(X > x, Y > y) over the data."""
-    pairs, ax = one_table(data), axes(ax)
+    """Curves of a fitted P(X > x, Y > y) over the data. `contour` takes return periods instead."""
     if model.status.ndim or model.margins is None:
         raise ValueError(f"a figure shows one fit with margins, but got {model!r}")
-    low, high = np.nanmin(pairs, axis=0), np.nanmax(pairs, axis=0)
-    start = low if getattr(model, "_has_maxima", False) else np.asarray(model.margins.loc)
-    x, y = np.linspace(start, high + 0.35 * (high - low), 90).T
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", StatusWarning)
-        joint = np.maximum(np.asarray(model.sf(x, y[:, None])), 1e-3 * min(chances))
-    ax.plot(*pairs.T, **DOTS | {"color": "0.6", "markersize": 2.5, "zorder": 1})
-    chances = sorted(chances)
-    colors = plt.colormaps["viridis"](np.linspace(0, 0.8, len(chances)))
-    contours = ax.contour(
-        x, y, np.log10(joint), np.log10(chances), colors=colors, linestyles="solid"
-    )
-    labels = [f"{chance:g}" for chance in chances]
-    ax.legend(
-        contours.legend_elements()[0],
-        labels,
-        title="Both exceeded",
-        loc="upper left",
-        frameon=False,
-        fontsize="small",
-    )
-    names = [plain(name) for name in _names(data, "xy")]
-    ax.set(xlabel=names[0], ylabel=names[1])
+    chances, data = np.sort(np.ravel(chances))[::-1], matched_table(model, data)
+    check_probability("chances", chances)
+    yearly = {"per_year": 1} if model.per_year is None else {}
+    periods = 1 / (chances * float(yearly.get("per_year") or model.per_year))
+    curves = contour(model, periods, method="exceedance", **yearly, **rows_for(model, data))
+    ax = draw_curves(curves, data, [f"{chance:g}" for chance in chances], ax)
+    legend_above(ax, "Chance that both are exceeded")
     return ax

@@ -14,7 +14,10 @@ from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status, unreported
 from jaxevt.distributions import GEV, GPD, Reflected
 from jaxevt.distributions.base import guarded
+from jaxevt.multivariate.conditional.result import ConditionalFit
+from jaxevt.multivariate.joint.bivariate_fit import BivariateFit
 from jaxevt.plot.canvas import DOTS, GUIDE, axes, name_of, plain, plain_log_ticks
+from jaxevt.plot.joint_fits import joint_diagnostics
 from jaxevt.univariate.estimation.again import read_fitted
 from jaxevt.univariate.fitted.base import Fitted
 from jaxevt.univariate.fitted.fit import Fit
@@ -47,7 +50,7 @@ def _varies(fit: Any, x: Any, covariates: Any) -> bool:
 
 
 def diagnostics(
-    fit: Fit | ModelFit,
+    fit: Fit | ModelFit | BivariateFit,
     x: Any,
     *,
     covariates: Any = None,
@@ -64,7 +67,18 @@ def diagnostics(
     With covariates the panels are on the standard scale, and the third shows the residuals'
     tail instead of return levels. For `Censored` data, which has no histogram, the last panel is
     the distribution function.
+
+    A `BivariateFit` gets a QQ panel for each margin, if it has any, and two that compare how often
+    the variables are extreme together: as the level rises, and as it is higher for one than for the
+    other. Its bands are in closed form, and take the fit as known. It shows a `Censored` value at
+    the middle, or the finite end, of its interval.
     """
+    if isinstance(fit, BivariateFit):
+        if replicates not in (None, 400) or not (isinstance(key, int) and key == 0):
+            raise ValueError("the bands of a joint fit are not simulated: drop replicates and key")
+        return joint_diagnostics(fit, x, covariates, replicates and level, ax)
+    if isinstance(fit, ConditionalFit):
+        raise TypeError("for a ConditionalFit, use plot.conditional_residuals(fit)")
     check_single(fit)
     replicates = None if fit.model.clustered else replicates
     points = plotting_points(fit, x, covariates, replicates=replicates, level=level, key=key)

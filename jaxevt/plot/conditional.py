@@ -1,0 +1,100 @@
+"""Figures that check a conditional extremes model."""
+
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from jaxevt._core.inputs.arrays import as_table
+from jaxevt._core.results.estimates import Estimate
+from jaxevt._core.status import Status, unreported
+from jaxevt.multivariate.conditional.fit import fit_conditional
+from jaxevt.multivariate.conditional.result import ConditionalFit
+from jaxevt.multivariate.joint.columns import signs_of
+from jaxevt.plot.canvas import DOTS, GUIDE, axes, curve_with_band, plain
+
+_MOST_COLUMNS, _GROUPS = 8, 6
+
+
+def _shown(fit: ConditionalFit, columns: Any) -> list[tuple[int, str]]:
+    """The place among the other columns, and the name, of each that is to be shown."""
+    others = [j for j in range(len(fit.tails)) if j != fit.given]
+    if columns is None and len(others) > _MOST_COLUMNS:
+        raise ValueError(f"the fit has {len(others)} other columns: pick some with columns=")
+    places = others
+    if columns is not None:
+        listed = columns if isinstance(columns, list) else [columns]
+        places = [fit._columns_of_data.place("columns", each) for each in listed]
+    if not places or fit.given in places:
+        raise ValueError("columns must list other columns than the given one")
+    return [(others.index(j), plain(fit.columns[j])) for j in places]
+
+
+def conditional_residuals(fit: ConditionalFit, *, columns: Any = None, ax: Any = None) -> Any:
+    """Two axes for each other column: its residuals, and their size, against the given one's level.
+
+    The model takes both to have no trend. The dots with bars are the means of six groups, two
+    errors either way. If they drift, raise the fit's `quantile`. `columns` lists those to show.
+    """
+    if not isinstance(fit, ConditionalFit) or fit.status.ndim:
+        raise ValueError(f"a figure shows one fit_conditional of one table, but got {fit!r}")
+    shown, residuals = _shown(fit, columns), np.asarray(fit.residuals())
+    if np.isnan(residuals).all():
+        raise ValueError(f"the fit has no estimate to show: {Status(int(fit.status)).message}")
+    data, is_extreme = np.asarray(fit.data), ~np.isnan(residuals).all(axis=1)
+    given = np.where(
+        np.isnan(data).any(axis=1), np.nan, signs_of(fit.tails)[fit.given] * data[:, fit.given]
+    )
+    level = stats.rankdata(given, nan_policy="omit")[is_extreme] / (int(fit.n_total) + 1)
+    groups = np.array_split(np.argsort(level), min(_GROUPS, len(level) // 2))
+    panels = axes(ax, len(shown), 2).reshape(-1, 2)
+    for row, (place, name) in zip(panels, shown, strict=True):
+        z = residuals[is_extreme, place]
+        for panel, values, label in zip(
+            row, (z, abs(z - z.mean())), ("Residual", "Size of residual"), strict=True
+        ):
+            panel.plot(level, values, **DOTS | {"color": "0.6", "markersize": 2.5})
+            panel.axhline(values.mean(), **GUIDE)
+            points = [(level[g].mean(), values[g].mean(), 2 * stats.sem(values[g])) for g in groups]
+            panel.errorbar(
+                *np.transpose(points), color="C0", marker="o", markersize=4, linewidth=1.2
+            )
+            panel.set(
+                xlabel=f"Quantile of {plain(fit.columns[fit.given])}", ylabel=f"{label} of {name}"
+            )
+    return panels.ravel()
+
+
+def conditional_stability(
+    data: Any,
+    given: Any,
+    quantile: Any = None,
+    *,
+    columns: Any = None,
+    level: float = 0.95,
+    ax: Any = None,
+    **options: Any,
+) -> Any:
+    """Two axes for each other column: a and b against the quantile of the given one, with bands.
+
+    Choose the lowest quantile from which both stay within their bands. By default the quantiles
+    run from 0.55 to where 40 rows are left, or 0.99. `columns` lists those to show, and `options`
+    go to `fit_conditional`.
+    """
+    if quantile is None:
+        rows = np.sum(~np.isnan(as_table(data)).any(axis=-1), axis=-1)
+        quantile = np.linspace(0.55, np.clip(1 - 40 / max(np.max(rows), 1), 0.7, 0.99), 12)
+    with unreported():
+        fit = fit_conditional(data, given, quantile=np.ravel(quantile), **options)
+    if fit.data.ndim != 2 or fit.status.ndim != 1:
+        raise ValueError("a figure shows one table, but this is a batch: pick one")
+    shown = _shown(fit, columns)
+    panels = axes(ax, len(shown), 2).reshape(-1, 2)
+    for row, (place, name) in zip(panels, shown, strict=True):
+        for panel, own, label in zip(row, (fit.a, fit.b), ("Slope $a$", "Power $b$"), strict=True):
+            path = Estimate(own.value[:, place], own.se[:, place], _within=own._within)
+            curve_with_band(panel, np.ravel(quantile), path, level)
+            panel.set(
+                xlabel=f"Quantile of {plain(fit.columns[fit.given])}", ylabel=f"{label} of {name}"
+            )
+    return panels.ravel()

@@ -1,0 +1,75 @@
+"""Environmental contours over the data."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxevt._core.inputs.matching import in_order_of
+from jaxevt._core.optional import require
+from jaxevt._core.results.tabular import notes_of
+from jaxevt.multivariate.contours.contour import contour as coordinates
+from jaxevt.multivariate.joint.columns import Columns
+from jaxevt.plot.canvas import DOTS, axes, legend_above, one_table, plain, plt
+
+_TITLES = {"iform": "IFORM", "direct": "Direct sampling", "exceedance": "Both exceeded"}
+
+
+def contour(
+    model: Any,
+    data: Any,
+    period: Any = (1, 10, 100),
+    *,
+    method: str = "iform",
+    ax: Any = None,
+    **options: Any,
+) -> Any:
+    """The contours of some return periods, over the data.
+
+    `model`, `period`, `method` and `options` are those of `jaxevt.contour`. A fit to ranks takes
+    its margins from the data, unless you pass `margins`.
+    """
+    data, needs = matched_table(model, data), {}
+    if (columns := options.get("columns")) is not None and hasattr(model, "columns"):
+        places = [model._columns_of_data.place("columns", each) for each in columns]
+        data = data.iloc[:, places] if hasattr(data, "iloc") else np.asarray(data)[..., places]
+    if getattr(model, "margins", None) is None and options.get("margins") is None:
+        needs["data"] = data
+    curves = coordinates(
+        model, np.ravel(period), method=method, **rows_for(model, data), **needs, **options
+    )
+    ax = draw_curves(curves, data, [f"{each:g}" for each in np.ravel(period)], ax)
+    legend_above(ax, f"{_TITLES[method]}: return period ({notes_of(curves).period_unit})")
+    return ax
+
+
+def matched_table(model: Any, data: Any) -> Any:
+    """With its columns in the order of the fit's."""
+    return in_order_of("data", data, list(notes_of(model).series), -2)
+
+
+def rows_for(model: Any, data: Any) -> dict[str, Any]:
+    """What a fit over thresholds needs of the data, if it has lost its own."""
+    return (
+        {"data": data} if getattr(model, "kind", "") == "gpd" and model._kept_rows is None else {}
+    )
+
+
+def draw_curves(curves: Any, data: Any, labels: list[str], ax: Any) -> Any:
+    """Curves (m, points), from the commonest to the rarest."""
+    if curves.x.ndim != 2:
+        raise ValueError(f"a figure shows one fit, but this has the batch {curves.x.shape[:-2]}")
+    pairs, ax = one_table(data), axes(ax)
+    ax.plot(
+        *pairs.T,
+        **DOTS
+        | {"color": "0.6", "markersize": 2.5, "zorder": 1, "rasterized": len(pairs) > 20_000},
+    )
+    colors = plt.colormaps["viridis"](np.linspace(0.8, 0, len(labels)))
+    lines = require("matplotlib.collections", "plot").LineCollection
+    ax.add_collection(lines(list(np.stack(curves, axis=-1)), colors=colors, linewidths=1.4))
+    for color, label in zip(colors, labels, strict=True):
+        ax.plot([], [], color=color, linewidth=1.4, label=label)
+    ax.autoscale_view()
+    names = Columns.of(data, 2).names or notes_of(curves).name or "xy"
+    ax.set(xlabel=plain(names[0]), ylabel=plain(names[1]))
+    return ax

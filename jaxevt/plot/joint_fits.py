@@ -1,0 +1,105 @@
+"""The diagnostic figure of a parametric joint fit."""
+
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from jaxevt._core.checks import check_level
+from jaxevt._core.status import Status
+from jaxevt.distributions import GEV, GPD
+from jaxevt.multivariate.joint.bivariate_fit import BivariateFit
+from jaxevt.multivariate.joint.columns import signs_of
+from jaxevt.multivariate.joint.pair_arguments import read_extras, read_pair
+from jaxevt.plot.canvas import DOTS, axes, plain, plain_log_ticks
+from jaxevt.plot.contours import matched_table
+from jaxevt.univariate.models.families import EXCEEDANCES, MAXIMA
+
+_BAND = {"color": "C0", "alpha": 0.2, "linewidth": 0}
+
+
+def joint_diagnostics(fit: BivariateFit, data: Any, covariates: Any, level: Any, ax: Any) -> Any:
+    """Without a `level`, it has no bands."""
+    if fit.status.ndim:
+        raise ValueError(f"a figure shows the fit of one table, but got {fit!r}")
+    if not fit._has_estimate():
+        raise ValueError(f"the fit has no estimate to show: {Status(int(fit.status)).message}")
+    ends = np.empty((0, 1)) if level is None else np.array([[1 - level], [1 + level]]) / 2
+    check_level(0.5 if level is None else level)
+    values, laws = _residuals(fit, matched_table(fit, data), covariates)
+    panels = axes(ax, 2 if laws else 1, 2)
+    names = [plain(name) for name in fit._variables() or ("column 1", "column 2")]
+    for j, law in enumerate(laws):
+        sign = 1 if fit.slopes[j] else signs_of(fit.tails)[j]
+        observed = np.sort(values[j][~np.isnan(values[j])])
+        rank, n = np.arange(1, len(observed) + 1), len(observed)
+        expected = sign * np.asarray(law.ppf(rank / (n + 1)))
+        panels[j].plot(expected, sign * observed, **DOTS)
+        panels[j].axline((expected[0], expected[0]), slope=1, color="C0", linewidth=1.2, zorder=1)
+        if ends.size:
+            band = np.asarray(law.ppf(stats.beta.ppf(ends, rank, n + 1 - rank)))
+            panels[j].fill_between(expected, *sign * band, **_BAND)
+        ylabel = "Residual" if fit.slopes[j] else "Observed"
+        panels[j].set(title=f"Quantiles of {names[j]}", xlabel="Model", ylabel=ylabel)
+
+    n, from_top = int(fit.n), stats.rankdata(-values, axis=1, nan_policy="omit")
+    most = max(np.isfinite(values).sum(axis=1).min() // (1 if fit.kind == "gpd" else 2), 2)
+
+    def share_of_both(panel: Any, x: np.ndarray, counts: np.ndarray) -> None:
+        """Of the rows among the fewer of `counts` (2, m) largest, those among the other's too."""
+        fewer = counts.min(axis=0)
+        seen = [np.all(from_top <= each[:, None], axis=0).sum() for each in counts.T]
+        model = np.clip(np.asarray(fit.copula.joint_tail(counts.T / n)) * n / fewer, 0, 1)
+        panel.plot(x, model, color="C0", linewidth=1.4, label="Model")
+        panel.plot(x, seen / fewer, **DOTS, label="Data")
+        if ends.size:
+            panel.fill_between(x, *stats.binom.ppf(ends, fewer, model) / fewer, **_BAND)
+        panel.set(ylabel="Share with the other too", ylim=(0, 1.02))
+
+    counts = np.unique(np.geomspace(min(5, most), most, 30).round())
+    share_of_both(panels[-2], counts / n, np.stack([counts, counts]))
+    panels[-2].set(title="Dependence by level", xlabel="Chance of passing each", xscale="log")
+    panels[-2].invert_xaxis()
+    panels[-2].legend(frameon=False, fontsize="small")
+    plain_log_ticks(panels[-2].xaxis)
+    ratios = np.geomspace(1 / 8, 8, 19)
+    counts = np.maximum(np.round(most * np.minimum([ratios, 1 / ratios], 1)), 1)
+    share_of_both(panels[-1], counts[0] / counts[1], counts)
+    xlabel = f"Chance of {names[0]} over that of {names[1]}"
+    panels[-1].set(title="Dependence by direction", xlabel=xlabel, xscale="log")
+    plain_log_ticks(panels[-1].xaxis)
+    return panels
+
+
+def _residuals(fit: BivariateFit, data: Any, covariates: Any) -> tuple[np.ndarray, list[Any]]:
+    """The upturned values (2, n) that the margins describe, and the law of each column of them."""
+    pair, is_tail = read_pair(data, None, fit.tails), fit.kind == "gpd"
+    if pair.x.ndim != 2:
+        raise ValueError("a figure shows one data set, but x is a batch: pick one")
+    family, kind = (EXCEEDANCES, GPD) if is_tail else (MAXIMA, GEV)
+    designs = read_extras(
+        family, type(fit.copula), data, pair, fit.tails, None, covariates
+    ).covariates
+    sizes = [own.sizes for own in fit._needs]
+    if [{name: v.shape[-1] for name, v in own.items()} for own in designs] != sizes:
+        raise ValueError("covariates are not those of the fit: pass the same covariates= again")
+    values = np.array(pair.x, float)
+    parts = [values.T, *(np.asarray(v) for own in designs for v in own.values())]
+    values[:, np.isnan(np.hstack(parts)).any(axis=1)] = np.nan
+    counts: Any = int(fit.n)
+    if is_tail:
+        values[~(np.asarray(pair.x) > np.asarray(fit._upturned_margins.loc)[:, None])] = np.nan
+        counts = np.round(np.asarray(fit.rate) * (counts + 1.0))
+    if np.any(np.isfinite(values).sum(axis=1) != counts):
+        raise ValueError(
+            "x is not the data of the fit: its number of rows or exceedances differs. After "
+            "dated.fit_bivariate_gpd with a separation, pass dated.joint_events(...).peaks"
+        )
+    laws = []
+    for j in () if fit.margins is None else (0, 1):
+        laws.append(kind(*(own[j] for own in fit._upturned_margins)))
+        if designs[j]:
+            loc, scale, shape = fit._trends.margins[j].params(MAXIMA, designs[j])
+            own, laws[j] = kind(signs_of(fit.tails)[j] * loc, scale, shape), kind()
+            values[j] = np.where(np.isnan(values[j]), np.nan, kind().isf(own.sf(values[j])))
+    return values, laws
