@@ -5,6 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.stats import laplace, norm
 
 import jaxevt as evt
 from calibration.harness import first, table
@@ -74,6 +75,90 @@ def free_tail(key, law):
         "BivariateTail.bootstrap: (0.001, 0.15)": lopsided,
         "BivariateTail.theta_interval: theta": (model.theta_interval(), 1 / law.eta),
     }
+
+
+def _conditional_truth(law, chance):
+    """Given that the first passes the level of this chance: the mean and median of the second."""
+    y = jnp.linspace(0, 1, 2001)[1:] ** 3 * 400
+    beyond = law.joint_tail(jnp.stack([chance + 0 * y, MARGIN.sf(y)], axis=1)) / chance
+    return jnp.trapezoid(beyond, y), jnp.interp(-0.5, -beyond, y)
+
+
+@table(
+    "Conditional extremes",
+    400,
+    {
+        "`Logistic(0.5)`": {"law": copulas.Logistic(0.5)},
+        "`Gaussian(0.5)`": {"law": copulas.Gaussian(0.5)},
+    },
+)
+def conditional(key, law):
+    """1,000 pairs with margins of shape 0.2, both quantiles 0.8 and 100 replicates. A mean or a
+    median is that of the second variable, given that the first passes its 99% quantile. The pairs
+    of numbers are the chances of two levels."""
+    key, other = jax.random.split(key)
+    options = {"replicates": 100, "key": other}
+    fit = evt.fit_conditional(
+        MARGIN.ppf(law.sample(key, (1000,))), 0, quantile=0.8, margin_quantile=0.8, replicates=None
+    )
+    mean, median = _conditional_truth(law, 0.01)
+    chances = np.array([[1e-2, 1e-2], [1e-3, 1e-3]])
+    bounds = fit.interval(*MARGIN.isf(chances).T, **options)
+    near, far = zip(map(evt.Interval, *bounds), law.joint_tail(chances), strict=True)
+    level = MARGIN.isf(0.01)
+
+    def region(**more):
+        return fit.probability(lambda event: jnp.all(event > level), draws=20_000, **more)
+
+    def second(estimate):
+        return evt.Estimate(estimate.value[1], estimate.se[1])
+
+    simulated = region(key=other)
+    return {
+        "ConditionalFit.conditional_mean: mean": (
+            second(fit.conditional_mean(quantile=0.99, **options)),
+            mean,
+        ),
+        "ConditionalFit.conditional_quantile: median": (
+            second(fit.conditional_quantile(0.5, quantile=0.99, **options)),
+            median,
+        ),
+        "ConditionalFit.interval: (0.01, 0.01)": near,
+        "ConditionalFit.interval: (0.001, 0.001)": far,
+        "ConditionalFit.probability: (0.01, 0.01), with `replicates`": (region(**options), near[1]),
+        "ConditionalFit.probability: without": (simulated, near[1]),
+        "ConditionalFit.probability: without, of the fit's own `sf`": (
+            simulated,
+            fit.sf(level, level),
+        ),
+    }
+
+
+def _following(key, a, b):
+    """2,000 uniform pairs. Where the first is not extreme, the second only keeps its margin."""
+    u, v = jax.random.uniform(key, (2, 2000))
+    x, grid = -jnp.log(2 * (1 - u)), jnp.linspace(-20, 20, 2001)
+    tail = -jnp.log(0.6 * (jnp.arange(400) + 0.5) / 400)[:, None]
+    rest = laplace.cdf(grid) - 0.3 * norm.cdf(grid, a * tail, 0.7 * tail**b).mean(axis=0)
+    y = jnp.where(u > 0.7, a * x + 0.7 * x**b * norm.ppf(v), jnp.interp(0.7 * v, rest, grid))
+    return jnp.stack([u, laplace.cdf(y)], axis=1)
+
+
+@table(
+    "The slope and the power of conditional extremes",
+    1000,
+    {
+        "a = 0.5, b = 0.3, n = 2,000": {"a": 0.5, "b": 0.3, "n": 2000.0},
+        "The same, n = 500": {"a": 0.5, "b": 0.3, "n": 500.0},
+        "a = b = 0, n = 500": {"a": 0.0, "b": 0.0, "n": 500.0},
+    },
+)
+def conditional_slopes(key, a, b, n):
+    """Pairs that follow the model exactly above the 70% quantile, with normal residuals and
+    margins of shape 0.2."""
+    key, other = jax.random.split(key)
+    fit = evt.fit_conditional(first(n, MARGIN.ppf(_following(key, a, b))), 0, key=other)
+    return {"fit_conditional: a": (fit.a, a), "fit_conditional: b": (fit.b, b)}
 
 
 @functools.cache

@@ -67,34 +67,6 @@ def wave_surge(run, methods):
     run.table("wave_surge", pd.DataFrame(rows).T)
 
 
-def beyond_the_data(run):
-    """The median estimate over the exact joint exceedance at marginal chance 1e-4, n = 5,000."""
-    rows, level = {}, MARGIN.isf(1e-4)
-    for copula in (
-        copulas.Logistic(0.5),
-        copulas.Logistic(0.8),
-        copulas.Gaussian(0.5),
-        copulas.Frank(2),
-    ):
-        pairs, exact = (
-            MARGIN.ppf(copula.sample(1, (1000, 5000))),
-            float(copula.joint_tail([1e-4, 1e-4])),
-        )
-        row = rows[repr(copula)] = {"exact": exact}
-        for method in ("safe", "literal", "stdf"):
-            ratios = (
-                evt.fit_bivariate_tail(pairs, [100, 200], method=method).sf(level, level) / exact
-            )
-            row |= {f"{method} {k}": np.nanmedian(ratios[:, i]) for i, k in enumerate((100, 200))}
-            if method == "safe":
-                row["safe 200, 10%"], row["safe 200, 90%"] = np.nanquantile(
-                    ratios[:, 1], [0.1, 0.9]
-                )
-    run.table("beyond_the_data", pd.DataFrame(rows).T)
-
-
 with reproduction("di_bernardino", __doc__) as run:
     theta_figures(run, CASES[1:2] if run.quick else CASES, 5 if run.quick else 100)
     wave_surge(run, ["literal"] if run.quick else ["safe", "stdf", "literal"])
-    if not run.quick:
-        beyond_the_data(run)

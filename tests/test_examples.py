@@ -55,6 +55,14 @@ def test_di_bernardino(tmp_path):
 
 
 @pytest.mark.long
+def test_beyond_the_data(tmp_path):
+    run("beyond_the_data", "--quick", "--output", tmp_path)
+    exact, ratios = pd.read_csv(tmp_path / "pairs.csv").iloc[:, 1]
+    close(float(exact), 2.3e-6)
+    assert 0.4 < float(ratios.split()[0]) < 1.5
+
+
+@pytest.mark.long
 def test_clemencon_sabourin(tmp_path):
     x = np.sort(stats.invweibull(3).rvs((300, 10_000), random_state=0))[:, -201:]
     laws = [stats.genpareto.fit(row[1:], 0.3, floc=row[0]) for row in x]
