@@ -13,7 +13,7 @@ test: $(VENV)/dev.installed
 	$(PYTEST) -m "not slow" $(TESTS)
 
 test-slow: $(VENV)/dev.installed
-	$(PYTEST) -m "slow and not long" $(TESTS)
+	$(PYTEST) -m "slow and not long" --unpolished $(TESTS)
 
 test-all: $(VENV)/dev.installed
 	$(PYTEST) $(TESTS)

@@ -1,13 +1,16 @@
 import contextlib
 import gc
 import os
+import re
 import tempfile
+from unittest import mock
 
 import jax
 import numpy as np
 import pytest
 
 import jaxevt
+from jaxevt._core.compilation import programs
 
 jax.config.update("jax_enable_x64", True)
 # The workers of a run share their programs, and leave the user's cache alone.
@@ -47,6 +50,37 @@ SLOW = (
     "tests/univariate/thresholds/",
     "tests/xarray/",
 )
+# The tests whose programs run for long, or are themselves the subject.
+NEEDS_POLISH = re.compile(
+    "spread|cover|_size|hold|errors_|calibrat|rate_is_profiled|hard_samples|against_scipy|bands"
+    "|true_law|five_variables|quadrature|kamp|cascades|discordancy|simulat"
+    "|test_docs|test_examples|/study/|/compilation/|test_programs"
+)
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--unpolished",
+        action="store_true",
+        help="leave machine code unoptimised, in the tests that mostly compile",
+    )
+
+
+@pytest.fixture(autouse=True)
+def _unpolished(request):
+    flag = "jax_disable_most_optimizations"
+    is_wanted = request.config.getoption("--unpolished") and flag in jax.config.values
+    if not is_wanted or NEEDS_POLISH.search(request.node.nodeid):
+        yield
+        return
+
+    def options(size, usual=programs.compiler_options):
+        return usual(size) | {"xla_backend_optimization_level": 0}
+
+    jax.config.update(flag, True)
+    with mock.patch.object(programs, "compiler_options", options):
+        yield
+    jax.config.update(flag, False)
 
 
 @pytest.fixture(autouse=True)
