@@ -29,7 +29,8 @@ FITS = {
 
 def spread(ratios):
     """The median, and the 10% and 90% quantiles."""
-    return "{:.2g} ({:.2g} to {:.2g})".format(*np.nanquantile(ratios, [0.5, 0.1, 0.9]))
+    rounded = (float(f"{value:.2g}") for value in np.nanquantile(ratios, [0.5, 0.1, 0.9]))
+    return "{:g} ({:g} to {:g})".format(*rounded)
 
 
 def of_pairs(laws, fits, samples):

@@ -94,9 +94,10 @@ def fit_bivariate_gpd(
     if threshold is not None:
         threshold = _levels(record, threshold, signs)
         rows, peaks, is_inside = _events(record, threshold, separation, signs)
-        # The other readings of an event stay, as readings that pass nothing.
-        short = signs * np.minimum(signs * values, signs * threshold[:, None])
-        values = np.where(is_inside, short, values)
+        # The other readings of an event stay, at the highest recorded value that passes nothing.
+        heights, edge = signs * values, signs * threshold[:, None]
+        short = np.fmax.reduce(np.where(heights <= edge, heights, np.nan), axis=1, keepdims=True)
+        values = np.where(is_inside, signs * np.minimum(heights, np.fmin(short, edge)), values)
         values[:, rows] = peaks
     if (covariates := options.get("covariates")) is not None:
         options["covariates"] = _with_dates(covariates, record)

@@ -17,7 +17,7 @@ _TITLES = {"iform": "IFORM", "direct": "Direct sampling", "exceedance": "Both ex
 def contour(
     model: Any,
     data: Any,
-    period: Any = (1, 10, 100),
+    period: Any = (10, 100),
     *,
     method: str = "iform",
     ax: Any = None,

@@ -18,7 +18,12 @@ from jaxevt._core.numerics.sorting import argsort
 from jaxevt._core.pytree import Array
 from jaxevt._core.status import Status, failure, first_status, nan_unless, small_count, usable
 from jaxevt.multivariate.conditional.chances import body_weights, effective_rows
-from jaxevt.multivariate.conditional.model import Direction, Model
+from jaxevt.multivariate.conditional.model import (
+    LOWEST_FLOOR,
+    Direction,
+    Model,
+    places_among_others,
+)
 from jaxevt.multivariate.joint.margins import to_laplace
 
 # Weighted events reach so many times further out than the model's own, to meet rare regions.
@@ -59,20 +64,26 @@ class Source(NamedTuple):
     status: Array
 
     def start(self, level: Any, is_quantile: bool) -> tuple[Array, Array]:
-        """The Laplace level of a condition, and a status. NaN stands for the fit's own."""
+        """The Laplace level of a condition, and the status of each column under it.
+
+        A quantile of NaN stands for the fit's own.
+        """
         model, givens = self.model, self.directions.given
         if is_quantile:
             lowest, depth = model.quantile, -jnp.log1p(-level)
         else:
             lowest, depth = model.thresholds[givens[0]], model.depths(level + 0 * model.thresholds)
             depth = depth[givens[0]]
-        is_own = is_quantile & jnp.isnan(level)
         is_valid = (level >= lowest) & (depth < jnp.inf)
-        start = jnp.where(is_valid, jnp.maximum(to_laplace(depth), 0.01), model.floor(givens))
-        status = first_status(
-            (~(is_own | is_valid) & usable(self.status), Status.INVALID), (True, self.status)
+        start = jnp.where(
+            is_valid, jnp.maximum(to_laplace(depth), LOWEST_FLOOR), model.floor(givens)
         )
-        return start, status
+        status = jnp.broadcast_to(self.status, model.status.shape)
+        if len(givens) == 1:  # a column that failed then spoils no other
+            own = self.directions.others.status[0][places_among_others(givens[0], len(status))]
+            status = jnp.where(jnp.arange(len(status)) == givens[0], model.status, own)
+        is_outside = ~(is_valid | (is_quantile & jnp.isnan(level))) & usable(status)
+        return start, jnp.where(is_outside, jnp.int8(Status.INVALID), status)
 
     def event(self, x: Array, which: Array, place: Array) -> tuple[Array, Array, Array]:
         """On the Laplace scale; whether it counts; and the row whose residuals it has."""
@@ -116,6 +127,7 @@ def sample(
     """Upturned events (size, d) and their status. Those that do not count are drawn again."""
     source, d = _source(model, givens), model.x.shape[1]
     start, status = source.start(level, is_quantile)
+    status = jnp.max(status)
     constant, floor = lax.stop_gradient((source.directions, start))
     fixed = Source(model.without_gradient(), constant, status)
 
@@ -147,10 +159,6 @@ def lattice_size(directions: int) -> int:
     return max(1 << 14, 512 * directions)
 
 
-def _status_by_column(source: Source, status: Array) -> Array:
-    return jnp.broadcast_to(status, source.model.status.shape)
-
-
 def means(model: Model, givens: Array, level: Array, is_quantile: bool) -> tuple[Array, Array]:
     """Of each upturned column, for each level of the condition, with their statuses."""
     source = _source(model, givens)
@@ -164,7 +172,7 @@ def means(model: Model, givens: Array, level: Array, is_quantile: bool) -> tuple
         events, weights, _ = source.weighted(start, seeds, levels)
         terms = jnp.where(jnp.isfinite(events), events, 0) * weights[:, None]
         mean = jnp.where(is_infinite, jnp.inf, jnp.sum(terms, axis=0) / jnp.sum(weights))
-        return mean, _status_by_column(source, status)
+        return mean, status
 
     return map_grid(at, level)
 
@@ -186,7 +194,7 @@ def quantiles(model: Model, givens: Array, level: Array, p: Array, is_quantile: 
             return column[0][order.at[place].get(mode="clip")]
 
         found = jax.vmap(levels)(map_grid(of_column, (events.T, p.T)).T)
-        return found, jnp.broadcast_to(status, found.shape)
+        return found, jnp.broadcast_to(status[None], found.shape)
 
     return map_grid(at, level)
 
@@ -223,7 +231,7 @@ def probabilities(
         unit = jnp.maximum(jnp.max(jnp.abs(terms)), jnp.finfo(terms.dtype).tiny)
         error = unit * jnp.sqrt(size * jnp.var(terms / unit, ddof=1))
         hits = count(inside & (weights > 0)) + count(of_body > 0)
-        status = first_status((status != Status.OK, status), small_count(hits))
+        status = jnp.maximum(jnp.max(status), first_status(small_count(hits)))
         return chance, error, status, effective_rows(parts)
 
     return map_grid(at, lax.stop_gradient(level))

@@ -26,7 +26,7 @@ from jaxevt._core.status import (
     tied_at_level,
     usable,
 )
-from jaxevt.multivariate.conditional.model import Form, Model
+from jaxevt.multivariate.conditional.model import Form, Model, other_columns
 from jaxevt.multivariate.conditional.regression import Regressed
 from jaxevt.multivariate.conditional.replicates import (
     Levels,
@@ -171,8 +171,7 @@ def _summary(
 ) -> ConditionalFit:
     """From the data's own fit, and then those of its resamples."""
     (others, n), own = found, jax.tree.map(lambda values: values[0], margins)
-    column = jnp.arange(len(tails) - 1)
-    tied = jnp.maximum(levels.status[given], levels.status[column + (column >= given)])
+    tied = jnp.maximum(levels.status[given], levels.status[other_columns(given, len(tails))])
     status = first_status(failure(others.status[0]), (True, jnp.maximum(others.status[0], tied)))
     statuses = others.status.at[0].set(status)
     params = Params(turned(levels.margin, tails), own.scale, own.shape)

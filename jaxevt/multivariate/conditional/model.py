@@ -15,7 +15,16 @@ from jaxevt.multivariate.conditional.regression import Regressed, regress
 from jaxevt.multivariate.joint.margins import Margin, from_laplace, to_laplace
 
 COLUMNS_AT_ONCE = 8
-_LOWEST_FLOOR = 0.01  # x^b needs a positive x
+LOWEST_FLOOR = 0.01  # x^b needs a positive x
+
+
+def other_columns(given: Array, d: int) -> Array:
+    return jnp.arange(d - 1) + (jnp.arange(d - 1) >= given)
+
+
+def places_among_others(given: Array, d: int) -> Array:
+    """For each column. That of the given one means nothing."""
+    return jnp.arange(d) - (jnp.arange(d) >= given)
 
 
 class Form(NamedTuple):
@@ -57,7 +66,7 @@ class Direction(NamedTuple):
     def coefficients(self) -> tuple[Array, Array]:
         """a and b of all the columns. The given one follows itself, with no residual."""
         column = jnp.arange(self.others.a.size + 1)
-        source = column - (column >= self.given)
+        source = places_among_others(self.given, len(column))
         is_other = (column != self.given) & usable(self.others.status[source])
         return jnp.where(is_other, self.others.a[source], 1), jnp.where(
             is_other, self.others.b[source], 0
@@ -107,7 +116,7 @@ class Model(NamedTuple):
 
     def floor(self, givens: Array) -> Array:
         """The Laplace level from which the fits given these columns all hold."""
-        return jnp.maximum(jnp.max(to_laplace(self.depths(self.thresholds))[givens]), _LOWEST_FLOOR)
+        return jnp.maximum(jnp.max(to_laplace(self.depths(self.thresholds))[givens]), LOWEST_FLOOR)
 
     def body(self, floor: Array) -> Array:
         """Which rows have no column above a Laplace level."""
@@ -135,7 +144,7 @@ class Model(NamedTuple):
         is_extreme = (x > self.thresholds[given]) & (to_laplace(own.depth(x, ranks)) > 0)
         rows = positions(is_extreme, self.form.width)
         y, present = self.laplace(rows).T, rows < len(x)
-        others = jnp.arange(len(y) - 1) + (jnp.arange(len(y) - 1) >= given)
+        others = other_columns(given, len(y))
 
         def one(column: Array) -> Regressed:
             status = first_status(failure(self.status[given]), failure(self.status[column]))

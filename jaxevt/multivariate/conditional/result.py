@@ -15,7 +15,7 @@ from jaxevt._core.results.text import Text, status_counts
 from jaxevt._core.status import nan_unless, usable
 from jaxevt.multivariate.conditional.given_extremes import Simulating
 from jaxevt.multivariate.conditional.joint_levels import Passing
-from jaxevt.multivariate.conditional.model import Form, Model
+from jaxevt.multivariate.conditional.model import Form, Model, other_columns
 from jaxevt.univariate.models.parameters import Params
 
 
@@ -131,8 +131,7 @@ class ConditionalFit(Simulating, Passing):
 
 def _residuals(model: Model, given: Array, length: int) -> Array:
     direction = model.direction(given)
-    column = jnp.arange(model.x.shape[1] - 1)
-    z = model.residuals(direction, direction.rows)[:, column + (column >= given)]
+    z = model.residuals(direction, direction.rows)[:, other_columns(given, model.x.shape[1])]
     z = nan_unless(usable(direction.others.status)[None], z)
     slot = jnp.full(length, len(z)).at[direction.rows].set(jnp.arange(len(z)), mode="drop")
     return take(z, slot)

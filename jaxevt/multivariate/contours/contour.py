@@ -58,7 +58,8 @@ class Contour(_Coordinates, TabularTrees):
     __repr__ = Tabular.__repr__
 
     def _trees(self) -> dict[str, Any]:
-        return dict(zip(notes_of(self).name or self._fields, self, strict=True))
+        names = notes_of(self).name or self._fields
+        return dict(zip(self._fields if names[0] == names[1] else names, self, strict=True))
 
 
 class _Drawing(NamedTuple):

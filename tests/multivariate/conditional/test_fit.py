@@ -147,6 +147,8 @@ def test_a_bad_column_is_named_and_spares_the_others():
         fit = evt.fit_conditional(table, "NO")
     assert fit.a.status.tolist() == [Status.DEGENERATE, Status.OK] * 2
     close(fit.a.value[1::2], fitted().a.value[1::2], 1e-7)
+    means, expected = (each.conditional_mean(quantile=0.99).value for each in (fit, fitted()))
+    close(means, np.where([0, 1, 1, 0, 1], expected, np.nan), 1e-7, gaps=True)
     close(fit.sf({"NO": 450, "PM10": 90}), fitted().sf({"NO": 450, "PM10": 90}), 1e-7)
 
 
