@@ -44,7 +44,8 @@ def joint_events(
 
     An event lasts from the first to the last of a run of dates on which any column passes its
     threshold. Only dates with a value in every column count. The peaks are nearly independent
-    rows, as `fit_conditional` and `fit_bivariate_tail` need.
+    rows, for `fit_conditional` or `fit_bivariate_tail`. They have no row that is low in every
+    column, so they mislead a copula: for that, use `dated.fit_bivariate_gpd`.
 
     Args:
         data: A DataFrame indexed by date, with a column for each variable.

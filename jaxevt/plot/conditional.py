@@ -37,7 +37,7 @@ def conditional_residuals(fit: ConditionalFit, *, columns: Any = None, ax: Any =
     errors either way. If they drift, raise the fit's `quantile`. `columns` lists those to show.
     """
     if not isinstance(fit, ConditionalFit) or fit.status.ndim:
-        raise ValueError(f"a figure shows one fit_conditional of one table, but got {fit!r}")
+        raise ValueError("a figure shows one result of fit_conditional, and not a batch of them")
     shown, residuals = _shown(fit, columns), np.asarray(fit.residuals())
     if np.isnan(residuals).all():
         raise ValueError(f"the fit has no estimate to show: {Status(int(fit.status)).message}")

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxevt._core.inputs.arrays import as_table
 from jaxevt._core.inputs.matching import in_order_of
 from jaxevt._core.optional import require
 from jaxevt._core.results.tabular import notes_of
@@ -28,10 +29,7 @@ def contour(
     `model`, `period`, `method` and `options` are those of `jaxevt.contour`. A fit to ranks takes
     its margins from the data, unless you pass `margins`.
     """
-    data, needs = matched_table(model, data), {}
-    if (columns := options.get("columns")) is not None and hasattr(model, "columns"):
-        places = [model._columns_of_data.place("columns", each) for each in columns]
-        data = data.iloc[:, places] if hasattr(data, "iloc") else np.asarray(data)[..., places]
+    data, needs = matched_table(model, data, options.get("columns")), {}
     if getattr(model, "margins", None) is None and options.get("margins") is None:
         needs["data"] = data
     curves = coordinates(
@@ -42,9 +40,13 @@ def contour(
     return ax
 
 
-def matched_table(model: Any, data: Any) -> Any:
-    """With its columns in the order of the fit's."""
-    return in_order_of("data", data, list(notes_of(model).series), -2)
+def matched_table(model: Any, data: Any, columns: Any = None) -> Any:
+    """With its columns in the order of the fit's, or only those of them that are listed."""
+    data = in_order_of("data", data, list(notes_of(model).series), -2)
+    if not (isinstance(columns, (list, tuple)) and hasattr(model, "columns")):
+        return data
+    places = [model._columns_of_data.place("columns", each) for each in columns]
+    return data.iloc[:, places] if hasattr(data, "iloc") else as_table(data)[..., places]
 
 
 def rows_for(model: Any, data: Any) -> dict[str, Any]:

@@ -128,16 +128,26 @@ def eigenvalues(data: Any, k: int, s: float = 1.0, *, ax: Any = None) -> Any:
 
 
 def joint_exceedance(
-    model: Any, data: Any, *, chances: Any = (1e-5, 1e-4, 1e-3, 1e-2), ax: Any = None
+    model: Any,
+    data: Any,
+    *,
+    chances: Any = (1e-5, 1e-4, 1e-3, 1e-2),
+    columns: Any = None,
+    ax: Any = None,
 ) -> Any:
-    """Curves of a fitted P(X > x, Y > y) over the data. `contour` takes return periods instead."""
+    """Curves of a fitted P(X > x, Y > y) over the data. `contour` takes return periods instead.
+
+    `columns` picks two variables of a `ConditionalFit` that has more.
+    """
     if model.status.ndim or model.margins is None:
         raise ValueError(f"a figure shows one fit with margins, but got {model!r}")
-    chances, data = np.sort(np.ravel(chances))[::-1], matched_table(model, data)
+    chances, data = np.sort(np.ravel(chances))[::-1], matched_table(model, data, columns)
     check_probability("chances", chances)
     yearly = {"per_year": 1} if model.per_year is None else {}
     periods = 1 / (chances * float(yearly.get("per_year") or model.per_year))
-    curves = contour(model, periods, method="exceedance", **yearly, **rows_for(model, data))
+    curves = contour(
+        model, periods, method="exceedance", columns=columns, **yearly, **rows_for(model, data)
+    )
     ax = draw_curves(curves, data, [f"{chance:g}" for chance in chances], ax)
     legend_above(ax, "Chance that both are exceeded")
     return ax

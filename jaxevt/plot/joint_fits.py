@@ -11,7 +11,7 @@ from jaxevt.distributions import GEV, GPD
 from jaxevt.multivariate.joint.bivariate_fit import BivariateFit
 from jaxevt.multivariate.joint.columns import signs_of
 from jaxevt.multivariate.joint.pair_arguments import read_extras, read_pair
-from jaxevt.plot.canvas import DOTS, axes, plain, plain_log_ticks
+from jaxevt.plot.canvas import DOTS, axes, plain, plain_log_ticks, ticker
 from jaxevt.plot.contours import matched_table
 from jaxevt.univariate.models.families import EXCEEDANCES, MAXIMA
 
@@ -61,13 +61,14 @@ def joint_diagnostics(fit: BivariateFit, data: Any, covariates: Any, level: Any,
     panels[-2].set(title="Dependence by level", xlabel="Chance of passing each", xscale="log")
     panels[-2].invert_xaxis()
     panels[-2].legend(frameon=False, fontsize="small")
-    plain_log_ticks(panels[-2].xaxis)
     ratios = np.geomspace(1 / 8, 8, 19)
     counts = np.maximum(np.round(most * np.minimum([ratios, 1 / ratios], 1)), 1)
     share_of_both(panels[-1], counts[0] / counts[1], counts)
     xlabel = f"Chance of {names[0]} over that of {names[1]}"
     panels[-1].set(title="Dependence by direction", xlabel=xlabel, xscale="log")
-    plain_log_ticks(panels[-1].xaxis)
+    for panel in panels[-2:]:
+        panel.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        plain_log_ticks(panel.xaxis)
     return panels
 
 

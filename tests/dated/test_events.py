@@ -6,6 +6,7 @@ import pytest
 
 import jaxevt as evt
 from jaxevt import copulas
+from jaxevt._core.status import unreported
 from tests.support.checks import close, trees_close
 
 LEVELS = {"wave": 2.0, "surge": 2.0}
@@ -63,6 +64,10 @@ def test_a_fit_finds_the_dependence_of_peaks_that_come_on_different_days():
     close(fit.return_period(5, 5), of_storms.return_period(5, 5), 0.15)
     assert fit.period_unit == "years"
     close(evt.dated.fit_bivariate_gpd(table, LEVELS).rate * 14_601, (table > 2).sum())
+
+    events = evt.dated.joint_events(table, LEVELS, separation="2D")
+    with pytest.warns(evt.RecordWarning, match="list of events"), unreported():
+        evt.fit_bivariate_gpd(events.peaks, LEVELS)
 
     listed = table[(table > 0.2).any(axis=1)]
     sparse = evt.dated.fit_bivariate_gpd(listed, LEVELS, separation="2D", absent="below")

@@ -79,5 +79,9 @@ def test_figures_of_a_conditional_fit():
         1e-6,
     )
     assert panels[3].get_ylabel() == "Power $b$ of NO2"
+    ax = plot.joint_exceedance(fit, leeds(), chances=[0.01], columns=["PM10", "NO"])
+    x, y = ax.collections[0].get_paths()[0].vertices[50:150:20].T
+    close(fit.sf({"PM10": x, "NO": y}), 0.01, 0.01)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("PM10", "NO")
     with pytest.raises(ValueError, match="other columns"):
         plot.conditional_residuals(fit, columns=["NO"])

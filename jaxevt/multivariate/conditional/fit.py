@@ -85,8 +85,10 @@ def fit_conditional(
             30%, and a is the slope between the turned columns.
         per_year: Rows a year, which makes return periods count years.
         replicates: The resamples of the rows that give a and b their errors. Each has its margins
-            fitted again. None leaves the errors out, and saves nearly all the time.
-        block_size: Resamples runs of so many rows, for rows that depend on their neighbours.
+            fitted again. None saves nearly all the time. a and b then have no errors, which an
+            `Estimate` marks `IRREGULAR`; the fit's own status is as it would be.
+        block_size: Resamples runs of so many rows, here and in the result's methods, for rows that
+            depend on their neighbours.
         key: A seed or PRNG key.
 
     Returns:

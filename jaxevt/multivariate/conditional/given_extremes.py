@@ -30,6 +30,11 @@ from jaxevt.multivariate.conditional.replicates import (
 from jaxevt.multivariate.joint.columns import signs_of, turned
 from jaxevt.univariate.inference.resampling import Replicate
 
+_TOO_FEW_HITS = (
+    "Under 5 events fall inside the region, or none outside it: raise draws. If it lies at low "
+    "values of a column, fit that with tail='lower', since no event is below the data"
+)
+
 
 class Simulating(Conditional):
     """Events, and the means, quantiles and probabilities that come from them."""
@@ -89,7 +94,8 @@ class Simulating(Conditional):
 
         Args:
             given, quantile, beyond: As for `sample`, but the last two may be arrays.
-            replicates: The resamples that give the error, as in the fit. None leaves it out.
+            replicates: The resamples that give the error, as in the fit. None leaves it out,
+                and the status is then `IRREGULAR`, as for any estimate without an error.
             key: A seed or PRNG key for them.
 
         Returns:
@@ -187,7 +193,8 @@ class Simulating(Conditional):
         result, rows, failed = map_series(_with_error_of_fit, parts, iterates=False)
         warn_if_thin("probability", jnp.where(result.status == Status.OK, rows, jnp.nan))
         warn_of_failures("probability", failed, result.value, replicates)
-        return self._report("probability", self._labelled(result, self._axes_of(quantile, beyond)))
+        result = self._labelled(result, self._axes_of(quantile, beyond))
+        return self._report("probability", result, if_irregular=_TOO_FEW_HITS)
 
     def _condition(self, given: Any, quantile: Any, beyond: Any) -> tuple[Any, Any, Any]:
         """The columns as an argument, the level, and whether that is a quantile."""
@@ -235,7 +242,9 @@ class Simulating(Conditional):
     def _labelled(self, result: Estimate, axes: list[Any]) -> Estimate:
         return result if is_traced(result) else with_axes(result, axes_of(self), axes)
 
-    def _report(self, name: str, result: Estimate, lacks_errors: bool = False) -> Estimate:
+    def _report(
+        self, name: str, result: Estimate, lacks_errors: bool = False, if_irregular: str = ""
+    ) -> Estimate:
         """Warns of the failures that the fit did not have already."""
         if not is_readable(result):
             return result
@@ -248,6 +257,7 @@ class Simulating(Conditional):
             "The model holds only from the fit's own quantile and threshold to the end point of "
             "the given column"
         )
+        advice = advice or if_irregular * bool(new.max(initial=0) == Status.IRREGULAR)
         expected = [Status.IRREGULAR] * lacks_errors
         reported(name, Estimate(result.value, result.se, new), lambda: advice, expected)
         return result

@@ -78,7 +78,7 @@ class Model(NamedTuple):
 
     Attributes:
         x: The upturned table, (n, d), with NaN throughout an incomplete row.
-        ranks: How many values of its column are at most each.
+        ranks: How many values of its column are at most each, with heavy ties put in an order.
         margins: With stand-ins for those that failed.
         status: That of each margin.
         thresholds: The level above which a column counts as extreme.

@@ -4,6 +4,7 @@ import numbers
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -65,4 +66,10 @@ def as_region(region: Any, columns: Columns, tails: tuple[str, ...], dtype: Any)
             )
         return found
 
-    return current(inside, varying(np.zeros(columns.size, dtype)))[0]
+    try:
+        return current(inside, varying(np.zeros(columns.size, dtype)))[0]
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            "region must be a JAX function: join conditions with &, | and ~, not with and, or, not "
+            "or if, and use jax.numpy in place of numpy"
+        ) from error

@@ -20,7 +20,16 @@ from jaxevt._core.numerics.reductions import count, running_sum
 from jaxevt._core.numerics.sorting import positions, rank, take
 from jaxevt._core.pytree import Array, Numbers, is_readable, is_traced
 from jaxevt._core.results.estimates import Estimate, estimate, safe_sqrt
-from jaxevt._core.status import Status, failure, first_status, frozen_unless, is_quiet, usable, warn
+from jaxevt._core.status import (
+    Status,
+    failure,
+    first_status,
+    frozen_unless,
+    is_quiet,
+    tie_tolerance,
+    usable,
+    warn,
+)
 from jaxevt.multivariate.conditional.model import COLUMNS_AT_ONCE, Form, Model
 from jaxevt.multivariate.joint.margins import Margin
 from jaxevt.multivariate.joint.pair_estimation import fit_alone
@@ -60,8 +69,30 @@ def width_for(quantile: Numbers, n: int) -> int:
     return room_for(min(most + 4 * math.isqrt(most) + 4, n))
 
 
+def _mixed(bits: Array) -> Array:
+    """A hash of 32-bit integers."""
+    for _ in range(2):
+        bits = (bits ^ bits >> 15) * jnp.uint32(2654435761)
+    return bits ^ bits >> 15
+
+
 def _ranked(x: Array) -> Array:
-    return jnp.nan_to_num(rank(complete_rows(x).columns, "max").T).astype(jnp.int32)
+    """Ties take their highest rank, unless they are as many as the zeros of daily rain.
+
+    At one point, those would give residuals that straddle its edge, and half of the simulated dry
+    days would be wet. So they are spread over their ranks, by a hash of the row's values: neither
+    the order of the rows nor that of the columns then matters.
+    """
+    table = complete_rows(x)
+    low, high = (
+        jnp.nan_to_num(rank(table.columns, end)).astype(jnp.int32) for end in ("min", "max")
+    )
+    own = jnp.where(table.present[None], _mixed(high.astype(jnp.uint32)), 0)
+    of_row = _mixed(jnp.sum(own, axis=0, dtype=jnp.uint32))[None]
+    of_column = jnp.sum(own * of_row, axis=1, dtype=jnp.uint32)[:, None]
+    step = _mixed(of_row + of_column) % (high - low + 1).astype(jnp.uint32)
+    is_heavy = high - low > tie_tolerance(table.size)
+    return (high - is_heavy * step.astype(jnp.int32)).T
 
 
 def _resample(x: Array, ranks: Array, replicate: Replicate, form: Form) -> tuple[Array, Array]:

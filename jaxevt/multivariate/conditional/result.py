@@ -89,10 +89,8 @@ class ConditionalFit(Simulating, Passing):
         if self.status.ndim:
             about = f"Batch {self.status.shape}: {status_counts(self.status)}"
         else:
-            about = (
-                f"{self.n:,} of {self.n_total:,} rows pass {self.threshold[self.given]:.5g}, its "
-                f"{self.quantile:g} quantile"
-            )
+            level, rows = float(self.threshold[self.given]) + 0, f"{self.n:,} of {self.n_total:,}"
+            about = f"{rows} rows pass {level:.5g}, its {self.quantile:g} quantile"
         return Text(
             "\n".join([self._title(), about, *lines, f"Return periods count {self.period_unit}"])
         )
@@ -120,7 +118,8 @@ class ConditionalFit(Simulating, Passing):
     def _label_parts(self) -> None:
         if self.status.ndim == 1 and self.data.ndim == 2 and not is_traced(self):
             is_a_list = len(np.unique(self.quantile)) > 1
-            with_axes(self, grid_axes("quantile", self.quantile) * is_a_list, [])
+            labels = np.asarray(self.quantile).astype(str).astype(float)  # 0.8 in float32 too
+            with_axes(self, grid_axes("quantile", labels) * is_a_list, [])
         for part in () if is_traced(self) else (self.a, self.b):
             with_axes(part, axes_of(self), [self._other_columns])
 

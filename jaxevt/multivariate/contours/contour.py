@@ -223,6 +223,8 @@ def _body(model: Any, margins: Any, data: Any) -> dict[str, Any]:
     if data is not None:
         table = in_order_of("data", data, list(notes_of(model).series), -2)
         rows = turned(as_table(table, columns=2), getattr(model, "tails", ()))
+        if needs_rows:
+            _check_same_rows(model, rows)
     elif needs_rows and rows is None:
         raise ValueError("this fit has lost its rows, as under jit or tree.map: pass data= again")
     return {
@@ -230,6 +232,16 @@ def _body(model: Any, margins: Any, data: Any) -> dict[str, Any]:
         "rows": None if rows is None else observations(rows, 2),
         "margins": (None, None) if margins is None else _broadcast(_laws(margins, model)),
     }
+
+
+def _check_same_rows(fit: BivariateFit, rows: Any) -> None:
+    if not is_readable((fit.rate, rows)):
+        return
+    rows, fitted = np.asarray(rows), np.asarray(fit.rate) * (np.asarray(fit.n)[..., None] + 1.0)
+    over = rows > np.asarray(fit._upturned_margins.loc)[..., None, :]
+    counts = np.sum(over & ~np.isnan(rows).any(axis=-1, keepdims=True), axis=-2)
+    if np.any(abs(counts - fitted) > 0.5 + 1e-6 * fitted):
+        raise ValueError("data is not that of the fit: its numbers of exceedances differ")
 
 
 def _broadcast(laws: Any) -> Any:

@@ -16,7 +16,7 @@ from jaxevt._core.inputs.order import note_that_order_matters
 from jaxevt._core.pytree import Data, is_readable
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.tabular import with_notes
-from jaxevt._core.status import reported
+from jaxevt._core.status import RecordWarning, reported, warn
 from jaxevt.copulas import ExtremeValue, Logistic
 from jaxevt.multivariate.joint.bivariate_fit import BivariateFit
 from jaxevt.multivariate.joint.columns import Columns, turned
@@ -134,6 +134,14 @@ def fit_bivariate_gpd(
         over = xp.asarray(pair.x) > xp.asarray(pair.threshold, pair.x.dtype)[..., None]
         counts = xp.count_nonzero(over[..., 0, :] | over[..., 1, :], axis=-1)
         width = padded_length(int(counts.max()) + 1, counts.size) - 1
+        rows = xp.count_nonzero(~xp.isnan(xp.asarray(pair.x)).any(axis=-2), axis=-1)
+        is_selected = (counts == rows) & (rows > 10) & (over.sum(axis=(-2, -1)) < 2 * counts)
+        if not _unlisted and is_selected.any():
+            warn(
+                "every row passes a threshold, as in a list of events, so the dependence looks far "
+                "too weak: fit all the rows, or the whole record with dated.fit_bivariate_gpd",
+                RecordWarning,
+            )
     arguments = as_arguments(pair, extras, k_ndim)
     arguments |= {"per_year": as_per_year(per_year, k_ndim), "unlisted": np.int32(_unlisted)}
     settings = {"options": options, "width": width}

@@ -160,6 +160,22 @@ def test_a_threshold_among_zeros_is_irregular():
     assert fit.a.status.tolist() == [0, 0, Status.IRREGULAR, 0]
 
 
+def test_dry_days_keep_their_share_in_any_order():
+    normal = np.random.default_rng(0).normal(size=(532, 6))
+    table = np.exp(normal[:, :5] + 0.6 * normal[:, 5:])
+    table[:, 3:] = np.maximum(table[:, 3:] - np.quantile(table[:, 3:], 0.65, axis=0), 0)
+    fit = evt.fit_conditional(table, 2)
+    rows = table[table[:, 2] > fit.threshold[2]]
+    close(
+        np.mean(fit.sample(0, (100_000,))[:, 3:] == 0, axis=0),
+        np.mean(rows[:, 3:] == 0, axis=0),
+        0,
+        0.05,
+    )
+    close(fit.sf({2: fit.threshold[2], 4: 0}), np.sum(rows[:, 4] > 0) / 532, 0.1)
+    close(evt.fit_conditional(table[::-1, ::-1], 2).a.value[::-1], fit.a.value, 1e-6)
+
+
 def test_it_prints_and_pickles_with_its_names():
     fit = pickle.loads(pickle.dumps(evt.fit_conditional(leeds().rename(columns={"O3": "<b>"}), 2)))
     trees_close(fit.a, fitted().a)

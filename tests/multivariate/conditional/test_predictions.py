@@ -193,6 +193,7 @@ def test_a_condition_outside_the_model_is_invalid():
         (lambda fit: fit.conditional_quantile(95), "between 0 and 1"),
         (lambda fit: fit.probability(lambda event: event > 3), "one True or False"),
         (lambda fit: fit.probability(lambda event: event.sum()), "one True or False"),
+        (lambda fit: fit.probability(lambda event: event[0] > 3 and event[1] > 3), "with &"),
         (lambda fit: fit.probability(lambda event: event[7] > 3), "no column"),
     ],
 )

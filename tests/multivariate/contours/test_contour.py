@@ -124,6 +124,8 @@ def test_lower_tails_mirror_the_curve_and_lost_rows_are_asked_for():
     copy = jax.tree.map(np.asarray, fit)
     with pytest.raises(ValueError, match="pass data="):
         evt.contour(copy, 100)
+    with pytest.raises(ValueError, match="not that of the fit"):
+        evt.contour(copy, 100, data=2 * draws[:30_000])
     close(evt.contour(copy, 1 / CHANCES, data=draws[:30_000]), expected)
 
 
