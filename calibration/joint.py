@@ -138,9 +138,9 @@ def _following(key, a, b):
     """2,000 uniform pairs. Where the first is not extreme, the second only keeps its margin."""
     u, v = jax.random.uniform(key, (2, 2000))
     x, grid = -jnp.log(2 * (1 - u)), jnp.linspace(-20, 20, 2001)
-    tail = -jnp.log(0.6 * (jnp.arange(400) + 0.5) / 400)[:, None]
-    rest = laplace.cdf(grid) - 0.3 * norm.cdf(grid, a * tail, 0.7 * tail**b).mean(axis=0)
-    y = jnp.where(u > 0.7, a * x + 0.7 * x**b * norm.ppf(v), jnp.interp(0.7 * v, rest, grid))
+    tail = -jnp.log(0.8 * (jnp.arange(400) + 0.5) / 400)[:, None]
+    rest = laplace.cdf(grid) - 0.4 * norm.cdf(grid, a * tail, 0.7 * tail**b).mean(axis=0)
+    y = jnp.where(u > 0.6, a * x + 0.7 * x**b * norm.ppf(v), jnp.interp(0.6 * v, rest, grid))
     return jnp.stack([u, laplace.cdf(y)], axis=1)
 
 
@@ -154,10 +154,12 @@ def _following(key, a, b):
     },
 )
 def conditional_slopes(key, a, b, n):
-    """Pairs that follow the model exactly above the 70% quantile, with normal residuals and
-    margins of shape 0.2."""
+    """Pairs that follow the model exactly above the 60% quantile, with normal residuals and
+    margins of shape 0.2. The fit has quantiles of 0.7, and 100 replicates."""
     key, other = jax.random.split(key)
-    fit = evt.fit_conditional(first(n, MARGIN.ppf(_following(key, a, b))), 0, key=other)
+    fit = evt.fit_conditional(
+        first(n, MARGIN.ppf(_following(key, a, b))), 0, replicates=100, key=other
+    )
     return {"fit_conditional: a": (fit.a, a), "fit_conditional: b": (fit.b, b)}
 
 

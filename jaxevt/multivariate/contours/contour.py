@@ -13,6 +13,7 @@ from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import as_count, check_choice, check_values
 from jaxevt._core.inputs.arrays import as_float, as_table
 from jaxevt._core.inputs.matching import in_order_of
+from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.numerics.sorting import ascending, quantile
 from jaxevt._core.pytree import Array, Data, is_readable, is_traced
 from jaxevt._core.results.labelled import grid_axes
@@ -280,7 +281,7 @@ def _drawn(law: Law, ok: Array, period: Array, per_year: Any, drawing: _Drawing)
     chances = lax.stop_gradient(1 / (period if per_year is None else period * per_year))
     ok &= (chances > 0) & (chances < (1 if drawing.method == "exceedance" else 0.5))
     draw = partial(METHODS[drawing.method], law, points=drawing.points)
-    curves = nan_unless(ok[:, None, None], lax.map(draw, jnp.where(ok, chances, 0.01)))
+    curves = nan_unless(ok[:, None, None], map_grid(draw, jnp.where(ok, chances, 0.01)))
     return tuple(sign * curves[:, j] for j, sign in enumerate(signs_of(drawing.tails)))
 
 
