@@ -59,7 +59,7 @@ def hard_samples(size, rows):
 def test_no_point_of_a_grid_is_likelier(constrained):
     x, y = hard_samples(40 if constrained else 300, 15)
     search = functools.partial(
-        regress, present=np.ones(15, bool), status=0, constrained=constrained
+        regress, present=np.ones(15, bool), status=np.int8(0), constrained=constrained
     )
     found = jax.device_get(jax.jit(jax.vmap(search))(x, y))
     assert np.all(found.status <= Status.IRREGULAR)
