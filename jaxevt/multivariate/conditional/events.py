@@ -29,7 +29,7 @@ from jaxevt.multivariate.joint.margins import to_laplace
 # Weighted events reach so many times further out than the model's own, to meet rare regions.
 _STRETCH = 4.0
 _ELEMENTS_AT_ONCE = 1 << 14
-_GOLDEN = 2654435769  # 2^32 over the golden ratio
+GOLDEN = 2654435769  # 2^32 over the golden ratio
 
 
 class Seeds(NamedTuple):
@@ -48,7 +48,7 @@ class Seeds(NamedTuple):
     def even(cls, size: int, directions: int, dtype: Any) -> "Seeds":
         """A lattice, whose averages are far closer than those of random events."""
         index = jnp.arange(size, dtype=jnp.uint32)
-        row = _uniform(index // directions * jnp.uint32(_GOLDEN) + index * 40503, dtype)
+        row = _uniform(index // directions * jnp.uint32(GOLDEN), dtype)
         return cls((index % directions).astype(jnp.int32), (index.astype(dtype) + 0.5) / size, row)
 
 
@@ -105,8 +105,7 @@ class Source(NamedTuple):
             y, counts, row = self.event(x, seeds.which, seeds.row)
             return then(y), counts * share * seeds.level ** (_STRETCH - 1), row
 
-        values, weights, rows = map_grid(one, seeds, self._batch)
-        return values, weights, rows
+        return map_grid(one, seeds, self._batch)
 
     def in_data_units(self) -> Callable[[Array], Array]:
         ordered = self.model.ordered()

@@ -304,13 +304,10 @@ def _of_fit(
         law = ThresholdLaw(table.columns, own, model._joint_tail)
         return _drawn(law, ok, period, per_year, drawing)
     if table is not None:
-        fits = fit_margins(
-            table.columns, jax.vmap(quantile, (0, None))(table.columns, _MARGIN_QUANTILE)
-        )
-        own, ok = (
-            margins_of(table.columns, fits.params, fits.rate),
-            ok & usable(jnp.max(fits.status)),
-        )
+        thresholds = jax.vmap(quantile, (0, None))(table.columns, _MARGIN_QUANTILE)
+        fits = fit_margins(table.columns, thresholds)
+        own = margins_of(table.columns, fits.params, fits.rate)
+        ok &= usable(jnp.max(fits.status))
         levels = [
             partial(_column(own, j).level, ordered=ascending(table.columns[j])) for j in (0, 1)
         ]

@@ -17,6 +17,7 @@ from jaxevt._core.numerics.linalg import matmul
 from jaxevt._core.numerics.loops import fori_loop
 from jaxevt._core.pytree import Array
 from jaxevt.distributions.base import guarded
+from jaxevt.multivariate.conditional.events import GOLDEN
 from jaxevt.multivariate.joint.margins import from_normal, to_normal
 
 HIGHEST_SCORE = 8.5
@@ -25,7 +26,6 @@ _NARROWEST_KERNEL = 0.07
 _LATTICE, _TABLE = 1 << 15, 81
 # 2^32 times irrational numbers whose multiples fill the unit square evenly.
 _STRIDES = np.array([3242174889, 2447445414], np.uint32)
-_GOLDEN = 2654435769
 
 
 def scattered(index: Array, dtype: Any) -> Array:
@@ -137,7 +137,7 @@ class CopulaLaw(Law):
         """Normal pairs on a spiral that is even in their squared radius, made dependent."""
         index, deepest = jnp.arange(_LATTICE, dtype=jnp.uint32), depth + 6
         half_square = deepest * (index.astype(depth.dtype) + 0.5) / _LATTICE
-        angle = 2 * math.pi * (index * jnp.uint32(_GOLDEN)).astype(depth.dtype) / 2.0**32
+        angle = 2 * math.pi * (index * jnp.uint32(GOLDEN)).astype(depth.dtype) / 2.0**32
         unit = jnp.sqrt(half_square / deepest)[None] * jnp.stack([jnp.cos(angle), jnp.sin(angle)])
         reach = jnp.sqrt(2 * deepest)
         # The quantile is smooth, so a small table saves nearly all the root searches.
