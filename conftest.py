@@ -100,6 +100,9 @@ def _release_programs():
 
 def pytest_collection_modifyitems(items):
     for item in items:
+        for mark in item.iter_markers("long_for"):
+            if item.callspec.id in mark.args:
+                item.add_marker(pytest.mark.long)
         if item.nodeid.startswith(SLOW) or item.get_closest_marker("long"):
             item.add_marker(pytest.mark.slow)
         for mark in item.iter_markers("slow_for"):

@@ -84,6 +84,7 @@ def test_influence():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_reinsurance_says_that_its_claims_are_simulated(capsys):
     run("reinsurance")
     printed = capsys.readouterr().out

@@ -87,6 +87,7 @@ def test_every_shipped_law_is_listed():
 
 @pytest.mark.filterwarnings("ignore::scipy.integrate.IntegrationWarning")
 @pytest.mark.parametrize(("law", "peer"), MEMBERS, ids=[type(m).__name__ for m, _ in MEMBERS])
+@pytest.mark.long_for("Gamma", "FisherF", "LogGamma")
 def test_a_fit_has_the_samples_lmoments_and_its_errors_are_their_spread(law, peer):
     ppf, size = quantile_function(law, peer), len(jax.tree.leaves(law))
     close(evt.lmoments(law), by_quadrature(ppf), 1e-6, 1e-7)
