@@ -131,11 +131,15 @@ def fit_bivariate_gpd(
     width = pair.x.shape[-1] if most is None else min(pair.x.shape[-1], 2 * most)
     if pair.x.size and is_concrete(pair):
         xp = reader_of(pair)
-        over = xp.asarray(pair.x) > xp.asarray(pair.threshold, pair.x.dtype)[..., None]
-        counts = xp.count_nonzero(over[..., 0, :] | over[..., 1, :], axis=-1)
+        x, level = xp.asarray(pair.x), xp.asarray(pair.threshold, pair.x.dtype)[..., None]
+        over, low = (
+            [is_so(x[..., j, :], level[..., j, :]) for j in (0, 1)]
+            for is_so in (xp.greater, xp.less_equal)
+        )
+        counts = xp.count_nonzero(over[0] | over[1], axis=-1)
         width = padded_length(int(counts.max()) + 1, counts.size) - 1
-        rows = xp.count_nonzero(~xp.isnan(xp.asarray(pair.x)).any(axis=-2), axis=-1)
-        is_selected = (counts == rows) & (rows > 10) & (over.sum(axis=(-2, -1)) < 2 * counts)
+        has_one_low = (low[0] | low[1]).any(axis=-1)
+        is_selected = (counts > 10) & has_one_low & ~(low[0] & low[1]).any(axis=-1)
         if not _unlisted and is_selected.any():
             warn(
                 "every row passes a threshold, as in a list of events, so the dependence looks far "
