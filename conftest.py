@@ -50,10 +50,10 @@ SLOW = (
     "tests/univariate/thresholds/",
     "tests/xarray/",
 )
-# The tests whose programs run for long, or are themselves the subject.
+# The tests whose programs run for long, are themselves the subject, or end where rounding says.
 NEEDS_POLISH = re.compile(
     "spread|cover|_size|hold|errors_|calibrat|rate_is_profiled|hard_samples|against_scipy|bands"
-    "|true_law|five_variables|quadrature|kamp|cascades|discordancy|simulat"
+    "|true_law|five_variables|quadrature|kamp|cascades|discordancy|simulat|runs_off_for_ever"
     "|test_docs|test_examples|/study/|/compilation/|test_programs"
 )
 
