@@ -1,7 +1,6 @@
 """The code in the docs runs, and prints what its comments say."""
 
 import re
-import runpy
 
 import matplotlib.pyplot as plt
 import pandas as pd
@@ -11,7 +10,6 @@ from tests.support.data import rain
 from tests.support.processes import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SCRIPT = str(ROOT / "docs" / "make_reference.py")
 QUICK = ("README.md",)
 
 
@@ -45,8 +43,3 @@ def test_code(page, tmp_path, monkeypatch, capsys):
 def test_links(page):
     targets = re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
-
-
-def test_the_reference_is_current():
-    script = runpy.run_path(SCRIPT)
-    assert script["PAGE"].read_text("utf-8") == script["render"](), "run make docs"

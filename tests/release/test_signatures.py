@@ -5,7 +5,6 @@ import importlib.metadata
 import inspect
 import json
 import os
-import runpy
 import subprocess
 import sys
 
@@ -13,9 +12,11 @@ import pytest
 
 import jaxevt
 from tests.support.processes import ROOT
+from tests.support.public import public_objects, signatures
 
-RELEASES = ["36a171f", "bf89040", "10c4ba5", "acdd3a6", "8513bc3"]
-LISTER = "docs/make_reference.py"
+RELEASES = ["36a171f", "bf89040", "10c4ba5", "acdd3a6", "8513bc3", "a01d45a"]
+# Each release is listed by its own script, which is at one of these paths.
+LISTERS = ["tests/support/public.py", "docs/make_reference.py"]
 # Defaults that gave a wrong result. A call that names the old value still gets it.
 CORRECTED = {"jaxevt.plot.return_levels": ("interval='wald'", "interval=None")}
 Parameter = inspect.Parameter
@@ -66,7 +67,7 @@ def still_binds(old, new):
 
 
 def broken(released):
-    current = dict(map(parsed, runpy.run_path(str(ROOT / LISTER))["signatures"]()))
+    current = dict(map(parsed, signatures()))
     assert len(released) > 800
     released = [line.replace(*CORRECTED.get(line.partition("(")[0], ("", ""))) for line in released]
     return [
@@ -89,8 +90,9 @@ def release(request, tmp_path_factory):
     if archive.returncode and not os.environ.get("CI"):
         pytest.skip(f"this copy lacks commit {commit}")
     subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
+    lister = next(path for path in LISTERS if (folder / path).exists())
     code = (
-        f"import jaxevt, json, runpy; lister = runpy.run_path({LISTER!r})\n"
+        f"import jaxevt, json, runpy; lister = runpy.run_path({lister!r})\n"
         "homes = [(v.__module__, v.__name__) for *_, v in lister['public_objects']()]\n"
         "print(json.dumps([jaxevt.__file__, [*lister['signatures']()], homes]))"
     )
@@ -104,7 +106,7 @@ def test_what_the_release_itself_lists_binds(release):
 
 
 def test_public_things_still_import_from_where_the_release_defined_them(release):
-    public = [value for *_, value in runpy.run_path(str(ROOT / LISTER))["public_objects"]()]
+    public = [value for *_, value in public_objects()]
     for module, name in release[1]:
         assert getattr(importlib.import_module(module), name) in public
 
