@@ -35,9 +35,29 @@ class Corner(NamedTuple):
 
 @dataclass_transform(frozen_default=True, field_specifiers=(parameter, static))
 class JointLaw(Extensible):
-    """A law of d variables that can be sampled and knows its joint upper tail.
+    r"""A law of several variables that can be sampled and knows its joint upper tail.
 
-    A subclass becomes a frozen dataclass and a pytree. Its parameters broadcast.
+    This is the base of every class in `jaxevt.copulas`. Use one to simulate data, and compare an
+    estimate with the true `chi`, `eta` or `tau`. These describe the chance :math:`p(t)` that two
+    variables are both among their own largest share :math:`t`, as that share falls to 0:
+
+    .. math:: \chi = \lim_{t \to 0} \frac{p(t)}{t}, \qquad
+        \eta = \lim_{t \to 0} \frac{\log t}{\log p(t)}
+
+    If :math:`\chi` is positive, the extremes keep coinciding however rare they are, and
+    :math:`\eta` is 1. This is called asymptotic dependence. If :math:`\chi` is 0, the dependence
+    fades, and :math:`\eta` says how fast.
+
+    A subclass becomes a frozen dataclass and a pytree. Its parameters may be arrays, which
+    broadcast to a batch of laws.
+
+    Example:
+        >>> law = evt.copulas.Gaussian(rho=0.5)
+        >>> float(law.chi), float(law.eta)  # the dependence fades, but slowly
+        (0.0, 0.75)
+
+    References:
+        Ledford and Tawn (1996), *Statistics for near independence in multivariate extreme values*.
     """
 
     def __init_subclass__(cls) -> None:
@@ -55,25 +75,55 @@ class JointLaw(Extensible):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
+        """The shape to which the parameters broadcast, with one law for each entry."""
         return jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(self)))
 
     @property
     def eta(self) -> Real:
-        """The coefficient of tail dependence: the joint tail at level t is like t^(1 / eta)."""
+        r"""How slowly do joint extremes become rare?
+
+        This is the coefficient of tail dependence :math:`\eta`. The chance that two variables are
+        both among their largest share :math:`t` falls like :math:`t^{1/\eta}`. It is 1 if the
+        extremes keep coinciding, 1/2 for independent variables, and less if extremes avoid each
+        other. `jaxevt.eta` estimates it from data.
+        """
         return self._upper().eta
 
     @property
     def tau(self) -> Real:
-        """The second-order index: that tail's relative error is like t^tau, or NaN."""
+        r"""How fast does the joint tail settle to its power law?
+
+        This is the second-order index :math:`\tau`, and not `Copula.kendall_tau`. Among the largest
+        share :math:`t`, the power law that `eta` describes has a relative error like
+        :math:`t^\tau`. So a small index means more bias in estimates of `eta`. It is NaN where the
+        power law is exact, or the law gives no index.
+        """
         return self._upper().tau
 
     @property
     def chi(self) -> Real:
-        """The limiting chance that one variable is extreme, given that another is."""
+        """The limiting chance that one variable is extreme, given that another is.
+
+        It is 0 if dependence fades in the upper tail, and 1 if large values always coincide.
+        `Copula.chi_at` is its counterpart at a finite level.
+        """
         return self._upper().chi
 
     def sample(self, key: Any, sample_shape: Any = ()) -> Array:
-        """Draws of shape `sample_shape + batch_shape + (d,)`. `key` may be an integer seed."""
+        """Draws random rows from the law.
+
+        Args:
+            key: An integer seed or a JAX random key. The same key gives the same draws.
+            sample_shape: How many rows to draw, as a shape such as ``(1000,)``.
+
+        Returns:
+            An array shaped sample_shape + batch_shape + (d,), for d variables. A copula's draws lie
+            strictly between 0 and 1.
+
+        Example:
+            >>> evt.copulas.Frank(2.0).sample(0, (500,)).shape
+            (500, 2)
+        """
         return _sample(as_shape(sample_shape) + self.batch_shape, self, as_key(key))
 
     @classmethod
@@ -143,37 +193,137 @@ def _on_unit_cube(inside: Callable[..., Array], u: Sequence[Array]) -> Array:
 
 
 class Copula(JointLaw):
-    """A joint law with uniform margins. Points `u` are (..., d)."""
+    r"""A joint law with uniform margins, which describes dependence and nothing else.
+
+    Replace each variable by the chance of not exceeding it. The results :math:`U_1, \ldots, U_d`
+    are uniform between 0 and 1, and the copula :math:`C` is their joint distribution function:
+
+    .. math:: C(u_1, \ldots, u_d) = P(U_1 \le u_1, \ldots, U_d \le u_d)
+
+    So a coordinate of 0.99 stands for that variable's 99% quantile. The methods take points shaped
+    (..., d), whose leading axes broadcast against the parameters. This is a base class: use a
+    family such as `Logistic`, `Gaussian` or `Clayton`.
+
+    Example:
+        >>> copula = evt.copulas.Logistic(0.5)
+        >>> print(f"{copula.sf([0.99, 0.99]):.4f}")  # 0.0001 if they were independent
+        0.0059
+
+    References:
+        Nelsen (2006), *An Introduction to Copulas*.
+    """
 
     @of_points
     def cdf(self, u: Sequence[Array]) -> Array:
-        """The chance that no variable exceeds its coordinate."""
+        """The chance that no variable exceeds its coordinate.
+
+        Args:
+            u: Points, (..., d). Coordinates outside 0 to 1 are moved to the nearer end.
+
+        Returns:
+            A chance for each point, (...), broadcast against the parameters.
+
+        Example:
+            >>> print(f"{evt.copulas.Logistic(0.5).cdf([0.9, 0.9]):.2f}")  # 0.81 if independent
+            0.86
+        """
         return _on_unit_cube(self._cdf, u)
 
     def sf(self, u: Data) -> Array:
-        """The chance that both of two variables exceed their coordinates."""
+        """The chance that both of two variables exceed their coordinates.
+
+        This is the joint survival function. For a pair :math:`(U, V)` with the copula :math:`C` it
+        is:
+
+        .. math:: P(U > u, V > v) = 1 - u - v + C(u, v)
+
+        For coordinates very close to 1, use `joint_tail`.
+
+        Args:
+            u: Points, (..., 2).
+
+        Returns:
+            A chance for each point, (...), broadcast against the parameters.
+
+        Example:
+            >>> print(f"{evt.copulas.Logistic(0.5).sf([0.9, 0.9]):.2f}")  # 0.01 if independent
+            0.06
+        """
         return self.joint_tail(1 - as_float(u, "u"))
 
     @of_points
     def joint_tail(self, u: Sequence[Array]) -> Array:
-        """sf(1 - u), which keeps its accuracy for chances `u` too small to subtract from 1."""
+        """The chance that two rare events happen together, from the chance of each.
+
+        It equals ``sf(1 - u)``, but keeps its accuracy for chances too small to subtract from 1.
+
+        Args:
+            u: Each variable's own chance of exceeding its level, (..., 2).
+
+        Returns:
+            The chance that both exceed their levels, (...), broadcast against the parameters.
+
+        Example:
+            >>> print(f"{evt.copulas.Logistic(0.5).joint_tail([1e-20, 1e-20]):.1e}")
+            5.9e-21
+        """
         self._require_pair("sf")
         return _on_unit_cube(self._reflected_cdf, u)
 
     @of_points
     def logpdf(self, u: Sequence[Array]) -> Array:
-        """The log density; -inf outside the open unit cube."""
+        """The logarithm of the density, whose sum over rows is a log-likelihood.
+
+        Args:
+            u: Points, (..., d).
+
+        Returns:
+            A value for each point, (...), broadcast against the parameters. It is -inf unless every
+            coordinate lies strictly between 0 and 1.
+
+        Example:
+            >>> print(f"{evt.copulas.Clayton(1.0).logpdf([0.1, 0.1]):.2f}")
+            1.07
+        """
         points = jnp.stack(u)
         outside = jnp.any((points <= 0) | (points >= 1), axis=0)
         return jnp.where(outside, -jnp.inf, self._logpdf(*jnp.where(outside, 0.5, points)))
 
     def pdf(self, u: Data) -> Array:
-        """The density."""
+        """The density, which says how much likelier a point is than under independence.
+
+        Args:
+            u: Points, (..., d).
+
+        Returns:
+            A value for each point, (...), broadcast against the parameters. It is 0 unless every
+            coordinate lies strictly between 0 and 1.
+
+        Example:
+            >>> print(f"{evt.copulas.Clayton(1.0).pdf([0.1, 0.1]):.1f}")
+            2.9
+        """
         return jnp.exp(self.logpdf(u))
 
     @of_points
     def conditional_cdf(self, u: Sequence[Array]) -> Array:
-        """For a pair (U, V), P(V <= v | U = u)."""
+        r"""The distribution function of the second variable, given the value of the first.
+
+        For a pair :math:`(U, V)` with the copula :math:`C` it is:
+
+        .. math:: P(V \le v \mid U = u) = \frac{\partial C(u, v)}{\partial u}
+
+        Args:
+            u: Points, (..., 2). Each holds the first variable's value, then the second's level.
+
+        Returns:
+            A chance for each point, (...), broadcast against the parameters.
+
+        Example:
+            >>> # With the first variable low, the second is nearly sure to be under its median.
+            >>> print(f"{evt.copulas.Clayton(1.0).conditional_cdf([0.01, 0.5]):.2f}")
+            0.98
+        """
         self._require_pair("conditional_cdf")
         first, second = strictly_inside(jnp.stack(u))
         value = jnp.clip(self._conditional(first, second), 0, 1)
@@ -181,24 +331,100 @@ class Copula(JointLaw):
 
     @standard_modes()
     def chi_at(self, u: Data) -> Array:
-        """For a pair, chi(u) = 2 - log C(u, u) / log u."""
+        r"""How strongly do the extremes of a pair coincide at a finite level?
+
+        For the copula :math:`C` and the level :math:`u`, the measure is:
+
+        .. math:: \chi(u) = 2 - \frac{\log C(u, u)}{\log u}
+
+        It is 0 for independent variables and 1 for identical ones, and tends to `JointLaw.chi` as
+        the level nears 1. For an `ExtremeValue` copula it is the same at every level.
+
+        Args:
+            u: Levels strictly between 0 and 1, such as 0.95 for each variable's 95% quantile.
+
+        Returns:
+            A value for each level, broadcast against the parameters.
+
+        Example:
+            >>> print(f"{evt.copulas.Logistic(0.5).chi_at(0.9):.2f}")
+            0.59
+        """
         u = as_float(u, "u")
         return 2 - jnp.log(self.cdf(jnp.stack([u, u], axis=-1))) / jnp.log(u)
 
     @standard_modes()
     def chibar_at(self, u: Data) -> Array:
-        """For a pair, chibar(u) = 2 log(1 - u) / log P(U > u, V > u) - 1."""
+        r"""How much dependence is left at a finite level, in a pair whose extremes drift apart?
+
+        Use it where `chi_at` falls to 0. For a pair :math:`(U, V)` and the level :math:`u`, the
+        measure is:
+
+        .. math:: \bar\chi(u) = \frac{2 \log(1 - u)}{\log P(U > u, V > u)} - 1
+
+        It lies between -1 and 1, and is 0 for independent variables. As the level nears 1 it tends
+        to :math:`2 \eta - 1`, where :math:`\eta` is `JointLaw.eta`.
+
+        Args:
+            u: Levels strictly between 0 and 1, such as 0.95 for each variable's 95% quantile.
+
+        Returns:
+            A value for each level, broadcast against the parameters.
+
+        Example:
+            >>> copula = evt.copulas.Logistic(0.5)
+            >>> print(f"{copula.chibar_at(0.9):.2f} {copula.chibar_at(0.9999):.2f}")  # it nears 1
+            0.65 0.89
+        """
         u = as_float(u, "u")
         return 2 * jnp.log1p(-u) / jnp.log(self.sf(jnp.stack([u, u], axis=-1))) - 1
 
     @standard_modes()
     def tail_ratio(self, points: Data, t: float) -> Array:
-        """The joint tail at chances t * points over that at (t, t). As t falls it tends to G."""
+        r"""How does the chance of a joint extreme change as each variable's level moves?
+
+        For a pair :math:`(U, V)`, a small chance :math:`t` and a point :math:`(x, y)`, the ratio
+        is:
+
+        .. math:: \frac{P(U > 1 - t x, V > 1 - t y)}{P(U > 1 - t, V > 1 - t)}
+
+        As :math:`t` falls it tends to a function of the point alone. That limit describes the shape
+        of the joint tail, whether or not the extremes keep coinciding.
+
+        Args:
+            points: The factors by which the two chances are multiplied, (..., 2).
+            t: Each variable's chance of exceeding the level of reference.
+
+        Returns:
+            A ratio for each point, (...), broadcast against the parameters.
+
+        Example:
+            >>> # Halving both chances halves the joint one. Independence would quarter it.
+            >>> print(f"{evt.copulas.Logistic(0.5).tail_ratio([0.5, 0.5], 0.001):.2f}")
+            0.50
+        """
         return self.joint_tail(t * as_float(points, "points")) / self.joint_tail([t, t])
 
     @standard_modes()
     def upper_tail_cdf(self, points: Data, t: float) -> Array:
-        """The copula of a pair, given that both are among the largest share `t`."""
+        """The copula of a pair, given that both variables are large.
+
+        Keep only the outcomes in which both variables are among their largest share `t`, and make
+        the margins of those uniform again. This is their joint distribution function. It shows the
+        dependence within the joint tail.
+
+        Args:
+            points: Where to evaluate it, (..., 2), with coordinates between 0 and 1.
+            t: The share of each variable's values that count as large.
+
+        Returns:
+            A chance for each point, (...).
+
+        Example:
+            >>> # Independent variables stay independent in their tail.
+            >>> print(f"{evt.copulas.Independence().upper_tail_cdf([0.5, 0.4], 0.01):.2f}")
+            0.20
+        """
         beyond = 1 - jnp.asarray(as_float(points, "points"))
 
         def mismatch(x: Array) -> Array:
@@ -211,14 +437,21 @@ class Copula(JointLaw):
     @property
     @compiled()
     def kendall_tau(self) -> Array:
-        """Kendall's rank correlation."""
+        """Kendall's rank correlation of a pair, from -1 to 1.
+
+        It is the chance that both variables put two random rows in the same order, less the chance
+        that they do not.
+        """
         by_u, by_v = (partial_derivative(self._cdf, index) for index in (0, 1))
         return 1 - 4 * self._over_square(lambda u, v: by_u(u, v) * by_v(u, v))
 
     @property
     @compiled()
     def spearman_rho(self) -> Array:
-        """Spearman's rank correlation."""
+        """Spearman's rank correlation of a pair, from -1 to 1.
+
+        It is the ordinary correlation of the two uniform variables.
+        """
         return 12 * self._over_square(self._cdf) - 3
 
     def _over_square(self, integrand: Callable[[Array, Array], Array]) -> Array:
@@ -257,11 +490,26 @@ class Copula(JointLaw):
 
 
 class Survival(Copula):
-    """The law of 1 - U for a pair U from `copula`, which swaps its lower and upper tails.
+    r"""Turns a copula round, so that its lower and upper tails swap.
+
+    Use it to give large values the dependence that a family such as `Clayton` has among small ones.
+    If the row :math:`U` comes from `copula`, this is the law of :math:`1 - U`. For a pair with the
+    copula :math:`C`, its distribution function is:
+
+    .. math:: \hat C(u, v) = u + v - 1 + C(1 - u, 1 - v)
+
+    Its `JointLaw.chi`, `JointLaw.eta` and `JointLaw.tau` are thus those of the original's lower
+    tail. The rank correlations do not change. `Copula.cdf` takes up to six variables.
+
+    Attributes:
+        copula: The `Copula` to turn round.
 
     Example:
         >>> float(evt.copulas.Survival(evt.copulas.Clayton(1.0)).chi)
         0.5
+
+    References:
+        Nelsen (2006), *An Introduction to Copulas*.
     """
 
     copula: Any

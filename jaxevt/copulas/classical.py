@@ -15,7 +15,22 @@ from jaxevt.distributions.base import open_uniform
 
 
 class Independence(Copula):
-    """`d` independent variables."""
+    r"""The copula of variables that have no bearing on each other.
+
+    Use it as a baseline, or to simulate the null hypothesis of a test. Its distribution function is
+    the product of the coordinates:
+
+    .. math:: C(u_1, \ldots, u_d) = u_1 u_2 \cdots u_d
+
+    Neither tail is dependent: `JointLaw.chi` is 0 and `JointLaw.eta` is 1/2.
+
+    Attributes:
+        d: The number of variables, 2 or more.
+
+    Example:
+        >>> print(f"{evt.copulas.Independence().sf([0.9, 0.9]):.2f}")
+        0.01
+    """
 
     d: int = static(default=2)
 
@@ -65,7 +80,26 @@ def _tilted_quantile(tilt: Numbers, p: Array) -> Array:
 
 
 class FGM(_Invertible):
-    """Farlie-Gumbel-Morgenstern: C = uv (1 + theta (1 - u)(1 - v))."""
+    r"""The Farlie-Gumbel-Morgenstern copula, for a pair with weak dependence of either sign.
+
+    It is a small change to independence, with the distribution function:
+
+    .. math:: C(u, v) = u v \, (1 + \theta (1 - u)(1 - v))
+
+    Dependence fades in both tails, so `JointLaw.chi` is 0. `JointLaw.eta` is 1/2, as under
+    independence, except at :math:`\theta = -1`, where it is 1/3.
+
+    Attributes:
+        theta: The strength and sign of the dependence, :math:`\theta`, from -1 to 1. At 0 the
+            variables are independent. Spearman's rank correlation is :math:`\theta / 3`.
+
+    Example:
+        >>> print(f"{evt.copulas.FGM(0.9).spearman_rho:.2f}")
+        0.30
+
+    References:
+        Nelsen (2006), *An Introduction to Copulas*.
+    """
 
     theta: Real = parameter(-1, 1)
 
@@ -83,7 +117,27 @@ class FGM(_Invertible):
 
 
 class BenthKettler(_Invertible):
-    """The asymmetric copula C = uv + theta (1 - |2u - 1|)(1 - (2v - 1)^2)."""
+    r"""A copula with weak dependence, in which the two variables play different parts.
+
+    It was proposed for the prices of electricity and gas. Swapping the variables changes it, so it
+    can show whether a method relies on symmetry. Its distribution function is:
+
+    .. math:: C(u, v) = u v + \theta \, (1 - |2u - 1|)(1 - (2v - 1)^2)
+
+    Dependence fades in both tails, so `JointLaw.chi` is 0. `JointLaw.eta` is 1/2, as under
+    independence, except at :math:`\theta = -1/8`, where it is 1/3.
+
+    Attributes:
+        theta: The strength and sign of the dependence, :math:`\theta`, from -1/8 to 1/8. At 0 the
+            variables are independent. Spearman's rank correlation is :math:`4 \theta`.
+
+    Example:
+        >>> print(evt.copulas.BenthKettler(0.1).cdf([[0.2, 0.5], [0.5, 0.2]]).round(3))
+        [0.14  0.164]
+
+    References:
+        Benth and Kettler (2011), *Dynamic copula models for the spark spread*.
+    """
 
     theta: Real = parameter(-1 / 8, 1 / 8)
 
@@ -102,7 +156,30 @@ class BenthKettler(_Invertible):
 
 
 class AliMikhailHaq(_Invertible):
-    """C = uv / (1 - theta (1 - u)(1 - v))."""
+    r"""The Ali-Mikhail-Haq copula, for a pair with mild dependence of either sign.
+
+    Positive dependence is stronger among small values than large ones. The distribution function
+    is:
+
+    .. math:: C(u, v) = \frac{u v}{1 - \theta (1 - u)(1 - v)}
+
+    Dependence fades in the upper tail, so `JointLaw.chi` is 0. `JointLaw.eta` is 1/2, except at
+    :math:`\theta = -1`, where it is 1/3. It fades in the lower tail too, except at
+    :math:`\theta = 1`. There the copula is ``Clayton(1)``, and one variable is very small with a
+    chance of 1/2 if the other is.
+
+    Attributes:
+        theta: The strength and sign of the dependence, :math:`\theta`, from -1 to 1. At 0 the
+            variables are independent. Kendall's rank correlation runs from about -0.18 to 1/3.
+
+    Example:
+        >>> copula = evt.copulas.AliMikhailHaq(1.0)
+        >>> float(copula.chi), float(evt.copulas.Survival(copula).chi)  # upper and lower tail
+        (0.0, 0.5)
+
+    References:
+        Nelsen (2006), *An Introduction to Copulas*.
+    """
 
     theta: Real = parameter(-1, 1)
 
@@ -133,11 +210,30 @@ class AliMikhailHaq(_Invertible):
 
 
 class Frank(_Invertible):
-    """C = -log(1 + expm1(-theta u) expm1(-theta v) / expm1(-theta)) / theta, for any theta.
+    r"""The Frank copula, for dependence of any strength and sign that fades in both tails.
+
+    Use it for a pair that moves together in ordinary times but whose extremes rarely coincide. Its
+    distribution function is:
+
+    .. math:: C(u, v) = -\frac{1}{\theta}
+        \log\left(1 + \frac{(e^{-\theta u} - 1)(e^{-\theta v} - 1)}{e^{-\theta} - 1}\right)
+
+    The two tails are alike. Whatever the parameter, `JointLaw.chi` is 0 and `JointLaw.eta` is 1/2,
+    as under independence.
+
+    Attributes:
+        theta: The strength and sign of the dependence, :math:`\theta`, which may be any number. At
+            0 the variables are independent. Far from 0, each nearly fixes the other.
 
     Example:
-        >>> evt.copulas.Frank(2.0).sample(0, (500,)).shape
+        >>> copula = evt.copulas.Frank(2.0)
+        >>> copula.sample(0, (500,)).shape
         (500, 2)
+        >>> float(copula.chi), float(copula.eta)
+        (0.0, 0.5)
+
+    References:
+        Nelsen (2006), *An Introduction to Copulas*.
     """
 
     theta: Real = parameter()
@@ -180,7 +276,33 @@ class Frank(_Invertible):
 
 
 class Clayton(_Invertible):
-    """C = (u^-theta + v^-theta - 1)^(-1 / theta), which is dependent in its lower tail."""
+    r"""The Clayton copula, for a pair whose small values coincide.
+
+    Use it for joint lows, such as droughts or falling prices, or wrap it in `Survival` for joint
+    highs. Its distribution function is:
+
+    .. math:: C(u, v) = (u^{-\theta} + v^{-\theta} - 1)^{-1/\theta}
+
+    The lower tail stays dependent: if one variable is very small, so is the other with a chance of
+    :math:`2^{-1/\theta}`. Dependence fades in the upper tail, where `JointLaw.chi` is 0 and
+    `JointLaw.eta` is 1/2.
+
+    Attributes:
+        theta: The strength of the dependence, :math:`\theta > 0`. Near 0 the variables are
+            independent, and as it grows they become identical. Kendall's rank correlation is
+            :math:`\theta / (\theta + 2)`.
+
+    Example:
+        >>> copula = evt.copulas.Clayton(1.0)
+        >>> float(copula.chi), float(evt.copulas.Survival(copula).chi)  # upper and lower tail
+        (0.0, 0.5)
+
+    References:
+        Clayton (1978), *A model for association in bivariate life tables and its application in
+        epidemiological studies of familial tendency in chronic disease incidence*.
+
+        Nelsen (2006), *An Introduction to Copulas*.
+    """
 
     theta: Real = parameter(0, ends="()")
 

@@ -67,7 +67,35 @@ class _Elliptical(Copula):
 
 
 class Gaussian(_Elliptical):
-    """The copula of a normal pair with correlation `rho`, whose extremes end up independent."""
+    r"""The copula of a normal pair, whose extremes end up independent.
+
+    It is the usual example of dependence that is strong at the levels of the data, yet fades beyond
+    them. Its distribution function is:
+
+    .. math:: C(u, v) = \Phi_\rho(\Phi^{-1}(u), \Phi^{-1}(v))
+
+    Here :math:`\Phi` is the standard normal distribution function, and :math:`\Phi_\rho` that of a
+    standard normal pair with the correlation :math:`\rho`.
+
+    The two tails are alike. `JointLaw.chi` is 0 whatever the correlation, and `JointLaw.eta` is
+    :math:`(1 + \rho) / 2`. The tail settles more slowly than any power, so `JointLaw.tau` is 0 for
+    a correlated pair. For extremes that keep coinciding, use `StudentT`.
+
+    Attributes:
+        rho: The correlation :math:`\rho`, strictly between -1 and 1. At 0 the variables are
+            independent. Kendall's rank correlation is :math:`(2 / \pi) \arcsin \rho`.
+
+    Example:
+        >>> copula = evt.copulas.Gaussian(rho=0.9)
+        >>> print(f"{copula.chi:.2f} {copula.eta:.2f}")
+        0.00 0.95
+
+    References:
+        McNeil, Frey and Embrechts (2005), *Quantitative Risk Management: Concepts, Techniques and
+        Tools*.
+
+        Ledford and Tawn (1996), *Statistics for near independence in multivariate extreme values*.
+    """
 
     @property
     def spearman_rho(self) -> Array:
@@ -94,11 +122,33 @@ class Gaussian(_Elliptical):
 
 
 class StudentT(_Elliptical):
-    """The copula of a Student t pair, whose extremes stay dependent whatever `rho`.
+    r"""The copula of a Student t pair, whose extremes stay dependent whatever the correlation.
+
+    Use it where both large and small values coincide, as in the returns of two assets. Its
+    distribution function is:
+
+    .. math:: C(u, v) = T_{\nu, \rho}(T_\nu^{-1}(u), T_\nu^{-1}(v))
+
+    Here :math:`T_\nu` is Student's distribution function with :math:`\nu` degrees of freedom, and
+    :math:`T_{\nu, \rho}` that of a Student t pair with the correlation :math:`\rho`.
+
+    The two tails are alike. `JointLaw.eta` is 1, and the limiting chance that one variable is
+    extreme if the other is, `JointLaw.chi`, is:
+
+    .. math:: \chi = 2 \, T_{\nu + 1}\left(-\sqrt{\frac{(\nu + 1)(1 - \rho)}{1 + \rho}}\right)
+
+    Attributes:
+        rho: The correlation :math:`\rho`, strictly between -1 and 1. Even at 0 the variables are
+            dependent. Kendall's rank correlation is :math:`(2 / \pi) \arcsin \rho`.
+        df: The degrees of freedom, :math:`\nu > 0`. Fewer make extremes coincide more often. With
+            many, the copula nears `Gaussian`.
 
     Example:
         >>> print(f"{evt.copulas.StudentT(rho=0.9, df=4).chi:.4f}")
         0.6298
+
+    References:
+        Demarta and McNeil (2005), *The t copula and related copulas*.
     """
 
     df: Real = parameter(0, ends="()")

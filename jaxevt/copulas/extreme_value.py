@@ -19,9 +19,30 @@ from jaxevt.distributions.base import open_uniform
 
 
 class ExtremeValue(Copula):
-    """C(u, v) = exp(-l(-log u, -log v)). A subclass declares its parameters and defines `stdf`.
+    r"""The base of the copulas that arise between block maxima.
 
-    With more than two variables, the summaries are those of the first pair.
+    Use one of its families, such as `Logistic`, for the yearly maxima of several variables or their
+    values over high thresholds. All follows from the stable tail dependence function :math:`\ell`,
+    which is `stdf`. The distribution function is:
+
+    .. math:: C(u_1, \ldots, u_d) = \exp(-\ell(-\log u_1, \ldots, -\log u_d))
+
+    Unless the variables are independent, their large values keep coinciding: `JointLaw.chi` is
+    :math:`2 - \ell(1, 1)` and `JointLaw.eta` is 1. In the lower tail dependence fades, unless the
+    variables are identical.
+
+    Kendall's rank correlation :math:`\tau_K` and Spearman's :math:`\rho_S` come from Pickands'
+    function :math:`A(t) = \ell(1 - t, t)`. The first integral is taken by parts, so corners in
+    :math:`A` need no care:
+
+    .. math:: \tau_K = \int_0^1 \frac{t (1 - t)}{A(t)} \, dA'(t), \qquad
+        \rho_S = 12 \int_0^1 \frac{dt}{(1 + A(t))^2} - 3
+
+    With more than two variables, the summaries are those of the first pair, except for
+    `extremal_coefficient`.
+
+    To make a family of your own, subclass this, declare the parameters with `parameter` and define
+    `stdf`. A pair can then be fitted and sampled.
 
     Example:
         >>> class Mixed(evt.copulas.ExtremeValue):
@@ -31,31 +52,137 @@ class ExtremeValue(Copula):
         ...         return x + y - self.theta * x * y / (x + y)
         >>> float(Mixed(0.5).chi), Mixed(0.5).sample(0, (100,)).shape
         (0.25, (100, 2))
+
+    References:
+        Pickands (1981), *Multivariate extreme value distributions*.
+
+        Beirlant, Goegebeur, Segers and Teugels (2004), *Statistics of Extremes: Theory and
+        Applications*.
     """
 
     def stdf(self, *x: Any) -> Array:
-        """The stable tail dependence function l, elementwise in one positive array a variable."""
+        r"""How often is at least one variable extreme, when each has a level of its own?
+
+        The answer is the stable tail dependence function :math:`\ell`. Let each uniform variable
+        :math:`U_j` pass its level with the small chance :math:`t x_j`. Then:
+
+        .. math:: \ell(x_1, \ldots, x_d) =
+            \lim_{t \to 0} \frac{1}{t} P(U_j > 1 - t x_j \text{ for some } j)
+
+        It runs from the largest coordinate, if the extremes always coincide, to the sum of the
+        coordinates, if they never do. Each family defines it, and `jaxevt.stdf` estimates it from
+        data.
+
+        Args:
+            *x: One positive number or array for each variable.
+
+        Returns:
+            The function's values, elementwise, broadcast against the parameters.
+
+        Example:
+            >>> print(f"{evt.copulas.Logistic(0.5).stdf(3.0, 4.0):.1f}")
+            5.0
+        """
         raise NotImplementedError
 
     def pickands(self, t: Data) -> Array:
-        """Pickands' function A(t) = l(1 - t, t). R's evd has A(1 - t)."""
+        r"""Pickands' dependence function, one curve that holds all the dependence of a pair.
+
+        It is the stable tail dependence function :math:`\ell`, or `stdf`, along a line:
+
+        .. math:: A(t) = \ell(1 - t, t)
+
+        It is 1 throughout for independent variables, and sags to :math:`\max(t, 1 - t)` for
+        identical ones. R's evd weights the first variable instead, so its function is
+        :math:`A(1 - t)`.
+
+        Args:
+            t: The weights of the second variable, from 0 to 1.
+
+        Returns:
+            A value from 1/2 to 1 for each weight, broadcast against the parameters. It is NaN for a
+            weight out of range.
+
+        Example:
+            >>> print(evt.copulas.Logistic(0.5).pickands([0, 0.25, 0.5, 1]).round(2))
+            [1.   0.79 0.71 1.  ]
+        """
         return _pickands(0, self, as_float(t, "t"))
 
     @standard_modes()
     def exponent_measure(self, *z: Data) -> Array:
-        """V(z) = l(1 / z), minus the log of the joint cdf on unit Frechet margins."""
+        r"""Minus the logarithm of the joint distribution function, on unit Fréchet margins.
+
+        Many texts state a model in this form. A unit Fréchet variable stays under :math:`z` with
+        the chance :math:`e^{-1/z}`. All the variables stay under their levels with the chance
+        :math:`e^{-V}`, where:
+
+        .. math:: V(z_1, \ldots, z_d) = \ell(1 / z_1, \ldots, 1 / z_d)
+
+        Here :math:`\ell` is the stable tail dependence function, `stdf`.
+
+        Args:
+            *z: One positive level, or array of levels, for each variable. An infinite level leaves
+                its variable out.
+
+        Returns:
+            The measure, elementwise, broadcast against the parameters.
+
+        Example:
+            >>> print(f"{evt.copulas.Logistic(0.5).exponent_measure(1 / 3, 1 / 4):.1f}")
+            5.0
+        """
         limits = jnp.finfo(jnp.result_type(float))
         return self.stdf(
             *(jnp.maximum(1 / jnp.asarray(as_float(v, "z")), limits.tiny**0.25) for v in z)
         )
 
     def spectral_density(self, w: Data) -> Array:
-        """The density A''(w) of the angular measure H, at the first variable's share w."""
+        """How is an extreme event typically shared between two variables?
+
+        This is the density :math:`h` of the angular measure that `spectral_cdf` describes, at the
+        first variable's share :math:`w`. It is the second derivative of Pickands' function
+        :math:`A`:
+
+        .. math:: h(w) = A''(w)
+
+        A peak near 1/2 means that the variables are extreme together. Peaks near 0 and 1 mean that
+        they are extreme alone. Point masses, such as `spectral_atoms`, are left out.
+
+        Args:
+            w: The first variable's shares, strictly between 0 and 1.
+
+        Returns:
+            A density for each share, broadcast against the parameters. It is NaN at 0 and 1.
+
+        Example:
+            >>> print(evt.copulas.Logistic(0.5).spectral_density([0.1, 0.5]).round(1))
+            [1.3 2.8]
+        """
         return _pickands(2, self, as_float(w, "w"))
 
     @standard_modes()
     def spectral_cdf(self, w: Data) -> Array:
-        """H[0, w] = 1 + A'(w), which has total mass 2."""
+        """How much of the extremes lies where the first variable has at most a given share?
+
+        Put both variables on unit Fréchet margins, and keep the outcomes with a very large sum. The
+        angular, or spectral, measure :math:`H` is the law of the first variable's share of that
+        sum, scaled to a total mass of 2. Up to the share :math:`w` it has the mass:
+
+        .. math:: H[0, w] = 1 + A'(w)
+
+        Here :math:`A'` is the slope of Pickands' function, `pickands`.
+
+        Args:
+            w: The first variable's shares, from 0 to 1.
+
+        Returns:
+            A mass from 0 to 2 for each share, broadcast against the parameters.
+
+        Example:
+            >>> print(evt.copulas.Logistic(0.5).spectral_cdf([0.25, 0.5, 1]).round(2))
+            [0.37 1.   2.  ]
+        """
         w = as_float(w, "w")
         edges = jnp.where(w == 0, self.spectral_atoms[0], jnp.where(w < 0, 0, 2))
         return jnp.where((w <= 0) | (w >= 1), edges, 1 + _pickands(1, self, w))
@@ -63,9 +190,11 @@ class ExtremeValue(Copula):
     @property
     @compiled()
     def spectral_atoms(self) -> tuple[Array, Array]:
-        """The masses of H at 0 and 1: the shares of the second and first variable that are lone.
+        """The shares of the second and of the first variable's extremes that come alone.
 
-        They are limits of the slope of A, which a family that nears them slowly should override.
+        These are the point masses at 0 and at 1 of the angular measure that `spectral_cdf`
+        describes. They are found as limits of the slope of `pickands`. A family whose slope nears
+        its limits slowly should override this property.
         """
         one = self._ones()
         depth = -0.1 * math.log(jnp.finfo(one.dtype).tiny)
@@ -84,13 +213,16 @@ class ExtremeValue(Copula):
     @property
     @compiled()
     def extremal_coefficient(self) -> Array:
-        """l(1, ..., 1), the effective number of independent variables."""
+        """The effective number of independent variables.
+
+        It is `stdf` with every coordinate at 1. It runs from 1, if the extremes always coincide, to
+        the number of variables, if they are independent.
+        """
         return self.stdf(*[self._ones()] * self.dimension)
 
     @property
     @compiled()
     def kendall_tau(self) -> Array:
-        """The integral of t (1 - t) / A dA', taken by parts so that atoms need no care."""
 
         def integrand(t: Array) -> Array:
             ratio = _pickands(1, self, t) / _pickands(0, self, t)
@@ -101,7 +233,6 @@ class ExtremeValue(Copula):
     @property
     @compiled()
     def spearman_rho(self) -> Array:
-        """12 times the integral of (1 + A)^-2, less 3."""
         return 12 * self._over_interval(lambda t: (1 + _pickands(0, self, t)) ** -2) - 3
 
     def _hooks(self, x: Array) -> dict[str, tuple[Any, ...]]:

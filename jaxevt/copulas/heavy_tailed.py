@@ -18,7 +18,28 @@ def _pareto(key: Array, shape: tuple[int, ...], dtype: Any, alpha: Real) -> Arra
 
 
 class SharedFactor(JointLaw):
-    """(Z1 + Z2, Z2 + Z3) for independent Pareto variables of index `alpha`."""
+    r"""A heavy-tailed pair of sums that have one term in common.
+
+    Use it to simulate two losses with a common cause. It is not a copula: its draws are on their
+    own scale. The pair is:
+
+    .. math:: (X, Y) = (Z_1 + Z_2, \; Z_2 + Z_3)
+
+    The three terms are independent Pareto variables, with :math:`P(Z_i > z) = z^{-\alpha}` from 1
+    upwards. The common term causes half of each variable's extremes, so the upper tail stays
+    dependent: `JointLaw.chi` is 1/2 whatever the index.
+
+    Attributes:
+        alpha: The Pareto index, :math:`\alpha > 0`. A smaller one gives heavier tails, whose shape
+            is :math:`1 / \alpha`.
+
+    Example:
+        >>> evt.copulas.SharedFactor(alpha=4.0).chi
+        0.5
+
+    References:
+        Cissokho (2018), *Extremal covariance matrices*.
+    """
 
     alpha: Real = parameter(0, ends="()", default=4.0)
 
@@ -31,9 +52,32 @@ class SharedFactor(JointLaw):
 
 
 class RandomScale(JointLaw):
-    """(V Z1, V Z2) for independent Pareto variables, the Z of index `alpha` and V of `beta`.
+    r"""A heavy-tailed pair of independent variables that are multiplied by one random scale.
 
-    The extremes are dependent only if V has the heavier tail, beta < alpha.
+    Use it to simulate either lasting or fading dependence from one model. It is not a copula: its
+    draws are on their own scale. The pair is:
+
+    .. math:: (X, Y) = (V Z_1, \; V Z_2)
+
+    The three factors are independent Pareto variables. From 1 upwards, each variable's own factor
+    has :math:`P(Z_i > z) = z^{-\alpha}`, and the scale has :math:`P(V > v) = v^{-\beta}`.
+
+    The upper tail stays dependent only if the scale has the heavier tail, :math:`\beta < \alpha`.
+    `JointLaw.chi` is then :math:`2 (\alpha - \beta) / (2 \alpha - \beta)`. Otherwise it is 0, and
+    `JointLaw.eta` is the larger of :math:`\alpha / \beta` and 1/2.
+
+    Attributes:
+        alpha: The Pareto index of each variable's own factor, :math:`\alpha > 0`. A smaller one
+            weakens the dependence.
+        beta: The Pareto index of the common scale, :math:`\beta > 0`. A smaller one strengthens it.
+
+    Example:
+        >>> heavy, light = evt.copulas.RandomScale(3.0, 2.0), evt.copulas.RandomScale(3.0, 4.0)
+        >>> print(f"{heavy.chi:.2f} {light.chi:.2f} {light.eta:.2f}")
+        0.50 0.00 0.75
+
+    References:
+        Cissokho (2018), *Extremal covariance matrices*.
     """
 
     alpha: Real = parameter(0, ends="()")
@@ -51,10 +95,31 @@ class RandomScale(JointLaw):
 
 
 class NoisyMultiple(JointLaw):
-    """(X, phi X + sigma |Z|) for a Pareto X of index `alpha` and a standard normal Z.
+    r"""A heavy-tailed variable, paired with a multiple of itself plus noise.
 
-    In ranks the extremes coincide, so `chi` is 1. Over one level for both variables the limit is
-    `common_level_chi`.
+    Use it to simulate extremes that always coincide but differ in size. It is not a copula: its
+    draws are on their own scale. The pair is:
+
+    .. math:: (X, Y) = (X, \; \phi X + \sigma |Z|)
+
+    Here :math:`X` is a Pareto variable, with :math:`P(X > x) = x^{-\alpha}` from 1 upwards, and
+    :math:`Z` is an independent standard normal one.
+
+    In ranks the extremes coincide, so `JointLaw.chi` is 1. Over one level for both variables the
+    limit is `common_level_chi`.
+
+    Attributes:
+        phi: The multiple, :math:`0 < \phi \le 1`.
+        sigma: The size of the noise, :math:`\sigma \ge 0`. It has no effect on the limits.
+        alpha: The Pareto index, :math:`\alpha > 0`. A smaller one gives heavier tails.
+
+    Example:
+        >>> law = evt.copulas.NoisyMultiple(phi=0.8, alpha=4.0)
+        >>> print(f"{law.chi:.2f} {law.common_level_chi:.2f}")
+        1.00 0.41
+
+    References:
+        Cissokho (2018), *Extremal covariance matrices*.
     """
 
     phi: Real = parameter(0, 1, ends="(]", default=0.8)
@@ -63,7 +128,10 @@ class NoisyMultiple(JointLaw):
 
     @property
     def common_level_chi(self) -> Real:
-        """The limit of P(Y > t | X > t), phi^alpha."""
+        """The limiting chance that the second variable passes a high level, if the first does.
+
+        The level is the same number for both, and the limit is `phi` to the power `alpha`.
+        """
         return self.phi**self.alpha
 
     def _upper(self) -> Corner:
@@ -77,7 +145,32 @@ class NoisyMultiple(JointLaw):
 
 
 class AbsoluteT(JointLaw):
-    """The absolute values of a Student t pair."""
+    r"""The absolute values of a Student t pair.
+
+    Use it to simulate the sizes of two heavy-tailed returns, whatever their signs. It is not a
+    copula: its draws are on their own scale. The pair is:
+
+    .. math:: (X, Y) = \sqrt{\nu / W} \, (|Z_1|, \; |Z_2|)
+
+    Here :math:`Z_1` and :math:`Z_2` are standard normal with the correlation :math:`\rho`, and
+    :math:`W` is an independent chi-squared variable with :math:`\nu` degrees of freedom.
+
+    The upper tail stays dependent. Extremes of the same and of opposite signs both count, so
+    `JointLaw.chi` is the sum of those of `StudentT` at :math:`\rho` and at :math:`-\rho`.
+
+    Attributes:
+        rho: The correlation :math:`\rho`, strictly between -1 and 1. Dependence grows with its
+            size, and its sign has no effect.
+        df: The degrees of freedom, :math:`\nu > 0`. Fewer give heavier tails, whose shape is
+            :math:`1 / \nu`, and make extremes coincide more often.
+
+    Example:
+        >>> print(f"{evt.copulas.AbsoluteT(rho=0.0, df=4).chi:.2f}")  # dependent, if uncorrelated
+        0.15
+
+    References:
+        Cissokho (2018), *Extremal covariance matrices*.
+    """
 
     rho: Real = parameter(-1, 1, ends="()")
     df: Real = parameter(0, ends="()")
