@@ -27,28 +27,90 @@ _CERTAIN = -3.7
 
 @labelled("level")
 def value_at_risk(fit: Fit | Parameters, level: Data) -> Estimate:
-    """The value passed with probability 1 - `level`, shaped batch + level.
+    r"""Which loss is exceeded only with a given small chance?
+
+    The answer is the value at risk, the quantile at the `level` :math:`q`. For a fit from
+    `jaxevt.fit_gpd` it describes one observation. With the threshold :math:`u`, the share
+    :math:`\zeta` of observations that exceed it, the scale :math:`\sigma` and the shape
+    :math:`\xi`:
+
+    .. math:: \mathrm{VaR}_q = u + \frac{\sigma}{\xi}
+        \left(\left(\frac{\zeta}{1 - q}\right)^\xi - 1\right)
+
+    For the other fits it describes one block maximum. For `jaxevt.fit_gev`, with the location
+    :math:`\mu`:
+
+    .. math:: \mathrm{VaR}_q = \mu + \frac{\sigma}{\xi} \left((-\log q)^{-\xi} - 1\right)
+
+    At a shape of 0 the limits of these apply. For a fit to a lower tail, it is the value below
+    which an outcome falls with the chance :math:`1 - q`.
 
     Calibration: its Wald interval covers 87% from 60 exceedances. For one that holds, use
     `profile_interval(fit, x, lambda p: value_at_risk(p, level), small_sample=True)`.
 
+    Args:
+        fit: A `Fit` that was not declustered. With covariates, pass ``fit.at(...)``. It may also be
+            the `Parameters` that `jaxevt.profile_interval` hands to a function.
+        level: The chance of not passing the value, such as 0.99: a number or a grid.
+
+    Returns:
+        An `Estimate` in the units of the data, shaped batch + level, with a delta-method error.
+        Short of a GPD's threshold it is NaN, with status `INVALID`. Given `Parameters`, the result
+        is plain numbers.
+
     Example:
         >>> losses = evt.distributions.StudentT(4.0).sample(0, (5000,))
-        >>> bool(3 < evt.risk.value_at_risk(evt.fit_gpd(losses, k=250), 0.99).value < 4.5)
-        True
+        >>> risk = evt.risk.value_at_risk(evt.fit_gpd(losses, k=250), 0.99)
+        >>> print(f"{risk.value:.0f}")  # the truth is 3.7
+        4
+
+    References:
+        McNeil, Frey and Embrechts (2005), *Quantitative Risk Management: Concepts, Techniques and
+        Tools*.
     """
     return _measure(fit, _value_at_risk, "value_at_risk", IN_THE_TAIL, p=_beyond(fit, level))
 
 
 @labelled("level")
 def expected_shortfall(fit: Fit | Parameters, level: Data) -> Estimate:
-    """The mean of the values beyond the value at risk, shaped batch + level.
+    r"""How large is the loss on average, when it passes the value at risk?
 
-    Like `value_at_risk`, it needs a fit that was not declustered. For shape >= 1 it is infinite,
-    with status `IRREGULAR` and no error.
+    Unlike `value_at_risk`, it reflects how bad the worst cases are. For a loss :math:`X` with the
+    value at risk :math:`v` at the `level` :math:`q`, the expected shortfall is:
+
+    .. math:: E[X \mid X > v] = v + \frac{1}{1 - q} \int_v^\infty P(X > x) \, dx
+
+    The loss is one observation for a fit from `jaxevt.fit_gpd`, and one block maximum for the other
+    fits. For a GPD with the threshold :math:`u`, the scale :math:`\sigma` and the shape
+    :math:`\xi`, this comes to:
+
+    .. math:: v + \frac{\sigma + \xi (v - u)}{1 - \xi}
+
+    For a fit to a lower tail, it is the mean of the values below the value at risk.
 
     Calibration: its Wald interval covers 81% from 60 exceedances, so use the profile, as for
     `value_at_risk`.
+
+    Args:
+        fit: A `Fit` with a GEV or GPD tail that was not declustered. With covariates, pass
+            ``fit.at(...)``. It may also be the `Parameters` that `jaxevt.profile_interval` hands to
+            a function.
+        level: The chance of not passing the value at risk, such as 0.99: a number or a grid.
+
+    Returns:
+        An `Estimate` in the units of the data, shaped batch + level, with a delta-method error. For
+        a shape of 1 or more it is infinite, with status `IRREGULAR` and no error. Short of a GPD's
+        threshold it is NaN, with status `INVALID`. Given `Parameters`, the result is plain numbers.
+
+    Example:
+        >>> losses = evt.distributions.StudentT(4.0).sample(0, (5000,))
+        >>> shortfall = evt.risk.expected_shortfall(evt.fit_gpd(losses, k=250), 0.99)
+        >>> print(f"{shortfall.value:.0f}")  # the truth is 5.2
+        5
+
+    References:
+        McNeil, Frey and Embrechts (2005), *Quantitative Risk Management: Concepts, Techniques and
+        Tools*.
     """
     _check_extreme(fit, "expected_shortfall")
     return _measure(fit, _shortfall, "expected_shortfall", IN_THE_TAIL, p=_beyond(fit, level))
@@ -56,14 +118,41 @@ def expected_shortfall(fit: Fit | Parameters, level: Data) -> Estimate:
 
 @labelled("retention", "limit")
 def layer_premium(fit: Fit | Parameters, retention: Data, limit: Data = math.inf) -> Estimate:
-    """The expected payment min(max(X - retention, 0), limit), shaped batch + retention + limit.
+    r"""What does a layer of insurance pay on average?
 
-    It is for one claim or, if a GPD fit has `per_year`, for a year of them; in a declustered
-    fit only cluster peaks pay. For a lower tail the layer pays retention - X. Without a limit it
-    is infinite for shape >= 1.
+    A layer pays the part of a claim :math:`X` above the `retention` :math:`r`, up to the `limit`
+    :math:`L`. Its expected payment is the pure premium, with no loading for costs or profit:
+
+    .. math:: E[\min(\max(X - r, 0), L)] = \int_r^{r + L} P(X > x) \, dx
+
+    For a fit from `jaxevt.fit_gpd` the premium is for one claim or, if the fit has `per_year`, for
+    a year of them. In a declustered fit only cluster peaks pay. For the other fits it is for one
+    block maximum. For a lower tail the layer pays :math:`r - X`, up to the limit.
 
     Calibration: its Wald interval covers 81% for a high layer and 60 exceedances, so use the
     profile, as for `value_at_risk`.
+
+    Args:
+        fit: A `Fit` with a GEV or GPD tail. With covariates, pass ``fit.at(...)``. It may also be
+            the `Parameters` that `jaxevt.profile_interval` hands to a function.
+        retention: The loss at which payment starts: a number or a grid.
+        limit: The most that one claim is paid, which is the width of the layer: a number or a grid.
+            By default there is none.
+
+    Returns:
+        An `Estimate` in the units of the data, shaped batch + retention + limit, with a
+        delta-method error. Without a limit it is infinite for a shape of 1 or more, with status
+        `IRREGULAR`. For a retention short of a GPD's threshold it is NaN, with status `INVALID`.
+        Given `Parameters`, the result is plain numbers.
+
+    Example:
+        >>> losses = evt.distributions.StudentT(4.0).sample(0, (5000,))
+        >>> premium = evt.risk.layer_premium(evt.fit_gpd(losses, k=250), retention=3, limit=2)
+        >>> print(f"{premium.value:.2f}")  # for one claim
+        0.02
+
+    References:
+        Albrecher, Beirlant and Teugels (2017), *Reinsurance: Actuarial and Statistical Aspects*.
     """
     retention, limit = as_float(retention, "retention"), as_float(limit, "limit")
     check_values("limit", limit, lambda v: v >= 0, "the width of the layer, 0 or more")

@@ -43,32 +43,56 @@ def treaty_premium(
     replicates: int | None = None,
     key: Any = 0,
 ) -> Estimate:
-    """The expected yearly payment of a treaty, shaped batch + retention + limit.
+    r"""What does a reinsurance treaty on two dependent lines of business pay in an average year?
 
-    A year has a Poisson number of claims. The fit decides which lines of a claim pass their
-    thresholds, and by how much. The other lines are copied from a random real claim in which
-    the same lines passed, so zeros and the dependence among ordinary claims are kept as they are.
+    Use it where one event causes losses in two lines, such as buildings and their contents. For one
+    line, use `layer_premium`. With the `retention` :math:`r` and the `limit` :math:`L`, a loss
+    :math:`z` is paid :math:`g(z) = \min(\max(z - r, 0), L)`. If claim :math:`i` of a year costs
+    :math:`X_i` in one line and :math:`Y_i` in the other, the treaties pay:
 
-    Without `replicates`, the error is that of the simulation alone. Without a limit, a tail of
-    shape 1/2 or more leaves no valid error, and one of 1 or more an infinite premium; the status is
-    then `IRREGULAR`. A layer that pays in under 10 years is `TOO_FEW`. The gradient is zero.
+    - "excess_of_loss", on each claim's total: :math:`\sum_i g(X_i + Y_i)`
+    - "per_line", on each line of each claim: :math:`\sum_i (g(X_i) + g(Y_i))`
+    - "stop_loss", on the year's total: :math:`g(\sum_i (X_i + Y_i))`
+
+    The premium is the mean payment over simulated years. A year has a Poisson number of claims. The
+    fit decides which lines of a claim pass their thresholds, and by how much. The other lines are
+    copied from a random real claim in which the same lines passed, so zeros and the dependence
+    among ordinary claims are kept as they are.
 
     Calibration: without `replicates` the interval covers 31%, so pass 50 or more. It then covers
     94%, or 87% for a layer that 15 of the claims reach.
 
     Args:
-        fit: From `fit_bivariate_gpd`.
-        data: Its claims again, (..., n, 2), with 0 for a line that had no loss.
-        retention: The loss at which payment starts.
-        limit: The most that is paid.
-        treaty: "excess_of_loss" applies them to each claim's total, "per_line" to each line of
-            each claim, and "stop_loss" to the year's total.
+        fit: A fit from `jaxevt.fit_bivariate_gpd` to the upper tails of the claims.
+        data: The claims that were fitted, (..., n, 2), with 0 for a line that had no loss.
+        retention: The loss at which payment starts: a number or a grid.
+        limit: The most that is paid for one loss: a number or a grid. By default there is none.
+        treaty: "excess_of_loss", "per_line" or "stop_loss", as above.
         per_year: The mean number of claims a year, by default the fit's. It must not be traced.
         years: The number of simulated years.
         replicates: If given, the error includes that of the fit. So many resamples of the claims
-            are fitted again at the same thresholds, and each is simulated for a tenth of the
-            years. About 100 will do. `per_year` is taken as known.
-        key: A seed or PRNG key.
+            are fitted again at the same thresholds, and each is simulated for a tenth of the years.
+            About 100 will do. `per_year` is taken as known.
+        key: An integer seed or a JAX random key.
+
+    Returns:
+        An `Estimate` of the yearly payment in the units of the data, shaped batch + retention +
+        limit. Without `replicates`, its error is that of the simulation alone. Its gradient is
+        zero.
+
+        Without a limit, a tail of shape 1/2 or more leaves no valid error, and one of 1 or more an
+        infinite premium; the status is then `IRREGULAR`. A layer that pays in under 10 of the
+        simulated years is `TOO_FEW`.
+
+    Example:
+        >>> claims = -np.log(1 - evt.copulas.Logistic(0.5).sample(0, (5000,)))  # each of mean 1
+        >>> fit = evt.fit_bivariate_gpd(claims, k=250, per_year=10)
+        >>> premium = evt.risk.treaty_premium(fit, claims, retention=5, limit=5)
+        >>> print(f"{premium.value:.0f}")
+        1
+
+    References:
+        Albrecher, Beirlant and Teugels (2017), *Reinsurance: Actuarial and Statistical Aspects*.
     """
     if not isinstance(fit, BivariateFit) or fit.rate is None:
         raise TypeError(f"fit must come from fit_bivariate_gpd, but got {fit!r}")
