@@ -21,6 +21,7 @@ DOTS = {
     "markerfacecolor": "none",
     "markeredgewidth": 0.8,
 }
+K_LABEL = "Number of exceedances $k$"
 
 
 def axes(ax: Any, rows: int = 1, columns: int = 1) -> Any:

@@ -12,6 +12,7 @@ from jaxevt.multivariate.conditional.fit import fit_conditional
 from jaxevt.multivariate.conditional.result import ConditionalFit
 from jaxevt.multivariate.joint.columns import signs_of
 from jaxevt.plot.canvas import DOTS, GUIDE, axes, curve_with_band, plain
+from jaxevt.plot.counts import count_axis
 
 _MOST_COLUMNS, _GROUPS = 8, 6
 
@@ -94,6 +95,7 @@ def conditional_stability(
         for panel, own, label in zip(row, (fit.a, fit.b), ("Slope $a$", "Power $b$"), strict=True):
             path = Estimate(own.value[:, place], own.se[:, place], _within=own._within)
             curve_with_band(panel, np.ravel(quantile), path, level)
+            count_axis(panel, quantile, fit.n)
             panel.set(
                 xlabel=f"Quantile of {plain(fit.columns[fit.given])}", ylabel=f"{label} of {name}"
             )

@@ -58,7 +58,7 @@ def eta(
         curve_with_band(ax, k, estimate_eta(pairs, k, **options), level, label)
     for guide in (0.5, 1):
         ax.axhline(guide, **GUIDE)
-    ax.set(xlabel="Order statistics $k$", ylabel=r"$\eta$", ylim=(0, 1.5))
+    ax.set(xlabel="Number of joint exceedances $k$", ylabel=r"$\eta$", ylim=(0, 1.5))
     return ax
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxevt.plot.canvas import GUIDE, axes, plain
+from jaxevt.plot.canvas import GUIDE, K_LABEL, axes, plain
 from jaxevt.study.tally import Study
 
 
@@ -41,7 +41,7 @@ def bias_and_mse(
             panel.fill_between(
                 x, values - 2 * se, values + 2 * se, color=line.get_color(), alpha=0.2, linewidth=0
             )
-        panel.set(xlabel=xlabel, ylabel=label)
+        panel.set(xlabel=K_LABEL if xlabel == "$k$" else xlabel, ylabel=label)
         panel.margins(x=0)
     panels[0].axhline(0, **GUIDE)
     panels[1].set_yscale("log")

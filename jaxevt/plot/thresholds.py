@@ -4,10 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxevt._core.inputs.arrays import upturned
+from jaxevt._core.inputs.arrays import as_float, upturned
 from jaxevt._core.inputs.censored import Censored, out_of_intervals, representative
-from jaxevt._core.status import unreported
-from jaxevt.plot.canvas import axes, curve_with_band, one_series
+from jaxevt._core.inputs.exceedance import as_threshold
+from jaxevt._core.status import Status, unreported
+from jaxevt.plot.canvas import K_LABEL, axes, curve_with_band, one_series
+from jaxevt.plot.counts import count_axis
+from jaxevt.univariate.estimation.fits import fit_gpd
 from jaxevt.univariate.tail_index.estimators import tail_index
 from jaxevt.univariate.thresholds import stability as thresholds
 
@@ -18,6 +21,13 @@ def _default_thresholds(x: np.ndarray, fewest: int, count: int, tail: str) -> np
     if ordered.size < 2 * fewest + 2:
         raise ValueError(f"x has only {ordered.size} values: pass the thresholds to show")
     return upturned(tail, np.linspace(np.median(ordered), ordered[-fewest - 1], count))
+
+
+def _exceedances(x: np.ndarray, threshold: Any, tail: str) -> np.ndarray:
+    """How many values pass each threshold by more than rounding."""
+    levels = as_threshold(as_float(threshold, "threshold"), x, tail=tail)
+    ordered = np.sort(upturned(tail, x[~np.isnan(x)]))
+    return ordered.size - np.searchsorted(ordered, levels, side="right")
 
 
 def mean_residual_life(
@@ -31,6 +41,7 @@ def mean_residual_life(
             ax, threshold, thresholds.mean_residual_life(x, threshold, tail=tail), level
         )
     ax.set(xlabel="Threshold", ylabel="Mean excess")
+    count_axis(ax, threshold, _exceedances(x, threshold, tail))
     return ax
 
 
@@ -59,16 +70,20 @@ def parameter_stability(
         if isinstance(x, Censored):
             bounds = np.sort(upturned(tail, np.stack([x.lower, x.upper])), axis=0)
             threshold = upturned(tail, out_of_intervals(upturned(tail, threshold), *bounds))
+    options: dict[str, Any] = {"run": run, "tail": tail, "resolution": resolution}
     with unreported():
-        stability = thresholds.parameter_stability(
-            x, threshold, run=run, tail=tail, resolution=resolution
-        )
+        stability = thresholds.parameter_stability(x, threshold, **options)
+        fit = fit_gpd(x, threshold, **options)  # the same program, for its counts
+    # A threshold inside a censored interval has no count.
+    is_counted = np.ravel(fit.status) != Status.INVALID
+    what = "exceedances" if run is None else "cluster peaks"
     threshold = threshold if resolution is None else np.asarray(stability.threshold)
     for panel, estimate, label in zip(
         panels, stability[1:], ("Modified scale", "Shape"), strict=True
     ):
         curve_with_band(panel, threshold, estimate, level)
         panel.set(xlabel="Threshold", ylabel=label)
+        count_axis(panel, np.ravel(threshold)[is_counted], np.ravel(fit.n)[is_counted], what)
     return panels
 
 
@@ -94,5 +109,6 @@ def hill(
     )
     with unreported():
         curve_with_band(ax, k, tail_index(x, k, **options), level, label)
-    ax.set(xlabel="Order statistics $k$", ylabel="Shape")
+    note = " (Pickands uses $4k$)" if options.get("method") == "pickands" else ""
+    ax.set(xlabel=K_LABEL + note, ylabel="Shape")
     return ax

@@ -64,6 +64,7 @@ def test_threshold_figures_draw_on_the_given_axes():
     close(axes[1, 1].lines[0].get_ydata()[1], 0.1845, 1e-3)
     plot.hill(danish(), [50, 109], label=NOT_MATHEMATICS, ax=axes[0, 1]).legend()
     close(axes[0, 1].lines[0].get_ydata(), [0.536051, 0.631218], 1e-5)
+    assert axes[0, 1].get_xlabel() == "Number of exceedances $k$"
 
 
 def test_dependence_figures():
@@ -74,7 +75,8 @@ def test_dependence_figures():
     u, values = plot.chi(pairs)[1].lines[0].get_data()
     with pytest.warns(evt.StatusWarning, match="IRREGULAR"):  # the highest levels have few rows
         close(values, evt.chibar(pairs, u).value)
-    k, values = plot.eta(pairs).lines[0].get_data()
+    k, values = (ax := plot.eta(pairs)).lines[0].get_data()
+    assert ax.get_xlabel() == "Number of joint exceedances $k$"
     close(values, evt.eta(pairs, k).value)
     close(plot.pickands(pairs, copula=copula).lines[2].get_ydata()[50], 2**0.76 / 2)
     close(plot.angular_measure(pairs, 100, copula=copula).lines[0].get_ydata()[-1], 2)
@@ -90,7 +92,10 @@ def test_study_figure():
     result = type(result)(
         **{k: v["square"] if k[:3] in ("bia", "mse") else v for k, v in vars(result).items()}
     )
-    close(plot.bias_and_mse(result, [1, 2])[1].lines[0].get_ydata(), result.mse)
+    _, mse = plot.bias_and_mse(result, [1, 2])
+    close(mse.lines[0].get_ydata(), result.mse)
+    assert mse.get_xlabel() == "Number of exceedances $k$"
+    assert plot.bias_and_mse(result, [1, 2], xlabel="Shape")[0].get_xlabel() == "Shape"
 
 
 @pytest.mark.parametrize("tail", ["upper", "lower"])

@@ -79,6 +79,10 @@ def test_figures_of_a_conditional_fit():
         1e-6,
     )
     assert panels[3].get_ylabel() == "Power $b$ of NO2"
+    given = leeds()["NO"].to_numpy()
+    over = [np.sum(given > np.quantile(given, q, method="inverted_cdf")) for q in (0.7, 0.8)]
+    for panel in panels:
+        assert [int(text.get_text()) for text in panel.child_axes[0].get_xticklabels()] == over
     ax = plot.joint_exceedance(fit, leeds(), chances=[0.01], columns=["PM10", "NO"])
     x, y = ax.collections[0].get_paths()[0].vertices[50:150:20].T
     close(fit.sf({"PM10": x, "NO": y}), 0.01, 0.01)
