@@ -35,13 +35,24 @@ _NORMS = {"l1": 1, "l2": 2, "max": jnp.inf}
 
 @pytree
 class AngularMeasure:
-    """A discrete measure on the unit sphere, under which each coordinate integrates to about 1.
+    """The directions in which the largest rows of a table point, each with a mass.
+
+    `angular_measure` returns it. It is a discrete measure on the unit sphere, under which each
+    coordinate integrates to about 1. Mass near an axis stands for one variable that is extreme
+    alone, and mass near the diagonal for variables that are extreme together.
 
     Attributes:
-        points: The directions, (..., k, d), in the order of their coordinates.
-        weights: Their masses, (..., k). Rows that tie with the (k + 1)th largest are left
-            out: their places, at the end, have weight 0.
-        status: A `Status` code.
+        points: The directions, (..., k, d), in the order of their coordinates. Each has length 1 in
+            the chosen norm.
+        weights: Their masses, (..., k). Rows that tie with the (k + 1)th largest are left out:
+            their places, at the end, have weight 0.
+        status: A `Status` code for each table.
+
+    Example:
+        >>> pairs = evt.copulas.Logistic(0.5).sample(0, (5000,))
+        >>> measure = evt.angular_measure(pairs, 100, constrained=True)
+        >>> print(measure.points.shape, (measure.weights @ measure.points).round(2))
+        (100, 2) [1. 1.]
     """
 
     points: Array
@@ -51,15 +62,53 @@ class AngularMeasure:
 
     @standard_modes()
     def cdf(self, w: Data) -> Array:
-        """The mass of the points whose first coordinate is at most the share `w` of their sum."""
+        r"""How much mass lies where the first variable makes up at most a given share?
+
+        With :math:`\theta_i` the directions and :math:`m_i` their masses, it is
+
+        .. math:: H(w) = \sum_i m_i \, 1\{\theta_{i1} \le w (\theta_{i1} + \ldots + \theta_{id})\}
+
+        where :math:`1\{\cdot\}` is 1 if its condition holds and 0 if not. It rises to the total
+        mass, which is not 1: in the "l1" norm it is about the number of columns, :math:`d`.
+
+        Args:
+            w: Shares of the first coordinate in the sum of all, from 0 to 1.
+
+        Returns:
+            The masses, an array shaped batch + w.
+
+        Example:
+            >>> pairs = evt.copulas.Logistic(0.5).sample(0, (5000,))
+            >>> measure = evt.angular_measure(pairs, 100, constrained=True)
+            >>> print(measure.cdf([0.0, 0.5, 1.0]).round())
+            [0. 1. 2.]
+        """
         return _mass_up_to(self.points, self.weights, w)
 
     @standard_modes()
     def interval(self, w: Data, level: float = 0.95) -> Interval:
-        """A pointwise bootstrap interval for `cdf(w)`, if the measure was given `replicates`.
+        """Gives a bootstrap confidence interval for the mass up to each share.
+
+        The bounds are percentiles of `AngularMeasure.cdf` over resamples of the rows, so
+        `angular_measure` must have been given `replicates`. They hold for each share on its own,
+        not for the whole curve at once.
 
         Calibration: near w = 1/2 the interval is about a third too wide, and covers 99%. Take it
         as cautious there.
+
+        Args:
+            w: Shares of the first coordinate in the sum of all, from 0 to 1.
+            level: The confidence level.
+
+        Returns:
+            An `Interval` whose bounds are shaped batch + w.
+
+        Example:
+            >>> pairs = evt.copulas.Logistic(0.5).sample(0, (5000,))
+            >>> measure = evt.angular_measure(pairs, 100, constrained=True, replicates=50)
+            >>> lower, upper = measure.interval([0.0, 0.5, 1.0])
+            >>> bool(lower[1] < 1 < upper[1])  # a symmetric pair has half of its mass on each side
+            True
         """
         if self._replicates is None:
             raise ValueError("an interval needs resamples: pass replicates=500 to angular_measure")
@@ -68,7 +117,10 @@ class AngularMeasure:
 
     @property
     def copula(self) -> MaxLinear:
-        """The extreme-value copula that has this measure, once its margins are scaled to 1."""
+        """The extreme-value copula that has this measure, once its margins are scaled to 1.
+
+        It is a `jaxevt.copulas.MaxLinear` with one factor for each direction.
+        """
         return MaxLinear(jnp.swapaxes(self.points * self.weights[..., None], -1, -2))
 
 
@@ -87,21 +139,42 @@ def angular_measure(
     replicates: int | None = None,
     key: Any = 0,
 ) -> AngularMeasure:
-    """The directions of the k rows that are largest on Pareto margins. The gradient is zero.
+    r"""In which directions do the largest rows of a table point?
+
+    The answer is the empirical angular (or spectral) measure. It shows whether the variables are
+    extreme together or one at a time, without a model. Each row :math:`i` is first put on the
+    standard Pareto scale, and split into a length :math:`R_i` and a direction :math:`\theta_i`:
+
+    .. math::
+
+        V_{ij} = \frac{n + 1}{n + 1 - r_{ij}}, \qquad R_i = \| V_i \|, \qquad
+        \theta_i = V_i / R_i
+
+    Here :math:`r_{ij}` is the rank of row :math:`i` in column :math:`j`, among :math:`n` rows. The
+    directions of the :math:`k` longest rows are kept. Each has the mass :math:`R_{(k+1)} / n`,
+    where :math:`R_{(k+1)}` is the length of the next longest row. Only ranks matter, so the
+    gradient is zero.
 
     Args:
-        data: (..., n, d).
-        k: One number of rows, which sets the shape of the result.
-        norm: "l1", "l2" or "max".
-        constrained: For pairs, reweights by empirical likelihood so that each coordinate
-            integrates to exactly 1 (Einmahl and Segers 2009).
-        replicates: How many resamples of the rows to keep, for the result's `interval`.
-        key: A seed or PRNG key for them.
+        data: A table, (..., n, d). Only complete rows count.
+        k: How many rows to keep. It is one number, not a grid, as it sets the shape of the result.
+        norm: How to measure the length of a row: "l1" (the sum), "l2" (Euclidean) or "max".
+        constrained: For pairs, reweights by empirical likelihood so that each coordinate integrates
+            to exactly 1, as it does under the true measure.
+        replicates: How many resamples of the rows to keep, for `AngularMeasure.interval`.
+        key: A seed or JAX random key for the resamples.
+
+    Returns:
+        An `AngularMeasure` with k directions and masses for each table.
 
     Example:
         >>> pairs = evt.copulas.Logistic(0.5).sample(0, (5000,))
         >>> print(f"{evt.angular_measure(pairs, 100, constrained=True).weights.sum():.6f}")
         2.000000
+
+    References:
+        Einmahl and Segers (2009), *Maximum empirical likelihood estimation of the spectral measure
+        of an extreme-value distribution*.
     """
     check_choice("norm", norm, _NORMS)
     data, k = as_table(data, columns=2 if constrained else None), as_count("k", k)

@@ -26,9 +26,18 @@ from jaxevt.multivariate.ranks.tables import complete_rows
 
 @labelled("u", table=True)
 def chi(data: Data, u: Data) -> Estimate:
-    """chi(u) = 2 - log C(u, u) / log u, which tends to 0 if the extremes are independent.
+    r"""How strongly do two variables depend on each other at a high quantile?
 
-    The errors allow for the ranks, so the bands of `interval()` are narrower than binomial
+    Plot the answer against the probability level :math:`u`. As :math:`u` nears 1 it tends to the
+    chance that one variable is extreme given that the other is. That limit is 0 if the extremes are
+    independent, and 1 if they always coincide.
+
+    .. math:: \hat\chi(u) = 2 - \frac{\log \hat C(u)}{\log u}
+
+    Here :math:`\hat C(u)` is the share of the :math:`n` rows in which both ranks are at most
+    :math:`u (n + 1)`. If the curve falls towards 0, `chibar` measures the dependence that is left.
+
+    The errors allow for the ranks, so the bands of `Estimate.interval` are narrower than binomial
     ones. Where under 5 rows lie above the level in both columns, in neither or in one alone, there
     is no error, and the status is `IRREGULAR`. The gradient is zero.
 
@@ -36,23 +45,55 @@ def chi(data: Data, u: Data) -> Estimate:
     samples that have one. Use levels that 20 rows pass together.
 
     Args:
-        data: (..., n, 2).
-        u: Probability levels; their shape is appended to the batch.
+        data: Pairs, (..., n, 2). Only complete rows count.
+        u: Probability levels between 0 and 1, such as 0.95: a number or a grid.
+
+    Returns:
+        An `Estimate` shaped batch + u.
 
     Example:
         >>> pairs = evt.copulas.Logistic(0.5).sample(0, (20_000,))
         >>> print(evt.chi(pairs, [0.5, 0.9]).value.round(1))
         [0.6 0.6]
+
+    References:
+        Coles, Heffernan and Tawn (1999), *Dependence measures for extreme value analyses*.
     """
     return reported("chi", _over_levels(data, u, bar=False))
 
 
 @labelled("u", table=True)
 def chibar(data: Data, u: Data) -> Estimate:
-    """chibar(u) = 2 log(1 - u) / log P(U > u, V > u) - 1, which tends to 2 eta - 1. See `chi`.
+    r"""How much dependence is left at a high quantile, in a pair whose extremes part company?
+
+    Use it beside `chi`, which tends to 0 for all such pairs and so cannot tell them apart. At the
+    probability level :math:`u` it is
+
+    .. math:: \bar\chi(u) = \frac{2 \log(1 - u)}{\log \hat S(u)} - 1
+
+    where :math:`\hat S(u)` is the share of the :math:`n` rows in which both ranks are over
+    :math:`u (n + 1)`. It is 0 for independent variables. As :math:`u` nears 1 it tends to
+    :math:`2 \eta - 1`, where :math:`\eta` is the coefficient that `eta` estimates. That limit is 1
+    if the extremes stay dependent. Errors, statuses and the zero gradient are as for `chi`.
 
     Calibration: if only 2 joint rows are expected, the 3% of samples that reach 5 all overstate it,
     and the interval covers 0%. Use levels that 20 rows pass together.
+
+    Args:
+        data: Pairs, (..., n, 2). Only complete rows count.
+        u: Probability levels between 0 and 1, such as 0.95: a number or a grid.
+
+    Returns:
+        An `Estimate` shaped batch + u.
+
+    Example:
+        >>> pairs = evt.copulas.Logistic(0.5).sample(0, (20_000,))
+        >>> low, high = evt.chibar(pairs, [0.5, 0.9]).value
+        >>> bool(low < high < 1)  # it climbs towards 1, as these extremes stay dependent
+        True
+
+    References:
+        Coles, Heffernan and Tawn (1999), *Dependence measures for extreme value analyses*.
     """
     return reported("chibar", _over_levels(data, u, bar=True))
 

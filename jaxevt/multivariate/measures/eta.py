@@ -43,27 +43,66 @@ def eta(
     tau: Data = 1.0,
     margins: str = "pareto",
 ) -> Estimate:
-    """Estimates eta: 1 if a pair's extremes stay dependent, 1/2 if it is independent.
+    r"""How fast do joint extremes of two variables become rare as the level rises?
 
-    For all pairs of a wider table, call `pairwise(eta, table, k)`.
+    The answer is the coefficient of tail dependence, :math:`\eta`. It is 1 if the extremes stay
+    dependent, and 1/2 if the variables are independent. In between, the variables are associated
+    but their extremes part company in the end.
+
+    Each column is put on a standard heavy-tailed scale, as by `rank_transform`. With :math:`Z` the
+    smaller of the two values in a row, the chance that both pass a high level :math:`z` is
+
+    .. math:: P(Z > z) \approx c \, z^{-1/\eta}
+
+    for some constant :math:`c`. So :math:`\eta` is the shape of the tail of :math:`Z`, and
+    `tail_index` gives the formulas of most methods. The exception is "regression". With
+    :math:`Z_{(j)}` the value that is :math:`j`-th from the top, it maximises the likelihood of
+
+    .. math:: j \log \frac{Z_{(j)} - Z_{(k+1)}}{Z_{(j+1)} - Z_{(k+1)}}, \qquad j < k
+
+    taken as exponential variables with mean :math:`\eta / (1 - (j/k)^\eta)`.
+
+    Only ranks matter, so the gradient is zero. For all pairs of a wider table, call
+    ``pairwise(eta, table, k)``.
 
     Calibration: the errors are for eta < 1. At 1 they are too wide, and cover 99% to 99.5%: to ask
     whether eta is 1, use `eta_test`.
 
     Args:
-        data: (..., n, 2).
-        k: Numbers of upper order statistics of Z; their shape is appended to the batch.
-        method: "hill"; "unbiased", the optimal kernel; "regression" (Beirlant and Vandewalle
-            2002); "epd", the extended Pareto estimator; or a `kernels.Kernel`. As published,
-            "unbiased" has a mean of 1 - 3 / k times eta: `kernels.Normalized` scales its weights.
-        a: For "unbiased", eta times tau, at which the bias vanishes.
-        tau: For "epd", the second-order index.
-        margins: "pareto" or "frechet".
+        data: Pairs, (..., n, 2). Only complete rows count.
+        k: How many of the largest values of :math:`Z` to use: a number or a grid. A larger one
+            gives less noise and more bias.
+        method: "hill"; "unbiased", the kernel `jaxevt.kernels.Optimal`; "regression"; "epd", from
+            the extended Pareto distribution; or a `jaxevt.kernels.Kernel`. As published, "unbiased"
+            has a mean of 1 - 3 / k times the truth: `jaxevt.kernels.Normalized` scales its weights
+            to mend that.
+        a: For "unbiased", the value of :math:`\eta \tau` at which the bias vanishes.
+        tau: For "epd", the second-order index :math:`\tau`. The relative error of the power law
+            above fades as :math:`z^{-\tau}`.
+        margins: The standard scale, "pareto" or "frechet".
+
+    Returns:
+        An `Estimate` shaped batch + k.
 
     Example:
         >>> pairs = evt.copulas.Gaussian(0.5).sample(0, (3, 500))
-        >>> evt.eta(pairs, k=range(5, 500)).value.shape
+        >>> path = evt.eta(pairs, k=range(5, 500)).value
+        >>> path.shape
         (3, 495)
+        >>> bool(0.6 < path[:, 100:300].mean() < 0.9)  # the truth is 0.75
+        True
+
+    References:
+        Ledford and Tawn (1996), *Statistics for near independence in multivariate extreme values*.
+
+        Goegebeur and Guillou (2013), *Asymptotically unbiased estimation of the coefficient of tail
+        dependence*.
+
+        Beirlant and Vandewalle (2002), *Some comments on the estimation of a dependence index in
+        bivariate extreme value in statistics*.
+
+        Beirlant, Dierckx and Guillou (2011), *Bias-reduced estimators for bivariate tail
+        modelling*.
     """
     name, setting = read_index_method(method, a, tau, ["regression"])
     check_choice("margins", margins, ["pareto", "frechet"])
@@ -74,12 +113,43 @@ def eta(
 
 @labelled("k", table=True)
 def second_order_tau(data: Data, k: Data) -> Estimate:
-    """Goegebeur and Guillou's estimator of tau, from joint counts at k, 2k, 4k and 8k.
+    r"""How fast does the joint tail of two variables approach a power law?
 
-    It is consistent, but so noisy that samples of under a million rows say little.
+    The answer is the second-order index :math:`\tau`, which governs the bias of `eta`: a small one
+    means a bias that fades slowly. On the standard Pareto scale, both variables pass a high level
+    :math:`z` with a chance of about :math:`c z^{-1/\eta} (1 + b z^{-\tau})`. Here :math:`\eta` is
+    what `eta` estimates, and :math:`b` and :math:`c` are constants.
+
+    Let :math:`N(m)` count the rows in which both values are among the :math:`m` largest of their
+    columns. The estimate uses the counts at :math:`k`, :math:`2k`, :math:`4k` and :math:`8k`:
+
+    .. math::
+
+        \hat\tau = -\log_2 \left| \frac{q(k) - q(2k)}{q(2k) - q(4k)} \right|, \qquad
+        q(m) = \frac{N(m)}{N(2m)}
+
+    It is consistent, but so noisy that samples of under a million rows say little. Only ranks
+    matter, so the gradient is zero.
 
     Calibration: the interval covers 99.6% with 5,000 rows, and 84% with 50,000, where the bias
     shows. Use the default of `eta`, which needs no tau.
+
+    Args:
+        data: Pairs, (..., n, 2). Only complete rows count.
+        k: How many of a column's largest values the first count uses: a number or a grid, at most
+            an eighth of the rows.
+
+    Returns:
+        An `Estimate` shaped batch + k.
+
+    Example:
+        >>> pairs = evt.copulas.Independence().sample(0, (5000,))
+        >>> bool(evt.second_order_tau(pairs, k=500).se > 0.5)  # 5,000 rows say little
+        True
+
+    References:
+        Goegebeur and Guillou (2013), *Asymptotically unbiased estimation of the coefficient of tail
+        dependence*.
     """
     n = as_table(data, columns=2).shape[-2]
     check_values("k", as_k(k, n), lambda v: 8 * v <= n, f"at most an eighth of the rows, {n}")
@@ -88,27 +158,47 @@ def second_order_tau(data: Data, k: Data) -> Estimate:
 
 @labelled("k", table=True)
 def eta_test(data: Data, k: Data, *, method: str = "hill") -> TestResult:
-    """Tests the null that a pair's extremes stay dependent, which is that eta is 1.
+    r"""Tests whether the extremes of two variables stay dependent however high the level.
 
-    The statistic is an estimate's distance from 1 in errors under that null, and the p-value is
-    its lower normal tail. Pass `method="unbiased"`, and a k of 50 or more but at most a tenth of
-    the rows.
+    The null is that they do, which is that the coefficient :math:`\eta` of `eta` is 1. A small
+    p-value speaks against models with lasting dependence, such as extreme-value copulas.
+    `independence_test` tests the opposite null. Pass ``method="unbiased"``, and a k of 50 or more
+    but at most a tenth of the rows.
+
+    The statistic :math:`T` is the distance of an estimate :math:`\hat\eta` from 1, in standard
+    errors under the null. For "unbiased" it is
+
+    .. math:: T = \frac{\hat\eta - 1}{2 / \sqrt{k}}
+
+    For "hill" the error is estimated from the ranks, and the distance is corrected for the bias
+    that ranks cause at a small :math:`k`. The p-value is the chance that a standard normal variable
+    lies below :math:`T`.
 
     Calibration: at the 5% level, "unbiased" rejects up to 4.7% of samples whose dependence lasts,
     and 0.6% or 0.9% if it is strong. "hill" rejects 36% for `Logistic(0.8)` at k = n / 20, and 90%
     at n / 10. Use "unbiased".
 
     Args:
-        data: (..., n, 2).
-        k: Numbers of upper order statistics; their shape is appended to the batch.
-        method: "unbiased" takes the optimal kernel with its weights scaled, and the error
-            2 / sqrt(k). "hill" is the test of Draisma et al. (2004), which takes weak dependence
-            for none.
+        data: Pairs, (..., n, 2). Only complete rows count.
+        k: How many of the most extreme rows to use, as for `eta`: a number or a grid.
+        method: "unbiased" takes the kernel `jaxevt.kernels.Optimal` with its weights scaled by
+            `jaxevt.kernels.Normalized`. "hill" is the test of Draisma et al. (2004), which takes
+            weak dependence for none.
+
+    Returns:
+        A `TestResult` shaped batch + k.
 
     Example:
         >>> pairs = evt.copulas.Independence().sample(0, (5000,))
         >>> bool(evt.eta_test(pairs, 200, method="unbiased").pvalue < 0.05)
         True
+
+    References:
+        Draisma, Drees, Ferreira and de Haan (2004), *Bivariate tail estimation: dependence in
+        asymptotic independence*.
+
+        Goegebeur and Guillou (2013), *Asymptotically unbiased estimation of the coefficient of tail
+        dependence*.
     """
     check_choice("method", method, ["hill", "unbiased"])
     return reported("eta_test", _over_k(_test, data, k, {}, method=method))

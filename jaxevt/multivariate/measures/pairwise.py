@@ -21,14 +21,19 @@ _ELEMENTS_AT_ONCE = 1 << 24
 def pairwise(
     estimator: Callable[..., Any], data: Data, *args: Any, symmetric: bool = True, **kwargs: Any
 ) -> Any:
-    """Applies `estimator(pairs, *args, **kwargs)` to columns i and j of `data`, for all i and j.
+    """Applies an estimator for two variables to every pair of columns of a table.
 
-    Each pair uses the rows in which both its values are present.
+    Use it for a matrix of dependence between stations or assets. Entry (i, j) is
+    ``estimator(pairs, *args, **kwargs)``, where ``pairs`` holds columns i and j. Each pair uses the
+    rows in which both its values are present.
 
     Args:
-        estimator: Such as `eta`, `chi` or `kendall_tau`.
-        data: (..., n, d).
-        symmetric: Whether (j, i) gives the same as (i, j), which halves the work.
+        estimator: A function of a batch of pairs, such as `eta`, `chi` or `kendall_tau`.
+        data: A table, (..., n, d).
+        *args: Further positional arguments for the estimator.
+        symmetric: Whether (j, i) gives the same as (i, j), which halves the work. Pass False if the
+            order of the two columns matters, as it does for `pickands`.
+        **kwargs: Keyword arguments for the estimator.
 
     Returns:
         The estimator's result, with two more axes (d, d) at the end of each array.

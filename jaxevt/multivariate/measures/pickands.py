@@ -19,27 +19,59 @@ _KNOTS = 201
 
 @labelled("t", table=True)
 def pickands(data: Data, t: Data, *, method: str = "cfg", constrained: bool = False) -> Estimate:
-    """Estimates A(t) = l(1 - t, t) from the ranks of componentwise maxima.
+    r"""Estimates the dependence between the block maxima of two variables, without a model.
 
-    With S = -log U, T = -log V and xi = min(S / (1 - t), T / t), A is 1 / mean(xi) for
-    "pickands"; the same with S and T divided by their means for "hall_tajvidi"; and for "cfg"
-    exp(-mean(log xi)), corrected to be 1 at both ends. The errors allow for the ranks.
-    Heavy ties, such as many zeros or a cap, bias the estimate: its status is then `IRREGULAR`.
+    Use it on pairs such as the annual maxima at two stations. It estimates Pickands' dependence
+    function :math:`A(t)`, which is the stable tail dependence function (see `stdf`) at the point
+    :math:`(1 - t, t)`. That function is 1 throughout for independent maxima, and
+    :math:`\max(t, 1 - t)` for completely dependent ones.
+
+    Let :math:`U_i` and :math:`V_i` be the ranks of row :math:`i` in the two columns, divided by
+    :math:`n + 1`, for :math:`n` rows. With :math:`S_i = -\log U_i` and :math:`T_i = -\log V_i`, all
+    methods start from
+
+    .. math:: m_i(t) = \min\left(\frac{S_i}{1 - t}, \frac{T_i}{t}\right)
+
+    "pickands" is 1 over the mean of the :math:`m_i(t)`. "hall_tajvidi" is the same, with :math:`S`
+    and :math:`T` first divided by their means. "cfg", after Capéraà, Fougères and Genest, averages
+    logarithms and is corrected to be 1 at both ends:
+
+    .. math::
+
+        \log \hat A(t) = \frac{1}{n} \sum_{i=1}^n
+        \left[ (1 - t) \log S_i + t \log T_i - \log m_i(t) \right]
+
+    The errors allow for the ranks, and the gradient is zero. Heavy ties, such as many zeros or a
+    cap, bias the estimate: its status is then `IRREGULAR`.
 
     Calibration: with 50 weakly dependent pairs, the interval of "cfg" covers 90%. For so few, use
     "pickands".
 
     Args:
-        data: (..., n, 2).
-        t: Weights of the second variable, from 0 to 1. R's evd weights the first.
+        data: Pairs of maxima, (..., n, 2), each taken over its own variable. Only complete rows
+            count.
+        t: Weights of the second variable, from 0 to 1. The R package evd weights the first.
         method: "cfg", "pickands" or "hall_tajvidi".
-        constrained: Makes the estimate a valid dependence function: its largest convex minorant
-            between max(t, 1 - t) and 1, on 201 knots. The errors stay those of the raw estimate.
+        constrained: Makes the estimate a valid dependence function. It is cut to lie between
+            :math:`\max(t, 1 - t)` and 1, and replaced by the largest convex function below it, on
+            201 knots. The errors stay those of the raw estimate.
+
+    Returns:
+        An `Estimate` shaped batch + t.
 
     Example:
         >>> pairs = evt.copulas.Logistic(0.5).sample(0, (2000,))
         >>> print(evt.pickands(pairs, [0, 0.5, 1]).value.round(1))
         [1.  0.7 1. ]
+
+    References:
+        Pickands (1981), *Multivariate extreme value distributions*.
+
+        Capéraà, Fougères and Genest (1997), *A nonparametric estimation procedure for bivariate
+        extreme value copulas*.
+
+        Hall and Tajvidi (2000), *Distribution and dependence-function estimation for bivariate
+        extreme-value distributions*.
     """
     check_choice("method", method, ["cfg", "pickands", "hall_tajvidi"])
     t = as_float(t, "t")

@@ -25,12 +25,23 @@ from jaxevt.multivariate.ranks.tables import complete_rows, counts_up_to
 
 @labelled("points", "k", table=True)
 def stdf(data: Data, points: Data, k: Data) -> Estimate:
-    """l(x): the number of rows with any column j among its k x[j] largest, over k.
+    r"""How often is at least one column extreme, when each has a level of its own?
+
+    The answer is the stable tail dependence function, which describes the whole dependence
+    between extremes. At a point :math:`x = (x_1, \ldots, x_d)` it counts the rows in which some
+    column :math:`j` is among its own :math:`k x_j` largest values:
+
+    .. math:: \hat\ell(x) = \frac{1}{k} \#\{i : r_{ij} > n + 1/2 - k x_j \text{ for some } j\}
+
+    Here :math:`r_{ij}` is the rank of row :math:`i` in column :math:`j`, among :math:`n` rows.
+    The function runs from the largest coordinate, if the extremes always coincide, to the sum of
+    the coordinates, if they never do.
 
     Args:
-        data: (..., n, d).
-        points: (..., d), with no negative coordinate.
-        k: Numbers of upper order statistics.
+        data: A table, (..., n, d). Only complete rows count.
+        points: Where to evaluate the function, (..., d), with no negative coordinate.
+        k: How many of a column's largest values count as extreme: a number or a grid. A larger
+            one gives less noise and more bias.
 
     Returns:
         An `Estimate` shaped batch + points + k.
@@ -39,31 +50,112 @@ def stdf(data: Data, points: Data, k: Data) -> Estimate:
         >>> pairs = evt.copulas.Logistic(0.5).sample(0, (5000,))
         >>> print(evt.stdf(pairs, [[1, 0], [1, 1]], k=200).value.round(1))
         [1.  1.4]
+
+    References:
+        Di Bernardino, Maume-Deschamps and Prieur (2013), *Estimating bivariate tail*.
     """
     return reported("stdf", _counts(data, points, k, joint=False))
 
 
 @labelled("points", "k", table=True)
 def tail_copula(data: Data, points: Data, k: Data) -> Estimate:
-    """R(x): the number of rows with every column j among its k x[j] largest, over k.
+    r"""How often are all columns extreme at once, when each has a level of its own?
 
-    An infinite coordinate leaves its column out. The arguments are those of `stdf`.
+    The answer is the tail copula, the counterpart of `stdf` for joint extremes. At a point
+    :math:`x = (x_1, \ldots, x_d)` it counts the rows in which every column :math:`j` is among its
+    own :math:`k x_j` largest values:
+
+    .. math:: \hat R(x) = \frac{1}{k} \#\{i : r_{ij} > n + 1/2 - k x_j \text{ for all } j\}
+
+    Here :math:`r_{ij}` is the rank of row :math:`i` in column :math:`j`, among :math:`n` rows,
+    averaged over ties. The function runs from 0, if the extremes never coincide, to the smallest
+    coordinate, if they always do. An estimate within 5 rows of either end has no error, and the
+    status `IRREGULAR`. The errors allow for the ranks but not for bias. The gradient is zero.
+
+    Args:
+        data: A table, (..., n, d). Only complete rows count.
+        points: Where to evaluate the function, (..., d), with no negative coordinate. An infinite
+            coordinate leaves its column out.
+        k: How many of a column's largest values count as extreme, as for `stdf`.
+
+    Returns:
+        An `Estimate` shaped batch + points + k.
+
+    Example:
+        >>> pairs = evt.copulas.Logistic(0.5).sample(0, (5000,))
+        >>> print(evt.tail_copula(pairs, [[1, 1], [1, np.inf]], k=200).value.round(1))
+        [0.6 1. ]
+
+    References:
+        Schmidt and Stadtmüller (2006), *Non-parametric estimation of tail dependence*.
     """
     return reported("tail_copula", _counts(data, points, k, joint=True))
 
 
 @labelled("k", table=True)
 def extremal_coefficient(data: Data, k: Data) -> Estimate:
-    """l(1, ..., 1): from 1 if the columns' extremes coincide to d if they are independent."""
+    r"""How many independent variables are the columns worth, in their extremes?
+
+    The answer runs from 1, if the columns' extremes always coincide, to the number of columns, if
+    they are independent. It is `stdf` at the point :math:`(1, \ldots, 1)`, so it counts the rows in
+    which some column is among its own :math:`k` largest values:
+
+    .. math:: \hat\theta = \frac{1}{k} \#\{i : r_{ij} > n + 1/2 - k \text{ for some } j\}
+
+    Here :math:`r_{ij}` is the rank of row :math:`i` in column :math:`j`, among :math:`n` rows. An
+    estimate within 5 rows of either end of its range has no error, and the status `IRREGULAR`. The
+    gradient is zero.
+
+    Args:
+        data: A table, (..., n, d). Only complete rows count.
+        k: How many of a column's largest values count as extreme, as for `stdf`.
+
+    Returns:
+        An `Estimate` shaped batch + k.
+
+    Example:
+        >>> pairs = evt.copulas.Logistic(0.5).sample(0, (5000,))
+        >>> print(f"{evt.extremal_coefficient(pairs, k=200).value:.1f}")  # the truth is sqrt(2)
+        1.4
+
+    References:
+        Beirlant, Goegebeur, Segers and Teugels (2004), *Statistics of Extremes: Theory and
+        Applications*.
+    """
     data = as_table(data)
     return reported("extremal_coefficient", _counts(data, np.ones(data.shape[-1]), k, joint=False))
 
 
 @labelled("ratio", "k", table=True)
 def conditional_exceedance(data: Data, ratio: Data, k: Data) -> Estimate:
-    """The limit of P(V2 > ratio t | V1 > t) on Pareto margins, shaped batch + ratio + k.
+    r"""Given an extreme of the first variable, how likely is a still rarer one of the second?
 
-    It is R(1, 1 / ratio). `data` is (..., n, 2).
+    For example, with a `ratio` of 10: when the first passes its 10-year level, how often does the
+    second pass its 100-year level? Let :math:`V_1` and :math:`V_2` be the two variables on the
+    standard Pareto scale, where a value is its own return period in rows. For the ratio
+    :math:`\lambda` this estimates the limit over high levels :math:`t`,
+
+    .. math:: \lim_{t \to \infty} P(V_2 > \lambda t \mid V_1 > t) = R(1, 1 / \lambda)
+
+    where :math:`R` is the function of `tail_copula`. The estimate is the share of the :math:`k`
+    largest values of the first column whose partner is among the :math:`k / \lambda` largest of the
+    second. Errors, statuses and the zero gradient are as for `tail_copula`.
+
+    Args:
+        data: Pairs, (..., n, 2), with the given variable first. Only complete rows count.
+        ratio: How many times rarer the second variable's level is: a positive number or a grid.
+        k: How many of the first column's largest values count as extreme: a number or a grid.
+
+    Returns:
+        An `Estimate` of the chance, shaped batch + ratio + k.
+
+    Example:
+        >>> pairs = evt.copulas.Logistic(0.5).sample(0, (5000,))
+        >>> print(evt.conditional_exceedance(pairs, ratio=[1, 2], k=200).value.round(1))
+        [0.6 0.4]
+
+    References:
+        Schmidt and Stadtmüller (2006), *Non-parametric estimation of tail dependence*.
     """
     ratio = as_float(ratio, "ratio")
     check_positive("ratio", ratio)

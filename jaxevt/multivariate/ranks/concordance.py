@@ -23,11 +23,30 @@ _LOW_BITS = 4
 
 @labelled(table=True)
 def kendall_tau(data: Data) -> Estimate:
-    """Kendall's tau of pairs (..., n, 2), in the form that allows for ties (tau-b).
+    r"""Measures how often two variables rise and fall together, by Kendall's rank correlation.
+
+    It describes the whole sample, not only its tail, and runs from -1 to 1. This is the form that
+    allows for ties, known as tau-b:
+
+    .. math:: \hat\tau = \frac{N_c - N_d}{\sqrt{N_1 N_2}}
+
+    Of all the ways to pick two rows, :math:`N_c` counts those that both columns put in the same
+    order, and :math:`N_d` those that they put in opposite orders. :math:`N_1` and :math:`N_2` count
+    those with no tie in the first column and in the second. For :math:`n` rows the time grows as
+    :math:`n \log n`. The gradient is zero.
+
+    Args:
+        data: Pairs, (..., n, 2). Only complete rows count. For a wider table, use `pairwise`.
+
+    Returns:
+        An `Estimate` with the shape of the batch.
 
     Example:
         >>> print(f"{evt.kendall_tau([[1, 1], [2, 3], [3, 2], [4, 4]]).value:.3f}")
         0.667
+
+    References:
+        Kendall (1945), *The treatment of ties in ranking problems*.
     """
     return reported(
         "kendall_tau",
@@ -37,7 +56,32 @@ def kendall_tau(data: Data) -> Estimate:
 
 @labelled(table=True)
 def spearman_rho(data: Data) -> Estimate:
-    """The correlation of the ranks of pairs (..., n, 2)."""
+    r"""Measures the association of two variables by the correlation of their ranks.
+
+    Spearman's rank correlation describes the whole sample, not only its tail, and runs from -1 to
+    1. Unlike the ordinary correlation, it needs no finite variance:
+
+    .. math::
+
+        \hat\rho = \frac{\sum_i (r_i - m)(s_i - m)}
+        {\sqrt{\sum_i (r_i - m)^2 \sum_i (s_i - m)^2}}
+
+    Here :math:`r_i` and :math:`s_i` are the ranks of row :math:`i` in the two columns, averaged
+    over ties, and :math:`m` is the mean rank. The gradient is zero.
+
+    Args:
+        data: Pairs, (..., n, 2). Only complete rows count. For a wider table, use `pairwise`.
+
+    Returns:
+        An `Estimate` with the shape of the batch.
+
+    Example:
+        >>> print(f"{evt.spearman_rho([[1, 1], [2, 3], [3, 2], [4, 4]]).value:.3f}")
+        0.800
+
+    References:
+        Spearman (1904), *The proof and measurement of association between two things*.
+    """
     return reported(
         "spearman_rho",
         map_series(_spearman, {"data": observations(as_table(data, columns=2), 2)}, iterates=False),

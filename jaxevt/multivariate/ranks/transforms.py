@@ -12,12 +12,17 @@ from jaxevt._core.pytree import Array, Data
 
 
 def ranks(x: Data, *, axis: int | None = None, ties: str = "average") -> Array:
-    """Ranks from 1 for the smallest value, in an array like `x`. NaN stays NaN.
+    """Ranks the values of each series, from 1 for the smallest.
+
+    A missing value (NaN) takes no rank and stays NaN. The gradient is zero.
 
     Args:
-        x: The series, (..., n). For the columns of (..., n, d), pass `axis=-2`.
+        x: The series, (..., n). For the columns of a table (..., n, d), pass ``axis=-2``.
         axis: The axis of the observations.
         ties: Tied values share their "average", "min" or "max" rank, whatever their order.
+
+    Returns:
+        The ranks, as floats in an array shaped like `x`.
 
     Example:
         >>> evt.ranks([3.0, 1.0, np.nan, 3.0]).tolist()
@@ -29,13 +34,34 @@ def ranks(x: Data, *, axis: int | None = None, ties: str = "average") -> Array:
 def rank_transform(
     x: Data, margins: str = "uniform", *, axis: int | None = None, ties: str = "average"
 ) -> Array:
-    """The quantiles of a standard law at rank / (n + 1), in an array like `x`.
+    r"""Puts each series on a standard scale by its ranks.
 
-    `margins` is "uniform", "pareto", "frechet" or "exponential". See `ranks` for the rest.
+    Use it to study the dependence between variables apart from their own laws and units. A value of
+    rank :math:`r`, among :math:`n` that are present, has the probability level
+    :math:`u = r / (n + 1)`. It becomes the quantile of a standard law at that level:
+
+    - "uniform": :math:`u`
+    - "pareto": :math:`1 / (1 - u)`
+    - "frechet": :math:`-1 / \log u`
+    - "exponential": :math:`-\log(1 - u)`
+
+    A missing value (NaN) stays NaN. The gradient is zero.
+
+    Args:
+        x: The series, (..., n). For the columns of a table (..., n, d), pass ``axis=-2``.
+        margins: The standard law: "uniform", "pareto", "frechet" or "exponential".
+        axis, ties: As for `ranks`.
+
+    Returns:
+        The values on the new scale, in an array shaped like `x`.
 
     Example:
         >>> evt.rank_transform([5, 9, 7], "pareto").round(2).tolist()
         [1.33, 4.0, 2.0]
+
+    References:
+        Beirlant, Goegebeur, Segers and Teugels (2004), *Statistics of Extremes: Theory and
+        Applications*.
     """
     check_choice("margins", margins, ["uniform", "pareto", "frechet", "exponential"])
     return _transform(x, margins, axis, ties)
