@@ -31,7 +31,24 @@ _TOLERABLE_DRIFT = 0.75
 
 @pytree
 class IndependenceTest(TestResult):
-    """A `TestResult` with the extremogram matrix's `eigenvalues`, (..., d), largest first."""
+    """The outcome of a test that the extremes of a table's columns are independent.
+
+    `independence_test` returns it. It is a `TestResult` that also holds the eigenvalues of the
+    `extremogram_matrix`. One that stands far above the rest points to columns that are extreme
+    together.
+
+    Attributes:
+        statistic: The largest eigenvalue; for the asymptotic test, centred and scaled.
+        pvalue: The chance of so extreme a statistic if the extremes are independent.
+        status: A `Status` code. The numbers are NaN unless it is `OK`.
+        eigenvalues: All the eigenvalues, (..., d), largest first.
+
+    Example:
+        >>> table = evt.copulas.SharedFactor().sample(0, (1000,))
+        >>> test = evt.independence_test(table, k=50)
+        >>> test.eigenvalues.shape, bool(test.statistic == test.eigenvalues[0])
+        ((2,), True)
+    """
 
     eigenvalues: Array
 
@@ -48,34 +65,55 @@ def independence_test(
     alpha: Data | None = None,
     threshold: Data = "own",
 ) -> IndependenceTest:
-    """Tests whether the extremes of the columns are independent. The gradient is zero.
+    r"""Tests whether the extremes of the columns are independent.
 
-    Neither calibration is exact for columns that are dependent at finite levels and independent
-    only in the limit, such as correlated normals, nor for serially dependent rows. `eta_test`
-    tests the opposite null.
+    A small p-value says that extremes coincide more often than by chance. The test looks at
+    :math:`\lambda`, the largest eigenvalue of the `extremogram_matrix`, which joint extremes raise.
+    There are two ways to turn it into a p-value.
+
+    "permutation" shuffles each column on its own, :math:`B` times. If :math:`b` of the shuffled
+    tables have an eigenvalue at least as large, the p-value is :math:`(1 + b) / (1 + B)`. This is
+    exact for independent columns.
+
+    "asymptotic" needs Pareto-like tails, whose chance of passing a level :math:`x` falls as
+    :math:`x^{-\alpha}` with one index :math:`\alpha` for all columns. Its statistic is
+
+    .. math:: T = \sqrt{k} \, (\lambda - p), \qquad p = s^{-\alpha}
+
+    It compares :math:`T`, on both sides, with the largest of :math:`d` independent normal
+    variables, one for each column, of mean 0 and variance :math:`p \, |1 - p|`. It also needs
+    :math:`s` other than 1 and few columns, and warns if they are too many.
+
+    Neither is exact for columns that are dependent at finite levels and independent only in the
+    limit, such as correlated normals, nor for serially dependent rows. `eta_test` tests the
+    opposite null. The gradient is zero.
 
     Calibration: at the 5% level, "asymptotic" rejects 1.4% of independent pairs, and 98% of tables
     with 20 columns. Use the default, by permutation.
 
     Args:
-        data: (..., n, d), with positive thresholds unless s is 1.
-        k: Numbers of upper order statistics, which give each column its own threshold.
-        s: Multiples of the thresholds. The result is shaped batch + k + s.
-        calibration: "permutation" compares the largest eigenvalue with those of tables whose
-            columns are shuffled independently. It is exact for independent columns.
-            "asymptotic" compares sqrt(k) (largest eigenvalue - s^-alpha), on both sides, with
-            the maximum of d normals. It needs Pareto-like tails of one index, s other than 1
-            and few columns, and warns if they are too many.
-        replicates: The number of permutations.
-        key: A seed or PRNG key for them.
-        alpha: For "asymptotic", the tail index; by default 1 over the mean Hill estimate.
-        threshold: As for `extremogram_matrix`. The limit leaves out the variance that a "common"
-            or fixed one adds, so the asymptotic test then rejects too often.
+        data: A table, (..., n, d). Only complete rows count. The thresholds must be positive unless
+            `s` is 1.
+        k: How many of a column's largest values lie above its own threshold: a number or a grid.
+        s: Multiples of the thresholds, which a value must pass to count: a number or a grid.
+        calibration: "permutation" or "asymptotic".
+        replicates: The number of permutations, :math:`B`.
+        key: A seed or JAX random key for the permutations.
+        alpha: For "asymptotic", the index :math:`\alpha`, which is 1 over the shape. By default it
+            is 1 over the mean of the columns' `hill` estimates.
+        threshold: As for `extremogram_matrix`. The limit leaves out the variance that a "common" or
+            fixed one adds, so the asymptotic test then rejects too often.
+
+    Returns:
+        An `IndependenceTest` shaped batch + k + s.
 
     Example:
         >>> table = evt.copulas.SharedFactor().sample(0, (1000,))
         >>> float(evt.independence_test(table, k=50).pvalue)
         0.001
+
+    References:
+        Cissokho (2018), *Extremal covariance matrices*.
     """
     check_choice("calibration", calibration, ["permutation", "asymptotic"])
     data = as_table(data)

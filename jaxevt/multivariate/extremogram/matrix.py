@@ -39,26 +39,43 @@ from jaxevt.multivariate.ranks.tables import Table, complete_rows
 def extremogram_matrix(
     data: Data, k: Data | None = None, s: Data = 1.0, *, threshold: Data = "own"
 ) -> Array:
-    """Entry (i, j) is the number of rows with X_i > s u_i and X_j > s u_j, over k.
+    r"""How often is each pair of columns extreme in the same row?
 
-    A table that cannot be used gives NaN and a warning. So does a threshold that is not
-    positive, unless s is 1.
+    The answer is a symmetric matrix that does for extremes what a covariance matrix does for
+    ordinary values. With :math:`X_{ti}` the value in row :math:`t` and column :math:`i`, and
+    :math:`u_i` the threshold of that column, its entries are
+
+    .. math:: M_{ij} = \frac{1}{k} \#\{t : X_{ti} > s u_i \text{ and } X_{tj} > s u_j\}
+
+    By default :math:`k` values of each column lie above its threshold. At :math:`s = 1` the
+    diagonal is then 1, ties apart, and the other entries are those of `tail_dependence`. Pass the
+    matrix to `principal_directions` to find the columns that are extreme together.
+
+    A table that cannot be used gives NaN and a warning. So does a threshold that is not positive,
+    unless :math:`s` is 1. The entries are counts, so the gradient is zero.
 
     Args:
-        data: (..., n, d).
-        k: Numbers of upper order statistics.
-        s: Multiples of the thresholds.
-        threshold: "own" gives each column its own u = X(k + 1), so units do not matter.
-            "common" gives all the first column's. Numbers, one or (..., d), are fixed levels:
-            then leave out k, whose place the first column's number of exceedances takes.
+        data: A table, (..., n, d). Only complete rows count.
+        k: How many of a column's largest values lie above its threshold: a number or a grid.
+        s: Multiples of the thresholds, which a value must pass to count: a number or a grid.
+        threshold: "own" gives each column its own (k + 1)th largest value, so units do not matter.
+            "common" gives all the first column's. Numbers, one or (..., d), are fixed levels: then
+            leave out `k`, whose place the first column's number of exceedances takes.
 
     Returns:
         An array shaped batch + k + s + (d, d).
 
     Example:
         >>> table = evt.copulas.SharedFactor().sample(0, (1000,))
-        >>> evt.extremogram_matrix(table, k=[50, 100], s=[1.0, 1.2, 1.5]).shape
+        >>> matrices = evt.extremogram_matrix(table, k=[50, 100], s=[1.0, 1.2, 1.5])
+        >>> matrices.shape
         (2, 3, 2, 2)
+        >>> print(matrices[1, 0].round(1))  # k = 100 and s = 1
+        [[1.  0.4]
+         [0.4 1. ]]
+
+    References:
+        Cissokho (2018), *Extremal covariance matrices*.
     """
     return reported(
         "extremogram_matrix", map_levels(_matrix, as_table(data), k, s, threshold)
@@ -69,11 +86,39 @@ def extremogram_matrix(
 def tail_dependence(
     data: Data, k: Data | None = None, s: Data = 1.0, *, threshold: Data = "own"
 ) -> Estimate:
-    """The tail dependence coefficient chi of a pair: its entry in the extremogram matrix.
+    r"""When one of two variables is extreme, how likely is the other to be extreme too?
+
+    The answer is the tail dependence coefficient :math:`\chi`, which is 0 if the extremes are
+    independent and 1 if they always coincide. The estimate is the pair's entry in the
+    `extremogram_matrix`. With :math:`(X_t, Y_t)` the pair in row :math:`t`, and :math:`u` and
+    :math:`v` their thresholds,
+
+    .. math:: \hat\chi = \frac{1}{k} \#\{t : X_t > s u \text{ and } Y_t > s v\}
+
+    It is the coefficient itself at :math:`s = 1`. A larger :math:`s` counts only rows that pass
+    both thresholds by that factor.
 
     The error allows for thresholds that come from the data. With under 5 joint exceedances, or
-    under 5 short of k, there is none, and the status is `IRREGULAR`. The arguments are those of
-    `extremogram_matrix`, with s at least 1.
+    under 5 short of :math:`k`, there is none, and the status is `IRREGULAR`. The gradient is zero.
+
+    Args:
+        data: Pairs, (..., n, 2). Only complete rows count.
+        k: How many of a column's largest values lie above its threshold: a number or a grid.
+        s: Multiples of the thresholds, at least 1: a number or a grid.
+        threshold: As for `extremogram_matrix`.
+
+    Returns:
+        An `Estimate` shaped batch + k + s.
+
+    Example:
+        >>> table = evt.copulas.SharedFactor().sample(0, (1000,))
+        >>> print(f"{evt.tail_dependence(table, k=100).value:.1f}")
+        0.4
+
+    References:
+        Cissokho (2018), *Extremal covariance matrices*.
+
+        Schmidt and Stadtmüller (2006), *Non-parametric estimation of tail dependence*.
     """
     check_values("s", as_float(s, "s"), lambda v: v >= 1, "1 or more")
     ranked = isinstance(threshold, str) and threshold == "own"
@@ -82,22 +127,72 @@ def tail_dependence(
 
 
 class Directions(NamedTuple):
-    """Eigenvalues from the largest down, (..., d), and their vectors as columns, (..., d, d)."""
+    """The eigenvalues and eigenvectors of an extremogram matrix.
+
+    `principal_directions` returns it, as a named tuple.
+
+    Attributes:
+        eigenvalues: From the largest down, (..., d).
+        vectors: The eigenvectors as columns, (..., d, d), in the same order. So ``vectors[..., 0]``
+            belongs to the largest eigenvalue.
+
+    Example:
+        >>> matrix = [[1.0, 0.6, 0.0], [0.6, 1.0, 0.0], [0.0, 0.0, 1.0]]
+        >>> values, vectors = evt.principal_directions(matrix)
+        >>> print(values.round(1), vectors.shape)
+        [1.6 1.  0.4] (3, 3)
+    """
 
     eigenvalues: Array
     vectors: Array
 
 
 def principal_directions(matrix: Data) -> Directions:
-    """The eigenvectors of extremogram matrices: the groups of variables that are extreme together.
+    r"""Finds the groups of variables that are extreme together.
 
-    Each vector has length 1, and its largest entry is positive.
+    This is a principal component analysis of an `extremogram_matrix`, :math:`M`. It finds the
+    eigenvalues :math:`\lambda` and eigenvectors :math:`v` for which :math:`M v = \lambda v`. The
+    large entries of a leading vector mark a group, and its eigenvalue grows with the group's size
+    and dependence. Each vector has length 1, and its largest entry in size is positive.
+
+    Args:
+        matrix: Symmetric matrices, (..., d, d). One with a NaN or an infinite entry gives NaN.
+
+    Returns:
+        The `Directions`, from the largest eigenvalue down.
+
+    Example:
+        >>> matrix = [[1.0, 0.6, 0.0], [0.6, 1.0, 0.0], [0.0, 0.0, 1.0]]
+        >>> leading = evt.principal_directions(matrix).vectors[:, 0]
+        >>> print(abs(leading).round(2))  # the first two variables form a group
+        [0.71 0.71 0.  ]
+
+    References:
+        Cissokho (2018), *Extremal covariance matrices*.
     """
     return map_series(_directions, {"matrix": _as_matrices(matrix)})
 
 
 def eigenvalues(matrix: Data) -> Array:
-    """The eigenvalues alone of symmetric matrices, from the largest down, which is faster."""
+    """Computes the eigenvalues of symmetric matrices, without their vectors.
+
+    It is faster than `principal_directions`, so use it for many matrices. For an
+    `extremogram_matrix` of d columns with its default thresholds and multiple, the largest runs
+    from 1, if no extremes coincide, to d, if all do.
+
+    Args:
+        matrix: Symmetric matrices, (..., d, d).
+
+    Returns:
+        The eigenvalues from the largest down, (..., d).
+
+    Example:
+        >>> print(evt.eigenvalues([[1.0, 0.6], [0.6, 1.0]]).round(1))
+        [1.6 0.4]
+
+    References:
+        Cissokho (2018), *Extremal covariance matrices*.
+    """
     return map_series(symmetric_eigenvalues, {"matrix": _as_matrices(matrix)}, iterates=False)
 
 

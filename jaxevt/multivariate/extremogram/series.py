@@ -50,14 +50,24 @@ _STRETCHES = 40
 
 @pytree
 class Extremogram(Tabular):
-    """The chance of an extreme at each lag after another, shaped batch + lags + k.
+    """The chance of an extreme at each lag after another extreme.
+
+    `extremogram` returns it. Each array is shaped batch + lags + k. A value above `upper` is a sign
+    that extremes cluster at that lag.
 
     Attributes:
-        value: The estimate.
-        lower, upper: A pointwise band for it if the order of the values meant nothing. For the
-            uncertainty of the estimate itself, call `interval`.
+        value: The estimated chance.
+        lower, upper: A band that would hold the value, at each lag on its own, if the order of the
+            observations meant nothing. For the uncertainty of the estimate itself, call
+            `Extremogram.interval`.
         status: A `Status` code. It is `IRREGULAR` if the threshold lies in a large tie. All else is
             then for the fewer values beyond that tie.
+
+    Example:
+        >>> wave = np.sin(np.arange(100) / 10)  # its high values come in runs
+        >>> result = evt.extremogram(wave, lags=[1, 30], k=10)
+        >>> (result.value > result.upper).tolist()
+        [True, False]
     """
 
     value: Array
@@ -68,13 +78,38 @@ class Extremogram(Tabular):
 
     @labelled()
     def interval(self, level: float = 0.95) -> Interval:
-        """A confidence interval for each value, which allows for clusters of extremes.
+        r"""Gives a confidence interval for each chance, allowing for clusters of extremes.
 
-        It is that of Agresti and Coull (1998) for a share, so a count of 0 has one too. The spread
-        between 40 stretches of the record says how many independent trials the k are worth.
+        Clustered extremes tell less than as many independent ones. So the spread between 40
+        stretches of the record says how many independent trials, :math:`m`, the k extremes are
+        worth. The interval is then that of Agresti and Coull for a share :math:`p`, so a count of 0
+        has one too:
+
+        .. math::
+
+            c \pm z \sqrt{\frac{c (1 - c)}{m + z^2}}, \qquad c = \frac{m p + z^2 / 2}{m + z^2}
+
+        Here :math:`z` is the normal quantile for the level, 1.96 at 95%. The bounds are cut to lie
+        between 0 and 1.
 
         Calibration: where hardly any extremes coincide it is too wide, and covers 98.5%. To ask
         whether a lag has any dependence, use the band of `extremogram`.
+
+        Args:
+            level: The confidence level.
+
+        Returns:
+            An `Interval` whose bounds are shaped like `value`.
+
+        Example:
+            >>> wave = np.sin(np.arange(100) / 10)
+            >>> result = evt.extremogram(wave, lags=[1, 30], k=10)
+            >>> print(f"{result.value[1]:.1f}, at most {result.interval().upper[1]:.1f}")
+            0.0, at most 0.3
+
+        References:
+            Agresti and Coull (1998), *Approximate is better than "exact" for interval estimation of
+            binomial proportions*.
         """
         check_level(level)
         if self._trials is None:
@@ -110,27 +145,43 @@ def extremogram(
     axis: int | None = None,
     tail: str = "upper",
 ) -> Extremogram:
-    """The share of the k largest values of `x` that one of the k largest of `y` follows.
+    r"""After an extreme, how likely is another a given number of steps later?
 
-    An extreme whose partner falls into a gap within the record is left out.
+    The extremogram does for extremes what the autocorrelation does for ordinary values. Use it to
+    see how long they cluster, or whether those of one series lead those of another. At the lag
+    :math:`h` it is the share of the :math:`k` largest values of :math:`x` that one of the :math:`k`
+    largest of :math:`y` follows:
+
+    .. math:: \hat\rho(h) = \frac{\#\{t : x_t > u \text{ and } y_{t+h} > v\}}{\#\{t : x_t > u\}}
+
+    Here :math:`t` is the time, and the thresholds :math:`u` and :math:`v` are the (k + 1)th largest
+    values of :math:`x` and :math:`y`. An extreme whose partner falls into a gap within the record
+    is left out. One whose partner falls beyond an end counts as not followed. The result comes with
+    a band from shuffled series, which shows what chance alone gives. The gradient is zero.
 
     Calibration: the counts are whole, so at k = 30 the 95% band holds 99% of the values of
     independent series. Use a larger k for a band that is exact.
 
     Args:
         x: The series, (..., n), evenly spaced in time.
-        lags: Steps from the extreme of `x` to that of `y`; they may be negative.
-        k: Numbers of upper order statistics.
-        y: A second series, for the cross-extremogram; by default `x` itself.
+        lags: Whole steps from the extreme of `x` to that of `y`. They may be negative.
+        k: How many of a series' largest values count as extreme: a number or a grid.
+        y: A second series at the same times, for the cross-extremogram; by default `x` itself.
         level: The coverage of the band.
         replicates: The number of permutations behind the band. `x` and `y` are shuffled apart.
-        key: A seed or PRNG key for them.
+        key: A seed or JAX random key for the permutations.
         axis: The axis of the observations.
         tail: "lower" for the smallest values.
+
+    Returns:
+        An `Extremogram` shaped batch + lags + k.
 
     Example:
         >>> evt.extremogram([9, 8, 0, 0, 7, 6, 0, 0], lags=[1, 2], k=4).value.tolist()
         [0.5, 0.0]
+
+    References:
+        Davis and Mikosch (2009), *The extremogram: a correlogram for extreme events*.
     """
     check_time_order(x)
     note_that_order_matters()
