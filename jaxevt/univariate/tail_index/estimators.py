@@ -37,32 +37,81 @@ def tail_index(
     axis: int | None = None,
     tail: str = "upper",
 ) -> Estimate:
-    """The shape of the tail from the k largest values, for all k from one sort.
+    r"""Estimates how heavy the tail of a series is, from its largest values.
 
-    The errors are asymptotic, for independent values, and leave out bias. Values may be
-    negative as long as the threshold X(k + 1) is positive; where it is not, the status is
-    `INVALID`. "pickands" needs no such thing.
+    The result is the shape :math:`\xi` of the GEV and GPD (see `fit_gpd`), found without fitting
+    either. If it is positive, the chance of passing a high level :math:`x` falls as
+    :math:`x^{-1/\xi}`. One sort serves all :math:`k`, so pass a range and look for a stretch where
+    the estimate is steady.
+
+    Write :math:`X_{(j)}` for the value that is :math:`j`-th from the top, so that :math:`k` values
+    lie above the threshold :math:`X_{(k+1)}`. Let :math:`L_j = \log(X_{(j)} / X_{(k+1)})`. Means
+    below run over :math:`j = 1, \ldots, k`.
+
+    For a positive shape, "hill" is :math:`H`, the mean of :math:`L_j`. The next two methods have
+    less bias and more variance. A `jaxevt.kernels.Kernel`, with the weight function :math:`K`,
+    gives the sum below, and "unbiased" is that of `jaxevt.kernels.Optimal`:
+
+    .. math:: \hat\xi = \sum_{j=1}^k \frac{j}{k} K(j / k) \log \frac{X_{(j)}}{X_{(j+1)}}
+
+    "epd" removes the bias that an extended Pareto distribution explains. With :math:`\tau` the
+    argument `tau`, :math:`\rho = -\tau H`, and :math:`E` the mean of :math:`\exp(-\tau L_j)`,
+
+    .. math::
+
+        \hat\xi = H - H \frac{(1 - 2 \rho)(1 - \rho)^2}{\rho^3}
+        \left( E - \frac{1}{1 - \rho} \right)
+
+    Two methods suit any shape. With :math:`M` the mean of :math:`L_j^2`, "moment" is
+
+    .. math:: \hat\xi = H + 1 - \frac{1}{2 (1 - H^2 / M)}
+
+    and "pickands", which reaches down to :math:`4k` values, is
+
+    .. math:: \hat\xi = \log_2 \frac{X_{(k)} - X_{(2k)}}{X_{(2k)} - X_{(4k)}}
+
+    The errors are asymptotic, for independent values, and leave out bias. Values may be negative as
+    long as the threshold is positive; where it is not, the status is `INVALID`. "pickands" needs no
+    such thing.
 
     Calibration: "unbiased" is too low by 3 / k on an exact Pareto tail, and at k = 100 covers 89%.
     Use "epd", or `kernels.Normalized`, which scales its weights.
 
     Args:
         x: The series, (..., n).
-        k: One or more numbers of upper order statistics; its shape is appended to the batch.
-        method: For a positive shape, "hill", or with less bias and more variance "unbiased"
-            (the optimal kernel), "epd" (extended Pareto) or a `kernels.Kernel`. For any shape,
-            "moment" (Dekkers, Einmahl and de Haan 1989) or "pickands", which uses 4k values.
-            As published, "unbiased" has a mean of 1 - 3 / k times the shape: for a small k, pass
-            `kernels.Normalized(kernels.Optimal(a))`, which scales its weights.
-        a: For "unbiased", shape times tau, at which the bias vanishes.
-        tau: For "epd", the power of 1 / x at which the tail approaches a Pareto law.
+        k: How many of the largest values to use: a number or a grid. A larger one gives less noise
+            and more bias.
+        method: "hill", "unbiased", "epd", "moment", "pickands" or a `jaxevt.kernels.Kernel`. As
+            published, "unbiased" has a mean of 1 - 3 / k times the shape: for a small k, pass
+            ``kernels.Normalized(kernels.Optimal(a))``, which scales its weights.
+        a: For "unbiased", the value of :math:`\xi \tau` at which the bias vanishes.
+        tau: For "epd", how fast the tail approaches a Pareto law. The relative gap between them at
+            a level :math:`x` fades as :math:`x^{-\tau}`.
         axis: The axis of the observations.
-        tail: "lower" for the tail of -x.
+        tail: "lower" for the tail of ``-x``.
+
+    Returns:
+        An `Estimate` of the shape parameter, shaped batch + k.
 
     Example:
-        >>> x = evt.distributions.Pareto(2.0).sample(0, (3, 5000))
-        >>> evt.tail_index(x, k=range(10, 500), method="moment").value.shape
-        (3, 490)
+        >>> x = evt.distributions.Pareto(2.0).sample(0, (3, 5000))  # the shape is 1 / 2
+        >>> path = evt.tail_index(x, k=range(10, 500), method="moment").value
+        >>> print(path.shape, f"{path.mean():.1f}")
+        (3, 490) 0.5
+
+    References:
+        Hill (1975), *A simple general approach to inference about the tail of a distribution*.
+
+        Dekkers, Einmahl and de Haan (1989), *A moment estimator for the index of an extreme-value
+        distribution*.
+
+        Pickands (1975), *Statistical inference using extreme order statistics*.
+
+        Goegebeur and Guillou (2013), *Asymptotically unbiased estimation of the coefficient of tail
+        dependence*.
+
+        Beirlant, Dierckx and Guillou (2011), *Bias-reduced estimators for bivariate tail
+        modelling*.
     """
     name, setting = read_index_method(method, a, tau, ["moment", "pickands"])
     x = upturned(tail, as_series(x, axis))
@@ -91,16 +140,34 @@ def read_index_method(method: Any, a: Data, tau: Data, others: list[str]) -> tup
 
 
 def hill(x: Data, k: Data, *, axis: int | None = None, tail: str = "upper") -> Estimate:
-    """The mean of log(X(i) / X(k + 1)) over the k largest values, with error value / sqrt(k).
+    r"""Estimates the shape of a heavy tail by Hill's method.
 
-    The same as `tail_index(x, k, method="hill")`.
+    Use it where the tail is like a Pareto law, so that the shape :math:`\xi` is positive. With
+    :math:`X_{(j)}` the value that is :math:`j`-th from the top, it is the mean log ratio of the
+    :math:`k` largest values to the next one, which must be positive:
+
+    .. math:: \hat\xi = \frac{1}{k} \sum_{j=1}^k \log \frac{X_{(j)}}{X_{(k+1)}}
+
+    Its standard error is :math:`\hat\xi / \sqrt{k}`. It is the same as
+    ``tail_index(x, k, method="hill")``.
 
     Calibration: the error leaves out bias, so for 5,000 Student values and k = 100 the interval
     covers 89%. For an interval, use `tail_index(x, k, method="epd")`.
 
+    Args:
+        x: The series, (..., n).
+        k: How many of the largest values to use: a number or a grid. `choose_k` suggests one.
+        axis, tail: As for `tail_index`.
+
+    Returns:
+        An `Estimate` of the shape parameter, shaped batch + k.
+
     Example:
         >>> print(f"{evt.hill([1, 2, 4, 8], k=2).value / np.log(2):.2f}")
         1.50
+
+    References:
+        Hill (1975), *A simple general approach to inference about the tail of a distribution*.
     """
     return tail_index(x, k, axis=axis, tail=tail)
 
@@ -109,17 +176,36 @@ def hill(x: Data, k: Data, *, axis: int | None = None, tail: str = "upper") -> E
 def weissman(
     x: Data, p: Data, k: Data, *, axis: int | None = None, tail: str = "upper"
 ) -> Estimate:
-    """The level passed with probability `p`: X(k + 1) (k / (n p))^hill, shaped batch + p + k.
+    r"""Which level does a heavy-tailed series pass with a given small probability?
 
-    It is meant for p below k / n.
+    It extends a Pareto tail beyond the data, from the threshold :math:`X_{(k+1)}`, which is the (k
+    + 1)th largest of the :math:`n` values and must be positive. With :math:`\hat\xi` the `hill`
+    estimate of the shape, the level for the probability :math:`p` is
+
+    .. math:: \hat x_p = X_{(k+1)} \left( \frac{k}{n p} \right)^{\hat\xi}
+
+    It is meant for :math:`p` below :math:`k / n`.
 
     Calibration: the interval covers 98% for a Student tail, where the bias of the Hill estimate
     widens it. To allow for any shape, use `fit_gpd` and `profile_interval`.
 
+    Args:
+        x: The series, (..., n).
+        p: The chance that one observation passes the level: a number or a grid.
+        k: How many of the largest values to use: a number or a grid.
+        axis, tail: As for `tail_index`.
+
+    Returns:
+        An `Estimate` of the level in the units of `x`, shaped batch + p + k.
+
     Example:
         >>> x = evt.distributions.Pareto(2.0).sample(0, (5000,))
-        >>> bool(70 < evt.weissman(x, 1e-4, k=500).value < 140)
+        >>> bool(70 < evt.weissman(x, 1e-4, k=500).value < 140)  # the truth is 100
         True
+
+    References:
+        Weissman (1978), *Estimation of parameters and large quantiles based on the k largest
+        observations*.
     """
     p = as_float(p, "p")
     check_probability("p", p)
@@ -130,12 +216,38 @@ def weissman(
 def weissman_probability(
     x: Data, value: Data, k: Data, *, axis: int | None = None, tail: str = "upper"
 ) -> Estimate:
-    """The chance of passing `value`, the inverse of `weissman`, shaped batch + value + k.
+    r"""How likely is a heavy-tailed series to pass a given high level?
 
-    It is meant for values beyond X(k + 1), and `INVALID` where the formula gives no probability.
+    This is the inverse of `weissman`. It extends a Pareto tail from the threshold
+    :math:`X_{(k+1)}`, which is the (k + 1)th largest of the :math:`n` values and must be positive.
+    With :math:`\hat\xi` the `hill` estimate of the shape, one observation passes the level
+    :math:`v` with the chance
+
+    .. math:: \hat p = \frac{k}{n} \left( \frac{v}{X_{(k+1)}} \right)^{-1 / \hat\xi}
+
+    It is meant for levels beyond the threshold. The status is `INVALID` where the formula gives no
+    probability.
 
     Calibration: for a chance of 1e-4 from 5,000 Pareto values the interval covers 90%. Use
     `fit_gpd` and `profile_interval`.
+
+    Args:
+        x: The series, (..., n).
+        value: The level, in the units of `x`: a number or a grid.
+        k: How many of the largest values to use: a number or a grid.
+        axis, tail: As for `tail_index`.
+
+    Returns:
+        An `Estimate` of the chance, shaped batch + value + k.
+
+    Example:
+        >>> x = evt.distributions.Pareto(2.0).sample(0, (5000,))
+        >>> print(f"{evt.weissman_probability(x, 100, k=500).value:.4f}")  # the truth is 0.0001
+        0.0001
+
+    References:
+        Weissman (1978), *Estimation of parameters and large quantiles based on the k largest
+        observations*.
     """
     value = upturned(tail, as_float(value, "value"))
     return _over_order_statistics(
@@ -147,13 +259,31 @@ def weissman_probability(
 def tail_empirical_measure(
     x: Data, k: Data, s: Data = 1.0, *, axis: int | None = None, tail: str = "upper"
 ) -> Estimate:
-    """The number of values over s X(k + 1), divided by k, shaped batch + k + s.
+    r"""How many values pass a multiple of the threshold, for each that passes the threshold?
 
-    For a Pareto tail it is near s^(-1 / shape). It is a count, so its gradient is zero.
+    Use it to check a Pareto tail without fitting one. The threshold :math:`X_{(k+1)}` is the (k +
+    1)th largest of the values :math:`X_i`, and must be positive. At the multiple :math:`s`,
+
+    .. math:: \hat T(s) = \frac{1}{k} \#\{i : X_i > s X_{(k+1)}\}
+
+    For a Pareto tail of shape :math:`\xi` it is near :math:`s^{-1/\xi}`, a straight line on
+    logarithmic axes. It is a count, so its gradient is zero.
+
+    Args:
+        x: The series, (..., n).
+        k: How many values lie above the threshold: a number or a grid.
+        s: Positive multiples of the threshold: a number or a grid.
+        axis, tail: As for `tail_index`.
+
+    Returns:
+        An `Estimate` shaped batch + k + s.
 
     Example:
         >>> evt.tail_empirical_measure(np.arange(1, 22), k=20, s=[1, 11]).value.tolist()
         [1.0, 0.5]
+
+    References:
+        Resnick (2007), *Heavy-Tail Phenomena: Probabilistic and Statistical Modeling*.
     """
     s = as_float(s, "s")
     check_positive("s", s)

@@ -33,14 +33,24 @@ _CRITICAL_TREND = 1.25
 
 @pytree
 class Choice(Tabular):
-    """A chosen threshold.
+    """A threshold that was chosen automatically, and the scores behind the choice.
+
+    `choose_threshold` and `choose_k` return it. Plot `scores` against `candidates` to see how clear
+    the choice is.
 
     Attributes:
-        threshold: The choice; NaN if none could be made.
+        threshold: The choice for each series, in the units of the data; NaN if none could be made.
         k: The number of values beyond it; 0 if none could be made.
         candidates: The thresholds that were compared, along the last axis.
-        scores: The criterion at each of them.
-        status: A `Status` code.
+        scores: The criterion at each of them; NaN where there is none.
+        status: A `Status` code for each series.
+
+    Example:
+        >>> tail = 10 - np.log(np.arange(1, 81) / 81)  # exponential above 10
+        >>> x = np.concatenate([np.linspace(0, 9, 40), tail])
+        >>> choice = evt.choose_threshold(x, [0, 5, 10])
+        >>> print(choice.k, choice.candidates[np.nanargmin(choice.scores)])
+        80 10.0
     """
 
     threshold: Array
@@ -60,20 +70,43 @@ def choose_threshold(
     axis: int | None = None,
     tail: str = "upper",
 ) -> Choice:
-    """The threshold whose GPD fit best predicts the quantiles of its excesses.
+    r"""Chooses the threshold above which the GPD describes a series best.
 
-    The method is that of Murphy, Tawn and Varty. A candidate's score is the mean absolute gap
-    between 500 fitted and sample quantiles, averaged over resamples of its excesses, so it grows
-    with both bias and variance. A candidate with fewer than 10 excesses, or for which most refits
-    fail, scores NaN. The choice has zero gradient, and later errors do not allow for it.
+    Use it before `fit_gpd` when there are too many series to judge by eye. For each candidate
+    :math:`u` it resamples the excesses over :math:`u`, and fits the GPD to each resample. The score
+    is the mean absolute gap between fitted and sample quantiles:
+
+    .. math::
+
+        d(u) = \frac{1}{500 B} \sum_{b=1}^B \sum_{j=1}^{500}
+        \left| F_b(j / 501) - Q_b(j / 501) \right|
+
+    Here :math:`F_b` is the fitted quantile function of resample :math:`b`, out of :math:`B`, and
+    :math:`Q_b` is its sample quantile function. The score grows with both bias and variance, and
+    the lowest wins. A candidate with fewer than 10 excesses, or for which most refits fail, scores
+    NaN; other failed refits are left out of the mean. The choice has zero gradient, and later
+    errors do not allow for it.
 
     Args:
         x: The series, (..., n), of independent values.
         candidates: Thresholds along the last axis; by default the 0, 5, ..., 95% quantiles.
-        replicates: Resamples for each candidate.
-        key: A seed or PRNG key.
+        replicates: The number of resamples for each candidate, :math:`B`.
+        key: A seed or JAX random key for the resamples.
         axis: The axis of the observations.
         tail: "lower" for values below the threshold.
+
+    Returns:
+        A `Choice` for each series. Its threshold and scores are in the units of `x`.
+
+    Example:
+        >>> tail = 10 - np.log(np.arange(1, 81) / 81)  # exponential above 10
+        >>> x = np.concatenate([np.linspace(0, 9, 40), tail])
+        >>> float(evt.choose_threshold(x, [0, 5, 10]).threshold)
+        10.0
+
+    References:
+        Murphy, Tawn and Varty (2024), *Automated threshold selection and associated inference
+        uncertainty for univariate extremes*.
     """
     source, x = x, lax.stop_gradient(upturned(tail, as_series(x, axis)))
     levels: Numbers
@@ -143,20 +176,40 @@ def _closest(x: Array, levels: Array, gaps: Array, tail: str) -> Choice:
 
 @labelled()
 def choose_k(x: Data, *, axis: int | None = None, tail: str = "upper") -> Choice:
-    """A k for the Hill estimator, by the diagnostic of Guillou and Hall (2001).
+    r"""Chooses how many of the largest values the Hill estimator should use.
 
-    Scaled log spacings have no trend under a Pareto tail. The score at k is the root mean
-    square of their standardised trend from k / 2 to 3k / 2, and the choice is the k from which
-    it stays above 1.25. If it never does, the choice is the largest k with a score. The
-    candidates are X(k + 1) for k = 0, 1, ..., n - 1. The choice has zero gradient.
+    It looks for the depth at which the tail stops being like a Pareto law. With :math:`X_{(j)}` the
+    value that is :math:`j`-th from the top, the scaled log spacings
+    :math:`U_j = j \log(X_{(j)} / X_{(j+1)})` have no trend under such a law. The standardised trend
+    of the first :math:`k` is
+
+    .. math:: T_k = \sqrt{\frac{3}{k}} \, \frac{\sum_{j=1}^k (k + 1 - 2j) U_j}{\sum_{j=1}^k U_j}
+
+    The score at :math:`k` is the root mean square of the trends from :math:`k / 2` to
+    :math:`3k / 2`. It needs a :math:`k` of 10 or more, and positive values down to that depth. The
+    choice is the :math:`k` from which the score stays above 1.25. If it never does, the choice is
+    the largest :math:`k` with a score. The choice has zero gradient.
 
     Calibration: the choice accepts some bias for less variance, so Hill's interval at that k covers
     52% for a Student tail. For an interval, use `tail_index(x, k, method="epd")`.
 
+    Args:
+        x: The series, (..., n), with a heavy tail.
+        axis: The axis of the observations.
+        tail: "lower" for the tail of ``-x``.
+
+    Returns:
+        A `Choice` for each series, whose `k` suits `hill`. Its candidates are all n values from the
+        most extreme down, which are the thresholds for k = 0, 1, ..., n - 1.
+
     Example:
-        >>> x = evt.distributions.StudentT(3.0).sample(0, (5000,))
+        >>> x = evt.distributions.StudentT(3.0).sample(0, (5000,))  # the shape is 1 / 3
         >>> bool(0.2 < evt.hill(x, evt.choose_k(x).k).value < 0.55)
         True
+
+    References:
+        Guillou and Hall (2001), *A diagnostic for selecting the threshold in extreme value
+        analysis*.
     """
     arguments = {"x": observations(upturned(tail, as_series(x, axis)))}
     choice = map_series(_first_trend, arguments, options={"tail": tail}, keeps_length=True)

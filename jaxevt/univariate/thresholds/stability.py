@@ -33,16 +33,39 @@ def mean_residual_life(
     axis: int | None = None,
     tail: str = "upper",
 ) -> Estimate:
-    """The mean excess over each threshold. It is linear where a GPD with shape < 1 holds.
+    r"""By how much, on average, do the values that pass a threshold exceed it?
 
-    `threshold` and `k` are as for `fit_gpd`; `interval()` of the result gives the bands.
+    Plot this mean excess against the threshold to choose one for `fit_gpd`. If :math:`N_u` of the
+    values :math:`x_i` exceed the threshold :math:`u`, it is
+
+    .. math:: \hat e(u) = \frac{1}{N_u} \sum_{x_i > u} (x_i - u)
+
+    Where a GPD with a shape :math:`\xi < 1` holds, it is a straight line of slope
+    :math:`\xi / (1 - \xi)`. So take the lowest threshold above which the plot is straight.
+    `Estimate.interval` of the result gives the bands.
 
     Calibration: the bands cover 89% with 60 exceedances of shape 0.3. For an interval of the mean
     excess, use `profile_interval` of a GPD fit.
 
+    Args:
+        x: The whole series, (..., n), not its excesses.
+        threshold: Broadcasts against the batch, so one series with 50 thresholds gives 50 means.
+        k: Instead of `threshold`, puts it at the (k + 1)th largest value: a number or a grid.
+        axis: The axis of the observations.
+        tail: "lower" for the mean distance below the threshold.
+
+    Returns:
+        An `Estimate` in the units of `x`. It has the shape of the batch broadcast against
+        `threshold`, or batch + k.
+
     Example:
         >>> evt.mean_residual_life([1, 2, 4, 8], threshold=[1, 3]).value.round(2).tolist()
         [3.67, 3.0]
+
+    References:
+        Davison and Smith (1990), *Models for exceedances over high thresholds*.
+
+        Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
     """
     check_one_of(threshold, k)
     own, x = getattr(x, "dtype", None), upturned(tail, as_series(x, axis))
@@ -97,12 +120,21 @@ def _mean_excess(top: Array, levels: Array, depth: int) -> Estimate:
 
 
 class Stability(NamedTuple):
-    """GPD parameters that stay constant above any threshold at which the law holds.
+    r"""GPD parameters that stay constant above any threshold at which the law holds.
+
+    `parameter_stability` returns it, as a named tuple. Plot both estimates against `threshold`.
 
     Attributes:
-        threshold: The thresholds.
-        modified_scale: scale - shape * threshold (plus, for a lower tail).
-        shape: The shape.
+        threshold: The thresholds, :math:`u`.
+        modified_scale: An `Estimate` of :math:`\sigma - \xi u` at each, for the fitted scale
+            :math:`\sigma` and shape :math:`\xi`. For a lower tail it is :math:`\sigma + \xi u`.
+        shape: An `Estimate` of the shape at each.
+
+    Example:
+        >>> x = -np.log(np.arange(1, 121) / 121)  # exponential quantiles, whose shape is 0
+        >>> lower, upper = evt.parameter_stability(x, [0.0, 0.5, 1.0]).shape.interval()
+        >>> ((lower < 0) & (0 < upper)).tolist()
+        [True, True, True]
     """
 
     threshold: Array
@@ -123,7 +155,36 @@ def parameter_stability(
     tail: str = "upper",
     resolution: Data | None = None,
 ) -> Stability:
-    """Fits the GPD at each threshold. The arguments are those of `fit_gpd`."""
+    r"""Fits the GPD at a range of thresholds, to show where its parameters settle.
+
+    Use it to choose a threshold for `fit_gpd`. If the GPD holds above one threshold, it holds above
+    every higher one with the same shape :math:`\xi`. Its scale :math:`\sigma_u` changes with the
+    threshold :math:`u`, but the modified scale does not:
+
+    .. math:: \sigma^* = \sigma_u - \xi u
+
+    So take the lowest threshold above which both stay constant within their errors.
+
+    Args:
+        x: The whole series, (..., n), not its excesses. It may be `Censored`.
+        threshold: Broadcasts against the batch, so one series with 50 thresholds is 50 fits. It
+            cannot be `Varying`.
+        k: Instead of `threshold`, puts it at the (k + 1)th largest value: a number or a grid.
+        run, axis, tail, resolution: As for `fit_gpd`.
+
+    Returns:
+        A `Stability`. Its parts have the shape of the batch broadcast against `threshold`, or batch
+        + k.
+
+    Example:
+        >>> x = -np.log(np.arange(1, 121) / 121)  # exponential quantiles, whose scale is 1
+        >>> scale = evt.parameter_stability(x, [0.0, 0.5, 1.0]).modified_scale
+        >>> (abs(scale.value - 1) < 2 * scale.se).tolist()
+        [True, True, True]
+
+    References:
+        Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
+    """
     if isinstance(threshold, Varying):
         raise TypeError("threshold cannot be Varying here: subtract its values from x")
     fit = fit_gpd(x, threshold, k=k, run=run, axis=axis, tail=tail, resolution=resolution)

@@ -37,28 +37,41 @@ def varying_threshold(
     axis: int | None = None,
     tail: str = "upper",
 ) -> Varying:
-    """A threshold that is exceeded equally often in all seasons, or at all values of a covariate.
+    r"""Finds a threshold that is exceeded equally often in all seasons, or along a covariate.
 
-    It is the linear quantile regression of Koenker and Bassett (1978). Pass it to `fit_gpd` or
-    `fit_point_process`, whose errors take it as known.
+    Use it where a constant threshold would pick its exceedances from one season, or from one end of
+    a trend. It is a linear quantile regression. The threshold at the time :math:`t` is
+    :math:`u_t = \beta \cdot z_t`, where :math:`z_t` holds a 1, the sines and cosines of the cycle,
+    and the covariates. For the values :math:`x_t` and the quantile :math:`q`, the coefficients
+    :math:`\beta` minimise
+
+    .. math:: \sum_t \left[ q \max(x_t - u_t, 0) + (1 - q) \max(u_t - x_t, 0) \right]
+
+    Pass the result to `fit_gpd` or `fit_point_process`, whose errors take it as known.
 
     Args:
         x: The whole series, (..., n).
-        quantile: The share of values that do not exceed, such as 0.95, in either tail.
-        covariates: (..., n) or (..., n, p), matched to the data by any labels.
-        cycle: The length of a cycle in rows, such as 365.25; or "year", to go by the dates of x.
-        harmonics: The pairs of sines and cosines that describe the cycle: 2 by default.
+        quantile: The share of values that do not exceed, such as 0.95, in either tail. Pass one, or
+            one for each series.
+        covariates: What the threshold follows, (..., n) or (..., n, p) for p of them, matched to
+            the data by any labels. Pass these, `cycle` or both.
+        cycle: The length of a cycle in rows, such as 365.25; or "year", to go by the dates of `x`.
+        harmonics: How many pairs of sines and cosines describe the cycle: 2 by default.
         axis: The axis of the observations.
         tail: "lower" for a threshold that values fall below.
 
     Returns:
-        A `Varying` whose `values` have the shape and labels of x; NaN for a series that failed.
+        A `Varying` whose `values` have the shape, units and labels of `x`. They are NaN for a
+        series that failed.
 
     Example:
         >>> daily = 5 * np.cos(2 * np.pi * np.arange(3650) / 365) + evt.GPD().sample(0, (3650,))
         >>> threshold = evt.varying_threshold(daily, 0.95, cycle=365)
         >>> print(f"{evt.fit_gpd(daily, threshold).rate:.2f}")
         0.05
+
+    References:
+        Koenker and Bassett (1978), *Regression quantiles*.
     """
     values, layout = upturned(tail, as_series(x, axis)), read_layout(x, axis)
     share, n = as_float(quantile, "quantile"), values.shape[-1]
