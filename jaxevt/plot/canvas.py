@@ -47,6 +47,16 @@ def name_of(data: Any, default: str) -> str:
     return default if name is None else plain(name)
 
 
+def period_in_words(period: float, unit: str) -> str:
+    """Such as "100 years", for the `period_unit` of a fit."""
+    return f"{period:,.7g} {unit.removesuffix('s') if period == 1 else unit}"
+
+
+def row_of(model: Any) -> str:
+    """What a joint fit's chances are per."""
+    return "row" if model.period_unit == "years" else model.period_unit.removesuffix("s")
+
+
 def one_series(x: Any) -> np.ndarray:
     return _single(as_series(x), 1)
 

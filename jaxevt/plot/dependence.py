@@ -13,7 +13,17 @@ from jaxevt.multivariate.extremogram import matrix as extremogram
 from jaxevt.multivariate.measures import angular
 from jaxevt.multivariate.measures.eta import eta as estimate_eta
 from jaxevt.multivariate.measures.pickands import pickands as estimate_pickands
-from jaxevt.plot.canvas import GUIDE, axes, curve_with_band, legend_above, one_table, plain, ticker
+from jaxevt.plot.canvas import (
+    GUIDE,
+    axes,
+    curve_with_band,
+    legend_above,
+    one_table,
+    period_in_words,
+    plain,
+    row_of,
+    ticker,
+)
 from jaxevt.plot.contours import draw_curves, matched_table, rows_for
 from jaxevt.plot.thresholds import default_k
 
@@ -148,6 +158,12 @@ def joint_exceedance(
     curves = contour(
         model, periods, method="exceedance", columns=columns, **yearly, **rows_for(model, data)
     )
-    ax = draw_curves(curves, data, [f"{chance:g}" for chance in chances], ax)
-    legend_above(ax, "Chance that both are exceeded")
+    labels = [f"{chance:g}" for chance in chances]
+    title = f"Chance per {row_of(model)} that both are exceeded"
+    if model.period_unit == "years":
+        years = [period_in_words(float(f"{period:.3g}"), "years") for period in periods]
+        labels = [f"{period}\n({chance})" for period, chance in zip(years, labels, strict=True)]
+        title = "Both exceeded: return period (chance per row)"
+    ax = draw_curves(curves, data, labels, ax)
+    legend_above(ax, title)
     return ax

@@ -16,7 +16,7 @@ from jaxevt.distributions import GEV, GPD, Reflected
 from jaxevt.distributions.base import guarded
 from jaxevt.multivariate.conditional.result import ConditionalFit
 from jaxevt.multivariate.joint.bivariate_fit import BivariateFit
-from jaxevt.plot.canvas import DOTS, GUIDE, axes, name_of, plain, plain_log_ticks
+from jaxevt.plot.canvas import DOTS, GUIDE, axes, name_of, period_in_words, plain, plain_log_ticks
 from jaxevt.plot.joint_fits import joint_diagnostics
 from jaxevt.univariate.estimation.again import read_fitted
 from jaxevt.univariate.fitted.base import Fitted
@@ -297,7 +297,8 @@ def profile(
         ax.axvline(end, **GUIDE)
     name = what if isinstance(what, str) else getattr(what, "__name__", "<")
     label = "Value" if name[0] == "<" else plain(name.replace("_", " ").capitalize())
-    label = f"Return level for period {period:g}" if period else label
+    if period:
+        label = f"Return level for a period of {period_in_words(period, fit.period_unit)}"
     title = f"{100 * level:g}% interval: {ends[0]:.4g} to {ends[1]:.4g}"
     ax.set(xlabel=label, ylabel="Profile log-likelihood", title=title)
     return ax

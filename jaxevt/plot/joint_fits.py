@@ -1,5 +1,6 @@
 """The diagnostic figure of a parametric joint fit."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from jaxevt.distributions import GEV, GPD
 from jaxevt.multivariate.joint.bivariate_fit import BivariateFit
 from jaxevt.multivariate.joint.columns import signs_of
 from jaxevt.multivariate.joint.pair_arguments import read_extras, read_pair
-from jaxevt.plot.canvas import DOTS, axes, plain, plain_log_ticks, ticker
+from jaxevt.plot.canvas import DOTS, axes, plain, plain_log_ticks, row_of, ticker
 from jaxevt.plot.contours import matched_table
 from jaxevt.univariate.models.families import EXCEEDANCES, MAXIMA
 
@@ -58,8 +59,11 @@ def joint_diagnostics(fit: BivariateFit, data: Any, covariates: Any, level: Any,
 
     counts = np.unique(np.geomspace(min(5, most), most, 30).round())
     share_of_both(panels[-2], counts / n, np.stack([counts, counts]))
-    panels[-2].set(title="Dependence by level", xlabel="Chance of passing each", xscale="log")
+    xlabel = f"Chance per {row_of(fit)} of passing each"
+    panels[-2].set(title="Dependence by level", xlabel=xlabel, xscale="log")
     panels[-2].invert_xaxis()
+    if fit.period_unit == "years":
+        _years_above(panels[-2], float(fit.per_year))
     panels[-2].legend(frameon=False, fontsize="small")
     ratios = np.geomspace(1 / 8, 8, 19)
     counts = np.maximum(np.round(most * np.minimum([ratios, 1 / ratios], 1)), 1)
@@ -70,6 +74,20 @@ def joint_diagnostics(fit: BivariateFit, data: Any, covariates: Any, level: Any,
         panel.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
         plain_log_ticks(panel.xaxis)
     return panels
+
+
+def _years_above(panel: Any, per_year: float) -> None:
+    """A top axis of return periods, over one of chances per row."""
+    flip = partial(_period_or_chance, per_year)
+    top = panel.secondary_xaxis("top", functions=(flip, flip))
+    top.set_xlabel("Return period of each (years)")
+    top.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    plain_log_ticks(top.xaxis)
+
+
+def _period_or_chance(per_year: float, other: Any) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return 1 / (per_year * np.asarray(other, float))
 
 
 def _residuals(fit: BivariateFit, data: Any, covariates: Any) -> tuple[np.ndarray, list[Any]]:

@@ -39,6 +39,22 @@ def test_bands_come_from_the_profile_and_from_simulation():
     assert "Wald" in levels.get_legend().get_texts()[0].get_text()
 
 
+@pytest.mark.parametrize(
+    ("index", "unit"),
+    [
+        (None, "blocks"),
+        (pd.Index(range(1923, 1988), name="year"), "years"),
+        (pd.date_range("2000", periods=65, freq="MS"), "months"),
+    ],
+)
+def test_periods_say_what_they_count(index, unit):
+    x = pd.Series(port_pirie(), index)
+    fit = evt.fit_gev(x)
+    assert plot.return_levels(fit, x, period=[10, 100]).get_xlabel() == f"Return period ({unit})"
+    ax = plot.profile(fit, x, "return_level", period=100)
+    assert ax.get_xlabel() == f"Return level for a period of 100 {unit}"
+
+
 def test_profile():
     ax = plot.profile(evt.fit_gev(port_pirie()), port_pirie(), "shape")
     shape, loglik = ax.lines[0].get_xydata()[5]
@@ -52,6 +68,7 @@ def test_profile_of_a_level_over_a_path():
     ax = plot.profile(fit, x, "return_level", over={"loc": np.full(3, 90.0)}, **options)
     # A path that stands still is one point.
     expected = evt.profile_interval(fit, x, "return_level", at={"loc": 90.0}, **options)
+    assert ax.get_xlabel() == "Return level for a period of 50 blocks"
     close([line.get_xdata()[0] for line in ax.lines[2:]], np.ravel(expected), 1e-5)
 
 

@@ -56,6 +56,11 @@ def test_both_climates_and_the_event():
     options = {"period": 10, "covariates": {"loc": WARMING}, "at": {"loc": 1.2}}
     bounds = evt.profile_interval(fit, x, "return_level", **options)
     close(band_of(ax, 10), bounds)
+    assert ax.get_xlabel() == "Return period (blocks)"
+    yearly = x.set_axis(pd.Index(range(1961, 2021), name="year"))
+    dated = evt.attribution(yearly, WARMING, 17.0, factual=1.2, counterfactual=0)
+    assert plot.attribution(dated, period=[10, 100]).get_xlabel() == "Return period (years)"
+    assert "(years)" in plot.trend(dated, period=10).get_legend().get_title().get_text()
     ax = plot.trend(found, period=10)
     close(ax.lines[-1].get_xydata(), [[1.2, 17]])
     close(ax.collections[0].get_segments()[1][:, 1], bounds)
@@ -93,6 +98,11 @@ def test_the_ratio_diagram_and_the_growth_curve():
     close(ax.lines[3].get_ydata(), np.sort(floods[:, 3]) / floods[:, 3].mean())
     close(ax.lines[-1].get_ydata(), law_of(region.params).isf([0.1, 0.01]))
     close(band_of(ax, 100), region.growth(100).interval(0.9))
+    yearly = gauges.set_axis(pd.Index(range(1981, 2021), name="year"))
+    given = [None, gauges, floods.T, yearly, dict(yearly.items())]
+    for records, unit in zip(given, ["blocks"] * 3 + ["years"] * 2, strict=True):
+        ax = plot.growth_curve(region, records, period=[10, 100])
+        assert ax.get_xlabel() == f"Return period ({unit})"
 
 
 def test_a_comparison_puts_the_best_law_first():

@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 
 import numpy as np
@@ -34,6 +35,30 @@ def test_curves_of_equal_chance_reach_the_edges_of_the_data():
     table, fit = sea()
     for path in plot.joint_exceedance(fit, table, chances=[1e-3, 0.1]).collections[0].get_paths():
         close(path.vertices.min(axis=0), table.min(), 0, 0.05)
+
+
+def test_curves_of_equal_chance_give_years_only_if_the_fit_knows_them():
+    table, fit = sea()
+    legend = plot.joint_exceedance(fit, table, chances=[2.5e-5, 2.5e-3]).get_legend()
+    labels = [text.get_text() for text in legend.get_texts()]
+    assert labels == ["1 year\n(0.0025)", "100 years\n(2.5e-05)"]  # at 400 rows a year
+    undated = dataclasses.replace(fit, per_year=None)
+    legend = plot.joint_exceedance(undated, table, chances=[2.5e-5, 2.5e-3]).get_legend()
+    assert [text.get_text() for text in legend.get_texts()] == ["0.0025", "2.5e-05"]
+    assert legend.get_title().get_text() == "Chance per observation that both are exceeded"
+
+
+def test_the_levels_of_a_joint_fit_give_years_only_if_it_knows_them():
+    table, fit = sea()
+    by_level = plot.diagnostics(fit, table)[2]
+    by_level.figure.canvas.draw()
+    (top,) = by_level.child_axes
+    assert "(years)" in top.get_xlabel()
+    assert "0.5" in [text.get_text() for text in top.get_xticklabels()]
+    close(top.transData.transform((0.5, 0))[0], by_level.transData.transform((1 / 200, 0))[0])
+    by_level = plot.diagnostics(dataclasses.replace(fit, per_year=None), table)[2]
+    assert not by_level.child_axes
+    assert by_level.get_xlabel() == "Chance per observation of passing each"
 
 
 def test_diagnostics_of_a_joint_fit():
