@@ -21,6 +21,7 @@ from jaxevt.plot.canvas import (
     one_table,
     period_in_words,
     plain,
+    plt,
     row_of,
     ticker,
 )
@@ -112,16 +113,37 @@ def _matrix(data: Any, k: int, s: float) -> np.ndarray:
 def extremogram_matrix(data: Any, k: int, s: float = 1.0, *, ax: Any = None) -> Any:
     """A heat map of the extremogram matrix, with a DataFrame's column names."""
     ax, matrix = axes(ax), _matrix(data, k, s)
-    image = ax.imshow(matrix, vmin=0, cmap="Blues")
+    own = np.round(np.diagonal(matrix) * k)
+    is_tied = bool(s == 1 and np.any(own < k))
+    image = ax.imshow(matrix, vmin=0, vmax=1 if s == 1 else None, cmap="Blues")
     ax.figure.colorbar(image, ax=ax, label="Joint exceedances / $k$")
     if len(matrix) <= 30:
         names = [plain(name) for name in _names(data, range(len(matrix)))]
         ax.set_xticks(range(len(matrix)), names, rotation=45, ha="right", rotation_mode="anchor")
         ax.set_yticks(range(len(matrix)), names)
     for (row, column), value in np.ndenumerate(matrix) if len(matrix) <= 8 else ():
-        color = "white" if value > 0.6 * matrix.max() else "black"
-        ax.text(column, row, f"{value:.2f}", ha="center", va="center", color=color, size="small")
+        text, color = f"{value:.2f}", "white" if image.norm(value) > 0.6 else "black"
+        if is_tied and row == column:
+            text, color = f"{own[row]:.0f}" + f"\nof {k}" * (len(matrix) <= 5), "black"
+        ax.text(column, row, text, ha="center", va="center", color=color, size="small")
+    if is_tied:
+        _grey_diagonal(ax, own, k)
+    elif s != 1:
+        note = f"Diagonal: a column's own values over\n{s:g} times its threshold, divided by $k$"
+        ax.set_xlabel(note, size="small")
     return ax
+
+
+def _grey_diagonal(ax: Any, own: np.ndarray, k: int) -> None:
+    """Takes it off the colour scale, on which ties would read as weak dependence on itself."""
+    for i in range(len(own)):
+        ax.add_patch(plt.Rectangle((i - 0.5, i - 0.5), 1, 1, facecolor="0.85", linewidth=0))
+    left = f"{own.min():.0f}" + (f" to {own.max():.0f}" if np.ptp(own) else "")
+    ax.set_xlabel(
+        f"Grey: a column's own exceedances. Ties leave\n{left} of $k$ = {k}, "
+        "which caps its other entries",
+        size="small",
+    )
 
 
 def eigenvalues(data: Any, k: int, s: float = 1.0, *, ax: Any = None) -> Any:

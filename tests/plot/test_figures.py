@@ -104,6 +104,29 @@ def test_dependence_figures():
     close(model.sf(*contour.vertices.T), 1e-3, 0.05)
 
 
+def test_ties_take_the_diagonal_of_the_extremogram_off_the_colour_scale():
+    pairs = np.c_[wave_surge()[:, 0].round(), wave_surge()[:, 1].round(1)]
+    is_over = (pairs > np.sort(pairs, axis=0)[-101]).astype(int)
+    (first, both), (_, second) = counts = is_over.T @ is_over
+    ax = plot.extremogram_matrix(pairs, 100)
+    close(ax.images[0].get_array(), counts / 100)
+    assert ax.images[0].get_clim() == (0, 1)
+    texts = [f"{first}\nof 100", *[f"{both / 100:.2f}"] * 2, f"{second}\nof 100"]
+    assert [text.get_text() for text in ax.texts] == texts
+    close([patch.get_center() for patch in ax.patches], [[0, 0], [1, 1]])
+    assert f"{second} to {first} of $k$ = 100" in ax.get_xlabel()
+
+
+def test_a_diagonal_without_ties_or_at_another_multiple_stays_a_share():
+    pairs = wave_surge() + np.linspace(0, 1e-4, 2894)[:, None]
+    for s in (1.0, 1.2):
+        ax = plot.extremogram_matrix(pairs, 100, s)
+        own = np.sum(pairs > s * np.sort(pairs, axis=0)[-101], axis=0) / 100
+        close([float(text.get_text()) for text in ax.texts[::3]], own)
+        assert not ax.patches
+        assert ("1.2 times its threshold" in ax.get_xlabel()) == (s != 1)
+
+
 def test_study_figure():
     result = study(200)
     result = type(result)(
