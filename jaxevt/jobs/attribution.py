@@ -55,24 +55,38 @@ def attribution(
     resolution: Data | None = None,
     axis: int | None = None,
 ) -> Attribution:
-    """How much likelier, and how much stronger, has a change of climate made an event?
+    r"""How much likelier, and how much stronger, has a change of climate made an event?
 
     It fits a law that moves with a covariate, such as the smoothed global mean temperature, and
-    compares the event under two values of that covariate (Philip et al. 2020). The answer is as
-    causal as the trend is: it says nothing of why the two move together.
+    compares the event under two values of that covariate. One stands for the factual climate, in
+    which the event happened, and the other for a counterfactual one, such as that before warming.
+    The answer is as causal as the trend is: it says nothing of why the two move together.
+
+    For the GEV, the covariate :math:`g` moves the location :math:`\mu` and the scale :math:`\sigma`
+    by a slope :math:`\beta`, and the shape stays the same. With `model="shift"`,
+
+    .. math:: \mu(g) = \mu_0 + \beta g, \qquad \sigma(g) = \sigma_0
+
+    and with `model="scale"`,
+
+    .. math:: \mu(g) = \mu_0 e^{\beta g}, \qquad \sigma(g) = \sigma_0 e^{\beta g}
+
+    Here :math:`\mu_0` and :math:`\sigma_0` hold where the covariate is 0. Several covariates have a
+    slope each. `Attribution` defines the quantities that follow from the fit.
 
     Args:
         x: The record, (..., n): yearly maxima, or with a threshold the whole series.
-        covariate: (..., n), or (..., n, p) for several. Labels are matched to the data's.
-        event: The value to ask about. It broadcasts against the batch.
+        covariate: Its value at each observation, (..., n), or (..., n, p) for several. Labels are
+            matched to the data's.
+        event: The value to ask about, in the units of `x`. It broadcasts against the batch.
         factual, counterfactual: The covariate in the two climates, such as 1.3 and 0 degrees of
             warming. They broadcast against the batch. Several covariates are given as (..., p), or
             in a dict by their names.
         model: "shift" adds a linear trend to every value, as suits temperature. "scale" multiplies
             every value by the exponential of one, as suits rainfall: the dispersion, which is the
             scale over the location, stays fixed.
-        family: A `Distribution` class: by default the GEV or, with a threshold, the GPD. To shift,
-            it needs a location parameter.
+        family: A `Distribution` class: by default the `GEV` or, with a threshold, the `GPD`. To
+            shift, it needs a location parameter.
         tail: "lower" asks about values below the event, as of cold or drought.
         threshold, k, per_year, run: For the GPD, as in `fit_point_process`. The tail moves as a
             whole, so the rate of exceedance moves with it. A return period is then the mean time
@@ -80,7 +94,8 @@ def attribution(
         fixed, resolution, axis: As for `fit_gev`. What the trend moves cannot be fixed.
 
     Returns:
-        An `Attribution`, with the `probability_ratio`, `intensity_change` and `return_period`.
+        An `Attribution`, with the `probability_ratio`, `intensity_change` and `return_period`,
+        each in the shape of the batch.
 
     Example:
         >>> warming = np.linspace(0, 1.2, 70)
@@ -89,6 +104,10 @@ def attribution(
         >>> lower, upper = found.probability_ratio.interval()
         >>> bool(1 < lower < found.probability_ratio.value < upper)
         True
+
+    References:
+        Philip, Kew, van Oldenborgh and others (2020), *A protocol for probabilistic extreme
+        event attribution analyses*.
     """
     is_over = threshold is not None or k is not None
     kind = read_law(family, tail, is_over, per_year=per_year, run=run)

@@ -174,11 +174,21 @@ def _bounds(
 
 @pytree
 class Attributed(Tabular):
-    """One quantity of an `Attribution`.
+    """One quantity of an `Attribution`, such as the probability ratio.
+
+    It has no standard error, since such quantities are very skew and can be infinite. Ask for its
+    `interval` instead.
 
     Attributes:
         value: Its estimate, in the shape of the batch.
         status: A `Status` code for each value.
+
+    Example:
+        >>> warming = np.linspace(0, 1.2, 70)
+        >>> heat = evt.GEV(35 + 2 * warming, 1.5, -0.1).sample(0)
+        >>> found = evt.attribution(heat, warming, 40, factual=1.2, counterfactual=0)
+        >>> print(f"{found.intensity_change.value:.0f} degrees hotter")
+        2 degrees hotter
     """
 
     value: Array
@@ -195,9 +205,10 @@ class Attributed(Tabular):
         replicates: int | None = None,
         key: Any = None,
     ) -> Interval:
-        """A confidence interval. A side that the data does not bound is infinite, or 0.
+        """Gives a confidence interval for this quantity.
 
-        In float32, a profile bound at which the event's chance is under 1e-11 is only approximate.
+        A side that the data does not bound is infinite, or 0. In float32, a profile bound at which
+        the event's chance is under 1e-11 is only approximate.
 
         Args:
             level: The confidence level.
@@ -205,8 +216,25 @@ class Attributed(Tabular):
                 "bootstrap" for the percentiles of refits to the record's rows, drawn with
                 replacement, as in Philip et al. (2020). Refits that fail are left out, with a
                 warning if they are enough to fill one tail.
-            small_sample: For "profile", as in `profile_interval`.
-            replicates, key: For "bootstrap": by default 1,000, from the seed 0.
+            small_sample: For "profile", widens the interval to suit a short record, as in
+                `profile_interval`.
+            replicates, key: For "bootstrap", the number of refits and a seed or JAX random key: by
+                default 1,000, from the seed 0.
+
+        Returns:
+            An `Interval`, (lower, upper), with each side in the shape and units of `value`.
+
+        Example:
+            >>> warming = np.linspace(0, 1.2, 70)
+            >>> heat = evt.GEV(35 + 2 * warming, 1.5, -0.1).sample(0)
+            >>> found = evt.attribution(heat, warming, 40, factual=1.2, counterfactual=0)
+            >>> lower, upper = found.intensity_change.interval()
+            >>> print(f"{lower:.0f} to {upper:.0f} degrees hotter")
+            1 to 4 degrees hotter
+
+        References:
+            Philip, Kew, van Oldenborgh and others (2020), *A protocol for probabilistic extreme
+            event attribution analyses*.
         """
         options = {"small_sample": small_sample, "replicates": replicates, "key": key}
         return self._of._intervals([self._name], level, method, **options)[self._name]
@@ -214,16 +242,30 @@ class Attributed(Tabular):
 
 @pytree
 class Attribution(Tabular):
-    """An event in the factual climate, against the counterfactual one.
+    r"""An event in the factual climate, set against the same event in the counterfactual one.
 
-    The quantities are `Attributed`: each has a `value` and an `interval()`. `summary` and
-    `to_frame` give them all. The result keeps the record, from which intervals are made on demand.
+    `attribution` returns it. Let :math:`p_1` be the chance that a block, such as a year, passes the
+    event in the factual climate, and :math:`p_0` that in the counterfactual one. For a fit over a
+    threshold they are instead mean numbers of such values a year. Then
+
+    .. math:: \text{probability ratio} = p_1 / p_0, \qquad \text{return period} = 1 / p_1
+
+    The `intensity_change` and `relative_change` say how much larger the event has become. All four
+    are `Attributed`: each has a `value` and an `interval()`. `summary` and `to_frame` give them
+    all. The result keeps the record, from which intervals are made on demand.
 
     Attributes:
         fit: The `Fit` behind them. Its one entry of `slopes` is the trend; for `model="scale"`,
             that in the log of the values.
         status: A `Status` code. It is `IRREGULAR` also if the event lies past the end point that
             was fitted for the factual climate. Profile intervals still hold then.
+
+    Example:
+        >>> warming = np.linspace(0, 1.2, 70)
+        >>> heat = evt.GEV(35 + 2 * warming, 1.5, -0.1).sample(0)
+        >>> found = evt.attribution(heat, warming, 40, factual=1.2, counterfactual=0)
+        >>> print(f"once in {found.return_period.value:.0f} years")  # a block is a year
+        once in 6 years
     """
 
     fit: Fit
@@ -238,30 +280,60 @@ class Attribution(Tabular):
     def probability_ratio(self) -> Attributed:
         """How many times likelier the event is than it would have been.
 
-        It is infinite if the event lies past the end point of the counterfactual climate. Report
-        the lower bound of its interval then.
+        It is infinite if the event lies past the end point of the counterfactual climate, which is
+        the most extreme value that the law allows. Report the lower bound of its interval then.
         """
         return self._attributed("probability_ratio")
 
     @property
     def intensity_change(self) -> Attributed:
-        """The event, less the value that would have been as rare in the counterfactual climate."""
+        r"""The event, less the value that would have been as rare in the counterfactual climate.
+
+        It is in the units of the data. With the trend's slope :math:`\beta`, and the factual less
+        the counterfactual covariate :math:`\Delta g`, it is :math:`\beta \Delta g` for a shift. For
+        `model="scale"` and an event :math:`x` it is :math:`x (1 - e^{-\beta \Delta g})`.
+        """
         return self._attributed("intensity_change")
 
     @property
     def relative_change(self) -> Attributed:
-        """For `model="scale"`, that change as a share of the counterfactual value: 0.07 is 7%."""
+        r"""The change of intensity as a share of the counterfactual value, so that 0.07 is 7%.
+
+        Only `model="scale"` has it. It is :math:`e^{\beta \Delta g} - 1`, for the trend's slope
+        :math:`\beta` and the factual less the counterfactual covariate :math:`\Delta g`.
+        """
         if not self._question.is_scaled:
             raise AttributeError("only model='scale' has a relative_change: use intensity_change")
         return self._attributed("relative_change")
 
     @property
     def return_period(self) -> Attributed:
-        """That of the event in the factual climate, in `fit.period_unit`."""
+        """The mean wait for such an event in the factual climate, in `fit.period_unit`."""
         return self._attributed("return_period")
 
     def summary(self, level: float = 0.95, **options: Any) -> str:
-        """The quantities with their intervals, as text. `options` are those of `interval`."""
+        """Lists the quantities with their confidence intervals, as text.
+
+        Args:
+            level: The confidence level.
+            **options: For `Attributed.interval`, such as `method`.
+
+        Returns:
+            A table with a row for each quantity. For a batch, it shows the 5%, 50% and 95%
+            points of the estimates over the series, and the median of each bound.
+
+        Example:
+            >>> warming = np.linspace(0, 1.2, 70)
+            >>> heat = evt.GEV(35 + 2 * warming, 1.5, -0.1).sample(0)
+            >>> found = evt.attribution(heat, warming, 40, factual=1.2, counterfactual=0)
+            >>> print(found.summary())  # doctest: +ELLIPSIS +NORMALIZE_WHITESPACE
+            Attribution by a GEV law that shifts
+                               estimate  lower  upper
+            probability ratio    8.5...  2.2...  8...
+            intensity change     2.3...  1.0...  3.7...
+            return period        6.0...  3.3...  12...
+            95% profile intervals; return periods count blocks; 1 OK
+        """
         if not is_readable(self.status):
             return repr(self)
         columns = self._with_bounds(level, **options)
@@ -281,9 +353,22 @@ class Attribution(Tabular):
         return Text("\n".join([self._title(), *table(rows), remarks]))
 
     def to_frame(self, level: float | None = 0.95, **options: Any) -> Any:
-        """A pandas DataFrame with a row for each series: the quantities and their bounds.
+        """Puts the quantities and their confidence intervals in a pandas DataFrame.
 
-        `level=None` leaves the bounds out. `options` are those of `interval`.
+        Args:
+            level: The confidence level. None leaves the bounds out.
+            **options: For `Attributed.interval`, such as `method`.
+
+        Returns:
+            A DataFrame with a row for each series. Its columns are each quantity, its bounds
+            under names that end in ``_lower`` and ``_upper``, and the status.
+
+        Example:
+            >>> warming = np.linspace(0, 1.2, 70)
+            >>> heat = evt.GEV(35 + 2 * warming, 1.5, -0.1).sample(0)
+            >>> found = evt.attribution(heat, warming, 40, factual=1.2, counterfactual=0)
+            >>> found.to_frame().columns[:3].tolist()
+            ['probability_ratio', 'probability_ratio_lower', 'probability_ratio_upper']
         """
         frame = super().to_frame()
         if level is None:

@@ -30,17 +30,28 @@ _USUAL = {
 
 @pytree
 class Comparison(Tabular):
-    """The result of `compare_distributions`. Arrays are shaped batch + families.
+    """Several laws fitted to one record, with how well each fits and what levels it gives.
+
+    `compare_distributions` returns it, and defines the criterion and the weights. Arrays are shaped
+    batch + families. Print it for a table.
 
     Attributes:
-        loglik, aic: As in a `Fit`. By L-moments, a value outside the support makes them infinite.
-        weight: Akaike's weight, exp(-aic / 2) as a share of that of all the families. Those within
-            a factor of about 3 of the best are as good as it.
-        pvalue: That of `goodness_of_fit`, if `replicates` were asked for.
-        levels: The return levels, along one more axis for the periods.
-        period: Those periods.
+        loglik, aic: The log-likelihood and Akaike's information criterion (AIC), as in a `Fit`. A
+            lower AIC is better. In a fit by L-moments, a value that the law does not allow makes
+            them infinite.
+        weight: Akaike's weight, the share of the evidence that goes to each family. Those within a
+            factor of about 3 of the best are as good as it.
+        pvalue: That of `goodness_of_fit`, if `replicates` were asked for; otherwise None.
+        levels: The return levels in the data's units, along one more axis for the periods.
+        period: Those return periods.
         status: A `Status` code for each fit.
         names: The names of the families, in order.
+
+    Example:
+        >>> x = evt.GEV(100, 30, 0.3).sample(0, (300,))
+        >>> found = evt.compare_distributions(x, [evt.distributions.Normal, evt.GEV])
+        >>> print(found.names, found.weight.round(2))
+        ('Normal', 'GEV') [0. 1.]
     """
 
     loglik: Array
@@ -55,12 +66,15 @@ class Comparison(Tabular):
 
     @property
     def fits(self) -> dict[str, Fit]:
-        """Each `Fit` by name, for its errors, intervals and figures."""
+        """The `Fit` of each family by name, for its errors, intervals and figures."""
         return dict(zip(self.names, self._fits, strict=True))
 
     @property
     def best(self) -> Any:
-        """The name of the family with the lowest AIC, or an array of them; None if none has one."""
+        """The name of the family with the lowest `aic`, or for a batch an array of names.
+
+        It is None for a series in which no family has a finite one.
+        """
         weight = np.nan_to_num(np.asarray(self.weight))
         place = np.where(weight.any(axis=-1), weight.argmax(axis=-1), -1)
         return np.array([*self.names, None], object)[place]
@@ -87,28 +101,41 @@ def compare_distributions(
     resolution: Data | None = None,
     axis: int | None = None,
 ) -> Comparison:
-    """Fits several laws to a record, and tabulates how well each fits and what levels it gives.
+    r"""Fits several laws to a record, and tabulates how well each fits and what levels it gives.
 
     One record rarely tells these laws apart, so the spread of the levels among the good ones is
-    part of their uncertainty. `plot.comparison` draws them over the data.
+    part of their uncertainty. `jaxevt.plot.comparison` draws them over the data.
+
+    A family :math:`i` with :math:`m_i` free parameters and the log-likelihood :math:`\ell_i` is
+    scored by Akaike's information criterion (AIC), :math:`A_i`, where lower is better. Its weight
+    :math:`w_i` turns that score into a share among all the families:
+
+    .. math:: A_i = 2 m_i - 2 \ell_i, \qquad w_i = \frac{e^{-A_i / 2}}{\sum_j e^{-A_j / 2}}
 
     Args:
         x: The values, (..., n), such as yearly maxima.
         families: `Distribution` classes. Or a dict from a name to a class, or to options for
             `fit_distribution`, as in `{"Gumbel": {"family": evt.GEV, "fixed": {"shape": 0}}}`.
-            By default: Gumbel, GEV, generalised logistic, lognormal, Pearson III and its log.
+            By default: Gumbel, `GEV`, generalised logistic, lognormal, Pearson III and its log.
             One of these that cannot be fitted has its status in the table, and gives no warning.
-        period: The return periods of the table.
-        method: "mle" or "lmoments".
+        period: The return periods of the table: one number or a list.
+        method: "mle" for maximum likelihood, or "lmoments" to match the sample's `lmoments`.
         replicates, key: If there are `replicates`, each fit gets an Anderson-Darling test by
-            `goodness_of_fit`, from this seed or PRNG key; by default 0.
+            `goodness_of_fit`, with that many simulated samples. They are drawn from `key`, a seed
+            or JAX random key; by default 0.
         tail, resolution, axis: As for `fit_distribution`. For a lower tail, "GEV" and "Gumbel" are
             the laws of minima. Most of the usual laws then allow levels under 0.
+
+    Returns:
+        A `Comparison`, whose arrays are shaped batch + families.
 
     Example:
         >>> x = evt.GEV(100, 30, 0.3).sample(0, (300,))
         >>> evt.compare_distributions(x, [evt.distributions.Normal, evt.GEV]).best
         'GEV'
+
+    References:
+        Burnham and Anderson (2002), *Model Selection and Multimodel Inference*.
     """
     periods = np.atleast_1d(np.asarray(as_float(period, "period")))
     if periods.ndim > 1:

@@ -36,15 +36,58 @@ def growth_law(law: Any, ratios: Array, fixed: Any, active: Array) -> tuple[Arra
 
 @pytree
 class RegionalEstimate(Estimate):
-    """An `Estimate` whose `se` is the root mean square error in simulated regions."""
+    r"""A growth or return level of a region, with errors that come from simulation.
+
+    It is the `Estimate` that `RegionalFit.growth` and `RegionalFit.return_level` give. Many regions
+    like the fitted one are simulated and fitted again. With :math:`r_m` the ratio of the estimate
+    to the truth in the simulated region :math:`m`, out of :math:`M`, the error of a value
+    :math:`\hat q` is
+
+    .. math:: \hat q \sqrt{\frac{1}{M} \sum_{m=1}^M (r_m - 1)^2}
+
+    Attributes:
+        value: The estimate.
+        se: That root mean square error, in the units of the value. It includes any bias.
+        status: A `Status` code for each value. One that is not positive is `IRREGULAR`.
+
+    Example:
+        >>> sizes = np.linspace(50, 900, 20)[:, None]  # of 20 rivers, with 40 years each
+        >>> region = evt.fit_regional(sizes * evt.GEV(1, 0.3, 0.1).sample(0, (20, 40)))
+        >>> growth = region.growth(100)
+        >>> print(f"{growth.value:.1f} with an error of {growth.se:.1f}")
+        2.3 with an error of 0.1
+    """
 
     _ratios: Any = None  # of each simulated estimate to its truth, along a last axis
 
     @labelled()
     def interval(self, level: float = 0.95) -> Interval:
-        """Error bounds: the estimate over the quantiles of its simulated ratio to the truth.
+        r"""Gives error bounds, from how far the estimate strays in simulated regions.
 
-        Hosking and Wallis (1997) use the level 0.9. The bounds take the family to be right.
+        Let :math:`r_L` and :math:`r_U` be the lower and upper quantiles of the simulated ratio of
+        estimate to truth, with the share `level` between them and equal shares outside. The bounds
+        of a value :math:`\hat q` are
+
+        .. math:: \hat q / r_U \quad \text{and} \quad \hat q / r_L
+
+        The upper one is infinite if :math:`r_L \le 0`. The bounds take the family to be right.
+
+        Args:
+            level: The confidence level. Hosking and Wallis (1997) use 0.9.
+
+        Returns:
+            An `Interval`, (lower, upper), with each side in the shape and units of `value`.
+
+        Example:
+            >>> sizes = np.linspace(50, 900, 20)[:, None]  # of 20 rivers, with 40 years each
+            >>> region = evt.fit_regional(sizes * evt.GEV(1, 0.3, 0.1).sample(0, (20, 40)))
+            >>> lower, upper = region.return_level([10, 100]).interval(0.9)
+            >>> print(f"{lower[0, 1]:.0f} to {upper[0, 1]:.0f}")  # the first site, at 100 years
+            129 to 167
+
+        References:
+            Hosking and Wallis (1997), *Regional Frequency Analysis: An Approach Based on
+            L-Moments*.
         """
         check_level(level)
         arguments = {"ratios": Batched(self._ratios, 1), "value": Batched(self.value)}
@@ -66,21 +109,59 @@ class _Refits(NamedTuple):
 
 @pytree
 class RegionalFit(Tabular):
-    """The result of `fit_regional`. Arrays have the shape of the batch of regions, then their own.
+    r"""The growth curve that the sites of a region share, and the tests of whether they do.
+
+    `fit_regional` returns it. Arrays have the shape of the batch of regions, then their own.
+
+    A site :math:`i` is described by three ratios of its L-moments, as in `SiteSummaries`: :math:`t`
+    for variation, :math:`t_3` for skewness and :math:`t_4` for kurtosis. Let :math:`a_i`,
+    :math:`b_i` and :math:`c_i` be its three ratios less the region's, and :math:`w_i` its share of
+    all the observations. The spread between the sites has three measures:
+
+    .. math::
+
+        V_1 = \sqrt{\sum_i w_i a_i^2}, \quad V_2 = \sum_i w_i \sqrt{a_i^2 + b_i^2}, \quad
+        V_3 = \sum_i w_i \sqrt{b_i^2 + c_i^2}
+
+    Sampling alone makes some spread. To see how much, regions of independent sites with the same
+    record lengths are simulated from one `Kappa` law, which has the region's ratios. If
+    :math:`V_j` has the mean :math:`m_j` and the standard deviation :math:`s_j` in those, the
+    heterogeneity is
+
+    .. math:: H_j = (V_j - m_j) / s_j
+
+    A family is judged by the kurtosis ratio :math:`\tau_4` that it has when it matches the region's
+    other two. The simulations give the bias :math:`B` and the standard deviation :math:`s` of the
+    region's own :math:`t_4`, and the family's score is
+
+    .. math:: Z = (\tau_4 - t_4 + B) / s
 
     Attributes:
         sites: The `SiteSummaries`, with each site's discordancy and status.
-        ratios: The region's t, t3 and t4: the sites' means, weighted by their records' lengths.
-        dispersion: V1, V2 and V3: the sites' spread in t, in (t, t3) and in (t3, t4).
-        heterogeneity: H1, H2 and H3: by how many standard deviations each passes that of regions
-            simulated from one kappa law. Go by H1: under 1 is acceptably homogeneous, and over 2
-            definitely heterogeneous. Correlation between the sites lowers it.
-        goodness: By the name of a family, Z: how far its L-kurtosis lies from the region's, in
-            standard deviations. A family fits if Z is between -1.64 and 1.64. Like H, it is NaN
-            if the region's L-kurtosis is too low for any kappa law.
-        params: Those of the growth curve's law, whose mean is 1.
+        ratios: The region's :math:`t`, :math:`t_3` and :math:`t_4`, (..., 3). They are the means
+            over the sites, weighted by their records' lengths.
+        dispersion: The three measures of spread, :math:`V_1` to :math:`V_3`, (..., 3).
+        heterogeneity: :math:`H_1` to :math:`H_3`, (..., 3). Go by the first: under 1 is acceptably
+            homogeneous, and over 2 definitely heterogeneous. Correlation between the sites lowers
+            it.
+        goodness: The score :math:`Z` by the name of a family, for `GeneralizedLogistic`, `GEV`,
+            `LogNormal3`, `PearsonIII` and `GPD`. A family fits if it is between -1.64 and 1.64.
+            Like the heterogeneity, it is NaN if :math:`t_4` is too low for any kappa law.
+        params: The parameters of the growth curve's law, whose mean is 1.
         correlation: That between sites, with which the errors are simulated.
         status: A `Status` code: `TOO_FEW` for under two sites.
+
+    Example:
+        >>> sizes = np.linspace(50, 900, 20)[:, None]  # of 20 rivers, with 40 years each
+        >>> region = evt.fit_regional(sizes * evt.GEV(1, 0.3, 0.1).sample(0, (20, 40)))
+        >>> print(region.ratios.round(1))
+        [0.2 0.2 0.2]
+        >>> print(f"{region.goodness['GEV']:.0f} {region.goodness['GeneralizedLogistic']:.0f}")
+        1 3
+
+    References:
+        Hosking and Wallis (1997), *Regional Frequency Analysis: An Approach Based on
+        L-Moments*.
     """
 
     sites: SiteSummaries
@@ -100,39 +181,93 @@ class RegionalFit(Tabular):
 
     @property
     def discordancy(self) -> Array:
-        """How far each site's t, t3 and t4 lie from the others', (..., sites); its mean is 1.
+        r"""How far each site's L-moment ratios lie from those of the others, (..., sites).
 
-        Check the data of a site above 3, or above a lower limit with under 15 sites:
-        `sites.is_discordant` says which. It is NaN with under five sites.
+        Let :math:`u_i` be the three ratios of site :math:`i`, less their plain mean over all
+        :math:`N` sites. Its discordancy is
+
+        .. math:: D_i = \frac{N}{3} u_i^T \left( \sum_j u_j u_j^T \right)^{-1} u_i
+
+        The mean over the sites is 1. Check the data of a site above 3, or above a lower limit with
+        under 15 sites: `sites.is_discordant` says which. It is NaN with under five sites.
         """
         return self.sites.discordancy
 
     @property
     def dist(self) -> Any:
-        """The law of a site's values over their mean."""
+        """The fitted law of a site's values, once they are divided by their mean."""
         return self._law(**self.params._asdict())
 
     def growth(self, period: Data) -> RegionalEstimate:
-        """The region's level for each return period, as a multiple of a site's mean.
+        """Gives the region's level for each return period, as a multiple of a site's mean.
+
+        Use it at a site without a gauge, with an estimate of that site's mean. For a period
+        :math:`T`, it is a quantile of `dist`, whose distribution function is :math:`F`:
+
+        .. math:: q(T) = F^{-1}(1 - 1 / T)
 
         Its errors come from regions simulated with the fitted law, the same record lengths and the
-        `correlation`. They are those of the region's average curve. It is shaped batch + period.
+        `correlation`. They are those of the region's average curve.
 
         Calibration: if sites correlate by 0.5, the 95% bounds at 100 years cover 89%. For a
         design flood use `return_level`, whose bounds cover 93% there.
+
+        Args:
+            period: Return periods, in years for yearly maxima: a number or a grid.
+
+        Returns:
+            A `RegionalEstimate` without units, shaped batch + period.
+
+        Example:
+            >>> sizes = np.linspace(50, 900, 20)[:, None]  # of 20 rivers, with 40 years each
+            >>> region = evt.fit_regional(sizes * evt.GEV(1, 0.3, 0.1).sample(0, (20, 40)))
+            >>> print(f"{region.growth(100).value:.1f} times the mean flood")
+            2.3 times the mean flood
         """
         return self._levels("growth", period, None)
 
     def return_level(self, period: Data) -> RegionalEstimate:
-        """Each site's level, which is its mean times the `growth`: batch + sites + period.
+        r"""Gives the level that each site passes once in a return period, on average.
 
-        Its errors also allow for that of the site's mean, and for as much variation of t between
-        the sites as sampling does not explain.
+        For a site :math:`i` with the mean :math:`\bar x_i`, it scales the region's `growth`
+        :math:`q(T)` at the period :math:`T`:
+
+        .. math:: z_i(T) = \bar x_i \, q(T)
+
+        Its errors also allow for that of the site's mean, and for as much difference between the
+        sites' coefficients of L-variation as sampling does not explain.
+
+        Args:
+            period: Return periods, in years for yearly maxima: a number or a grid.
+
+        Returns:
+            A `RegionalEstimate` in the data's units, shaped batch + sites + period.
+
+        Example:
+            >>> sizes = np.linspace(50, 900, 20)[:, None]  # of 20 rivers, with 40 years each
+            >>> region = evt.fit_regional(sizes * evt.GEV(1, 0.3, 0.1).sample(0, (20, 40)))
+            >>> print(region.return_level([10, 100]).value[0].round())  # at the first site
+            [ 91. 144.]
         """
         return self._levels("return_level", period, self.sites)
 
     def summary(self) -> str:
-        """The tests and the growth curve's law as text; for a batch of regions, a table."""
+        """Reports the tests of the region and the law of its growth curve, as text.
+
+        Returns:
+            The region's ratios, its heterogeneity with a verdict, any discordant sites, the score
+            of each family and the fitted parameters. For a batch of regions, it is a table.
+
+        Example:
+            >>> sizes = np.linspace(50, 900, 20)[:, None]  # of 20 rivers, with 40 years each
+            >>> region = evt.fit_regional(sizes * evt.GEV(1, 0.3, 0.1).sample(0, (20, 40)))
+            >>> print(region.summary())  # doctest: +ELLIPSIS +NORMALIZE_WHITESPACE
+            Regional GEV fit to 20 sites, 800 values
+            t 0.19..., t3 0.23..., t4 0.16...; correlation 0.0...
+            H1 ...: acceptably homogeneous
+            Discordant sites: none
+            ...
+        """
         if not is_readable(self.status) or self.status.ndim:
             return Text(super().__repr__())
         sites, title = self.sites, f"Regional {self._law.__name__} fit"

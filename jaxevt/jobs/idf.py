@@ -60,12 +60,22 @@ def in_hours(name: str, durations: Any) -> np.ndarray:
 
 @pytree
 class IDFFit(Tabular):
-    """The result of `fit_idf`. Where a method takes a `duration`, that is one or more such as "6h",
-    or numbers of hours; by default those of the data.
+    """Fitted curves of rainfall intensity, for any duration and return period.
+
+    `fit_idf` returns these intensity-duration-frequency (IDF) curves, and defines their parameters.
+    Where a method takes a `duration`, that is one or more such as "6h", or numbers of hours; by
+    default those of the data.
 
     Attributes:
-        fit: The `ModelFit`, whose covariate is the duration in hours.
+        fit: The `ModelFit` behind the curves, whose covariate is the duration in hours.
         durations: Those of the data, in hours.
+
+    Example:
+        >>> hours = np.array([0.25, 1, 6, 24])
+        >>> maxima = evt.GEV(20, 6, 0.1).sample(0, (50, 4)) * hours**-0.7
+        >>> curves = evt.fit_idf(maxima, hours, fixed={"delta": 0})
+        >>> print(curves.durations, f"{curves.params['alpha']:.1f}")
+        (0.25, 1.0, 6.0, 24.0) 0.7
     """
 
     fit: ModelFit
@@ -74,12 +84,12 @@ class IDFFit(Tabular):
 
     @property
     def params(self) -> dict[str, Array]:
-        """Those that were estimated, of `loc`, `scale`, `shape`, `alpha` and `delta`."""
+        """The estimates by name, of `loc`, `scale`, `shape`, `alpha` and `delta` unless fixed."""
         return self.fit.params
 
     @property
     def se(self) -> dict[str, Array]:
-        """Their standard errors, which allow for any dependence between the maxima of one year."""
+        """The standard errors of `params`, which allow for dependence between one year's maxima."""
         return self.fit.se
 
     @property
@@ -89,33 +99,88 @@ class IDFFit(Tabular):
 
     @property
     def status(self) -> Array:  # type: ignore[override]
-        """A `Status` code."""
+        """A `Status` code for each table of maxima, which says whether its fit succeeded."""
         return self.fit.status
 
     @property
     def reference(self) -> float:
-        """The duration in hours whose GEV has `loc` and `scale`: 1, or the data's nearest to it."""
+        """The duration, in hours, at which the law has the fitted `loc` and `scale`.
+
+        It is 1, unless the data's durations are all longer or all shorter. Then it is the nearest.
+        """
         return self.fit.model.function.model.reference
 
     def at(self, duration: Any = None) -> Fit:
-        """The GEV of each duration, as a `Fit` with its errors."""
+        """Gives the law of the yearly maximum intensity at each duration.
+
+        Args:
+            duration: One or more such as "6h", or numbers of hours. By default, the data's.
+
+        Returns:
+            A `Fit` of the `GEV` with its errors, shaped batch + duration.
+
+        Example:
+            >>> hours = np.array([0.25, 1, 6, 24])
+            >>> maxima = evt.GEV(20, 6, 0.1).sample(0, (50, 4)) * hours**-0.7
+            >>> curves = evt.fit_idf(maxima, hours, fixed={"delta": 0})
+            >>> print(f"{curves.at('2h').params.loc:.0f} mm an hour")
+            13 mm an hour
+        """
         hours, axes = self._read(duration)
         return with_axes(self.fit.at(hours), axes_of(self), axes)
 
     def return_level(self, period: Data, duration: Any = None) -> Estimate:
-        """The intensity passed once in `period` years, shaped batch + duration + period.
+        r"""Gives the mean intensity that a storm of some duration passes once in so many years.
 
-        Times the duration in hours, it is the depth.
+        Times the duration in hours, it is the depth of rain. For a period of :math:`T` years, it is
+        a quantile of the `GEV` with the location :math:`\mu_d` and scale :math:`\sigma_d` of the
+        duration :math:`d`, and the shape :math:`\xi`:
+
+        .. math:: \mu_d + \frac{\sigma_d}{\xi} \left[ (-\log(1 - 1 / T))^{-\xi} - 1 \right]
 
         Calibration: the Wald interval of a 100-year level covers 79% from 20 years, so use
         `interval`.
+
+        Args:
+            period: Return periods in years: a number or a grid.
+            duration: One or more such as "6h", or numbers of hours. By default, the data's.
+
+        Returns:
+            An `Estimate` in the units of the maxima, shaped batch + duration + period.
+
+        Example:
+            >>> hours = np.array([0.25, 1, 6, 24])
+            >>> maxima = evt.GEV(20, 6, 0.1).sample(0, (50, 4)) * hours**-0.7
+            >>> curves = evt.fit_idf(maxima, hours, fixed={"delta": 0})
+            >>> print(curves.return_level([10, 100], "2h").value.round())
+            [23. 36.]
         """
         hours, axes = self._read(duration)
         levels = self.fit.return_level(period, at=hours)
         return with_axes(levels, axes_of(self), axes + grid_axes("period", period))
 
     def interval(self, period: Data, duration: Any = None, *, level: float = 0.95) -> Interval:
-        """The profile interval of `return_level`, widened for the dependence within a year."""
+        """Gives the confidence interval to report with a `return_level`.
+
+        It is a profile interval: the intensities that a likelihood-ratio test does not reject. It
+        is widened for the dependence between the maxima of one year.
+
+        Args:
+            period: Return periods in years: a number or a grid.
+            duration: One or more such as "6h", or numbers of hours. By default, the data's.
+            level: The confidence level.
+
+        Returns:
+            An `Interval` in the units of the maxima, each side shaped batch + duration + period.
+
+        Example:
+            >>> hours = np.array([0.25, 1, 6, 24])
+            >>> maxima = evt.GEV(20, 6, 0.1).sample(0, (50, 4)) * hours**-0.7
+            >>> curves = evt.fit_idf(maxima, hours, fixed={"delta": 0})
+            >>> lower, upper = curves.interval([10, 100], "2h")
+            >>> print(lower.round(), upper.round())
+            [21. 31.] [25. 44.]
+        """
         (hours, axes), (x, of_rows, _) = (
             self._read(duration),
             _in_rows(self._maxima, self.durations),
@@ -125,13 +190,51 @@ class IDFFit(Tabular):
         return with_axes(bounds, axes_of(self), axes + grid_axes("period", period))
 
     def table(self, period: Data = (2, 5, 10, 25, 50, 100), duration: Any = None) -> Any:
-        """The intensities as a pandas DataFrame: durations down, and periods across."""
+        """Tabulates the intensity for each duration and return period.
+
+        Args:
+            period: Return periods in years: a number or a list.
+            duration: One or more such as "6h", or numbers of hours. By default, the data's.
+
+        Returns:
+            A pandas DataFrame of `return_level` values, with durations down and periods across.
+
+        Example:
+            >>> hours = np.array([0.25, 1, 6, 24])
+            >>> maxima = evt.GEV(20, 6, 0.1).sample(0, (50, 4)) * hours**-0.7
+            >>> curves = evt.fit_idf(maxima, hours, fixed={"delta": 0})
+            >>> table = curves.table([10, 100], ["2h", "12h"])
+            >>> print(table.round())  # doctest: +NORMALIZE_WHITESPACE
+            period     10    100
+            duration
+            2h        23.0  36.0
+            12h        6.0  10.0
+        """
         durations = duration if duration is None or np.ndim(duration) else [duration]
         levels = self.return_level(np.atleast_1d(np.asarray(period)), durations).to_frame()["value"]
         return levels.unstack("period", sort=False)
 
     def summary(self) -> str:
-        """A table of the estimates, as for `ModelFit`."""
+        """Reports the estimates and their errors, as text.
+
+        Returns:
+            A table as for `ModelFit`, with the `reference` duration. It leaves out Akaike's
+            information criterion, which takes the maxima to be independent.
+
+        Example:
+            >>> hours = np.array([0.25, 1, 6, 24])
+            >>> maxima = evt.GEV(20, 6, 0.1).sample(0, (50, 4)) * hours**-0.7
+            >>> curves = evt.fit_idf(maxima, hours, fixed={"delta": 0})
+            >>> print(curves.summary())  # doctest: +ELLIPSIS +NORMALIZE_WHITESPACE
+            IDF fit (mle, clustered errors) to 200 values
+                   estimate        se
+            alpha   0.70...  0.012...
+            loc     20.6...   0.48...
+            scale    6.3...   0.36...
+            shape   0.11...   0.04...
+            ...
+            loc and scale are at 1 h
+        """
         text = (
             report.summary(self.fit)
             .replace("Model", "IDF", 1)
@@ -170,21 +273,37 @@ class IDFFit(Tabular):
 def fit_idf(
     maxima: Data, durations: Any = None, *, fixed: Mapping[str, float] | None = None
 ) -> IDFFit:
-    """Fits rainfall intensity, for any duration and return period, to yearly maxima.
+    r"""Fits rainfall intensity, for any duration and return period, to yearly maxima.
 
-    One GEV serves all durations, so the curves cannot cross (Koutsoyiannis, Kozonis and Manetas
-    1998). At d hours, its location and scale are those at one hour times
-    ((d + delta) / (1 + delta))^-alpha. The exponent alpha is the slope of the curves on log axes,
-    and the offset delta, in hours, flattens them at short durations. The maxima of one year come
-    from the same storms, and the errors allow for that.
+    The result is a set of intensity-duration-frequency (IDF) curves, from which drains are sized.
+    One `GEV` serves all durations, so the curves cannot cross. Its shape is the same for all. At
+    :math:`d` hours, its location :math:`\mu_d` and scale :math:`\sigma_d` are
+
+    .. math::
+
+        \mu_d = \mu \left( \frac{d + \delta}{r + \delta} \right)^{-\alpha}, \qquad
+        \sigma_d = \sigma \left( \frac{d + \delta}{r + \delta} \right)^{-\alpha}
+
+    Here :math:`\mu` and :math:`\sigma` are `loc` and `scale`, which hold at the reference duration
+    :math:`r`. That is one hour, or the data's nearest duration if all lie on one side of it. The
+    exponent `alpha`, :math:`\alpha`, is how steeply the curves fall on log axes. The offset
+    `delta`, :math:`\delta`, is in hours and flattens them at short durations.
+
+    All the parameters come from one likelihood. The maxima of one year come from the same storms,
+    and the errors allow for that.
 
     Args:
         maxima: Mean intensities, not depths, (..., years, durations), with NaN for gaps. That may
-            be a DataFrame from `dated.duration_maxima`, or a DataArray with a "duration" dimension.
-        durations: Such as "5min" and "6h", or numbers of hours. By default they are read from the
-            labels of the columns, which must then have units.
+            be a DataFrame from `jaxevt.dated.duration_maxima`, or a DataArray with a "duration"
+            dimension.
+        durations: One for each column, such as "5min" and "6h", or numbers of hours. By default
+            they are read from the labels of the columns, which must then have units.
         fixed: A number by parameter name. `{"delta": 0}` makes the curves straight, and suits
             durations of a day or more. `{"shape": 0}` fits Gumbel laws.
+
+    Returns:
+        An `IDFFit`, whose `return_level`, `interval` and `table` give intensities in the units
+        of the maxima.
 
     Example:
         >>> hours = np.array([0.25, 1, 6, 24])
@@ -192,6 +311,10 @@ def fit_idf(
         >>> curves = evt.fit_idf(maxima, hours, fixed={"delta": 0})
         >>> print(f"{curves.params['alpha']:.1f}", curves.return_level([10, 100], "2h").value.shape)
         0.7 (2,)
+
+    References:
+        Koutsoyiannis, Kozonis and Manetas (1998), *A mathematical framework for studying rainfall
+        intensity-duration-frequency relationships*.
     """
     table, rows, labels, series = _read_maxima(maxima)
     if durations is None and (labels is None or np.asarray(labels).dtype.kind in "iuf"):

@@ -58,11 +58,23 @@ def fit_regional(
     key: Any = 0,
     axis: int | None = None,
 ) -> RegionalFit:
-    """Pools the short records of like sites into one growth curve, and tests that they are alike.
+    r"""Pools the short records of like sites into one growth curve, and tests that they are alike.
 
-    This is the index-flood method of Hosking and Wallis (1997). Each site's values, over their
-    mean, are taken to have one law, which is fitted to the sites' average L-moment ratios. A site
-    with under four values, or whose mean is not positive, is left out with a status.
+    Use it when each record is too short to give a rare level by itself. This is the index-flood
+    method. Each site's values, divided by their mean, are taken to have one law, whose quantiles
+    are the growth curve :math:`q`. So a site :math:`i` with the mean :math:`\bar x_i` has, for the
+    return period :math:`T`, the level
+
+    .. math:: z_i(T) = \bar x_i \, q(T)
+
+    The law has the mean 1, and is fitted to the sites' L-moment ratios, which are measures of
+    variation, skewness and kurtosis (see `SiteSummaries`). Each ratio :math:`t_i` is averaged with
+    the record lengths :math:`n_i` as weights:
+
+    .. math:: \bar t = \frac{\sum_i n_i t_i}{\sum_i n_i}
+
+    A site with under four values, or whose mean is not positive, is left out with a status.
+    `RegionalFit` defines the tests.
 
     Args:
         x: Yearly maxima or other positive values, (..., sites, n), with NaN for gaps. That may be a
@@ -71,19 +83,28 @@ def fit_regional(
         family: The `Distribution` class of the growth curve, with up to four free parameters.
         fixed: Values by parameter name, such as `{"shape": 0}` for a Gumbel curve.
         correlation: That between two sites' values of one year, which widens the error bounds. By
-            default it is the mean correlation of the normal scores that share a place along the
-            records, so align those by year. For summaries the default is 0.
+            default it is the mean correlation of the normal scores (the ranks, turned into normal
+            quantiles) that share a place along the records, so align those by year. For summaries
+            the default is 0.
         replicates: The number of simulated regions, for the tests and for the error bounds.
-        key: A seed or PRNG key.
+        key: A seed or JAX random key for those simulations.
         axis: The axis of the observations. The last of the others counts the sites.
 
+    Returns:
+        A `RegionalFit`, with the tests, the `growth` curve and each site's `return_level`. Any
+        axes before the sites are a batch of regions.
+
     Example:
-        >>> floods = evt.GEV(1, 0.3, 0.1).sample(0, (20, 40)) * np.linspace(50, 900, 20)[:, None]
-        >>> region = evt.fit_regional(floods)
+        >>> sizes = np.linspace(50, 900, 20)[:, None]  # of 20 rivers, with 40 years each
+        >>> region = evt.fit_regional(sizes * evt.GEV(1, 0.3, 0.1).sample(0, (20, 40)))
         >>> print(f"{region.growth(100).value:.1f}", bool(region.heterogeneity[0] < 2))
         2.3 True
         >>> region.return_level([10, 100]).interval(0.9).upper.shape
         (20, 2)
+
+    References:
+        Hosking and Wallis (1997), *Regional Frequency Analysis: An Approach Based on
+        L-Moments*.
     """
     kind = read_family(family, "upper")
     model = read_model(kind, None, tail="upper", fixed=fixed, penalty=None, optimizer=None)

@@ -28,15 +28,25 @@ _GIVEN = ("n", "mean", "t", "t3", "t4")
 
 @pytree
 class SiteSummaries(Tabular):
-    """What a regional analysis needs of each site. It stands for the records in `fit_regional`.
+    r"""What a regional analysis needs to know of each site's record.
+
+    Pass it to `fit_regional` in place of the records, when only their summaries are published.
+    These are ratios of a record's first four L-moments, :math:`l_1` to :math:`l_4`, which are
+    weighted sums of its sorted values (see `lmoments`). The first is the mean.
+
+    .. math:: t = l_2 / l_1, \qquad t_3 = l_3 / l_2, \qquad t_4 = l_4 / l_2
 
     Each field is (..., sites). Those that you give as pandas Series name the sites by their index.
 
     Attributes:
         n: The length of the record.
-        mean: Its mean, which is the site's index flood.
-        t, t3, t4: Its L-CV, L-skewness and L-kurtosis. The L-CV is l2 / l1 of `lmoments`.
-        discordancy, is_discordant: In a `RegionalFit`, as described there.
+        mean: Its mean, which is the site's index flood: the factor that scales the region's curve.
+        t: Its coefficient of L-variation (L-CV), a measure of spread relative to the mean.
+        t3: Its L-skewness.
+        t4: Its L-kurtosis.
+        discordancy: In a `RegionalFit`, how far the site's ratios lie from those of the others.
+            `RegionalFit.discordancy` defines it.
+        is_discordant: In a `RegionalFit`, whether that is so far that its data needs a check.
         status: In a `RegionalFit`, `OK` or why the site was left out.
 
     Example:
