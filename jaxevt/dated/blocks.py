@@ -13,12 +13,23 @@ from jaxevt.dated.records import read_record
 
 
 class Blocks(NamedTuple):
-    """Three objects like the data, indexed by the first month of each block.
+    """The extreme of each calendar block, with its date and how well the block was observed.
+
+    `block_maxima` and `block_minima` return it. Each field is a Series or a DataFrame, like the
+    data, indexed by the first month of each block.
 
     Attributes:
-        value: The extreme, to pass to `fit_gev`; NaN if too little of the block was observed.
+        value: The extreme, to pass to `jaxevt.fit_gev`; NaN if too little of the block was
+            observed.
         date: When it first occurred.
-        share: The share of the block's time that was observed.
+        share: The share of the block's time that was observed, from 0 to 1.
+
+    Example:
+        >>> import pandas as pd
+        >>> days = pd.Series(np.arange(800), pd.date_range("2001-01-01", periods=800))
+        >>> blocks = evt.dated.block_maxima(days)
+        >>> print(blocks.date.iloc[0].date(), blocks.share.round(2).tolist())
+        2001-12-31 [1.0, 1.0, 0.19]
     """
 
     value: Any
@@ -36,24 +47,35 @@ def block_maxima(
     max_gap: Any = None,
     absent: str | None = None,
 ) -> Blocks:
-    """The maximum of each calendar block, by the local clock of the index.
+    """Finds the maximum of each year, season or month of a dated record.
+
+    These are the values to pass to `jaxevt.fit_gev`. A block with large gaps may have missed its
+    true maximum, so it gives NaN, which the fits leave out. Blocks follow the local clock of the
+    index.
 
     Args:
         data: A Series or DataFrame indexed by date, or by station and date; or a polars or Arrow
             frame with one column of dates. Rows may come in any order, and a repeated date must
             repeat its value.
-        block: "year", "season" or "month".
+        block: "year", "season" (three months) or "month".
         start_month: Where blocks start: 10 for water years from October. By default years start
             in January and seasons in December.
         months: Keeps only these months, such as [6, 7, 8] for summer maxima.
         min_share: A block with less than this share of its time observed gives NaN.
         max_gap, absent: What the gaps in a series mean, as for `years_observed`.
 
+    Returns:
+        `Blocks`, with a row for each block. Its `value` holds the maxima, beside their `date`
+        and the `share` of each block that was observed.
+
     Example:
         >>> import pandas as pd
         >>> days = pd.Series(np.arange(800), pd.date_range("2001-01-01", periods=800))
         >>> evt.dated.block_maxima(days).value.tolist()
         [364.0, 729.0, nan]
+
+    References:
+        Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
     """
     return _of_blocks(data, "upper", block, start_month, months, min_share, max_gap, absent)
 
@@ -68,7 +90,30 @@ def block_minima(
     max_gap: Any = None,
     absent: str | None = None,
 ) -> Blocks:
-    """The minimum of each calendar block, for `fit_gev(..., tail="lower")`. See `block_maxima`."""
+    """Finds the minimum of each year, season or month of a dated record.
+
+    It mirrors `block_maxima`, for cold or low flows. Pass the values to `jaxevt.fit_gev` with
+    `tail="lower"`.
+
+    Args:
+        data: A Series or DataFrame indexed by date, or any other record that `block_maxima` takes.
+        block, start_month, months, min_share: As for `block_maxima`.
+        max_gap, absent: What the gaps in a series mean, as for `years_observed`. If no low value
+            fell in them, pass `absent="above"`.
+
+    Returns:
+        `Blocks`, with a row for each block. Its `value` holds the minima, beside their `date`
+        and the `share` of each block that was observed.
+
+    Example:
+        >>> import pandas as pd
+        >>> days = pd.Series(np.arange(800), pd.date_range("2001-01-01", periods=800))
+        >>> evt.dated.block_minima(days).value.tolist()
+        [0.0, 365.0, nan]
+
+    References:
+        Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
+    """
     return _of_blocks(data, "lower", block, start_month, months, min_share, max_gap, absent)
 
 

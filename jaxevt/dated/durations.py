@@ -28,17 +28,23 @@ def duration_maxima(
     max_gap: Any = None,
     absent: str | None = None,
 ) -> Any:
-    """Each year's highest mean intensity over a moving window of each duration, for `fit_idf`.
+    r"""Finds each year's highest mean intensity of rain, over windows of several durations.
 
-    A window belongs to the year of its last reading, and a gap in it counts as dry. A duration is
-    observed only while it is a whole number of the record's steps, so years of daily readings have
-    no hourly maximum. A window cannot start between readings, so one of a step or two misses some
-    of the true peak. No correction is made for that.
+    This makes the table that `jaxevt.fit_idf` takes. For a duration of :math:`d` hours, a window of
+    that length moves along the record. With :math:`x_s` the amount of the reading at the time
+    :math:`s`, a year's value is the largest over its times :math:`t`:
+
+    .. math:: \max_t \frac{1}{d} \sum_{t - d < s \le t} x_s
+
+    So a window belongs to the year of its last reading, and a gap in it counts as dry. A duration
+    is observed only while it is a whole number of the record's steps, so years of daily readings
+    have no hourly maximum. A window cannot start between readings, so one of a step or two misses
+    some of the true peak. No correction is made for that.
 
     Args:
-        data: The amount that fell in each recording step, such as millimetres of rain, indexed as
-            for `block_maxima`.
-        durations: Such as `["1h", "6h", "1D"]`.
+        data: The amount that fell in each recording step, such as millimetres of rain, indexed by
+            date as for `block_maxima`.
+        durations: The lengths of the windows, such as `["1h", "6h", "1D"]`.
         start_month, months, min_share, max_gap, absent: As for `block_maxima`. With
             `absent="below"`, as for a list of wet hours, the step is the shortest gap.
 
@@ -52,6 +58,10 @@ def duration_maxima(
         >>> rain.iloc[100:103] = [2, 9, 1]
         >>> evt.dated.duration_maxima(rain, ["1h", "2h", "6h"]).iloc[0].tolist()
         [9.0, 5.5, 2.0]
+
+    References:
+        Koutsoyiannis, Kozonis and Manetas (1998), *A mathematical framework for studying rainfall
+        intensity-duration-frequency relationships*.
     """
     check_min_share(min_share)
     pd = require("pandas", "pandas")

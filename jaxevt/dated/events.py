@@ -17,13 +17,23 @@ from jaxevt.multivariate.joint.columns import Columns, signs_of
 
 
 class Events(NamedTuple):
-    """The joint events of a record.
+    """The storms in a record of several variables, and how often they come.
+
+    `joint_events` returns it.
 
     Attributes:
         peaks: A DataFrame with a row for each event, and each variable's most extreme value in it.
             Its date is that of the peak of the first column that passed its threshold.
-        per_year: Events a year, for the `per_year` of a fit to the peaks.
-        years: The time in which all the columns were observed.
+        per_year: The number of events over `years`, for the `per_year` of a fit to the peaks.
+        years: The time in which all the columns were observed, in years.
+
+    Example:
+        >>> import pandas as pd
+        >>> table = {"wave": [1, 6, 2, 1, 1, 1, 7], "surge": [0, 1, 4, 0, 0, 0, 2]}
+        >>> days = pd.DataFrame(table, pd.date_range("2001-01-01", periods=7))
+        >>> events = evt.dated.joint_events(days, [5, 3], separation="48h")
+        >>> print(len(events.peaks), "in a week is", round(events.per_year), "a year")
+        2 in a week is 104 a year
     """
 
     peaks: Any
@@ -40,20 +50,27 @@ def joint_events(
     max_gap: Any = None,
     absent: str | None = None,
 ) -> Events:
-    """One row for each storm, in which the variables need not peak at the same time.
+    """Reduces a record of several variables to one row for each storm.
 
-    An event lasts from the first to the last of a run of dates on which any column passes its
-    threshold. Only dates with a value in every column count. The peaks are nearly independent
-    rows, for `fit_conditional` or `fit_bivariate_tail`. They have no row that is low in every
-    column, so they mislead a copula: for that, use `dated.fit_bivariate_gpd`.
+    Use it when the variables need not peak at the same time, as with waves and surge. An event
+    lasts from the first to the last of a run of dates on which any column passes its threshold.
+    Only dates with a value in every column count.
+
+    The peaks are nearly independent rows, for `jaxevt.fit_conditional` or
+    `jaxevt.fit_bivariate_tail`. They have no row that is low in every column, so they mislead a
+    copula: for that, use `jaxevt.dated.fit_bivariate_gpd`.
 
     Args:
         data: A DataFrame indexed by date, with a column for each variable.
-        threshold: One for each column.
+        threshold: The level that makes a value extreme, one for each column.
         separation: Exceedances further apart than this, such as "48h", are separate events.
             Without it each date is its own.
         tail: "lower" for values below the threshold: one word, or a list or dict by column.
         max_gap, absent: What the gaps mean, as for `years_observed`.
+
+    Returns:
+        `Events`, whose `peaks` is a DataFrame of events by variables. It also has the number of
+        events a year, and the years observed.
 
     Example:
         >>> import pandas as pd
@@ -61,6 +78,9 @@ def joint_events(
         >>> days = pd.DataFrame(table, pd.date_range("2001-01-01", periods=7))
         >>> evt.dated.joint_events(days, [5, 3], separation="48h").peaks.to_numpy().tolist()
         [[6.0, 4.0], [7.0, 2.0]]
+
+    References:
+        Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
     """
     record, signs = _read(data, tail)
     rows, peaks, _ = _events(record, _levels(record, threshold, signs), separation, signs)
@@ -79,15 +99,39 @@ def fit_bivariate_gpd(
     tail: Any = "upper",
     **options: Any,
 ) -> BivariateFit:
-    """Fits two GPD tails and a copula to `joint_events`, with return periods in years.
+    """Fits the joint tail of two dated variables, counting each storm once.
 
-    A return period is then the mean wait for an event in which both peaks pass their levels.
+    It is `jaxevt.fit_bivariate_gpd` for a record whose extremes come in storms. Each variable has a
+    `GPD` tail, and a copula describes their dependence. The peaks of each of the `joint_events`
+    are put in one row, and the storm's other readings count only as lying short of the thresholds.
+
+    A return period is then the mean wait, in years, for an event in which both peaks pass their
+    levels.
 
     Args:
-        data, threshold, separation, tail, max_gap, absent: As for `joint_events`.
-        per_year: Readings a year, to use in place of the account of the dates.
-        options: For `jaxevt.fit_bivariate_gpd`, such as `family`. Covariates that are labelled by
+        data: A DataFrame indexed by date, with a column for each of the two variables.
+        threshold: The level at which the tail starts, one for each column.
+        separation, tail, max_gap, absent: As for `joint_events`.
+        per_year: The number of readings a year. By default it is worked out from the dates.
+        **options: For `jaxevt.fit_bivariate_gpd`, such as `family`. Covariates that are labelled by
             date, month or year are matched to the readings.
+
+    Returns:
+        A `BivariateFit`, whose return periods count years.
+
+    Example:
+        >>> import pandas as pd
+        >>> pairs = np.asarray(evt.copulas.Logistic(0.5).sample(0, (5000,)))
+        >>> dates = pd.date_range("2001-01-01", periods=5000)
+        >>> sea = pd.DataFrame(-np.log(1 - pairs), dates, ["wave", "surge"])
+        >>> fit = evt.dated.fit_bivariate_gpd(sea, [3, 3], separation="24h")
+        >>> print(f"{fit.copula.alpha:.1f} {fit.period_unit}")
+        0.5 years
+
+    References:
+        Smith, Tawn and Coles (1997), *Markov chain models for threshold exceedances*.
+
+        Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
     """
     (record, signs), rules = _read(data, tail), read_rules(max_gap, absent)
     check_options(threshold, separation, per_year, rules)

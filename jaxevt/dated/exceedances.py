@@ -37,20 +37,23 @@ from jaxevt.univariate.models.parameters import as_mapping
 
 
 def years_observed(data: Any, *, max_gap: Any = None, absent: str | None = None) -> Any:
-    """The time that the readings cover, without outages, in years; for a DataFrame, by column.
+    """How many years do the readings of a record cover, once its outages are taken out?
 
-    A reading stands for the time until the next one, unless an outage follows it. A break that
-    recurs, such as a night or a weekend, is no outage. Each column is judged by its own readings,
-    and a NaN is the same as an absent row.
+    A count of events over this time is their yearly rate. A reading stands for the time until the
+    next one, unless an outage follows it. A break that recurs, such as a night or a weekend, is no
+    outage. Each column is judged by its own readings, and a NaN is the same as an absent row.
 
     Args:
-        data: A dated record, as for `block_maxima`.
+        data: A Series or DataFrame indexed by date, or any other record that `block_maxima` takes.
         max_gap: The longest interval between readings that counts as observed, such as "3D".
             Only irregular dates need it.
-        absent: "below" says that nothing extreme happened between the readings, as in a list of
-            wet days, so that all that time was observed; for a lower tail, "above". "missing"
-            says that the gaps are outages. The default takes them so, but warns if they are
-            over a fifth of the time.
+        absent: What happened between the readings. "below" says that it was nothing extreme, as in
+            a list of wet days, so that all that time was observed; for a lower tail, "above".
+            "missing" says that the gaps are outages. The default takes them so, but warns if they
+            are over a fifth of the time.
+
+    Returns:
+        The years as a float or, for several series, as a pandas Series by column.
 
     Example:
         >>> import pandas as pd
@@ -66,21 +69,32 @@ def years_observed(data: Any, *, max_gap: Any = None, absent: str | None = None)
 
 
 def peaks(data: Any, threshold: Any, *, separation: Any = None, tail: str = "upper") -> Any:
-    """The most extreme value of each cluster of exceedances, indexed by its date.
+    """Finds the most extreme value of each cluster of exceedances of a threshold.
+
+    One storm often passes a threshold several times. Its peak stands for it, so that the values
+    that remain are nearly independent. A cluster ends when the next exceedance is more than
+    `separation` away.
 
     Args:
-        data: A dated record, as for `block_maxima`. For several series the result is a
-            DataFrame, with NaN where a column has no peak.
-        threshold: One number, one for each column, or a `Varying` one.
+        data: A Series or DataFrame indexed by date, or any other record that `block_maxima` takes.
+        threshold: One number, one for each column, or a `Varying` one. The peak is then the value
+            that lies farthest beyond its own threshold.
         separation: Exceedances further apart than this, such as "48h", are separate events.
             Without it each is its own.
         tail: "lower" for values below the threshold.
+
+    Returns:
+        A Series of the peaks, indexed by their dates. For several series it is a DataFrame, with
+        NaN where a column has no peak.
 
     Example:
         >>> import pandas as pd
         >>> days = pd.Series([5, 7, 0, 0, 0, 6], pd.date_range("2001-01-01", periods=6))
         >>> evt.dated.peaks(days, 4, separation="48h").index.day.tolist()
         [2, 6]
+
+    References:
+        Davison and Smith (1990), *Models for exceedances over high thresholds*.
     """
     record = read_record(data)
     level = _as_threshold(record, threshold, tail)
@@ -90,10 +104,29 @@ def peaks(data: Any, threshold: Any, *, separation: Any = None, tail: str = "upp
 
 
 def decluster(data: Any, threshold: Any, *, separation: Any = None, tail: str = "upper") -> Any:
-    """The record in time order, with each exceedance that is no peak moved to the threshold.
+    """Moves each exceedance that is not the peak of its cluster back to the threshold.
 
-    This is what `fit_gpd` fits, so pass it to `profile_interval` and the diagnostics. The
-    arguments are those of `peaks`, and the record may be `Censored`.
+    Only the `peaks` then pass the threshold, and the record keeps its length. This is what
+    `jaxevt.dated.fit_gpd` fits, so pass it as the data to `jaxevt.profile_interval` and the
+    diagnostics.
+
+    Args:
+        data: A Series or DataFrame indexed by date, or any other record that `block_maxima` takes.
+            It may be `Censored`.
+        threshold: One number, one for each column, or a `Varying` one.
+        separation, tail: As for `peaks`.
+
+    Returns:
+        The record in time order, as a Series or DataFrame, or `Censored` ones if it was.
+
+    Example:
+        >>> import pandas as pd
+        >>> days = pd.Series([5, 7, 0, 0, 0, 6], pd.date_range("2001-01-01", periods=6))
+        >>> evt.dated.decluster(days, 4, separation="48h").tolist()
+        [4.0, 7.0, 0.0, 0.0, 0.0, 6.0]
+
+    References:
+        Davison and Smith (1990), *Models for exceedances over high thresholds*.
     """
     record, x = _read(data)
     level = _as_threshold(record, threshold, tail)
@@ -125,14 +158,27 @@ def fit_gpd(
     tail: str = "upper",
     **options: Any,
 ) -> Fit:
-    """Fits the GPD to `peaks`, with return periods in years of `years_observed`.
+    r"""Fits the tail of a dated record over a threshold, with return periods in years.
+
+    It fits the `GPD` to the `peaks`, so that a storm counts once, and takes their yearly rate
+    :math:`\lambda` to be their number over the `years_observed`. With the threshold :math:`u`, and
+    the fitted scale :math:`\sigma` and shape :math:`\xi`, the level that a peak passes once in
+    :math:`T` years is
+
+    .. math:: u + \frac{\sigma}{\xi} \left[ (\lambda T)^\xi - 1 \right]
 
     Args:
-        data, threshold, separation, tail: As for `peaks`. The record may be `Censored`.
+        data: A Series or DataFrame indexed by date, or any other record that `block_maxima` takes.
+            It may be `Censored`.
+        threshold: Where the tail starts: one number, one for each column, or a `Varying` one.
+        separation, tail: As for `peaks`.
         max_gap, absent: What the gaps in a series mean, as for `years_observed`.
-        per_year: Readings a year, to use in place of the account of the dates.
-        options: For `jaxevt.fit_gpd`, such as `k` in place of a threshold. Covariates that are
+        per_year: The number of readings a year. By default it is worked out from the dates.
+        **options: For `jaxevt.fit_gpd`, such as `k` in place of a threshold. Covariates that are
             labelled by date, month or year are matched to the readings.
+
+    Returns:
+        A `Fit` whose return periods count years. The columns of a DataFrame are its batch.
 
     Example:
         >>> import pandas as pd
@@ -141,6 +187,9 @@ def fit_gpd(
         >>> fit = evt.dated.fit_gpd(rain, 20, separation="48h")
         >>> print(f"{fit.years_observed:.1f} {fit.period_unit}")
         20.0 years
+
+    References:
+        Davison and Smith (1990), *Models for exceedances over high thresholds*.
     """
     (record, x), rules = _read(data), read_rules(max_gap, absent, tail)
     check_options(threshold, separation, per_year, rules)

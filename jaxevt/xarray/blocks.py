@@ -24,11 +24,33 @@ def block_maxima(
     max_gap: Any = None,
     absent: str | None = None,
 ) -> Any:
-    """The maximum of each calendar block, as a DataArray in which `block` replaces `dim`.
+    """Finds the maximum of each year, season or month, in every cell of a DataArray.
 
-    The new coordinate is the year in which a block starts, plus (month - 1) / 12 for seasons and
-    months; for other years than the calendar's, its attribute `start_month` says when they start.
-    The options are those of `jaxevt.dated.block_maxima`.
+    These are the values to pass to `jaxevt.xarray.fit_gev`. The dates may be in the calendar of a
+    climate model, such as one of 360 days. An array that is backed by Dask stays lazy.
+
+    Args:
+        data: A DataArray with dates along `dim`.
+        block: "year", "season" (three months) or "month".
+        dim: The dimension of the dates.
+        start_month, months, min_share, max_gap, absent: As for `jaxevt.dated.block_maxima`.
+
+    Returns:
+        A DataArray in which a dimension named after `block` replaces `dim`, with NaN where too
+        little of a block was observed. The new coordinate is the year in which a block starts,
+        plus (month - 1) / 12 for seasons and months. For years other than the calendar's, its
+        attribute ``start_month`` says when they start.
+
+    Example:
+        >>> import pandas as pd
+        >>> import xarray as xr
+        >>> days = xr.DataArray(np.arange(800), {"time": pd.date_range("2001-01-01", periods=800)})
+        >>> maxima = evt.xarray.block_maxima(days)
+        >>> print(maxima["year"].values, maxima.values)
+        [2001 2002 2003] [364. 729.  nan]
+
+    References:
+        Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
     """
     return _of_blocks(data, "upper", block, dim, start_month, months, min_share, max_gap, absent)
 
@@ -44,7 +66,31 @@ def block_minima(
     max_gap: Any = None,
     absent: str | None = None,
 ) -> Any:
-    """The minimum of each calendar block. See `block_maxima`."""
+    """Finds the minimum of each year, season or month, in every cell of a DataArray.
+
+    It mirrors `jaxevt.xarray.block_maxima`. Pass the result to `jaxevt.xarray.fit_gev` with
+    `tail="lower"`.
+
+    Args:
+        data: A DataArray with dates along `dim`.
+        block: "year", "season" (three months) or "month".
+        dim: The dimension of the dates.
+        start_month, months, min_share, max_gap, absent: As for `jaxevt.dated.block_minima`.
+
+    Returns:
+        A DataArray in which a dimension named after `block` replaces `dim`, labelled as by
+        `jaxevt.xarray.block_maxima`. It is NaN where too little of a block was observed.
+
+    Example:
+        >>> import pandas as pd
+        >>> import xarray as xr
+        >>> days = xr.DataArray(np.arange(800), {"time": pd.date_range("2001-01-01", periods=800)})
+        >>> print(evt.xarray.block_minima(days).values)
+        [  0. 365.  nan]
+
+    References:
+        Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
+    """
     return _of_blocks(data, "lower", block, dim, start_month, months, min_share, max_gap, absent)
 
 

@@ -66,29 +66,60 @@ def attribution(
     interval: str | None = "profile",
     **options: Any,
 ) -> Any:
-    """`jaxevt.attribution` along `dim` in each cell. A cell that is all NaN costs almost nothing.
+    """Maps how much likelier, and how much stronger, a change of climate has made an event.
+
+    It runs `jaxevt.attribution` along `dim` in each cell. That describes the model, and
+    `Attribution` defines the quantities. A cell that is all NaN costs almost nothing, and an array
+    that is backed by Dask stays lazy.
 
     Args:
         data: A DataArray of block maxima or, with a threshold, of the whole series; or `Censored`
             DataArrays.
-        covariate: A DataArray or pandas object, the name of a coordinate, or a list of such. Each
-            is matched to the data by its labels, which may be coarser.
-        event: A number, or a DataArray over the cells, such as `data.sel(year=2023)`.
+        covariate: What the law moves with, such as the global mean temperature. It is a DataArray
+            or pandas object, the name of a coordinate, or a list of such. Each is matched to the
+            data by its labels, which may be coarser.
+        event: The value to ask about: a number, or a DataArray over the cells, such as
+            `data.sel(year=2023)`.
         dim: The dimension of the observations.
         factual, counterfactual: The covariate in each climate: a number or a DataArray over the
             cells. For several, a list, or a dict by their names.
-        model: "shift" or "scale".
+        model: "shift" adds a trend to the values, as suits temperature. "scale" multiplies them by
+            one, as suits rainfall.
         level: The confidence level.
-        interval: "profile", "bootstrap", or None for no bounds.
-        options: For `jaxevt.attribution`, and `small_sample`, `replicates` or `key` for the
+        interval: "profile" or "bootstrap", as in `Attributed.interval`, or None for no bounds.
+        **options: For `jaxevt.attribution`, and `small_sample`, `replicates` or `key` for the
             intervals. `threshold`, `per_year`, `resolution` or a `fixed` value may be a DataArray
             over the cells.
 
     Returns:
-        A Dataset of `probability_ratio`, `intensity_change`, `return_period` and, for "scale",
-        `relative_change`, each with its `_lower` and `_upper`; the trend's `slopes` and
-        `slopes_se`; and `loglik`, `n` and `status`. A cell in which only the search for a bound
-        failed keeps the rest, under `NOT_CONVERGED`.
+        A Dataset over the cells, with these variables.
+
+        - ``probability_ratio``, how many times likelier the event has become.
+        - ``intensity_change``, how much larger it has become, in the data's units.
+        - ``relative_change``, that change as a share, for `model="scale"` only.
+        - ``return_period``, in the factual climate. The attribute ``period_unit`` says what it
+          counts.
+        - The bounds of each of those, such as ``probability_ratio_lower`` and
+          ``probability_ratio_upper``, unless `interval` is None.
+        - ``slopes`` and ``slopes_se``, the trend and its standard error, along ``covariate``.
+        - ``loglik`` and ``n``, the log-likelihood and the number of values fitted.
+        - ``status``, a `Status` code. A cell in which only the search for a bound failed keeps the
+          rest, under `NOT_CONVERGED`.
+
+    Example:
+        >>> import xarray as xr
+        >>> warming = xr.DataArray(np.linspace(0, 1.2, 70), dims="year")
+        >>> noise = np.asarray(evt.GEV(35, 1.5, -0.1).sample(0, (1, 70)))  # a map of one site
+        >>> heat = xr.DataArray(noise, dims=("site", "year")) + 2 * warming
+        >>> maps = evt.xarray.attribution(
+        ...     heat, warming, 40, dim="year", factual=1.2, counterfactual=0, interval=None
+        ... )
+        >>> print(maps["intensity_change"].values.round())
+        [2.]
+
+    References:
+        Philip, Kew, van Oldenborgh and others (2020), *A protocol for probabilistic extreme
+        event attribution analyses*.
     """
     check_dimension(x := uncensored(data), dim)
     check_choice("interval", interval, ["profile", "bootstrap", None])

@@ -60,28 +60,56 @@ def fit_gev(
     over: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Any:
-    """Fits the GEV along `dim` in each cell. A cell that is all NaN costs almost nothing.
+    """Fits the GEV distribution to the block maxima in every cell of a DataArray.
+
+    It runs `jaxevt.fit_gev`, which describes the model, along `dim`. Use it for maps of parameters
+    and return levels. A cell that is all NaN costs almost nothing, and an array that is backed by
+    Dask stays lazy.
 
     Args:
         data: A DataArray of block maxima, or `Censored` DataArrays.
         dim: The dimension of the observations.
         period: Return periods, whose levels and intervals the result then holds too.
         level: The confidence level of those intervals.
-        interval: "wald" or "profile".
+        interval: "wald" for the level plus or minus so many standard errors, or "profile" for
+            `jaxevt.profile_interval`, which is slower but better for long periods.
         covariates: By parameter name, a DataArray or pandas object, the name of a coordinate, or
             a list of such. Each is matched to the data by its labels, which may be coarser.
         at: By parameter name, one value for each covariate, in a list or by their names. A value
             may be a DataArray over the cells. The parameters and levels are those there. Without
             it they are at zero, and there are no levels.
-        over: Instead, a path of values, as for `Fit.return_level`. A DataArray may hold one for
-            each cell.
-        options: For `jaxevt.fit_gev`. `resolution` or a `fixed` value may be a DataArray over
+        over: Instead of `at`, a path of values, as for `Fit.return_level`. A DataArray may hold one
+            for each cell.
+        **options: For `jaxevt.fit_gev`. `resolution` or a `fixed` value may be a DataArray over
             the cells.
 
     Returns:
-        A Dataset of `loc`, `scale`, `shape`, their `_se`, `cov`, `loglik`, `aic`, `n` and a
-        `status` with CF flag attributes; any slopes, such as `loc_slopes`; and `return_level`
-        with its `_se`, `_lower` and `_upper`. The attribute `period_unit` says what periods count.
+        A Dataset over the cells, with these variables.
+
+        - ``loc``, ``scale`` and ``shape``, the estimates.
+        - ``loc_se``, ``scale_se`` and ``shape_se``, their standard errors.
+        - ``cov``, their covariance, along ``parameter`` and ``other_parameter``.
+        - ``loglik`` and ``aic``, the log-likelihood and Akaike's information criterion.
+        - ``n``, the number of maxima, and ``years_observed`` if they are labelled by year.
+        - ``status``, a `Status` code, with flag attributes by the Climate and Forecast (CF)
+          conventions.
+        - With covariates, slopes such as ``loc_slopes`` and ``loc_slopes_se``, along
+          ``loc_covariate``.
+        - With `period`, ``return_level``, ``return_level_se``, ``return_level_lower`` and
+          ``return_level_upper``, in the data's units. A list of periods adds that dimension.
+
+        The attribute ``period_unit`` says what periods count.
+
+    Example:
+        >>> import xarray as xr
+        >>> values = np.asarray(evt.GEV(30, 2, 0.1).sample(0, (2, 60)))
+        >>> maxima = xr.DataArray(values, dims=("site", "year"))
+        >>> fit = evt.xarray.fit_gev(maxima, dim="year", period=[10, 100])
+        >>> print(fit["loc"].values.round(), fit["return_level"].dims)
+        [30. 30.] ('site', 'period')
+
+    References:
+        Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
     """
     asked = _Asked(dim, period, level, interval, covariates, at, over, options)
     return _fit_blocks(fits.fit_gev, MAXIMA, data, asked)
@@ -100,9 +128,39 @@ def fit_distribution(
     over: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Any:
-    """Fits any `Distribution` class along `dim`, with the arguments and result of `fit_gev`.
+    """Fits a law of your choice to the values in every cell of a DataArray.
 
-    The variables are named after the law's parameters. `options` go to `jaxevt.fit_distribution`.
+    It runs `jaxevt.fit_distribution` along `dim`, and otherwise works as `jaxevt.xarray.fit_gev`.
+
+    Args:
+        data: A DataArray of values such as yearly maxima, or `Censored` DataArrays.
+        family: Any `Distribution` class, such as `PearsonIII`.
+        dim: The dimension of the observations.
+        period, level, interval, covariates, at, over: As for `jaxevt.xarray.fit_gev`.
+        **options: For `jaxevt.fit_distribution`. `resolution` or a `fixed` value may be a DataArray
+            over the cells.
+
+    Returns:
+        A Dataset over the cells, with these variables.
+
+        - The estimate of each of the law's parameters, under its name, and its standard error,
+          under that name with ``_se``.
+        - ``cov``, ``loglik``, ``aic``, ``n``, ``status`` and any slopes, as from
+          `jaxevt.xarray.fit_gev`.
+        - With `period`, ``return_level``, ``return_level_se``, ``return_level_lower`` and
+          ``return_level_upper``, in the data's units.
+
+    Example:
+        >>> import xarray as xr
+        >>> from jaxevt.distributions import PearsonIII
+        >>> values = np.asarray(PearsonIII(500, 150, 0.8).sample(0, (3, 80)))
+        >>> floods = xr.DataArray(values, dims=("site", "year"))
+        >>> fit = evt.xarray.fit_distribution(floods, family=PearsonIII, dim="year")
+        >>> list(fit)[:6]
+        ['loc', 'scale', 'shape', 'loc_se', 'scale_se', 'shape_se']
+
+    References:
+        Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
     """
     kind = open_fits.read_family(family, options.get("tail", "upper"))
     if taken := {"cov", "loglik", "aic", "n", "status", "period"} & set(kind.names):
@@ -136,13 +194,50 @@ def fit_gpd(
     over: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Any:
-    """Fits the GPD along `dim` in each cell, with the arguments and result of `fit_gev`.
+    """Fits the tail over a threshold in every cell of a DataArray.
 
-    `threshold` is a number or a DataArray over the cells; `k`, one number, may replace it. It may
-    also be `Varying`, of a DataArray along `dim`, and `at` then has a "threshold" too.
-    If `dim` carries dates, return periods count the years that each cell was observed, and
-    `separation`, `max_gap`, `absent` and `per_year` are as for `jaxevt.dated.fit_gpd`. The result
-    also has `rate`, `n_total`, `per_year` and `years_observed`; `loc` is the threshold.
+    It runs `jaxevt.fit_gpd`, which describes the model, along `dim`. If `dim` carries dates, it
+    works as `jaxevt.dated.fit_gpd`: return periods count the years that each cell was observed,
+    and `separation` makes a storm count once. With neither dates nor `per_year`, periods count
+    observations.
+
+    Args:
+        data: A DataArray of the whole series, such as daily rain, or `Censored` DataArrays.
+        threshold: Where the tail starts: a number or a DataArray over the cells. The option `k`,
+            one number, may replace it. It may also be `Varying`, of a DataArray along `dim`, and
+            `at` then has a "threshold" too.
+        dim: The dimension of the observations.
+        per_year, separation, max_gap, absent: As for `jaxevt.dated.fit_gpd`.
+        period, level, interval, covariates, at, over: As for `jaxevt.xarray.fit_gev`.
+        **options: For `jaxevt.fit_gpd`. `resolution` or a `fixed` value may be a DataArray over
+            the cells.
+
+    Returns:
+        A Dataset over the cells, with these variables.
+
+        - ``loc``, the threshold.
+        - ``scale`` and ``shape``, the estimates, with their standard errors ``scale_se`` and
+          ``shape_se``.
+        - ``n`` and ``n_total``, the numbers of exceedances fitted and of all observations.
+        - ``rate``, the share of the observations that those exceedances are.
+        - ``per_year``, the observations a year, and ``years_observed`` if periods count years.
+        - ``cov``, ``loglik``, ``aic``, ``status`` and any slopes, as from `jaxevt.xarray.fit_gev`.
+        - With `period`, ``return_level``, ``return_level_se``, ``return_level_lower`` and
+          ``return_level_upper``, in the data's units.
+
+        The attribute ``period_unit`` says what periods count.
+
+    Example:
+        >>> import pandas as pd
+        >>> import xarray as xr
+        >>> dates = pd.date_range("2001-01-01", "2020-12-31")
+        >>> rain = xr.DataArray(np.asarray(evt.GPD(scale=5).sample(0, dates.size)), {"time": dates})
+        >>> fit = evt.xarray.fit_gpd(rain, 20, separation="48h")
+        >>> print(f"{fit['n'].item()} peaks in {fit['years_observed'].item():.0f} years")
+        135 peaks in 20 years
+
+    References:
+        Davison and Smith (1990), *Models for exceedances over high thresholds*.
     """
     check_dimension(uncensored(data), dim)
     rules = read_rules(max_gap, absent, options.get("tail", "upper"))

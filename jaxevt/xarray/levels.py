@@ -20,9 +20,39 @@ COV_DIMS = ["parameter", "other_parameter"]
 
 
 def return_level(fit: Any, period: Any, *, level: float = 0.95, family: Any = None) -> Any:
-    """Return levels with Wald intervals, from a fit's Dataset, even one read back from a file.
+    """Gives maps of return levels from a fit's Dataset, without fitting again.
 
-    A Dataset stores only the name of a law of your own, so pass that class as `family`.
+    A return level is the value that is passed once in a period, on average, as in
+    `Fit.return_level`. The Dataset may have been read back from a file. The intervals are Wald's:
+    the level plus or minus so many standard errors. For profile intervals, which need the data,
+    pass `period` and `interval="profile"` when fitting.
+
+    Args:
+        fit: A Dataset from `jaxevt.xarray.fit_gev`, `jaxevt.xarray.fit_gpd` or
+            `jaxevt.xarray.fit_distribution`. With covariates, it must have been fitted with `at`.
+        period: Return periods, in the fit's ``period_unit``: one number or a list.
+        level: The confidence level.
+        family: The class of a law of your own, of which a Dataset stores only the name.
+
+    Returns:
+        A Dataset over the cells, with these variables. A list of periods adds that dimension.
+
+        - ``return_level``, in the data's units.
+        - ``return_level_se``, its standard error.
+        - ``return_level_lower`` and ``return_level_upper``, the bounds of its interval.
+        - ``status``, the `Status` code of the fit.
+
+    Example:
+        >>> import xarray as xr
+        >>> values = np.asarray(evt.GEV(30, 2, 0.1).sample(0, (2, 60)))
+        >>> maxima = xr.DataArray(values, dims=("site", "year"))
+        >>> fit = evt.xarray.fit_gev(maxima, dim="year")
+        >>> levels = evt.xarray.return_level(fit, [10, 100])
+        >>> print(levels["return_level"].sel(period=10).values.round())
+        [36. 35.]
+
+    References:
+        Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
     """
     if not isinstance(fit, xr.Dataset) or "family" not in fit.attrs:
         raise TypeError("fit must be a Dataset from jaxevt.xarray.fit_gev or fit_gpd, or the like")
