@@ -21,7 +21,22 @@ Support = tuple[float, float]
 
 
 class Norming(NamedTuple):
-    """(maximum - loc) / scale is near a standard GEV of this `shape`, which tends to the limit."""
+    """The constants that bring the maximum of a block near to a standard extreme value law.
+
+    `norming_constants` returns this named tuple. The maximum, less `loc` and divided by `scale`, is
+    near a `GEV` with location 0, scale 1 and this `shape`. Each field is shaped as the block sizes
+    are.
+
+    Attributes:
+        loc: The level that one value of a block exceeds on average.
+        scale: The spread of the maximum, in the same units.
+        shape: The `local_shape` at `loc`. It tends to the limiting shape as the blocks grow.
+
+    Example:
+        >>> norming = evt.distributions.norming_constants(lambda x: -x / 2, np.exp(3))
+        >>> print(f"{evt.GEV(*norming).isf(0.01):.1f}")  # one maximum in 100 exceeds it
+        15.2
+    """
 
     loc: Array
     scale: Array
@@ -29,13 +44,28 @@ class Norming(NamedTuple):
 
 
 class Attraction(NamedTuple):
-    """The `shape` of the limiting GEV."""
+    """The extreme value law that the maxima of a distribution tend to.
+
+    `domain_of_attraction` returns this named tuple.
+
+    Attributes:
+        shape: The shape of the limiting `GEV`, or NaN if it could not be found.
+
+    Example:
+        >>> evt.distributions.Attraction(shape=0.25).domain
+        'frechet'
+    """
 
     shape: Array
 
     @property
     def domain(self) -> str:
-        """The name of the limit: "frechet", "weibull" or, within 0.01 of zero, "gumbel"."""
+        """The name of the type of the limit.
+
+        It is "gumbel" for a shape within 0.01 of zero. Otherwise it is "frechet" for a positive
+        shape, which is a heavy tail, and "weibull" for a negative one, which is a bounded tail. For
+        a shape of NaN it is "unknown".
+        """
         if math.isnan(self.shape):
             return "unknown"
         return "gumbel" if abs(self.shape) < 0.01 else "frechet" if self.shape > 0 else "weibull"
@@ -50,11 +80,31 @@ def _mills_ratio(logsf: LogSf, x: Array) -> Array:
 
 
 def local_shape(logsf: LogSf, x: Data) -> Array:
-    """The shape that the tail appears to have at `x`.
+    r"""What extreme value shape does a law's tail appear to have at a given level?
+
+    A `GPD` fitted over a finite threshold sees about this shape, and not the limiting one. Use it
+    to judge how far out a known law must be followed before the two agree. With the law's survival
+    function :math:`S` and its hazard rate :math:`r`, the local shape at a level :math:`x` is
+
+    .. math:: \xi(x) = \frac{d}{dx} \frac{1}{r(x)}, \qquad r(x) = -\frac{d}{dx} \log S(x)
+
+    Both derivatives come from automatic differentiation. If the local shape has a limit at the
+    upper end point, that is the shape of the `GEV` that maxima tend to (von Mises' condition).
+
+    Args:
+        logsf: The logarithm of the chance of exceeding a level, as an elementwise JAX function
+            such as a law's `Distribution.logsf`.
+        x: The levels, a number or an array.
+
+    Returns:
+        The local shape, in an array shaped as `x` is.
 
     Example:
         >>> print(f"{evt.distributions.local_shape(evt.distributions.Normal().logsf, 3.0):.3f}")
         -0.086
+
+    References:
+        Smith (1987), *Approximations in extreme value theory*.
     """
     return _slope(lambda x: _mills_ratio(logsf, x), jnp.asarray(as_float(x, "x")))
 
@@ -77,17 +127,34 @@ def _norming(logsf: LogSf, log_n: Array, support: Support) -> Norming:
 def norming_constants(
     logsf: LogSf, n: Data, *, support: Support = (-math.inf, math.inf)
 ) -> Norming:
-    """The constants that standardise the maximum of `n` values; NaN if they cannot be found.
+    r"""Which extreme value law is near to that of the maximum of so many values of a known law?
+
+    Use it to find the `GEV` that a fit to block maxima should come near. Take blocks of :math:`n`
+    independent values, with survival function :math:`S` and density :math:`f`. The location
+    :math:`\mu_n` and the scale :math:`\sigma_n` that standardise their maximum are given by
+
+    .. math:: S(\mu_n) = \frac{1}{n}, \qquad \sigma_n = \frac{S(\mu_n)}{f(\mu_n)}
+
+    The shape is the `local_shape` at :math:`\mu_n`.
 
     Args:
-        logsf: An elementwise JAX function, such as a distribution's `logsf`.
-        n: Block sizes.
-        support: Where to search, for a formula that misbehaves outside its support.
+        logsf: The logarithm of the chance of exceeding a level, as an elementwise JAX function
+            such as a law's `Distribution.logsf`.
+        n: The number of values in a block, more than 1: a number or an array.
+        support: The lowest and highest levels to search, for a formula that misbehaves outside
+            the law's support.
+
+    Returns:
+        A `Norming` of `loc`, `scale` and `shape`, each shaped as `n` is. They are NaN if they
+        cannot be found.
 
     Example:
         >>> loc, scale, _ = evt.distributions.norming_constants(lambda x: -x / 2, np.exp(3))
         >>> print(f"{loc:.3f} {scale:.3f}")
         6.000 2.000
+
+    References:
+        Smith (1987), *Approximations in extreme value theory*.
     """
     n = as_float(n, "n")
     check_values("n", n, lambda v: v > 1, "more than 1")
@@ -95,13 +162,32 @@ def norming_constants(
 
 
 def domain_of_attraction(logsf: LogSf, *, support: Support = (-math.inf, math.inf)) -> Attraction:
-    """The limit of the local shape, extrapolated from as far out as floats can follow it.
+    r"""Which extreme value law do the maxima of a known law tend to?
 
-    This is numerical evidence, not proof, and needs float64 to be good to 0.01.
+    Use it to find the true shape for a simulation from a law of your own. The shape :math:`\xi` of
+    the limiting `GEV` is the limit of the `local_shape` :math:`\xi(x)`, as the level :math:`x`
+    rises to the law's upper end point :math:`x^*`:
+
+    .. math:: \xi = \lim_{x \to x^*} \xi(x)
+
+    The local shape is followed as far out as floating-point numbers allow, and extrapolated from
+    there. This is numerical evidence, not proof, and needs float64 to be good to 0.01.
+
+    Args:
+        logsf: The logarithm of the chance of exceeding a level, as an elementwise JAX function
+            such as a law's `Distribution.logsf`.
+        support: The lowest and highest levels to search, for a formula that misbehaves outside
+            the law's support.
+
+    Returns:
+        An `Attraction`, with the limiting `shape` and the name of its `domain`.
 
     Example:
         >>> evt.distributions.domain_of_attraction(evt.distributions.Normal().logsf).domain
         'gumbel'
+
+    References:
+        De Haan and Ferreira (2007), *Extreme Value Theory: An Introduction*.
     """
     log_n = 2.0 ** jnp.arange(-1, 9)
     loc, scale, shape = _norming(logsf, log_n, support)

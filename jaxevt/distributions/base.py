@@ -51,13 +51,23 @@ def as_parameter(value: Any, name: str) -> Real:
 
 
 class Distribution(Extensible):
-    """A continuous law whose parameters broadcast. Subclass it to fit a law of your own.
+    r"""The base of all continuous laws, which you can subclass to fit a law of your own.
 
-    Annotate the parameters as in a dataclass, and write the functions that you know in
-    `jax.numpy`, elementwise. One of `logcdf`, `logsf`, `cdf` and `sf` is enough: the density then
-    comes from autodiff, and quantiles from a search, which leaves the end points NaN. Off the
-    support a formula may give NaN. A parameter called `scale` is positive, and `parameter`
-    declares any other range. A subclass becomes a frozen dataclass and a pytree.
+    Every law has a density, probabilities, quantiles and random draws, under SciPy's names where
+    SciPy has them. Its parameters are numbers or arrays that broadcast together, so one object can
+    stand for a batch of laws. They also broadcast against the argument of a method. The library's
+    methods give NaN wherever that argument or a parameter is NaN.
+
+    To define a law, annotate its parameters as in a dataclass, and write the functions that you
+    know in `jax.numpy`, elementwise. One of `logcdf`, `logsf`, `cdf` and `sf` is enough. The
+    density :math:`f` then comes from automatic differentiation of the distribution function
+    :math:`F`, which gives the chance that the variable :math:`X` is at most :math:`x`:
+
+    .. math:: F(x) = P(X \le x), \qquad f(x) = F'(x)
+
+    Quantiles come from a search, which leaves the end points NaN. Off the support, your formula
+    may give NaN. A parameter called `scale` is positive, and `parameter` declares any other range.
+    A subclass becomes a frozen dataclass and a JAX pytree. Pass it to `fit_distribution` to fit it.
 
     Example:
         >>> import jax.numpy as jnp
@@ -69,6 +79,9 @@ class Distribution(Extensible):
         ...         return -jnp.exp((self.loc - x) / self.scale)
         >>> print(f"{Gumbel(10, 2).isf(0.01):.3f}")
         19.200
+
+    References:
+        Johnson, Kotz and Balakrishnan (1994), *Continuous Univariate Distributions, Volume 1*.
     """
 
     _positive: ClassVar[tuple[str, ...]] = ("scale",)
@@ -147,55 +160,198 @@ class Distribution(Extensible):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        """The shape that the parameters broadcast to."""
+        """The shape that the parameters broadcast to, which is () for a single law."""
         return jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(self)))
 
     @elementwise
     def logpdf(self, x: Array) -> Array:
-        """The log density; -inf outside the support."""
+        """Gives the logarithm of the density.
+
+        Its sum over independent observations is their log-likelihood.
+
+        Args:
+            x: The values, a number or an array.
+
+        Returns:
+            The natural logarithm of `pdf`, and -inf outside the support.
+            Its shape is that of `x` broadcast with `batch_shape`.
+
+        Example:
+            >>> print(f"{evt.GPD().logpdf(3.0):.1f}")  # the density is exp(-x)
+            -3.0
+        """
         return _guarded_density(self, x)
 
     @elementwise
     def logcdf(self, x: Array) -> Array:
-        """log P(X <= x)."""
+        r"""Gives the logarithm of the chance of not exceeding a level.
+
+        This is :math:`\log P(X \le x)`, for a variable :math:`X` that has this law. Use it far
+        into the lower tail, where `cdf` would round to 0.
+
+        Args:
+            x: The levels, a number or an array.
+
+        Returns:
+            The natural logarithm of `cdf`, from -inf to 0.
+            Its shape is that of `x` broadcast with `batch_shape`.
+
+        Example:
+            >>> print(f"{evt.GEV().logcdf(-7.0):.0f}")
+            -1097
+        """
         return log_chance(self, x, "cdf")
 
     @elementwise
     def logsf(self, x: Array) -> Array:
-        """log P(X > x)."""
+        r"""Gives the logarithm of the chance of exceeding a level.
+
+        This is the log survival function :math:`\log P(X > x)`, for a variable :math:`X` that has
+        this law. Use it far into the upper tail, where `sf` would round to 0.
+
+        Args:
+            x: The levels, a number or an array.
+
+        Returns:
+            The natural logarithm of `sf`, from -inf to 0.
+            Its shape is that of `x` broadcast with `batch_shape`.
+
+        Example:
+            >>> print(f"{evt.GPD().logsf(1000.0):.0f}")
+            -1000
+        """
         return log_chance(self, x, "sf")
 
     @elementwise
     def ppf(self, p: Array) -> Array:
-        """The level with probability `p` below it."""
+        r"""Which level has a given chance of not being exceeded?
+
+        This is the quantile function, the inverse of `cdf`. It gives the level :math:`x` at which
+        :math:`P(X \le x) = p`, for a variable :math:`X` that has this law. For a rare high level,
+        `isf` keeps more digits.
+
+        Args:
+            p: The chance of a value below the level, from 0 to 1: a number or an array.
+
+        Returns:
+            The level in the units of the variable, and NaN for a chance outside 0 to 1.
+            Its shape is that of `p` broadcast with `batch_shape`.
+
+        Example:
+            >>> print(f"{evt.GEV(loc=100, scale=20, shape=0.1).ppf(0.5):.0f}")  # the median
+            107
+        """
         return quantile(self, p, "ppf")
 
     @elementwise
     def isf(self, p: Array) -> Array:
-        """The level with probability `p` above it."""
+        """Which level has a given chance of being exceeded?
+
+        This is the inverse of the survival function `sf`. It gives the level :math:`x` at which
+        :math:`P(X > x) = p`, for a variable :math:`X` that has this law. For a law of annual
+        maxima, a chance of 0.01 gives the 100-year return level.
+
+        Args:
+            p: The chance of a value above the level, from 0 to 1: a number or an array.
+
+        Returns:
+            The level in the units of the variable, and NaN for a chance outside 0 to 1.
+            Its shape is that of `p` broadcast with `batch_shape`.
+
+        Example:
+            >>> print(f"{evt.GEV(loc=100, scale=20, shape=0.1).isf(0.01):.0f}")
+            217
+        """
         return quantile(self, p, "isf")
 
     @elementwise
     def pdf(self, x: Array) -> Array:
-        """The density; 0 outside the support."""
+        """Gives the probability density.
+
+        The density is the slope of the distribution function `cdf`.
+
+        Args:
+            x: The values, a number or an array.
+
+        Returns:
+            The density per unit of the variable, and 0 outside the support.
+            Its shape is that of `x` broadcast with `batch_shape`.
+
+        Example:
+            >>> print(f"{evt.GPD(loc=30, scale=5).pdf(30.0):.2f}")
+            0.20
+        """
         return jnp.exp(_guarded_density(self, x))
 
     @elementwise
     def cdf(self, x: Array) -> Array:
-        """P(X <= x)."""
+        r"""What is the chance of not exceeding a level?
+
+        This is the cumulative distribution function :math:`P(X \le x)`, for a variable :math:`X`
+        that has this law.
+
+        Args:
+            x: The levels, a number or an array.
+
+        Returns:
+            The chance, from 0 to 1.
+            Its shape is that of `x` broadcast with `batch_shape`.
+
+        Example:
+            >>> print(f"{evt.GEV(loc=100, scale=20, shape=0.1).cdf(150.0):.2f}")
+            0.90
+        """
         return jnp.exp(log_chance(self, x, "cdf"))
 
     @elementwise
     def sf(self, x: Array) -> Array:
-        """P(X > x), accurate far into the tail."""
+        """What is the chance of exceeding a level?
+
+        This is the survival function :math:`P(X > x)`, for a variable :math:`X` that has this law.
+        It stays accurate far into the tail, where 1 minus `cdf` would round to 0.
+
+        Args:
+            x: The levels, a number or an array.
+
+        Returns:
+            The chance, from 0 to 1.
+            Its shape is that of `x` broadcast with `batch_shape`.
+
+        Example:
+            >>> print(f"{evt.GPD().sf(50.0):.1e}")
+            1.9e-22
+        """
         return jnp.exp(log_chance(self, x, "sf"))
 
     def support(self) -> tuple[Array, Array]:
-        """The lower and upper end points."""
+        """Gives the least and the greatest value that the law allows.
+
+        Returns:
+            The lower and upper end points, each shaped `batch_shape`. A side with no bound is
+            infinite. Both are NaN for a law of your own that defines neither `ppf` nor `isf`.
+
+        Example:
+            >>> lower, upper = evt.GEV(loc=10, scale=2, shape=-0.25).support()
+            >>> print(lower, upper)
+            -inf 18.0
+        """
         return self.ppf(0.0), self.ppf(1.0)
 
     def sample(self, key: Any, sample_shape: Any = ()) -> Array:
-        """Draws of shape `sample_shape + batch_shape`. `key` may be an integer seed."""
+        """Draws independent random values from the law.
+
+        Args:
+            key: An integer seed or a JAX random key. The same key gives the same draws.
+            sample_shape: How many to draw from each law of the batch: a number or a shape.
+
+        Returns:
+            An array shaped `sample_shape` + `batch_shape`. The draws of a batch of laws thus run
+            along the first axis, whereas fits take their observations along the last by default.
+
+        Example:
+            >>> evt.GEV(loc=[10, 20, 30]).sample(0, (50,)).shape
+            (50, 3)
+        """
         return _sample(as_shape(sample_shape) + self.batch_shape, self, as_key(key))
 
     def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Numbers:
@@ -239,10 +395,20 @@ def quantile_with_ends(
 
 @pytree
 class Reflected(Distribution):
-    """The law of -X, which is how a fit to a lower tail answers in the data's own sign.
+    r"""The mirror image of a law, which turns a model of maxima into one of minima.
+
+    If a variable :math:`X` has the law `law`, this is the law of :math:`-X`. It is how a fit to a
+    lower tail answers in the data's own sign. Its distribution function is
+
+    .. math:: F(x) = P(X \ge -x)
 
     Attributes:
-        law: The law of X.
+        law: The `Distribution` of the variable before its sign is changed.
+
+    Example:
+        >>> coldest = evt.distributions.Reflected(evt.GEV(loc=10, scale=2))
+        >>> print(f"{coldest.ppf(0.01):.1f}")  # the 100-year low
+        -19.2
     """
 
     law: Any
@@ -272,9 +438,31 @@ class Reflected(Distribution):
         return -self.law.ppf(p)
 
     def mean(self) -> Array:
+        """Gives the mean, which is minus that of the original law.
+
+        The original law must have a `mean` method.
+
+        Returns:
+            The mean in the units of the variable, shaped `batch_shape`.
+
+        Example:
+            >>> print(f"{evt.distributions.Reflected(evt.GPD(scale=2)).mean():.1f}")
+            -2.0
+        """
         return -self.law.mean()
 
     def var(self) -> Array:
+        """Gives the variance, which is that of the original law.
+
+        The original law must have a `var` method.
+
+        Returns:
+            The variance in the squared units of the variable, shaped `batch_shape`.
+
+        Example:
+            >>> print(f"{evt.distributions.Reflected(evt.GPD(scale=2)).var():.1f}")
+            4.0
+        """
         return self.law.var()
 
     def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Numbers:

@@ -14,7 +14,20 @@ _FAMILIES: dict[Any, tuple[Any, int]] = {
 
 
 def from_scipy(frozen: Any) -> GEV | GPD:
-    """The `GEV` or `GPD` equal to a frozen genextreme, genpareto, gumbel_r or expon.
+    """Converts one of SciPy's extreme value distributions to its equal in jaxevt.
+
+    It takes care of the sign of the shape, which SciPy's `genextreme` has the other way round.
+    `GEV.to_scipy` and `GPD.to_scipy` convert back.
+
+    Args:
+        frozen: A frozen distribution, which is one that has been given its parameters. It is a
+            `genextreme`, `gumbel_r`, `genpareto` or `expon` of `scipy.stats`.
+
+    Returns:
+        A `GEV` for the first two families, and a `GPD` for the other two.
+
+    Raises:
+        TypeError: For anything else.
 
     Example:
         >>> from scipy import stats

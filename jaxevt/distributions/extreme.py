@@ -79,14 +79,33 @@ class ShapeLaw(Distribution):
 
 @pytree
 class GEV(ShapeLaw):
-    """The law of block maxima: cdf exp(-(1 + shape (x - loc) / scale)^(-1 / shape)).
+    r"""The generalised extreme value (GEV) distribution, the law of block maxima.
 
-    A positive shape is a heavy tail, 0 is Gumbel, and a negative one has an upper end point.
-    SciPy's `genextreme` has `c = -shape`.
+    Use it for the largest value of each year or other long block, such as annual floods. It is the
+    only limit that rescaled maxima of ever more independent values can have. `fit_gev` fits it.
+    With location :math:`\mu`, scale :math:`\sigma` and shape :math:`\xi`, its distribution
+    function is
+
+    .. math::
+
+        F(x) = \exp\left(-\left(1 + \xi \frac{x - \mu}{\sigma}\right)^{-1/\xi}\right)
+
+    wherever :math:`1 + \xi (x - \mu) / \sigma > 0`. At shape 0 it is the Gumbel law,
+    :math:`F(x) = \exp(-e^{-(x - \mu) / \sigma})`. A positive shape gives a heavy upper tail and a
+    lower end point, and a negative shape an upper end point. Either end point is at
+    :math:`\mu - \sigma / \xi`.
+
+    Attributes:
+        loc: The location :math:`\mu`, in the units of the data.
+        scale: The scale :math:`\sigma`, which is positive and in the units of the data.
+        shape: The shape :math:`\xi`. SciPy's `genextreme` has the other sign, ``c = -shape``.
 
     Example:
-        >>> print(f"{evt.GEV(loc=3.87, scale=0.2, shape=-0.05).isf(0.01):.3f}")
+        >>> print(f"{evt.GEV(loc=3.87, scale=0.2, shape=-0.05).isf(0.01):.3f}")  # 100-year level
         4.692
+
+    References:
+        Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
     """
 
     @staticmethod
@@ -99,8 +118,6 @@ class GEV(ShapeLaw):
 
     @elementwise
     def logpdf(self, x: Array) -> Array:
-        """The log density; -inf outside the support."""
-
         def inside(y: Array) -> Numbers:
             return log_intensity(y, jnp.log(self.scale), self.shape) - jnp.exp(-y)
 
@@ -108,13 +125,10 @@ class GEV(ShapeLaw):
 
     @elementwise
     def logcdf(self, x: Array) -> Array:
-        """log P(X <= x)."""
         return self._of_y(x, lambda y: self._standard_logcdf(y, self.shape), -jnp.inf, 0)
 
     @elementwise
     def logsf(self, x: Array) -> Array:
-        """log P(X > x)."""
-
         def inside(y: Array) -> Array:
             far = y > 18  # where the series is exact to rounding, and cannot underflow
             rate = jnp.exp(-y)
@@ -124,29 +138,67 @@ class GEV(ShapeLaw):
 
     @elementwise
     def ppf(self, p: Array) -> Array:
-        """The level with probability `p` below it."""
         return quantile_with_ends(p, lambda p: self._from_y(-jnp.log(-jnp.log(p))), *self._ends())
 
     @elementwise
     def isf(self, p: Array) -> Array:
-        """The level with probability `p` above it."""
         lower, upper = self._ends()
         return quantile_with_ends(p, lambda p: self._from_y(-jnp.log(-jnp.log1p(-p))), upper, lower)
 
     def to_scipy(self) -> Any:
-        """The equal frozen `scipy.stats.genextreme`, whose c is minus the shape."""
+        """Converts the law to its equal in SciPy.
+
+        `jaxevt.distributions.from_scipy` goes the other way.
+
+        Returns:
+            A frozen `scipy.stats.genextreme`, whose ``c`` is minus the shape.
+
+        Example:
+            >>> frozen = evt.GEV(loc=10, scale=2, shape=0.2).to_scipy()
+            >>> print(*frozen.args)  # c, loc, scale
+            -0.2 10.0 2.0
+        """
         from scipy.stats import genextreme  # slow to import
 
         return genextreme(-np.asarray(self.shape), np.asarray(self.loc), np.asarray(self.scale))
 
     @compiled()
     def mean(self) -> Array:
-        """The mean; infinite for shape >= 1."""
+        r"""Gives the mean, which is infinite for a shape of 1 or more.
+
+        With location :math:`\mu`, scale :math:`\sigma` and shape :math:`\xi`, and the gamma
+        function :math:`\Gamma`, it is
+
+        .. math:: \mu + \sigma \frac{\Gamma(1 - \xi) - 1}{\xi}
+
+        At shape 0 the fraction is Euler's constant, about 0.5772.
+
+        Returns:
+            The mean in the units of the variable, shaped `batch_shape`.
+
+        Example:
+            >>> print(f"{evt.GEV(loc=100, scale=20, shape=0.1).mean():.1f}")
+            113.7
+        """
         return self._moment(1, lambda shape: self.loc + self.scale * gamma_excess(shape))
 
     @compiled()
     def var(self) -> Array:
-        """The variance; infinite for shape >= 1/2."""
+        r"""Gives the variance, which is infinite for a shape of 1/2 or more.
+
+        With scale :math:`\sigma`, shape :math:`\xi` and the gamma function :math:`\Gamma`, it is
+
+        .. math:: \sigma^2 \frac{\Gamma(1 - 2 \xi) - \Gamma(1 - \xi)^2}{\xi^2}
+
+        At shape 0 the fraction is :math:`\pi^2 / 6`.
+
+        Returns:
+            The variance in the squared units of the variable, shaped `batch_shape`.
+
+        Example:
+            >>> print(f"{evt.GEV(shape=0).var():.3f} {evt.GEV(shape=0.5).var()}")
+            1.645 inf
+        """
 
         def formula(shape: Array) -> Array:
             spread = 4 * log_gamma_remainder(2 * shape) - 2 * log_gamma_remainder(shape)
@@ -158,17 +210,46 @@ class GEV(ShapeLaw):
 
 @pytree
 class GPD(ShapeLaw):
-    """The law of values over a threshold `loc`: sf (1 + shape (x - loc) / scale)^(-1 / shape).
+    r"""The generalised Pareto distribution (GPD), the law of values over a high threshold.
 
-    A positive shape is a heavy tail, 0 is exponential, and a negative one has an upper end point.
+    Use it for what lies beyond a threshold, such as heavy rain or large claims. `fit_gpd` fits it.
+    With threshold :math:`\mu`, scale :math:`\sigma` and shape :math:`\xi`, its distribution
+    function is
+
+    .. math:: F(x) = 1 - \left(1 + \xi \frac{x - \mu}{\sigma}\right)^{-1/\xi}, \qquad x \ge \mu
+
+    At shape 0 it is the exponential law, :math:`F(x) = 1 - e^{-(x - \mu) / \sigma}`. A positive
+    shape gives a heavy tail, and a negative one an upper end point at :math:`\mu - \sigma / \xi`.
+    Its chances are those of a value that is already known to exceed the threshold.
+
+    Attributes:
+        loc: The threshold :math:`\mu`, in the units of the data.
+        scale: The scale :math:`\sigma`, which is positive and in the units of the data.
+        shape: The shape :math:`\xi`. It is also that of the `GEV` of the variable's block maxima.
 
     Example:
         >>> print(f"{evt.GPD(loc=30, scale=7.4, shape=0.18).sf(100):.5f}")
         0.00399
+
+    References:
+        Pickands (1975), *Statistical inference using extreme order statistics*.
+
+        Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
     """
 
     def to_scipy(self) -> Any:
-        """The equal frozen `scipy.stats.genpareto`."""
+        """Converts the law to its equal in SciPy.
+
+        `jaxevt.distributions.from_scipy` goes the other way.
+
+        Returns:
+            A frozen `scipy.stats.genpareto`, whose ``c`` is the shape.
+
+        Example:
+            >>> frozen = evt.GPD(loc=30, scale=7, shape=0.2).to_scipy()
+            >>> print(*frozen.args)  # c, loc, scale
+            0.2 30.0 7.0
+        """
         from scipy.stats import genpareto  # slow to import
 
         return genpareto(np.asarray(self.shape), np.asarray(self.loc), np.asarray(self.scale))
@@ -183,44 +264,62 @@ class GPD(ShapeLaw):
 
     @elementwise
     def logpdf(self, x: Array) -> Array:
-        """The log density; -inf outside the support."""
         return self._of_y(
             x, lambda y: log_intensity(y, jnp.log(self.scale), self.shape), -jnp.inf, -jnp.inf
         )
 
     @elementwise
     def logcdf(self, x: Array) -> Array:
-        """log P(X <= x)."""
         return self._of_y(x, lambda y: self._standard_logcdf(y, self.shape), -jnp.inf, 0)
 
     @elementwise
     def cdf(self, x: Array) -> Array:
-        """P(X <= x)."""
         return self._of_y(x, lambda y: -jnp.expm1(-y), 0, 1)
 
     @elementwise
     def logsf(self, x: Array) -> Array:
-        """log P(X > x)."""
         return self._of_y(x, jnp.negative, 0, -jnp.inf)
 
     @elementwise
     def ppf(self, p: Array) -> Array:
-        """The level with probability `p` below it."""
         upper = self._end_point(self.shape < 0, jnp.inf)
         return quantile_with_ends(p, lambda p: self._from_y(-jnp.log1p(-p)), self.loc, upper)
 
     @elementwise
     def isf(self, p: Array) -> Array:
-        """The level with probability `p` above it."""
         upper = self._end_point(self.shape < 0, jnp.inf)
         return quantile_with_ends(p, lambda p: self._from_y(-jnp.log(p)), upper, self.loc)
 
     @compiled()
     def mean(self) -> Array:
-        """The mean; infinite for shape >= 1."""
+        r"""Gives the mean, which is infinite for a shape of 1 or more.
+
+        With threshold :math:`\mu`, scale :math:`\sigma` and shape :math:`\xi`, it is
+
+        .. math:: \mu + \frac{\sigma}{1 - \xi}
+
+        Returns:
+            The mean in the units of the variable, shaped `batch_shape`.
+
+        Example:
+            >>> print(f"{evt.GPD(loc=30, scale=8, shape=0.2).mean():.1f}")
+            40.0
+        """
         return self._moment(1, lambda shape: self.loc + self.scale / (1 - shape))
 
     @compiled()
     def var(self) -> Array:
-        """The variance; infinite for shape >= 1/2."""
+        r"""Gives the variance, which is infinite for a shape of 1/2 or more.
+
+        With scale :math:`\sigma` and shape :math:`\xi`, it is
+
+        .. math:: \frac{\sigma^2}{(1 - \xi)^2 (1 - 2 \xi)}
+
+        Returns:
+            The variance in the squared units of the variable, shaped `batch_shape`.
+
+        Example:
+            >>> print(f"{evt.GPD(loc=30, scale=3, shape=0.25).var():.1f}")
+            32.0
+        """
         return self._moment(0.5, lambda shape: (self.scale / (1 - shape)) ** 2 / (1 - 2 * shape))

@@ -39,8 +39,6 @@ class _Skewed(ShapeLaw):
 
     @elementwise
     def logpdf(self, x: Array) -> Array:
-        """The log density; -inf outside the support."""
-
         def inside(y: Array) -> Numbers:
             return self._logpdf_at(y, jnp.log(self.scale), self._bend)
 
@@ -48,24 +46,20 @@ class _Skewed(ShapeLaw):
 
     @elementwise
     def logcdf(self, x: Array) -> Array:
-        """log P(X <= x)."""
         return self._of_y(x, lambda y: self._standard_logcdf(y, self._bend), -jnp.inf, 0)
 
     @elementwise
     def logsf(self, x: Array) -> Array:
-        """log P(X > x)."""
         return self._of_y(x, lambda y: self._standard_logcdf(-y, -self._bend), 0, -jnp.inf)
 
     @elementwise
     def ppf(self, p: Array) -> Array:
-        """The level with probability `p` below it."""
         return quantile_with_ends(
             p, lambda p: self._from_y(self._standard_ppf(p, self._bend)), *self._ends()
         )
 
     @elementwise
     def isf(self, p: Array) -> Array:
-        """The level with probability `p` above it."""
         return quantile_with_ends(
             p, lambda p: self._from_y(-self._standard_ppf(p, -self._bend)), *self._ends()[::-1]
         )
@@ -73,13 +67,29 @@ class _Skewed(ShapeLaw):
 
 @pytree
 class GeneralizedLogistic(_Skewed):
-    """The law of UK flood practice: cdf 1 / (1 + (1 + shape (x - loc) / scale)^(-1 / shape)).
+    r"""The generalised logistic distribution, the law of annual floods in UK practice.
 
-    `loc` is the median, and shape 0 the logistic law. Hosking and Wallis (1997) have k = -shape.
+    It is an alternative to the `GEV` for annual maxima, which `fit_distribution` fits.
+    With location :math:`\mu`, scale :math:`\sigma` and shape :math:`\xi`, its distribution
+    function is
+
+    .. math:: F(x) = \frac{1}{1 + (1 + \xi (x - \mu) / \sigma)^{-1/\xi}}
+
+    At shape 0 it is the `jaxevt.distributions.Logistic` law. A positive shape gives a heavy upper
+    tail and a lower end point at :math:`\mu - \sigma / \xi`. A negative shape gives the mirror
+    image of that.
+
+    Attributes:
+        loc: The location :math:`\mu`, which is the median.
+        scale: The scale :math:`\sigma`, which is positive and in the units of the data.
+        shape: The shape :math:`\xi`. Hosking and Wallis use the other sign, ``k = -shape``.
 
     Example:
         >>> print(f"{evt.distributions.GeneralizedLogistic(100, 20, 0.2).isf(0.01):.1f}")
         250.7
+
+    References:
+        Hosking and Wallis (1997), *Regional Frequency Analysis: An Approach Based on L-Moments*.
     """
 
     @staticmethod
@@ -96,14 +106,45 @@ class GeneralizedLogistic(_Skewed):
 
     @compiled()
     def mean(self) -> Numbers:
-        """The mean; infinite for |shape| >= 1."""
+        r"""Gives the mean, which is finite only for a shape between -1 and 1.
+
+        With location :math:`\mu`, scale :math:`\sigma` and shape :math:`\xi`, it is
+
+        .. math:: \mu + \frac{\sigma}{\xi} \left(\frac{\pi \xi}{\sin \pi \xi} - 1\right)
+
+        At shape 0 it is :math:`\mu`. From a shape of 1 up it is inf, and from -1 down it is -inf.
+
+        Returns:
+            The mean in the units of the variable, shaped `batch_shape`.
+
+        Example:
+            >>> print(f"{evt.distributions.GeneralizedLogistic(100, 20, 0.2).mean():.1f}")
+            106.9
+        """
         size = ShapeLaw(0.0, self.scale, jnp.abs(self.shape))
         shift = size._moment(1, lambda shape: shape_exp(shape * _even_remainder(shape), shape))
         return self.loc + jnp.sign(self.shape) * self.scale * shift
 
     @compiled()
     def var(self) -> Array:
-        """The variance; infinite for |shape| >= 1/2."""
+        r"""Gives the variance, which is finite only for a shape between -1/2 and 1/2.
+
+        With scale :math:`\sigma` and shape :math:`\xi`, it is
+
+        .. math::
+
+            \frac{\sigma^2}{\xi^2} \left(\frac{2 \pi \xi}{\sin 2 \pi \xi}
+            - \left(\frac{\pi \xi}{\sin \pi \xi}\right)^2\right)
+
+        At shape 0 it is :math:`\pi^2 \sigma^2 / 3`.
+
+        Returns:
+            The variance in the squared units of the variable, shaped `batch_shape`.
+
+        Example:
+            >>> print(f"{evt.distributions.GeneralizedLogistic(shape=0).var():.2f}")
+            3.29
+        """
 
         def formula(shape: Array) -> Array:
             once, twice = _even_remainder(shape), _even_remainder(2 * shape)
@@ -120,14 +161,32 @@ def _even_remainder(shape: Array) -> Array:
 
 @pytree
 class LogNormal3(_Skewed):
-    """The three-parameter lognormal: log(1 + shape (x - loc) / scale) / shape is standard normal.
+    r"""The three-parameter lognormal distribution, a law for annual floods and rainfall.
 
-    `loc` is the median, and shape 0 the normal law. The log of the distance from the end point,
-    loc - scale / shape, has deviation |shape|. Hosking and Wallis (1997) have k = -shape.
+    It is an alternative to the `GEV` for annual maxima, which `fit_distribution` fits.
+    With location :math:`\mu`, scale :math:`\sigma` and shape :math:`\xi`, its distribution
+    function is
+
+    .. math::
+
+        F(x) = \Phi\left(\frac{1}{\xi} \log\left(1 + \xi \frac{x - \mu}{\sigma}\right)\right)
+
+    where :math:`\Phi` is that of the standard normal law. At shape 0 it is the `Normal` law. A
+    positive shape gives a long upper tail and a lower end point at :math:`\mu - \sigma / \xi`. A
+    negative shape gives the mirror image of that. The logarithm of the distance from the end point
+    is normal, with standard deviation :math:`|\xi|`.
+
+    Attributes:
+        loc: The location :math:`\mu`, which is the median.
+        scale: The scale :math:`\sigma`, which is positive and in the units of the data.
+        shape: The shape :math:`\xi`. Hosking and Wallis use the other sign, ``k = -shape``.
 
     Example:
         >>> print(f"{evt.distributions.LogNormal3(100, 30, 0.5).support()[0]:.0f}")
         40
+
+    References:
+        Hosking and Wallis (1997), *Regional Frequency Analysis: An Approach Based on L-Moments*.
     """
 
     @staticmethod
@@ -144,12 +203,40 @@ class LogNormal3(_Skewed):
 
     @compiled()
     def mean(self) -> Array:
-        """The mean."""
+        r"""Gives the mean, which is finite at every shape.
+
+        With location :math:`\mu`, scale :math:`\sigma` and shape :math:`\xi`, it is
+
+        .. math:: \mu + \sigma \frac{e^{\xi^2 / 2} - 1}{\xi}
+
+        At shape 0 it is :math:`\mu`.
+
+        Returns:
+            The mean in the units of the variable, shaped `batch_shape`.
+
+        Example:
+            >>> print(f"{evt.distributions.LogNormal3(100, 30, 0.5).mean():.0f}")
+            108
+        """
         return self._moment(math.inf, lambda s: self.loc + self.scale * shape_exp(s / 2, s))
 
     @compiled()
     def var(self) -> Array:
-        """The variance."""
+        r"""Gives the variance, which is finite at every shape.
+
+        With scale :math:`\sigma` and shape :math:`\xi`, it is
+
+        .. math:: \sigma^2 e^{\xi^2} \frac{e^{\xi^2} - 1}{\xi^2}
+
+        At shape 0 it is :math:`\sigma^2`.
+
+        Returns:
+            The variance in the squared units of the variable, shaped `batch_shape`.
+
+        Example:
+            >>> print(f"{evt.distributions.LogNormal3(100, 30, 0.5).var():.0f}")
+            1313
+        """
         return self._moment(
             math.inf, lambda s: self.scale**2 * jnp.exp(s**2) * shape_exp(1 + 0 * s, s**2)
         )
@@ -157,13 +244,31 @@ class LogNormal3(_Skewed):
 
 @pytree
 class PearsonIII(_Skewed):
-    """A shifted gamma law with mean `loc`, standard deviation `scale` and skewness `shape`.
+    r"""The Pearson type III distribution, a shifted gamma law for annual floods and rainfall.
 
-    Shape 0 is the normal law. The parameters are those of SciPy's `pearson3`.
+    It is an alternative to the `GEV` for annual maxima, which `fit_distribution` fits. With mean
+    :math:`\mu`, standard deviation :math:`\sigma` and skewness :math:`\xi`, its density is
+
+    .. math::
+
+        f(x) = \frac{2 t^{a - 1} e^{-t}}{\sigma |\xi| \Gamma(a)}, \qquad a = \frac{4}{\xi^2},
+        \qquad t = a + \frac{2 (x - \mu)}{\sigma \xi} > 0
+
+    where :math:`\Gamma` is the gamma function. At shape 0 it is the `Normal` law. A positive shape
+    gives a long upper tail and a lower end point at :math:`\mu - 2 \sigma / \xi`. A negative shape
+    gives the mirror image of that. The parameters are those of SciPy's `pearson3`.
+
+    Attributes:
+        loc: The mean :math:`\mu`.
+        scale: The standard deviation :math:`\sigma`, which is positive.
+        shape: The skewness :math:`\xi`.
 
     Example:
         >>> print(f"{evt.distributions.PearsonIII(shape=1).isf(0.01):.4f}")
         3.0226
+
+    References:
+        Hosking and Wallis (1997), *Regional Frequency Analysis: An Approach Based on L-Moments*.
     """
 
     _bend_per_shape: ClassVar = 0.5
@@ -182,12 +287,28 @@ class PearsonIII(_Skewed):
 
     @compiled()
     def mean(self) -> Array:
-        """The mean."""
+        """Gives the mean, which for this law is its location parameter.
+
+        Returns:
+            The mean in the units of the variable, shaped `batch_shape`.
+
+        Example:
+            >>> print(f"{evt.distributions.PearsonIII(500, 150, 0.8).mean():.0f}")
+            500
+        """
         return self._moment(math.inf, lambda _: jnp.asarray(self.loc))
 
     @compiled()
     def var(self) -> Array:
-        """The variance."""
+        """Gives the variance, which for this law is the square of its scale parameter.
+
+        Returns:
+            The variance in the squared units of the variable, shaped `batch_shape`.
+
+        Example:
+            >>> print(f"{evt.distributions.PearsonIII(500, 150, 0.8).var():.0f}")
+            22500
+        """
         return self._moment(math.inf, lambda _: jnp.square(self.scale))
 
     def _nodes(self, dtype: Any) -> Nodes:
@@ -213,13 +334,28 @@ class PearsonIII(_Skewed):
 
 @pytree
 class LogPearsonIII(Exponentiated):
-    """The law of US flood practice: log10(x) is Pearson III, and the parameters are of that log.
+    r"""The log-Pearson type III distribution, the law of annual floods in US practice.
 
-    They are its mean, standard deviation and skewness. Shape 0 is a lognormal law.
+    It is the law of a positive variable whose logarithm to base 10 is `PearsonIII`.
+    `fit_distribution` fits it. Its distribution function is
+
+    .. math:: F(x) = G(\log_{10} x), \qquad x > 0
+
+    where :math:`G` is that of the `PearsonIII` law with the same parameters. So the parameters
+    describe the logarithm, while the methods take and give values in the data's own units. At
+    shape 0 it is a lognormal law.
+
+    Attributes:
+        loc: The mean of the logarithm to base 10.
+        scale: The standard deviation of that logarithm, which is positive.
+        shape: The skewness of that logarithm.
 
     Example:
         >>> print(f"{evt.distributions.LogPearsonIII(3, 0.25, -0.2).isf(0.01):.0f}")
         3504
+
+    References:
+        England and others (2019), *Guidelines for Determining Flood Flow Frequency: Bulletin 17C*.
     """
 
     loc: Real = 0.0

@@ -12,14 +12,32 @@ from jaxevt.distributions.extreme import GEV, log_intensity
 
 @pytree
 class Kappa(Distribution):
-    """Hosking's (1994) law: cdf (1 - h (1 + shape (x - loc) / scale)^(-1 / shape))^(1 / h).
+    r"""The four-parameter kappa distribution, which holds several laws of extremes as cases.
 
-    The second shape `h` is -1 for the generalised logistic, 0 for the GEV and 1 for the GPD. Below
-    -1 its L-moments would not identify it. Hosking, and SciPy's `kappa4`, have k = -shape.
+    Use it where three parameters are too few, or to simulate without choosing among those laws.
+    With location :math:`\mu`, scale :math:`\sigma`, shape :math:`\xi` and a second shape
+    :math:`h`, its distribution function is
+
+    .. math::
+
+        F(x) = \left(1 - h \left(1 + \xi \frac{x - \mu}{\sigma}\right)^{-1/\xi}\right)^{1/h}
+
+    wherever both brackets are positive. Where either shape is 0, it is the limit of this formula.
+
+    Attributes:
+        loc: The location :math:`\mu`, in the units of the data.
+        scale: The scale :math:`\sigma`, which is positive and in the units of the data.
+        shape: The shape :math:`\xi`, positive for a heavy upper tail. Hosking, and SciPy's
+            `kappa4`, use the other sign, ``k = -shape``.
+        h: The second shape. It is -1 for the `GeneralizedLogistic` law, 0 for the `GEV` and 1 for
+            the `GPD`. It may not be below -1, where L-moments would not identify the law.
 
     Example:
         >>> print(f"{evt.distributions.Kappa(30, 7.4, 0.18, h=1).sf(100):.5f}")  # as the GPD
         0.00399
+
+    References:
+        Hosking (1994), *The four-parameter kappa distribution*.
     """
 
     loc: Real = 0.0
@@ -38,32 +56,27 @@ class Kappa(Distribution):
 
     @elementwise
     def logpdf(self, x: Array) -> Array:
-        """The log density; -inf outside the support."""
         y, log_cdf, side = self._reduced(x)
         inside = log_intensity(y, jnp.log(self.scale), self.shape) + (1 - self.h) * log_cdf
         return jnp.where(side == 0, inside, -jnp.inf)
 
     @elementwise
     def logcdf(self, x: Array) -> Array:
-        """log P(X <= x)."""
         _, log_cdf, side = self._reduced(x)
         return jnp.where(side == 0, log_cdf, jnp.where(side > 0, 0, -jnp.inf))
 
     @elementwise
     def logsf(self, x: Array) -> Array:
-        """log P(X > x)."""
         y, log_cdf, side = self._reduced(x)
         inside = jnp.where(y > 40, -y, log1mexp(jnp.where(y > 40, 1, -log_cdf)))
         return jnp.where(side == 0, inside, jnp.where(side > 0, -jnp.inf, 0))
 
     @elementwise
     def ppf(self, p: Array) -> Array:
-        """The level with probability `p` below it."""
         return quantile_with_ends(p, lambda p: self._at_log_cdf(jnp.log(p)), *self._ends())
 
     @elementwise
     def isf(self, p: Array) -> Array:
-        """The level with probability `p` above it."""
         return quantile_with_ends(p, lambda p: self._at_log_cdf(jnp.log1p(-p)), *self._ends()[::-1])
 
     def _at_log_cdf(self, log_cdf: Array) -> Numbers:

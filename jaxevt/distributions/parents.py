@@ -61,12 +61,24 @@ class _ByHazard(Distribution):
 
 @pytree
 class Pareto(_ByHazard):
-    """sf (x / scale)^-alpha from `scale` on.
+    r"""The Pareto distribution, whose tail is exactly a power law.
+
+    It models large losses, and is the ideal case for tail index estimators such as `hill`. With
+    tail exponent :math:`\alpha` and scale :math:`\sigma`, its distribution function is
+
+    .. math:: F(x) = 1 - (x / \sigma)^{-\alpha}, \qquad x \ge \sigma
+
+    Attributes:
+        alpha: The tail exponent :math:`\alpha`, which is positive. A smaller one is a heavier tail.
+        scale: The scale :math:`\sigma`, which is positive and the least possible value.
 
     Example:
         >>> law = evt.distributions.Pareto(alpha=4)
         >>> law.shape, round(float(law.isf(1e-4)), 6)
         (0.25, 10.0)
+
+    References:
+        Johnson, Kotz and Balakrishnan (1994), *Continuous Univariate Distributions, Volume 1*.
     """
 
     alpha: Real
@@ -75,6 +87,7 @@ class Pareto(_ByHazard):
 
     @property
     def shape(self) -> Real:
+        """The shape of the `GEV` that maxima tend to, which is 1 / `alpha`."""
         return 1 / self.alpha
 
     def _lowest(self) -> Real:
@@ -89,7 +102,26 @@ class Pareto(_ByHazard):
 
 @pytree
 class Frechet(_ByHazard):
-    """cdf exp(-(x / scale)^-alpha)."""
+    r"""The Fréchet distribution, the limiting law of the maxima of heavy-tailed variables.
+
+    It is a `GEV` of positive shape that starts at 0. With both parameters 1, it is the unit Fréchet
+    law, a common scale on which to compare the extremes of several variables. With tail exponent
+    :math:`\alpha` and scale :math:`\sigma`, its distribution function is
+
+    .. math:: F(x) = \exp(-(x / \sigma)^{-\alpha}), \qquad x > 0
+
+    Attributes:
+        alpha: The tail exponent :math:`\alpha`, which is positive. A smaller one is a heavier tail.
+        scale: The scale :math:`\sigma`, which is positive and in the units of the data.
+
+    Example:
+        >>> law = evt.distributions.Frechet(alpha=2)
+        >>> print(f"{law.shape} {law.sf(10):.3f}")  # near 10 ** -2
+        0.5 0.010
+
+    References:
+        Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
+    """
 
     alpha: Real
     scale: Real = 1.0
@@ -97,6 +129,7 @@ class Frechet(_ByHazard):
 
     @property
     def shape(self) -> Real:
+        """The shape of the `GEV` that maxima tend to, which is 1 / `alpha`."""
         return 1 / self.alpha
 
     def _hazard(self, x: Array) -> Numbers:
@@ -108,7 +141,30 @@ class Frechet(_ByHazard):
 
 @pytree
 class Burr(_ByHazard):
-    """Burr's type XII: sf (1 + (x / scale)^c)^-d. It nears a Pareto law like x^-c."""
+    r"""Burr's type XII distribution, whose tail nears a power law at a rate that you choose.
+
+    It models claim sizes, and shows how biased a tail estimator is when the power law is only
+    approximate. With exponents :math:`c` and :math:`d` and scale :math:`\sigma`, its distribution
+    function is
+
+    .. math:: F(x) = 1 - (1 + (x / \sigma)^c)^{-d}, \qquad x > 0
+
+    The tail nears that of a `Pareto` law with exponent :math:`c d`. The relative gap between the
+    two shrinks like :math:`x^{-c}`.
+
+    Attributes:
+        c: The inner exponent, which is positive. A larger one reaches the power law sooner.
+        d: The outer exponent, which is positive.
+        scale: The scale :math:`\sigma`, which is positive and in the units of the data.
+
+    Example:
+        >>> law = evt.distributions.Burr(c=1, d=2)
+        >>> print(f"{law.shape} {law.sf(9):.3f}")
+        0.5 0.010
+
+    References:
+        Burr (1942), *Cumulative frequency functions*.
+    """
 
     c: Real
     d: Real
@@ -117,6 +173,7 @@ class Burr(_ByHazard):
 
     @property
     def shape(self) -> Real:
+        """The shape of the `GEV` that maxima tend to, which is 1 / (`c` times `d`)."""
         return 1 / (self.c * self.d)
 
     def _hazard(self, x: Array) -> Numbers:
@@ -128,7 +185,28 @@ class Burr(_ByHazard):
 
 @pytree
 class Weibull(_ByHazard):
-    """sf exp(-(x / scale)^c)."""
+    r"""The Weibull distribution of positive values, a law for wind speeds and lifetimes.
+
+    With exponent :math:`c` and scale :math:`\sigma`, its distribution function is
+
+    .. math:: F(x) = 1 - \exp(-(x / \sigma)^c), \qquad x > 0
+
+    Its maxima tend to a `GEV` of shape 0, so its attribute `shape` is 0.
+    It is not the law with an upper end point that extreme value theory also calls Weibull, which
+    is a `GEV` of negative shape.
+
+    Attributes:
+        c: The exponent, which is positive and often called the Weibull shape. At 1 the law is
+            `Exponential`, and a larger one gives a lighter tail.
+        scale: The scale :math:`\sigma`, which is positive and in the units of the data.
+
+    Example:
+        >>> print(f"{evt.distributions.Weibull(c=2, scale=8).sf(20):.4f}")  # a wind over 20
+        0.0019
+
+    References:
+        Johnson, Kotz and Balakrishnan (1994), *Continuous Univariate Distributions, Volume 1*.
+    """
 
     c: Real
     scale: Real = 1.0
@@ -144,7 +222,25 @@ class Weibull(_ByHazard):
 
 @pytree
 class Exponential(_ByHazard):
-    """sf exp(-x / scale)."""
+    r"""The exponential distribution, the law of waiting times and the simplest light tail.
+
+    Its excesses over any threshold have the same law again. With mean :math:`\sigma`, its
+    distribution function is
+
+    .. math:: F(x) = 1 - e^{-x / \sigma}, \qquad x > 0
+
+    Its maxima tend to a `GEV` of shape 0, so its attribute `shape` is 0.
+
+    Attributes:
+        scale: The mean :math:`\sigma`, which is positive. It is 1 over the rate.
+
+    Example:
+        >>> print(f"{evt.distributions.Exponential(scale=2).sf(6):.2f}")
+        0.05
+
+    References:
+        Johnson, Kotz and Balakrishnan (1994), *Continuous Univariate Distributions, Volume 1*.
+    """
 
     scale: Real = 1.0
     shape: ClassVar = 0.0
@@ -187,7 +283,28 @@ class Symmetric(Distribution):
 
 @pytree
 class Normal(Symmetric):
-    """The normal law, whose maxima approach their Gumbel limit very slowly."""
+    r"""The normal distribution, whose maxima approach their Gumbel limit very slowly.
+
+    That makes it a hard case for extreme value methods in a simulation. It also serves as a prior
+    in `posterior`. With mean :math:`\mu` and standard deviation :math:`\sigma`, its density is
+
+    .. math::
+
+        f(x) = \frac{1}{\sigma \sqrt{2 \pi}} \exp\left(-\frac{(x - \mu)^2}{2 \sigma^2}\right)
+
+    Its maxima tend to a `GEV` of shape 0, so its attribute `shape` is 0.
+
+    Attributes:
+        loc: The mean :math:`\mu`.
+        scale: The standard deviation :math:`\sigma`, which is positive.
+
+    Example:
+        >>> print(f"{evt.distributions.Normal().isf(0.025):.2f}")
+        1.96
+
+    References:
+        Johnson, Kotz and Balakrishnan (1994), *Continuous Univariate Distributions, Volume 1*.
+    """
 
     loc: Real = 0.0
     scale: Real = 1.0
@@ -233,7 +350,31 @@ def student_ppf(p: Array, df: Real) -> Array:
 
 @pytree
 class StudentT(Symmetric):
-    """Student's t law with `df` degrees of freedom."""
+    r"""Student's t distribution, a symmetric law with two heavy tails.
+
+    It is a common model of financial returns. With :math:`\nu` degrees of freedom, location
+    :math:`\mu` and scale :math:`\sigma`, its density is
+
+    .. math::
+
+        f(x) = \frac{1}{\sigma \sqrt{\nu} B(\nu / 2, 1 / 2)}
+        \left(1 + \frac{(x - \mu)^2}{\nu \sigma^2}\right)^{-(\nu + 1) / 2}
+
+    where :math:`B` is the beta function.
+
+    Attributes:
+        df: The degrees of freedom :math:`\nu`, any positive number. Fewer give heavier tails.
+        loc: The location :math:`\mu`, which is the median.
+        scale: The scale :math:`\sigma`, which is positive. It is not the standard deviation.
+
+    Example:
+        >>> law = evt.distributions.StudentT(df=4)
+        >>> print(f"{law.shape} {law.pdf(0):.3f}")
+        0.25 0.375
+
+    References:
+        Johnson, Kotz and Balakrishnan (1995), *Continuous Univariate Distributions, Volume 2*.
+    """
 
     df: Real
     loc: Real = 0.0
@@ -242,6 +383,7 @@ class StudentT(Symmetric):
 
     @property
     def shape(self) -> Real:
+        """The shape of the `GEV` that maxima tend to, which is 1 / `df`."""
         return 1 / self.df
 
     @elementwise
@@ -260,7 +402,25 @@ class StudentT(Symmetric):
 
 @pytree
 class Beta(Distribution):
-    """The beta law on (0, 1), with density proportional to x^(a - 1) (1 - x)^(b - 1)."""
+    r"""The beta distribution, a law for proportions between 0 and 1.
+
+    In a simulation it stands for data with an upper end point. With exponents :math:`a` and
+    :math:`b`, and the beta function :math:`B`, its density is
+
+    .. math:: f(x) = \frac{x^{a - 1} (1 - x)^{b - 1}}{B(a, b)}, \qquad 0 < x < 1
+
+    Attributes:
+        a: The exponent at 0, which is positive. A larger one makes values near 0 rarer.
+        b: The exponent at 1, which is positive. A larger one makes values near 1 rarer.
+
+    Example:
+        >>> law = evt.distributions.Beta(a=2, b=2)
+        >>> print(f"{law.shape} {law.pdf(0.5):.1f}")
+        -0.5 1.5
+
+    References:
+        Johnson, Kotz and Balakrishnan (1995), *Continuous Univariate Distributions, Volume 2*.
+    """
 
     a: Real
     b: Real
@@ -268,6 +428,7 @@ class Beta(Distribution):
 
     @property
     def shape(self) -> Real:
+        """The shape of the `GEV` that maxima tend to, which is -1 / `b`."""
         return -1 / self.b
 
     @elementwise
@@ -323,12 +484,29 @@ def _beta_logit(a: Real, b: Real, p: Array) -> Array:
 
 @pytree
 class NormalMaximum(Distribution):
-    """The law of the largest of `d` independent normals with mean 0 and deviation `scale`.
+    r"""The law of the largest of several independent normal variables with mean zero.
+
+    It is the limiting law of the statistic of `independence_test`, and an exact law of block maxima
+    to hold against the `GEV`. For :math:`d` variables with standard deviation :math:`\sigma`, its
+    distribution function is
+
+    .. math:: F(x) = \Phi(x / \sigma)^d
+
+    where :math:`\Phi` is that of the standard normal law.
+
+    Its maxima tend to a `GEV` of shape 0, so its attribute `shape` is 0.
+
+    Attributes:
+        d: The number of variables. It is positive, and need not be whole.
+        scale: The standard deviation :math:`\sigma` of each variable, which is positive.
 
     Example:
         >>> sigma = np.sqrt(1.2**-4 * (1 - 1.2**-4))
         >>> evt.distributions.NormalMaximum(2, sigma).ppf([0.025, 0.975]).round(3).tolist()
         [-0.501, 1.119]
+
+    References:
+        De Haan and Ferreira (2007), *Extreme Value Theory: An Introduction*.
     """
 
     d: Real
@@ -358,11 +536,32 @@ class NormalMaximum(Distribution):
         return -self.scale * ndtri(-jnp.expm1(jnp.log1p(-p) / self.d))
 
     def mean(self) -> Array:
-        """The mean."""
+        r"""Gives the mean of the largest variable, by numerical integration.
+
+        With the quantile function :math:`Q`, which is `ppf`, it is :math:`\int_0^1 Q(p) \, dp`.
+
+        Returns:
+            The mean in the units of the variable, shaped `batch_shape`.
+
+        Example:
+            >>> print(f"{evt.distributions.NormalMaximum(d=2).mean():.3f}")  # 1 / sqrt(pi)
+            0.564
+        """
         return self._moment(1)
 
     def var(self) -> Array:
-        """The variance."""
+        r"""Gives the variance of the largest variable, by numerical integration.
+
+        With the quantile function :math:`Q`, which is `ppf`, it is :math:`\int_0^1 Q(p)^2 \, dp`
+        less the square of the mean.
+
+        Returns:
+            The variance in the squared units of the variable, shaped `batch_shape`.
+
+        Example:
+            >>> print(f"{evt.distributions.NormalMaximum(d=2).var():.2f}")  # 1 - 1 / pi
+            0.68
+        """
         return self._moment(2) - self._moment(1) ** 2
 
     def _moment(self, order: int) -> Array:

@@ -14,7 +14,26 @@ from jaxevt.distributions.parents import Beta, Normal, Symmetric
 
 @pytree
 class Logistic(Symmetric):
-    """cdf 1 / (1 + exp(-(x - loc) / scale))."""
+    r"""The logistic distribution, a symmetric law with two exponential tails.
+
+    In a simulation it stands for data that is bell-shaped, with longer tails than the `Normal`
+    law's. With location :math:`\mu` and scale :math:`\sigma`, its distribution function is
+
+    .. math:: F(x) = \frac{1}{1 + e^{-(x - \mu) / \sigma}}
+
+    Its maxima tend to a `GEV` of shape 0, so its attribute `shape` is 0.
+
+    Attributes:
+        loc: The location :math:`\mu`, which is the mean and the median.
+        scale: The scale :math:`\sigma`, which is positive and in the units of the data.
+
+    Example:
+        >>> print(f"{evt.distributions.Logistic().isf(0.01):.1f}")  # log(99)
+        4.6
+
+    References:
+        Johnson, Kotz and Balakrishnan (1995), *Continuous Univariate Distributions, Volume 2*.
+    """
 
     loc: Real = 0.0
     scale: Real = 1.0
@@ -33,7 +52,27 @@ class Logistic(Symmetric):
 
 @pytree
 class Gamma(Distribution):
-    """The gamma law, with density proportional to x^(a - 1) exp(-x / scale)."""
+    r"""The gamma distribution, a skewed law for positive amounts such as the rain of a wet day.
+
+    With exponent :math:`a`, scale :math:`\sigma` and the gamma function :math:`\Gamma`, its
+    density is
+
+    .. math:: f(x) = \frac{x^{a - 1} e^{-x / \sigma}}{\Gamma(a) \sigma^a}, \qquad x > 0
+
+    Its maxima tend to a `GEV` of shape 0, so its attribute `shape` is 0.
+
+    Attributes:
+        a: The exponent, which is positive and often called the gamma shape. At 1 the law is
+            `Exponential`.
+        scale: The scale :math:`\sigma`, which is positive. The mean is :math:`a \sigma`.
+
+    Example:
+        >>> print(f"{evt.distributions.Gamma(a=2).pdf(1):.2f}")  # x exp(-x)
+        0.37
+
+    References:
+        Johnson, Kotz and Balakrishnan (1994), *Continuous Univariate Distributions, Volume 1*.
+    """
 
     a: Real
     scale: Real = 1.0
@@ -106,7 +145,29 @@ class Exponentiated(Distribution):
 
 @pytree
 class LogNormal(Exponentiated):
-    """The exponential of a normal variable with deviation `sigma`; `scale` is the median."""
+    r"""The lognormal distribution, the law of a variable whose logarithm is normal.
+
+    It models claim sizes and concentrations. Its tail is lighter than any power law, yet looks
+    heavy in samples of a usual size. With median :math:`m`, and standard deviation :math:`s` of
+    the natural logarithm, its distribution function is
+
+    .. math:: F(x) = \Phi\left(\frac{\log(x / m)}{s}\right), \qquad x > 0
+
+    where :math:`\Phi` is that of the standard normal law. `LogNormal3` adds a shift.
+
+    Its maxima tend to a `GEV` of shape 0, so its attribute `shape` is 0.
+
+    Attributes:
+        sigma: The standard deviation :math:`s` of the natural logarithm, which is positive.
+        scale: The median :math:`m`, which is positive.
+
+    Example:
+        >>> print(f"{evt.distributions.LogNormal(sigma=1, scale=10).isf(0.025):.0f}")
+        71
+
+    References:
+        Johnson, Kotz and Balakrishnan (1994), *Continuous Univariate Distributions, Volume 1*.
+    """
 
     sigma: Real = 1.0
     scale: Real = 1.0
@@ -119,7 +180,32 @@ class LogNormal(Exponentiated):
 
 @pytree
 class LogGamma(Exponentiated):
-    """The exponential of a gamma variable: its tail is like x^-alpha (log x)^(a - 1)."""
+    r"""The log-gamma distribution, the law of a variable whose logarithm is gamma.
+
+    Its tail nears a power law very slowly, which makes it a hard case for tail index estimators
+    such as `hill`. With tail exponent :math:`\alpha`, gamma exponent :math:`a` and the gamma
+    function :math:`\Gamma`, its density is
+
+    .. math:: f(x) = \frac{\alpha^a}{\Gamma(a)} (\log x)^{a - 1} x^{-\alpha - 1}, \qquad x > 1
+
+    The chance of exceeding :math:`x` falls like :math:`x^{-\alpha} (\log x)^{a - 1}`. SciPy's
+    `loggamma` is another law, that of the logarithm of a gamma variable.
+
+    Attributes:
+        a: The exponent of the `Gamma` law of the logarithm, which is positive. At 1 the variable
+            is `Pareto`.
+        alpha: The tail exponent :math:`\alpha`, which is positive. It is 1 over the scale of that
+            gamma law.
+
+    Example:
+        >>> law = evt.distributions.LogGamma(a=2, alpha=2)
+        >>> print(f"{law.shape} {law.pdf(2):.2f}")
+        0.5 0.35
+
+    References:
+        Beirlant, Goegebeur, Segers and Teugels (2004), *Statistics of Extremes: Theory and
+        Applications*.
+    """
 
     a: Real
     alpha: Real
@@ -127,6 +213,7 @@ class LogGamma(Exponentiated):
 
     @property
     def shape(self) -> Real:
+        """The shape of the `GEV` that maxima tend to, which is 1 / `alpha`."""
         return 1 / self.alpha
 
     def _of_log(self) -> Gamma:
@@ -135,7 +222,31 @@ class LogGamma(Exponentiated):
 
 @pytree
 class FisherF(Distribution):
-    """The F law with `dfn` and `dfd` degrees of freedom."""
+    r"""Fisher's F distribution, the law of a ratio of two independent estimates of a variance.
+
+    In a simulation it stands for positive data with a heavy tail. With :math:`m` degrees of
+    freedom in the numerator and :math:`n` in the denominator, its density is
+
+    .. math::
+
+        f(x) = \frac{(m / n)^{m / 2} x^{m / 2 - 1}}{B(m / 2, n / 2) (1 + m x / n)^{(m + n) / 2}},
+        \qquad x > 0
+
+    where :math:`B` is the beta function.
+
+    Attributes:
+        dfn: The degrees of freedom :math:`m` of the numerator, any positive number.
+        dfd: The degrees of freedom :math:`n` of the denominator, any positive number. Fewer give
+            a heavier tail.
+
+    Example:
+        >>> law = evt.distributions.FisherF(dfn=2, dfd=4)
+        >>> print(f"{law.shape} {law.pdf(2):.3f}")
+        0.5 0.125
+
+    References:
+        Johnson, Kotz and Balakrishnan (1995), *Continuous Univariate Distributions, Volume 2*.
+    """
 
     dfn: Real
     dfd: Real
@@ -143,6 +254,7 @@ class FisherF(Distribution):
 
     @property
     def shape(self) -> Real:
+        """The shape of the `GEV` that maxima tend to, which is 2 / `dfd`."""
         return 2 / self.dfd
 
     def _beta(self) -> Beta:
