@@ -14,12 +14,30 @@ from jaxevt._core.pytree import Array, Real
 def parameter(
     low: float = -math.inf, high: float = math.inf, *, ends: str = "[]", **options: Any
 ) -> Any:
-    """Declares a parameter of a distribution or copula with its range, which checks and fits keep.
+    """Declares a parameter of your own distribution or copula, with the range of its values.
+
+    Use it in the body of the class, as you would `dataclasses.field`. A value outside the range is
+    then refused, and fits keep within it.
 
     Args:
-        low, high: The ends of the range.
-        ends: Which of them belong to it: "[]", "[)", "(]" or "()".
-        options: Passed to `dataclasses.field`, such as `default`.
+        low: The lower end of the range.
+        high: The upper end of the range.
+        ends: Which ends belong to the range: "[]" for both, "[)" for the lower, "(]" for the upper
+            and "()" for neither.
+        **options: Passed to `dataclasses.field`, such as `default`.
+
+    Returns:
+        A dataclass field that carries the range.
+
+    Example:
+        >>> class SkewLogistic(evt.Distribution):
+        ...     a: float = evt.distributions.parameter(low=0, ends="()", default=1.0)
+        ...
+        ...     def cdf(self, x):
+        ...         return jax.nn.sigmoid(x) ** self.a
+        >>> SkewLogistic(a=-2)
+        Traceback (most recent call last):
+        ValueError: a must be in (0, inf), but got -2
     """
     return dataclasses.field(metadata={"range": (low, high), "ends": ends}, **options)
 

@@ -21,7 +21,22 @@ T = TypeVar("T")
 
 
 class Status(enum.IntEnum):
-    """The outcome for one series. Results hold these as an integer array.
+    """Says whether the estimate for one series can be used, and if not, why.
+
+    A problem with one series never stops a batch. That series gets a status instead, and the call
+    gives one `StatusWarning`. Results hold the codes in an integer array, `status`, which you can
+    compare with the members of this enumeration. From `BOUNDARY` on, the estimate and its standard
+    error are both NaN. The one exception is a copula fit, which keeps its estimate at `BOUNDARY`.
+
+    Attributes:
+        OK: 0. The estimate and its standard error stand.
+        IRREGULAR: 1. There is an estimate, but no valid standard error. The cause may be an extreme
+            shape, heavy ties, a count of under 5 or a level past an end point.
+        BOUNDARY: 2. There is no optimum inside the parameter space.
+        NOT_CONVERGED: 3. The search stopped short of an optimum.
+        TOO_FEW: 4. There are too few observations, or too few beyond the threshold.
+        DEGENERATE: 5. The values are constant, or the covariates are collinear.
+        INVALID: 6. There are infinite values, or values outside the method's range.
 
     Example:
         >>> print(evt.Status(4).name, "-", evt.Status(4).message)
@@ -38,7 +53,7 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
-        """What the status means and what to do about it."""
+        """A sentence on what the status means and what to do about it."""
         return _MESSAGES[self]
 
 
@@ -56,19 +71,76 @@ _MESSAGES = {
 
 
 class StatusWarning(RuntimeWarning):
-    """Some series of a call have a status other than `OK`."""
+    """Warns that some series of a call have no estimate, or no valid standard error.
+
+    A call gives one such warning, which counts the results with each `Status` other than `OK`. The
+    result's `status` says which they are. Under `jax.jit` there is no warning, so read `status`.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     fit = evt.fit_gev([3.1, 4.2])
+        >>> print(caught[0].category.__name__, evt.Status(int(fit.status)).name)
+        StatusWarning TOO_FEW
+    """
 
 
 class FillValueWarning(RuntimeWarning):
-    """The data holds a number that usually stands for a missing value."""
+    """Warns that the data holds a number that usually stands for a missing value.
+
+    It comes when the smallest or the largest value is a code such as -9999 or 9.97e36. That value
+    is still used as data. If it does mark a gap, replace it with NaN.
+
+    Example:
+        >>> import warnings
+        >>> try:
+        ...     with warnings.catch_warnings(action="error", category=evt.FillValueWarning):
+        ...         evt.fit_gev([3.1, 4.2, -9999, 3.8, 5.0])
+        ... except evt.FillValueWarning as warning:
+        ...     print(warning)
+        x holds -9999, which looks like a fill value: if so, set it to NaN
+    """
 
 
 class PrecisionWarning(RuntimeWarning):
-    """float32 cannot hold the data that was passed."""
+    """Warns that single precision is too coarse for the data or the question.
+
+    JAX computes in float32 by default. That cannot hold small changes in a large number, such as
+    1e9 plus noise, nor the squares of very large or very small numbers. It also blurs a `contour`
+    of very rare events. Call ``jax.config.update("jax_enable_x64", True)`` first, or else shift and
+    rescale the data.
+
+    Example:
+        >>> import warnings
+        >>> try:
+        ...     with jax.enable_x64(False):
+        ...         with warnings.catch_warnings(action="error", category=evt.PrecisionWarning):
+        ...             evt.fit_gev(1e9 + np.arange(30.0))
+        ... except evt.PrecisionWarning as warning:
+        ...     print(str(warning).partition(":")[0])
+        float32 cannot hold the variation of 1 series in x
+    """
 
 
 class RecordWarning(UserWarning):
-    """The labels, dates or ties of a record decide part of the answer, and need a look."""
+    """Warns that the labels, dates or ties of a record decide part of the answer.
+
+    The call still gives a result, but check that it is the one you meant. For instance, a covariate
+    may lack some of the data's years, or the data may be rounded coarsely enough to spoil a fit.
+    The message says what was found and, where an option settles it, names that option.
+
+    Example:
+        >>> import warnings
+        >>> import pandas as pd
+        >>> floods = pd.Series(np.arange(30.0), index=range(1991, 2021))
+        >>> warming = pd.Series(np.linspace(0, 1, 28), index=range(1991, 2019))
+        >>> try:
+        ...     with warnings.catch_warnings(action="error", category=evt.RecordWarning):
+        ...         evt.fit_gev(floods, covariates={"loc": warming})
+        ... except evt.RecordWarning as warning:
+        ...     print(str(warning).partition(",")[0])
+        2 of 30 observations are left out
+    """
 
 
 def first_status(*cases: tuple[Real, Real]) -> Array:

@@ -23,7 +23,21 @@ _PARTIAL = re.compile(r"(study|draws-\d+-\d+)\.npz\.\d+\.partial")
 
 
 class CheckpointError(ValueError):
-    """A checkpoint is damaged, in use, or belongs to another study. It was left as it was."""
+    """Raised when a simulation study cannot resume from its checkpoint folder.
+
+    The checkpoint is damaged, in use by another run, or belongs to another study. `simulate` leaves
+    it as it was. Pass another folder, wait for the other run, or remove the folder to start again.
+
+    Example:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     study = evt.simulate(jax.random.normal, 0, 1000, truth=0, checkpoint=folder)
+        ...     try:
+        ...         evt.simulate(jax.random.normal, 1, 1000, truth=0, checkpoint=folder)
+        ...     except evt.CheckpointError as error:
+        ...         print(str(error).split(": ")[1])
+        its study differs in key
+    """
 
 
 def _pack(arrays: dict[str, np.ndarray]) -> bytes:

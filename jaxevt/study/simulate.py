@@ -58,30 +58,54 @@ def simulate(
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
 ) -> Study:
-    """Runs `fn(key, **scenario)` many times and summarises its results as they come.
+    r"""Runs a simulation study, to find how well an estimator, an interval or a test performs.
 
-    Replicate i gets `jax.random.fold_in(key, i)` in every scenario, so that the results do not
-    depend on chunks or devices, beyond rounding, and scenarios share their random numbers.
+    You write one replicate: a function that draws data from a random key and analyses it. This
+    calls ``fn(key, **scenario)`` many times, and summarises the results as they come. For the
+    estimates :math:`\hat\theta_i` of :math:`m` replicates, and a true value :math:`\theta`, the
+    bias and the mean squared error are
+
+    .. math::
+
+        \text{bias} = \frac{1}{m} \sum_{i=1}^m \hat\theta_i - \theta, \qquad
+        \text{mse} = \frac{1}{m} \sum_{i=1}^m (\hat\theta_i - \theta)^2
+
+    It also counts how often intervals hold the true value, and how often tests reject. Replicates
+    that fail are counted and left out, with a `StatusWarning`.
+
+    Replicate ``i`` gets the key ``jax.random.fold_in(key, i)`` in every scenario. So the scenarios
+    share their random numbers, and the results do not depend on chunks or devices, beyond rounding.
 
     Args:
-        fn: A JAX function that returns a pytree of arrays, `Estimate`s, `Interval`s, test
-            results and `Fit`s.
-        key: A seed or PRNG key.
-        replicates: How many, for each scenario.
-        truth: The true values: one number, a tree like the results with None for unknown ones,
-            or a function of the scenario that returns such.
-        scenarios: Lists of values by argument name; every combination is run. Floats and arrays,
-            also within a copula or distribution, are traced. Other values each compile anew.
-        level: Of the Wald intervals whose coverage is counted. Tests reject at 1 - level.
-        keep_draws: Whether to keep each replicate's values. Only then does memory grow.
-        checkpoint: A folder in which to save progress, and from which the same call resumes.
-            More replicates extend the study. Any other change raises `CheckpointError`, as
-            does a folder that another run is using.
-        checkpoint_seconds: The least time between saves.
-        chunk_size: About how many replicates to run at a time.
-        devices: By default all, of every process under `jax.distributed`.
-        progress: Whether to show a bar after two seconds; by default on a terminal or in a
-            notebook.
+        fn: One replicate, as a JAX function of a key and of a scenario's values by name. It returns
+            an array, an `Estimate`, an `Interval`, a `TestResult` or a `Fit`, or a pytree of them
+            such as a dict. A fit stands for the estimates of its parameters.
+        key: An integer seed or a JAX random key.
+        replicates: How many replicates to run for each scenario.
+        truth: The true values. Pass one number, a tree like the results with None for the unknown
+            ones, or a function of the scenario that returns either. An `Interval` needs one.
+        scenarios: Lists of values, by the name of an argument of `fn`. Every combination is run.
+            Floats and arrays, also within a copula or distribution, are traced, and so share one
+            compiled program. Other values, such as a sample size, each compile anew.
+        level: The confidence level of the Wald intervals whose coverage is counted, which span so
+            many standard errors about an estimate. Tests reject at p-values up to 1 - `level`.
+        keep_draws: Whether to keep each replicate's values. Only then does memory grow with the
+            number of replicates.
+        checkpoint: A folder in which to save progress, and from which the same call resumes. A call
+            with more replicates extends the study.
+        checkpoint_seconds: The least time between saves, in seconds.
+        chunk_size: About how many replicates to run at a time. By default it is chosen for you.
+        devices: The JAX devices to run on. By default they are all used, and under
+            `jax.distributed` those of every process.
+        progress: Whether to show a progress bar after two seconds. By default it shows on a
+            terminal or in a notebook.
+
+    Returns:
+        A `Study`, whose summaries are shaped scenario grid + the output's own shape.
+
+    Raises:
+        CheckpointError: If the call differs from the saved study in anything but more replicates,
+            or the folder is damaged or in use by another run.
 
     Example:
         >>> def replicate(key, n):
@@ -89,6 +113,10 @@ def simulate(
         >>> study = evt.simulate(replicate, 0, 2000, truth=0.5, scenarios={"n": [100, 500]})
         >>> print(study.mse.round(3))
         [0.005 0.005]
+
+    References:
+        Morris, White and Crowther (2019), *Using simulation studies to evaluate statistical
+        methods*.
     """
     if not callable(fn):
         raise TypeError(f"fn must be a function of a key, but got {fn!r}")

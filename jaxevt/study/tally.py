@@ -58,21 +58,38 @@ class Tally:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Study:
-    """The summaries of a study, as NumPy arrays shaped scenario grid + the output's own shape.
+    """The results of a simulation study, such as bias and coverage, for each scenario.
 
-    Each is a tree like the one that `fn` returns, with None where it does not apply. Each of the
-    first six has a Monte Carlo error, under its name with `_se` added.
+    `simulate` returns it. Each summary is a tree like the one that the study's function returns,
+    with None where the summary does not apply. Its leaves are NumPy arrays, shaped scenario grid +
+    the output's own shape. A name that ends in ``_se`` is a Monte Carlo standard error, which says
+    how much a summary would vary from one seed to another.
 
     Attributes:
-        mean, sd: Of the estimates, or of a test's statistic.
-        bias, mse: Against `truth`.
-        coverage: The share of intervals that hold `truth`.
-        rejection_rate: The share of p-values of at most 1 - `level`.
-        failed: The replicates that gave NaN or an infinite estimate. The summaries leave them out.
-        no_interval: The replicates that `coverage` leaves out, for want of an estimate or error.
-        draws: With `keep_draws`, the estimates, p-values or pairs of bounds along a last axis.
         replicates: The number of replicates of each scenario.
-        scenarios: The values along each axis of the scenario grid.
+        scenarios: The values along each axis of the scenario grid, by name.
+        mean: The mean of the estimates, or of a test's statistic.
+        mean_se: The Monte Carlo error of `mean`.
+        sd: The standard deviation of the estimates, or of a test's statistic.
+        sd_se: The Monte Carlo error of `sd`.
+        bias: The mean less the true value.
+        bias_se: The Monte Carlo error of `bias`.
+        mse: The mean squared error, which is the mean squared distance from the true value.
+        mse_se: The Monte Carlo error of `mse`.
+        coverage: The share of intervals that hold the true value.
+        coverage_se: The Monte Carlo error of `coverage`.
+        rejection_rate: The share of p-values of at most 1 - `level`. It is a test's size if the
+            null hypothesis is true, and otherwise its power.
+        rejection_rate_se: The Monte Carlo error of `rejection_rate`.
+        failed: How many replicates gave NaN or an infinite estimate. The summaries leave them out.
+        no_interval: How many replicates `coverage` leaves out, for want of an estimate or an error.
+        draws: With `keep_draws`, each replicate's estimate, p-value or pair of bounds. The
+            replicates run along a last axis.
+
+    Example:
+        >>> study = evt.simulate(jax.random.normal, 0, 1000, truth=0)
+        >>> print(f"{study.sd:.0f} {study.bias_se:.2f} {study.coverage}")  # no intervals to count
+        1 0.03 None
     """
 
     replicates: int
@@ -94,7 +111,18 @@ class Study:
     draws: Any
 
     def rows(self) -> list[dict[str, Any]]:
-        """One dict for each scenario and number in the outputs, ready for a table."""
+        """Lists the summaries as the rows of a table.
+
+        Returns:
+            A list with one dict for each scenario and each number in the outputs. A dict holds the
+            scenario's values, the number's name under "output", the summaries that apply with their
+            Monte Carlo errors, and "failed".
+
+        Example:
+            >>> (row,) = evt.simulate(jax.random.normal, 0, 1000, truth=0).rows()
+            >>> print(*row)
+            output mean mean_se sd sd_se bias bias_se mse mse_se failed
+        """
         named = jax.tree.leaves_with_path(self.failed)
         tree: Any = jax.tree.structure(self.failed)
         names = [name + suffix for name in _SUMMARIES for suffix in ("", "_se")] + ["failed"]
@@ -112,11 +140,35 @@ class Study:
         return rows
 
     def to_frame(self) -> Any:
-        """`rows()` as a pandas DataFrame."""
+        """Converts the summaries to a pandas DataFrame.
+
+        Returns:
+            A DataFrame of `Study.rows`, with a row for each scenario and each number in the
+            outputs.
+
+        Example:
+            >>> frame = evt.simulate(jax.random.normal, 0, 1000, truth=0).to_frame()
+            >>> frame[["mean_se", "failed"]].round(2)
+               mean_se  failed
+            0     0.03       0
+        """
         return require("pandas", "pandas").DataFrame(self.rows())
 
     def summary(self, most: int = 30) -> str:
-        """The first `most` rows as text."""
+        """Lays out the summaries as a table of text, without their Monte Carlo errors.
+
+        Args:
+            most: How many rows to show at most. A last line counts any others.
+
+        Returns:
+            A title, a heading and the first rows of `Study.rows`, as one string.
+
+        Example:
+            >>> text = evt.simulate(jax.random.normal, 0, 1000, truth=0).summary()
+            >>> title, heading, row = text.splitlines()
+            >>> print(title, heading.split())
+            <Study of 1,000 replicates> ['mean', 'sd', 'bias', 'mse', 'failed']
+        """
         rows = self.rows()
         names = [*self.scenarios, "output", *_SUMMARIES, "failed"]
         names = [name for name in names if any(row.get(name, "") != "" for row in rows)]

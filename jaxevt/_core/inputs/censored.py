@@ -15,14 +15,21 @@ from jaxevt._core.pytree import Numbers, pytree
 
 @pytree
 class Censored(Marked):
-    """Observations that are known to lie between two bounds. It stands for `x` in a likelihood fit.
+    """Observations that are known only to lie between two bounds.
 
-    Equal bounds are an exact value, and an infinite one is an open side: a year in which no flood
-    passed a perception threshold of 300 is (-inf, 300). NaN in both is a missing observation. NaN
-    in one alone, or bounds in the wrong order, make the series `INVALID`.
+    Use it for historical floods, a gauge that tops out, or claims at a policy limit. Pass it in
+    place of the data `x` of a likelihood fit. In a fit to block maxima with distribution function
+    :math:`F`, an observation between the bounds :math:`a` and :math:`b` enters the likelihood
+    with the chance :math:`F(b) - F(a)` in place of a density.
+
+    Equal bounds are an exact value, and an infinite bound is an open side. So a year in which no
+    flood passed a perception threshold of 300, the least that would have been recorded, is
+    (-inf, 300). NaN in both bounds is a missing observation. NaN in one alone, or bounds in the
+    wrong order, give the series the status `INVALID`.
 
     Attributes:
-        lower, upper: Arrays, pandas objects or DataArrays, which broadcast together.
+        lower: The lower bound of each observation, as an array, pandas object or DataArray.
+        upper: The upper bound, likewise. The two broadcast together.
 
     Example:
         >>> x = evt.GEV(100, 20, 0.1).sample(0, (200,))
@@ -40,7 +47,7 @@ class Censored(Marked):
 
     @property
     def labelled(self) -> Any:
-        """The bound that carries the labels, if one does."""
+        """The bound that carries pandas or xarray labels, or `lower` if both or neither do."""
         return self.upper if input_axes(self.upper) and not input_axes(self.lower) else self.lower
 
     def _map(self, function: Callable[[Any], Any]) -> "Censored":

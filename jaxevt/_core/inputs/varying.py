@@ -14,20 +14,24 @@ from jaxevt._core.pytree import Numbers, is_traced, pytree
 
 @pytree
 class Varying(Marked):
-    """A threshold with one value for each observation, for `fit_gpd` and `fit_point_process`.
+    """A threshold that has a value of its own for each observation.
 
+    Pass it to `fit_gpd` or `fit_point_process` when what counts as extreme changes with the season
+    or over the years. A plain array of thresholds would instead give one fit for each of them.
     `varying_threshold` makes one that follows a season or a covariate.
 
     Attributes:
-        values: (n,), or shaped as the data is. With labels they are matched to the data's, as
-            covariates are. An observation whose threshold is NaN is left out.
+        values: The thresholds, shaped (n,) for n observations, or as the data is. If they have
+            labels they are matched to the data's, as covariates are. An observation whose
+            threshold is NaN is left out.
 
     Example:
         >>> season = 5 * np.cos(2 * np.pi * np.arange(3650) / 365)
         >>> daily = season + evt.GPD().sample(0, (3650,))
         >>> fit = evt.fit_gpd(daily, evt.Varying(season + 3), per_year=365)
-        >>> fit.return_level(50, at={"threshold": [-2, 8]}).value.shape
-        (2,)
+        >>> winter, summer = fit.return_level(50, at={"threshold": [-2, 8]}).value.tolist()
+        >>> print(f"{summer - winter:.1f}")  # the level moves with the threshold
+        10.0
     """
 
     values: Any

@@ -28,12 +28,18 @@ modes.allow_callbacks(_chosen == "auto")
 
 
 def set_sort_backend(backend: str) -> None:
-    """Chooses how jaxevt sorts. The environment variable `JAXEVT_SORT` sets the default.
+    """Chooses whether jaxevt may sort with NumPy, or only with JAX's compiler.
+
+    On CPU, NumPy sorts many times faster than that compiler, XLA, but has to be called back from
+    the compiled program. `jax.export` for CPU does not allow that, so choose "xla" before you
+    export. The environment variable `JAXEVT_SORT` sets the default. A change clears JAX's caches.
 
     Args:
         backend: "auto" calls NumPy for large input on CPU, and otherwise uses XLA. "xla" never
-            calls back into Python, which `jax.export` for CPU needs. A change clears JAX's
-            caches.
+            calls back into Python.
+
+    Example:
+        >>> evt.set_sort_backend("auto")  # the default; pass "xla" before jax.export
     """
     check_choice("backend", backend, _BACKENDS)
     modes.allow_callbacks(backend == "auto")

@@ -22,7 +22,20 @@ class _Bounds(NamedTuple):
 
 
 class Interval(_Bounds, TabularTrees):
-    """A confidence interval, (lower, upper). A side that the data does not bound is infinite."""
+    """The lower and upper bounds of a confidence interval.
+
+    It is a named tuple, so it unpacks as ``lower, upper``. A side that the data does not bound is
+    infinite. `Estimate.interval` and `profile_interval` are among the calls that return one.
+
+    Attributes:
+        lower: The lower bounds, shaped as the estimate is and in its units.
+        upper: The upper bounds, likewise.
+
+    Example:
+        >>> lower, upper = evt.Estimate(np.array(100.0), np.array(10.0)).interval()
+        >>> print(f"{lower:.1f} to {upper:.1f}")
+        80.4 to 119.6
+    """
 
     __repr__ = Tabular.__repr__
 
@@ -45,10 +58,18 @@ PROBABILITY, CORRELATION, NOT_NEGATIVE = Span(0, 1), Span(-1, 1), Span(0)
 class Estimate(Tabular):
     """An estimate with its standard error.
 
+    Most estimators return one. Its arrays have one shape, which is that of the batch of series
+    followed by those of any grids, such as return periods. It prints as a table.
+
     Attributes:
-        value: The estimate; NaN where there is none.
-        se: Its standard error; NaN where none is valid.
-        status: A `Status` code for each value.
+        value: The estimate, or NaN where there is none.
+        se: Its standard error, in the same units, or NaN where none is valid.
+        status: A `Status` code for each value, which gives the reason for any NaN.
+
+    Example:
+        >>> shape = evt.hill([1, 2, 4, 8], k=2)
+        >>> print(f"{shape.value:.2f} {shape.se:.2f}", evt.Status(int(shape.status)).name)
+        1.04 0.74 OK
     """
 
     value: Array
@@ -58,11 +79,28 @@ class Estimate(Tabular):
 
     @labelled()
     def interval(self, level: float = 0.95) -> Interval:
-        """The normal (Wald) interval, value -+ z * se, cut off at the range of the quantity.
+        r"""Gives a confidence interval of so many standard errors on each side of the estimate.
 
-        So that of a probability stays between 0 and 1. It always holds the estimate. It is too
-        short on the long side of a skew quantity, such as a return level: for anything that comes
-        from a likelihood fit, report `profile_interval`.
+        This is the normal, or Wald, interval. With the estimate :math:`\hat\theta`, its standard
+        error :math:`s` and the standard normal quantile :math:`z` at (1 + `level`) / 2, it is
+
+        .. math:: \hat\theta \pm z s
+
+        It is cut off at the range of the quantity, so that of a probability stays between 0 and 1.
+        It always holds the estimate. It is too short on the long side of a skewed quantity, such as
+        a return level. For anything that comes from a likelihood fit, report `profile_interval`.
+
+        Args:
+            level: The confidence level, between 0 and 1.
+
+        Returns:
+            An `Interval` whose bounds are shaped as `value` is. They are NaN where `se` is.
+
+        Example:
+            >>> flood = evt.Estimate(value=np.array(100.0), se=np.array(10.0))
+            >>> lower, upper = flood.interval(0.9)
+            >>> print(f"{lower:.0f} to {upper:.0f}")
+            84 to 116
         """
         check_level(level)
         return _wald_interval(self.value, self.se, self._within, (1 - level) / 2)
@@ -75,10 +113,19 @@ class Estimate(Tabular):
 class TestResult(Tabular):
     """The outcome of a hypothesis test.
 
+    A small p-value is evidence against the null hypothesis, which each test states. The arrays have
+    one shape, with an entry for each test that was made.
+
     Attributes:
         statistic: The test statistic.
-        pvalue: The chance of one as extreme under the null.
-        status: A `Status` code; both numbers are NaN unless it is `OK`.
+        pvalue: The chance of a statistic at least as extreme, if the null hypothesis is true.
+        status: A `Status` code. Both numbers are NaN unless it is `OK`.
+
+    Example:
+        >>> pairs = evt.copulas.Clayton(2.0).sample(0, (300,))
+        >>> test = evt.extreme_value_test(pairs)
+        >>> print(evt.Status(int(test.status)).name, "rejected:", test.pvalue < 0.05)
+        OK rejected: True
     """
 
     __test__ = False  # keeps pytest from collecting it in users' test modules

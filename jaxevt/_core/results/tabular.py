@@ -39,18 +39,41 @@ class Notes(NamedTuple):
 
 
 class Tabular:
-    """A result whose arrays have one shape, that of its `status` if it has one.
+    """The base of the results that print as a table and convert to a pandas DataFrame.
 
-    Labels live beside the pytree, not in it, so that they cause no compilation.
+    `Estimate` and `TestResult` are two of them. The arrays of such a result have one shape, which
+    is that of its `status` if it has one. The table has a row for each entry, under the labels that
+    the data came with. Those labels are kept beside the JAX pytree and not in it, so that new ones
+    cause no compilation.
+
+    Example:
+        >>> result = evt.Estimate(value=np.array([4.3, 4.7]), se=np.array([0.06, 0.16]))
+        >>> isinstance(result, evt.Tabular)
+        True
+        >>> result
+        Estimate
+           value    se  status
+        0    4.3  0.06      OK
+        1    4.7  0.16      OK
     """
 
     status: Any
 
     def to_frame(self) -> Any:
-        """A pandas DataFrame with a row for each result, labelled as the input was.
+        """Converts the result to a pandas DataFrame.
 
-        Slopes and margins come twice where their covariates or columns have names: numbered,
-        and by name. The unit of any return periods is in the frame's `attrs["period_unit"]`.
+        Where covariates or columns have names, their slopes and margins come twice: numbered, and
+        by name. The unit of any return periods is in the frame's ``attrs["period_unit"]``.
+
+        Returns:
+            A DataFrame with a row for each entry of the result, labelled as the input was, and a
+            column for each quantity. Any status is given by its name.
+
+        Example:
+            >>> evt.Estimate(value=np.array([4.3, 4.7]), se=np.array([0.06, 0.16])).to_frame()
+               value    se status
+            0    4.3  0.06     OK
+            1    4.7  0.16     OK
         """
         numbered = self._columns(named=False)
         columns = numbered | self._columns(named=True) | numbered
