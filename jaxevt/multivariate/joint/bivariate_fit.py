@@ -33,31 +33,45 @@ from jaxevt.univariate.models.parameters import NAMES, Params
 
 @pytree
 class BivariateFit(JointModel):
-    """A fitted copula, with its margins. Arrays have the batch's shape unless noted.
+    """A fitted copula, with its margins, which gives the chances of joint extremes.
+
+    `fit_copula`, `fit_bivariate_gev` and `fit_bivariate_gpd` return one. The margins are the laws
+    of the two variables, each taken alone, and the copula is the dependence that joins them.
+    Arrays have the batch's shape unless noted.
 
     At independence, complete dependence or another edge of the parameters' range, the status is
     `BOUNDARY`. The estimate, the likelihood and the probabilities then stand, with a parameter
-    just inside its range, but there are no errors; `copula.chi` tells which edge it is.
+    just inside its range, but there are no errors. ``copula.chi`` tells which edge it is: it is
+    the chance that one variable is extreme given that the other is, so 0 at independence and 1
+    at complete dependence.
 
     Attributes:
         copula: The fitted member of the family.
         se: The standard errors of its parameters, by name.
-        margins: The parameters of the two margins, each (..., 2); None for a fit to ranks,
-            whose `cdf` and `sf` take probability levels. A GPD's `loc` is its threshold.
+        margins: The location, scale and shape of the two margins, each (..., 2). The location of
+            a `GPD` is its threshold. None for a fit to ranks, whose `cdf` and `sf` take
+            probability levels.
         margins_se: Their standard errors.
-        cov: The covariance of the first margin's three parameters, the second's, and then
-            the copula's.
-        loglik: The log-likelihood.
-        aic: Akaike's criterion, which compares families fitted to the same data in the same way.
+        cov: The covariance matrix of the first margin's three parameters, the second's, and then
+            the copula's. For a fit to ranks, of the copula's alone.
+        loglik: The maximised log-likelihood.
+        aic: Akaike's information criterion, twice the number of free parameters less twice the
+            log-likelihood. Of families fitted to the same data in the same way, prefer the one
+            with the lowest.
         n: The number of complete rows.
         status: A `Status` code.
-        rate: For GPD margins, the chance of exceeding each threshold, (..., 2).
-        per_year: Rows a year, or None.
-        kind: "ranks", "gev" or "gpd".
+        rate: For GPD margins, the chance of exceeding each threshold, (..., 2); otherwise None.
+        per_year: The number of rows in a year, or None.
+        kind: What the margins are: "ranks", "gev" or "gpd".
         slopes: For each margin, a dict as `Fit.slopes`. With covariates, `margins` are those
             where all are zero, and `at` gives the fit anywhere else.
         tails: "upper" or "lower", for each column. The copula is that of the columns with their
             lower tails turned upwards.
+
+    Example:
+        >>> fit = evt.fit_copula(evt.copulas.Logistic(0.5).sample(0, (500,)))
+        >>> print(fit.kind, f"{fit.copula.alpha:.1f} {fit.se['alpha']:.2f} {fit.copula.chi:.1f}")
+        ranks 0.5 0.02 0.6
     """
 
     loglik: Array
@@ -79,7 +93,7 @@ class BivariateFit(JointModel):
 
     @property
     def converged(self) -> Array:
-        """Whether there is an estimate inside the parameters' range."""
+        """Whether each fit has an estimate inside the range of its parameters."""
         return usable(self.status)
 
     @property
@@ -88,16 +102,22 @@ class BivariateFit(JointModel):
 
     @property
     def period_unit(self) -> str:
-        """What return periods count: "years", or else "observations" (rows) or "blocks"."""
         return "blocks" if self._has_maxima else super().period_unit
 
     @labelled(unmatched=("covariates",))
     def at(self, covariates: Mapping[str, Any]) -> "BivariateFit":
-        """The stationary model at given covariate values, such as `{"loc": [2030, 2050]}`.
+        """Gives the model at chosen values of its covariates, such as a future year.
+
+        A fit with covariates has other margins at each of their values. So choose those before you
+        ask for a chance, a return period or a contour.
 
         Args:
-            covariates: As for `Fit.at`. An entry is for each margin that has covariates in that
-                parameter, or else a dict by column. The points' axes are appended to the batch.
+            covariates: Values by parameter, as for `Fit.at`, such as ``{"loc": [2030, 2050]}``. An
+                entry serves each margin that has covariates in that parameter, unless it is itself
+                a dict by column.
+
+        Returns:
+            A `BivariateFit` without covariates. The axes of the points are appended to its batch.
 
         Example:
             >>> maxima = evt.GEV(10, 2, 0).ppf(evt.copulas.Logistic(0.5).sample(0, (60,)))
@@ -151,7 +171,21 @@ class BivariateFit(JointModel):
         Needs(MAXIMA, sizes, {}, False).refuse(purpose)
 
     def summary(self) -> str:
-        """A table of the estimates or, for a batch, of their medians, with the status counts."""
+        """Lays out the estimates and their standard errors as a table.
+
+        Returns:
+            Text that also has the log-likelihood and a count of each status. For a batch, the
+            table holds the medians over its fits.
+
+        Example:
+            >>> fit = evt.fit_copula(evt.copulas.Logistic(0.5).sample(0, (500,)))
+            >>> print(fit.summary())  # doctest: +ELLIPSIS, +NORMALIZE_WHITESPACE
+            Logistic fit to ranks
+                   estimate       se
+            alpha    0.4...  0.02...
+            chi      0.6...
+            log-likelihood ...
+        """
         if not is_readable(self):
             return Text(repr(self))
         fit = jax.device_get(self)

@@ -50,24 +50,54 @@ _LEAST_ETA = 0.1
 
 @pytree
 class BivariateTail(JointModel):
-    """A nonparametric joint tail with GPD margins. Arrays are shaped batch + k unless noted.
+    r"""A joint tail of two variables that assumes no family of copulas.
 
-    If a level is below its threshold, the answer is the empirical one. But where the other is above
-    its own and under 10 rows pass both, it comes from that one tail. With both below, a joint
-    exceedance that no row supports is NaN, with a warning.
+    `fit_bivariate_tail` returns one. Each of the variables :math:`X` and :math:`Y` has a
+    generalised Pareto (`GPD`) tail above its threshold. Let :math:`a` be the chance that an
+    exceedance of the first threshold also passes the level :math:`x`, and :math:`b` the same for
+    the second threshold and :math:`y`. With :math:`\zeta_{12}` the share of rows over both
+    thresholds, the model is
+
+    .. math:: P(X > x, Y > y) = \zeta_{12} \, G(a, b)
+
+    So the function `G` says how much of the joint chance is left when each variable's own chance
+    shrinks by a factor. `g_x` and `g_y` say the same when only one of them shrinks. If both shrink
+    by one more factor :math:`c`, the joint chance shrinks by a power of it:
+
+    .. math:: G(c a, c b) = c^\theta G(a, b)
+
+    That power, the order of homogeneity :math:`\theta`, carries the estimate beyond the data. It
+    is 1 if the dependence lasts however far out one goes, above 1 if it fades, and 2 for
+    independent variables. It is the inverse of the coefficient of tail dependence, `eta`.
+    `fit_bivariate_tail` says how each method uses these parts; "stdf" does without them.
+
+    If a level is below its threshold, the answer is the share of the rows. But where the other
+    level is above its own, and under 10 rows pass both, the answer comes from that one tail. With
+    both below, a joint exceedance that no row supports is NaN, with a warning.
+
+    Arrays are shaped batch + k unless noted.
 
     Attributes:
         margins: The GPD parameters of the two columns, each (..., 2); `loc` is the threshold.
         rate: The share of rows over each threshold, (..., 2).
-        joint_rate: The share over both.
-        theta: The order of homogeneity of G that the "safe" method extrapolates with: 1 over the
-            Hill estimate of eta, or 1 unless `eta_test` rejects that at 5%.
-        k: The number of upper order statistics.
+        joint_rate: The share over both. If there is no such row, "safe" extrapolates a share of
+            at most one row from the `k` jointly largest.
+        theta: The order :math:`\theta` that "safe" extrapolates with. It is 1, unless `eta_test`
+            rejects that at 5%; then it is 1 over the Hill estimate of `eta`. "safe" caps it at
+            the smaller `rate` over `joint_rate`.
+        k: How many of the largest rows the dependence was estimated from.
         status: A `Status` code.
-        per_year: Rows a year, or None.
-        data: The pairs.
-        method: "safe", "literal" or "stdf".
-        test: The method of that `eta_test`.
+        per_year: The number of rows in a year, or None.
+        quantile: The probability level of the two thresholds.
+        data: The pairs, (..., n, 2).
+        method: How chances are computed: "safe", "literal" or "stdf".
+        test: The method of that `eta_test`, "hill" or "unbiased".
+
+    Example:
+        >>> pairs = evt.copulas.Gaussian(0.5).sample(0, (5000,))
+        >>> model = evt.fit_bivariate_tail(-np.log(1 - pairs), k=200)
+        >>> print(f"{model.joint_rate:.2f} {model.theta:.1f}")  # the true order is 4/3
+        0.03 1.4
     """
 
     data: Array
@@ -84,25 +114,122 @@ class BivariateTail(JointModel):
     test: str = static(default="hill")
 
     def G(self, x: Data, y: Data) -> Array:
-        """The joint tail at levels x t and y t, relative to that at t and t.
+        r"""How does the joint chance change when each variable's own chance is scaled?
 
-        For "safe" it is smooth and homogeneous; otherwise it is the paper's ratio of counts.
+        Let :math:`p(s, t)` be the chance that the first variable is in its top share :math:`s`,
+        and the second in its top share :math:`t`. This method estimates, for small :math:`t`,
+
+        .. math:: G(x, y) = \frac{p(x t, y t)}{p(t, t)}
+
+        That is :math:`\min(x, y)` under complete dependence, and :math:`x y` under independence.
+        Let :math:`r_i` and :math:`s_i` be the ranks of row :math:`i` in the two columns, with 1
+        for the largest value. The methods "literal" and "stdf" take a ratio of counts of rows:
+
+        .. math:: \hat G(x, y) = \frac{\#\{i : r_i < k x \text{ and } s_i < k y\}}
+            {\#\{i : r_i < k \text{ and } s_i < k\}}
+
+        Far out, that is 0 for want of rows. So "safe" takes the :math:`k` jointly largest rows,
+        those with the least :math:`\max(r_i, s_i)`, and keeps only their directions
+        :math:`(v_i, w_i) = (r_i, s_i) / \max(r_i, s_i)`. With the order :math:`\theta` of `theta`,
+        it averages over them:
+
+        .. math:: \hat G(x, y)
+            = \frac{1}{k} \sum_i \min\left(\frac{x}{v_i}, \frac{y}{w_i}\right)^\theta
+
+        This estimate has no steps, and scaling both arguments by :math:`c` scales it by
+        :math:`c^\theta`. It has two guards. The most lopsided directions are drawn in, so that
+        the joint chance falls no faster than either variable's own. And for points more lopsided
+        than any row there is a floor, :math:`M^\theta (m / M)^{\max(\theta / 2, 1)}`, where
+        :math:`m` is the smaller argument and :math:`M` the larger.
+
+        Args:
+            x, y: The factors on the chances of the first and the second variable, not levels in
+                the data's units. Under 1 is further out. They broadcast against each other.
+
+        Returns:
+            The ratio, shaped batch + k + the shape of the factors. It is NaN for a negative one.
+
+        Example:
+            >>> pairs = evt.copulas.Gaussian(0.5).sample(0, (5000,))
+            >>> model = evt.fit_bivariate_tail(-np.log(1 - pairs), k=200)
+            >>> print(f"{model.G(0.1, 0.1):.2f}")  # 0.1 if the dependence lasted, 0.01 with none
+            0.04
         """
         return self._over_points(BivariateTail._ratio, as_points(x, y))
 
     def g_x(self, x: Data) -> Array:
-        """G(x, 1)."""
+        """How does the joint chance change when only the first variable's chance is scaled?
+
+        This is `G` with the second variable left at its level:
+
+        .. math:: g_X(x) = G(x, 1)
+
+        Args:
+            x: The factor on the first variable's chance. Under 1 is further out.
+
+        Returns:
+            The factor on the joint chance, shaped batch + k + the shape of `x`.
+
+        Example:
+            >>> pairs = evt.copulas.Gaussian(0.5).sample(0, (5000,))
+            >>> model = evt.fit_bivariate_tail(-np.log(1 - pairs), k=200)
+            >>> print(f"{model.g_x(0.1):.2f}")  # a tenth of its own chance keeps more of the joint
+            0.16
+        """
         return self.G(x, 1.0)
 
     def g_y(self, y: Data) -> Array:
-        """G(1, y)."""
+        """How does the joint chance change when only the second variable's chance is scaled?
+
+        This is `G` with the first variable left at its level:
+
+        .. math:: g_Y(y) = G(1, y)
+
+        It equals `g_x` if the dependence is symmetric in the two variables.
+
+        Args:
+            y: The factor on the second variable's chance. Under 1 is further out.
+
+        Returns:
+            The factor on the joint chance, shaped batch + k + the shape of `y`.
+
+        Example:
+            >>> pairs = evt.copulas.Gaussian(0.5).sample(0, (5000,))
+            >>> model = evt.fit_bivariate_tail(-np.log(1 - pairs), k=200)
+            >>> print(f"{model.g_x(0.1):.2f} {model.g_y(0.1):.2f}")
+            0.16 0.16
+        """
         return self.G(1.0, y)
 
     def theta_at(self, x: Data, y: Data | None = None) -> Array:
-        """The paper's estimates of theta from counts; NaN where a count is 0.
+        r"""Estimates how fast the joint tail falls, from counts of rows at chosen points.
 
-        With `x` alone it compares g_x(x) with g_x(1 / x), which assumes a symmetric copula
-        (equation 20). With `y` it compares G(x, y) with G at max-norm 1 (equation 19).
+        Use it as a check on `theta`, the order of homogeneity: the estimates should be near that
+        at all points. Whatever the fit's method, :math:`\hat G` here is the ratio of counts that
+        `G` describes. With both arguments, it is compared with its value at the point in the same
+        direction whose larger coordinate is 1:
+
+        .. math:: \hat\theta = \frac{\log \hat G(x, y) - \log \hat G(x / M, y / M)}{\log M},
+            \quad M = \max(x, y)
+
+        With `x` alone, the estimate assumes that the dependence is symmetric in the two variables:
+
+        .. math:: \hat\theta = \frac{\log \hat G(x, 1) - \log \hat G(1 / x, 1)}{\log x}
+
+        Both are those of Di Bernardino, Maume-Deschamps and Prieur (2013).
+
+        Args:
+            x, y: Factors on the chances of the two variables, as for `G`.
+
+        Returns:
+            The estimates, shaped batch + k + the shape of the factors. They are NaN where a count
+            or the denominator is 0.
+
+        Example:
+            >>> pairs = evt.copulas.Gaussian(0.5).sample(0, (5000,))
+            >>> model = evt.fit_bivariate_tail(-np.log(1 - pairs), k=200)
+            >>> print(f"{model.theta_at(0.5):.1f} {model.theta:.1f}")
+            1.3 1.4
         """
         if y is None:
             return self._over_points(BivariateTail._symmetric_theta, as_points(x, 1.0))
@@ -112,16 +239,37 @@ class BivariateTail(JointModel):
     def bootstrap(
         self, x: Data, y: Data, *, what: str = "sf", replicates: int = 1000, key: Any = 0
     ) -> Bootstrap:
-        """Resamples the rows and refits all, for the error and `interval()` of "sf" or "cdf".
+        r"""Resamples the rows and fits everything again, for the error of a joint chance.
 
         The estimate rests on a test of whether the dependence lasts, which may be wrong. So the
-        replicates make none: each extrapolates with its own unbiased estimate of eta. Far beyond
-        the data the interval is therefore wide, and need not have the estimate in its middle.
-        The percentiles of a small chance lie too low. So on the scale of log(-log p) the interval
-        reaches as far up as down, but at most twice as far as the upper percentile.
+        replicates make no test: each extrapolates with its own unbiased estimate of `eta`. Far
+        beyond the data the interval is therefore wide, and need not have the estimate in its
+        middle.
+
+        The percentiles of a small chance :math:`p` lie too low. So on the scale of
+        :math:`\log(-\log p)`, the result's interval reaches as far towards larger chances as
+        towards smaller ones, but at most twice as far as the upper percentile.
 
         Calibration: with one level below its threshold, the interval covers up to 99%. Take it as
         cautious there.
+
+        Args:
+            x, y: The levels of the two columns, in the data's units. They broadcast against each
+                other.
+            what: "sf" for the chance that both levels are passed, or "cdf" for that of neither.
+            replicates: The number of resamples.
+            key: A seed or JAX random key for them.
+
+        Returns:
+            A `Bootstrap` shaped batch + k + the shape of the levels, with the standard error and
+            `Bootstrap.interval`.
+
+        Example:
+            >>> pairs = evt.copulas.Gaussian(0.5).sample(0, (5000,))
+            >>> model = evt.fit_bivariate_tail(-np.log(1 - pairs), k=200)
+            >>> chance = model.bootstrap(5, 5, replicates=40)  # use about 1,000 in earnest
+            >>> print(f"{chance.value:.4f}", chance.interval().upper > 2 * chance.value)
+            0.0008 True
         """
         check_choice("what", what, ["sf", "cdf"])
         chances = self._replicated(as_points(x, y), with_centre(replicates, key))
@@ -130,12 +278,32 @@ class BivariateTail(JointModel):
 
     @labelled()
     def theta_interval(self, level: float = 0.95) -> Interval:
-        """A confidence interval for `theta`, from the unbiased estimate of eta.
+        r"""Gives a confidence interval for how fast the joint tail falls.
 
-        It starts at 1 if the dependence may last, and always holds `theta` itself.
+        The interval is for `theta`, the order of homogeneity. With :math:`\hat\eta` the unbiased
+        estimate of `eta` from :math:`k` rows, and :math:`z` the normal quantile for the confidence
+        level (1.96 for 95%), its ends are
+
+        .. math:: \frac{1 \pm 2 z / \sqrt{k}}{\max(\hat\eta, 0.1)}
+
+        Neither end goes below 1, so the interval starts at 1 if the dependence may last. It is
+        then widened, if need be, to hold `theta` itself.
 
         Calibration: it covers 99% to 100% where the dependence lasts or fades slowly, since it
         stops at 1. Take it as cautious, and use `eta` for a closer look at the rate.
+
+        Args:
+            level: The confidence level.
+
+        Returns:
+            An `Interval` whose ends are shaped batch + k.
+
+        Example:
+            >>> pairs = evt.copulas.Gaussian(0.5).sample(0, (5000,))
+            >>> model = evt.fit_bivariate_tail(-np.log(1 - pairs), k=200)
+            >>> lower, upper = model.theta_interval()
+            >>> print(f"{lower:.1f} {upper:.1f}")
+            1.0 1.5
         """
         check_level(level)
         return Interval(*map_series(_theta_bounds, {"model": self._batched(), "level": level}))
@@ -176,7 +344,10 @@ class BivariateTail(JointModel):
         )
 
     def _counted(self, points: Array, combine: Any, offset: float = 0.0) -> Array:
-        """The paper's l or R. It counts ranks over n - k x + 1, so a margin of l is (k - 1) / k."""
+        """The stdf l or the tail copula R, as Di Bernardino et al. (2013) count them.
+
+        They take ranks over n - k x + 1, so a margin of l is (k - 1) / k.
+        """
         from_top = complete_rows(self.data).from_top().T - offset
         rows = map_grid(lambda x: count(combine(from_top < self.k * x, axis=1)), points)
         return rows.astype(points.dtype) / self.k
@@ -251,14 +422,14 @@ class BivariateTail(JointModel):
 
 
 def _safe(model: BivariateTail, beyond: Array) -> Chances:
-    """Equation 31 with its side terms also from G, which makes it a distribution."""
+    """`_literal` with its side terms also from G, which makes it a distribution."""
     margins = model.rate * beyond
     both = jnp.minimum(model.joint_rate * model._smooth_ratio(beyond), jnp.min(margins, axis=1))
     return Chances(both, jnp.minimum(jnp.sum(margins, axis=1) - both, 1))
 
 
 def _literal(model: BivariateTail, beyond: Array) -> Chances:
-    """Equation 31 as printed."""
+    """Equation 31 of the preprint of Di Bernardino et al. (2013), as printed."""
     sides = [beyond.at[:, j].set(1) for j in (0, 1)]
     joint, *single = (model._counted_ratio(points) for points in (beyond, *sides))
     strips = [jnp.exp(-model._counted(-jnp.log1p(-model.rate * side), jnp.any)) for side in sides]
@@ -268,7 +439,10 @@ def _literal(model: BivariateTail, beyond: Array) -> Chances:
 
 
 def _by_stdf(model: BivariateTail, beyond: Array) -> Chances:
-    """Equation 4, with l counted at max-norm 1 and scaled back."""
+    """Equation 4 of the preprint of Di Bernardino et al. (2013).
+
+    The stdf l is counted at max-norm 1 and scaled back.
+    """
     margins = model.rate * beyond
     x = -jnp.log1p(-margins)
     norm, total = jnp.max(x, axis=1), jnp.sum(x, axis=1)
@@ -288,28 +462,80 @@ def fit_bivariate_tail(
     test: str = "hill",
     per_year: Data | None = None,
 ) -> BivariateTail:
-    """Estimates joint probabilities beyond the data, whether or not the extremes are dependent.
+    r"""Estimates joint probabilities beyond the data, whether or not the extremes are dependent.
+
+    Use it for two variables when you would rather not choose a copula, or when their dependence
+    may fade further out. Each gets a generalised Pareto (`GPD`) tail above a threshold, and the
+    dependence comes from the ranks.
+
+    Let :math:`\zeta_1`, :math:`\zeta_2` and :math:`\zeta_{12}` be the shares of rows over the
+    first threshold, the second and both. Let :math:`a` and :math:`b` be the chances, under the two
+    GPDs, that an exceedance also passes the level :math:`x` or :math:`y`. The function :math:`G`
+    of `BivariateTail.G` says how much of the joint chance is left when the variables' own chances
+    shrink by those factors. Above both thresholds, the three methods are as follows.
+
+    **"safe"**, the default, takes
+
+    .. math:: P(X > x, Y > y) = \min(\zeta_{12} G(a, b), \zeta_1 a, \zeta_2 b)
+
+    It averages :math:`G` over the directions of the :math:`k` jointly largest rows, and carries it
+    beyond them by the rule :math:`G(c a, c b) = c^\theta G(a, b)` for any factor :math:`c`. The
+    order :math:`\theta` is 1, for dependence that lasts, unless `eta_test` rejects that at 5%.
+    Then it is 1 over the Hill estimate of `eta`. The distribution function follows from this
+    chance and the margins, so that all belong to one law. The answers are monotone, and within the
+    Fréchet bounds, which the margins set on any joint law.
+
+    **"literal"** is the estimator as Di Bernardino, Maume-Deschamps and Prieur (2013) published
+    it. The chance of passing both levels is :math:`\zeta_{12} G(a, b)`, where :math:`G` is a ratio
+    of counts among each column's :math:`k` largest values. The distribution function adds up the
+    part over both thresholds and two overlapping strips, each below one threshold:
+
+    .. math:: P(X \le x, Y \le y) = \zeta_{12} (1 - G(a, 1) - G(1, b) + G(a, b))
+        + H(a, 1) + H(1, b) - \zeta_0
+
+    Here :math:`\zeta_0` is the share of rows over neither threshold, and the strips come from
+
+    .. math:: H(a, b) = \exp(-\ell(-\log(1 - \zeta_1 a), -\log(1 - \zeta_2 b)))
+
+    The stable tail dependence function :math:`\ell(s, t)` is the number of rows whose rank from
+    the top is under :math:`k s` in the first column or under :math:`k t` in the second, over
+    :math:`k`. At high levels this method finds no ranks to count. It then gives a joint exceedance
+    of 0, and its distribution function can leave the range from 0 to 1.
+
+    **"stdf"** assumes that the dependence lasts, and takes
+
+    .. math:: P(X \le x, Y \le y) = H(a, b)
+
+    It counts :math:`\ell` as `stdf` does, at the point in the same direction whose larger
+    coordinate is 1. It scales that count back in proportion, and keeps it between the larger
+    coordinate and the sum of the two. Being a count, it is not monotone.
 
     Args:
-        data: (..., n, 2).
-        k: How many jointly largest rows give G and theta. Its shape is appended to the batch.
+        data: A table of all the pairs, extreme or not, (..., n, 2). Only complete rows count.
+        k: How many of the largest rows give the dependence: a number or a grid. A larger one
+            gives less noise and more bias.
         quantile: The probability level of the two thresholds.
-        method: "safe" extrapolates G by homogeneity; above the thresholds its answers are
-            monotone and within the Frechet bounds. "literal" is the paper's equation 31, in which
-            k counts each column's largest values; it finds no ranks to count at high levels,
-            and can leave [0, 1]. "stdf" is the paper's equation 4, which assumes dependent
-            extremes and, being a count, is not monotone.
+        method: "safe", "literal" or "stdf", as above.
         test: The method of the `eta_test` that decides whether the dependence lasts. "hill" often
             takes weak dependence for one that fades, and then understates the joint tail.
             "unbiased" rarely does, but often misses a slow fade, and then overstates it. Choose
             that where too low a risk is the worse mistake.
-        per_year: Rows a year, which makes return periods count years.
+        per_year: The number of rows in a year, which makes return periods count years.
+
+    Returns:
+        A `BivariateTail` shaped batch + k.
 
     Example:
         >>> pairs = evt.copulas.Gaussian(0.5).sample(0, (5000,))
         >>> model = evt.fit_bivariate_tail(-np.log(1 - pairs), k=200)
-        >>> bool(1e-7 < model.sf(9.2, 9.2) < 1e-5)
+        >>> bool(1e-7 < model.sf(9.2, 9.2) < 1e-5)  # each level alone has a chance of 1e-4
         True
+
+    References:
+        Di Bernardino, Maume-Deschamps and Prieur (2013), *Estimating bivariate tail: a copula
+        based approach*.
+
+        Ledford and Tawn (1996), *Statistics for near independence in multivariate extreme values*.
     """
     check_choice("method", method, ["safe", "literal", "stdf"])
     check_choice("test", test, ["hill", "unbiased"])

@@ -26,20 +26,35 @@ from jaxevt.univariate.inference.hypotheses import BootstrapTest, rank_among_rep
 
 @labelled(table=True)
 def extreme_value_test(data: Data, *, key: Any = 0) -> TestResult:
-    """Tests the null that a pair has an extreme-value copula (Ghoudi, Khoudraji and Rivest 1998).
+    """Tests whether the dependence of a pair is that of an extreme-value copula.
 
-    For W = C(U, V), every such copula has 8 E[W] - 9 E[W^2] = 1. The statistic is the unbiased
-    estimate of the gap over its jackknife error, and the p-value is two-sided.
+    Use it before a method that assumes one, such as `fit_bivariate_gev` or `pickands`. A small
+    p-value says that no such copula fits. The test is that of Ghoudi, Khoudraji and Rivest (1998).
+
+    Let :math:`W = F(X, Y)` be the pair's joint distribution function :math:`F`, taken at a random
+    row :math:`(X, Y)`. Under every extreme-value copula, its first two moments satisfy
+
+    .. math:: 8 E[W] - 9 E[W^2] - 1 = 0
+
+    The statistic is the unbiased estimate of the left side, from the ranks, over its jackknife
+    standard error. The p-value is two-sided, from the standard normal law.
 
     Args:
-        data: (..., n, 2).
-        key: A seed or PRNG key to break ties at random. Ties so heavy that they would distort the
-            test, such as many zeros, give the status `IRREGULAR` and no p-value.
+        data: A table of pairs, (..., n, 2). Only complete rows count.
+        key: A seed or JAX random key, to break ties at random. Ties so heavy that they would
+            distort the test, such as many zeros, give the status `IRREGULAR` and no p-value.
+
+    Returns:
+        A `TestResult` with the shape of the batch.
 
     Example:
         >>> pairs = evt.copulas.Clayton(2.0).sample(0, (300,))
         >>> bool(evt.extreme_value_test(pairs).pvalue < 0.001)
         True
+
+    References:
+        Ben Ghorbal, Genest and Nešlehová (2009), *On the test of Ghoudi, Khoudraji, and Rivest for
+        extreme-value dependence*.
     """
     arguments = {"data": observations(as_table(data, columns=2), 2), "key": as_key(key)}
     return reported("extreme_value_test", map_series(_moment_test, arguments))
@@ -89,15 +104,39 @@ def _moment_test(data: Array, key: Array) -> TestResult:
 def copula_goodness_of_fit(
     data: Data, *, family: type = Logistic, replicates: int = 999, key: Any = 0
 ) -> BootstrapTest:
-    """Tests whether a pair's copula belongs to a family, by a parametric bootstrap.
+    r"""Tests whether a family of copulas describes the dependence of a pair.
 
-    The statistic is the sum over the rows of the squared gap between the empirical copula and
-    that of `fit_copula`. Each replicate is given the data's ties, and is fitted again.
+    A small p-value says that the family does not fit. The statistic is a Cramér-von Mises distance
+    between the data and the copula :math:`C` that `fit_copula` finds:
+
+    .. math:: S = \sum_{i=1}^n \left(\frac{m_i}{n}
+        - C\left(\frac{r_i}{n + 1}, \frac{s_i}{n + 1}\right)\right)^2
+
+    Among the :math:`n` rows, :math:`r_i` are at most row :math:`i` in the first column,
+    :math:`s_i` in the second, and :math:`m_i` in both. So :math:`m_i / n` is the empirical copula.
+
+    The p-value comes from a parametric bootstrap. Each replicate is drawn from the fitted copula,
+    is given the data's ties, and is fitted again. The p-value is the share of the samples, the
+    data among them, whose distance is at least the data's.
 
     Args:
-        data, family: As for `fit_copula`.
-        replicates: The number of simulated samples.
-        key: A seed or PRNG key.
+        data: A table of pairs, (..., n, 2). Only complete rows count.
+        family: The copula's class, as for `fit_copula`.
+        replicates: The number of simulated samples. With 999, the least p-value is 0.001.
+        key: A seed or JAX random key for them.
+
+    Returns:
+        A `BootstrapTest` with the shape of the batch.
+
+    Example:
+        >>> pairs = evt.copulas.Clayton(2.0).sample(0, (500,))
+        >>> test = evt.copula_goodness_of_fit(pairs, family=evt.copulas.Logistic, replicates=99)
+        >>> print(f"{test.pvalue:.2f}")
+        0.01
+
+    References:
+        Genest and Rémillard (2008), *Validity of the parametric bootstrap for goodness-of-fit
+        testing in semiparametric models*.
     """
     data = as_table(data, columns=2)
     index = replicate_numbers(replicates)

@@ -58,27 +58,48 @@ def fit_bivariate_gev(
     covariates: Mapping[str, Any] | None = None,
     optimizer: Any = None,
 ) -> BivariateFit:
-    """Fits GEV margins and an extreme-value copula to componentwise maxima.
+    r"""Fits the joint law of two series of block maxima, such as yearly highs at two gauges.
+
+    Each row holds the two maxima of one block, which need not have come at the same time. Each
+    column has a generalised extreme value (`GEV`) law, and an extreme-value copula :math:`C` joins
+    them:
+
+    .. math:: P(X \le x, Y \le y) = C(F_1(x), F_2(y))
+
+    The distribution function of column :math:`j`, with location :math:`\mu_j`, scale
+    :math:`\sigma_j` and shape :math:`\xi_j`, is
+
+    .. math:: F_j(x)
+        = \exp\left(-\left(1 + \xi_j \frac{x - \mu_j}{\sigma_j}\right)^{-1/\xi_j}\right)
+
+    One likelihood is maximised over the parameters of the margins and of the copula together.
 
     Args:
-        data: (..., n, 2), or `Censored` bounds of that shape.
-        family: A subclass of `copulas.ExtremeValue`.
+        data: A table of maxima, (..., n, 2), or `Censored` bounds of that shape. Only complete
+            rows count.
+        family: The copula's class, a subclass of `jaxevt.copulas.ExtremeValue`.
         resolution: The step that the values were rounded to, or one for each column, with 0 for
             a column that was not rounded.
-        tail: "lower" for minima: one word, one for each column, or a dict such as
-            `{"rain": "lower"}`. Parameters and levels stay in the sign of the data.
-        fixed: Values by the name of a parameter, the copula's or the margins'. One of the margins'
-            is for both, as in `{"shape": 0}`; or for each, as in `{"shape": [0, None]}` or
-            `{"shape": {"wave": 0}}`.
-        covariates: As for `fit_gev`. `{"loc": years}` gives each margin a slope of its own, and
-            `{"loc": {"wave": years}}` only that one. The copula does not vary.
+        tail: "upper" for maxima or "lower" for minima: one word, one for each column, or a dict
+            such as ``{"rain": "lower"}``. Parameters and levels stay in the sign of the data.
+        fixed: Values at which to hold parameters, the copula's or the margins', by name. A value
+            for the margins serves both, as in ``{"shape": 0}``; or give one for each, as in
+            ``{"shape": [0, None]}`` or ``{"shape": {"wave": 0}}``.
+        covariates: As for `fit_gev`. ``{"loc": years}`` gives each margin a slope of its own, and
+            ``{"loc": {"wave": years}}`` only that one. The copula does not vary.
         optimizer: An optax optimiser to search with instead of Newton's method.
+
+    Returns:
+        A `BivariateFit` with the shape of the batch. Its return periods count blocks.
 
     Example:
         >>> maxima = evt.GEV(10, 2, 0).ppf(evt.copulas.Logistic(0.5).sample(0, (500,)))
         >>> fit = evt.fit_bivariate_gev(maxima, fixed={"shape": 0})
         >>> print(f"{fit.copula.alpha:.1f}", fit.margins.shape)
         0.5 [0. 0.]
+
+    References:
+        Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
     """
     options = _read_options(data, family, tail, optimizer)
     pair = read_pair(data, resolution, options.tails)
@@ -103,24 +124,52 @@ def fit_bivariate_gpd(
     optimizer: Any = None,
     _unlisted: int = 0,
 ) -> BivariateFit:
-    """Fits GPD tails and an extreme-value copula by the censored likelihood.
+    r"""Fits the joint tail of two variables above a threshold for each.
 
-    A value at or below its threshold counts only as lying there. The rates of exceedance are
-    held at their counts over n + 1. Below a threshold the fit answers NaN, with a warning, but it
-    keeps its rows, from which `contour` draws that part. The model has dependent extremes: if
-    `eta_test(method="unbiased")` rejects that, use `fit_conditional` or `fit_bivariate_tail`.
+    Use it for a whole record of pairs, such as daily waves and surges, whose extremes come
+    together. Above its threshold :math:`u_j`, column :math:`j` has a generalised Pareto (`GPD`)
+    tail with scale :math:`\sigma_j` and shape :math:`\xi_j`:
+
+    .. math:: F_j(x) = 1 - \zeta_j \left(1 + \xi_j \frac{x - u_j}{\sigma_j}\right)^{-1/\xi_j}
+
+    The rate of exceedance :math:`\zeta_j` is held at the number of exceedances over :math:`n + 1`,
+    for :math:`n` rows. An extreme-value copula :math:`C` joins these distribution functions:
+
+    .. math:: P(X \le x, Y \le y) = C(F_1(x), F_2(y))
+
+    The likelihood is censored: a value at or below its threshold counts only as lying there. So
+    below a threshold the fit answers NaN, with a warning. But it keeps its rows, from which
+    `contour` draws that part.
+
+    The model takes the dependence to last however far out one goes. If `eta_test` with
+    ``method="unbiased"`` rejects that, use `fit_conditional` or `fit_bivariate_tail`.
 
     Args:
-        data: (..., n, 2), or `Censored` bounds of that shape. No interval may have its threshold
-            inside it. For rows that come in storms, use `jaxevt.dated.fit_bivariate_gpd`.
-        threshold: (..., 2), one for each column.
-        k: Instead, puts each at its column's (k + 1)th largest value. The shape of k is
-            appended to the batch.
-        family: A subclass of `copulas.ExtremeValue`.
-        per_year: Rows a year, which makes return periods count years.
+        data: A table of all the pairs, extreme or not, (..., n, 2), or `Censored` bounds of that
+            shape. No interval may have its threshold inside it. Only complete rows count. For
+            rows that come in storms, use `jaxevt.dated.fit_bivariate_gpd`.
+        threshold: One for each column, (..., 2), in the data's units.
+        k: Instead, how many values of each column lie above its threshold, which is then the
+            next largest. The shape of a grid is appended to the batch.
+        family: The copula's class, a subclass of `jaxevt.copulas.ExtremeValue`.
+        per_year: The number of rows in a year, which makes return periods count years.
         resolution: As for `fit_bivariate_gev`. Thresholds move to a half step, as in `fit_gpd`.
         tail, fixed, covariates, optimizer: As for `fit_bivariate_gev`. Covariates move the scale
             or the shape, and not the rates of exceedance.
+
+    Returns:
+        A `BivariateFit` shaped batch + k.
+
+    Example:
+        >>> pairs = -np.log(1 - evt.copulas.Logistic(0.5).sample(0, (500,)))
+        >>> fit = evt.fit_bivariate_gpd(pairs, [2, 2])
+        >>> print(f"{fit.copula.chi:.1f}")  # the chance that one is extreme, if the other is
+        0.7
+
+    References:
+        Ledford and Tawn (1996), *Statistics for near independence in multivariate extreme values*.
+
+        Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
     """
     options = _read_options(data, family, tail, optimizer)
     check_one_of(threshold, k)

@@ -62,21 +62,78 @@ class JointModel(Tabular):
 
     @property
     def period_unit(self) -> str:
-        """What return periods count: "years", or else "observations" (rows) or "blocks"."""
+        """What return periods count, which is "years", "observations" (rows) or "blocks"."""
         return "observations" if self.per_year is None else "years"
 
     def cdf(self, x: Data, y: Data) -> Array:
-        """The chance that neither level is passed: for upper tails, P(X <= x, Y <= y)."""
+        r"""What is the chance that neither variable passes its level?
+
+        For the upper tails of two variables :math:`X` and :math:`Y`, this is the joint
+        distribution function :math:`P(X \le x, Y \le y)`. In a column whose lower tail was fitted,
+        it is a smaller value that passes a level.
+
+        Args:
+            x, y: The levels of the two columns, in the data's units or, for a fit to ranks, as
+                probability levels. They broadcast against each other.
+
+        Returns:
+            The chance for one row, shaped batch + the shape of the levels. It is NaN, with a
+            warning, where the fit cannot answer, as below a threshold of `fit_bivariate_gpd`.
+
+        Example:
+            >>> fit = evt.fit_copula(evt.copulas.Logistic(0.5).sample(0, (500,)))
+            >>> print(f"{fit.cdf(0.99, 0.99):.3f}")  # 0.980 if they were independent
+            0.986
+        """
         return 1 - self._chance("cdf", "either", as_points(x, y))
 
     def sf(self, x: Data, y: Data) -> Array:
-        """The chance that both levels are passed: for upper tails, P(X > x, Y > y)."""
+        """What is the chance that both variables pass their levels?
+
+        For the upper tails of two variables :math:`X` and :math:`Y`, this is the joint survival
+        function :math:`P(X > x, Y > y)`. In a column whose lower tail was fitted, it is a smaller
+        value that passes a level. The chance that at least one passes is 1 less `cdf`.
+
+        Args:
+            x, y: The levels of the two columns, in the data's units or, for a fit to ranks, as
+                probability levels. They broadcast against each other.
+
+        Returns:
+            The chance for one row, shaped batch + the shape of the levels. It is NaN, with a
+            warning, where the fit cannot answer, as below a threshold of `fit_bivariate_gpd`.
+
+        Example:
+            >>> fit = evt.fit_copula(evt.copulas.Logistic(0.5).sample(0, (500,)))
+            >>> print(f"{fit.sf(0.99, 0.99):.3f}")  # 0.0001 if they were independent
+            0.006
+        """
         return self._chance("sf", "both", as_points(x, y))
 
     def return_period(self, x: Data, y: Data, *, event: str = "and") -> Array:
-        """The mean wait until x "and" y are passed in one row, or until x "or" y is.
+        r"""How long is the mean wait until both levels are passed at once, or either is?
 
-        It counts years if the fit has `per_year`, and otherwise rows of the data.
+        If one row has the chance :math:`p` of the event, and a year has :math:`m` rows, the return
+        period is
+
+        .. math:: T = \frac{1}{m p}
+
+        Without `per_year` in the fit, :math:`m = 1` and the period counts rows of the data.
+
+        Args:
+            x, y: The levels of the two columns, in the data's units or, for a fit to ranks, as
+                probability levels. They broadcast against each other.
+            event: "and" for both levels in one row, whose chance is `sf`; "or" for at least one,
+                whose chance is 1 less `cdf`.
+
+        Returns:
+            The period in the `period_unit`, shaped batch + the shape of the levels.
+
+        Example:
+            >>> fit = evt.fit_copula(evt.copulas.Logistic(0.5).sample(0, (500,)))
+            >>> print(round(float(fit.return_period(0.99, 0.99)), -1))  # each alone has 100
+            160.0
+            >>> print(round(float(fit.return_period(0.99, 0.99, event="or")), -1))
+            70.0
         """
         return self._period(as_points(x, y), event)
 
@@ -92,22 +149,27 @@ class JointModel(Tabular):
         replicates: int = 1000,
         key: Any = 0,
     ) -> Interval:
-        """A confidence interval for a joint probability or return period.
+        """Gives a confidence interval for a joint probability or return period.
 
-        A parametric fit draws its parameters and rates of exceedance from their normal
-        approximation; without errors it gives NaN. A `BivariateTail` uses its `bootstrap`.
+        A `BivariateFit` draws its parameters and rates of exceedance from their normal
+        approximation, and computes the answer for each draw. If it has no standard errors, the
+        interval is NaN. A `BivariateTail` resamples its rows, as in `BivariateTail.bootstrap`.
 
         Calibration: from 50 weakly dependent pairs of maxima it covers 99%. Take it as cautious
         in so short a record. Near independence, prefer a family whose range includes it, such as
         `Logistic`: from 100 pairs, `Clayton(0.2)` and `Galambos(0.3)` cover 87% and 90%.
 
         Args:
-            x, y: The levels.
-            what: "sf", "cdf" or "return_period".
+            x, y: The levels of the two columns, in the data's units or, for a fit to ranks, as
+                probability levels. They broadcast against each other.
+            what: The method whose answer needs an interval: "sf", "cdf" or "return_period".
             event: For "return_period", "and" (the default) or "or".
             level: The confidence level.
-            replicates: The number of draws.
-            key: A seed or PRNG key for them.
+            replicates: The number of draws or resamples.
+            key: A seed or JAX random key for them.
+
+        Returns:
+            An `Interval` whose ends are shaped batch + the shape of the levels.
 
         Example:
             >>> fit = evt.fit_copula(evt.copulas.Logistic(0.5).sample(0, (500,)))

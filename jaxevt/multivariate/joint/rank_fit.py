@@ -41,23 +41,41 @@ def fit_copula(
     fixed: Mapping[str, Data] | None = None,
     optimizer: Any = None,
 ) -> BivariateFit:
-    """Maximises the likelihood of ranks / (n + 1), so that no margin has to be modelled.
+    r"""Fits a family of copulas to the ranks of a pair, so that no margin has to be modelled.
 
-    The errors are sandwich errors that allow for the ranks. Heavy ties, such as many zeros or a
-    cap, bias the estimate: its status is then `IRREGULAR`. The gradient is zero.
+    Use it when the dependence itself is the question, or to compare families. With
+    :math:`r_i` and :math:`s_i` the ranks of row :math:`i` in the two columns, among :math:`n`
+    rows, the parameters :math:`\theta` maximise the pseudo-log-likelihood
+
+    .. math:: \sum_{i=1}^n \log c_\theta\left(\frac{r_i}{n + 1}, \frac{s_i}{n + 1}\right)
+
+    Here :math:`c_\theta` is the density of the copula. Tied values share their average rank. The
+    standard errors are sandwich errors, which allow for the ranks being estimates too. Heavy ties,
+    such as many zeros or a cap, bias the estimate: its status is then `IRREGULAR`. The gradient in
+    the data is zero.
 
     Args:
-        data: (..., n, 2).
-        family: A class from `copulas` that has parameters, or a subclass of `ExtremeValue`.
-        tail: As for `fit_bivariate_gev`. The copula is then that of the turned columns, and a
-            probability level such as 0.01 is passed by the lowest 1% of its column.
-        fixed: Values of some of the copula's parameters, such as `{"df": 4}`.
+        data: A table of pairs, (..., n, 2). Only complete rows count.
+        family: A class from `jaxevt.copulas` that has parameters, or your own subclass of
+            `jaxevt.copulas.ExtremeValue`. Pass the class, not an instance.
+        tail: As for `fit_bivariate_gev`. The copula is then that of the columns with their lower
+            tails turned upwards, and a probability level such as 0.01 is passed by the lowest 1%
+            of its column.
+        fixed: Values at which to hold some of the copula's parameters, such as ``{"df": 4}``.
         optimizer: An optax optimiser to search with instead of Newton's method.
 
+    Returns:
+        A `BivariateFit` with the shape of the batch. Its methods take probability levels, from 0
+        to 1, in place of levels in the data's units.
+
     Example:
-        >>> pairs = evt.copulas.Logistic(0.5).sample(0, (2000,))
+        >>> pairs = evt.copulas.Logistic(0.5).sample(0, (500,))
         >>> print(f"{evt.fit_copula(pairs).copula.alpha:.1f}")
         0.5
+
+    References:
+        Genest, Ghoudi and Rivest (1995), *A semiparametric estimation procedure of dependence
+        parameters in multivariate families of distributions*.
     """
     check_family(family)
     check_optimizer(optimizer)
