@@ -61,45 +61,59 @@ def fit_conditional(
 ) -> ConditionalFit:
     """Fits how all other variables behave when one is extreme, whether or not they follow it.
 
-    Each column is first put on the Laplace scale, by its ranks below a threshold and by a GPD
-    above it. Where the given column has a high value x there, each other one is
+    Use it for any number of variables, whose dependence may last, fade or be negative. Each column
+    is first put on the Laplace scale, that of the density :math:`e^{-|x|} / 2`. This uses its
+    ranks below a threshold, and a generalised Pareto (`GPD`) tail above it. Where the given column
+    has a high value :math:`x` on that scale, each other one has the value
 
-        y = a x + x^b z,
+    .. math:: y = a x + x^b z
 
-    with a residual z whose law does not depend on x. The slope a, from -1 to 1, says how far it
-    follows: a = 1 with b = 0 is dependence that lasts, and a = b = 0 is independence. The power
-    b < 1 says how its spread grows. The estimates maximise a normal likelihood for z, over all b
-    from -5 to 1; predictions use the residuals themselves (Heffernan and Tawn 2004; Keef,
-    Papastathopoulos and Tawn 2013).
+    with a residual :math:`z` whose law does not depend on :math:`x`. The slope :math:`a`, from -1
+    to 1, says how far that column follows. The power :math:`b < 1` says how its spread grows. So
+    :math:`a = 1` with :math:`b = 0` is dependence that lasts, and :math:`a = b = 0` is
+    independence.
+
+    The estimates maximise a likelihood that takes the residuals to be normal, over all powers from
+    -5 to 1. Predictions do not assume that: they use the residuals themselves.
 
     Args:
-        data: (..., n, d), with a row for each observation. Incomplete rows are left out.
+        data: A table, (..., n, d), with a row for each observation. Only complete rows count.
         given: The name or else the position of the column that is extreme.
-        quantile: The probability level, over 1/2, above which it counts as extreme. It broadcasts
-            against the batch, so a list gives a fit for each: a and b should be stable along it.
-        margin_quantile: That of the GPD's threshold: one, or one for each column.
-        constrained: Whether to rule out the a and b under which, far out, a column would be more
-            extreme than complete dependence makes it. Such a fit has a gradient of zero.
+        quantile: The probability level, over 1/2, above which that column counts as extreme. It
+            broadcasts against the batch, so a list gives a fit for each. The slope and the power
+            should be stable along it.
+        margin_quantile: The probability level of the GPD's threshold: one, or one for each column.
+        constrained: Whether to rule out the slopes and powers under which, far out, a column would
+            be more extreme than complete dependence makes it (Keef, Papastathopoulos and Tawn
+            2013). Such a fit has a gradient of zero.
         tail: "lower" for columns whose low values are the extreme ones: one word, one for each
-            column, or a dict such as `{"rain": "lower"}`. A quantile of 0.7 then leaves the lowest
-            30%, and a is the slope between the turned columns.
-        per_year: Rows a year, which makes return periods count years.
-        replicates: The resamples of the rows that give a and b their errors. Each has its margins
-            fitted again. None saves nearly all the time. a and b then have no errors, which an
-            `Estimate` marks `IRREGULAR`; the fit's own status is as it would be.
+            column, or a dict such as ``{"rain": "lower"}``. A quantile of 0.7 then leaves the
+            lowest 30%, and the slope is that between the columns with those tails turned upwards.
+        per_year: The number of rows in a year, which makes return periods count years.
+        replicates: The number of resamples of the rows that give the slope and the power their
+            errors. Each has its margins fitted again. None saves nearly all the time. The two
+            then have no errors, which an `Estimate` marks `IRREGULAR`; the fit's own status is as
+            it would be.
         block_size: Resamples runs of so many rows, here and in the result's methods, for rows that
             depend on their neighbours.
-        key: A seed or PRNG key.
+        key: A seed or JAX random key for the resamples.
 
     Returns:
-        A `ConditionalFit`. If b runs to an end of its range, or heavy ties move a threshold, the
-        status is `IRREGULAR`.
+        A `ConditionalFit` with the shape of the batch. If a power runs to an end of its range, or
+        heavy ties move a threshold, the status is `IRREGULAR`.
 
     Example:
         >>> pairs = evt.GEV().ppf(evt.copulas.Gaussian(0.8).sample(0, (5000,)))
         >>> fit = evt.fit_conditional(pairs, 0, quantile=0.9, replicates=None)
         >>> print(f"{fit.a.value[0]:.1f}")
         0.7
+
+    References:
+        Heffernan and Tawn (2004), *A conditional approach for multivariate extreme values*.
+
+        Keef, Papastathopoulos and Tawn (2013), *Estimation of the conditional distribution of a
+        multivariate variable given that one of its components is large: additional constraints
+        for the Heffernan and Tawn model*.
     """
     check_choice("constrained", constrained, [False, True])
     table = as_table(data)

@@ -50,16 +50,21 @@ class Simulating(Conditional):
     ) -> Array:
         """Simulates whole rows, given that one variable is extreme or that any is.
 
+        Use it for scenarios that go beyond the record. On the Laplace scale, the given column is
+        its level plus a standard exponential draw. The other columns follow from the model, with
+        the residuals of one real row picked at random.
+
         Args:
-            key: A seed or PRNG key.
-            sample_shape: How many, as a number or a shape.
-            given: The column that is extreme, by default the fit's. With "any", or a list of
-                columns, at least one of them is.
-            quantile: How extreme: beyond this quantile of its own, by default the fit's.
+            key: A seed or JAX random key.
+            sample_shape: How many rows, as a number or a shape.
+            given: The name or position of the column that is extreme, by default the fit's. With
+                "any", or a list of columns, at least one of them is.
+            quantile: How extreme that column is: beyond this quantile of its own. The default is
+                the fit's, and it may be no lower.
             beyond: Instead, for one column, beyond this level in the data's units.
 
         Returns:
-            Events in the data's units, shaped `sample_shape` + batch + (d,).
+            Rows in the data's units, shaped `sample_shape` + batch + (d,).
 
         Example:
             >>> pairs = evt.GEV().ppf(evt.copulas.Gaussian(0.8).sample(0, (5000,)))
@@ -88,21 +93,29 @@ class Simulating(Conditional):
         replicates: int | None = 200,
         key: Any = 0,
     ) -> Estimate:
-        """The mean of each variable, given that one is extreme or that any is.
+        r"""What is the mean of each variable, given that one is extreme or that any is?
 
-        The mean of a tail of shape 1 or more may be infinite, with the status `IRREGULAR`.
+        If the given column :math:`X_g` is beyond a level :math:`v`, the answer for column
+        :math:`X_j` is
+
+        .. math:: E[X_j \mid X_g > v]
+
+        It is a weighted average over an even grid of the model's events, so it has no random
+        noise. The mean of a tail of shape 1 or more may be infinite, with the status `IRREGULAR`.
 
         Calibration: from 1,000 rows whose dependence lasts, the interval covers 87%. Take it as
         too short there, and compare the answers at several of the fit's quantiles.
 
         Args:
-            given, quantile, beyond: As for `sample`, but the last two may be arrays.
-            replicates: The resamples that give the error, as in the fit. None leaves it out,
-                and the status is then `IRREGULAR`, as for any estimate without an error.
-            key: A seed or PRNG key for them.
+            given, quantile, beyond: Which column is extreme, and how extreme, as for `sample`. The
+                last two may be arrays.
+            replicates: The number of resamples that give the error, as in the fit. None leaves it
+                out, and the status is then `IRREGULAR`, as for any estimate without an error.
+            key: A seed or JAX random key for them.
 
         Returns:
-            An `Estimate` shaped batch + the shape of `quantile` or `beyond` + (d,).
+            An `Estimate` in the data's units, shaped batch + the shape of `quantile` or `beyond`
+            + (d,).
 
         Example:
             >>> pairs = evt.GEV().ppf(evt.copulas.Gaussian(0.8).sample(0, (5000,)))
@@ -123,15 +136,33 @@ class Simulating(Conditional):
         replicates: int | None = 200,
         key: Any = 0,
     ) -> Estimate:
-        """The level that each variable stays under with chance `p`, given an extreme.
+        r"""What level does each variable stay under with a chosen chance, given an extreme?
 
-        The other arguments are those of `conditional_mean`.
+        If the given column :math:`X_g` is beyond a level :math:`v`, the answer for column
+        :math:`X_j` is the level :math:`q` at which
+
+        .. math:: P(X_j \le q \mid X_g > v) = p
 
         Calibration: from 1,000 rows whose dependence lasts, the interval of a median covers 86%.
         Take it as too short there, as for the mean.
 
+        Args:
+            p: The chance of staying under the level, such as 0.5 for the median: a number or a
+                grid.
+            given, quantile, beyond: Which column is extreme, and how extreme, as for `sample`. The
+                last two may be arrays.
+            replicates, key: As for `conditional_mean`.
+
         Returns:
-            An `Estimate` shaped batch + the shape of `quantile` or `beyond` + that of p + (d,).
+            An `Estimate` in the data's units, shaped batch + the shape of `quantile` or `beyond`
+            + that of `p` + (d,).
+
+        Example:
+            >>> pairs = evt.GEV().ppf(evt.copulas.Gaussian(0.8).sample(0, (5000,)))
+            >>> fit = evt.fit_conditional(pairs, 0, quantile=0.9, replicates=None)
+            >>> medians = fit.conditional_quantile(0.5, quantile=0.99, replicates=None)
+            >>> print(medians.value.round())  # the second column follows, but not all the way
+            [5. 4.]
         """
         check_probability("p", p := as_float(p, "p"))
         is_upper = signs_of(self.tails).reshape(*[1] * p.ndim, -1) > 0
@@ -150,24 +181,26 @@ class Simulating(Conditional):
         replicates: int | None = None,
         key: Any = 0,
     ) -> Estimate:
-        """The chance that a row lies in any region, such as a total loss beyond a limit.
+        """What is the chance that a row lies in a region, such as a total loss beyond a limit?
 
-        Events are simulated in every direction, with weights that reach chances of 1e-12 and less.
-        Rows in which no column is extreme count as they are. The gradient is zero.
+        Use it for events that `sf` and `cdf` cannot express. Events are simulated with each column
+        in turn as the extreme one, and with weights that reach chances of 1e-12 and less. Rows in
+        which no column is extreme count as they are. The gradient is zero.
 
         Calibration: without `replicates` the interval holds the model's own chance, but the true
         one only 10% of the time, so pass 100 or more. It then covers 88% to 92%. For levels that
         are all passed, use `interval`.
 
         Args:
-            region: A JAX function from one event to whether it lies inside. The event acts as an
-                array (d,), and also takes the names of the columns.
+            region: A JAX function from one event to whether it lies inside. The event is a row in
+                the data's units. It acts as an array (d,), and also takes the names of the columns.
             given, quantile, beyond: With any of these, the chance is that given an extreme, as for
                 `conditional_mean`.
             draws: The number of events. If under 5 fall inside, the status is `IRREGULAR`.
             replicates: Without them, the error is that of the simulation alone. With them it
-                includes the fit's, from so many resamples, each with a tenth of the draws.
-            key: A seed or PRNG key.
+                includes the fit's, from so many resamples. Each has a tenth of the draws, but no
+                fewer than 2,000 if there are so many.
+            key: A seed or JAX random key.
 
         Returns:
             An `Estimate` shaped batch + the shape of `quantile` or `beyond`.

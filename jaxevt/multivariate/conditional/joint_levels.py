@@ -21,15 +21,25 @@ class Passing(Conditional):
     """The chances of passing levels, of any number of columns."""
 
     def sf(self, x: Any, y: Data | None = None, *others: Data) -> Array:
-        """The chance that a row passes all of some levels, which may be high or low.
+        r"""What is the chance that a row passes all of some levels?
 
-        It comes from the fit in each direction, where that column is the most extreme. If it rests
-        on the residuals of fewer than 5 rows there is a warning: it may then be far too low.
+        For upper tails this is the joint survival function,
+        :math:`P(X_j > x_j \text{ for all } j)`, where :math:`X_j` is column :math:`j` and
+        :math:`x_j` its level. In a column whose lower tail was fitted, it is a smaller value that
+        passes a level.
+
+        Each part of the tail comes from the fit given the column that is the most extreme there.
+        Rows in which no column is extreme count as they are, so the levels may be high or low. If
+        the chance rests on the residuals of fewer than 5 rows there is a warning: it may then be
+        far too low.
 
         Args:
-            x, y, others: A level for each column; they broadcast, and their shape is appended to
-                the batch. Or one argument: points (..., d), or a dict, Series or DataFrame by
-                column, which may leave columns out.
+            x, y, others: A level for each column, in the data's units. They broadcast against
+                each other. Or pass one argument: points (..., d), or a dict, Series or DataFrame
+                by column, which may leave columns out.
+
+        Returns:
+            The chance for one row, shaped batch + the shape of the levels.
 
         Example:
             >>> pairs = evt.GEV().ppf(evt.copulas.Gaussian(0.8).sample(0, (5000,)))
@@ -41,16 +51,52 @@ class Passing(Conditional):
         return model._chance("sf", "both", points)
 
     def cdf(self, x: Any, y: Data | None = None, *others: Data) -> Array:
-        """The chance that a row passes none of the levels, which are as for `sf`."""
+        r"""What is the chance that a row passes none of some levels?
+
+        For upper tails this is the joint distribution function,
+        :math:`P(X_j \le x_j \text{ for all } j)`, where :math:`X_j` is column :math:`j` and
+        :math:`x_j` its level.
+
+        Args:
+            x, y, others: A level for each column, or one argument that holds them, as for `sf`.
+
+        Returns:
+            The chance for one row, shaped batch + the shape of the levels.
+
+        Example:
+            >>> pairs = evt.GEV().ppf(evt.copulas.Gaussian(0.8).sample(0, (5000,)))
+            >>> fit = evt.fit_conditional(pairs, 0, quantile=0.9, replicates=None)
+            >>> print(f"{fit.cdf(4, 4):.2f}")
+            0.97
+        """
         model, points = self._at_levels(x, y, others, unbounded=np.inf)
         return 1 - model._chance("cdf", "either", points)
 
     def return_period(
         self, x: Any, y: Data | None = None, *others: Data, event: str = "and"
     ) -> Array:
-        """The mean wait for a row that passes all the levels or, with `event="or"`, any.
+        r"""How long is the mean wait for a row that passes all of some levels, or any?
 
-        They are as for `sf`. It counts years if the fit has `per_year`, and otherwise rows.
+        If one row has the chance :math:`p` of the event, and a year has :math:`m` rows, the return
+        period is
+
+        .. math:: T = \frac{1}{m p}
+
+        Without `per_year` in the fit, :math:`m = 1` and the period counts rows of the data.
+
+        Args:
+            x, y, others: A level for each column, or one argument that holds them, as for `sf`.
+            event: "and" for all the levels in one row, whose chance is `sf`; "or" for at least
+                one, whose chance is 1 less `cdf`.
+
+        Returns:
+            The period in the `period_unit`, shaped batch + the shape of the levels.
+
+        Example:
+            >>> pairs = evt.GEV().ppf(evt.copulas.Gaussian(0.8).sample(0, (5000,)))
+            >>> fit = evt.fit_conditional(pairs, 0, quantile=0.9, replicates=None)
+            >>> print(f"{fit.return_period(4, 4):.0f} {fit.return_period(4, 4, event='or'):.0f}")
+            124 33
         """
         model, points = self._at_levels(x, y, others, np.inf if event == "or" else -np.inf)
         return model._period(points, event)
@@ -67,9 +113,28 @@ class Passing(Conditional):
         replicates: int = 1000,
         key: Any = 0,
     ) -> Interval:
-        """A confidence interval for `sf`, `cdf` or `return_period`, from resamples of the rows.
+        """Gives a confidence interval for a joint probability or return period.
 
-        The levels are as for `sf`, and the rest as for `BivariateFit.interval`.
+        It resamples the rows, in runs of the fit's `block_size`, and fits the margins and the
+        dependence again to each resample.
+
+        Args:
+            x, y, others: A level for each column, or one argument that holds them, as for `sf`.
+            what: The method whose answer needs an interval: "sf", "cdf" or "return_period".
+            event: For "return_period", "and" (the default) or "or".
+            level: The confidence level.
+            replicates: The number of resamples.
+            key: A seed or JAX random key for them.
+
+        Returns:
+            An `Interval` whose ends are shaped batch + the shape of the levels.
+
+        Example:
+            >>> pairs = evt.GEV().ppf(evt.copulas.Gaussian(0.8).sample(0, (5000,)))
+            >>> fit = evt.fit_conditional(pairs, 0, quantile=0.9, replicates=None)
+            >>> lower, upper = fit.interval(4, 4, replicates=40)  # use about 1,000 in earnest
+            >>> print(f"{lower:.3f} {fit.sf(4, 4):.3f} {upper:.3f}")
+            0.006 0.008 0.010
         """
         is_of_any = what == "cdf" or event == "or"
         model, points = self._at_levels(x, y, others, np.inf if is_of_any else -np.inf)

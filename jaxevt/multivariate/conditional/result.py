@@ -33,27 +33,42 @@ class _ByColumn(Tabular):
 
 @pytree
 class ConditionalFit(Simulating, Passing):
-    """The model of `fit_conditional`. Arrays have the batch's shape unless noted.
+    """A fitted model of how all other variables behave when one is extreme.
 
-    It keeps its data. What involves another column than `given` is answered from the fits in those
-    directions, which are made on demand, so that its time grows as the square of the columns.
+    `fit_conditional` returns one. On the Laplace scale, where the given column has a high value
+    :math:`x`, each other one is :math:`y = a x + x^b z`, with a slope :math:`a`, a power :math:`b`
+    and a residual :math:`z`.
+
+    The fit keeps its data. A question that needs another column to be the extreme one is answered
+    from a fit given that column, which is made on demand. The time of such a question grows as the
+    square of the number of columns. Arrays have the batch's shape unless noted.
 
     Attributes:
-        a, b: The slope and the power, as `Estimate`s (..., d - 1) over the other columns.
-        mu, sigma: The mean and the standard deviation of their residuals.
-        loglik: The normal log-likelihood of each, on the Laplace scale.
-        failed: For each, how many replicates had no fit.
-        margins: The GPD of each column, (..., d); `loc` is its threshold.
-        rate: The share of rows beyond those thresholds.
-        threshold: The level beyond which each column counts as extreme, (..., d).
-        quantile: Its probability level.
+        a: The slope of each other column, an `Estimate` shaped (..., d - 1).
+        b: The power of each, likewise.
+        mu: The mean of each one's residuals, (..., d - 1).
+        sigma: Their standard deviation.
+        loglik: The normal log-likelihood of each other column, on the Laplace scale.
+        failed: For each, how many resamples had no fit.
+        margins: The parameters of the `GPD` tail of every column, each (..., d); `loc` is its
+            threshold.
+        rate: The share of rows beyond each of those thresholds.
+        threshold: The level beyond which each column counts as extreme, (..., d), in the data's
+            units.
+        quantile: The probability level of that.
         n: The number of rows in which the given column is extreme.
         n_total: The number of complete rows.
-        status: A `Status` code: the worst of the columns. `a.status` has each column's.
-        per_year: Rows a year, or None.
+        status: A `Status` code, the worst of the columns. ``a.status`` has each column's.
+        per_year: The number of rows in a year, or None.
         data: The table.
         given: The position of the given column.
         tails: "upper" or "lower", for each column.
+
+    Example:
+        >>> pairs = evt.GEV().ppf(evt.copulas.Gaussian(0.8).sample(0, (5000,)))
+        >>> fit = evt.fit_conditional(pairs, 0, quantile=0.9, replicates=None)
+        >>> print(fit.n, f"{fit.a.value[0]:.1f} {fit.b.value[0]:.2f}")
+        500 0.7 0.36
     """
 
     a: Estimate
@@ -77,12 +92,43 @@ class ConditionalFit(Simulating, Passing):
     tails: tuple[str, ...] = static(default=())
 
     def residuals(self) -> Array:
-        """z of each row and other column, (..., n, d - 1); NaN unless the given one is extreme."""
+        r"""Gives what the model leaves unexplained in each extreme row.
+
+        Use the residuals to check the fit: they should show no trend against the given column.
+        With :math:`x` the given column and :math:`y` another, both on the Laplace scale, and that
+        one's slope :math:`a` and power :math:`b`, the residual is
+
+        .. math:: z = \frac{y - a x}{x^b}
+
+        Returns:
+            The residual of each row and other column, (..., n, d - 1). It is NaN in the rows where
+            the given column is not extreme.
+
+        Example:
+            >>> pairs = evt.GEV().ppf(evt.copulas.Gaussian(0.8).sample(0, (5000,)))
+            >>> fit = evt.fit_conditional(pairs, 0, quantile=0.9, replicates=None)
+            >>> z = fit.residuals()
+            >>> print(z.shape, np.isfinite(z).sum(), f"{np.nanstd(z):.1f}")
+            (5000, 1) 500 0.8
+        """
         own = {"given": np.int32(self.given)}
         return self._of_data(self._ask(_residuals, None, own, length=self.data.shape[-2]))
 
     def summary(self) -> str:
-        """A table of the estimates for each other column."""
+        """Lays out the estimates for each other column as a table.
+
+        Returns:
+            Text with the columns of `to_frame`. It also says how many rows are extreme or, for a
+            batch, how many fits have each status.
+
+        Example:
+            >>> pairs = evt.GEV().ppf(evt.copulas.Gaussian(0.8).sample(0, (5000,)))
+            >>> fit = evt.fit_conditional(pairs, 0, quantile=0.9, replicates=None)
+            >>> print(fit.summary())  # doctest: +ELLIPSIS
+            Conditional extremes given column 0
+            500 of 5,000 rows pass 2.2..., its 0.9 quantile
+            ...
+        """
         if not is_readable(self):
             return Text(repr(self))
         lines = repr(self._by_column()).splitlines()[1:]
@@ -96,7 +142,19 @@ class ConditionalFit(Simulating, Passing):
         )
 
     def to_frame(self) -> Any:
-        """A pandas DataFrame with a row for each other column, and for each table of a batch."""
+        """Gives the estimates as a pandas DataFrame.
+
+        Returns:
+            A row for each other column, and for each table of a batch. It holds the slope and the
+            power with their errors, the residuals' mean and standard deviation, the log-likelihood
+            and the status.
+
+        Example:
+            >>> pairs = evt.GEV().ppf(evt.copulas.Gaussian(0.8).sample(0, (5000,)))
+            >>> fit = evt.fit_conditional(pairs, 0, quantile=0.9, replicates=None)
+            >>> list(fit.to_frame().columns)
+            ['a', 'a_se', 'b', 'b_se', 'mu', 'sigma', 'loglik', 'status']
+        """
         return self._by_column().to_frame()
 
     def __repr__(self) -> str:

@@ -54,7 +54,20 @@ class _Coordinates(NamedTuple):
 
 
 class Contour(_Coordinates, TabularTrees):
-    """Points along curves, (x, y), each shaped batch + period + (points,)."""
+    """The points along curves of equally extreme pairs, one curve for each return period.
+
+    `contour` returns one. It unpacks as a pair of arrays, ready to plot.
+
+    Attributes:
+        x: The first variable at each point, shaped batch + period + (points,).
+        y: The second, with the same shape.
+
+    Example:
+        >>> normal = [evt.distributions.Normal(0, 1)] * 2
+        >>> curve = evt.contour(evt.copulas.Gaussian(0.6), 100, per_year=365, margins=normal)
+        >>> print(curve.x.shape, f"{np.max(np.asarray(curve.y)):.1f}")
+        (201,) 4.0
+    """
 
     __repr__ = Tabular.__repr__
 
@@ -80,41 +93,61 @@ def contour(
     data: Data | None = None,
     columns: Any = None,
 ) -> Contour:
-    """The pairs of values that are as extreme as a return period: the conditions to design for.
+    r"""Which pairs of values are as extreme as a return period?
 
-    Let p be the chance of one row, 1 / (period per_year). The methods differ in what has it.
+    The answer is an environmental contour: a curve of the conditions to design for, such as wave
+    heights and surges. For a period :math:`T`, and :math:`m` rows a year, one row has the chance
 
-    - "iform": a closed curve. It is the circle of radius Phi^-1(1 - p) in the normal scores of x
-      and of y given x, so it depends on the order of the columns (Winterstein et al. 1993).
-    - "direct": a closed, convex curve. The half-plane beyond each of its tangents has the chance
-      p; at a corner, less (Huseby, Vanem and Natvig 2013).
-    - "exceedance": an open curve, on which x and y are both passed with the chance p.
+    .. math:: p = \frac{1}{m T}
+
+    Without `per_year`, :math:`m = 1`. The methods differ in which event has that chance.
+
+    - "iform", the inverse first-order reliability method, gives a closed curve. Let :math:`\Phi`
+      be the standard normal distribution function. The curve is the circle of radius
+      :math:`\Phi^{-1}(1 - p)` in the normal scores :math:`\Phi^{-1}(P(X \le x))` of the first
+      variable and :math:`\Phi^{-1}(P(Y \le y \mid X = x))` of the second given the first. So it
+      depends on the order of the columns (Winterstein et al. 1993).
+    - "direct" gives a closed, convex curve. The half-plane beyond each of its tangents has the
+      chance :math:`p`; at a corner, less (Huseby, Vanem and Natvig 2013).
+    - "exceedance" gives an open curve, on which both levels are passed with that chance. For upper
+      tails, :math:`P(X > x, Y > y) = p`.
 
     A fit to the tails alone is joined to its data below the thresholds. There the curve can only
-    wrap the data, and goes no lower: for low extremes, fit with `tail="lower"`. No draw is random,
-    and the gradient is zero.
+    wrap the data, and goes no lower: for low extremes, fit with ``tail="lower"``. No draw is
+    random, and the gradient is zero.
 
     Args:
-        model: A fit of two variables, a `ConditionalFit`, or a `copulas.Copula`.
-        period: In years if there is a `per_year`, and otherwise in rows.
-        method: "iform", "direct" or "exceedance".
+        model: A `BivariateFit`, a `BivariateTail`, a `ConditionalFit`, or a
+            `jaxevt.copulas.Copula`.
+        period: The return period, a number or a grid. It is in years if there is a `per_year`, and
+            otherwise in rows.
+        method: "iform", "direct" or "exceedance", as above.
         points: How many to return along each curve. A closed one ends on its first.
-        per_year: Rows a year, for a model that has none.
-        margins: For a copula, or a fit to ranks: the law of each variable, as a `Distribution` or
-            a fit of one. Without them or `data`, the coordinates are probability levels.
-        data: Instead, the table (n, 2), for margins that are its own with a GPD over their 90%
-            quantiles. A `fit_bivariate_gpd` needs it only once it has passed through `jit` or
-            `jax.tree.map`, which drop its rows.
+        per_year: The number of rows in a year, for a model that has none.
+        margins: For a copula, or a fit to ranks: the law of each variable, as a
+            `jaxevt.distributions.Distribution` or a fit of one. Without them or `data`, the
+            coordinates are probability levels.
+        data: Instead, the table (n, 2). The margins are then its own, with a `GPD` tail over their
+            90% quantiles. A result of `fit_bivariate_gpd` needs it only once it has passed through
+            `jax.jit` or `jax.tree.map`, which drop its rows.
         columns: For a `ConditionalFit` of more variables, the names or positions of two.
 
     Returns:
-        A `Contour` in the data's units. It is NaN where the fit has no estimate.
+        A `Contour` in the data's units, shaped batch + period + (points,). It is NaN where the fit
+        has no estimate.
 
     Example:
         >>> normal = [evt.distributions.Normal(0, 1)] * 2
         >>> x, y = evt.contour(evt.copulas.Gaussian(0.6), 100, per_year=365, margins=normal)
         >>> print(f"{x[0]:.2f} {y[0]:.2f}")
         4.03 2.42
+
+    References:
+        Winterstein, Ude, Cornell, Bjerager and Haver (1993), *Environmental parameters for extreme
+        response: inverse FORM with omission factors*.
+
+        Huseby, Vanem and Natvig (2013), *A new approach to environmental contours for ocean
+        engineering applications based on direct Monte Carlo simulations*.
     """
     check_choice("method", method, METHODS)
     if not isinstance(model, (JointModel, Copula)):
