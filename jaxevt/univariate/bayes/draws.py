@@ -28,13 +28,25 @@ from jaxevt.univariate.fitted.fit import Fit
 
 @pytree
 class Credible(Tabular):
-    """The posterior of one quantity.
+    """The posterior of one quantity, such as a return level.
+
+    `Posterior.return_level` and `Posterior.estimate` return one. It is read like an `Estimate`,
+    but its interval comes from the draws, and so follows their skew.
 
     Attributes:
-        value: Its median. The mean of a far level can be infinite.
-        se: The standard deviation of its draws.
+        value: The median of the draws. It is not their mean, which for a far level can be
+            infinite.
+        se: The standard deviation of the draws.
         status: A `Status` code. It is `INVALID` if some draws have no value.
-        draws: Those, along a last axis.
+        draws: The quantity under each draw of the parameters, along a last axis.
+
+    Example:
+        >>> x = evt.GEV(100, 20, 0.1).sample(0, (40,))
+        >>> prior = {"shape": evt.distributions.Normal(0.1, 0.15)}
+        >>> belief = evt.posterior(evt.fit_gev(x), x, prior=prior)
+        >>> levels = belief.return_level([10, 100])
+        >>> levels.value.shape, levels.draws.shape
+        ((2,), (2, 4000))
     """
 
     value: Array
@@ -44,7 +56,25 @@ class Credible(Tabular):
 
     @labelled()
     def interval(self, level: float = 0.95) -> Interval:
-        """The credible interval that leaves equal shares of the draws on both sides."""
+        """Gives the credible interval that leaves equal shares of the draws on both sides.
+
+        At a level of 0.9, it runs from the 5% quantile of the draws to the 95% quantile.
+
+        Args:
+            level: The posterior probability that the interval holds.
+
+        Returns:
+            An `Interval` whose ends have the shape and the units of `value`.
+
+        Example:
+            >>> x = evt.GEV(100, 20, 0.1).sample(0, (40,))
+            >>> prior = {"shape": evt.distributions.Normal(0.1, 0.15)}
+            >>> belief = evt.posterior(evt.fit_gev(x), x, prior=prior)
+            >>> levels = belief.return_level([10, 100])
+            >>> lower, upper = levels.interval(0.9)
+            >>> print(upper - levels.value > levels.value - lower)  # it reaches further up
+            [ True  True]
+        """
         check_level(level)
         return map_series(_equal_tails, {"draws": Batched(self.draws, 1), "level": level})
 
@@ -56,11 +86,22 @@ def _equal_tails(draws: Array, level: Array) -> Interval:
 
 @pytree
 class Predictive(Tabular):
-    """Levels that allow for the doubt about the parameters, and so have no interval of their own.
+    """Return levels that allow for the doubt about the parameters.
+
+    `Posterior.predictive_level` returns them. That doubt is in the levels already, so they have no
+    interval of their own.
 
     Attributes:
-        value: The levels.
+        value: The levels, in the data's units.
         status: A `Status` code for each.
+
+    Example:
+        >>> x = evt.GEV(100, 20, 0.1).sample(0, (40,))
+        >>> prior = {"shape": evt.distributions.Normal(0.1, 0.15)}
+        >>> belief = evt.posterior(evt.fit_gev(x), x, prior=prior)
+        >>> design = belief.predictive_level([10, 100])
+        >>> print(design.value[0].round(-1), design.status == evt.Status.OK)
+        160.0 [ True  True]
     """
 
     value: Array
@@ -69,15 +110,27 @@ class Predictive(Tabular):
 
 @pytree
 class Posterior(Tabular):
-    """The result of `posterior`. Arrays have the shape of the batch, and then that of the draws.
+    """Draws of a fit's parameters from their Bayesian posterior.
+
+    `posterior` returns one. Its methods turn the draws into those of a return level, or of any
+    other quantity. Arrays have the shape of the batch, and then that of the draws.
 
     Attributes:
-        draws: Of each parameter, in the form of the fit's `params`: with covariates, those at zero.
-        slopes: By parameter name, the draws (..., draws, p) of its slopes.
-        rate: For a GPD fit, the draws of the share of observations that exceed.
+        draws: Those of each parameter, in the form of the fit's `params`. With covariates, they
+            are the parameters where all covariates are zero.
+        slopes: By the name of a parameter, the draws of its slopes, (..., draws, p) for p
+            covariates.
+        rate: For a `GPD` fit, the draws of the share of observations that exceed the threshold.
         effective_draws: How many independent draws they are worth, by the sampler's own account.
-        status: A `Status` code. The draws are NaN unless it is `OK`.
-        fit: The fit.
+        status: A `Status` code for each series. The draws are NaN unless it is `OK`.
+        fit: The fit that was passed to `posterior`.
+
+    Example:
+        >>> x = evt.GEV(100, 20, 0.1).sample(0, (40,))
+        >>> prior = {"shape": evt.distributions.Normal(0.1, 0.15)}
+        >>> belief = evt.posterior(evt.fit_gev(x), x, prior=prior)
+        >>> print(f"{np.mean(np.asarray(belief.draws.shape) > 0):.1f}")  # is the tail heavy?
+        0.9
     """
 
     draws: Any
@@ -90,26 +143,82 @@ class Posterior(Tabular):
 
     @property
     def period_unit(self) -> str:
-        """What return periods count, as for the fit."""
+        """What return periods count, which is the same as for the fit."""
         return self.fit.period_unit
 
     @labelled("period")
     def return_level(self, period: Data, *, at: Any = None, over: Any = None) -> Credible:
-        """The level passed once in `period`. The arguments are those of `Fit.return_level`."""
+        """Gives the posterior of the level that is passed once in a return period.
+
+        Each draw of the parameters has its own level, as `Fit.return_level` defines it. For one
+        level that allows for their spread, use `predictive_level`.
+
+        Args:
+            period: The return period in the `period_unit`, a number or a grid.
+            at, over: For a fit with covariates, their values or a path of them, as for
+                `Fit.return_level`.
+
+        Returns:
+            A `Credible` in the data's units, shaped batch + the points of `at` + period.
+
+        Example:
+            >>> x = evt.GEV(100, 20, 0.1).sample(0, (40,))
+            >>> prior = {"shape": evt.distributions.Normal(0.1, 0.15)}
+            >>> belief = evt.posterior(evt.fit_gev(x), x, prior=prior)
+            >>> print((belief.return_level([10, 100]).value / 20).round() * 20)  # to the nearest 20
+            [160. 240.]
+        """
         self.fit._check_period(periods := as_float(period, "period"))
         return self._credible("return_level", *self.fit._level_question(periods, at, over))
 
     @labelled()
     def estimate(self, fn: Callable[[Any], Any]) -> Credible:
-        """Any function of the parameters, as for `Fit.estimate`, such as a return period."""
+        """Gives the posterior of any function of the parameters, such as a return period.
+
+        Args:
+            fn: A JAX function from the parameters of one series to a number or an array, as for
+                `Fit.estimate`. It is applied to each draw.
+
+        Returns:
+            A `Credible` shaped batch + the function's own shape.
+
+        Example:
+            >>> x = evt.GEV(100, 20, 0.1).sample(0, (40,))
+            >>> prior = {"shape": evt.distributions.Normal(0.1, 0.15)}
+            >>> belief = evt.posterior(evt.fit_gev(x), x, prior=prior)
+            >>> print(f"{belief.estimate(lambda p: p.scale / p.loc).value:.1f}")
+            0.2
+        """
         return self._credible("estimate", self.fit._of_parameters(fn), None)
 
     @labelled("period")
     def predictive_level(self, period: Data, *, at: Any = None, over: Any = None) -> Predictive:
-        """The level whose chance of being passed, averaged over the draws, is 1 in `period`.
+        r"""Gives the one level to design for, which allows for the doubt about the parameters.
 
-        It is the one number to design for. At long periods it lies above the median of
-        `return_level`, whose arguments it takes.
+        It is the level :math:`z` whose chance of being passed, averaged over the :math:`S` draws,
+        is 1 in the return period :math:`T`:
+
+        .. math:: \frac{1}{S} \sum_{s=1}^S p_s(z) = \frac{1}{T}
+
+        Here :math:`p_s(z)` is the chance that one block or observation passes the level under
+        draw :math:`s`, and :math:`T` is counted in blocks or observations too. At long periods
+        this level lies above the median of `return_level`.
+
+        Args:
+            period: The return period in the `period_unit`, a number or a grid.
+            at, over: For a fit with covariates, their values or a path of them, as for
+                `Fit.return_level`.
+
+        Returns:
+            A `Predictive` in the data's units, shaped batch + the points of `at` + period.
+
+        Example:
+            >>> x = evt.GEV(100, 20, 0.1).sample(0, (40,))
+            >>> prior = {"shape": evt.distributions.Normal(0.1, 0.15)}
+            >>> belief = evt.posterior(evt.fit_gev(x), x, prior=prior)
+            >>> design, median = belief.predictive_level([10, 100]), belief.return_level([10, 100])
+            >>> print(design.value[1] > 1.02 * median.value[1])  # the 100-year level is higher
+            True
         """
         fit, periods = self.fit, as_float(period, "period")
         fit._check_period(periods)
@@ -122,7 +231,27 @@ class Posterior(Tabular):
         return self._reported("predictive_level", found)
 
     def summary(self, level: float = 0.95) -> str:
-        """Each parameter's mean, deviation and quantiles as text; for a batch, a row a series."""
+        """Lays out each parameter's posterior mean, standard deviation and quantiles as a table.
+
+        Args:
+            level: The posterior probability between the outer two quantiles. The middle one is the
+                median.
+
+        Returns:
+            The table as text. For a batch it has a row for each series, and no quantiles.
+
+        Example:
+            >>> x = evt.GEV(100, 20, 0.1).sample(0, (40,))
+            >>> prior = {"shape": evt.distributions.Normal(0.1, 0.15)}
+            >>> belief = evt.posterior(evt.fit_gev(x), x, prior=prior)
+            >>> print(belief.summary(0.9))  # doctest: +ELLIPSIS, +NORMALIZE_WHITESPACE
+            Posterior of a GEV fit (mle)
+                   mean  sd  5%  50%  95%
+            loc    ...
+            scale  ...
+            shape  ...
+            4,000 draws, worth ...; 1 OK
+        """
         check_level(level)
         if not is_readable(self.status) or self.status.ndim:
             return Text(repr(self))

@@ -55,27 +55,44 @@ def posterior(
     covariates: Any = None,
     axis: int | None = None,
 ) -> Posterior:
-    """Draws the parameters of each series from their Bayesian posterior.
+    r"""Draws the parameters of each series from their Bayesian posterior.
 
-    The draws are all but independent, so there is no burn-in and no thinning. A series whose draws
-    cannot be trusted is `NOT_CONVERGED`. One whose likelihood has no maximum is still sampled,
-    except for `fit_model`. All series of a batch share their random numbers, and the gradient is
-    zero.
+    Use it to bring in what you know beyond the record, or for a design level that allows for the
+    doubt about the parameters. Given the data :math:`x`, the density of the parameters
+    :math:`\theta` is in proportion to the fit's likelihood :math:`L` times the prior :math:`\pi`:
+
+    .. math:: p(\theta \mid x) \propto L(\theta; x) \, \pi(\theta)
+
+    The sampler fits a mixture to that density by importance sampling, and resamples its points.
+    Unless the match is close, each then takes Metropolis-Hastings steps of its own. The draws are
+    all but independent, so there is no burn-in and no thinning.
+
+    A series whose draws cannot be trusted is `NOT_CONVERGED`. One whose likelihood has no maximum
+    is still sampled, except for `fit_model`. All series of a batch share their random numbers, and
+    the gradient is zero.
 
     Args:
         fit: Any fit by likelihood. Its fixed values stay fixed, and its penalty is minus the log
-            of a factor of the prior. A GPD's rate of exceedance is drawn too.
-        x, covariates, axis: The data of the fit, again.
+            of a factor of the prior. For a `GPD`, the rate of exceedance is drawn too.
+        x: The data that the fit was made from, again: (..., n), or `Censored` bounds.
         prior: By default it is flat in the location, the log of the scale, the shape and any
-            slopes; for `fit_model`, in your parameters. Or a dict of independent laws, each for a
-            parameter, for its slopes ("loc_slopes"), or for the level of a return period, as in
-            `{"shape": Normal(0.1, 0.2), 500: Normal(480, 80)}`. A parameter's law replaces its flat
-            prior, and a level's density multiplies the rest. The laws broadcast against the batch,
-            by label if their parameters have labels. They may be frozen laws of SciPy's.
+            slopes; for `fit_model`, in your parameters. There are two ways to give another.
+
+            One is a dict of independent laws, each for a parameter, for its slopes
+            ("loc_slopes"), or for the level of a return period, as in
+            ``{"shape": Normal(0.1, 0.2), 500: Normal(480, 80)}``. A parameter's law replaces its
+            flat prior, and a level's density multiplies the rest. The laws broadcast against the
+            batch, by label if their parameters have labels. They may be frozen laws of SciPy's.
             With covariates, a parameter's law is for its value where they are 0, so centre them.
-            Or a function, as for `Fit.estimate`, to the log of a factor of the flat prior.
-        draws: Their number.
-        key: A seed or PRNG key.
+
+            The other is a function of the parameters, as for `Fit.estimate`. It returns the log of
+            a factor that multiplies the flat prior.
+        draws: How many to return for each series.
+        key: A seed or JAX random key.
+        covariates, axis: Those that the fit was made with, again.
+
+    Returns:
+        A `Posterior`, whose draws are shaped batch + (draws,).
 
     Example:
         >>> x = evt.GEV(100, 20, 0.1).sample(0, (40,))
@@ -83,6 +100,12 @@ def posterior(
         >>> belief = evt.posterior(evt.fit_gev(x), x, prior=prior)
         >>> belief.draws.shape.shape, belief.return_level([10, 100]).interval(0.9).upper.shape
         ((4000,), (2,))
+
+    References:
+        Cappé, Douc, Guillin, Marin and Robert (2008), *Adaptive importance sampling in general
+        mixture classes*.
+
+        Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
     """
     series, size = read_fitted(fit, x, covariates, axis), as_count("draws", draws, minimum=2)
     if fit.model.method != "mle":
