@@ -355,7 +355,7 @@ class LogPearsonIII(Exponentiated):
         3504
 
     References:
-        England and others (2019), *Guidelines for Determining Flood Flow Frequency: Bulletin 17C*.
+        England et al. (2019), *Guidelines for Determining Flood Flow Frequency: Bulletin 17C*.
     """
 
     loc: Real = 0.0

@@ -106,7 +106,7 @@ def attribution(
         True
 
     References:
-        Philip, Kew, van Oldenborgh and others (2020), *A protocol for probabilistic extreme
+        Philip, Kew, van Oldenborgh et al. (2020), *A protocol for probabilistic extreme
         event attribution analyses*.
     """
     is_over = threshold is not None or k is not None

@@ -233,7 +233,7 @@ class Attributed(Tabular):
             1 to 4 degrees hotter
 
         References:
-            Philip, Kew, van Oldenborgh and others (2020), *A protocol for probabilistic extreme
+            Philip, Kew, van Oldenborgh et al. (2020), *A protocol for probabilistic extreme
             event attribution analyses*.
         """
         options = {"small_sample": small_sample, "replicates": replicates, "key": key}

@@ -118,7 +118,7 @@ def attribution(
         [2.]
 
     References:
-        Philip, Kew, van Oldenborgh and others (2020), *A protocol for probabilistic extreme
+        Philip, Kew, van Oldenborgh et al. (2020), *A protocol for probabilistic extreme
         event attribution analyses*.
     """
     check_dimension(x := uncensored(data), dim)

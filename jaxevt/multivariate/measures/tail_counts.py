@@ -52,7 +52,8 @@ def stdf(data: Data, points: Data, k: Data) -> Estimate:
         [1.  1.4]
 
     References:
-        Di Bernardino, Maume-Deschamps and Prieur (2013), *Estimating bivariate tail*.
+        Di Bernardino, Maume-Deschamps and Prieur (2013), *Estimating bivariate tail: a copula
+        based approach*.
     """
     return reported("stdf", _counts(data, points, k, joint=False))
 
