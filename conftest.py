@@ -2,6 +2,7 @@ import contextlib
 import gc
 import os
 import re
+import sys
 import tempfile
 from unittest import mock
 
@@ -17,6 +18,7 @@ jax.config.update("jax_enable_x64", True)
 if "PYTEST_XDIST_WORKER" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="jaxevt-tests-")
     os.environ["JAXEVT_CACHE"] = _cache.name
+os.environ["MPLBACKEND"] = "agg"
 # Tracing makes millions of objects; by default a tenth of the time goes to searching them.
 gc.set_threshold(50_000)
 
@@ -86,6 +88,13 @@ def _unpolished(request):
 @pytest.fixture(autouse=True)
 def _docstring_names(doctest_namespace):
     doctest_namespace.update(evt=jaxevt, jax=jax, np=np)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(autouse=True, scope="module")
