@@ -1,4 +1,9 @@
-"""How close each joint fit comes to exact chances far beyond the data."""
+"""
+Joint chances beyond the data
+=============================
+
+How close each joint fit comes to exact chances that are far too small to count.
+"""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,9 @@
-"""The tests of Cissokho (2018): tables 4.1 to 4.3 as rejection rates, and the market examples."""
+"""
+Testing extremal independence
+=============================
+
+The tests of Cissokho (2018), as rejection rates in simulations, and on stocks and currencies.
+"""
 
 import jax.numpy as jnp
 import matplotlib.pyplot as plt

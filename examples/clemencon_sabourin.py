@@ -1,4 +1,10 @@
-"""From Clemencon and Sabourin (2023): convergence of maxima, Hill plots, and exercise 2.1."""
+"""
+How maxima converge
+===================
+
+From Clemencon and Sabourin (2023): maxima near their limit, what a shift does to a Hill plot, and
+the error of a far quantile.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np

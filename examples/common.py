@@ -18,7 +18,6 @@ class Run:
 
     def figure(self, name, figure):
         figure.savefig(self.folder / f"{name}.png", dpi=130)
-        plt.close(figure)
 
     def table(self, name, frame):
         frame.to_csv(self.folder / f"{name}.csv")
@@ -27,7 +26,7 @@ class Run:
 
 @contextlib.contextmanager
 def reproduction(name, description):
-    parser = argparse.ArgumentParser(description=description)
+    parser = argparse.ArgumentParser(description=description.rpartition("=")[2])
     parser.add_argument("--quick", action="store_true", help="a small version, to try it out")
     parser.add_argument("--output", type=pathlib.Path, default=pathlib.Path("output", name))
     arguments = parser.parse_args()

@@ -1,4 +1,10 @@
-"""Figures 1 to 3 and the wave-surge analysis of Di Bernardino et al. (2013)."""
+"""
+The order of a joint tail
+=========================
+
+From Di Bernardino, Maume-Deschamps and Prieur (2013): estimates of the power at which a joint tail
+falls, and the joint chances of waves and surges.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np

@@ -1,4 +1,10 @@
-"""Section 4 of Goegebeur and Guillou (2013): five estimators of eta on seven copulas."""
+"""
+Five estimators of eta
+======================
+
+The bias and error of estimators of how fast dependence fades, as in the simulations of Goegebeur
+and Guillou (2013).
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np

@@ -1,7 +1,13 @@
-"""Trains a small network, whose outputs are a GPD's scale and shape, on the GPD likelihood."""
+"""
+A neural network for a tail
+===========================
+
+Trains a small network, whose outputs are a GPD's scale and shape, on the GPD likelihood.
+"""
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import optax
 
 import jaxevt as evt
@@ -33,11 +39,16 @@ def train(x, excesses, steps=1500):
 
 
 def learned_and_true_quantiles():
-    x, grid = jnp.linspace(-2, 2, 4000), jnp.linspace(-1.5, 1.5, 7)
+    x, grid = jnp.linspace(-2, 2, 4000), jnp.linspace(-1.5, 1.5, 61)
     weights = train(x, truth(x).sample(0))
     return grid, network(weights, grid).ppf(0.9), truth(grid).ppf(0.9)
 
 
 if __name__ == "__main__":
-    for x, learned, true in zip(*learned_and_true_quantiles(), strict=True):
-        print(f"x = {x:4.1f}: 90% quantile {learned:.2f}, truly {true:.2f}")
+    grid, learned, true = learned_and_true_quantiles()
+    print(f"The 90% quantiles are off by at most {jnp.abs(learned / true - 1).max():.0%}")
+    plt.plot(grid, true, color="0.4", label="True")
+    plt.plot(grid, learned, label="Learned from 4,000 excesses")
+    plt.gca().set(xlabel="Covariate", ylabel="90% quantile of the excess")
+    plt.legend(frameon=False)
+    plt.show()

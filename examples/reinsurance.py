@@ -1,4 +1,9 @@
-"""Prices treaties on two dependent lines of claims, from a CSV or from simulated claims."""
+"""
+Pricing reinsurance
+===================
+
+Prices treaties on two dependent lines of claims, from a CSV or from simulated claims.
+"""
 
 import argparse
 import codecs
@@ -78,7 +83,7 @@ def price(claims, per_year, years, replicates):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__.rpartition("=")[2])
     parser.add_argument("csv", nargs="?", type=pathlib.Path, help="one row for each claim")
     parser.add_argument("--columns", nargs=2, default=["Building", "Contents"])
     parser.add_argument("--decimal", choices=[".", ","], default=".")
@@ -86,7 +91,10 @@ if __name__ == "__main__":
     parser.add_argument("--per-year", type=float, default=197, help="mean claims a year")
     parser.add_argument("--years", type=int, default=20_000, help="years to simulate")
     parser.add_argument("--replicates", type=int, default=50, help="refits for the error, or 0")
+    parser.add_argument("--quick", action="store_true", help="2,000 years and no refits")
     given = parser.parse_args()
+    if given.quick:
+        given.years, given.replicates = 2000, 0
     jax.config.update("jax_enable_x64", True)
     if given.csv is None:
         print("No CSV was given, so these claims are simulated.")
