@@ -19,10 +19,11 @@ test-all: $(VENV)/dev.installed
 	$(PYTEST) $(TESTS)
 
 figures: $(VENV)/dev.installed
-	$(BIN)/python docs/make_figures.py
+	$(BIN)/python docs/_site/figures.py $(PAGES)
 
 docs: $(VENV)/dev.installed
-	$(BIN)/python docs/make_reference.py
+	$(BIN)/python -m sphinx --fail-on-warning --quiet --doctree-dir build/doctrees $(SPHINX) docs build/site
+	@echo "Open build/site/index.html"
 
 lint: $(VENV)/dev.installed
 	$(BIN)/ruff check .

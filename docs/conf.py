@@ -1,0 +1,78 @@
+"""The settings of the manual's site, which `make docs` builds."""
+
+import os
+import pathlib
+import sys
+
+import jaxevt
+
+sys.path.insert(0, str(pathlib.Path(__file__).parent / "_site"))
+os.environ["JAXEVT_PROGRESS"] = "off"
+
+project, release = "jaxevt", jaxevt.__version__
+extensions = [
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx.ext.napoleon",
+    "sphinx_copybutton",
+    "sphinx_gallery.gen_gallery",
+    "myst_parser",
+    "crosslinks",
+    "inherited",
+    "mathml",
+]
+exclude_patterns = ["_site"]
+templates_path = ["_site/templates"]
+
+myst_enable_extensions = ["dollarmath"]
+myst_dmath_allow_digits = False
+myst_heading_anchors = 3
+
+default_role = "literal"
+add_module_names = False
+autodoc_typehints = "description"
+autodoc_typehints_description_target = "documented_params"
+autodoc_preserve_defaults = True
+autodoc_inherit_docstrings = False
+autosummary_ignore_module_all = False
+# On some file systems GEV and gev, or Contour and contour, would be one file.
+autosummary_filename_map = {
+    f"jaxevt.{name}": f"jaxevt.{name}-class"
+    for name in jaxevt.__all__
+    if name != name.lower() and name.lower() in jaxevt.__all__
+}
+napoleon_use_ivar = True
+napoleon_use_rtype = False
+python_use_unqualified_type_names = True
+
+sphinx_gallery_conf = {
+    "examples_dirs": "../examples",
+    "gallery_dirs": "gallery",
+    "filename_pattern": r"\.py$",
+    "ignore_pattern": r"common\.py$",
+    "reset_argv": "gallery.arguments",
+    "reset_modules": ("matplotlib", "gallery.default_precision"),
+    "within_subsection_order": "NumberOfCodeLinesSortKey",
+    "download_all_examples": False,
+    "notebook_extensions": set(),
+    "write_computation_times": False,
+    "abort_on_example_error": True,
+}
+
+html_theme = "furo"
+html_title = f"jaxevt {release}"
+html_static_path = ["_site/static"]
+html_css_files = ["manual.css"]
+html_show_copyright = False
+html_math_renderer = "mathml"
+copybutton_exclude = ".linenos, .gp, .go"
+
+
+def _open_only_the_current_branch(app, page, template, context, doctree):
+    """The theme would put all 300 pages in each sidebar, which trebles the time of a build."""
+    whole = context["toctree"]
+    context["toctree"] = lambda **options: whole(**options | {"collapse": True})
+
+
+def setup(app):
+    app.connect("html-page-context", _open_only_the_current_branch, priority=400)
