@@ -11,6 +11,7 @@ import pytest
 import jaxevt as evt
 from calibration.harness import POWER, TABLES, read
 from tests.support.checks import close, ignore_statuses
+from tests.support.processes import ROOT
 
 CELLS = [cell for name in TABLES for cell in read(name)]
 
@@ -83,3 +84,14 @@ def test_the_page_shows_what_the_study_gives(name, column):
     found = TABLES[name].measure(case)
     assert list(found) == list(shown)
     close([percent for percent, _ in found.values()], list(shown.values()), 0, 0.3)
+
+
+@pytest.mark.parametrize("function", ["profile_interval", "Fit.return_level"])
+def test_the_readme_gives_the_measured_coverage(function):
+    found = [
+        round(cell.percent)
+        for cell in read("maxima")
+        if (cell.function, cell.words.strip(" ★")) == (function, "100-year level")
+        and cell.case.startswith("n = 30")
+    ]
+    assert f"covers {min(found)} to {max(found)}%" in (ROOT / "README.md").read_text("utf-8")

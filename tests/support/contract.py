@@ -52,7 +52,7 @@ def censored(pairs):
 @functools.cache
 def law_in_the_docs():
     blocks = re.findall(
-        r"^class .*?(?=\n\n\n|^```)", (ROOT / "docs/models.md").read_text(), re.S | re.M
+        r"^class .*?(?=\n\n\n|^```)", (ROOT / "docs/extending.md").read_text(), re.S | re.M
     )
     assert len(blocks[0].splitlines()) < 20
     names = {"evt": evt, "jnp": jnp, "parameter": evt.distributions.parameter, "__name__": __name__}
