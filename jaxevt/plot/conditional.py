@@ -32,10 +32,32 @@ def _shown(fit: ConditionalFit, columns: Any) -> list[tuple[int, str]]:
 
 
 def conditional_residuals(fit: ConditionalFit, *, columns: Any = None, ax: Any = None) -> Any:
-    """Two axes for each other column: its residuals, and their size, against the given one's level.
+    r"""Draws the residuals of a conditional extremes fit, to check that they have no trend.
 
-    The model takes both to have no trend. The dots with bars are the means of six groups, two
-    errors either way. If they drift, raise the fit's `quantile`. `columns` lists those to show.
+    The model takes the residuals to have one law, however extreme the given column is. On the
+    Laplace scale, let :math:`x` be the given column and :math:`y` another, whose fitted slope is
+    :math:`a` and power :math:`b`. The residual is
+
+    .. math:: z = \frac{y - a x}{x^b}
+
+    Each other column gets two panels against the quantile of the given one: its residuals, and
+    their size, which is their distance from their mean. The dots with bars are the means of six
+    groups, with two standard errors either way. If they drift, raise the fit's `quantile`.
+
+    Args:
+        fit: One result of `fit_conditional`, not a batch.
+        columns: A list of the other columns to show, by name or position. By default all are
+            shown, if there are at most eight.
+        ax: Two Matplotlib axes for each column shown. By default a new figure is made.
+
+    Returns:
+        A flat array of axes, with two for each column shown.
+
+    Example:
+        >>> pairs = evt.GEV().ppf(evt.copulas.Gaussian(0.8).sample(0, (5000,)))
+        >>> fit = evt.fit_conditional(pairs, 0, quantile=0.9, replicates=None)
+        >>> [panel.get_ylabel() for panel in evt.plot.conditional_residuals(fit)]
+        ['Residual of 1', 'Size of residual of 1']
     """
     if not isinstance(fit, ConditionalFit) or fit.status.ndim:
         raise ValueError("a figure shows one result of fit_conditional, and not a batch of them")
@@ -76,11 +98,37 @@ def conditional_stability(
     ax: Any = None,
     **options: Any,
 ) -> Any:
-    """Two axes for each other column: a and b against the quantile of the given one, with bands.
+    """Draws how a conditional extremes fit changes with its quantile, to help choose one.
 
-    Choose the lowest quantile from which both stay within their bands. By default the quantiles
-    run from 0.55 to where 40 rows are left, or 0.99. `columns` lists those to show, and `options`
-    go to `fit_conditional`.
+    Each other column gets two panels against the quantile above which the given column counts as
+    extreme. They show the slope :math:`a`, which says how far the column follows the given one,
+    and the power :math:`b`, which says how its spread grows. Choose the lowest quantile from which
+    both stay within their bands.
+
+    The top axis gives the number of exceedances: the complete rows in which the given column is
+    extreme. Up to three curves on the same axes each get a row of counts in their own colour;
+    with more, no counts are shown.
+
+    Args:
+        data: A table, (n, d). Only complete rows count.
+        given: The name or else the position of the column that is extreme.
+        quantile: The probability levels to show, each over 1/2. By default 12 run from 0.55 to
+            where 40 rows are left, but to at least 0.7 and at most 0.99.
+        columns: A list of the other columns to show, by name or position. By default all are
+            shown, if there are at most eight.
+        level: The confidence level of the bands.
+        ax: Two Matplotlib axes for each column shown. By default a new figure is made.
+        **options: They go to `fit_conditional`. `replicates=None` is much faster, and leaves out
+            the bands.
+
+    Returns:
+        A flat array of axes, with two for each column shown.
+
+    Example:
+        >>> pairs = evt.GEV().ppf(evt.copulas.Gaussian(0.8).sample(0, (5000,)))
+        >>> panels = evt.plot.conditional_stability(pairs, 0, [0.9], replicates=None)  # or several
+        >>> [tick.get_text() for tick in panels[0].child_axes[0].get_xticklabels()]
+        ['500']
     """
     if quantile is None:
         rows = np.sum(~np.isnan(as_table(data)).any(axis=-1), axis=-1)

@@ -24,10 +24,31 @@ def contour(
     ax: Any = None,
     **options: Any,
 ) -> Any:
-    """The contours of some return periods, over the data.
+    """Draws, over the data, the pairs of values that are as extreme as some return periods.
 
-    `model`, `period`, `method` and `options` are those of `jaxevt.contour`. A fit to ranks takes
-    its margins from the data, unless you pass `margins`.
+    These environmental contours are the conditions to design for. The legend says what the
+    periods count: years if the fit or the call has a `per_year`, and otherwise observations or
+    blocks.
+
+    Args:
+        model: A fit of two variables, a `ConditionalFit` or a copula, as for `jaxevt.contour`. A
+            copula or a fit to ranks takes its margins from the data, unless you pass `margins`.
+        data: The table to draw, (n, 2). Named columns are put in the order of the fit's.
+        period: The return periods, one for each curve.
+        method: "iform" for the inverse first-order reliability method, "direct" for direct
+            sampling, or "exceedance" for the levels that are both passed once in a period.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+        **options: They go to `jaxevt.contour`, such as `per_year`, `margins` or `columns`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> pairs = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 500)
+        >>> copula, normal = evt.copulas.Gaussian(0.6), [evt.distributions.Normal(0, 1)] * 2
+        >>> ax = evt.plot.contour(copula, pairs, 100, per_year=365, margins=normal)
+        >>> print(ax.get_legend().get_title().get_text())
+        IFORM: return period (years)
     """
     data, needs = matched_table(model, data, options.get("columns")), {}
     if getattr(model, "margins", None) is None and options.get("margins") is None:

@@ -59,19 +59,44 @@ def diagnostics(
     key: Any = 0,
     ax: Any = None,
 ) -> Any:
-    """PP, QQ, return-level and density panels, on four axes.
+    """Draws the panels that show whether a fit agrees with its data.
 
-    The PP and QQ bands hold `level` of so many `replicates` from the fit, each fitted again, at
-    each point. `replicates=None` leaves them out, as does a fit with clusters.
+    The fit of one series gets four. The probability (PP) and quantile (QQ) panels set the data
+    against the model, and their dots lie near the diagonal if it fits. The third is
+    `return_levels`, and the last is the fitted density over a histogram.
 
-    With covariates the panels are on the standard scale, and the third shows the residuals'
-    tail instead of return levels. For `Censored` data, which has no histogram, the last panel is
-    the distribution function.
+    With covariates the panels show residuals on the standard scale: Gumbel for maxima, and
+    exponential for exceedances. The third then shows their tail instead of return levels. For
+    `Censored` data, which has no histogram, the last panel is the distribution function.
 
-    A `BivariateFit` gets a QQ panel for each margin, if it has any, and two that compare how often
-    the variables are extreme together: as the level rises, and as it is higher for one than for the
-    other. Its bands are in closed form, and take the fit as known. It shows a `Censored` value at
-    the middle, or the finite end, of its interval.
+    A `BivariateFit` gets a QQ panel for each margin, if it has any. Two more compare how often the
+    variables are extreme together: as the level rises, and as it is higher for one than for the
+    other. With `per_year`, a top axis gives the rising level as a return period in years. The
+    bands are in closed form, and take the fit as known. A `Censored` value is shown at the middle,
+    or the finite end, of its interval.
+
+    Args:
+        fit: The fit of one series or of one pair. For a `ConditionalFit`, use
+            `conditional_residuals`.
+        x: The data of the fit, again.
+        covariates: Those of the fit, again.
+        level: The share of the replicates that the PP and QQ bands hold at each point, and the
+            confidence level of the other bands.
+        replicates: For the PP and QQ bands, how many samples to draw from the fit and fit again.
+            None leaves those bands out, as does a fit with clusters. A `BivariateFit` takes only
+            the default or None.
+        key: A seed or PRNG key for the samples. A `BivariateFit` takes none.
+        ax: Four Matplotlib axes, or two for a joint fit without margins. By default a new figure
+            is made.
+
+    Returns:
+        A flat array of the axes.
+
+    Example:
+        >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
+        >>> fit = evt.fit_gev(maxima)
+        >>> [panel.get_title() for panel in evt.plot.diagnostics(fit, maxima, replicates=None)]
+        ['Probabilities', 'Quantiles', 'Return levels', 'Density']
     """
     if isinstance(fit, BivariateFit):
         if replicates not in (None, 400) or not (isinstance(key, int) and key == 0):
@@ -163,14 +188,36 @@ def return_levels(
     at: Any = None,
     ax: Any = None,
 ) -> Any:
-    """The return-level curve with a confidence band, and the data at their periods.
+    """Draws the level that is passed once in each return period, with its band and the data.
 
-    The band is from the "profile" likelihood, or else "wald" for a fit that has none. The legend
-    says which: a Wald band is too low at long periods.
+    The dots are the data at their empirical return periods, and follow the curve if the model
+    fits. The axis says what the periods count, which is the fit's `period_unit`.
 
-    By default the periods reach ten times as far as the record. For a fit with `covariates`, the
-    curve is that at the covariate values `at`, by default those of the last observation, and
-    each observation is moved to what it would have been there.
+    For a fit with covariates the curve is that at one set of their values. Each observation is
+    moved to what it would have been there.
+
+    Args:
+        fit: The fit of one series.
+        x: The data of the fit, again.
+        period: The return periods of the curve. By default they reach ten times as far as the
+            record.
+        level: The confidence level of the band.
+        interval: "profile" for a band from the profile likelihood, or "wald" for the level plus or
+            minus so many standard errors, which is too low at long periods. By default it is
+            "profile" if the fit has one. The legend says which.
+        covariates: Those of the fit, again.
+        at: The covariate values to draw at, as for `Fit.at`. By default they are those of the last
+            observation.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
+        >>> fit = evt.fit_gev(maxima)
+        >>> print(evt.plot.return_levels(fit, maxima).get_xlabel())  # plain maxima have no dates
+        Return period (blocks)
     """
     check_choice("interval", interval, [None, "wald", "profile"])
     at, periods, observed, title = record_at_point(fit, x, covariates, at)
@@ -277,7 +324,38 @@ def profile(
     over: Any = None,
     ax: Any = None,
 ) -> Any:
-    """The profile log-likelihood and its interval. The arguments are `profile_interval`'s."""
+    r"""Draws how well each value of a parameter or return level can explain the data.
+
+    The curve is the profile log-likelihood :math:`\ell_p(\theta)`: the highest log-likelihood
+    that is left when the quantity is held at the value :math:`\theta`. Its peak :math:`\hat\ell`
+    is the fit's own. Dashed lines mark the confidence interval, which the title also gives. That
+    holds the values with
+
+    .. math:: \ell_p(\theta) \ge \hat\ell - c / 2
+
+    Here :math:`c` is the chi-squared quantile at `level`, with one degree of freedom. A skewed
+    curve warns that the estimate plus or minus so many standard errors would mislead.
+
+    Args:
+        fit: A likelihood fit of one series.
+        x: The data of the fit, again.
+        what: A parameter's name, "return_level", or a function of the parameters, as for
+            `profile_interval`.
+        period: For "return_level", one return period. It is in the fit's `period_unit`, which the
+            axis names.
+        level: The confidence level of the interval.
+        covariates, at, over: As for `profile_interval`, with one point or path.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
+        >>> fit = evt.fit_gev(maxima)
+        >>> print(evt.plot.profile(fit, maxima, "return_level", period=100).get_xlabel())
+        Return level for a period of 100 blocks
+    """
     check_single(fit)
     ax, cutoff = axes(ax), chi2.ppf(level, 1) / 2
 

@@ -20,9 +20,31 @@ def posterior(
     at: Any = None,
     ax: Any = None,
 ) -> Any:
-    """The median return levels with their credible band, the predictive levels, and the data.
+    """Draws the return levels of a Bayesian fit, with their credible band and the data.
 
-    The other arguments are those of `return_levels`.
+    The solid curve is the posterior median of each level. The dashed one is the predictive level,
+    which allows for the doubt about the parameters, and so lies further out at long periods. The
+    axis says what the periods count.
+
+    Args:
+        result: The `Posterior` of one series, whose status is `OK`.
+        x: The data of the fit, again.
+        period: The return periods of the curves. By default they reach ten times as far as the
+            record.
+        level: The posterior probability that the band holds at each period.
+        covariates, at: As for `return_levels`.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> x = evt.GEV(100, 20, 0.1).sample(0, (40,))
+        >>> prior = {"shape": evt.distributions.Normal(0.1, 0.15)}
+        >>> belief = evt.posterior(evt.fit_gev(x), x, prior=prior)
+        >>> ax = evt.plot.posterior(belief, x, period=[10, 100])
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['Median', 'Predictive', '95% credible interval']
     """
     if not isinstance(result, Posterior) or result.status.ndim or result.status != Status.OK:
         raise ValueError("a figure shows the Posterior of one series, whose status is OK")

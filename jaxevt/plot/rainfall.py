@@ -20,10 +20,29 @@ def _in_words(hours: float) -> str:
 def idf(
     fit: IDFFit, *, period: Any = (2, 10, 100), level: float | None = 0.95, ax: Any = None
 ) -> Any:
-    """Intensity against duration on log axes, with a curve for each return period.
+    """Draws rainfall intensity against duration, with a curve for each return period.
 
-    The bands are profile intervals, which `level=None` leaves out. Circles are the data's own
-    quantiles, for the periods that are no longer than the record.
+    These are the intensity-duration-frequency curves, on log axes. Circles are the data's own
+    quantiles, for the periods that are no longer than the record. They lie near their curve if the
+    model fits. The legend says what the periods count.
+
+    Args:
+        fit: The result of `fit_idf` for one site.
+        period: The return periods, one for each curve.
+        level: The confidence level of the bands, which are profile-likelihood intervals. None
+            leaves them out.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> hours = np.array([0.25, 1, 6, 24])
+        >>> maxima = evt.GEV(20, 6, 0.1).sample(0, (50, 4)) * hours**-0.7
+        >>> curves = evt.fit_idf(maxima, hours, fixed={"delta": 0})
+        >>> ax = evt.plot.idf(curves, period=[10, 100], level=None)
+        >>> print(ax.get_legend().get_title().get_text())
+        Return period (years)
     """
     if not isinstance(fit, IDFFit):
         raise TypeError(f"fit must come from jaxevt.fit_idf, but got {type(fit).__name__}")

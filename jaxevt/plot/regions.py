@@ -41,12 +41,25 @@ def _ratios_of_sites(x: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def lmoment_ratios(x: Any, *, ax: Any = None) -> Any:
-    """The L-moment ratio diagram: each site's L-kurtosis against its L-skewness, among the laws.
+    """Draws the shape of each site's record among those of five laws, to help choose a law.
 
-    A family is a curve, and a good one passes near the sites' mean. Discordant sites are named.
+    This is the L-moment ratio diagram. Each site is a dot, at its L-skewness and L-kurtosis:
+    measures of asymmetry and of tail weight that are linear in the sorted values. Each family of
+    laws is a curve, and a good one passes near the sites' mean, which is weighted by the lengths of
+    their records. The sites that a `RegionalFit` finds discordant, or unlike the rest, are named.
 
     Args:
-        x: A `RegionalFit`, `SiteSummaries`, or one or more records.
+        x: A `RegionalFit`, `SiteSummaries`, one record, or several as for `fit_regional`.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> sites = evt.SiteSummaries(n=[30, 50], mean=[80, 200], t=[0.2, 0.3], t3=[0.1, 0.2],
+        ...                           t4=[0.12, 0.16])
+        >>> [line.get_label() for line in evt.plot.lmoment_ratios(sites).lines[:5]]
+        ['GeneralizedLogistic', 'GEV', 'LogNormal3', 'PearsonIII', 'GPD']
     """
     x = x.sites if isinstance(x, RegionalFit) else x
     t3, t4, n = _ratios_of_sites(x)
@@ -95,7 +108,33 @@ def _unit_of_records(x: Any) -> str:
 def growth_curve(
     fit: RegionalFit, x: Any = None, *, period: Any = None, level: float = 0.9, ax: Any = None
 ) -> Any:
-    """A region's growth curve with its error bounds, over any records `x`, each over its mean."""
+    r"""Draws a region's return levels as multiples of a site's mean, with their error bounds.
+
+    Given the records, it adds each as dots, divided by its own mean. They follow the curve if the
+    sites share one law. In a record of :math:`n` values, the one in place :math:`i` from the
+    largest is drawn at Gringorten's return period:
+
+    .. math:: T = \frac{n + 0.12}{i - 0.44}
+
+    Periods count the blocks that each gave one value. The axis calls them years, seasons or months
+    only if the records are labelled so.
+
+    Args:
+        fit: The result of `fit_regional` for one region, whose status is `OK`.
+        x: The records of the fit, again, or None for no dots.
+        period: The return periods of the curve. By default they run from 1.05 to 1,000.
+        level: The share of simulated errors that the bounds hold.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> floods = evt.GEV(1, 0.3, 0.1).sample(0, (20, 40)) * np.linspace(50, 900, 20)[:, None]
+        >>> ax = evt.plot.growth_curve(evt.fit_regional(floods), floods, period=[10, 100])
+        >>> print(ax.get_ylabel())
+        Multiple of the site's mean
+    """
     if not isinstance(fit, RegionalFit) or fit.status.ndim or fit.status != Status.OK:
         raise ValueError("a figure shows a RegionalFit of one region, whose status is OK")
     period, ax = np.geomspace(1.05, 1000, 50) if period is None else period, axes(ax)
@@ -120,7 +159,28 @@ def growth_curve(
 
 
 def comparison(result: Comparison, x: Any, *, period: Any = None, ax: Any = None) -> Any:
-    """The return levels of each law in a `Comparison`, over the record `x`, by Akaike's weight."""
+    """Draws the return levels of several fitted laws over one record, to show where they part.
+
+    The legend lists the laws from best to worst by Akaike's weight, which is each one's share of
+    the support from the data. A law with no fit is left out. The axis says what the periods count.
+
+    Args:
+        result: The result of `compare_distributions` for one series.
+        x: The record that was fitted, again.
+        period: The return periods of the curves. By default they reach ten times as far as the
+            record.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> x = evt.GEV(100, 30, 0.3).sample(0, (300,))
+        >>> laws = evt.compare_distributions(x, [evt.distributions.Normal, evt.GEV])
+        >>> ax = evt.plot.comparison(laws, x, period=[10, 100])
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['GEV (1.00)', 'Normal (0.00)']
+    """
     if not isinstance(result, Comparison) or result.status.ndim != 1:
         raise ValueError("a figure shows the result of compare_distributions for one series")
     weights = np.asarray(result.weight)

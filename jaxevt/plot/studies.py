@@ -12,14 +12,30 @@ from jaxevt.study.tally import Study
 def bias_and_mse(
     study: Study, x: Any, *, scenario: Any = (), xlabel: str = "$k$", ax: Any = None
 ) -> Any:
-    """Each output's bias and mean squared error against `x`, on two axes.
+    """Draws the bias and the mean squared error of each estimator in a simulation study.
+
+    Use it to see which estimator does best, and at which number of exceedances. The bias is the
+    mean of the estimate less the truth, and the mean squared error is the mean of its square. Each
+    output of the study is a curve, with a band of two simulation standard errors either way.
 
     Args:
-        study: A study with `truth`, whose outputs are paths as long as `x`.
-        x: What the paths run over, such as k or the values of a scenario.
+        study: A result of `simulate` with `truth`, whose outputs are paths as long as `x`.
+        x: What the paths run over, such as numbers of exceedances or the values of a scenario.
         scenario: The index of the scenario to show, if `x` is not the scenario.
-        xlabel: The name of `x`.
-        ax: Two axes.
+        xlabel: The name of `x`, which may hold Matplotlib's mathematics. The default is written
+            out as the number of exceedances, so pass another if `x` is anything else.
+        ax: Two Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        An array of two axes, for the bias and, on a log scale, the mean squared error.
+
+    Example:
+        >>> def replicate(key, n):
+        ...     return evt.hill(evt.distributions.Pareto(2.0).sample(key, (n,)), k=50)
+        >>> study = evt.simulate(replicate, 0, 2000, truth=0.5, scenarios={"n": [100, 500]})
+        >>> panels = evt.plot.bias_and_mse(study, [100, 500], xlabel="Sample size")
+        >>> [panel.get_ylabel() for panel in panels]
+        ['Bias', 'Mean squared error']
     """
     if not jax.tree.leaves(study.bias):
         raise ValueError("the study has no bias to show: pass truth= to simulate")

@@ -33,7 +33,36 @@ def _exceedances(x: np.ndarray, threshold: Any, tail: str) -> np.ndarray:
 def mean_residual_life(
     x: Any, threshold: Any = None, *, level: float = 0.95, tail: str = "upper", ax: Any = None
 ) -> Any:
-    """The mean excess against the threshold, with a band."""
+    r"""Draws the mean excess against the threshold, to help choose a threshold.
+
+    Choose the lowest threshold above which the curve is straight, within its band: it is straight
+    wherever a generalised Pareto distribution with a shape under 1 holds. The mean excess over a
+    threshold :math:`u` is the mean distance from it of the :math:`n_u` values :math:`x_i` that
+    exceed it:
+
+    .. math:: e(u) = \frac{1}{n_u} \sum_{x_i > u} (x_i - u)
+
+    The top axis gives :math:`n_u` at its ticks, in the colour of the curve. Missing values, and
+    those that tie with the threshold, do not count. Up to three curves on one `ax` each get a row
+    of counts; with more, no counts are shown. An estimate that fails leaves a gap.
+
+    Args:
+        x: One series, (n,).
+        threshold: The thresholds to show. By default 200 run from the median to where five values
+            are left.
+        level: The confidence level of the band.
+        tail: "lower" for the mean shortfall of the values under each threshold.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = evt.plot.mean_residual_life([1, 2, 4, 8], threshold=[1, 3])
+        >>> (top,) = ax.child_axes
+        >>> print(top.get_xlabel(), [tick.get_text() for tick in top.get_xticklabels()])
+        Number of exceedances ['3', '2']
+    """
     x, ax = one_series(x), axes(ax)
     threshold = _default_thresholds(x, 5, 200, tail) if threshold is None else threshold
     with unreported():
@@ -55,9 +84,41 @@ def parameter_stability(
     resolution: float | None = None,
     ax: Any = None,
 ) -> Any:
-    """The GPD's modified scale and shape against the threshold, on two axes.
+    r"""Draws how a tail fit changes with its threshold, to help choose a threshold.
 
-    `x` may be `Censored`, or rounded to a `resolution`, as for `fit_gpd`.
+    It fits the generalised Pareto distribution at each threshold :math:`u`. Where that law holds,
+    the shape :math:`\xi` does not change with the threshold. Nor does the modified scale, which
+    is made from the fitted scale :math:`\sigma`:
+
+    .. math:: \sigma^* = \sigma - \xi u
+
+    For a lower tail the minus is a plus. Choose the lowest threshold from which both curves are
+    level, within their bands. A fit that fails leaves a gap.
+
+    The top axis gives the number of exceedances that each fit uses, or with `run` the number of
+    cluster peaks. Up to three curves on the same axes each get a row of counts in their own
+    colour; with more, no counts are shown.
+
+    Args:
+        x: One series, (n,). It may be `Censored`, as for `fit_gpd`.
+        threshold: The thresholds to show. By default 40 run from the median to where 25 values
+            are left.
+        run: Fits only the peak of each cluster of exceedances. A cluster ends after this many
+            consecutive values that do not exceed.
+        level: The confidence level of the bands.
+        tail: "lower" for the values under each threshold.
+        resolution: The step that the values were rounded to. As in `fit_gpd`, each threshold
+            then moves to a half step, and is drawn there.
+        ax: Two Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        An array of two axes, for the modified scale and the shape.
+
+    Example:
+        >>> x = -np.log(np.arange(1, 121) / 121)  # exponential quantiles
+        >>> panels = evt.plot.parameter_stability(x, [0.0, 0.5, 1.0])
+        >>> [panel.get_ylabel() for panel in panels]
+        ['Modified scale', 'Shape']
     """
     if isinstance(x, Censored):
         x = Censored(one_series(x.lower), one_series(x.upper))
@@ -100,7 +161,33 @@ def hill(
     ax: Any = None,
     **options: Any,
 ) -> Any:
-    """The tail index against k, with a band. `options`, such as `method`, go to `tail_index`."""
+    r"""Draws the estimated shape of a tail against the number of exceedances that it uses.
+
+    This is the Hill plot. Read the shape where the curve is level: fewer exceedances give more
+    noise, and more give more bias. Hill's estimate of the shape :math:`\xi` uses the :math:`k`
+    largest values, over a threshold at the next one:
+
+    .. math:: \hat\xi = \frac{1}{k} \sum_{i=1}^k \log \frac{x_{(i)}}{x_{(k+1)}}
+
+    Here :math:`x_{(i)}` is the value in place :math:`i`, counting from the largest. A value that
+    ties with the threshold still counts towards :math:`k`. An estimate that fails leaves a gap.
+
+    Args:
+        x: One series, (n,).
+        k: The numbers of exceedances to show. By default they run from 10 to half of the positive
+            values, or of the negative ones for a lower tail.
+        level: The confidence level of the band.
+        label: The name of the curve, for `ax.legend()`.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+        **options: They go to `tail_index`, such as `method` for another estimator, or `tail`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> print(evt.plot.hill([1, 2, 4, 8], k=[2, 3]).get_xlabel())
+        Number of exceedances $k$
+    """
     x, ax = one_series(x), axes(ax)
     k = (
         default_k(np.count_nonzero(upturned(options.get("tail", "upper"), x) > 0))

@@ -46,17 +46,34 @@ def trend(
     level: float | None = 0.95,
     ax: Any = None,
 ) -> Any:
-    """The data and the fitted return levels, against a covariate.
+    """Draws the data and the fitted return levels against a covariate, such as time or warming.
+
+    Each line is the level of one return period, as it moves with the covariate. The legend says
+    what the periods count. Bars at both ends of a line are its profile-likelihood intervals.
 
     Args:
-        fit: Any fit with covariates; or an `Attribution`, whose event is then marked.
-        x, covariates: The data of a fit, again. Over a threshold, only exceedances are shown.
+        fit: Any fit of one series with covariates; or an `Attribution`, whose event is then marked.
+        x: The data of the fit, again. Over a threshold, only the exceedances are shown. An
+            `Attribution` has its own, so leave it out.
+        covariates: Those of the fit, again, unless it is an `Attribution`.
         against: The name or the position of the covariate on the horizontal axis: by default the
             first. Or any values with one for each observation, such as the years.
         others: The other covariates are as "observed", or held at their "mean", which gives smooth
             lines. A covariate that several parameters share counts as one.
-        period: The return periods of the lines.
-        level: That of the profile intervals drawn at both ends of each line; None for none.
+        period: The return periods, one for each line.
+        level: The confidence level of the bars. None leaves them out.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> warming = np.linspace(0, 1.2, 70)
+        >>> heat = evt.GEV(35 + 2 * warming, 1.5, -0.1).sample(0)
+        >>> found = evt.attribution(heat, warming, 40, factual=1.2, counterfactual=0)
+        >>> ax = evt.plot.trend(found, period=[10, 100], level=None)
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['10', '100', 'Event']
     """
     check_choice("others", others, ["observed", "mean"])
     result, label = fit if isinstance(fit, Attribution) else None, name_of(x, "Value")
@@ -185,10 +202,33 @@ def _held(values: np.ndarray, across: np.ndarray, is_known: np.ndarray) -> np.nd
 def attribution(
     result: Attribution, *, period: Any = None, level: float = 0.95, ax: Any = None
 ) -> Any:
-    """The return levels of both climates with their profile bands, and the event.
+    """Draws the return levels of two climates, to show how much rarer an event is in one.
 
-    The record is shown twice, moved to each climate: a value keeps its chance, or over a threshold
-    its chance among the exceedances. By default the periods reach thirty times as far as it does.
+    The factual climate is the one in which the event happened, and the counterfactual one is that
+    to compare with. The event is a horizontal line, which meets each curve at its return period
+    in that climate. The bands are profile-likelihood intervals, and the axis says what the periods
+    count.
+
+    The record is shown twice, moved to each climate. A value keeps its chance, or over a threshold
+    its chance among the exceedances.
+
+    Args:
+        result: The result of `jaxevt.attribution` for one event.
+        period: The return periods of the curves. By default they reach thirty times as far as the
+            record.
+        level: The confidence level of the bands.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> warming = np.linspace(0, 1.2, 70)
+        >>> heat = evt.GEV(35 + 2 * warming, 1.5, -0.1).sample(0)
+        >>> found = evt.attribution(heat, warming, 40, factual=1.2, counterfactual=0)
+        >>> ax = evt.plot.attribution(found, period=[10, 100])
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['Factual', 'Counterfactual', 'Event']
     """
     if not isinstance(result, Attribution):
         raise TypeError(
