@@ -52,36 +52,68 @@ def fit_gev(
     optimizer: Any = None,
     resolution: Data | None = None,
 ) -> Fit:
-    """Fits the GEV distribution to block maxima.
+    r"""Fits the generalised extreme value (GEV) distribution to block maxima.
+
+    Use it when you have one maximum for each block of time, such as each year's highest flood;
+    `block_maxima` takes those from a series. The chance that a maximum is at most :math:`z` is
+
+    .. math:: G(z) = \exp\left(-\left(1 + \xi \frac{z - \mu}{\sigma}\right)^{-1/\xi}\right)
+
+    with location :math:`\mu` (``loc``), scale :math:`\sigma` and shape :math:`\xi`. A positive
+    shape is a heavy tail, a negative one gives an upper end point, and the limit at 0 is the
+    Gumbel law. SciPy's ``genextreme`` has the opposite sign.
 
     Calibration: by "pwm" the Wald interval of the shape covers 89% for 30 heavy-tailed maxima. Use
     "mle" and `profile_interval`.
 
     Args:
-        x: Maxima, (..., n), with NaN for missing ones; or `Censored` bounds on them.
-        method: "mle" for the interior maximum of the likelihood, with errors from the observed
-            information, or "pwm" for unbiased probability-weighted moments. "lmoments" is
-            another name for those.
+        x: The maxima, (..., n), with NaN for missing ones; or `Censored` bounds on them. Any
+            leading axes are a batch of series, and each series gets its own fit.
+        method: "mle" for maximum likelihood: the maximum inside the parameter space, with errors
+            from the curvature there (the observed information). Or "pwm", which matches unbiased
+            probability-weighted moments. "lmoments" is another name for that.
         axis: The axis of the observations: by default the last, or a DataFrame's rows.
-        tail: "lower" fits minima, and answers in the sign of the data.
-        fixed: Values by parameter name, which broadcast against the batch. `{"shape": 0}` fits
-            a Gumbel law. With "pwm" only the shape can be fixed.
-        covariates: By parameter name, (..., n) for one covariate or (..., n, p) for several.
-            The location, the log of the scale and the shape are linear in them. Those with
-            labels are matched to the data's: each day takes its month's or its year's value.
-        penalty: A function of `Params`, added to the negative log-likelihood, such as
+        tail: "upper" fits maxima. "lower" fits minima, and answers in the sign of the data.
+        fixed: Values at which to hold parameters, by name. They broadcast against the batch.
+            ``{"shape": 0}`` fits a Gumbel law. With "pwm" only the shape can be fixed.
+        covariates: What the parameters depend on, by name, such as ``{"loc": years}`` for a
+            trend. Each entry is (..., n) for one covariate or (..., n, p) for p of them. The
+            location, the log of the scale and the shape are linear in them. Those with labels
+            are matched to the data's: each day takes its month's or its year's value.
+        penalty: A function of `Params` that is added to the negative log-likelihood, such as
             `martins_stedinger`. With covariates it gets the parameters at their means.
         optimizer: An optax optimiser to search with instead of Newton's method.
         resolution: The step that the values were rounded to, to the nearest. Each then counts as
             an interval, which removes the bias of coarse rounding.
 
+    Returns:
+        A `Fit` with the batch's shape. Its location and scale are in the data's units, and its
+        return periods count blocks. A series that cannot be fitted gets NaN and a `Status`.
+
     Example:
-        >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (3, 200))
+        Sixty annual maxima, and the level that is passed once in 100 years:
+
+        >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
         >>> fit = evt.fit_gev(maxima)
-        >>> fit
+        >>> print(f"shape {fit.params.shape:.2f}, standard error {fit.se.shape:.2f}")
+        shape 0.05, standard error 0.09
+        >>> print(f"{fit.return_level(100).value:.0f}")
+        110
+
+        Three stations at once:
+
+        >>> stations = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (3, 200))
+        >>> fits = evt.fit_gev(stations)
+        >>> fits
         <GEV fit (mle) of batch (3,): 3 OK>
-        >>> fit.return_level([10, 100]).value.shape
+        >>> fits.return_level([10, 100]).value.shape
         (3, 2)
+
+    References:
+        Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
+
+        Hosking, Wallis and Wood (1985), *Estimation of the generalized extreme-value distribution
+        by the method of probability-weighted moments*.
     """
     options: dict[str, Any] = {"covariates": covariates, "resolution": resolution}
     search: dict[str, Any] = {"method": method, "penalty": penalty, "optimizer": optimizer}
@@ -110,7 +142,19 @@ def fit_gpd(
     optimizer: Any = None,
     resolution: Data | None = None,
 ) -> Fit:
-    """Fits the GPD to the values of a series that lie above a threshold.
+    r"""Fits the generalised Pareto distribution (GPD) to the values of a series above a threshold.
+
+    This is the peaks-over-threshold method. Use it when you have the whole series, such as daily
+    rain or all claims: it learns from every large value, and not only from each year's largest.
+    A value :math:`X` that exceeds the threshold :math:`u` also exceeds a higher level :math:`z`
+    with chance
+
+    .. math:: P(X > z \mid X > u) = \left(1 + \xi \frac{z - u}{\sigma}\right)^{-1/\xi}
+
+    where :math:`\sigma` is the scale and :math:`\xi` the shape. A positive shape is a heavy tail,
+    a negative one gives an upper end point, and the limit at 0 is the exponential law. The fit
+    also keeps the share of values that exceed, which return levels need. For help with the
+    threshold, see `mean_residual_life` and `choose_threshold`.
 
     Calibration: the Wald interval of the shape covers 89% from 60 exceedances, and 56% if 800
     values of scale 7 are rounded to whole units and `resolution` is left out. At shape 0.4 it
@@ -118,27 +162,49 @@ def fit_gpd(
     `profile_interval` with `small_sample=True`.
 
     Args:
-        x: The whole series, (..., n), not its excesses. If it is `Censored`, no interval may have
-            the threshold inside it.
-        threshold: Broadcasts against the batch, so one series with 50 thresholds is 50 fits.
-            A `Varying` one has a value for each observation.
-        k: Instead of `threshold`, puts it at the (k + 1)th largest value. Ties with that value
-            are no exceedances. The shape of k is appended to the batch.
-        per_year: Observations a year, which makes return periods count years.
-            `jaxevt.dated.fit_gpd` works it out from dates.
-        run: Fits only the peak of each cluster of exceedances. A cluster ends after this many
-            consecutive observations that do not exceed.
-        method: "mle", "pwm" (or "lmoments"), "moments", or "epm" for elemental percentiles.
-        axis, tail, fixed, covariates, penalty, optimizer: As for `fit_gev`.
-            `fixed={"shape": 0}` fits an exponential law.
+        x: The whole series, (..., n), not its excesses, with NaN for missing values. If it is
+            `Censored`, no interval may have the threshold inside it.
+        threshold: The level above which values are fitted, in the data's units. It broadcasts
+            against the batch, so one series with 50 thresholds is 50 fits. A `Varying` one has a
+            value for each observation.
+        k: Instead of ``threshold``, how many of the largest values to fit. The threshold is then
+            the (k + 1)th largest value, and ties with that value do not exceed it. The shape of
+            ``k`` is appended to the batch.
+        per_year: The number of observations a year, such as 365. With it return periods count
+            years, and without it observations. `jaxevt.dated.fit_gpd` works it out from dates.
+        run: If given, only the peak of each cluster of exceedances is fitted, as for a storm of
+            several days. A cluster ends after this many consecutive observations that do not
+            exceed.
+        method: "mle" for maximum likelihood; "pwm" (or "lmoments") for probability-weighted
+            moments; "moments" to match the mean and variance; or "epm" for elemental percentiles,
+            the medians of the parameters that match each excess together with the largest.
+        axis, tail, covariates, penalty, optimizer: As for `fit_gev`.
+        fixed: As for `fit_gev`. ``{"shape": 0}`` fits an exponential law.
         resolution: As for `fit_gev`. The threshold moves to the half step below the first value
             that exceeds it: whole numbers over 30 are truly over 30.5.
 
+    Returns:
+        A `Fit` shaped batch + k, whose ``params.loc`` is the threshold.
+
     Example:
+        Twenty years of daily values, fitted over two thresholds. The 100-year levels agree to
+        well within their errors:
+
         >>> daily = evt.GPD(scale=5, shape=0.1).sample(0, (7300,))
         >>> fit = evt.fit_gpd(daily, k=[100, 200], per_year=365)
-        >>> fit.n.tolist(), fit.return_level(100).se.shape
-        ([100, 200], (2,))
+        >>> print(fit.n, fit.threshold.round())
+        [100 200] [27. 22.]
+        >>> level = fit.return_level(100)
+        >>> print(level.value.round(), level.se.round())
+        [84. 82.] [16. 13.]
+
+    References:
+        Davison and Smith (1990), *Models for exceedances over high thresholds*.
+
+        Hosking and Wallis (1987), *Parameter and quantile estimation for the generalized Pareto
+        distribution*.
+
+        Castillo and Hadi (1997), *Fitting the generalized Pareto distribution to data*.
     """
     options: dict[str, Any] = {"covariates": covariates, "resolution": resolution}
     search: dict[str, Any] = {"method": method, "penalty": penalty, "optimizer": optimizer}
@@ -164,16 +230,47 @@ def fit_point_process(
     optimizer: Any = None,
     resolution: Data | None = None,
 ) -> Fit:
-    """Fits exceedances as a Poisson process, whose parameters are the GEV's of a yearly maximum.
+    r"""Fits how often and how far a series exceeds a threshold, as one Poisson process.
 
-    They do not depend on the threshold, and covariates move the rate of exceedance as well as
-    its size. The arguments are those of `fit_gpd`, with `per_year` required. A `Censored` interval
-    that has the threshold inside it says that nothing passed its upper bound.
+    It uses the same values as `fit_gpd`, but its parameters are those of the generalised extreme
+    value (GEV) law of the yearly maximum. So they do not depend on the threshold, and covariates
+    move the rate of exceedance as well as its size. With location :math:`\mu`, scale
+    :math:`\sigma` and shape :math:`\xi`, the expected number of values a year above a level
+    :math:`z` is
+
+    .. math:: \Lambda(z) = \left(1 + \xi \frac{z - \mu}{\sigma}\right)^{-1/\xi}
+
+    For :math:`m` years of data, whose values above the threshold :math:`u` are :math:`x_i`, the
+    fit maximises the log-likelihood
+
+    .. math:: -m \Lambda(u) + \sum_i \log \frac{\Lambda(x_i)^{1 + \xi}}{\sigma}
+
+    Args:
+        x: The whole series, (..., n), with NaN for missing values. A `Censored` interval that has
+            the threshold inside it says that nothing passed its upper bound.
+        threshold: The level above which values are fitted. It broadcasts against the batch, or is
+            `Varying`.
+        k: Instead of ``threshold``, how many of the largest values to fit, as for `fit_gpd`.
+        per_year: The number of observations a year, such as 365. It is required.
+        run, resolution: As for `fit_gpd`.
+        axis, tail, fixed, covariates, penalty, optimizer: As for `fit_gev`.
+
+    Returns:
+        A `Fit` of the yearly maximum, shaped batch + k. Its return periods count years.
 
     Example:
+        Two thresholds give much the same law for the yearly maximum:
+
         >>> daily = evt.GPD(scale=5, shape=0.1).sample(0, (7300,))
-        >>> evt.fit_point_process(daily, k=[100, 200], per_year=365)
-        <Point-process fit (mle) of batch (2,): 2 OK>
+        >>> fit = evt.fit_point_process(daily, k=[100, 200], per_year=365)
+        >>> print(fit.params.loc.round(), fit.params.scale.round())
+        [40. 40.] [8. 8.]
+
+    References:
+        Smith (1989), *Extreme value analysis of environmental time series: an application to trend
+        detection in ground-level ozone*.
+
+        Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
     """
     if per_year is None:
         raise ValueError("per_year is None: pass the number of observations a year, such as 365")
@@ -196,18 +293,41 @@ def fit_r_largest(
     optimizer: Any = None,
     resolution: Data | None = None,
 ) -> Fit:
-    """Fits the GEV of the block maximum to the r largest values of each block.
+    r"""Fits the law of the block maximum to the few largest values of each block.
+
+    Use it when you have, say, the three highest separate floods of each year. It estimates the
+    same generalised extreme value (GEV) law as `fit_gev`, from more data. With location
+    :math:`\mu`, scale :math:`\sigma` and shape :math:`\xi`, the expected number of values in a
+    block above a level :math:`z` is
+
+    .. math:: \Lambda(z) = \left(1 + \xi \frac{z - \mu}{\sigma}\right)^{-1/\xi}
+
+    A block whose :math:`r` largest values are :math:`x_1 \ge \cdots \ge x_r` adds to the
+    log-likelihood
+
+    .. math:: -\Lambda(x_r) + \sum_{j=1}^r \log \frac{\Lambda(x_j)^{1 + \xi}}{\sigma}
 
     Args:
-        x: (..., blocks, r), as from `r_largest`, in any order within a block. A block that has
-            fewer than r values is filled with NaN; those it has must be its largest.
-        tail, fixed, covariates, penalty, optimizer, resolution: As for `fit_gev`, with one row of
-            covariates a block. `Censored` intervals of a block must be the same or not overlap.
+        x: The r largest values of each block, (..., blocks, r), as from `r_largest`, in any order
+            within a block. A block that has fewer than r values is filled with NaN; those it has
+            must be its largest. `Censored` intervals of a block must be the same or not overlap.
+        tail, fixed, penalty, optimizer, resolution: As for `fit_gev`.
+        covariates: As for `fit_gev`, with one row for each block.
+
+    Returns:
+        A `Fit` of the block maximum, with the batch's shape. Its ``n`` and its return periods
+        count blocks.
 
     Example:
         >>> daily = evt.GPD(scale=5, shape=0.1).sample(0, (7300,))
-        >>> int(evt.fit_r_largest(evt.r_largest(daily, 3, size=365)).n)
-        20
+        >>> fit = evt.fit_r_largest(evt.r_largest(daily, 3, size=365))
+        >>> print(f"{fit.n} years, location {fit.params.loc:.0f}, scale {fit.params.scale:.0f}")
+        20 years, location 39, scale 8
+
+    References:
+        Smith (1986), *Extreme value theory based on the r largest annual events*.
+
+        Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
     """
     options: dict[str, Any] = {"covariates": covariates, "resolution": resolution}
     search: dict[str, Any] = {"penalty": penalty, "optimizer": optimizer}

@@ -20,24 +20,42 @@ from jaxevt.distributions.lmoments import as_ratios, integrate
 
 
 def lmoments(x: Data | Distribution, order: int = 4, *, axis: int | None = None) -> Array:
-    """A sample's L-moments, which describe it as moments do, but are not swayed by one outlier.
+    r"""Describes a sample's centre, spread and skew by L-moments, which one outlier sways little.
 
-    They are the mean l1; the L-scale l2, half the mean distance between two values; and from the
-    third on ratios to l2, which lie between -1 and 1: the L-skewness t3, the L-kurtosis t4 and so
-    on. The estimates are the unbiased ones of Hosking (1990). The L-CV, t, is l2 / l1.
+    L-moments play the part of ordinary moments, but are linear in the sorted values. Hydrologists
+    use them to choose and fit laws for short records. The one of order :math:`r` is
+
+    .. math:: \lambda_r = \frac{1}{r} \sum_{j=0}^{r-1} (-1)^j \binom{r-1}{j} E[X_{r-j:r}]
+
+    where :math:`X_{i:r}` is the value of rank :math:`i`, from the smallest, among :math:`r` draws.
+    For a sample, the expectation :math:`E` is the mean over all subsets of :math:`r` values, which
+    is unbiased.
+
+    The result starts with the mean :math:`\lambda_1` and the L-scale :math:`\lambda_2`, which is
+    half the mean distance between two values. From the third on it holds the ratios
+    :math:`\lambda_r / \lambda_2`: the L-skewness, the L-kurtosis and so on. Those of a law lie
+    between -1 and 1, though a tiny sample's may not. The coefficient of L-variation (L-CV) is
+    :math:`\lambda_2 / \lambda_1`.
 
     Args:
-        x: The values, (..., n); or a law, for its own L-moments.
+        x: The values, (..., n), with NaN for missing ones; or a `Distribution`, for the law's own
+            L-moments.
         order: How many to give.
         axis: The axis of the observations.
 
     Returns:
-        An array (..., order). With a warning, an entry is NaN if the series has fewer values than
-        its order or an infinite one, if it is a ratio of a constant series, or without a mean.
+        An array (..., order). The first two entries are in the data's units, and the rest have
+        none. An entry is NaN, with a warning, if the series has fewer values than its order or an
+        infinite value, if it is a ratio of a constant series, or if the law has no mean.
 
     Example:
-        >>> evt.lmoments([1, 2, 3, 4, 10]).round(2).tolist()
-        [4.0, 2.0, 0.5, 0.5]
+        >>> mean, l_scale, l_skewness, l_kurtosis = evt.lmoments([1, 2, 3, 4, 10]).round(2)
+        >>> print(mean, l_scale, l_skewness, l_kurtosis)
+        4.0 2.0 0.5 0.5
+
+    References:
+        Hosking (1990), *L-moments: analysis and estimation of distributions using linear
+        combinations of order statistics*.
     """
     options = {"order": as_count("order", order)}
     if isinstance(x, Distribution):

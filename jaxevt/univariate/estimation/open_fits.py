@@ -51,33 +51,47 @@ def fit_distribution(
     resolution: Data | None = None,
     init: Mapping[str, Data] | None = None,
 ) -> Fit:
-    """Fits any law, one of `jaxevt.distributions` or your own, by likelihood or L-moments.
+    r"""Fits any law, one of `jaxevt.distributions` or your own, by likelihood or L-moments.
 
-    The result answers all that a GEV fit does, and `params` has the law's own names.
+    Use it when a guideline prescribes another law, such as log-Pearson III for floods, or to
+    compare laws. The result answers all the questions that one from `fit_gev` does. By default
+    the estimate :math:`\hat\theta` of the parameters :math:`\theta` maximises the log-likelihood
+    of the values :math:`x_i` under the law's density :math:`f`:
+
+    .. math:: \hat\theta = \arg\max_\theta \sum_i \log f(x_i; \theta)
 
     Calibration: by L-moments from 30 values, the Wald interval of a 100-year level covers 87% to
     89%. Use `bootstrap` for such a fit, and `profile_interval` for one by likelihood.
 
     Args:
-        x: The values, (..., n), such as annual maxima.
-        family: A `Distribution` class.
-        method: "mle" for maximum likelihood. "lmoments" gives the law the sample's first L-moments,
-            one for each free parameter (Hosking 1990), with large-sample errors. It takes `fixed`
-            and `tail`, and is `BOUNDARY` if no member of the family has those L-moments. For
-            `LogPearsonIII` they are those of the logs. For the GEV it is `fit_gev`'s "pwm".
+        x: The values, (..., n), such as annual maxima, with NaN for missing ones; or `Censored`
+            bounds on them.
+        family: The law to fit: a `Distribution` class, not an instance.
+        method: "mle" for maximum likelihood. "lmoments" gives the law the sample's first L-moments
+            (see `lmoments`), one for each free parameter, with large-sample errors. It takes
+            ``fixed`` and ``tail``, and the status is `BOUNDARY` if no member of the family has
+            those L-moments. For `LogPearsonIII` they are those of the logs. For the GEV it is the
+            "pwm" of `fit_gev`.
         axis, fixed, penalty, optimizer, resolution: As for `fit_gev`.
-        tail: "lower" asks about small values. A law on the whole line is then fitted to -x, as in
-            `fit_gev`, and `loc` is given in the data's sign. A law that starts at 0 or at `loc`,
-            as the Weibull does, is fitted to x itself, and its own lower tail answers.
+        tail: "lower" asks about small values. A law on the whole line is then fitted to ``-x``, as
+            in `fit_gev`, and ``loc`` is given in the data's sign. A law that starts at 0 or at
+            ``loc``, as the Weibull does, is fitted to ``x`` itself, and its own lower tail answers.
         covariates: As for `fit_gev`. They act on the log of a positive parameter, and on the logit
             of one that has two limits.
         init: Values to start from, by parameter name. The search rarely needs them.
+
+    Returns:
+        A `Fit` with the batch's shape, whose ``params`` have the law's own names.
 
     Example:
         >>> from jaxevt.distributions import PearsonIII
         >>> floods = PearsonIII(500, 150, 0.8).sample(0, (3, 80))
         >>> evt.fit_distribution(floods, family=PearsonIII)
         <PearsonIII fit (mle) of batch (3,): 3 OK>
+
+    References:
+        Hosking (1990), *L-moments: analysis and estimation of distributions using linear
+        combinations of order statistics*.
     """
     kind = read_family(family, tail)
     options: dict[str, Any] = {"penalty": penalty, "optimizer": optimizer, "covariates": covariates}
@@ -128,41 +142,64 @@ def fit_model(
     steps: int | None = None,
     resolution: Data | None = None,
 ) -> ModelFit:
-    """Fits your own function, from parameters and covariates to a law, by maximum likelihood.
+    r"""Fits your own function, from parameters and covariates to a law, by maximum likelihood.
 
-    Parameters and data may be in any units, and the start may be rough. Parameters that the data
-    cannot tell apart give the status `DEGENERATE`.
+    Use it when the linear covariates of `fit_gev` cannot express your model, as when warming
+    multiplies both location and scale. The estimate :math:`\hat\theta` of the parameters
+    :math:`\theta` is
+
+    .. math:: \hat\theta = \arg\max_\theta \sum_i \log f(x_i; \theta, c_i)
+
+    where :math:`f` is the density of the law that your function gives for observation
+    :math:`x_i` with covariates :math:`c_i`. Parameters and data may be in any units, and the start
+    may be rough. Parameters that the data cannot tell apart give the status `DEGENERATE`.
 
     Args:
-        model: `model(params, covariates)` returns a `Distribution` that broadcasts against one
-            series. Each row's law must come from that row's covariates alone: centre them on a
-            constant, and not on `t.mean()`.
-        x: The observations, (..., n).
-        init: A pytree of numbers to start from, such as a dict. All series share it.
-        covariates: A pytree whose arrays are (..., n) or (..., n, p). A DataFrame reaches the model
-            as a dict of columns. Labels are matched to the data's, and rows with NaN are left out.
+        model: A JAX function. ``model(params, covariates)`` returns a `Distribution` that
+            broadcasts against one series. Each row's law must come from that row's covariates
+            alone: centre them on a constant, and not on their own mean inside the function.
+        x: The observations, (..., n), with NaN for missing ones; or `Censored` bounds on them.
+        init: The parameters to start from: a dict of numbers, or any other pytree (nested dicts,
+            lists and tuples of arrays). All series share it.
+        covariates: An array or a pytree of arrays, each (..., n) or (..., n, p). A DataFrame
+            reaches the model as a dict of columns. Labels are matched to the data's, and rows with
+            NaN are left out.
         clusters: A label for each observation, such as its year. The errors then allow for any
-            dependence within a cluster (the sandwich estimator), given some dozens of them.
+            dependence within a cluster (the sandwich estimator), given some dozens of clusters.
         axis: The axis of the observations.
-        tail: "lower" makes return levels those of small values. The default is that if the model
-            returns a `Reflected` law, as for minima, and otherwise "upper".
-        penalty: A function of the parameters, added to the negative log-likelihood.
-        optimizer: An optax optimiser to search with. It sees the mean negative log-likelihood, and
-            up to 12 parameters in standard units. A network, which has no single optimum, keeps
-            its trained weights and gets the status `IRREGULAR`: it has no errors.
+        tail: "lower" makes return levels those of small values. That is the default if the model
+            returns a `Reflected` law, as for minima; otherwise the default is "upper".
+        penalty: A function of the parameters that is added to the negative log-likelihood.
+        optimizer: An optax optimiser to search with instead of Newton's method. It sees the mean
+            negative log-likelihood, and up to 12 parameters in standard units. A neural network,
+            which has no single optimum, keeps its trained weights and gets the status
+            `IRREGULAR`: it has no errors.
         steps: The most steps that the optimiser takes: 5,000 by default.
         resolution: As for `fit_gev`.
 
+    Returns:
+        A `ModelFit` with the batch's shape, whose ``params`` are laid out like ``init``.
+
     Example:
+        Extreme rain that grows by 7% for each degree of warming:
+
         >>> def scaled(p, warming):
         ...     factor = jax.numpy.exp(p["rate"] * warming)
         ...     return evt.GEV(p["loc"] * factor, p["scale"] * factor, p["shape"])
         >>> warming = np.linspace(0, 1.2, 500)
-        >>> rain = scaled({"loc": 60, "scale": 15, "shape": 0.1, "rate": 0.07}, warming).sample(0)
+        >>> truth = {"loc": 60, "scale": 15, "shape": 0.1, "rate": 0.07}
+        >>> rain = scaled(truth, warming).sample(0)
         >>> init = {"loc": 1, "scale": 1, "shape": 0, "rate": 0}
         >>> fit = evt.fit_model(scaled, rain, init, covariates=warming)
-        >>> fit.at([0, 1.2]).return_level(100).value.shape
-        (2,)
+        >>> print(f"rate {fit.params['rate']:.2f}, standard error {fit.se['rate']:.2f}")
+        rate 0.09, standard error 0.04
+        >>> print(fit.at([0, 1.2]).return_level(100).value.round())
+        [149. 165.]
+
+    References:
+        Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
+
+        White (1982), *Maximum likelihood estimation of misspecified models*.
     """
     if not callable(model) or isinstance(model, type):
         raise TypeError(

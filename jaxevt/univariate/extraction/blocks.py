@@ -25,22 +25,33 @@ def block_maxima(
     min_share: float = 0.8,
     axis: int | None = None,
 ) -> Array:
-    """The maximum of each block, with blocks on the last axis.
+    """Takes the largest value of each block of a series, such as each year.
+
+    The result is the data for `fit_gev`. Blocks are given by their length or by labels; for a
+    record with dates, see `jaxevt.dated`.
 
     Args:
-        x: The series, (..., n).
-        size: Observations in a full block. Without `labels`, blocks are consecutive runs of
-            this length, and the last may be short.
-        labels: The block of each observation, (n,), such as its year; not traced. Blocks come
-            in the order of `np.unique(labels)`. A full block is as long as the longest, unless
-            `size` is given.
+        x: The series, (..., n), with NaN for missing values.
+        size: The number of observations in a full block. Without ``labels``, blocks are
+            consecutive runs of this length, and the last may be short.
+        labels: The block of each observation, (n,), such as its year. Blocks come in the order of
+            ``np.unique(labels)``. A full block is as long as the longest, unless ``size`` is
+            given. Under ``jax.jit`` the labels must be constants, not traced.
         min_share: A block with less than this share of a full one present gives NaN, since
             its maximum would be too low.
         axis: The axis of the observations.
 
+    Returns:
+        The maxima, (..., blocks), with the blocks on the last axis.
+
     Example:
+        The last block has one value of three, which is too few:
+
         >>> evt.block_maxima([1, 5, 2, 7, 3, 4, 9], 3).tolist()
         [5.0, 7.0, nan]
+
+    References:
+        Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
     """
     return _top_of_blocks(x, None, size, labels, min_share, axis, "upper")
 
@@ -54,11 +65,25 @@ def block_minima(
     min_share: float = 0.8,
     axis: int | None = None,
 ) -> Array:
-    """The minimum of each block, for `fit_gev(..., tail="lower")`. See `block_maxima`.
+    """Takes the smallest value of each block of a series, such as each year.
+
+    Use it for low flows or cold spells, and pass the result to `fit_gev` with ``tail="lower"``.
+
+    Args:
+        x: The series, (..., n), with NaN for missing values.
+        size: The number of observations in a full block.
+        labels: The block of each observation, (n,), such as its year, as for `block_maxima`.
+        min_share, axis: As for `block_maxima`.
+
+    Returns:
+        The minima, (..., blocks), with NaN for a block that has too few values.
 
     Example:
         >>> evt.block_minima([4, 2, 8, 6], labels=["a", "b", "a", "b"]).tolist()
         [4.0, 2.0]
+
+    References:
+        Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
     """
     return _top_of_blocks(x, None, size, labels, min_share, axis, "lower")
 
@@ -74,13 +99,29 @@ def r_largest(
     axis: int | None = None,
     tail: str = "upper",
 ) -> Array:
-    """The `r` most extreme values of each block, (..., blocks, r). See `block_maxima`.
+    """Takes the few most extreme values of each block of a series, such as each year.
 
-    `fit_r_largest` takes them for separate events: decluster a dependent series first.
+    The result is the data for `fit_r_largest`. That takes the values for separate events, so
+    `decluster` a dependent series first.
+
+    Args:
+        x: The series, (..., n), with NaN for missing values.
+        r: How many values to take from each block.
+        size: The number of observations in a full block.
+        labels: The block of each observation, (n,), such as its year, as for `block_maxima`.
+        min_share, axis: As for `block_maxima`.
+        tail: "upper" for the largest values, or "lower" for the smallest.
+
+    Returns:
+        An array (..., blocks, r), with the most extreme value of each block first. A block with
+        less than ``min_share`` present is all NaN.
 
     Example:
         >>> evt.r_largest([1, 5, 2, 7, 3, 4], 2, size=3).tolist()
         [[5.0, 2.0], [7.0, 4.0]]
+
+    References:
+        Smith (1986), *Extreme value theory based on the r largest annual events*.
     """
     return _top_of_blocks(x, as_count("r", r), size, labels, min_share, axis, tail)
 

@@ -20,13 +20,21 @@ from jaxevt._core.status import Status, first_status, reported, small_count
 
 
 class Peaks(NamedTuple):
-    """A declustered series.
+    """A series in which each cluster of exceedances is reduced to its peak.
+
+    It is the result of `decluster`.
 
     Attributes:
-        series: The series with each exceedance that is no peak moved to the threshold. It is
-            as long as before, so a fit to it counts events at the right rate.
-        is_peak: Marks the peaks: `x[is_peak]` lists them.
-        n: The number of clusters.
+        series: The series, (..., n), with each exceedance that is no peak moved to the threshold.
+            It is as long as before, so a fit to it counts events at the right rate.
+        is_peak: True at the peaks, (..., n), so that ``x[is_peak]`` lists them.
+        n: The number of clusters in each series.
+
+    Example:
+        >>> x = np.array([0, 4, 6, 0, 5, 0, 0, 3])
+        >>> peaks = evt.decluster(x, 1, run=2)
+        >>> print(peaks.n, x[peaks.is_peak])
+        2 [6 3]
     """
 
     series: Array
@@ -38,21 +46,32 @@ class Peaks(NamedTuple):
 def decluster(
     x: Data, threshold: Data, *, run: int = 1, axis: int | None = None, tail: str = "upper"
 ) -> Peaks:
-    """Keeps the most extreme value of each cluster of exceedances; of equal ones, the first.
+    """Keeps only the peak of each cluster of exceedances, so that each event counts once.
 
-    `fit_gpd(x, threshold, run=run)` does this and the fit in one step.
+    One storm or heatwave can exceed a threshold for days on end, but a fit takes its values to be
+    independent. This groups exceedances that lie close together in time, and keeps the most
+    extreme of each group; of equal ones, the first. `fit_gpd` with ``run`` does this and the fit
+    in one step.
 
     Args:
         x: The series, (..., n), evenly spaced in time.
-        threshold: Broadcasts against the batch.
+        threshold: The level that an extreme value exceeds. It broadcasts against the batch.
         run: A cluster ends after this many consecutive values that do not exceed, missing
             ones included.
         axis: The axis of the observations. In the result they are last.
-        tail: "lower" for values below the threshold.
+        tail: "upper" for values above the threshold, or "lower" for values below it.
+
+    Returns:
+        `Peaks`, with the declustered series, the places of its peaks and their number.
 
     Example:
+        The values 4, 6 and 5 are one cluster, since a single calm value does not end it:
+
         >>> evt.decluster([0, 4, 6, 0, 5, 0, 0, 3], 1, run=2).series.tolist()
         [0.0, 1.0, 6.0, 0.0, 1.0, 0.0, 0.0, 3.0]
+
+    References:
+        Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
     """
     return declustered(*_read(x, threshold, axis, tail), run, tail)
 
@@ -73,21 +92,40 @@ def extremal_index(
     axis: int | None = None,
     tail: str = "upper",
 ) -> Estimate:
-    """One over the mean size of a cluster of exceedances; 1 if they come singly.
+    r"""Do the extremes of a series come singly, or in clusters?
 
-    The error treats clusters, or the gaps between exceedances, as independent. The estimate
-    depends only on which values exceed, so its gradient is zero.
+    The extremal index :math:`\theta` is one over the mean size of a cluster of exceedances: 1 if
+    they come singly, and 0.5 if they come in pairs. If it is well below 1, `decluster` before you
+    fit. The intervals estimator uses the :math:`m` gaps :math:`T_i` from one exceedance to the
+    next, counted in values that are present:
+
+    .. math:: \hat\theta = \frac{2 \left(\sum_i (T_i - 1)\right)^2}{m \sum_i (T_i - 1)(T_i - 2)}
+
+    If no gap is over 2, it is :math:`2 (\sum_i T_i)^2 / (m \sum_i T_i^2)` instead. Either is capped
+    at 1. The runs estimator is the number of clusters over the number of exceedances.
+
+    The error treats the gaps, or the clusters, as independent. The estimate depends only on which
+    values exceed, so its gradient is zero.
 
     Args:
-        x, threshold, axis, tail: As for `decluster`.
-        method: "intervals" (Ferro and Segers 2003) uses the moments of the gaps, counted in
-            values that are present. "runs" is the number of clusters over that of exceedances.
-        run: The run length for "runs".
+        x: The series, (..., n), evenly spaced in time.
+        threshold: The level that an extreme value exceeds. It broadcasts against the batch.
+        method: "intervals", which needs no run length, or "runs".
+        run: For "runs", how many consecutive values that do not exceed end a cluster.
+        axis, tail: As for `decluster`.
+
+    Returns:
+        An `Estimate` from 0 to 1, with the batch's shape.
 
     Example:
+        Every four exceedances make three clusters:
+
         >>> spells = np.tile([0, 4, 6, 0, 5, 0, 0, 3], 5)
         >>> float(evt.extremal_index(spells, 1, method="runs").value)
         0.75
+
+    References:
+        Ferro and Segers (2003), *Inference for clusters of extreme values*.
     """
     check_choice("method", method, ["intervals", "runs"])
     options = {"method": method, "tail": tail}

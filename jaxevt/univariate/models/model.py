@@ -11,26 +11,37 @@ from jaxevt.univariate.models.parameters import Params
 
 
 class Model(NamedTuple):
-    """The options of a fit, kept so that profiles and bootstraps refit the same thing.
+    """The options that a fit was made with.
+
+    Every fit keeps them as its ``model``, so that profiles and bootstraps refit the same thing.
+    You read one, but never need to make one.
 
     Attributes:
-        family: "gev", "gpd", "point_process", "r_largest", "model", or the name of `law`.
-        method: How the parameters are estimated.
-        tail: "upper" or "lower".
-        fixed: Names of the parameters that the user fixed.
-        run: The run length used to decluster, if any.
-        k_ndim: How many trailing batch axes come from a grid of k.
-        penalty: The user's penalty, if any.
-        optimizer: The user's optimiser, if any.
-        law: The `Distribution` class given to `fit_distribution`, unless that is the GEV.
-        mirrored: Whether a lower tail is that of the law itself, and not the upper tail of -x.
+        family: What was fitted: "gev", "gpd", "point_process", "r_largest", "model" for
+            `fit_model`, or the name of ``law``.
+        method: How the parameters were estimated, such as "mle" for maximum likelihood.
+        tail: "upper" for large values, or "lower" for small ones.
+        fixed: The names of the parameters that were held at given values.
+        run: The run length that was used to decluster, if any.
+        k_ndim: How many trailing axes of the batch come from a grid of ``k``.
+        penalty: The function that was added to the negative log-likelihood, if any.
+        optimizer: The optax optimiser, if any.
+        law: The `Distribution` class given to `fit_distribution`, unless that is the `GEV`.
+        mirrored: Whether a lower tail is that of the law itself, and not the upper tail of the
+            negated data.
         censored: Whether the data was `Censored`.
         varying: Whether the threshold was `Varying`.
         function: The function given to `fit_model`.
-        clustered: Whether its errors allow for clusters.
+        clustered: Whether the errors of that fit allow for clusters.
         steps: The most steps that its optimiser takes.
         tied: The names of a location and a scale that covariates move in proportion, as in an
-            `attribution` with `model="scale"`.
+            `attribution` with ``model="scale"``.
+
+    Example:
+        >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
+        >>> model = evt.fit_gev(maxima, fixed={"shape": 0}).model
+        >>> model.family, model.method, model.fixed, model.free
+        ('gev', 'mle', ('shape',), ('loc', 'scale'))
     """
 
     family: str
@@ -57,26 +68,38 @@ class Model(NamedTuple):
 
     @property
     def sign(self) -> int:
-        """A lower tail is handled as the upper tail of -x."""
+        """The sign that makes the tail an upper one, which is 1, or -1 for a lower tail."""
         return 1 if self.tail == "upper" else -1
 
     @property
     def has_threshold(self) -> bool:
+        """Whether only values beyond a threshold are fitted, as in `fit_gpd`."""
         return self._kind.has_threshold
 
     @property
     def data_ndim(self) -> int:
-        """The number of axes of one series."""
+        """The number of axes of one series, which is 2 for `fit_r_largest` and otherwise 1."""
         return self._kind.data_ndim
 
     @property
     def free(self) -> tuple[str, ...]:
-        """Names of the parameters that are estimated."""
+        """The names of the parameters that are estimated, and not fixed or set by the threshold."""
         held = (*self.fixed, *self._kind.given)
         return tuple(name for name in self._kind.names if name not in held)
 
     def essentials(self) -> "Model":
-        """Only what a kernel reads, so that the other options cause no compilation."""
+        """Drops the options that the compiled fitting program does not read.
+
+        Fits that differ only in those options then share one program. The library calls this
+        itself; an analysis has no need of it.
+
+        Returns:
+            A `Model` with ``run``, ``k_ndim``, ``penalty`` and ``function`` at their defaults.
+
+        Example:
+            >>> evt.Model("gpd", run=3).essentials() == evt.Model("gpd")
+            True
+        """
         return self._replace(run=None, k_ndim=0, penalty=None, function=None)
 
 

@@ -8,9 +8,22 @@ from typing import Any, NamedTuple
 
 
 class Params(NamedTuple):
-    """One entry for each parameter of a GEV or GPD. The `loc` of a GPD is its threshold.
+    r"""A named tuple with one entry for each parameter of a `GEV` or `GPD`.
 
+    A `Fit` holds its estimates in one and their errors in another, and a penalty receives one.
     A law with other parameters has a tuple like this, with their names.
+
+    Attributes:
+        loc: The location :math:`\mu`, in the data's units. That of a GPD is its threshold.
+        scale: The scale :math:`\sigma`, in the data's units.
+        shape: The shape :math:`\xi`, which is positive for a heavy tail and negative for a bounded
+            one. It is not the shape of an array.
+
+    Example:
+        >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
+        >>> loc, scale, shape = evt.fit_gev(maxima).params
+        >>> print(f"{loc:.0f} {scale:.0f} {shape:.2f}")
+        52 11 0.05
     """
 
     loc: Any
