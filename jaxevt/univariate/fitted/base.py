@@ -35,23 +35,33 @@ class Fitted(Tabular):
 
     @property
     def converged(self) -> Array:
-        """Whether there is an estimate: the status is `OK` or `IRREGULAR`."""
+        """Whether each series has an estimate, as it does with the status `OK` or `IRREGULAR`."""
         return usable(self.status)
 
     @labelled()
     def estimate(self, fn: Callable[[Any], Any]) -> Estimate:
-        """Any function of the parameters, with its delta-method error.
+        r"""Estimates any function of the parameters, with its standard error.
 
-        `profile_interval(fit, x, fn)` gives it an interval that follows the likelihood's skew.
+        Use it for a quantity that has no method of its own, such as an end point or a ratio of two
+        risks. The error comes from the delta method, which takes the function to be linear near the
+        estimate:
+
+        .. math:: \mathrm{se} = \sqrt{g^T V g}
+
+        Here :math:`g` is the function's gradient, which JAX works out, and :math:`V` the covariance
+        of the estimates. For an interval that follows the skew of the likelihood, pass the same
+        function to `profile_interval`.
 
         Args:
             fn: A JAX function from the parameters of one series to a number or an array. Those of
-                a `Fit` come as `Parameters`, and those of a `ModelFit` as its pytree.
+                a `Fit` come as `Parameters`, and those of a `ModelFit` like its ``params``.
 
         Returns:
             An `Estimate` shaped batch + the function's own shape.
 
         Example:
+            The upper end point of a law with a negative shape:
+
             >>> fit = evt.fit_gev(evt.GEV(10, 2, -0.25).sample(0, (5000,)))
             >>> print(f"{fit.estimate(lambda p: p.loc - p.scale / p.shape).value:.0f}")
             18

@@ -44,28 +44,43 @@ from jaxevt.univariate.models.series import Selection, Series
 
 @pytree
 class Fit(Fitted):
-    """Fitted parameters for a batch of series. Arrays have the batch's shape unless noted.
+    """A fitted law for one series or a batch, which gives return levels and chances.
+
+    It is the result of `fit_gev`, `fit_gpd`, `fit_point_process`, `fit_r_largest` and
+    `fit_distribution`. Read it with `Fit.summary`, check it with `diagnostics`, and ask it for a
+    `Fit.return_level`. Arrays have the batch's shape unless noted.
 
     Attributes:
-        params: `loc`, `scale` and `shape`, or those of the law; with covariates, where those are
-            all zero. Over a `Varying` threshold, a GPD's `loc` is 0: it is the law of the excess.
-        se: Their standard errors: 0 for a fixed parameter, NaN unless the status is `OK`.
+        params: The estimates, as `Params` with ``loc``, ``scale`` and ``shape``, or with the law's
+            own names. With covariates, they hold where those are all zero. Over a `Varying`
+            threshold, the ``loc`` of a `fit_gpd` is 0: the law is that of the excess.
+        se: Their standard errors: 0 for a fixed parameter, and NaN unless the status is `OK`.
         cov: Their covariance, (..., 3, 3) for three parameters.
         loglik: The log-likelihood at the estimate, without any penalty.
-        aic: Akaike's criterion. It compares only fits whose likelihoods describe the same values:
-            laws or covariates for one set of maxima, or one kind of fit over one threshold. A GPD
-            leaves out the times of the exceedances and a point process counts them in years, so
-            neither can be compared with the other, across thresholds or across `per_year`.
+        aic: Akaike's information criterion, twice the number of estimated coefficients less twice
+            ``loglik``. Lower is better. It compares only fits whose likelihoods describe the same
+            values: laws or covariates for one set of maxima, or one kind of fit over one
+            threshold. `fit_gpd` leaves out the times of the exceedances and `fit_point_process`
+            counts them in years, so neither can be compared with the other, across thresholds or
+            across ``per_year``.
         n: The number of blocks or exceedances that were fitted.
         status: A `Status` code. Where there is no estimate, the floats above are NaN.
         threshold: The threshold, or None if the model has none. A `Varying` one is (..., n).
-        rate: The share of observations that exceed it (of cluster peaks, if declustered).
-        n_total: The number of observations that are not missing.
-        per_year: Observations a year, or None.
-        slopes: By parameter name, an `Estimate` (..., p) of the slopes on its covariates.
-            Those of the scale, or any positive parameter, act on its log.
-        model: The options of the fit, such as `model.family`, `model.method` and `model.tail`.
+        rate: The share of observations that exceed it or, if declustered, that are cluster peaks.
+        n_total: For a fit over a threshold, the number of observations that are not missing.
+        per_year: The number of observations a year, or None.
+        slopes: By parameter name, an `Estimate` (..., p) of the slopes on its p covariates.
+            Those of the scale, or of any positive parameter, act on its log.
+        model: The options of the fit, as a `Model`: its family, method, tail and so on.
         resolution: The step that the values were rounded to, or None.
+
+    Example:
+        >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
+        >>> fit = evt.fit_gev(maxima)
+        >>> print(f"location {fit.params.loc:.1f}, standard error {fit.se.loc:.1f}")
+        location 52.1, standard error 1.6
+        >>> print(fit.n, evt.Status(int(fit.status)).name)
+        60 OK
     """
 
     params: Any
@@ -87,8 +102,9 @@ class Fit(Fitted):
 
     @property
     def period_unit(self) -> str:
-        """What return periods count: "years", "observations", or "blocks" of unknown length.
+        """What return periods count, be it "years", "observations" or "blocks" of unknown length.
 
+        A fit over a threshold counts years if it has ``per_year``, and otherwise observations.
         Block maxima that are labelled by time give "years", "seasons" or "months".
         """
         if not self.model.has_threshold:
@@ -104,7 +120,11 @@ class Fit(Fitted):
 
     @property
     def dist(self) -> Any:
-        """The fitted law, such as a `GEV`; for a lower tail, the `Reflected` law of the data."""
+        """The fitted `Distribution`, such as a `GEV`, for its density, quantiles or draws.
+
+        For a lower tail it is the law of the data in its own sign, which is `Reflected` if the fit
+        was to the negated data. With covariates, first choose their values with `Fit.at`.
+        """
         return as_users_law(self._tail("dist"))
 
     @labelled("period")
@@ -115,23 +135,45 @@ class Fit(Fitted):
         at: Mapping[str, Data] | None = None,
         over: Mapping[str, Data] | None = None,
     ) -> Estimate:
-        """The level passed once in `period`, with its delta-method error.
+        r"""Which level is passed once in a given period, on average?
+
+        The 100-year level of annual maxima has a chance of 1 in 100 of being passed in any one
+        year. For a `GEV` law with location :math:`\mu`, scale :math:`\sigma` and shape :math:`\xi`,
+        the level for a period of :math:`T` blocks is
+
+        .. math:: z_T = \mu + \frac{\sigma}{\xi} \left((-\log(1 - 1/T))^{-\xi} - 1\right)
+
+        Any other law of maxima likewise gives its quantile at :math:`1 - 1/T`. For a `GPD` over the
+        threshold :math:`u`, which a share :math:`\zeta` of the observations exceed, it is
+
+        .. math:: z_T = u + \frac{\sigma}{\xi} \left((T m \zeta)^\xi - 1\right)
+
+        where :math:`m` is ``per_year``, or 1 without it. The standard error comes from the delta
+        method, as in `Fit.estimate`, and includes the uncertainty of that share. For a lower tail,
+        the level is the one that the data falls below so rarely.
 
         Calibration: the Wald interval of the 100-year level covers 84% from 30 maxima, and 80% from
         60 exceedances or a fit by moments. Use `profile_interval(fit, x, "return_level",
         period=period)`, which needs a likelihood fit, or else `bootstrap(fit, x)`.
 
         Args:
-            period: In blocks. For a GPD fit in years, or in observations without `per_year`.
-                A level that would lie short of the threshold is NaN with status `INVALID`.
-            at: Covariate values, as for `Fit.at`.
+            period: The return period, a number or a grid, in `Fit.period_unit`. That is blocks for
+                maxima; for a GPD fit it is years, or observations without ``per_year``. A level
+                that would lie short of the threshold is NaN with status `INVALID`.
+            at: For a fit with covariates, their values, as for `Fit.at`. Each point gets a level.
             over: Instead, a path of such values in equal steps of time, as the days of a year or
                 the years of a design life. The level is then the one that is passed once in
-                `period` on average along the path. Axes before the path's own give each series of
+                ``period`` on average along the path. Axes before the path's own give each series of
                 the batch its own path, as do a DataFrame's columns if they are the fit's series.
 
         Returns:
-            An `Estimate` shaped batch + the points of `at` + period.
+            An `Estimate` in the data's units, shaped batch + the points of ``at`` + period.
+
+        Example:
+            >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
+            >>> levels = evt.fit_gev(maxima).return_level([10, 100])
+            >>> print(levels.value.round(), levels.se.round(1))
+            [ 79. 110.] [ 4.  12.5]
         """
         periods = as_float(period, "period")
         self._check_period(periods)
@@ -145,15 +187,30 @@ class Fit(Fitted):
 
     @labelled("x")
     def return_period(self, x: Data, *, at: Mapping[str, Data] | None = None) -> Estimate:
-        """The mean time between passings of `x`, in `period_unit`: the inverse of `return_level`.
+        r"""How long is it, on average, between events that pass a given level?
 
-        Past an end point it is infinite, with status `IRREGULAR`.
+        Use it to say how rare an observed event was. It is the inverse of `Fit.return_level`:
+
+        .. math:: T(x) = \frac{1}{m \, p(x)}
+
+        Here :math:`p(x)` is the `Fit.exceedance_probability` of the level :math:`x`, and :math:`m`
+        is 1, or the ``per_year`` of a `fit_gpd` that has one. Past the fitted end point the period
+        is infinite, with status `IRREGULAR`.
 
         Calibration: the error is very skew, and from 30 maxima its Wald interval covers 85%. Use
         `profile_interval(fit, data, lambda p: p.return_period(x))`.
 
+        Args:
+            x: The level, in the data's units: a number or a grid.
+            at: For a fit with covariates, their values, as for `Fit.at`.
+
         Returns:
-            An `Estimate` shaped batch + covariate points + x.
+            An `Estimate` in `Fit.period_unit`, shaped batch + the points of ``at`` + x.
+
+        Example:
+            >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
+            >>> print(evt.fit_gev(maxima).return_period([80, 100]).value.round())
+            [11. 49.]
         """
         warn_if_periods_count_rows(self, "jaxevt.dated.fit_gpd works it out from the dates")
         tail = self.at(at)._tail("return_period")
@@ -163,32 +220,63 @@ class Fit(Fitted):
 
     @labelled("x")
     def exceedance_probability(self, x: Data, *, at: Mapping[str, Data] | None = None) -> Estimate:
-        """The chance of passing `x` in one block or, for a GPD fit, in one observation.
+        r"""What is the chance of passing a given level in one block, or in one observation?
 
-        For a lower tail, that is the chance of falling below `x`. Short of a GPD's threshold
-        the model says nothing, and the result is NaN with status `INVALID`. In a declustered
-        fit it is the chance that an observation is a cluster's peak beyond `x`. Past the fitted
-        end point it is 0, with status `IRREGULAR` and no error.
+        For maxima it is the chance :math:`1 - G(x)` in one block, where :math:`G` is the fitted
+        distribution function and :math:`x` the level. For `fit_gpd` it is the chance in one
+        observation:
+
+        .. math:: p(x) = \zeta \left(1 + \xi \frac{x - u}{\sigma}\right)^{-1/\xi}
+
+        Here :math:`\zeta` is the share of observations above the threshold :math:`u`,
+        :math:`\sigma` the scale and :math:`\xi` the shape. In a declustered fit, that is the chance
+        that an observation is a cluster's peak beyond the level. For a lower tail, to pass a level
+        is to fall below it.
+
+        Short of the threshold of a `fit_gpd` the model says nothing, and the result is NaN with
+        status `INVALID`. Past the fitted end point it is 0, with status `IRREGULAR` and no error.
 
         Calibration: from 30 maxima the Wald interval covers 82%. Use, past the end point too,
         `profile_interval(fit, data, lambda p: p.exceedance_probability(x))`.
 
+        Args:
+            x: The level, in the data's units: a number or a grid.
+            at: For a fit with covariates, their values, as for `Fit.at`.
+
         Returns:
-            An `Estimate` shaped batch + covariate points + x.
+            An `Estimate` from 0 to 1, shaped batch + the points of ``at`` + x.
+
+        Example:
+            >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
+            >>> print(evt.fit_gev(maxima).exceedance_probability([80, 100]).value.round(2))
+            [0.09 0.02]
         """
         tail, x = self.at(at)._tail("exceedance_probability"), as_float(x, "x")
         return tail.ask(exceedance_probability, "exceedance_probability", PROBABILITY, x=x)
 
     @labelled()
     def at(self, covariates: Mapping[str, Data] | None) -> "Fit":
-        """The stationary model at given covariate values, such as `{"loc": [2030, 2050]}`.
+        """Gives the fit at chosen values of its covariates, such as the climate of one year.
+
+        A fit with covariates has another law at each of their values. The result is the law at the
+        values that you choose, with its errors, and it answers as a fit without covariates does.
 
         Args:
-            covariates: For each parameter that has p covariates, values (..., p); the last
-                axis may be left out if p is 1. The leading axes are appended to the batch.
+            covariates: Values by parameter name, such as ``{"loc": [2030, 2050]}``. A parameter
+                that has p covariates needs (..., p); the last axis may be left out if p is 1.
                 Covariates that have names can be given by them, in a dict, Series or DataFrame.
-                A GPD over a `Varying` threshold also needs values for "threshold". Its rate of
-                exceedance is taken to be the same at all of them.
+                A `fit_gpd` over a `Varying` threshold also needs values for "threshold". Its rate
+                of exceedance is taken to be the same at all of them. None gives the fit itself.
+
+        Returns:
+            A `Fit` without covariates. The leading axes of the values are appended to its batch.
+
+        Example:
+            >>> years = np.arange(1961, 2021)
+            >>> maxima = evt.GEV(50, 10, 0.1).sample(0, (60,)) + 0.3 * (years - 1961)
+            >>> fit = evt.fit_gev(maxima, covariates={"loc": years})
+            >>> print(fit.at({"loc": [1961, 2020]}).params.loc.round())
+            [49. 74.]
         """
         if covariates is None:
             return self
@@ -200,7 +288,25 @@ class Fit(Fitted):
         return found._with_model(self.model._replace(varying=False, tied=None))
 
     def summary(self) -> str:
-        """A table of the estimates or, for over 12 series, of their spread, with the statuses."""
+        """Describes the fit in a table of its estimates, their errors and its status.
+
+        For over 12 series, it shows the spread of the estimates and counts the statuses.
+
+        Returns:
+            The table, as text.
+
+        Example:
+            >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
+            >>> print(evt.fit_gev(maxima).summary())
+            GEV fit (mle) to 60 blocks
+                   estimate        se
+            loc      52.146    1.6224
+            scale    11.281     1.182
+            shape  0.046...  0.087...
+            log-likelihood -241.5..., AIC 489.1...
+            OK: the estimate and its standard error stand
+            ...
+        """
         return Text(report.summary(self))
 
     def __repr__(self) -> str:

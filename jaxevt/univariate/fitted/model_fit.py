@@ -47,18 +47,35 @@ class Clustering(NamedTuple):
 
 @pytree
 class ModelFit(Fitted):
-    """The result of `fit_model`. Arrays have the batch's shape, and then any of their own.
+    """The fitted parameters of your own model, with their errors.
+
+    It is the result of `fit_model`. `ModelFit.at` turns it into an ordinary `Fit` at chosen
+    covariate values. Arrays have the batch's shape, and then any of their own.
 
     Attributes:
-        params: A pytree like `init`.
-        se: Their standard errors, likewise; NaN unless the status is `OK`.
-        cov: Their covariance, in the order of the flattened leaves; None for over 200 parameters.
+        params: The estimates, laid out like the ``init`` of `fit_model`.
+        se: Their standard errors, laid out likewise; NaN unless the status is `OK`.
+        cov: Their covariance, in the order of the flattened leaves, which for a dict is that of
+            its sorted keys. It is None for over 200 parameters.
         loglik: The log-likelihood at the estimate, without any penalty.
-        aic: Akaike's criterion, which takes the observations to be independent.
+        aic: Akaike's information criterion, twice the number of parameters less twice ``loglik``.
+            Lower is better. It takes the observations to be independent.
         n: The number of observations that were fitted.
         status: A `Status` code.
         resolution: The step that the values were rounded to, or None.
-        model: The options of the fit.
+        model: The options of the fit, as a `Model`.
+
+    Example:
+        >>> def scaled(p, warming):
+        ...     factor = jax.numpy.exp(p["rate"] * warming)
+        ...     return evt.GEV(p["loc"] * factor, p["scale"] * factor, p["shape"])
+        >>> warming = np.linspace(0, 1.2, 500)
+        >>> truth = {"loc": 60, "scale": 15, "shape": 0.1, "rate": 0.07}
+        >>> rain = scaled(truth, warming).sample(0)
+        >>> init = {"loc": 1, "scale": 1, "shape": 0, "rate": 0}
+        >>> fit = evt.fit_model(scaled, rain, init, covariates=warming)
+        >>> print(f"location {fit.params['loc']:.0f}, standard error {fit.se['loc']:.1f}")
+        location 60, standard error 1.5
     """
 
     params: Any
@@ -75,16 +92,34 @@ class ModelFit(Fitted):
 
     @property
     def period_unit(self) -> str:
-        """What return periods count, as for `Fit`."""
+        """What return periods count, as for `Fit.period_unit`; each observation is one block."""
         return notes_of(self).blocks
 
     @labelled()
     def at(self, covariates: Any = None) -> Fit:
-        """The law at given covariate values, as a `Fit` with its errors. Its `dist` is the law.
+        """Gives the model's law at chosen values of its covariates, as an ordinary fit.
+
+        The result has the law's own parameters with their errors, and gives return levels, return
+        periods and chances. Its `Fit.dist` is the law itself.
 
         Args:
-            covariates: Like those of the fit, with any leading axes in place of the observations.
-                Those broadcast together, and are appended to the batch.
+            covariates: Values laid out like those of the fit, with any leading axes in place of
+                the observations. Those axes broadcast together. None if the model has none.
+
+        Returns:
+            A `Fit`, with the leading axes of the values appended to its batch.
+
+        Example:
+            >>> def scaled(p, warming):
+            ...     factor = jax.numpy.exp(p["rate"] * warming)
+            ...     return evt.GEV(p["loc"] * factor, p["scale"] * factor, p["shape"])
+            >>> warming = np.linspace(0, 1.2, 500)
+            >>> truth = {"loc": 60, "scale": 15, "shape": 0.1, "rate": 0.07}
+            >>> rain = scaled(truth, warming).sample(0)
+            >>> init = {"loc": 1, "scale": 1, "shape": 0, "rate": 0}
+            >>> fit = evt.fit_model(scaled, rain, init, covariates=warming)
+            >>> print(fit.at([0, 1.2]).params.loc.round())
+            [60. 67.]
         """
         function = self.model.function
         points, shape = self._points(covariates, "at")
@@ -110,26 +145,72 @@ class ModelFit(Fitted):
 
     @labelled("period")
     def return_level(self, period: Data, *, at: Any = None, over: Any = None) -> Estimate:
-        """The level passed once in `period` observations, with its delta-method error.
+        """Which level is passed once in a given number of observations, on average?
+
+        For a period of :math:`T` observations, the level :math:`z_T` solves
+
+        .. math:: 1 - F(z_T) = 1 / T
+
+        where :math:`F` is the distribution function of the model's law at the chosen covariates.
+        For a lower tail, the left side is :math:`F(z_T)`. The standard error comes from the delta
+        method, as in `Fit.estimate`.
 
         Calibration: with 12 clusters the Wald interval covers 85%. Use some dozens of them, and
         `profile_interval`.
 
         Args:
-            period: Return periods.
-            at: Covariate values, as for `at`.
-            over: Instead, a path of them: the level is passed once in `period` on average along it.
-                Axes before the path's own give each series of the batch its own path.
+            period: The return period, a number or a grid. It counts observations, which are years
+                if the data is annual maxima.
+            at: Covariate values, as for `ModelFit.at`. Each point gets a level.
+            over: Instead, a path of them, such as the years of a design life. The level is then
+                passed once in ``period`` on average along the path. Axes before the path's own give
+                each series of the batch its own path.
 
         Returns:
-            An `Estimate` shaped batch + the points of `at` + period.
+            An `Estimate` in the data's units, shaped batch + the points of ``at`` + period.
+
+        Example:
+            >>> def scaled(p, warming):
+            ...     factor = jax.numpy.exp(p["rate"] * warming)
+            ...     return evt.GEV(p["loc"] * factor, p["scale"] * factor, p["shape"])
+            >>> warming = np.linspace(0, 1.2, 500)
+            >>> truth = {"loc": 60, "scale": 15, "shape": 0.1, "rate": 0.07}
+            >>> rain = scaled(truth, warming).sample(0)
+            >>> init = {"loc": 1, "scale": 1, "shape": 0, "rate": 0}
+            >>> fit = evt.fit_model(scaled, rain, init, covariates=warming)
+            >>> print(fit.return_level(100, at=[0, 1.2]).value.round())
+            [149. 165.]
         """
         periods = as_float(period, "period")
         self._check_period(periods)
         return self._estimate("return_level", *self._level_question(periods, at, over))
 
     def summary(self) -> str:
-        """A table of the estimates or, for over 12 series, of their spread, with the statuses."""
+        """Describes the fit in a table of its estimates, their errors and its status.
+
+        For over 12 series, it shows the spread of the estimates and counts the statuses.
+
+        Returns:
+            The table, as text.
+
+        Example:
+            >>> def scaled(p, warming):
+            ...     factor = jax.numpy.exp(p["rate"] * warming)
+            ...     return evt.GEV(p["loc"] * factor, p["scale"] * factor, p["shape"])
+            >>> warming = np.linspace(0, 1.2, 500)
+            >>> truth = {"loc": 60, "scale": 15, "shape": 0.1, "rate": 0.07}
+            >>> rain = scaled(truth, warming).sample(0)
+            >>> init = {"loc": 1, "scale": 1, "shape": 0, "rate": 0}
+            >>> fit = evt.fit_model(scaled, rain, init, covariates=warming)
+            >>> print(fit.summary())
+            Model fit (mle) to 500 values
+                   estimate        se
+            loc      60.154    1.5...
+            rate   0.085...  0.035...
+            scale    15.447    0.6...
+            shape  0.092...  0.033...
+            ...
+        """
         return Text(report.summary(self))
 
     def __repr__(self) -> str:

@@ -90,20 +90,24 @@ def as_users_law(tail: Tail) -> Any:
 
 
 class Parameters:
-    """What the function in `Fit.estimate` or `profile_interval` gets: one series' parameters.
+    """The parameters of one series, as your function in `Fit.estimate` receives them.
 
-    It has them by name, as `p.shape`, and unpacks as `Fit.params` does. With covariates they are
-    those at zero. The methods give plain numbers, and their arguments broadcast. The
-    measures of `jaxevt.risk` take it in place of a fit.
+    A function that you pass to `profile_interval` receives the same. You never make one yourself.
+    It has the parameters by name, as ``p.shape``, and unpacks as `Params` does. With covariates
+    they are those at zero. Its methods are like those of `Fit`, but give plain numbers without
+    errors, and their arguments broadcast. The measures of `jaxevt.risk` take it in place of a fit.
 
     Example:
-        >>> x = evt.GEV(10, 2, 0.1).sample(0, (60,))
-        >>> fit = evt.fit_gev(x, covariates={"loc": np.arange(1961, 2021)})
+        How many times likelier has a trend made it to pass 90?
+
+        >>> years = np.arange(1961, 2021)
+        >>> maxima = evt.GEV(50, 10, 0.1).sample(0, (60,)) + 0.3 * (years - 1961)
+        >>> fit = evt.fit_gev(maxima, covariates={"loc": years})
         >>> def ratio(p):
         ...     now, then = p.at({"loc": 2020}), p.at({"loc": 1961})
-        ...     return now.exceedance_probability(15) / then.exceedance_probability(15)
-        >>> fit.estimate(ratio).se.shape
-        ()
+        ...     return now.exceedance_probability(90) / then.exceedance_probability(90)
+        >>> print(f"{fit.estimate(ratio).value:.0f}")
+        7
     """
 
     def __init__(self, tail: Tail, regression: Regression | None, needs: Needs) -> None:
@@ -128,12 +132,12 @@ class Parameters:
 
     @property
     def rate(self) -> Any:
-        """For a GPD fit, the share of observations that exceed the threshold."""
+        """For `fit_gpd`, the share of observations that exceed the threshold; otherwise None."""
         return self._tail.rate
 
     @property
     def slopes(self) -> dict[str, Array]:
-        """By parameter name, the slopes (p,) on its covariates."""
+        """By parameter name, the slopes on its covariates, with one entry for each covariate."""
         found = self._regression
         return {
             name: matmul(basis.whitener, getattr(found.coefficients, name)[1:])
@@ -143,16 +147,53 @@ class Parameters:
 
     @property
     def dist(self) -> Any:
-        """The law, as `Fit.dist`."""
+        """The law that these parameters give, as for `Fit.dist`."""
         self._needs.refuse("dist")
         return as_users_law(self._tail)
 
     def at(self, covariates: Mapping[str, Data]) -> "Parameters":
-        """The parameters at covariate values, which are as for `Fit.at`."""
+        """Gives the parameters at chosen values of the covariates.
+
+        Args:
+            covariates: Values by parameter name, such as ``{"loc": 2050}``, as for `Fit.at`.
+
+        Returns:
+            `Parameters` without covariates, with an entry for each point.
+
+        Example:
+            How far has the location moved?
+
+            >>> years = np.arange(1961, 2021)
+            >>> maxima = evt.GEV(50, 10, 0.1).sample(0, (60,)) + 0.3 * (years - 1961)
+            >>> fit = evt.fit_gev(maxima, covariates={"loc": years})
+            >>> rise = fit.estimate(lambda p: p.at({"loc": 2020}).loc - p.at({"loc": 1961}).loc)
+            >>> print(f"{rise.value:.0f}, standard error {rise.se:.0f}")
+            25, standard error 5
+        """
         return self._at(*self._needs.points(covariates))
 
     def return_level(self, period: Data, *, over: Mapping[str, Data] | None = None) -> Array:
-        """As `Fit.return_level`."""
+        """Which level is passed once in a given period, under these parameters?
+
+        It is the value of `Fit.return_level`, without its error.
+
+        Args:
+            period: The return period, in `Fit.period_unit`.
+            over: One path of covariate values, as for `Fit.return_level`. For the level at a
+                single point, call `Parameters.at` first.
+
+        Returns:
+            The level, in the data's units; NaN if it would lie short of the threshold.
+
+        Example:
+            How much higher is the 100-year level than the 10-year one?
+
+            >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
+            >>> fit = evt.fit_gev(maxima)
+            >>> gap = fit.estimate(lambda p: p.return_level(100) - p.return_level(10))
+            >>> print(f"{gap.value:.0f}, standard error {gap.se:.0f}")
+            31, standard error 9
+        """
         periods = jnp.asarray(as_float(period, "period"), self[0].dtype)
         if over is None:
             return self._asked(levels.return_level, periods)
@@ -162,11 +203,46 @@ class Parameters:
         return self._level_over(path, periods)
 
     def exceedance_probability(self, x: Data) -> Array:
-        """As `Fit.exceedance_probability`."""
+        """What is the chance of passing a given level, under these parameters?
+
+        It is the value of `Fit.exceedance_probability`, without its error.
+
+        Args:
+            x: The level, in the data's units.
+
+        Returns:
+            The chance in one block or, for `fit_gpd`, in one observation, where it is NaN short of
+            the threshold.
+
+        Example:
+            The chance of passing 100 at least once in 30 years:
+
+            >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
+            >>> fit = evt.fit_gev(maxima)
+            >>> risk = fit.estimate(lambda p: 1 - (1 - p.exceedance_probability(100)) ** 30)
+            >>> print(f"{risk.value:.2f}")
+            0.46
+        """
         return self._asked(levels.exceedance_probability, as_float(x, "x"))
 
     def return_period(self, x: Data) -> Array:
-        """As `Fit.return_period`."""
+        """How long is it between events that pass a given level, under these parameters?
+
+        It is the value of `Fit.return_period`, without its error. Its main use is in
+        `profile_interval`, since the uncertainty of a period is very skew.
+
+        Args:
+            x: The level, in the data's units.
+
+        Returns:
+            The mean time, in `Fit.period_unit`. It is infinite past the end point, and NaN short
+            of the threshold of a `fit_gpd`.
+
+        Example:
+            >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
+            >>> print(f"{evt.fit_gev(maxima).estimate(lambda p: p.return_period(80)).value:.0f}")
+            11
+        """
         return self._asked(levels.return_period, as_float(x, "x"))
 
     def _asked(self, question: Any, *values: Numbers) -> Array:
