@@ -60,6 +60,12 @@ def bootstrap(
 ) -> Bootstrap:
     """Repeats a fit, or any statistic, on resamples of each series, for its errors and intervals.
 
+    A resample is a new series of the same length, drawn from the data or from a fitted law. The
+    spread of the statistic over many resamples stands for its uncertainty. Use it where
+    `profile_interval` does not apply: for a fit by moments, for dependent values, or for a
+    statistic of your own. The intervals of a fit are bias-corrected and accelerated (BCa), as
+    `Bootstrap.interval` explains.
+
     Missing values stay where they are. All series of a batch share their random numbers.
 
     Calibration: BCa covers 92 to 94% for the 100-year level of maxima, but 85% to 87% for a level
@@ -67,35 +73,49 @@ def bootstrap(
     use `profile_interval`.
 
     Args:
-        statistic: A fit to `x`. Each resample is fitted with the same options and threshold, and
-            the result is a `FitBootstrap`. A fit with `run` has its cluster peaks resampled.
-            For one from `dated.fit_gpd` with a separation, `x` is `dated.decluster` of the record.
+        statistic: A fit to ``x``. Each resample is fitted with the same options and threshold. A
+            fit with ``run`` has its cluster peaks resampled. For one from `jaxevt.dated.fit_gpd`
+            with a separation, ``x`` is `jaxevt.dated.decluster` of the record.
 
-            Or a JAX function from one series to a pytree of numbers. An `Estimate` stands for its
-            value and a `Fit` for its parameters. It is read as it is at this call, and compiles
-            once for each length of series.
+            Or a JAX function from one series to a number, an array or any pytree of them, such as
+            a dict. An `Estimate` stands for its value and a `Fit` for its parameters. The function
+            is read as it is at this call, and compiles once for each length of series.
         x: The data, (..., n). If it is `Censored`, so is what the statistic gets.
-        method: "nonparametric" draws rows with replacement. "block" draws circular blocks of
-            `block_size` rows, which keeps serial dependence. "parametric" draws from the fit: for
-            a threshold model the times of the exceedances too, unless the data is `Censored`.
-            Its draws are rounded and censored as the data was.
+        method: How to draw a resample. "nonparametric" draws rows with replacement. "block" draws
+            runs of consecutive rows, which wrap round the end of the series; that keeps serial
+            dependence. "parametric" draws from the fit: for a threshold model the times of the
+            exceedances too, unless the data is `Censored`. Its draws are rounded and censored as
+            the data was.
         replicates: The number of resamples.
-        key: A seed or PRNG key.
-        block_size: For "block".
+        key: An integer seed or a JAX random key.
+        block_size: For "block", the number of rows in each run.
         clusters: For "nonparametric", a label for each row, such as its year or its storm. Whole
             clusters are then drawn until the series is full, so only the last may be cut.
         fit: For "parametric" with a function, the fit to draw from.
         covariates: Those of the fit, again. They travel with their rows. A function gets them as
-            its second argument, or as `covariates=`; if it reads them as variables instead, pass
+            its second argument, or as ``covariates=``; if it reads them as variables instead, pass
             them here all the same.
-        multivariate: Whether `x` is (..., n, d), and its rows are resampled whole.
+        multivariate: Whether ``x`` is a table, (..., n, d), whose rows are resampled whole.
         axis: The axis of the observations.
 
+    Returns:
+        For a function, a `Bootstrap` of its result. For a fit, a `FitBootstrap` of its parameters,
+        which also gives return levels and chances.
+
     Example:
-        >>> x = evt.GEV(0, 1, 0.1).sample(0, (80,))
-        >>> levels = evt.bootstrap(evt.fit_gev(x), x).return_level([10, 100])
-        >>> levels.interval(0.9).lower.shape, levels.failed.tolist()
-        ((2,), [0, 0])
+        A 90% interval for the 10-year and the 100-year level:
+
+        >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
+        >>> result = evt.bootstrap(evt.fit_gev(maxima), maxima)
+        >>> levels = result.return_level([10, 100])
+        >>> lower, upper = levels.interval(0.9)
+        >>> print(lower.round(-1), levels.value.round(-1), upper.round(-1))
+        [70. 90.] [ 80. 110.] [ 90. 140.]
+
+    References:
+        Davison and Hinkley (1997), *Bootstrap Methods and Their Application*.
+
+        Efron (1987), *Better bootstrap confidence intervals*.
     """
     check_choice("method", method, ["nonparametric", "block", "parametric"])
     is_fit = isinstance(statistic, Fitted)

@@ -42,23 +42,37 @@ from jaxevt.univariate.models.series import Series
 
 @pytree
 class Diagnostics:
-    """The fitted values from least to most extreme, (..., n), filled up with NaN.
+    """The coordinates of the plots that compare a fit with its data.
 
-    With covariates or a `Varying` threshold, the values share no distribution, so `observed` and
-    `model_quantile` are on the standard scale: Gumbel for maxima, exponential for exceedances.
+    It is the result of `diagnostics`. Each array is (..., n): it runs through the fitted values
+    from least to most extreme, and is then filled up with NaN.
+
+    With covariates or a `Varying` threshold, the values share no distribution. So ``observed`` and
+    ``model_quantile`` are then on a standard scale: Gumbel for maxima, exponential for exceedances.
 
     Attributes:
         observed: The maxima or exceedances.
-        model_quantile: Their fitted counterparts; against `observed`, the QQ plot.
-        probability: The plotting positions i / (m + 1) of the m values.
-        model_probability: The fitted chance of a less extreme value; against `probability`,
-            the PP plot.
-        reduced_variate: The standard quantile at `probability`; against `observed`, the Gumbel
-            (or exponential) plot, which is straight for shape 0.
-        return_period: The empirical return period, in the units of `Fit.return_level`.
-        probability_band, quantile_band: If `replicates` were asked for, where `model_probability`
-            and `observed` would lie if the fit were true. Each point has its own chance of lying
-            outside, so a few will; `goodness_of_fit` judges them together.
+        model_quantile: The fitted quantiles at ``probability``. Against ``observed`` they make the
+            quantile-quantile (QQ) plot, which follows the diagonal if the fit is good.
+        probability: The plotting positions, :math:`i / (m + 1)` for rank :math:`i` among :math:`m`
+            values.
+        model_probability: The fitted chance of a less extreme value. Against ``probability`` it
+            makes the probability-probability (PP) plot, which should follow the diagonal too.
+        reduced_variate: The quantile of the standard scale at ``probability``. Against
+            ``observed`` it makes the Gumbel (or exponential) plot, which is straight for shape 0.
+        return_period: The return period that each value's rank implies, in `Fit.period_unit`.
+        probability_band: If ``replicates`` were asked for, the `Interval` where
+            ``model_probability`` would lie if the fit were true; otherwise None. Each point has its
+            own chance of lying outside, so a few will; `goodness_of_fit` judges them together.
+        quantile_band: The same for ``observed``.
+
+    Example:
+        The three largest values, and where the fit expects them:
+
+        >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
+        >>> points = evt.diagnostics(evt.fit_gev(maxima), maxima)
+        >>> print(points.observed[-3:].round(), points.model_quantile[-3:].round())
+        [ 95. 104. 118.] [ 88.  94. 103.]
     """
 
     observed: Array
@@ -82,23 +96,48 @@ def diagnostics(
     key: Any = 0,
     axis: int | None = None,
 ) -> Diagnostics:
-    """PP, QQ, Gumbel-plot and return-period coordinates, from a fit and its data.
+    r"""Compares a fit with its data, value by value, as the coordinates of diagnostic plots.
 
-    For an r-largest fit they are those of the block maxima. Of `Censored` data they show the exact
-    values and the middles of narrow intervals, at positions that allow for all (Turnbull 1976).
+    Use it to check a fit in plots of your own; `jaxevt.plot.diagnostics` draws the usual ones. Of
+    :math:`m` maxima or exceedances, the value :math:`x_i` of rank :math:`i` gets the plotting
+    position
+
+    .. math:: p_i = \frac{i}{m + 1}
+
+    If the fitted distribution function :math:`F` is right, :math:`F(x_i)` is near :math:`p_i`,
+    which the probability-probability (PP) plot shows. Likewise :math:`x_i` is near the quantile
+    :math:`F^{-1}(p_i)`, which the quantile-quantile (QQ) plot shows. The result also has the
+    coordinates of the Gumbel plot and of the plot against return periods.
+
+    For `fit_r_largest` they are those of the block maxima. Of `Censored` data they show the exact
+    values and the middles of narrow intervals, at Turnbull's positions, which allow for all the
+    data.
 
     Args:
-        fit: Any fit.
-        x, covariates, axis: The data of the fit, again.
-        replicates: For the bands, how many samples to draw from the fit. Each is fitted again,
-            since a fit lies closer to its own data than the true law does.
+        fit: Any `Fit` or `ModelFit`.
+        x: The data that was fitted, again.
+        covariates, axis: Those of the fit, again.
+        replicates: For bands round the points, how many samples to draw from the fit. Each is
+            fitted again, since a fit lies closer to its own data than the true law does. By
+            default there are no bands.
         level: The share of those samples that a band holds at each point.
-        key: A seed or PRNG key.
+        key: An integer seed or a JAX random key.
+
+    Returns:
+        `Diagnostics`, whose arrays are shaped batch + (n,).
 
     Example:
+        The largest of 99 annual maxima is plotted at a period of 100 years:
+
         >>> x = evt.GEV(0, 1, 0.1).sample(0, (99,))
         >>> print(f"{evt.diagnostics(evt.fit_gev(x), x).return_period[-1]:.0f}")
         100
+
+    References:
+        Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
+
+        Turnbull (1976), *The empirical distribution function with arbitrarily grouped, censored and
+        truncated data*.
     """
     series = read_fitted(fit, x, covariates, axis)
     arguments = {"fit": per_series(fit._bare(), fit.status.ndim)}

@@ -44,14 +44,50 @@ _SAME_DATA = "x must be the data of the fit, in the same units"
 
 @pytree
 class BootstrapTest(TestResult):
-    """A `TestResult` whose p-value leaves out `failed` replicates, which could not be refitted."""
+    """The outcome of a test whose p-value comes from simulated samples.
+
+    It is the `TestResult` of `goodness_of_fit` and `copula_goodness_of_fit`. Arrays have the
+    batch's shape.
+
+    Attributes:
+        statistic: The distance between the data and the fitted model.
+        pvalue: The share of samples, the data among them, that lie at least as far from their own
+            fit. A small one is evidence against the model.
+        status: A `Status` code; both numbers are NaN unless it is `OK`.
+        failed: How many simulated samples could not be refitted. The p-value leaves them out.
+
+    Example:
+        >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
+        >>> test = evt.goodness_of_fit(evt.fit_gev(maxima), maxima)
+        >>> print(f"distance {test.statistic:.2f}, p-value {test.pvalue:.1f}, {test.failed} failed")
+        distance 0.34, p-value 0.3, 0 failed
+    """
 
     failed: Array
 
 
 @pytree
 class LikelihoodRatioTest(TestResult):
-    """A `TestResult` whose statistic is chi-squared with `df` degrees of freedom."""
+    """The outcome of a test of one fit against a larger one that contains it.
+
+    It is the `TestResult` of `likelihood_ratio_test`.
+
+    Attributes:
+        statistic: The deviance: twice the log-likelihood that the larger fit gains, after any
+            correction for a small sample.
+        pvalue: The chance of a larger one under the chi-squared law, which it follows if the
+            smaller model is true. A small p-value favours the larger model.
+        status: A `Status` code. If it is `IRREGULAR` there is a statistic but no p-value, and
+            after a failure there is neither.
+        df: The degrees of freedom of that law: how many more coefficients the larger fit has.
+
+    Example:
+        >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
+        >>> gumbel = evt.fit_gev(maxima, fixed={"shape": 0})
+        >>> test = evt.likelihood_ratio_test(gumbel, evt.fit_gev(maxima))
+        >>> print(f"deviance {test.statistic:.1f}, df {test.df}, p-value {test.pvalue:.1f}")
+        deviance 0.3, df 1, p-value 0.6
+    """
 
     df: Array
 
@@ -67,23 +103,49 @@ def goodness_of_fit(
     covariates: Any = None,
     axis: int | None = None,
 ) -> BootstrapTest:
-    """Tests whether the data could come from the fitted family.
+    r"""Tests whether the data could come from the fitted family of laws.
 
-    Tables of these statistics assume known parameters and reject far too rarely. Here each
-    replicate is drawn from the fit and fitted again in the same way. The null includes
-    independent values, and coarse rounding alone can make it fail unless the fit had `resolution`.
-    Replicates are rounded and censored as the data was, and a value that is not exact counts at a
-    random place in its interval. The gradient is zero.
+    A small p-value says that it could not. Let :math:`u_1 \le \cdots \le u_n` be the fitted
+    distribution function at the :math:`n` maxima or exceedances. The Anderson-Darling statistic
+    :math:`A^2` and the Kolmogorov-Smirnov statistic :math:`D` measure how far those are from
+    evenly spread:
+
+    .. math:: A^2 = -n - \frac{1}{n} \sum_{i=1}^n (2i - 1) (\log u_i + \log(1 - u_{n+1-i}))
+
+    .. math:: D = \max_i \max\left(\frac{i}{n} - u_i, u_i - \frac{i - 1}{n}\right)
+
+    Tables of these statistics assume known parameters and reject far too rarely. So samples are
+    drawn from the fit, and each is fitted again in the same way. The p-value is the share of
+    samples, the data among them, whose statistic is at least the data's.
+
+    The null hypothesis includes independent values, and coarse rounding alone can make it fail
+    unless the fit had ``resolution``. The samples are rounded and censored as the data was, and a
+    value that is not exact counts at a random place in its interval. The gradient is zero.
 
     Calibration: for 250 excesses of scale 7 that are rounded to whole units, a true model is
     rejected 99% of the time. Pass `resolution` to the fit, which makes it 5%.
 
     Args:
-        fit: Any fit. Of an r-largest fit, the block maxima are tested.
-        x, covariates, axis: The data of the fit, again. Other data is refused, or `INVALID`.
+        fit: Any `Fit` or `ModelFit`. Of one from `fit_r_largest`, the block maxima are tested.
+        x: The data that was fitted, again. Other data is refused, or gets the status `INVALID`.
         method: "anderson_darling", which weights the tails, or "kolmogorov_smirnov".
         replicates: The number of simulated samples.
-        key: A seed or PRNG key.
+        key: An integer seed or a JAX random key.
+        covariates, axis: Those of the fit, again.
+
+    Returns:
+        A `BootstrapTest` with the shape of the fit's batch.
+
+    Example:
+        Maxima that do follow the fitted family give no evidence against it:
+
+        >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
+        >>> print(f"{evt.goodness_of_fit(evt.fit_gev(maxima), maxima).pvalue:.1f}")
+        0.3
+
+    References:
+        Stute, González Manteiga and Presedo Quindimil (1993), *Bootstrap based
+        goodness-of-fit-tests*.
     """
     check_choice("method", method, ["anderson_darling", "kolmogorov_smirnov"])
     series = read_fitted(fit, x, covariates, axis)
@@ -186,7 +248,16 @@ def rank_among_replicates(distances: Array, status: Array) -> BootstrapTest:
 def likelihood_ratio_test(
     null: Fit | ModelFit, alternative: Fit | ModelFit, *, small_sample: bool = False
 ) -> LikelihoodRatioTest:
-    """Tests a likelihood fit against a larger one that contains it, fitted to the same data.
+    r"""Tests whether a larger model fits the same data better than a smaller one that it contains.
+
+    Use it to ask whether there is a trend, or whether the shape differs from 0. The statistic is
+    the deviance
+
+    .. math:: D = 2 (\ell_1 - \ell_0)
+
+    where :math:`\ell_0` and :math:`\ell_1` are the log-likelihoods of the smaller and the larger
+    fit. If the smaller model is true, it is about chi-squared, with a degree of freedom for each
+    extra coefficient. A small p-value favours the larger model.
 
     A series is `INVALID`, without a p-value, unless the two fits are of the same values in the same
     units, the alternative's covariates span the null's, and what it fixes the null fixes alike. A
@@ -198,14 +269,28 @@ def likelihood_ratio_test(
     Pass `small_sample=True`, which makes that 5.4%.
 
     Args:
-        null, alternative: The smaller fit, and the larger.
-        small_sample: Divides the statistic by a Bartlett factor, as for `profile_interval`.
+        null: The smaller fit, by maximum likelihood and without a penalty.
+        alternative: The larger fit, likewise.
+        small_sample: Whether to divide the statistic by a Bartlett factor, which corrects for a
+            short record, as for `profile_interval`.
+
+    Returns:
+        A `LikelihoodRatioTest` with the shape of the fits' batch.
 
     Example:
+        Heavy-tailed maxima reject the Gumbel law, whose shape is 0:
+
         >>> x = evt.GEV(0, 1, 0.4).sample(0, (200,))
         >>> gumbel = evt.fit_gev(x, fixed={"shape": 0})
-        >>> bool(evt.likelihood_ratio_test(gumbel, evt.fit_gev(x)).pvalue < 0.01)
-        True
+        >>> test = evt.likelihood_ratio_test(gumbel, evt.fit_gev(x))
+        >>> print(f"{test.statistic:.0f}", test.pvalue < 0.01)
+        83 True
+
+    References:
+        Wilks (1938), *The large-sample distribution of the likelihood ratio for testing composite
+        hypotheses*.
+
+        Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
     """
     for fit in (null, alternative):
         if (

@@ -53,42 +53,61 @@ def profile_interval(
     small_sample: bool = False,
     axis: int | None = None,
 ) -> Interval:
-    """The values that a likelihood-ratio test does not reject, for each series of a fit.
+    r"""Gives a confidence interval for a return level or a parameter, from the profile likelihood.
 
-    Unlike `Estimate.interval` it follows the skew of the likelihood, which matters for long
-    return periods. A side is infinite (0 for the scale) if the profile does not fall to the
-    cut-off, or first runs into a region where the likelihood is unbounded, such as shape -1.
-    A GPD's rate of exceedance is profiled too, and a penalty stays in the likelihood. With
-    clusters, the cut-off grows by the ratio of the sandwich variance to the plain one.
+    This is the interval to report for a likelihood fit. Unlike the symmetric `Estimate.interval`
+    it follows the skew of the likelihood, which matters for long return periods. It holds the
+    values :math:`\psi` of the quantity that a likelihood-ratio test does not reject:
+
+    .. math:: 2 (\hat\ell - \ell_p(\psi)) \le c
+
+    Here :math:`\hat\ell` is the log-likelihood of the fit, and the profile :math:`\ell_p(\psi)` is
+    the highest one among parameters that give the value :math:`\psi`. The cut-off :math:`c` is the
+    quantile at ``level`` of the chi-squared law with one degree of freedom: 3.84 for 0.95.
+
+    A side is infinite (0 for the scale) if the profile does not fall to the cut-off, or first runs
+    into a region where the likelihood is unbounded, such as shape -1. The rate of exceedance of a
+    `fit_gpd` is profiled too, and a penalty stays in the likelihood. For a `fit_model` with
+    clusters, the cut-off grows by the ratio of the variance that allows for them (the sandwich
+    variance) to the plain one.
 
     Calibration: with only 12 clusters the interval covers 87%, so pass `small_sample=True`.
 
     Args:
-        fit: A likelihood fit.
-        x, covariates, axis: The data of the fit, again. Other data is refused, or `INVALID`.
-        what: A parameter's name, or "return_level"; with covariates also a name like "loc_slopes",
-            which appends an axis for the covariates. Or any function of the parameters, as for
-            `Fit.estimate`, such as `lambda p: p.return_period(120)`.
-        period: Return periods, for "return_level".
+        fit: A `Fit` or `ModelFit` by maximum likelihood.
+        x: The data that was fitted, again. Other data is refused, or reported as `INVALID`.
+        what: The quantity: a parameter's name, or "return_level". With covariates it may be a name
+            like "loc_slopes", which appends an axis for the covariates. Or any function of the
+            parameters, as for `Fit.estimate`, such as ``lambda p: p.return_period(120)``.
+        period: For "return_level", the return period: a number or a grid.
         level: The confidence level.
+        covariates, axis: Those of the fit, again.
         at: Covariate values, as for `Fit.at`. For a parameter they default to zero.
         over: A path of covariate values, as for `Fit.return_level`.
-        small_sample: Raises the cut-off by a Bartlett factor, which was found by simulation:
-            1 + 3 / n for n maxima, and 1 + 6 / n for n exceedances, with 2 / n more for each
-            covariate. Use it with under 100 exceedances, or a trend in a short record. With
-            clusters, it takes Student's quantile, and a steadier ratio: that of the clusters'
-            squared scores to the single values'. That trusts the law of each value.
+        small_sample: Whether to widen the interval for a short record. Use it with under 100
+            exceedances, or a trend in a short record. It multiplies the cut-off by a Bartlett
+            factor, which was found by simulation: :math:`1 + 3/n` for :math:`n` maxima and
+            :math:`1 + 6/n` for :math:`n` exceedances, with :math:`2/n` more for each covariate.
+
+            With clusters it takes a quantile of Student's t law instead, and a steadier ratio:
+            that of the clusters' squared scores (gradients of the log-likelihood) to the single
+            values'. That trusts the law of each value.
 
     Returns:
-        Bounds shaped batch + covariate points + period, or batch + the function's shape.
+        An `Interval` in the quantity's units. Its ends are shaped batch + the points of ``at`` +
+        period, or batch + the function's own shape.
 
     Example:
-        >>> x = evt.GEV(0, 1, 0.1).sample(0, (60,))
-        >>> fit = evt.fit_gev(x)
-        >>> lower, upper = evt.profile_interval(fit, x, "return_level", period=100)
-        >>> level = fit.return_level(100).value
-        >>> bool(upper - level > level - lower)
-        True
+        The interval of the 100-year level reaches much further up than down:
+
+        >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
+        >>> fit = evt.fit_gev(maxima)
+        >>> lower, upper = evt.profile_interval(fit, maxima, "return_level", period=100)
+        >>> print(f"{fit.return_level(100).value:.0f}, from {lower:.0f} to {upper:.0f}")
+        110, from 94 to 154
+
+    References:
+        Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
     """
     series = read_fitted(fit, x, covariates, axis)
     if fit.model.method != "mle":

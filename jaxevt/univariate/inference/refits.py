@@ -30,12 +30,27 @@ from jaxevt.univariate.models.series import Series
 
 @pytree
 class FitBootstrap(Bootstrap):
-    """The `Bootstrap` of a fit's parameters. It keeps the refits, so it answers as the fit does.
+    """The bootstrap of a fit, which answers the same questions as the fit does.
 
-    Each method takes the arguments of the fit's own, and returns a `Bootstrap`.
+    It is what `bootstrap` gives for a fit: a `Bootstrap` of the parameters that also keeps the fit
+    to each resample. Each method takes the arguments of the fit's own, puts the question to every
+    refit without fitting again, and returns a `Bootstrap`.
 
     Attributes:
-        fit: The fit.
+        value: The parameters of the fit to the data.
+        se: The standard deviation of each over the refits.
+        bias: Their mean over the refits, less ``value``.
+        failed: How many resamples could not be fitted. The summaries leave those out.
+        draws: The parameters of the refits, along a last axis.
+        fit: The fit to the data.
+
+    Example:
+        The bootstrap's error of the shape, and the fit's own:
+
+        >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
+        >>> result = evt.bootstrap(evt.fit_gev(maxima), maxima)
+        >>> print(f"{result.se.shape:.2f} {result.fit.se.shape:.2f}")
+        0.09 0.09
     """
 
     fit: Any = None
@@ -43,28 +58,86 @@ class FitBootstrap(Bootstrap):
     _groups: int = static(default=0)
 
     def return_level(self, period: Data, *, at: Any = None, over: Any = None) -> Bootstrap:
-        """The level passed once in `period`."""
+        """Bootstraps the level that is passed once in a given period.
+
+        Args:
+            period: The return period, a number or a grid, in `Fit.period_unit`.
+            at, over: Covariate values, or a path of them, as for `Fit.return_level`.
+
+        Returns:
+            A `Bootstrap` in the data's units, shaped batch + the points of ``at`` + period.
+
+        Example:
+            >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
+            >>> result = evt.bootstrap(evt.fit_gev(maxima), maxima)
+            >>> levels = result.return_level([10, 100])
+            >>> print(levels.value.round(), levels.se.round())
+            [ 79. 110.] [ 4. 13.]
+        """
         return self._asked(lambda fit: fit.return_level(period, at=at, over=over))
 
     def exceedance_probability(self, x: Data, *, at: Any = None) -> Bootstrap:
-        """The chance of passing `x`.
+        """Bootstraps the chance of passing a given level, as `Fit.exceedance_probability` gives it.
 
         Calibration: few refits reach a far level, so the interval is too low. From 40 maxima with
         an end point it covers 79% for a chance of 1 in 100, and 66% for 1 in 1,000. Use
         `profile_interval`, or bootstrap the `return_level`.
+
+        Args:
+            x: The level, in the data's units: a number or a grid.
+            at: Covariate values, as for `Fit.at`.
+
+        Returns:
+            A `Bootstrap` of the chance, shaped batch + the points of ``at`` + x.
+
+        Example:
+            >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
+            >>> result = evt.bootstrap(evt.fit_gev(maxima), maxima)
+            >>> chance = result.exceedance_probability(70)
+            >>> print(f"{chance.value:.1f}, standard error {chance.se:.2f}")
+            0.2, standard error 0.04
         """
         return self._asked(lambda fit: fit.at(at).exceedance_probability(x))
 
     def return_period(self, x: Data, *, at: Any = None) -> Bootstrap:
-        """The mean time between passings of `x`.
+        """Bootstraps the mean time between events that pass a given level.
 
         Calibration: the interval covers 82% from 40 maxima with an end point. Use
         `profile_interval`, or bootstrap the `return_level`.
+
+        Args:
+            x: The level, in the data's units: a number or a grid.
+            at: Covariate values, as for `Fit.at`.
+
+        Returns:
+            A `Bootstrap` in `Fit.period_unit`, shaped batch + the points of ``at`` + x.
+
+        Example:
+            >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
+            >>> result = evt.bootstrap(evt.fit_gev(maxima), maxima)
+            >>> period = result.return_period(70)
+            >>> print(f"{period.value:.0f} years, standard error {period.se:.1f}")
+            5 years, standard error 1.4
         """
         return self._asked(lambda fit: fit.at(at).return_period(x))
 
     def estimate(self, fn: Callable[[Any], Any]) -> Bootstrap:
-        """Any function of the parameters."""
+        """Bootstraps any function of the parameters.
+
+        Args:
+            fn: A JAX function from the parameters of one series to a number or an array, as for
+                `Fit.estimate`.
+
+        Returns:
+            A `Bootstrap` shaped batch + the function's own shape.
+
+        Example:
+            >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
+            >>> result = evt.bootstrap(evt.fit_gev(maxima), maxima)
+            >>> spread = result.estimate(lambda p: p.scale / p.loc)
+            >>> print(f"{spread.value:.2f}, standard error {spread.se:.2f}")
+            0.22, standard error 0.02
+        """
         return self._asked(lambda fit: fit.estimate(fn))
 
     def _asked(self, question: Callable[[Any], Any]) -> Bootstrap:

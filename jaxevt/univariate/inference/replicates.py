@@ -24,16 +24,25 @@ _MOST_STRETCH = 2  # of the upper percentile's distance from the centre
 
 @pytree
 class Bootstrap(TabularTrees):
-    """A statistic and its replicates. Each field is a pytree like the statistic's result.
+    """A statistic, its values on resamples of the data, and the errors that they imply.
+
+    It is the result of `bootstrap`. The statistic of one resample is called a replicate. Each field
+    is laid out like the statistic's result: an array for an array, a dict for a dict, and so on.
 
     Attributes:
         value: The statistic of the data, shaped batch + its own shape.
-        se: The standard deviation of the replicates. It is infinite if one of them is, as a return
-            period may be; `interval` still holds.
-        bias: Their mean less `value`.
+        se: Its standard error, the standard deviation of the replicates. It is infinite if one of
+            them is, as a return period may be; `Bootstrap.interval` still holds.
+        bias: The mean of the replicates, less ``value``.
         failed: How many replicates were NaN. The summaries leave those out, so if they are
             many, the summaries describe only the samples that could be fitted.
         draws: The replicates, along a last axis.
+
+    Example:
+        >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
+        >>> levels = evt.bootstrap(evt.fit_gev(maxima), maxima).return_level([10, 100])
+        >>> print(levels.se.round(), levels.failed, levels.draws.shape)
+        [ 4. 13.] [0 0] (2, 1000)
     """
 
     value: Any
@@ -47,17 +56,43 @@ class Bootstrap(TabularTrees):
 
     @labelled()
     def interval(self, level: float = 0.95, *, method: str | None = None) -> Interval:
-        """A confidence interval from the replicates.
+        r"""Gives a confidence interval whose ends are quantiles of the replicates.
+
+        The percentile interval at level 0.95 takes the quantiles at :math:`p = 0.025` and
+        :math:`p = 0.975`. The bias-corrected and accelerated (BCa) interval allows for bias and
+        skew, by moving each :math:`p` to
+
+        .. math:: \Phi\left(b + \frac{b + z}{1 - a (b + z)}\right), \quad z = \Phi^{-1}(p)
+
+        Here :math:`\Phi` is the standard normal distribution function, and :math:`\Phi(b)` is the
+        share of replicates below the estimate. The acceleration :math:`a` is a sixth of the
+        estimate's skewness. It comes from a jackknife, which leaves out each of up to 64 groups of
+        rows in turn.
 
         Calibration: for the 100-year level of 40 maxima, "percentile" covers as little as 83%, and
         "bca" 92%. Use "bca".
 
         Args:
             level: The confidence level.
-            method: "bca" corrects the percentiles for bias and skew (Efron 1987), with a jackknife
-                of up to 64 groups. It needs about 1,000 replicates. "percentile" takes them as they
-                are. The default is "bca" for the bootstrap of a fit. For a statistic of your own
-                it is "percentile", so ask for "bca". A `BivariateTail` has its own default.
+            method: "bca", which needs about 1,000 replicates, or "percentile". The default is "bca"
+                for the bootstrap of a fit. For a statistic of your own it is "percentile", so ask
+                for "bca". A `BivariateTail` has its own default.
+
+        Returns:
+            An `Interval` whose lower and upper ends are each laid out like ``value``.
+
+        Example:
+            The correction raises the upper end of the 100-year level:
+
+            >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
+            >>> levels = evt.bootstrap(evt.fit_gev(maxima), maxima).return_level([10, 100])
+            >>> print(levels.interval(0.9, method="percentile").upper[1].round(-1))
+            130.0
+            >>> print(levels.interval(0.9, method="bca").upper[1].round(-1))
+            140.0
+
+        References:
+            Efron (1987), *Better bootstrap confidence intervals*.
         """
         check_level(level)
         check_choice("method", method, [None, "bca", "percentile"])
