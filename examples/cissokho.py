@@ -81,7 +81,7 @@ def market_example(run, name, prices):
     dependence = evt.tail_dependence(returns, path)
     chi.plot(path, dependence.value)
     chi.fill_between(path, *dependence.interval(), alpha=0.2, linewidth=0)
-    chi.set(xlabel="Order statistics $k$", ylabel=r"$\chi$", ylim=(0, 1), xlim=path[[0, -1]])
+    chi.set(xlabel="Number of exceedances $k$", ylabel=r"$\chi$", ylim=(0, 1), xlim=path[[0, -1]])
     run.figure(name, figure)
     run.table(name, evt.independence_test(returns, k).to_frame()[["statistic", "pvalue"]].T)
 

@@ -54,7 +54,7 @@ def period_in_words(period: float, unit: str) -> str:
 
 def row_of(model: Any) -> str:
     """What a joint fit's chances are per."""
-    return "row" if model.period_unit == "years" else model.period_unit.removesuffix("s")
+    return "row" if model.per_year is not None else model.period_unit.removesuffix("s")
 
 
 def one_series(x: Any) -> np.ndarray:

@@ -357,7 +357,7 @@ def joint_exceedance(
     if model.period_unit == "years":
         years = [period_in_words(float(f"{period:.3g}"), "years") for period in periods]
         labels = [f"{period}\n({chance})" for period, chance in zip(years, labels, strict=True)]
-        title = "Both exceeded: return period (chance per row)"
+        title = f"Both exceeded: return period (chance per {row_of(model)})"
     ax = draw_curves(curves, data, labels, ax)
     legend_above(ax, title)
     return ax

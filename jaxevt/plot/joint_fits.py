@@ -63,7 +63,7 @@ def joint_diagnostics(fit: BivariateFit, data: Any, covariates: Any, level: Any,
     panels[-2].set(title="Dependence by level", xlabel=xlabel, xscale="log")
     panels[-2].invert_xaxis()
     if fit.period_unit == "years":
-        _years_above(panels[-2], float(fit.per_year))
+        _years_above(panels[-2], 1.0 if fit.per_year is None else float(fit.per_year))
     panels[-2].legend(frameon=False, fontsize="small")
     ratios = np.geomspace(1 / 8, 8, 19)
     counts = np.maximum(np.round(most * np.minimum([ratios, 1 / ratios], 1)), 1)

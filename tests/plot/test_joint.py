@@ -61,6 +61,21 @@ def test_the_levels_of_a_joint_fit_give_years_only_if_it_knows_them():
     assert by_level.get_xlabel() == "Chance per observation of passing each"
 
 
+def test_a_fit_to_maxima_knows_years_from_their_labels():
+    years = pd.Index(range(1961, 2021), name="year")
+    maxima = pd.DataFrame(wave_surge()[:2880].reshape(60, 48, 2).max(axis=1), years)
+    assert evt.fit_bivariate_gev(maxima.to_numpy()).period_unit == "blocks"
+    fit = evt.fit_bivariate_gev(maxima)
+    legend = plot.joint_exceedance(fit, maxima, chances=[0.01]).get_legend()
+    assert [text.get_text() for text in legend.get_texts()] == ["100 years\n(0.01)"]
+    assert "per year" in legend.get_title().get_text()
+    assert (
+        "years"
+        in plot.contour(fit, maxima, method="exceedance").get_legend().get_title().get_text()
+    )
+    assert "(years)" in plot.diagnostics(fit, maxima)[2].child_axes[0].get_xlabel()
+
+
 def test_diagnostics_of_a_joint_fit():
     table, fit = sea()
     wave, _, by_level, by_direction = plot.diagnostics(fit, table)

@@ -119,7 +119,7 @@ class TestResult(Tabular):
     Attributes:
         statistic: The test statistic.
         pvalue: The chance of a statistic at least as extreme, if the null hypothesis is true.
-        status: A `Status` code. Both numbers are NaN unless it is `OK`.
+        status: A `Status` code. The p-value is NaN unless it is `OK`.
 
     Example:
         >>> pairs = evt.copulas.Clayton(2.0).sample(0, (300,))

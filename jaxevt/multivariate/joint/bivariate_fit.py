@@ -102,7 +102,7 @@ class BivariateFit(JointModel):
 
     @property
     def period_unit(self) -> str:
-        return "blocks" if self._has_maxima else super().period_unit
+        return notes_of(self).blocks if self._has_maxima else super().period_unit
 
     @labelled(unmatched=("covariates",))
     def at(self, covariates: Mapping[str, Any]) -> "BivariateFit":

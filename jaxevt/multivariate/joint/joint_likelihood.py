@@ -11,7 +11,9 @@ from jaxevt._core.batching.axes import insert_axes
 from jaxevt._core.batching.mapping import is_concrete, map_series, reader_of
 from jaxevt._core.batching.sizing import padded_length
 from jaxevt._core.inputs.arrays import as_float, as_numbers, namespace
+from jaxevt._core.inputs.calendars import block_unit
 from jaxevt._core.inputs.censored import Censored, out_of_intervals
+from jaxevt._core.inputs.matching import read_layout
 from jaxevt._core.inputs.order import note_that_order_matters
 from jaxevt._core.pytree import Data, is_readable
 from jaxevt._core.results.labelled import labelled
@@ -106,6 +108,8 @@ def fit_bivariate_gev(
     extras = read_extras(MAXIMA, family, data, pair, options.tails, fixed, covariates)
     warn_of_rounding(model_of(MAXIMA), pair)
     fit = map_series(of_maxima, as_arguments(pair, extras), options={"options": options})
+    if layout := read_layout(data, -2):
+        with_notes(fit, blocks=block_unit(layout.rows.axis.labels))
     return reported("fit_bivariate_gev", _noted(fit, extras), partial(advice_on_bounds, pair))
 
 

@@ -62,7 +62,7 @@ class JointModel(Tabular):
 
     @property
     def period_unit(self) -> str:
-        """What return periods count, which is "years", "observations" (rows) or "blocks"."""
+        """What return periods count, such as "years", "observations" (rows) or "blocks"."""
         return "observations" if self.per_year is None else "years"
 
     def cdf(self, x: Data, y: Data) -> Array:
