@@ -43,8 +43,8 @@ def name_of(data: Any, default: str) -> str:
     if isinstance(data, Censored):
         lower, upper = name_of(data.lower, default), name_of(data.upper, default)
         return lower if lower == upper else default
-    name = getattr(data, "name", None)
-    return default if name is None else plain(name)
+    name, units = getattr(data, "name", None), getattr(data, "attrs", {}).get("units")
+    return (default if name is None else plain(name)) + (f" ({plain(units)})" if units else "")
 
 
 def period_in_words(period: float, unit: str) -> str:

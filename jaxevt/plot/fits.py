@@ -10,6 +10,7 @@ import numpy as np
 from scipy.stats import chi2
 
 from jaxevt._core.checks import check_choice
+from jaxevt._core.inputs.labels import is_xarray
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status, unreported
 from jaxevt.distributions import GEV, GPD, Reflected
@@ -29,6 +30,11 @@ from jaxevt.univariate.inference.profile import profile_interval
 
 
 def check_single(fit: Any) -> None:
+    if is_xarray(fit):
+        raise ValueError(
+            "a fit from evt.xarray holds only maps: to plot a cell, fit it again with evt.fit_gev "
+            "or the like"
+        )
     if not isinstance(fit, Fitted) or fit.status.ndim:
         raise ValueError(f"a figure shows the fit of one series, but got {fit!r}")
     if not fit.converged:
@@ -109,7 +115,8 @@ def diagnostics(
     points = plotting_points(fit, x, covariates, replicates=replicates, level=level, key=key)
     pp, qq, third, density = axes(ax, 2, 2)
     varies = _varies(fit, x, covariates)
-    name = "Residual" if varies else name_of(x, "Observed")
+    standard = "exponential" if fit.model.has_threshold else "Gumbel"
+    name = f"Residual ({standard} scale)" if varies else name_of(x, "Observed")
     pp.plot(points.probability, points.model_probability, **DOTS)
     pp.set(title="Probabilities", xlabel="Empirical", ylabel="Model", xlim=(0, 1), ylim=(0, 1))
     qq.plot(points.model_quantile, points.observed, **DOTS)
@@ -129,6 +136,8 @@ def diagnostics(
             "Return levels"
         )
 
+    for panel in (qq, density):
+        panel.locator_params(axis="x", nbins=5)  # or values in the ten thousands run together
     law = _standard_law(fit) if varies else _law_of_values(_stationary(fit, x, covariates))
     grid = np.linspace(points.observed.min(), points.observed.max(), 200)
     if fit.model.censored:

@@ -198,6 +198,8 @@ def point_of(parameter: str, at: Any, design: Any, data: Any, dim: str, name: st
         at = [at]
     elif not isinstance(at, (list, tuple)) or not any(map(input_axes, at)):
         at = np.ravel(by_name(name, at, labels))
+        if len(labels) == 1 and at.size > 1:
+            at = [xr.DataArray(at, dims="at")]
     if len(at) != len(labels):
         raise ValueError(f"{name} must give one value for each of the covariates {labels}")
     values = [over_cells(name, value, data, dim) for value in at]

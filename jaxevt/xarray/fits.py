@@ -20,7 +20,7 @@ from jaxevt.univariate.fitted.fit import check_period
 from jaxevt.univariate.fitted.paths import in_one_order
 from jaxevt.univariate.models.families import EXCEEDANCES, MAXIMA, Family
 from jaxevt.univariate.models.parameters import as_mapping
-from jaxevt.xarray.apply import apply_to_cells, check_dimension, report_statuses
+from jaxevt.xarray.apply import apply_to_cells, check_dimension, report_statuses, xr
 from jaxevt.xarray.coordinates import (
     design_of,
     has_usable_dates,
@@ -42,6 +42,7 @@ class _Asked(NamedTuple):
     period: Any
     level: float
     interval: str
+    small_sample: bool
     covariates: Any
     at: Any
     over: Any
@@ -55,6 +56,7 @@ def fit_gev(
     period: Any = None,
     level: float = 0.95,
     interval: str = "wald",
+    small_sample: bool = False,
     covariates: Mapping[str, Any] | None = None,
     at: Mapping[str, Any] | None = None,
     over: Mapping[str, Any] | None = None,
@@ -73,10 +75,13 @@ def fit_gev(
         level: The confidence level of those intervals.
         interval: "wald" for the level plus or minus so many standard errors, or "profile" for
             `jaxevt.profile_interval`, which is slower but better for long periods.
+        small_sample: Whether to widen those profile intervals by what few values need. Pass it
+            over a threshold, and with a trend in under about 50 maxima.
         covariates: By parameter name, a DataArray or pandas object, the name of a coordinate, or
             a list of such. Each is matched to the data by its labels, which may be coarser.
         at: By parameter name, one value for each covariate, in a list or by their names. A value
-            may be a DataArray over the cells. The parameters and levels are those there. Without
+            may be a DataArray over the cells. Several values of a sole covariate, such as two
+            years, add the dimension ``at``. The parameters and levels are those there. Without
             it they are at zero, and there are no levels.
         over: Instead of `at`, a path of values, as for `Fit.return_level`. A DataArray may hold one
             for each cell.
@@ -94,7 +99,7 @@ def fit_gev(
         - ``status``, a `Status` code, with flag attributes by the Climate and Forecast (CF)
           conventions.
         - With covariates, slopes such as ``loc_slopes`` and ``loc_slopes_se``, along
-          ``loc_covariate``.
+          ``loc_covariate``; and with `at`, its values as ``loc_at``.
         - With `period`, ``return_level``, ``return_level_se``, ``return_level_lower`` and
           ``return_level_upper``, in the data's units. A list of periods adds that dimension.
 
@@ -111,7 +116,7 @@ def fit_gev(
     References:
         Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
     """
-    asked = _Asked(dim, period, level, interval, covariates, at, over, options)
+    asked = _Asked(dim, period, level, interval, small_sample, covariates, at, over, options)
     return _fit_blocks(fits.fit_gev, MAXIMA, data, asked)
 
 
@@ -123,6 +128,7 @@ def fit_distribution(
     period: Any = None,
     level: float = 0.95,
     interval: str = "wald",
+    small_sample: bool = False,
     covariates: Mapping[str, Any] | None = None,
     at: Mapping[str, Any] | None = None,
     over: Mapping[str, Any] | None = None,
@@ -136,7 +142,7 @@ def fit_distribution(
         data: A DataArray of values such as yearly maxima, or `Censored` DataArrays.
         family: Any `Distribution` class, such as `PearsonIII`.
         dim: The dimension of the observations.
-        period, level, interval, covariates, at, over: As for `jaxevt.xarray.fit_gev`.
+        period, level, interval, small_sample, covariates, at, over: As for `jaxevt.xarray.fit_gev`.
         **options: For `jaxevt.fit_distribution`. `resolution` or a `fixed` value may be a DataArray
             over the cells.
 
@@ -167,7 +173,7 @@ def fit_distribution(
         raise ValueError(f"the Dataset needs the name {taken.pop()!r}: rename that parameter")
     if any(map(np.ndim, as_mapping("init", options.get("init"), "{}", kind.names).values())):
         raise TypeError("init must have one number for each parameter, which all cells share")
-    asked = _Asked(dim, period, level, interval, covariates, at, over, options)
+    asked = _Asked(dim, period, level, interval, small_sample, covariates, at, over, options)
     return _fit_blocks(partial(open_fits.fit_distribution, family=family), kind, data, asked)
 
 
@@ -189,6 +195,7 @@ def fit_gpd(
     period: Any = None,
     level: float = 0.95,
     interval: str = "wald",
+    small_sample: bool = False,
     covariates: Mapping[str, Any] | None = None,
     at: Mapping[str, Any] | None = None,
     over: Mapping[str, Any] | None = None,
@@ -208,7 +215,7 @@ def fit_gpd(
             `at` then has a "threshold" too.
         dim: The dimension of the observations.
         per_year, separation, max_gap, absent: As for `jaxevt.dated.fit_gpd`.
-        period, level, interval, covariates, at, over: As for `jaxevt.xarray.fit_gev`.
+        period, level, interval, small_sample, covariates, at, over: As for `jaxevt.xarray.fit_gev`.
         **options: For `jaxevt.fit_gpd`. `resolution` or a `fixed` value may be a DataArray over
             the cells.
 
@@ -254,7 +261,7 @@ def fit_gpd(
     unit = "observations" if dating is None and per_year is None else "years"
     given = {"threshold": threshold, "per_year": 1.0 if unit == "observations" else per_year}
     by_cell = {name: value for name, value in given.items() if value is not None}
-    asked = _Asked(dim, period, level, interval, covariates, at, over, options)
+    asked = _Asked(dim, period, level, interval, small_sample, covariates, at, over, options)
     return _fit(fits.fit_gpd, EXCEEDANCES, data, asked, unit, by_cell, dating)
 
 
@@ -288,10 +295,12 @@ def _fit(
     by_cell: dict[str, Any],
     dating: Dating | None,
 ) -> Any:
-    dim, period, level, interval, covariates, at, over, options = asked
+    dim, period, level, interval, small_sample, covariates, at, over, options = asked
     check_choice("interval", interval, ["wald", "profile"])
     check_level(level)
     check_at_or_over(at, over)
+    if small_sample and (interval != "profile" or period is None):
+        raise ValueError("small_sample= widens a profile: pass period= and interval='profile'")
     by_row, data = {"upper": data.upper} if isinstance(data, Censored) else {}, uncensored(data)
     covariates = as_mapping("covariates", covariates, '{"loc": "year"}', family.names)
     designs = {name: design_of(data, dim, name, values) for name, values in covariates.items()}
@@ -336,12 +345,15 @@ def _fit(
     if callable(options.get("penalty")) and any(array.chunks for array, _ in inputs):
         options["penalty"] = KeptPenalty(options["penalty"], family)
     names = tuple(by_row), tuple(by_cell), tuple(designs), () if over is None else tuple(needed)
-    request = Request(function, family, *names, shapes, dating, periods, level, interval, options)
+    request = Request(
+        function, family, *names, shapes, dating, periods, level, interval, small_sample, options
+    )
     result = apply_to_cells(request, inputs, outputs, sizes)
     if "threshold" in points:
         shift = points["threshold"].squeeze("threshold_covariate", drop=True).astype(dtype)
         moved = {"loc", *LEVELS} & set(result) - {"return_level_se"}
         result = result.assign({name: result[name] + shift for name in moved})
+    result = _with_points(result, points)
     result = result.assign_coords({dim: list(family.names) for dim in COV_DIMS})
     method = options.get("method", "mle")
     result.attrs = {
@@ -355,6 +367,17 @@ def _fit(
     report_statuses(f"fit_{name}", result, data, dim)
     result = result if period is None else with_periods(result, period, level, interval, unit)
     return _with_law(result, family, data.attrs.get("units"))
+
+
+def _with_points(result: Any, points: Mapping[str, Any]) -> Any:
+    """Records `at`, without which a stored fit would not say which climate it describes."""
+    for name, point in points.items():
+        if name != "threshold":  # which is the fit's loc
+            result[f"{name}_at"] = xr.zeros_like(result[f"{name}_slopes"]) + point
+    listed = [point for point in points.values() if point.dims[1:] == ("at",)]
+    if len(listed) == 1 and len(listed[0]) == 1 and "at" not in result.coords:
+        result = result.assign_coords(at=listed[0].values[0])
+    return result
 
 
 def _for_each(name: str, given: Any, needed: Any, family: Family) -> Mapping[str, Any]:

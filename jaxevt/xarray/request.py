@@ -78,6 +78,7 @@ class Request:
     periods: Any
     level: float
     interval: str
+    small_sample: bool
     options: dict[str, Any]
 
     def __call__(self, x: np.ndarray, *others: np.ndarray) -> list[np.ndarray]:
@@ -140,6 +141,7 @@ class Request:
                 bounds = levels.interval(self.level)
             else:
                 settings = {"period": self.periods, "level": self.level, **where}
+                settings["small_sample"] = self.small_sample
                 bounds = profile_interval(fit, x, "return_level", covariates=design, **settings)
             found |= dict(zip(LEVELS, (levels.value, levels.se, *bounds), strict=True))
         return found

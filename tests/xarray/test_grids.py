@@ -51,6 +51,39 @@ def test_covariates_are_matched_by_coordinate():
     close(fit["return_level"][2, 1], cell.return_level(50, at={"loc": [2020, 0]}).value)
 
 
+def test_several_years_add_a_dimension_that_the_file_keeps(tmp_path):
+    asked = {"covariates": {"loc": "year"}, "at": {"loc": [1980, 2030]}, "period": 50}
+    fit = evt.xarray.fit_gev(grid(), dim="year", interval="profile", small_sample=True, **asked)
+    fit.to_netcdf(tmp_path / "fit.nc")
+    found = xr.load_dataset(tmp_path / "fit.nc").isel(lat=2, lon=1).sel(at=2030)
+    x, years = grid().values[:, 2, 1], {"loc": grid()["year"].values}
+    cell, at = evt.fit_gev(x, covariates=years), {"loc": 2030}
+    bounds = evt.profile_interval(
+        cell, x, "return_level", period=50, covariates=years, at=at, small_sample=True
+    )
+    close([found["return_level_lower"], found["return_level_upper"]], bounds, 1e-5)
+    close(evt.xarray.return_level(found, 20)["return_level"], cell.return_level(20, at=at).value)
+    assert found["loc_at"].values.tolist() == [2030]
+
+
+def test_a_dataset_is_refused_in_words():
+    maps = evt.xarray.fit_gev(grid(), dim="year", period=[10, 100])
+    with pytest.raises(TypeError, match="one of its variables"):
+        evt.fit_gev(grid().to_dataset(name="rain"))
+    with pytest.raises(TypeError, match="fit it again"):
+        evt.likelihood_ratio_test(maps, maps)
+    with pytest.raises(ValueError, match="fit it again"):
+        evt.plot.diagnostics(maps.isel(lat=2, lon=1), grid()[:, 2, 1])
+    with pytest.raises(ValueError, match="interval='profile'"):
+        evt.xarray.fit_gev(grid(), dim="year", period=10, small_sample=True)
+
+
+def test_a_figure_names_the_units_of_a_cell():
+    cell = grid()[:, 2, 1].rename("rain").assign_attrs(units="$mm$")
+    ax = evt.plot.return_levels(evt.fit_gev(cell), cell, interval="wald")
+    assert ax.get_ylabel() == r"rain (\$mm\$)"
+
+
 @pytest.mark.parametrize(
     ("calendar", "days"), [("noleap", 365), ("360_day", 360), ("standard", 365.2425)]
 )

@@ -64,6 +64,12 @@ class Layout(NamedTuple):
 
 def read_layout(data: Any, axis: int | None = None) -> Layout | None:
     """None for plain arrays, and for an `axis` that the estimator will refuse."""
+    if is_xarray(data) and hasattr(data, "data_vars"):
+        raise TypeError(
+            "got a Dataset. For data, pass one of its variables, such as ds['rain']. A fit from "
+            "evt.xarray holds only maps: to test or plot a cell, fit it again with evt.fit_gev "
+            "or the like"
+        )
     axes = input_axes(data := uncensored(data))
     if not axes or not -len(axes) <= (row := observation_axis(data, axis)) < len(axes):
         return None
