@@ -1,5 +1,6 @@
 """The settings of the manual's site, which `make docs` builds."""
 
+import logging
 import os
 import pathlib
 import sys
@@ -8,6 +9,7 @@ import jaxevt
 
 sys.path.insert(0, str(pathlib.Path(__file__).parent / "_site"))
 os.environ["JAXEVT_PROGRESS"] = "off"
+logging.getLogger("jax").setLevel(logging.WARNING)
 
 project, release = "jaxevt", jaxevt.__version__
 extensions = [

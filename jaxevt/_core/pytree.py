@@ -6,6 +6,7 @@ from typing import Any, Protocol, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
+from typing_extensions import TypeAliasType
 
 
 class ArrayLike(Protocol):
@@ -19,7 +20,8 @@ Array: TypeAlias = jax.Array
 Numbers: TypeAlias = np.ndarray | jax.Array
 Real: TypeAlias = Numbers | float
 # What users pass: those, a frame, nested lists with None for gaps, or a dict by column.
-Data: TypeAlias = Real | ArrayLike | Sequence[Any] | Mapping[Any, Any]
+# This kind of alias keeps its name in help(), which would spell out a plain one for each argument.
+Data = TypeAliasType("Data", Real | ArrayLike | Sequence[Any] | Mapping[Any, Any])
 
 T = TypeVar("T")
 
