@@ -36,6 +36,9 @@ class Blocks(NamedTuple):
     date: Any
     share: Any
 
+    def __repr__(self) -> str:
+        return f"Blocks\n{require('pandas', 'pandas').concat(self._asdict(), axis=1)}"
+
 
 def block_maxima(
     data: Any,

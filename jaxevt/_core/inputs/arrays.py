@@ -24,9 +24,13 @@ _FILL_VALUES = (
     -99.99,
     -999,
     -999.9,
+    -999.99,
     -9999,
     -9999.9,
+    -9999.99,
     -99999,
+    -99999.9,
+    -999999,
     -32767,
     -32768,
     1e20,
@@ -74,9 +78,12 @@ def as_table(data: Data, name: str = "data", columns: int | None = None) -> Numb
     """Multivariate data, shaped (..., n, d)."""
     array = as_numbers(data, name)
     if array.ndim < 2 or array.shape[-1] < 2 or columns not in (None, array.shape[-1]):
+        is_wide = columns == 2 and array.ndim == 2 and 2 < array.shape[1] < array.shape[0]
         raise ValueError(
             f"{name} has shape {array.shape}: pass (..., n, {columns or 'd'}), with a row for "
             f"each observation and a column for each of {columns or 'two or more'} variables"
+            + ". For a measure of every pair, use jaxevt.pairwise"
+            * is_wide
         )
     return _cast_observations(array, -2, name)
 
@@ -177,9 +184,23 @@ def as_numbers(values: Any, name: str) -> Numbers:
     if array.dtype == object:
         array = _from_objects(np.asarray(array), name)
     if not (jnp.issubdtype(array.dtype, jnp.floating) or array.dtype.kind in "iub"):
+        if array.dtype.kind in "SUT":
+            _refuse_codes(np.asarray(array), name)
         kind = "text" if array.dtype.kind in "SUT" else str(array.dtype)
         raise TypeError(f"{name} must hold real numbers, but holds {kind}: convert it first")
     return array
+
+
+def _refuse_codes(array: np.ndarray, name: str) -> None:
+    """One code such as "Ice" makes a file's whole column text, so it is the one to show."""
+    for text in (str(item) for item in array.flat if isinstance(item, str)):
+        try:
+            float(text)
+        except ValueError:
+            raise TypeError(
+                f"{name} must hold real numbers, but holds the text {text!r}: convert it first. "
+                "If that marks a missing value, pass it to pandas.read_csv in na_values"
+            ) from None
 
 
 def _from_objects(array: np.ndarray, name: str) -> Numbers:
@@ -190,6 +211,7 @@ def _from_objects(array: np.ndarray, name: str) -> Numbers:
         if item is None or item is np.ma.masked or type(item).__name__ == "NAType":
             return np.nan
         if not isinstance(item, numbers.Number | np.bool_) or isinstance(item, complex):
+            _refuse_codes(array, name)
             kind = "the text" if isinstance(item, (str, bytes)) else "the value"
             raise TypeError(
                 f"{name} must hold real numbers, but holds {kind} {item!r}: convert it first"

@@ -103,6 +103,9 @@ class Simulating(Conditional):
         It is a weighted average over an even grid of the model's events, so it has no random
         noise. The mean of a tail of shape 1 or more may be infinite, with the status `IRREGULAR`.
 
+        The error leaves out the bias of fitting from too low a level. For variables that move
+        together in both directions, as market returns do, fit with both quantiles at 0.9 or more.
+
         Calibration: from 1,000 rows whose dependence lasts, the interval covers 87%. Take it as
         too short there, and compare the answers at several of the fit's quantiles.
 

@@ -126,7 +126,7 @@ class ConditionalFit(Simulating, Passing):
             >>> fit = evt.fit_conditional(pairs, 0, quantile=0.9, replicates=None)
             >>> print(fit.summary())  # doctest: +ELLIPSIS
             Conditional extremes given column 0
-            500 of 5,000 rows pass 2.2..., its 0.9 quantile
+            500 of 5,000 complete rows pass 2.2..., its 0.9 quantile
             ...
         """
         if not is_readable(self):
@@ -136,7 +136,7 @@ class ConditionalFit(Simulating, Passing):
             about = f"Batch {self.status.shape}: {status_counts(self.status)}"
         else:
             level, rows = float(self.threshold[self.given]) + 0, f"{self.n:,} of {self.n_total:,}"
-            about = f"{rows} rows pass {level:.5g}, its {self.quantile:g} quantile"
+            about = f"{rows} complete rows pass {level:.5g}, its {self.quantile:g} quantile"
         return Text(
             "\n".join([self._title(), about, *lines, f"Return periods count {self.period_unit}"])
         )

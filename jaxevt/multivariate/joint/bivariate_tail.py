@@ -331,9 +331,17 @@ class BivariateTail(JointModel):
         lines = [
             f"Bivariate tail ({self.method}){batch}: {status_counts(self.status)}",
             *as_text([["", "median" if batch else "estimate"], *cells]),
+            *self._verdict(),
             f"Return periods count {self.period_unit}",
         ]
         return "\n".join(lines)
+
+    def _verdict(self) -> list[str]:
+        if self.method != "safe" or self.status.ndim or not usable(self.status):
+            return []
+        if self.theta == 1:
+            return ["The dependence is taken to last"]
+        return ["The dependence is taken to fade, by the test that test= chose"]
 
     def _has_estimate(self) -> Array:
         return usable(self.status)

@@ -29,6 +29,7 @@ from jaxevt.univariate.estimation.mistakes import (
     advice_on_bounds,
     advice_on_intervals,
     advice_on_raw_series,
+    advice_on_shape,
     warn_of_missing_covariates,
 )
 from jaxevt.univariate.estimation.rounding import warn_of_rounding
@@ -121,7 +122,9 @@ def fit_gev(
     series = read_series(model, read_observations(model, x, axis), fixed=fixed, **options)
     fit = fitted(model, series, x, axis)
     return reported(
-        "fit_gev", fit, lambda: advice_on_bounds(series) or advice_on_raw_series(series.x)
+        "fit_gev",
+        fit,
+        lambda: advice_on_bounds(series) or advice_on_raw_series(series.x) or advice_on_shape(fit),
     )
 
 

@@ -60,6 +60,19 @@ def advice_on_raw_series(x: Numbers) -> str:
     )
 
 
+def advice_on_shape(fit: Any) -> str:
+    """Why a likelihood fit of the GEV or its kin has no errors, if that is all that is wrong."""
+    status, shape = np.broadcast_arrays(fit.status, fit.params.shape)
+    is_short = (status == Status.IRREGULAR) & (shape <= -0.5)
+    if fit.model.method != "mle" or fit.slopes or not np.all(is_short | (status == Status.OK)):
+        return ""
+    return (
+        f"The shape is -1/2 or less (as low as {shape[is_short].min():.2f}). So short a tail has "
+        "estimates but no standard errors: use profile_interval or, for low flows, a law such as "
+        "LogPearsonIII"
+    )
+
+
 def advice_on_bounds(series: Series) -> str:
     """Why a fit to `Censored` data may be `INVALID`."""
     if series.bounds is None or not is_readable(series.bounds):

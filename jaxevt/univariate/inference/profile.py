@@ -113,6 +113,8 @@ def profile_interval(
     if fit.model.method != "mle":
         raise ValueError(f"the fit's method is {fit.model.method!r}: a profile needs 'mle'")
     check_level(level)
+    if what in ("return_period", "exceedance_probability"):
+        raise ValueError(f"for what={what!r}, pass a function: lambda p: p.{what}(value)")
     if (period is None) == (what == "return_level") or (period is None and over is not None):
         raise ValueError(
             f"what={what!r} with period={period!r}: only 'return_level' needs one, or takes over="

@@ -59,6 +59,10 @@ class Choice(Tabular):
     scores: Array
     status: Array
 
+    def _shown_columns(self) -> dict[str, Any]:
+        columns = super()._shown_columns()
+        return {name: columns[name] for name in ("threshold", "k", "status")}
+
 
 @labelled()
 def choose_threshold(

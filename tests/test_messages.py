@@ -1,0 +1,68 @@
+"""What a newcomer's slips and printouts say."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import jaxevt as evt
+from tests.support.data import gev_draws, port_pirie
+
+
+@pytest.mark.parametrize("code", [-999.99, -9999.99, -99999.9, -999999])
+def test_long_runs_of_nines_are_fill_values(code):
+    days = pd.Series([5.0, code, 7.0], pd.date_range("2001-01-01", periods=3))
+    with pytest.warns(evt.FillValueWarning):
+        evt.dated.peaks(days, 6)
+
+
+def test_a_round_loss_is_no_fill_value():
+    assert evt.block_minima([-1e6, 2.0], 2).tolist() == [-1e6]
+
+
+@pytest.mark.parametrize("convert", [pd.Series.copy, pd.Series.to_frame, pd.Series.tolist])
+def test_the_code_that_made_a_column_text_is_named(convert):
+    flow = pd.read_csv(io.StringIO("flow\n124\n130\nIce\n98\n"))["flow"]
+    with pytest.raises(TypeError, match=r"'Ice'.*na_values"):
+        evt.fit_gev(convert(flow))
+
+
+def test_a_short_tail_is_named_as_the_cause_of_missing_errors():
+    x = stats.genextreme(0.7).ppf((np.arange(60) + 0.5) / 60)
+    with pytest.warns(evt.StatusWarning, match=r"as low as -0\.7\d") as caught:
+        evt.fit_gev([x, gev_draws(60)])
+    assert "threshold" not in str(caught[0].message)
+    with pytest.warns(evt.StatusWarning, match="1 IRREGULAR .*1 DEGENERATE"):
+        evt.fit_gev([x, np.ones(60)])
+
+
+def test_the_interval_of_a_period_is_pointed_to():
+    with pytest.raises(ValueError, match=r"lambda p: p\.return_period"):
+        evt.profile_interval(evt.fit_gev(port_pirie()), port_pirie(), "return_period", period=4.5)
+
+
+def test_a_wide_table_is_pointed_to_pairwise():
+    with pytest.raises(ValueError, match="pairwise"):
+        evt.tail_dependence(gev_draws((100, 4)), 10)
+
+
+@pytest.mark.parametrize("as_table", [False, True])
+def test_blocks_print_as_one_table(as_table):
+    days = pd.Series(np.arange(730.0), pd.date_range("2001-01-01", periods=730))
+    text = repr(evt.dated.block_maxima(days.to_frame("gauge") if as_table else days))
+    assert text.splitlines()[-1].split() == ["2002-01", "729.0", "2002-12-31", "1.0"]
+
+
+def test_a_choice_prints_no_column_for_each_candidate():
+    choice = evt.Choice(*map(np.array, (2.0, 50, [1.0, 2.0], [0.2, 0.1], 0)))
+    assert repr(choice).splitlines()[1].split() == ["threshold", "k", "status"]
+    assert "scores_1" in choice.to_frame()
+
+
+@pytest.mark.slow
+def test_a_free_joint_fit_prints_its_verdict():
+    pairs = np.random.default_rng(0).exponential(size=(5000, 2))
+    assert "taken to fade" in repr(evt.fit_bivariate_tail(pairs, 200))
+    assert "taken to last" in repr(evt.fit_bivariate_tail(pairs[:, :1] + 0.01 * pairs, 200))
