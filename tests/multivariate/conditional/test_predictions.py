@@ -200,3 +200,18 @@ def test_a_condition_outside_the_model_is_invalid():
 def test_mistakes(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(fitted())
+
+
+@pytest.mark.long
+@ignore_statuses
+def test_the_bias_of_the_mean_for_student_t_pairs_is_as_the_manual_says():
+    rng, law = np.random.default_rng(0), stats.t(4)
+    z = rng.normal(size=(100, 4000, 2))
+    z[..., 1] = 0.6 * z[..., 0] + 0.8 * z[..., 1]
+    pairs = z / np.sqrt(rng.chisquare(4, (100, 4000, 1)) / 4)
+    truth = 0.6 * law.expect(lambda x: x, lb=law.isf(0.005), conditional=True)
+    for quantile, share in [(0.7, 0.87), (0.9, 0.96)]:
+        levels = {"quantile": quantile, "margin_quantile": quantile, "replicates": None}
+        fit = evt.fit_conditional(pairs, 0, **levels)
+        means = fit.conditional_mean(quantile=0.995, replicates=None).value[:, 1]
+        close(np.median(means) / truth, share, 0, 0.01)
