@@ -5,6 +5,7 @@ Joint chances beyond the data
 How close each joint fit comes to exact chances that are far too small to count.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from common import reproduction
@@ -38,13 +39,22 @@ def spread(ratios):
     return "{:g} ({:g} to {:g})".format(*rounded)
 
 
-def of_pairs(laws, fits, samples):
+def of_pairs(run, laws, fits, samples):
     columns, level = {}, MARGIN.isf(1e-4)
-    for law in laws:
+    size = (2 + 3 * len(laws), 3.6)
+    figure, panels = plt.subplots(
+        1, len(laws), figsize=size, layout="constrained", sharey=True, squeeze=False
+    )
+    for law, panel in zip(laws, panels[0], strict=True):
         pairs, exact = MARGIN.ppf(law.sample(1, (samples, ROWS))), float(law.joint_tail([1e-4] * 2))
-        ratios = {name: spread(FITS[name](pairs).sf(level, level) / exact) for name in fits}
-        columns[repr(law)] = {"exact": f"{exact:.2g}", **ratios}
-    return pd.DataFrame(columns)
+        ratios = {name: FITS[name](pairs).sf(level, level) / exact for name in fits}
+        columns[repr(law)] = {"exact": f"{exact:.2g}"} | {k: spread(v) for k, v in ratios.items()}
+        low, middle, high = np.nanquantile([*ratios.values()], [0.1, 0.5, 0.9], axis=1)
+        panel.errorbar(middle, list(ratios), xerr=[middle - low, high - middle], fmt="o", capsize=3)
+        panel.axvline(1, color="0.45", linestyle="--", linewidth=0.8)
+        panel.set(title=repr(law), xscale="log", xlim=(0.01, 1000), xlabel="Estimate over truth")
+    run.figure("pairs", figure)
+    run.table("pairs", pd.DataFrame(columns))
 
 
 def all_gaussian(chance):
@@ -78,7 +88,7 @@ def of_five(samples):
 
 with reproduction("beyond_the_data", __doc__) as run:
     if run.quick:
-        run.table("pairs", of_pairs(PAIRS[2:3], ["conditional, 0.7"], 40))
+        of_pairs(run, PAIRS[2:3], ["conditional, 0.7", "conditional, 0.9"], 40)
     else:
-        run.table("pairs", of_pairs(PAIRS, FITS, 1000))
+        of_pairs(run, PAIRS, FITS, 1000)
         run.table("five", of_five(200))

@@ -12,6 +12,7 @@ import pathlib
 import sys
 
 import jax
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
@@ -72,7 +73,8 @@ def price(claims, per_year, years, replicates):
     print(f"{len(claims):,} claims; zeros by line: {np.sum(claims == 0, axis=0)}\n{fit.summary()}")
     totals = claims.sum(axis=1)
     scales = {"excess_of_loss": np.quantile(totals, 0.99), "stop_loss": per_year * totals.mean()}
-    for treaty, scale in scales.items():
+    figure, panels = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+    for (treaty, scale), panel in zip(scales.items(), panels, strict=True):
         retention = (scale * np.array([1, 1.25, 1.5])).round(1)
         premium = evt.risk.treaty_premium(
             fit, claims, retention, 2 * scale, treaty=treaty, years=years, replicates=replicates
@@ -80,6 +82,11 @@ def price(claims, per_year, years, replicates):
         error = "error, with that of the fit" if replicates else "Monte Carlo error alone"
         print(f"\n{treaty}, limit {2 * scale:.1f}: yearly premium and its {error}")
         print(premium.to_frame().round(2))
+        panel.errorbar(retention, premium.value, 2 * premium.se, marker="o", capsize=3)
+        panel.set(title=treaty, xlabel="Retention", ylabel="Yearly premium ± 2 errors")
+    pathlib.Path("output").mkdir(exist_ok=True)
+    figure.savefig("output/reinsurance.png")
+    print("\nThe figure of both is output/reinsurance.png")
 
 
 if __name__ == "__main__":

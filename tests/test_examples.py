@@ -57,7 +57,7 @@ def test_di_bernardino(tmp_path):
 @pytest.mark.long
 def test_beyond_the_data(tmp_path):
     run("beyond_the_data", "--quick", "--output", tmp_path)
-    exact, ratios = pd.read_csv(tmp_path / "pairs.csv").iloc[:, 1]
+    exact, ratios, _ = pd.read_csv(tmp_path / "pairs.csv").iloc[:, 1]
     close(float(exact), 2.3e-6)
     assert 0.4 < float(ratios.split()[0]) < 1.5
 
@@ -85,7 +85,8 @@ def test_influence():
 
 @pytest.mark.slow
 @pytest.mark.long
-def test_reinsurance_says_that_its_claims_are_simulated(capsys):
+def test_reinsurance_says_that_its_claims_are_simulated(capsys, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
     run("reinsurance")
     printed = capsys.readouterr().out
     assert "simulated" in printed
