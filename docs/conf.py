@@ -3,6 +3,7 @@
 import logging
 import os
 import pathlib
+import re
 import sys
 
 import jaxevt
@@ -31,6 +32,7 @@ myst_dmath_allow_digits = False
 myst_heading_anchors = 3
 
 default_role = "literal"
+smartquotes = False
 add_module_names = False
 autodoc_typehints = "description"
 autodoc_typehints_description_target = "documented_params"
@@ -76,5 +78,10 @@ def _open_only_the_current_branch(app, page, template, context, doctree):
     context["toctree"] = lambda **options: whole(**options | {"collapse": True})
 
 
+def _name_arrays_as_users_do(app, what, name, value, options, lines):
+    lines[:] = [re.sub(r"(jax\.)?jaxlib\._jax\.Array", "jax.Array", line) for line in lines]
+
+
 def setup(app):
+    app.connect("autodoc-process-docstring", _name_arrays_as_users_do, priority=600)
     app.connect("html-page-context", _open_only_the_current_branch, priority=400)

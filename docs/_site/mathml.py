@@ -10,7 +10,7 @@ logger = logging.getLogger(__name__)
 
 def visit(translator, node):
     is_block = isinstance(node, nodes.math_block)
-    for formula in node.astext().split("\n\n"):
+    for formula in node.astext().strip().split("\n\n"):
         try:
             markup = tex2mathml(formula, as_block=is_block)
         except MathError as error:
