@@ -78,6 +78,7 @@ def test_a_docstring_gives_the_worst_figure_of_a_row_that_is_off_and_a_remedy():
 @pytest.mark.parametrize(
     ("name", "column"), [("counts", 1), ("lasting", 1), ("clustering", 1), ("moments", 1)]
 )
+@pytest.mark.long_for("moments-1")
 def test_the_page_shows_what_the_study_gives(name, column):
     case = list(TABLES[name].cases)[column]
     shown = {f"{c.function}: {c.words}": c.percent for c in read(name) if c.case == case}

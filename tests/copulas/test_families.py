@@ -68,6 +68,7 @@ def assert_draws_follow(copula, n=20_000):
 @pytest.mark.parametrize("name", EXACT)
 @mp.workdps(120)
 @pytest.mark.slow_for("extremal-t", "husler", "asymmetric", "amh+", "frank-")
+@pytest.mark.long_for("extremal-t")
 def test_against_mpmath(name):
     copula, cdf = EXACT[name]
 

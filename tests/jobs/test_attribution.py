@@ -171,6 +171,7 @@ class Laplace(evt.Distribution):
         (Laplace, "shift", "lower"),
     ],
 )
+@pytest.mark.long_for("Gamma-scale-lower", "LogPearsonIII-scale-upper")
 def test_any_family_moves_as_a_whole(family, model, tail):
     event = 90 if tail == "upper" else 30
     found = evt.attribution(

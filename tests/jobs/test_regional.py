@@ -86,6 +86,7 @@ def test_the_tests_hold_their_level_and_find_what_is_there():
     ("correlation", "unlike"),
     [(0.0, 0.0), (0.6, 0.0), pytest.param(0.0, 0.3, marks=pytest.mark.long)],
 )
+@pytest.mark.long
 def test_the_errors_are_those_of_real_regions(correlation, unlike):
     sizes, stretch = np.linspace(50, 900, 10), 1 + unlike * np.linspace(-1, 1, 10)
     means, growth = sizes * LAW.mean(), LAW.isf(0.01) / LAW.mean()
@@ -108,6 +109,7 @@ def test_the_errors_are_those_of_real_regions(correlation, unlike):
 
 
 @ignore_statuses
+@pytest.mark.long
 def test_the_critical_discordancy_is_that_of_hosking_and_wallis():
     sites, critical = np.array([[5, 8, 12, 20], [1.333, 2.140, 2.757, 3.0]])[..., None, None]
     ratios = np.random.default_rng(0).normal(0.2, 0.02, (3, 4, 400, 20))

@@ -56,6 +56,7 @@ def test_danish_claims_with_their_zeros():
     assert premium.status[1].tolist() == [evt.Status.OK, evt.Status.IRREGULAR]
 
 
+@pytest.mark.long
 def test_the_error_of_the_fit_is_the_spread_between_samples():
     claims = evt.GPD(0, 1, 0.1).ppf(evt.copulas.Logistic(0.6).sample(0, (60, 600)))
     options = {"retention": [2, 7], "limit": 5, "per_year": 5, "years": 4000}

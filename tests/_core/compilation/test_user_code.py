@@ -204,6 +204,7 @@ for station in range(300):
     ],
     ids=["each length new", "fits"],
 )
+@pytest.mark.long_for("fits")
 def test_300_bootstraps_in_flat_memory(lengths, statistic, expected):
     printed = run_code(STATIONS.format(lengths=lengths, statistic=statistic, expected=expected))
     (maps, memory), (last_maps, last_memory) = (map(int, s.split()) for s in printed.splitlines())

@@ -103,6 +103,7 @@ def test_a_replicate_is_the_whole_fit_of_a_resample():
 
 
 @ignore_statuses
+@pytest.mark.long
 def test_errors_match_the_sampling_spread():
     normal = np.random.default_rng(0).normal(size=(80, 532, 6))
     tables = -np.log(special.ndtr(-(normal[..., :5] + normal[..., 5:]) / 2**0.5))

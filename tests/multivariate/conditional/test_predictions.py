@@ -143,6 +143,7 @@ def test_a_region_given_an_extreme_with_the_error_of_the_fit():
 
 
 @ignore_statuses
+@pytest.mark.long
 def test_five_variables_against_exact_values():
     chance, normal = 1e-3, np.random.default_rng(0).normal(size=(12, 4000, 6))
     z = stats.norm.isf(chance)

@@ -90,6 +90,7 @@ def tail_fit(name):
 
 
 @pytest.mark.parametrize("name", ["parametric", "free", "conditional"])
+@pytest.mark.long_for("conditional")
 def test_a_tail_joined_to_its_body_has_the_rates_of_the_true_law(name):
     fit, draws = tail_fit(name)
     direct, both = (

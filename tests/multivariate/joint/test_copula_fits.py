@@ -146,6 +146,7 @@ def test_independence_and_complete_dependence_are_boundaries(family):
     ],
     ids=repr,
 )
+@pytest.mark.long_for("StudentT(rho=0.5, df=4.0)")
 def test_families_of_several_parameters(truth):
     pairs = truth.sample(0, (2000,))
     fit = evt.fit_copula(pairs, family=type(truth))
@@ -190,6 +191,7 @@ def test_mistakes():
         evt.fit_bivariate_gpd(wave_surge(), threshold=6)
 
 
+@pytest.mark.long
 def test_intervals_of_joint_chances_have_the_width_of_the_sampling_spread():
     margin, law = evt.GPD(0, 1, 0.1), copulas.Logistic(0.6)
     pairs, level = margin.ppf(law.sample(0, (200, 3000))), margin.isf(0.02)

@@ -97,6 +97,7 @@ def test_claims_over_thresholds_with_a_limit_and_one_rounded_column():
 
 
 @ignore_statuses
+@pytest.mark.long
 def test_errors_of_coarsely_rounded_maxima_hold_their_level_in_float32():
     step = np.array([2, 50])
     x = (step * np.round(draws((300, 80)) / step)).astype(np.float32)

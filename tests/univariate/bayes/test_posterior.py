@@ -86,6 +86,7 @@ def test_priors_on_parameters_and_on_a_level_against_quadrature():
     agrees(found.return_level(100).draws, level, weights)
 
 
+@pytest.mark.long
 def test_simulation_based_calibration():
     """Talts et al. (2018): a truth that is drawn from the prior has a uniform rank."""
     rng, size = np.random.default_rng(0), 1000

@@ -66,6 +66,7 @@ def minima(p, table):
     return Reflected(evt.GEV(-p[0] - p[1] * table["year"], p[2], p[3]))
 
 
+@pytest.mark.long
 def test_minima_with_labels_gaps_and_every_check():
     x = pd.Series(-gev_draws(70) + 0.03 * YEARS, pd.Index(YEARS, name="year"))
     table = pd.DataFrame({"year": YEARS}, YEARS).iloc[::-1].drop(1960)

@@ -85,6 +85,7 @@ def test_log_pearson_is_pearson_of_the_logs_and_low_flows_use_its_own_lower_tail
 
 @pytest.mark.parametrize("family", [OwnGEV, NamelessGEV])
 @ignore_statuses
+@pytest.mark.long_for("NamelessGEV")
 def test_a_users_gev_is_the_gev_in_any_units(family):
     x = np.concatenate([gev_draws((3, 60), shape) for shape in (-0.3, 0.0, 0.4)])
     x = np.concatenate([x, 1e-6 * x, 1e6 * x, x - 1e4])
@@ -217,6 +218,7 @@ def test_a_formula_that_gives_numbers_off_its_support_is_not_believed():
         close(found, stats.weibull_min(power, 0, 2).cdf(x))
 
 
+@pytest.mark.long
 def test_a_function_without_second_derivatives_names_a_way_out():
     class Gamma(evt.Distribution):
         a: float = parameter(low=0, ends="(]")

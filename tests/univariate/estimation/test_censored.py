@@ -188,6 +188,7 @@ def test_resamples_are_censored_as_the_data_is():
 
 @ignore_statuses
 @pytest.mark.parametrize("kind", ["rounded", "censored"])
+@pytest.mark.long
 def test_goodness_of_fit_holds_its_size_and_errors_their_level(kind):
     pvalues, covered = [], []
     # The series of one call share their random numbers, so each few get a key of their own.

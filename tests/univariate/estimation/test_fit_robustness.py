@@ -24,6 +24,7 @@ def draws(family, size, **options):
 @each_method
 @ignore_statuses
 @pytest.mark.slow_for("epm", "moments")
+@pytest.mark.long_for("gpd-epm")
 def test_units_do_not_matter(family, method):
     x = draws(family, (20, 60))
     base = fit(family, x, method=method)
@@ -131,6 +132,7 @@ def test_float32_is_within_a_twentieth_of_an_error(family, method):
 @each_method
 @ignore_statuses
 @pytest.mark.slow_for("epm", "pwm", "moments")
+@pytest.mark.long_for("gpd-epm")
 def test_standard_errors_match_the_sampling_spread(family, method):
     x = draws(family, (400, 120) if method == "epm" else (900, 500), shape=-0.1)
     result = fit(family, x, method=method)

@@ -87,7 +87,7 @@ def test_every_shipped_law_is_listed():
 
 @pytest.mark.filterwarnings("ignore::scipy.integrate.IntegrationWarning")
 @pytest.mark.parametrize(("law", "peer"), MEMBERS, ids=[type(m).__name__ for m, _ in MEMBERS])
-@pytest.mark.long_for("Gamma", "FisherF", "LogGamma")
+@pytest.mark.long_for("Gamma", "FisherF", "LogGamma", "StudentT", "Beta")
 def test_a_fit_has_the_samples_lmoments_and_its_errors_are_their_spread(law, peer):
     ppf, size = quantile_function(law, peer), len(jax.tree.leaves(law))
     close(evt.lmoments(law), by_quadrature(ppf), 1e-6, 1e-7)
@@ -161,6 +161,7 @@ def test_fixed_values_a_lower_tail_and_a_law_of_ones_own():
 
 @ignore_statuses
 @ignore_rounding
+@pytest.mark.long
 def test_lmoments_that_no_member_has_and_gradients():
     def fit(x):
         return evt.fit_distribution(x, family=laws.GeneralizedLogistic, method="lmoments")
