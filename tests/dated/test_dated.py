@@ -10,7 +10,7 @@ from tests.support.data import rain
 
 
 def daily_rain():
-    return pd.Series(rain(), pd.date_range("1914-01-01", periods=rain().size), name="rain")
+    return pd.Series(rain().copy(), pd.date_range("1914-01-01", periods=rain().size), name="rain")
 
 
 def hourly(start="2000-01-01", years=3, **options):
