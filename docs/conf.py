@@ -32,7 +32,7 @@ myst_dmath_allow_digits = False
 myst_heading_anchors = 3
 
 default_role = "literal"
-smartquotes = False
+smartquotes_action = "D"  # dashes only, since quotation marks stand for strings
 add_module_names = False
 autodoc_typehints = "description"
 autodoc_typehints_description_target = "documented_params"
@@ -82,6 +82,11 @@ def _name_arrays_as_users_do(app, what, name, value, options, lines):
     lines[:] = [re.sub(r"(jax\.)?jaxlib\._jax\.Array", "jax.Array", line) for line in lines]
 
 
+def _hide_private_fields(app, what, name, value, options, signature, returns):
+    return (re.sub(r", _\w+(=(\([^)]*\)|[^,)])*)?", "", signature), returns) if signature else None
+
+
 def setup(app):
+    app.connect("autodoc-process-signature", _hide_private_fields)
     app.connect("autodoc-process-docstring", _name_arrays_as_users_do, priority=600)
     app.connect("html-page-context", _open_only_the_current_branch, priority=400)

@@ -98,10 +98,10 @@ if __name__ == "__main__":
     parser.add_argument("--per-year", type=float, default=197, help="mean claims a year")
     parser.add_argument("--years", type=int, default=20_000, help="years to simulate")
     parser.add_argument("--replicates", type=int, default=50, help="refits for the error, or 0")
-    parser.add_argument("--quick", action="store_true", help="2,000 years and no refits")
+    parser.add_argument("--quick", action="store_true", help="no refits")
     given = parser.parse_args()
     if given.quick:
-        given.years, given.replicates = 2000, 0
+        given.replicates = 0
     jax.config.update("jax_enable_x64", True)
     if given.csv is None:
         print("No CSV was given, so these claims are simulated.")
