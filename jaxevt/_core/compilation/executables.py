@@ -1,6 +1,7 @@
 """Machine code for one call: loaded from disk, or else traced, compiled and stored."""
 
 import contextlib
+import copyreg
 import functools
 import gc
 import pickle
@@ -17,6 +18,8 @@ from jaxevt._core.compilation import disk
 from jaxevt._core.compilation.modes import Size
 from jaxevt._core.compilation.survey import memory_maps
 from jaxevt._core.progress import waiting
+
+_PICKLING = threading.Lock()
 
 
 def compiler_options(size: Size) -> dict[str, Any]:
@@ -93,8 +96,30 @@ class Executable:
         if name is not None:
             # A program that calls back into Python cannot be pickled.
             with contextlib.suppress(Exception):
-                parts = serialize_executable.serialize(self._compiled)
+                with _keys_by_name():
+                    parts = serialize_executable.serialize(self._compiled)
                 disk.write(name, pickle.dumps((parts, self.weight)))
+
+
+@functools.cache
+def _key_type(generator: str) -> Any:
+    return jax.eval_shape(lambda: jax.random.key(0, impl=generator)).dtype
+
+
+@contextlib.contextmanager
+def _keys_by_name() -> Iterator[None]:
+    """A plain pickle would copy a key's generator, and JAX would hand that copy to later keys.
+
+    `jax.random.poisson` refuses those, in the user's code too. Any other generator is not stored.
+    """
+    names = {_key_type(name): name for name in ("threefry2x32", "rbg", "unsafe_rbg")}
+    kind = type(next(iter(names)))
+    with _PICKLING:
+        copyreg.pickle(kind, lambda dtype: (_key_type, (names[dtype],)))
+        try:
+            yield
+        finally:
+            del copyreg.dispatch_table[kind]
 
 
 @functools.cache

@@ -34,6 +34,16 @@ def test_a_second_process_neither_traces_nor_compiles():
     assert first[0] == second[0]
 
 
+def test_a_loaded_program_leaves_keys_fit_for_poisson_draws(tmp_path):
+    code = """
+evt.extremogram(np.sin(np.arange(200.0)), [1], 20, replicates=9)
+print(jax.jit(lambda key: jax.random.poisson(key, 30.0))(jax.random.key(0)))
+"""
+    first = run_code(code)
+    assert any(path.is_file() for path in (tmp_path / "cache").rglob("*"))
+    assert run_code(code) == first
+
+
 def test_many_processes_with_little_room(monkeypatch):
     monkeypatch.setenv("JAXEVT_CACHE_SIZE", "40kB")
     code = """
