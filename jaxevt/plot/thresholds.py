@@ -10,7 +10,6 @@ from jaxevt._core.inputs.exceedance import as_threshold
 from jaxevt._core.status import Status, unreported
 from jaxevt.plot.canvas import K_LABEL, axes, curve_with_band, one_series
 from jaxevt.plot.counts import count_axis
-from jaxevt.univariate.estimation.fits import fit_gpd
 from jaxevt.univariate.tail_index.estimators import tail_index
 from jaxevt.univariate.thresholds import stability as thresholds
 
@@ -131,10 +130,9 @@ def parameter_stability(
         if isinstance(x, Censored):
             bounds = np.sort(upturned(tail, np.stack([x.lower, x.upper])), axis=0)
             threshold = upturned(tail, out_of_intervals(upturned(tail, threshold), *bounds))
-    options: dict[str, Any] = {"run": run, "tail": tail, "resolution": resolution}
     with unreported():
-        stability = thresholds.parameter_stability(x, threshold, **options)
-        fit = fit_gpd(x, threshold, **options)  # the same program, for its counts
+        fit = thresholds.fit_at_thresholds(x, threshold, run=run, tail=tail, resolution=resolution)
+        stability = thresholds.stability_of(fit)
     # A threshold inside a censored interval has no count.
     is_counted = np.ravel(fit.status) != Status.INVALID
     what = "exceedances" if run is None else "cluster peaks"

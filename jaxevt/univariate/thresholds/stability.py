@@ -1,6 +1,6 @@
 """Diagnostics for choosing a threshold by eye."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from jaxevt._core.results.tabular import axes_of, with_axes
 from jaxevt._core.status import Status, first_status, reported
 from jaxevt.univariate.estimation.arguments import check_one_of
 from jaxevt.univariate.estimation.fits import fit_gpd
+from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.fitted.levels import Tail
 
 
@@ -185,9 +186,17 @@ def parameter_stability(
     References:
         Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
     """
+    options: dict[str, Any] = {"run": run, "axis": axis, "tail": tail, "resolution": resolution}
+    return stability_of(fit_at_thresholds(x, threshold, k=k, **options))
+
+
+def fit_at_thresholds(x: Any, threshold: Any, **options: Any) -> Fit:
     if isinstance(threshold, Varying):
         raise TypeError("threshold cannot be Varying here: subtract its values from x")
-    fit = fit_gpd(x, threshold, k=k, run=run, axis=axis, tail=tail, resolution=resolution)
+    return fit_gpd(x, threshold, **options)
+
+
+def stability_of(fit: Fit) -> Stability:
     modified_scale = fit._tail("parameter_stability").ask(_modified_scale, "parameter_stability")
     estimates = modified_scale, Estimate(fit.params.shape, fit.se.shape, fit.status)
     return Stability(fit.threshold, *(with_axes(each, axes_of(fit), []) for each in estimates))
