@@ -62,7 +62,9 @@ with reproduction("goegebeur_guillou", __doc__) as run:
     for i, name in enumerate(names):
         figure, panels = plt.subplots(2, 2, figsize=(9, 6.4), layout="constrained")
         for j, margins in enumerate(MARGINS):
-            bias, mse = evt.plot.bias_and_mse(result, k, scenario=(i, j), ax=panels[j])
+            bias, mse = evt.plot.bias_and_mse(
+                result, k, scenario=(i, j), xlabel="Number of exceedances $k$", ax=panels[j]
+            )
             bias.set(title=f"{name}, {margins.capitalize()} margins", ylim=(-0.3, 0.3))
             mse.set(ylim=(2e-4, 3))
             least[name, margins] = {key: 1000 * np.nanmin(v[i, j]) for key, v in result.mse.items()}

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxevt.plot.canvas import GUIDE, K_LABEL, axes, plain
+from jaxevt.plot.canvas import GUIDE, axes, plain
 from jaxevt.study.tally import Study
 
 
@@ -22,8 +22,7 @@ def bias_and_mse(
         study: A result of `simulate` with `truth`, whose outputs are paths as long as `x`.
         x: What the paths run over, such as numbers of exceedances or the values of a scenario.
         scenario: The index of the scenario to show, if `x` is not the scenario.
-        xlabel: The name of `x`, which may hold Matplotlib's mathematics. The default is written
-            out as the number of exceedances, so pass another if `x` is anything else.
+        xlabel: The name of `x`, which may hold Matplotlib's mathematics.
         ax: Two Matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
@@ -57,7 +56,7 @@ def bias_and_mse(
             panel.fill_between(
                 x, values - 2 * se, values + 2 * se, color=line.get_color(), alpha=0.2, linewidth=0
             )
-        panel.set(xlabel=K_LABEL if xlabel == "$k$" else xlabel, ylabel=label)
+        panel.set(xlabel=xlabel, ylabel=label)
         panel.margins(x=0)
     panels[0].axhline(0, **GUIDE)
     panels[1].set_yscale("log")

@@ -134,7 +134,7 @@ def test_study_figure():
     )
     _, mse = plot.bias_and_mse(result, [1, 2])
     close(mse.lines[0].get_ydata(), result.mse)
-    assert mse.get_xlabel() == "Number of exceedances $k$"
+    assert mse.get_xlabel() == "$k$"
     assert plot.bias_and_mse(result, [1, 2], xlabel="Shape")[0].get_xlabel() == "Shape"
 
 
