@@ -337,7 +337,7 @@ def fit_r_largest(
     model = read_model(R_LARGEST, x, tail=tail, fixed=fixed, **options, **search)
     series = read_series(model, read_observations(model, x, None), fixed=fixed, **options)
     fit = fitted(model, series, x, -2)
-    return reported("fit_r_largest", fit, partial(advice_on_intervals, model, series, fit.status))
+    return reported("fit_r_largest", fit, partial(_advice, model, series, fit))
 
 
 def fit_over_threshold(
@@ -366,8 +366,12 @@ def fit_over_threshold(
             levels = out_of_intervals(levels, *bounds)
     series = read_series(model, observed, threshold=levels, **options)
     fit = fitted(model, series, x, axis, most)
-    advice = partial(advice_on_intervals, model, series, fit.status)
+    advice = partial(_advice, model, series, fit)
     return reported(f"fit_{model.family}", fit, advice) if reports else fit
+
+
+def _advice(model: Model, series: Series, fit: Fit) -> str:
+    return advice_on_intervals(model, series, fit.status) or advice_on_shape(fit)
 
 
 def fitted(

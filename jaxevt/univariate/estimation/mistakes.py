@@ -62,14 +62,20 @@ def advice_on_raw_series(x: Numbers) -> str:
 
 def advice_on_shape(fit: Any) -> str:
     """Why a likelihood fit of the GEV or its kin has no errors, if that is all that is wrong."""
+    if fit.model.method != "mle" or fit.slopes:
+        return ""
     status, shape = np.broadcast_arrays(fit.status, fit.params.shape)
     is_short = (status == Status.IRREGULAR) & (shape <= -0.5)
-    if fit.model.method != "mle" or fit.slopes or not np.all(is_short | (status == Status.OK)):
+    if not np.all(is_short | (status == Status.OK)):
         return ""
+    other = (
+        "try another threshold"
+        if fit.model.has_threshold
+        else "for low flows a law such as LogPearsonIII"
+    )
     return (
         f"The shape is -1/2 or less (as low as {shape[is_short].min():.2f}). So short a tail has "
-        "estimates but no standard errors: use profile_interval or, for low flows, a law such as "
-        "LogPearsonIII"
+        f"estimates but no standard errors: use profile_interval, or {other}"
     )
 
 
