@@ -11,6 +11,7 @@ from scipy.stats import chi2
 
 from jaxevt._core.checks import check_choice
 from jaxevt._core.inputs.labels import is_xarray
+from jaxevt._core.inputs.matching import ONLY_MAPS
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status, unreported
 from jaxevt.distributions import GEV, GPD, Reflected
@@ -31,10 +32,7 @@ from jaxevt.univariate.inference.profile import profile_interval
 
 def check_single(fit: Any) -> None:
     if is_xarray(fit):
-        raise ValueError(
-            "a fit from evt.xarray holds only maps: to plot a cell, fit it again with evt.fit_gev "
-            "or the like"
-        )
+        raise ValueError(ONLY_MAPS)
     if not isinstance(fit, Fitted) or fit.status.ndim:
         raise ValueError(f"a figure shows the fit of one series, but got {fit!r}")
     if not fit.converged:

@@ -184,23 +184,22 @@ def as_numbers(values: Any, name: str) -> Numbers:
     if array.dtype == object:
         array = _from_objects(np.asarray(array), name)
     if not (jnp.issubdtype(array.dtype, jnp.floating) or array.dtype.kind in "iub"):
-        if array.dtype.kind in "SUT":
-            _refuse_codes(np.asarray(array), name)
-        kind = "text" if array.dtype.kind in "SUT" else str(array.dtype)
-        raise TypeError(f"{name} must hold real numbers, but holds {kind}: convert it first")
+        is_text = array.dtype.kind in "SUT"
+        raise _not_numbers(name, "text" if is_text else str(array.dtype), array if is_text else ())
     return array
 
 
-def _refuse_codes(array: np.ndarray, name: str) -> None:
+def _not_numbers(name: str, held: str, items: Any) -> TypeError:
     """One code such as "Ice" makes a file's whole column text, so it is the one to show."""
-    for text in (str(item) for item in array.flat if isinstance(item, str)):
+    hint = ""
+    for text in (str(item) for item in np.ravel(items) if isinstance(item, str)):
         try:
             float(text)
         except ValueError:
-            raise TypeError(
-                f"{name} must hold real numbers, but holds the text {text!r}: convert it first. "
-                "If that marks a missing value, pass it to pandas.read_csv in na_values"
-            ) from None
+            held = f"the text {text!r}"
+            hint = ". If that marks a missing value, pass it to pandas.read_csv in na_values"
+            break
+    return TypeError(f"{name} must hold real numbers, but holds {held}: convert it first{hint}")
 
 
 def _from_objects(array: np.ndarray, name: str) -> Numbers:
@@ -211,11 +210,8 @@ def _from_objects(array: np.ndarray, name: str) -> Numbers:
         if item is None or item is np.ma.masked or type(item).__name__ == "NAType":
             return np.nan
         if not isinstance(item, numbers.Number | np.bool_) or isinstance(item, complex):
-            _refuse_codes(array, name)
             kind = "the text" if isinstance(item, (str, bytes)) else "the value"
-            raise TypeError(
-                f"{name} must hold real numbers, but holds {kind} {item!r}: convert it first"
-            )
+            raise _not_numbers(name, f"{kind} {item!r}", array)
         return float(item)  # type: ignore[arg-type]
 
     return np.array([number(item) for item in array.flat]).reshape(array.shape)

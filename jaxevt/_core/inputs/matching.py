@@ -23,6 +23,10 @@ from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.status import RecordWarning, warn
 
 CHANGING_RESOLUTION = "If it changes along the record, fit Censored(x - step / 2, x + step / 2)"
+ONLY_MAPS = (
+    "A fit from evt.xarray holds only maps: to test or plot a cell, fit it again with evt.fit_gev "
+    "or the like"
+)
 
 
 class Along(NamedTuple):
@@ -66,9 +70,7 @@ def read_layout(data: Any, axis: int | None = None) -> Layout | None:
     """None for plain arrays, and for an `axis` that the estimator will refuse."""
     if is_xarray(data) and hasattr(data, "data_vars"):
         raise TypeError(
-            "got a Dataset. For data, pass one of its variables, such as ds['rain']. A fit from "
-            "evt.xarray holds only maps: to test or plot a cell, fit it again with evt.fit_gev "
-            "or the like"
+            f"got a Dataset. For data, pass one of its variables, such as ds['rain']. {ONLY_MAPS}"
         )
     axes = input_axes(data := uncensored(data))
     if not axes or not -len(axes) <= (row := observation_axis(data, axis)) < len(axes):
