@@ -16,7 +16,7 @@ from jaxevt._core.numerics.sorting import quantile
 from jaxevt._core.pytree import Array, Data, is_readable, is_traced, pytree, static
 from jaxevt._core.results.estimates import Estimate, Interval, estimate
 from jaxevt._core.results.labelled import grid_axes, labelled
-from jaxevt._core.results.tabular import Tabular, axes_of, with_axes
+from jaxevt._core.results.tabular import Tabular, axes_of, notes_of, with_axes, with_notes
 from jaxevt._core.results.text import Text, status_counts, table
 from jaxevt._core.status import Status, failure, first_status, frozen_unless, nan_unless, reported
 from jaxevt.distributions.base import guarded
@@ -198,6 +198,11 @@ class RegionalFit(Tabular):
         """The fitted law of a site's values, once they are divided by their mean."""
         return self._law(**self.params._asdict())
 
+    @property
+    def period_unit(self) -> str:
+        """What return periods count, which is "years" if the records are labelled so."""
+        return notes_of(self).blocks
+
     def growth(self, period: Data) -> RegionalEstimate:
         """Gives the region's level for each return period, as a multiple of a site's mean.
 
@@ -352,6 +357,7 @@ class RegionalFit(Tabular):
         arguments, options = per_series(parts, self.status.ndim), {"law": self._law}
         found = map_series(_levels, arguments, grids=grids, options=options, pad_grids=False)
         with_axes(found, axes_of(sites or self), grid_axes("period", periods))
+        with_notes(found, period_unit=self.period_unit)
         return reported(
             name, found, lambda: "A growth that is not positive has no error bounds", _FAILURES
         )

@@ -38,6 +38,7 @@ from jaxevt.jobs.sites import (
     read_records,
     site_status,
     summarise_sites,
+    unit_of_records,
 )
 from jaxevt.univariate.estimation.any_law import has_quantiles
 from jaxevt.univariate.estimation.arguments import read_model, read_params
@@ -154,7 +155,7 @@ def fit_regional(
         _replicates=numbers.size,
     )
     with_axes(fit.sites, [], axes)
-    with_axes(with_notes(fit, series=axes), [], axes[:-1])
+    with_axes(with_notes(fit, series=axes, blocks=unit_of_records(x, axis)), [], axes[:-1])
     reported("fit_regional, of the sites", fit.sites, lambda: _LEFT_OUT)
     return reported("fit_regional", fit)
 

@@ -11,6 +11,7 @@ from jax.scipy.special import betainc, ndtri
 from jaxevt._core.batching.axes import observations
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.inputs.arrays import as_float, as_numbers, as_series, namespace
+from jaxevt._core.inputs.calendars import block_unit
 from jaxevt._core.inputs.columns import is_pandas
 from jaxevt._core.inputs.labels import Axis, are_equal, input_axes
 from jaxevt._core.inputs.matching import read_layout
@@ -105,6 +106,15 @@ def read_records(x: Any, axis: int | None) -> tuple[Numbers, list[Any]]:
             "dict of records or SiteSummaries. For a Series on (site, year), use x.unstack(0)"
         )
     return records, axes
+
+
+def unit_of_records(x: Any, axis: int | None) -> str:
+    """What their values are apart, if the labels of all agree on it."""
+    is_listed = isinstance(x, (Mapping, list, tuple))
+    records = x.values() if isinstance(x, Mapping) else x if is_listed else [x]
+    layouts = (read_layout(each, None if is_listed else axis) for each in records)
+    units = {block_unit(own.rows.axis.labels) if own else "blocks" for own in layouts}
+    return units.pop() if len(units) == 1 else "blocks"
 
 
 def summarise_sites(records: Numbers) -> tuple[Array, ...]:

@@ -1,12 +1,9 @@
 """Figures for choosing a law, at one site or in a region."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxevt._core.inputs.calendars import block_unit
-from jaxevt._core.inputs.matching import read_layout
 from jaxevt._core.results.tabular import axes_of
 from jaxevt._core.status import Status, unreported
 from jaxevt.distributions import GEV, GPD
@@ -97,14 +94,6 @@ def lmoment_ratios(x: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def _unit_of_records(x: Any) -> str:
-    """What their values are apart, if the labels of all agree on it. A regional fit keeps none."""
-    records = x.values() if isinstance(x, Mapping) else x if isinstance(x, (list, tuple)) else [x]
-    layouts = map(read_layout, records)
-    units = {block_unit(own.rows.axis.labels) if own else "blocks" for own in layouts}
-    return units.pop() if len(units) == 1 else "blocks"
-
-
 def growth_curve(
     fit: RegionalFit, x: Any = None, *, period: Any = None, level: float = 0.9, ax: Any = None
 ) -> Any:
@@ -117,7 +106,7 @@ def growth_curve(
     .. math:: T = \frac{n + 0.12}{i - 0.44}
 
     Periods count the blocks that each gave one value. The axis calls them years, seasons or months
-    only if the records are labelled so.
+    only if the records were labelled so when they were fitted.
 
     Args:
         fit: The result of `fit_regional` for one region, whose status is `OK`.
@@ -152,8 +141,7 @@ def growth_curve(
     label = f"{100 * level:g}% error bounds"
     draw_band(ax, period, growth.interval(level), np.array(ax.get_ylim()), label=label)
     ax.legend(loc="upper left", **_SMALL)
-    xlabel = f"Return period ({_unit_of_records(x)})"
-    ax.set(xlabel=xlabel, ylabel="Multiple of the site's mean", xlim=(1, np.max(period)))
+    ax.set(xlabel=period_label(fit), ylabel="Multiple of the site's mean", xlim=(1, np.max(period)))
     plain_log_ticks(ax.xaxis)
     return ax
 

@@ -99,10 +99,11 @@ def test_the_ratio_diagram_and_the_growth_curve():
     close(ax.lines[-1].get_ydata(), law_of(region.params).isf([0.1, 0.01]))
     close(band_of(ax, 100), region.growth(100).interval(0.9))
     yearly = gauges.set_axis(pd.Index(range(1981, 2021), name="year"))
-    given = [None, gauges, floods.T, yearly, dict(yearly.items())]
-    for records, unit in zip(given, ["blocks"] * 3 + ["years"] * 2, strict=True):
-        ax = plot.growth_curve(region, records, period=[10, 100])
-        assert ax.get_xlabel() == f"Return period ({unit})"
+    given = [gauges, floods.T, yearly, dict(yearly.items())]
+    for records, unit in zip(given, ["blocks"] * 2 + ["years"] * 2, strict=True):
+        region = evt.fit_regional(records)
+        assert plot.growth_curve(region, period=[10, 100]).get_xlabel() == f"Return period ({unit})"
+        assert region.growth([10, 100]).to_frame().attrs["period_unit"] == unit
 
 
 def test_a_comparison_puts_the_best_law_first():
