@@ -5,6 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy import stats
 
 import jaxevt as evt
@@ -36,6 +37,68 @@ def test_a_short_tail_is_named_as_the_cause_of_missing_errors():
     assert "threshold" not in str(caught[0].message)
     with pytest.warns(evt.StatusWarning, match="1 IRREGULAR .*1 DEGENERATE"):
         evt.fit_gev([x, np.ones(60)])
+
+
+def test_a_short_tail_over_a_threshold_is_named_too():
+    x = stats.genpareto(-0.7).ppf((np.arange(100) + 0.5) / 100)
+    with pytest.warns(evt.StatusWarning, match=r"as low as -0\.7\d.*another threshold"):
+        evt.fit_gpd(x, 0)
+
+
+YEARS = np.arange(1961.0, 2021)
+WARMING = np.linspace(0, 1.2, 60)
+
+
+def on_a_grid(x, covariate, **where):
+    grid = xr.DataArray(x[None], {"own": ("year", covariate)}, ("site", "year"))
+    return evt.xarray.fit_gev(grid, dim="year", covariates={"loc": "own"}, period=50, **where)
+
+
+def with_trend(x, covariate):
+    return evt.fit_gev(x, covariates={"loc": covariate})
+
+
+ASKED_AT = {
+    "at": lambda x, c, at: with_trend(x, c).return_level(50, at={"loc": [c[0], at]}),
+    "over": lambda x, c, at: with_trend(x, c).return_level(50, over={"loc": [c[0], at]}),
+    "grid": lambda x, c, at: on_a_grid(x, c, at={"loc": at}),
+    "grid over": lambda x, c, at: on_a_grid(x, c, over={"loc": [c[0], at]}),
+    "profile": lambda x, c, at: evt.profile_interval(
+        with_trend(x, c), x, "loc", covariates={"loc": c}, at={"loc": at}
+    ),
+    "joint": lambda x, c, at: evt.fit_bivariate_gev(
+        np.c_[x, x + gev_draws(120)[60:]], covariates={"loc": c}
+    ).at({"loc": at}),
+}
+
+
+@pytest.mark.filterwarnings("ignore::jaxevt.StatusWarning")
+@pytest.mark.parametrize(
+    "way",
+    [pytest.param(way, marks=[pytest.mark.slow] * (way not in ("at", "over"))) for way in ASKED_AT],
+)
+def test_a_point_in_other_units_warns_but_a_projection_does_not(way):
+    for covariate, projection, mistake in ((WARMING, 5.0, 2050.0), (YEARS, 2300.0, 1.5)):
+        ASKED_AT[way](gev_draws(60), covariate, projection)
+        with pytest.warns(evt.RecordWarning, match=f"far outside the covariate: {mistake:g} is"):
+            ASKED_AT[way](gev_draws(60), covariate, mistake)
+
+
+@pytest.mark.slow
+def test_far_is_counted_in_each_covariate_s_own_spread():
+    both = np.c_[YEARS, WARMING + 0.01 * np.cos(YEARS)]  # so nearly collinear
+    fit = with_trend(gev_draws(60), both)
+    mean, sd = both.mean(axis=0), both.std(axis=0)
+    fit.at({"loc": mean + [49, -49] * sd})
+    for steps in ([51, 0], [0, -51]):
+        with pytest.warns(evt.RecordWarning, match="far outside"):
+            fit.at({"loc": mean + steps * sd})
+
+
+def test_a_dataset_is_refused_with_the_way_out():
+    maps = xr.Dataset({"rain": ("year", gev_draws(30))})
+    with pytest.raises(TypeError, match=r"ds\['rain'\].*only maps"):
+        evt.fit_gev(maps)
 
 
 def test_the_interval_of_a_period_is_pointed_to():

@@ -29,11 +29,10 @@ from jaxevt.jobs.climates import Attribution, Case, Question, attributed
 from jaxevt.univariate.estimation.arguments import read_model, read_observations, read_series
 from jaxevt.univariate.estimation.fits import fit_over_threshold, fitted
 from jaxevt.univariate.estimation.open_fits import read_family
+from jaxevt.univariate.fitted.reach import warn_if_far_from_rows
 from jaxevt.univariate.models.covariates import as_columns
 from jaxevt.univariate.models.families import POINT_PROCESS, Family
 from jaxevt.univariate.models.symmetries import Mover, symmetries
-
-_FARTHEST = 20  # ranges of a covariate; projections to 2100 stay well within it
 
 
 @labelled()
@@ -141,7 +140,8 @@ def attribution(
             if isinstance(x, Censored)
             else as_series(x, axis, "x", False)
         )
-    _warn_of_far_climates(case, columns)
+    warn_if_far_from_rows("factual", case.factual, columns)
+    warn_if_far_from_rows("counterfactual", case.counterfactual, columns)
     if model == "scale" and not is_over:
         _warn_of_both_signs(observed.x)
     question = Question(kept._kind, kept.sign, mover.name, model == "scale", mover.gain)
@@ -210,22 +210,6 @@ def _as_climate(name: str, given: Any, names: Any, size: int, layout: Layout | N
             f"each{f', in a list or a dict of {names}' if names else ''}"
         )
     return values
-
-
-def _warn_of_far_climates(case: Case, columns: Numbers) -> None:
-    if not is_readable((case, columns)) or not columns.size:
-        return
-    rows = np.reshape(columns, (-1, columns.shape[-1]))
-    low, high = np.fmin.reduce(rows), np.fmax.reduce(rows)
-    for name in ("factual", "counterfactual"):
-        climate = np.asarray(getattr(case, name))
-        gap = np.maximum(low - climate, climate - high)
-        if np.any((gap > _FARTHEST * (high - low)) & (high > low)):
-            warn(
-                f"{name} lies far outside the covariate, by over {_FARTHEST} times its range: give "
-                "a value in the covariate's own units, and not a year or the like",
-                RecordWarning,
-            )
 
 
 def _warn_of_both_signs(x: Numbers) -> None:

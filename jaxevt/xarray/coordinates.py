@@ -22,6 +22,7 @@ from jaxevt._core.status import RecordWarning, warn
 from jaxevt.dated.records import read_dates
 from jaxevt.dated.spacing import read_spacing
 from jaxevt.dated.timeline import Timeline, read_timeline
+from jaxevt.univariate.fitted.reach import warn_if_far_from_rows
 from jaxevt.xarray.apply import apply_to_cells, xr
 
 
@@ -182,6 +183,12 @@ def _warn_of_gaps(name: str, gaps: Any, data: Any, layout: Layout) -> None:
     if rows.any():
         where = np.flatnonzero(rows) if labels is None else labels[rows]
         warn_left_out(name, int(lost.sum()), int(present.sum()), where)
+
+
+def warn_if_far(name: str, values: Any, design: Any, parameter: str) -> None:
+    """Lazy covariates are not read for this."""
+    both = (each.transpose(..., f"{parameter}_covariate").data for each in (values, design))
+    warn_if_far_from_rows(name, *both)
 
 
 def point_of(parameter: str, at: Any, design: Any, data: Any, dim: str, name: str = "") -> Any:

@@ -29,6 +29,7 @@ from jaxevt.xarray.coordinates import (
     path_of,
     point_of,
     tied_to_rows,
+    warn_if_far,
 )
 from jaxevt.xarray.levels import COV_DIMS, as_periods, with_periods, with_units
 from jaxevt.xarray.levels import return_level as return_level  # a released import path
@@ -326,6 +327,8 @@ def _fit(
     if at is not None:
         at = _for_each("at", at, needed, family)
         points = {name: point_of(name, at[name], d, data, dim) for name, d in needed.items()}
+        for name, design in designs.items():
+            warn_if_far(f"at[{name!r}]", points[name], design, name)
         # Measured from its point, a covariate is zero there, in whichever cell.
         designs = {name: design - points[name] for name, design in designs.items()}
 
@@ -341,6 +344,8 @@ def _fit(
         over = in_one_order("over", _for_each("over", over, needed, family), list(cells), several)
         for name, design in needed.items():
             path = path_of(name, over[name], design, data, dim)
+            if name in designs:
+                warn_if_far(f"over[{name!r}]", path, design, name)
             inputs.append((path, [f"_path of {name}", f"{name}_covariate"]))
     if callable(options.get("penalty")) and any(array.chunks for array, _ in inputs):
         options["penalty"] = KeptPenalty(options["penalty"], family)

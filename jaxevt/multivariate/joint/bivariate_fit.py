@@ -25,6 +25,7 @@ from jaxevt.multivariate.joint.columns import Columns, signs_of, turned
 from jaxevt.multivariate.joint.dependence_search import member, parameter_names
 from jaxevt.multivariate.joint.joint_model import Chances, JointModel
 from jaxevt.multivariate.joint.trends import Trends, read_points
+from jaxevt.univariate.fitted.reach import warn_if_far_from_fit
 from jaxevt.univariate.fitted.view import Needs
 from jaxevt.univariate.inference.resampling import Replicate
 from jaxevt.univariate.models.families import MAXIMA
@@ -126,6 +127,8 @@ class BivariateFit(JointModel):
             (2,)
         """
         points, shape = read_points(covariates, self._needs, Columns(2, self._variables()))
+        for own, margin in zip(points, self._trends.margins, strict=True):
+            warn_if_far_from_fit("at", own, margin, self.status)
         index = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
         arguments = {"fit": per_series(self, self.status.ndim), "points": points}
         found = map_series(_fit_at, arguments, grids={"index": index})

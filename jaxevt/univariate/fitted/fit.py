@@ -34,6 +34,7 @@ from jaxevt.univariate.fitted.levels import (
     with_rate,
 )
 from jaxevt.univariate.fitted.paths import as_path
+from jaxevt.univariate.fitted.reach import warn_if_far_from_fit
 from jaxevt.univariate.fitted.source import source_of
 from jaxevt.univariate.fitted.view import Needs, Parameters, as_users_law
 from jaxevt.univariate.models.families import Family
@@ -280,7 +281,7 @@ class Fit(Fitted):
         """
         if covariates is None:
             return self
-        points, shape = self._needs.points(covariates)
+        points, shape = self._points(covariates)
         arguments = {"fit": per_series(self._bare(), self.status.ndim), "points": points}
         index = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
         options = {"family": self.model._kind}
@@ -349,6 +350,11 @@ class Fit(Fitted):
             sizes["threshold"] = 1
         return Needs(self.model._kind, sizes, names, self.model.run is not None)
 
+    def _points(self, given: Any, name: str = "at") -> tuple[dict[str, Numbers], tuple[int, ...]]:
+        points, shape = self._needs.points(given, name, self if name == "over" else None)
+        warn_if_far_from_fit(name, points, self._regression, self.status)
+        return points, shape
+
     def _as_regression(self, family: Family) -> Regression:
         """One series' coefficients in the same form whether or not it has covariates."""
         if self._regression is not None:
@@ -385,7 +391,7 @@ class Fit(Fitted):
 
     def _level_question(self, period: Numbers, at: Any, over: Any) -> tuple[Partial, Any]:
         check_at_or_over(at, over)
-        points, shape = ({}, ()) if at is None else self._needs.points(at)
+        points, shape = ({}, ()) if at is None else self._points(at)
         view = self._viewer()
 
         def question(points: Any, period: Array, path: Any, fit: Fit, vector: Array) -> Array:
@@ -395,7 +401,7 @@ class Fit(Fitted):
             params = params._at(points, shape + (1,) * period.ndim) if points else params
             return params.return_level(period)
 
-        path = None if over is None else as_path(*self._needs.points(over, "over", self), self)
+        path = None if over is None else as_path(*self._points(over, "over"), self)
         return Partial(question, points, period), path
 
     def _passing_question(self, period: Numbers, at: Any, over: Any) -> Partial:

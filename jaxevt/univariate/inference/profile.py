@@ -175,7 +175,7 @@ def _read_what(fit: Any, what: Any, period: Any, at: Any, over: Any) -> tuple[An
         choice = _numbered(())
     else:
         choice = _numbered(fit.slopes[what.removesuffix("_slopes")].value.shape[-1:])
-    return what, None, None, *(({}, ()) if at is None else fit._needs.points(at)), choice
+    return what, None, None, *(({}, ()) if at is None else fit._points(at)), choice
 
 
 def _as_question(fit: Any, question: Any, path: Any = None) -> tuple[Any, ...]:
