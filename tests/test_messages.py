@@ -101,6 +101,14 @@ def test_a_dataset_is_refused_with_the_way_out():
         evt.fit_gev(maps)
 
 
+@pytest.mark.parametrize("measure", ["value_at_risk", "expected_shortfall", "layer_premium"])
+def test_a_risk_measure_of_anything_but_a_fit_shows_the_call(measure):
+    fit = evt.fit_gev(port_pirie())
+    for other in (port_pirie(), fit.dist, fit.params):
+        with pytest.raises(TypeError, match=rf"{measure} takes a fit.*estimate\(lambda p"):
+            getattr(evt.risk, measure)(other, 0.99)
+
+
 def test_the_interval_of_a_period_is_pointed_to():
     with pytest.raises(ValueError, match=r"lambda p: p\.return_period"):
         evt.profile_interval(evt.fit_gev(port_pirie()), port_pirie(), "return_period", period=4.5)
@@ -127,5 +135,5 @@ def test_a_choice_prints_no_column_for_each_candidate():
 @pytest.mark.slow
 def test_a_free_joint_fit_prints_its_verdict():
     pairs = np.random.default_rng(0).exponential(size=(5000, 2))
-    assert "taken to fade" in repr(evt.fit_bivariate_tail(pairs, 200))
+    assert "taken to fade, by eta_test(method='hill')" in repr(evt.fit_bivariate_tail(pairs, 200))
     assert "taken to last" in repr(evt.fit_bivariate_tail(pairs[:, :1] + 0.01 * pairs, 200))

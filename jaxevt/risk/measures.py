@@ -68,6 +68,7 @@ def value_at_risk(fit: Fit | Parameters, level: Data) -> Estimate:
         McNeil, Frey and Embrechts (2005), *Quantitative Risk Management: Concepts, Techniques and
         Tools*.
     """
+    _check_fit(fit, "value_at_risk")
     return _measure(fit, _value_at_risk, "value_at_risk", IN_THE_TAIL, p=_beyond(fit, level))
 
 
@@ -183,7 +184,17 @@ def _value_at_risk(tail: Tail, p: Array) -> tuple[Array, Array]:
     return tail.level(p if tail.rate is None else p / tail.rate)
 
 
+def _check_fit(fit: Any, purpose: str) -> None:
+    if not isinstance(fit, (Fit, Parameters)):
+        raise TypeError(
+            f"{purpose} takes a fit, such as that of fit_gpd, but got {type(fit).__name__}. Ask a "
+            f"bootstrap or a posterior for result.estimate(lambda p: evt.risk.{purpose}(p, ...)), "
+            "and pass a fit of fit_model as fit.at(...)"
+        )
+
+
 def _check_extreme(fit: Fit | Parameters, purpose: str) -> None:
+    _check_fit(fit, purpose)
     if not (family := fit._needs.family).has_extreme_tail:
         raise ValueError(
             f"{purpose} needs a GEV or GPD fit, not one of {family.title}: write it as a "

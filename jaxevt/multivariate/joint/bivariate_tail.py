@@ -341,7 +341,7 @@ class BivariateTail(JointModel):
             return []
         if self.theta == 1:
             return ["The dependence is taken to last"]
-        return ["The dependence is taken to fade, by the test that test= chose"]
+        return [f"The dependence is taken to fade, by eta_test(method={self.test!r})"]
 
     def _has_estimate(self) -> Array:
         return usable(self.status)
