@@ -109,6 +109,24 @@ def lasting(key, law):
 
 
 @table(
+    "Lasting dependence of a t pair",
+    4000,
+    {
+        **{f"`StudentT({r}, 4)`": {"law": copulas.StudentT(r, 4.0)} for r in (0.7, 0.4, 0.0)},
+        "Power: `Gaussian(0.4)`": {"law": copulas.Gaussian(0.4)},
+    },
+)
+def lasting_t(key, law):
+    """5,000 pairs, as in 20 years of daily returns. The dependence of a t pair lasts, but nears its
+    limit slowly."""
+    pairs = law.sample(key, (5000,))
+    return {
+        f'eta_test: `"unbiased"`, k = {k}{mark}': evt.eta_test(pairs, k, method="unbiased")
+        for k, mark in ((50, " ★"), (100, ""), (250, ""))
+    }
+
+
+@table(
     "Independent extremes",
     4000,
     {

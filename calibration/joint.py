@@ -77,6 +77,30 @@ def free_tail(key, law):
     }
 
 
+@table(
+    "Joint fits of a t pair",
+    400,
+    {f"`StudentT({rho}, 4)`": {"law": copulas.StudentT(rho, 4.0)} for rho in (0.7, 0.4)},
+)
+def t_tail(key, law):
+    """5,000 pairs with margins of shape 0.2, whose dependence lasts but nears its limit slowly. The
+    parametric fit is logistic. The last number is the chance of each level."""
+    key, other = jax.random.split(key)
+    pairs, options = MARGIN.ppf(law.sample(key, (5000,))), {"replicates": 200, "key": other}
+    fits = {
+        "BivariateFit.interval: k = 100": evt.fit_bivariate_gpd(pairs, k=100),
+        "BivariateFit.interval: k = 250": evt.fit_bivariate_gpd(pairs, k=250),
+        "fit_bivariate_tail: k = 100": evt.fit_bivariate_tail(pairs, 100),
+    }
+    chances, rows = np.array([0.005, 0.001]), {}
+    levels, truths = MARGIN.isf(chances), law.joint_tail(np.c_[chances, chances])
+    for name, fit in fits.items():
+        bounds = map(evt.Interval, *fit.interval(levels, levels, **options))
+        for chance, interval, truth in zip(chances, bounds, truths, strict=True):
+            rows[f"{name}, {chance}"] = interval, truth
+    return rows
+
+
 def _conditional_truth(law, chance):
     """Given that the first passes the level of this chance: the mean and median of the second."""
     y = jnp.linspace(0, 1, 2001)[1:] ** 3 * 400

@@ -157,7 +157,9 @@ class JointModel(Tabular):
 
         Calibration: from 50 weakly dependent pairs of maxima it covers 99%. Take it as cautious
         in so short a record. Near independence, prefer a family whose range includes it, such as
-        `Logistic`: from 100 pairs, `Clayton(0.2)` and `Galambos(0.3)` cover 87% and 90%.
+        `Logistic`: from 100 pairs, `Clayton(0.2)` and `Galambos(0.3)` cover 87% and 90%. A logistic
+        fit to the 250 largest of 5,000 `StudentT` pairs covers 88%: use higher thresholds, such as
+        k = 100, or `fit_bivariate_tail`.
 
         Args:
             x, y: The levels of the two columns, in the data's units or, for a fit to ranks, as

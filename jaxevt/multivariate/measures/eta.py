@@ -162,7 +162,7 @@ def eta_test(data: Data, k: Data, *, method: str = "hill") -> TestResult:
 
     The null is that they do, which is that the coefficient :math:`\eta` of `eta` is 1. A small
     p-value speaks against models with lasting dependence, such as extreme-value copulas.
-    `independence_test` tests the opposite null. Pass ``method="unbiased"``, and a k of 50 or more
+    `independence_test` tests the opposite null. Pass ``method="unbiased"``, and a k of 50 to 100
     but at most a tenth of the rows.
 
     The statistic :math:`T` is the distance of an estimate :math:`\hat\eta` from 1, in standard
@@ -174,9 +174,10 @@ def eta_test(data: Data, k: Data, *, method: str = "hill") -> TestResult:
     that ranks cause at a small :math:`k`. The p-value is the chance that a standard normal variable
     lies below :math:`T`.
 
-    Calibration: at the 5% level, "unbiased" rejects up to 4.7% of samples whose dependence lasts,
-    and 0.6% or 0.9% if it is strong. "hill" rejects 36% for `Logistic(0.8)` at k = n / 20, and 90%
-    at n / 10. Use "unbiased".
+    Calibration: at the 5% level, "unbiased" with k = 50 rejects up to 6.2% of samples whose
+    dependence lasts, and 0.6% or 0.9% if it is strong. A larger k finds a fade more often, but
+    wrongly rejects more too: of 5,000 pairs from `StudentT(0, 4)`, 12% at k = 100 and 48% at 250.
+    "hill" rejects 36% for `Logistic(0.8)` at k = n / 20, and 90% at n / 10. Use "unbiased".
 
     Args:
         data: Pairs, (..., n, 2). Only complete rows count.
