@@ -71,8 +71,17 @@ def highest(x: Numbers, axis: int) -> Array:
     return jnp.where(jnp.any(jnp.isnan(x), axis=axis), jnp.nan, jnp.max(x, axis=axis))
 
 
-def lowest(x: Array, axis: int) -> Array:
-    return -highest(-x, axis)
+@jax.custom_jvp
+def lowest(x: Array) -> Array:
+    """The minimum of a vector, NaN if any value is."""
+    return -highest(-x, 0)
+
+
+@lowest.defjvp
+def _lowest_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # JAX looks for the value that equals the minimum. It finds none, and gives NaN, where XLA
+    # computes the vector twice and rounds the copies differently.
+    return lowest(primals[0]), tangents[0][jnp.argmin(primals[0])]
 
 
 def counting(size: int, dtype: Any) -> Array:
