@@ -107,6 +107,7 @@ def test_an_event_that_was_impossible_has_an_infinite_ratio_and_a_finite_lower_b
     assert 0 < backwards.probability_ratio.value < 1
 
 
+@pytest.mark.long
 def test_an_event_past_both_end_points_warns_and_claims_no_more_than_the_trend_does():
     x = np.stack([heat(slope=3, shape=-0.4), heat(slope=0, shape=-0.4, seed=2)])
     with pytest.warns(evt.StatusWarning, match="past the fitted end point in the factual"):
@@ -116,6 +117,7 @@ def test_an_event_past_both_end_points_warns_and_claims_no_more_than_the_trend_d
     assert (lower.tolist(), upper.tolist()) == ([np.inf, 0], [np.inf, np.inf])
 
 
+@pytest.mark.long
 def test_the_scaled_model_is_the_one_that_a_user_would_write():
     def model(p, warming):
         factor = jnp.exp(p["rate"] * warming[..., 0] + p["other"] * warming[..., 1])
@@ -186,6 +188,7 @@ def test_any_family_moves_as_a_whole(family, model, tail):
     close(move[0], move[1], 1e-7)
 
 
+@pytest.mark.long
 def test_a_gpd_tail_moves_with_its_rate_of_exceedance():
     warming = np.repeat(WARMING, 200)
     x = stats.genpareto(0.1).rvs(warming.size, random_state=0) * np.exp(0.3 * warming)
@@ -208,6 +211,7 @@ def test_the_bootstrap_takes_percentiles_of_refits():
     close(ours, 1.2 * np.nanquantile(slopes, [0.05, 0.95]))
 
 
+@pytest.mark.long
 def test_labels_decide_the_pairing():
     years = pd.RangeIndex(1951, 2021, name="year")
     table = pd.DataFrame(heat((3,)).T, years, ["a", "b", "c"])
@@ -225,6 +229,7 @@ def test_labels_decide_the_pairing():
     )
 
 
+@pytest.mark.long
 def test_one_record_takes_several_climates():
     found = evt.attribution(heat(), WARMING, 37, factual=1.2, counterfactual=[0, 0.6])
     alone = evt.attribution(heat(), WARMING, 37, factual=1.2, counterfactual=0.6)

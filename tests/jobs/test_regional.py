@@ -43,6 +43,7 @@ def test_the_cascades():
     assert "acceptably homogeneous" in repr(region)
 
 
+@pytest.mark.long
 def test_every_form_of_ragged_records_gives_one_answer():
     records = [row[:n] for row, n in zip(floods(), range(18, 42, 2), strict=True)]
     names = list("abcdefghijkl")
@@ -121,6 +122,7 @@ def test_the_critical_discordancy_is_that_of_hosking_and_wallis():
     close(np.nanmean(found.discordancy, axis=-1), 1)
 
 
+@pytest.mark.long
 def test_bad_sites_are_left_out_and_change_nothing():
     good = floods()
     bad = np.stack([np.nan * good[0], 0 * good[0] + 3, -good[0], np.r_[good[0, 1:], np.inf]])
@@ -136,6 +138,7 @@ def test_bad_sites_are_left_out_and_change_nothing():
     assert np.isfinite(levels.se[:12]).all()
 
 
+@pytest.mark.long
 def test_a_region_above_the_logistic_line_is_tested_against_that_law():
     x = 100 + 5 * stats.t(3).rvs((12, 40), random_state=0)
     region = evt.fit_regional(x, family=laws.GeneralizedLogistic)
@@ -143,6 +146,7 @@ def test_a_region_above_the_logistic_line_is_tested_against_that_law():
     assert np.isfinite(region.heterogeneity).all()
 
 
+@pytest.mark.long
 def test_a_gumbel_curve_and_the_gradient():
     region = evt.fit_regional(floods(), fixed={"shape": 0})
     scale = region.ratios[0] / np.log(2)
@@ -175,6 +179,7 @@ def test_records_are_aligned_by_their_years():
         evt.fit_regional(by_date)
 
 
+@pytest.mark.long
 def test_options_go_to_regions_by_label():
     x = xr.DataArray(
         floods((2, 12, 40)), {"region": ["a", "b"], "site": range(12), "year": range(40)}
@@ -202,6 +207,7 @@ def test_a_comparison_warns_of_a_fill_value_once():
     assert [each.category for each in caught].count(evt.FillValueWarning) == 1
 
 
+@pytest.mark.long
 def test_a_comparison_has_each_fit_and_names_the_failures():
     table = pd.DataFrame(floods((2, 80)).T - [0, 800], columns=["a", "b"])
     families = {"Gumbel": {"family": evt.GEV, "fixed": {"shape": 0}}, "Gamma": laws.Gamma}

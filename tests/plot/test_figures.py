@@ -61,7 +61,7 @@ def test_profile():
     close(loglik, evt.fit_gev(port_pirie(), fixed={"shape": shape}).loglik, 1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_profile_of_a_level_over_a_path():
     x, covariates = port_pirie(), {"loc": np.arange(65.0)}
     fit, options = evt.fit_gev(x, covariates=covariates), {"period": 50, "covariates": covariates}
@@ -154,6 +154,7 @@ def test_return_levels_of_a_trend(tail):
         assert str(year) in ax.get_title()
 
 
+@pytest.mark.long
 def test_a_censored_fit_shows_its_distribution_and_only_the_values_that_are_known():
     x = port_pirie()
     record = evt.Censored(np.where(x < 3.8, -np.inf, x), np.maximum(x, 3.8))
@@ -163,6 +164,7 @@ def test_a_censored_fit_shows_its_distribution_and_only_the_values_that_are_know
     close(last.lines[1].get_ydata(), fit.dist.to_scipy().cdf(last.lines[1].get_xdata()))
 
 
+@pytest.mark.long
 def test_the_levels_of_a_users_model_are_those_at_its_last_covariates():
     def model(p, table):
         return evt.GEV(p[0] + p[1] * table[NOT_MATHEMATICS], p[2], p[3])

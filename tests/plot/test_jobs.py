@@ -69,6 +69,7 @@ def test_both_climates_and_the_event():
     close(end, [2, law_of(fit.params, 2 * slope).isf(0.1)])
 
 
+@pytest.mark.long
 def test_a_lower_tail_gets_as_much_room_for_its_bands_as_an_upper_one():
     x = stats.genextreme(0.25, 35, 1.5).rvs(60, random_state=3) + 2 * WARMING
     climates = {"factual": 1.2, "counterfactual": 0}
@@ -115,6 +116,7 @@ def test_a_comparison_puts_the_best_law_first():
     close(dots.get_ydata(), np.sort(x))
 
 
+@pytest.mark.long
 def test_rainfall_curves():
     hours = np.array([0.25, 1, 6, 48])
     maxima = gev_draws((40, 4)) * hours**-0.7
@@ -128,6 +130,7 @@ def test_rainfall_curves():
     assert [tick.get_text() for tick in ax.get_xticklabels()] == ["15 min", "1 h", "6 h", "2 d"]
 
 
+@pytest.mark.long
 def test_a_posterior():
     x = pd.Series(port_pirie(), name=NOT_MATHEMATICS)
     belief = evt.posterior(evt.fit_gev(x), x)

@@ -106,6 +106,7 @@ def test_diagnostics_with_covariates_show_residuals():
         plot.diagnostics(fit, table)
 
 
+@pytest.mark.long
 def test_figures_of_a_conditional_fit():
     fit = evt.fit_conditional(leeds(), "NO")
     panels = plot.conditional_residuals(fit, columns=["SO2"])

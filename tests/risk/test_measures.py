@@ -52,7 +52,7 @@ def test_an_infinite_mean():
     assert layer.value[1] == np.inf
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_errors_match_the_sampling_spread_and_lower_tails_mirror():
     x = gpd_draws((800, 4000))
     fit, lower = evt.fit_gpd(x, 4), evt.fit_gpd(-x, -4, tail="lower")
@@ -104,7 +104,7 @@ def test_parameters_give_what_the_fit_does():
         evt.fit_gpd(danish(), 10, run=1).estimate(lambda p: risk.value_at_risk(p, 0.99))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_shortfall_is_unbounded_just_where_the_shape_may_be_one():
     x = evt.GPD(0.0, 1.0, 0.6).sample(3, (24, 60))
     fit = evt.fit_gpd(x, 0.0)

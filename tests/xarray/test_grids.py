@@ -51,6 +51,7 @@ def test_covariates_are_matched_by_coordinate():
     close(fit["return_level"][2, 1], cell.return_level(50, at={"loc": [2020, 0]}).value)
 
 
+@pytest.mark.long
 def test_several_years_add_a_dimension_that_the_file_keeps(tmp_path):
     asked = {"covariates": {"loc": "year"}, "at": {"loc": [1980, 2030]}, "period": 50}
     fit = evt.xarray.fit_gev(grid(), dim="year", interval="profile", small_sample=True, **asked)
@@ -113,6 +114,7 @@ def test_profile_intervals():
     )
 
 
+@pytest.mark.long
 def test_dask_stays_lazy_and_keeps_float64_on_worker_processes():
     data = 1e7 + grid()
     lazy = evt.xarray.fit_gev(data.chunk(lat=2), dim="year", method="pwm")

@@ -44,6 +44,7 @@ print(jax.jit(lambda key: jax.random.poisson(key, 30.0))(jax.random.key(0)))
     assert run_code(code) == first
 
 
+@pytest.mark.long
 def test_many_processes_with_little_room(monkeypatch):
     monkeypatch.setenv("JAXEVT_CACHE_SIZE", "40kB")
     code = """

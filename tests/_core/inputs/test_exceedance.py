@@ -67,7 +67,7 @@ def test_every_estimator_agrees_on_a_packed_file(tmp_path):
         close(call(packed), call(exact), 1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @ignore_rounding
 def test_the_other_fits_agree_on_packed_values():
     packed, exact = STORED["packed"](10 * DEGREES), DEGREES * 1.0

@@ -25,6 +25,7 @@ def fitted():
     return evt.fit_conditional(leeds(), "NO")
 
 
+@pytest.mark.long
 def test_leeds_matches_texmex_with_a_likelihood_no_lower():
     fit, rows = fitted(), extreme_rows(leeds().to_numpy(float), 2, 0.7)
     close([fit.a.value, fit.b.value], TEXMEX, 0, 0.001)
@@ -86,6 +87,7 @@ def test_constraints_move_only_the_column_that_breaks_them():
     assert "constrained" in repr(fit)
 
 
+@pytest.mark.long
 def test_a_replicate_is_the_whole_fit_of_a_resample():
     def refit(table):
         # At the same levels, which are those of the data.

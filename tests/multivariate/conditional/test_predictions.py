@@ -129,6 +129,7 @@ def test_a_region_has_the_chance_that_quadrature_gives_within_its_error():
     close([1 - rest.value, rest.se], [values[0], errors[0]], 1e-6)
 
 
+@pytest.mark.long
 def test_a_region_given_an_extreme_with_the_error_of_the_fit():
     fit, options = fitted(), {"quantile": 0.99, "draws": 20_000}
     events = np.asarray(fit.sample(0, (100_000,), quantile=0.99))
@@ -165,6 +166,7 @@ def test_five_variables_against_exact_values():
     assert np.all((ratios > 0.4) & (ratios < 1.5))
 
 
+@pytest.mark.long
 def test_an_interval_holds_the_chance_and_turns_into_periods():
     levels = {"NO": 420, "PM10": 100}
     lower, upper = fitted().interval(levels, replicates=200)

@@ -61,6 +61,7 @@ def maxima_fit():
     return fit, np.asarray(evt.GEV(*fit.margins).ppf(fit.copula.sample(1, (1_000_000,))))
 
 
+@pytest.mark.long
 def test_exceedance_rates_of_a_fit_to_maxima_by_simulation():
     fit, draws = maxima_fit()
     curves = {
@@ -114,6 +115,7 @@ def test_iform_of_a_joined_fit_follows_the_ellipse(name):
     close(np.mean(radius(x, y), axis=1), stats.norm.isf(CHANCES), 0.04)
 
 
+@pytest.mark.long
 def test_lower_tails_mirror_the_curve_and_lost_rows_are_asked_for():
     fit, draws = tail_fit("parametric")
     table = pd.DataFrame(draws[:30_000] * [1, -1], columns=["heat", "rain"])
@@ -140,6 +142,7 @@ def test_a_dry_variable_keeps_its_contour_at_or_over_zero():
     close([x[:, :30] + 0.3, y[:, :30]], np.array(whole)[..., :30], 0, 0.1)
 
 
+@pytest.mark.long
 def test_a_fit_to_ranks_takes_its_margins_from_laws_or_data():
     pairs = normal_pairs(5000)
     fit = evt.fit_copula(pairs, family=copulas.Gaussian)

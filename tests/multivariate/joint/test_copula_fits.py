@@ -76,7 +76,7 @@ def test_wave_surge_other_families(family, theta, nll):
     assert nll - 0.01 < -fit.loglik <= nll + 5e-4
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_gradient_of_a_joint_probability_and_thresholds_by_k():
     def chance(pairs):
         return evt.fit_bivariate_gpd(pairs, k=60).sf(6.0, 6.0)

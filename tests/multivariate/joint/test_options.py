@@ -123,6 +123,7 @@ def test_tails_with_a_covariate_of_both_scales_and_a_fixed_copula(step):
     assert (fit.copula.alpha, fit.se["alpha"]) == (0.7, 0)
 
 
+@pytest.mark.long
 def test_fixed_values_broadcast_and_independence_gives_the_separate_fits():
     fits = evt.fit_bivariate_gev(maxima() * [1, -1], fixed={"alpha": [1, 0.6], "shape": 0})
     apart = evt.fit_gev(maxima() * [1, -1], fixed={"shape": 0})
@@ -132,6 +133,7 @@ def test_fixed_values_broadcast_and_independence_gives_the_separate_fits():
     assert fits.loglik[1] > fits.loglik[0] + 5
 
 
+@pytest.mark.long
 def test_known_margins_and_the_gradient_in_a_fixed_value():
     def fitted(scale):
         fixed = {"scale": [scale, 0.09], "shape": [-0.1, 0.0]}
@@ -142,6 +144,7 @@ def test_known_margins_and_the_gradient_in_a_fixed_value():
     close(fitted(1.2), 0.76, 0.02)
 
 
+@pytest.mark.long
 def test_an_optimizer_does_the_search():
     pairs = maxima() * [1, -1]
     found = evt.fit_bivariate_gev(pairs, optimizer=optax.adam(0.02))
@@ -150,6 +153,7 @@ def test_an_optimizer_does_the_search():
         evt.fit_copula(pairs, optimizer=optax.sgd(1e-9))
 
 
+@pytest.mark.long
 def test_a_fit_to_ranks_with_a_lower_tail_and_a_fixed_value():
     options = {"family": copulas.AsymmetricLogistic, "fixed": {"psi1": 1, "psi2": 1}}
     fit, plain = (
@@ -164,6 +168,7 @@ def test_a_fit_to_ranks_with_a_lower_tail_and_a_fixed_value():
     close(fit.sf(0.99, 0.02), plain.sf(0.99, 0.98), 1e-6)
 
 
+@pytest.mark.long
 def test_a_treaty_refits_with_the_fixed_values_and_refuses_a_lower_tail():
     claims = np.asarray(evt.GPD(0, 1, 0.1).ppf(copulas.Logistic(0.6).sample(0, (400,))))
     fit = evt.fit_bivariate_gpd(

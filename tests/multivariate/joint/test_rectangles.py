@@ -62,6 +62,7 @@ def test_maxima_with_every_kind_of_side():
     assert_is_the_maximum(fit, loglik, slice(None))
 
 
+@pytest.mark.long
 def test_claims_over_thresholds_with_a_limit_and_one_rounded_column():
     x = draws((600,))
     x[:, 1] = 10 * np.round(x[:, 1] / 10)
@@ -108,6 +109,7 @@ def test_errors_of_coarsely_rounded_maxima_hold_their_level_in_float32():
     assert abs(np.nanmean(fit.copula.alpha) - 0.5) < 0.015
 
 
+@pytest.mark.long
 def test_a_shift_of_all_bounds_moves_the_location_alone():
     x = np.floor(draws((60,)))
 

@@ -164,6 +164,7 @@ def test_a_users_regression_has_students_law(size):
     close(found.predictive_level([10, 100, 1000], at=rows).value, expected, 0, 0.05)
 
 
+@pytest.mark.long
 def test_a_trend_in_a_lower_tail_at_points_and_over_a_path():
     years = np.arange(50.0)
     x, design = -gev_draws(50) + 0.05 * years, {"loc": years}
@@ -177,6 +178,7 @@ def test_a_trend_in_a_lower_tail_at_points_and_over_a_path():
     close(law.sf(-found.predictive_level(30, over=design).value).mean(), 1 / 30, 1e-7)
 
 
+@pytest.mark.long
 def test_a_prior_far_from_the_likelihood_is_reached_and_a_penalty_is_one():
     x = gev_draws(200, 0.0)
     fit = evt.fit_gev(x, fixed={"shape": 0, "scale": 2})
@@ -193,6 +195,7 @@ def test_a_prior_far_from_the_likelihood_is_reached_and_a_penalty_is_one():
     assert stats.ks_2samp(steadied.draws.shape, by_hand.draws.shape).pvalue > 0.01
 
 
+@pytest.mark.long
 def test_an_improper_posterior_gets_a_status():
     x = np.stack([stats.t(8).rvs(60, random_state=4), stats.t(1).rvs(60, random_state=0)])
     fit = evt.fit_distribution(x, family=StudentT)

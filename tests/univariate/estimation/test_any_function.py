@@ -46,6 +46,7 @@ def trend(p, year):
 ROUGH = {"loc": 0, "slope": 0, "scale": 1, "shape": -0.2}
 
 
+@pytest.mark.long
 @ignore_statuses
 def test_raw_units_and_a_rough_start():
     x = np.concatenate([gev_draws((2, 70), shape) for shape in (-0.2, 0.0, 0.3)]) + 0.03 * YEARS
@@ -97,6 +98,7 @@ def line(p, t):
     return Normal(p["a"] + p["b"] * t, p["scale"])
 
 
+@pytest.mark.long
 def test_clustered_errors_are_the_sandwich_and_hold_their_level():
     rng, init = np.random.default_rng(0), {"a": 0, "b": 0, "scale": 1}
     group = np.repeat(np.arange(60), 4)
@@ -141,6 +143,7 @@ def test_a_network_learns_a_curve_and_keeps_its_weights():
     assert np.mean(abs(fit.at(t).return_level(10).value - truth.isf(0.1))) < 0.08
 
 
+@pytest.mark.long
 @ignore_statuses
 def test_a_small_model_by_an_optimizer_that_works_or_does_not():
     x = gev_draws(70) + 0.03 * YEARS
@@ -178,6 +181,7 @@ def test_mistakes_are_refused(model, options, message):
         evt.fit_model(model, gev_draws(70), ROUGH, **options)
 
 
+@pytest.mark.long
 def test_new_covariates_are_refused_where_a_row_depends_on_the_others():
     def centred(origin):
         return lambda p, t: evt.GEV(p[0] + p[1] * (t - origin(t)), p[2], p[3])

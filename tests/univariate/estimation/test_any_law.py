@@ -67,6 +67,7 @@ def test_a_symmetric_sample_has_shape_zero_and_errors(family):
     close(np.array(fit.se)[:, 0], np.sqrt(np.diag(np.linalg.inv(hessian))), 1e-4)
 
 
+@pytest.mark.long
 @ignore_statuses
 def test_log_pearson_is_pearson_of_the_logs_and_low_flows_use_its_own_lower_tail():
     logs = stats.pearson3(-0.4, 2, 0.2).rvs((2, 60), random_state=0)
@@ -97,6 +98,7 @@ def test_a_users_gev_is_the_gev_in_any_units(family):
     trees_close(theirs.return_level(100), ours.return_level(100), 1e-4)
 
 
+@pytest.mark.long
 @ignore_statuses
 def test_a_users_law_finds_its_own_edges_on_hard_samples():
     x, _ = hard_samples("gev", 400, seed=7)
@@ -108,6 +110,7 @@ def test_a_users_law_finds_its_own_edges_on_hard_samples():
     np.testing.assert_array_equal(theirs.status[clear], theirs.params.shape[clear] < -0.5)
 
 
+@pytest.mark.long
 def test_a_users_law_takes_every_option_and_check():
     x, years = -port_pirie(), np.arange(1923, 1988)
     options = {"tail": "lower", "covariates": {"loc": years}, "penalty": evt.martins_stedinger}
@@ -123,6 +126,7 @@ def test_a_users_law_takes_every_option_and_check():
     trees_close(checks(theirs), checks(ours), 1e-4, 1e-6)
 
 
+@pytest.mark.long
 def test_parameters_keep_their_own_names_and_ranges():
     x = pd.Series(stats.weibull_min(2.5, scale=3e4).rvs(80, random_state=1))
     fit = evt.fit_distribution(x, family=Weibull, tail="lower")
@@ -149,6 +153,7 @@ def test_parameters_keep_their_own_names_and_ranges():
     assert test.pvalue[0] > 0.05 >= test.pvalue[1]
 
 
+@pytest.mark.long
 @ignore_statuses
 def test_a_parameter_that_runs_off_for_ever_is_a_boundary():
     x = np.stack([np.linspace(0, 1, 80), stats.t(3).rvs(80, random_state=0)])
@@ -195,6 +200,7 @@ def test_a_law_that_starts_at_its_location_answers_from_its_own_lower_tail():
     close(fit.to_frame()[["n", "params_n"]], [[200, theirs.args[0]]], 1e-3)
 
 
+@pytest.mark.long
 @ignore_statuses
 def test_a_density_alone_is_enough_for_such_a_law():
     class ShiftedGamma(evt.Distribution):

@@ -108,6 +108,7 @@ def test_pearson_lmoments_through_the_whole_range_of_skewness(shape):
     close(evt.lmoments(laws.PearsonIII(0, 1, shape), 3), [0, l2, t3], 1e-5, 1e-7)
 
 
+@pytest.mark.long
 def test_moose_river():
     x = local_table("b17c_ex1_moose")["recorded"]
     close(evt.lmoments(x), [2248.17647, 420.649693, 0.2160664, 0.1495710], 1e-6)
@@ -144,6 +145,7 @@ def test_kappa_against_lmoments3_and_scipy():
         close(law.cdf(np.add(law.support(), [-1, 1])), [0, 1])
 
 
+@pytest.mark.long
 def test_fixed_values_a_lower_tail_and_a_law_of_ones_own():
     x = gev_draws(300) - 5
     l1, l2 = stats.lmoment(x, [1, 2])

@@ -36,6 +36,7 @@ def test_a_gpd_has_the_error_of_its_rate_and_no_answer_below_its_threshold():
         assert fit.estimate(lambda p: p.return_period(3)).status == Status.INVALID
 
 
+@pytest.mark.long
 def test_profiles_of_a_period_and_a_probability_invert_that_of_the_level():
     x = port_pirie()
     fit = evt.fit_gev(x)
@@ -50,6 +51,7 @@ def test_profiles_of_a_period_and_a_probability_invert_that_of_the_level():
     close(evt.profile_interval(fit, x, "return_level", period=upper[:2]).lower, [4.2, 4.6], 1e-5)
 
 
+@pytest.mark.long
 @ignore_statuses
 def test_a_period_that_overflows_spoils_no_other():
     x = np.asarray(port_pirie(), np.float32)
@@ -63,6 +65,7 @@ def test_a_period_that_overflows_spoils_no_other():
     close(np.where(np.isnan(lower[2:]), far.lower, lower[2:]), far.lower, 0.02)
 
 
+@pytest.mark.long
 def test_a_value_past_the_fitted_end_point_has_a_profile():
     x = stats.genextreme(0.25, 30, 2).rvs(60, random_state=5)
     fit = evt.fit_gev(x)
@@ -85,6 +88,7 @@ def test_a_value_past_the_fitted_end_point_has_a_profile():
     close(evt.profile_interval(fit, x, lambda p: p.exceedance_probability(levels)), 0)
 
 
+@pytest.mark.long
 def test_each_series_has_its_own_path():
     days = pd.date_range("2001-01-01", periods=730)
     wave = pd.Series(np.cos(np.arange(730) / 58.1), days, name="wave")

@@ -44,6 +44,7 @@ def test_covariates_stay_with_their_rows():
         assert np.all(mean.std(axis=-1) > 1)
 
 
+@pytest.mark.long
 def test_every_way_to_bootstrap_a_trend_agrees():
     design = {"loc": YEARS}
     fit, options = evt.fit_gev(RISING, covariates=design), {"covariates": design, "replicates": 300}
@@ -104,6 +105,7 @@ def test_the_error_of_a_mean_of_clusters():
     close(found.se, [means.std() / 50**0.5, means[25:].std() / 5], 0.05)
 
 
+@pytest.mark.long
 def test_declustering_is_not_undone_in_silence():
     x = spells()
     fit = evt.fit_gpd(x, 3.3, run=3, per_year=100)
@@ -208,6 +210,7 @@ def test_the_bootstrap_of_a_clustered_model():
         evt.bootstrap(fit, x)
 
 
+@pytest.mark.long
 def test_a_bootstrap_of_a_fit_runs_under_jit():
     def bounds(x):
         return (

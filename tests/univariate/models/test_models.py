@@ -165,6 +165,7 @@ def test_r_largest_of_venice():
     close(evt.fit_r_largest(top[:, :1]).params, evt.fit_gev(top[:, 0]).params, 1e-7)
 
 
+@pytest.mark.long
 @ignore_statuses
 def test_likelihood_ratio_test_holds_its_size():
     x = gev_draws((900, 100))
