@@ -25,7 +25,6 @@ def fitted():
     return evt.fit_conditional(leeds(), "NO")
 
 
-@pytest.mark.long
 def test_leeds_matches_texmex_with_a_likelihood_no_lower():
     fit, rows = fitted(), extreme_rows(leeds().to_numpy(float), 2, 0.7)
     close([fit.a.value, fit.b.value], TEXMEX, 0, 0.001)

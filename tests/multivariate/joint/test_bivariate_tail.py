@@ -10,7 +10,6 @@ from tests.support.data import local_table, wave_surge
 OPPOSED = np.asarray(copulas.Gaussian(-0.95).sample(0, (2000,)))
 
 
-@pytest.mark.long
 def test_wave_surge():
     model = evt.fit_bivariate_tail(wave_surge(), [100, 200])
     for chance in 1 - model.cdf(8.32, 0.51):  # 28 rows pass either level

@@ -108,7 +108,6 @@ def test_pearson_lmoments_through_the_whole_range_of_skewness(shape):
     close(evt.lmoments(laws.PearsonIII(0, 1, shape), 3), [0, l2, t3], 1e-5, 1e-7)
 
 
-@pytest.mark.long
 def test_moose_river():
     x = local_table("b17c_ex1_moose")["recorded"]
     close(evt.lmoments(x), [2248.17647, 420.649693, 0.2160664, 0.1495710], 1e-6)
