@@ -71,17 +71,19 @@ def highest(x: Numbers, axis: int) -> Array:
     return jnp.where(jnp.any(jnp.isnan(x), axis=axis), jnp.nan, jnp.max(x, axis=axis))
 
 
-@jax.custom_jvp
-def lowest(x: Array) -> Array:
-    """The minimum of a vector, NaN if any value is."""
-    return -highest(-x, 0)
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def lowest(x: Array, axis: int) -> Array:
+    """The minimum, NaN if any value is."""
+    return -highest(-x, axis)
 
 
 @lowest.defjvp
-def _lowest_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _lowest_jvp(axis: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     # JAX looks for the value that equals the minimum. It finds none, and gives NaN, where XLA
-    # computes the vector twice and rounds the copies differently.
-    return lowest(primals[0]), tangents[0][jnp.argmin(primals[0])]
+    # computes the values twice and rounds the copies differently.
+    (x,), (tangent,) = primals, tangents
+    place = jnp.argmin(x, axis, keepdims=True)
+    return lowest(x, axis), jnp.take_along_axis(tangent, place, axis).squeeze(axis)
 
 
 def counting(size: int, dtype: Any) -> Array:

@@ -36,7 +36,7 @@ def within_support(problem: Any, point: Array) -> tuple[Array, Array]:
         width *= jnp.exp(problem.coefficients(point).scale[0])
     else:
         room, side = -jnp.log(reach), jnp.ones_like(width)
-    room = lowest(jnp.ravel(jnp.where(jnp.isnan(room), jnp.inf, room)))
+    room = lowest(jnp.ravel(jnp.where(jnp.isnan(room), jnp.inf, room)), 0)
     log_slope = jax.nn.log_sigmoid(room / width)
     return point.at[0].add(-jnp.squeeze(side) * width * log_slope), log_slope
 
