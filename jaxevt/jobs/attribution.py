@@ -140,8 +140,7 @@ def attribution(
             if isinstance(x, Censored)
             else as_series(x, axis, "x", False)
         )
-    warn_if_far_from_rows("factual", case.factual, columns)
-    warn_if_far_from_rows("counterfactual", case.counterfactual, columns)
+    warn_if_far_from_rows({"factual": case.factual, "counterfactual": case.counterfactual}, columns)
     if model == "scale" and not is_over:
         _warn_of_both_signs(observed.x)
     question = Question(kept._kind, kept.sign, mover.name, model == "scale", mover.gain)

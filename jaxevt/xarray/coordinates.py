@@ -187,8 +187,8 @@ def _warn_of_gaps(name: str, gaps: Any, data: Any, layout: Layout) -> None:
 
 def warn_if_far(name: str, values: Any, design: Any, parameter: str) -> None:
     """Lazy covariates are not read for this."""
-    both = (each.transpose(..., f"{parameter}_covariate").data for each in (values, design))
-    warn_if_far_from_rows(name, *both)
+    points, rows = (each.transpose(..., f"{parameter}_covariate").data for each in (values, design))
+    warn_if_far_from_rows({name: points}, rows)
 
 
 def point_of(parameter: str, at: Any, design: Any, data: Any, dim: str, name: str = "") -> Any:

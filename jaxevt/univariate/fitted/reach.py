@@ -13,12 +13,14 @@ _FARTHEST = 50  # standard deviations; projections to 2100 stay within it
 _MOST_SERIES = 1000  # that are looked at
 
 
-def warn_if_far_from_rows(name: str, values: Numbers, columns: Numbers) -> None:
-    """Both are (..., p), for p covariates."""
-    if is_readable((values, columns)):
+def warn_if_far_from_rows(points: Mapping[str, Numbers], columns: Numbers) -> None:
+    """The points go by their argument's name. All arrays are (..., p), for p covariates."""
+    if is_readable((points, columns)):
         rows = np.reshape(np.asarray(columns, float), (-1, columns.shape[-1]))
         if len(rows := rows[np.isfinite(rows).all(axis=1)]):
-            _warn_if_far(name, values, rows.mean(axis=0), rows.std(axis=0))
+            mean, sd = rows.mean(axis=0), rows.std(axis=0)
+            for name, values in points.items():
+                _warn_if_far(name, values, mean, sd)
 
 
 def warn_if_far_from_fit(
