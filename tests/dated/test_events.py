@@ -54,7 +54,7 @@ def test_a_record_without_an_event_has_none():
     assert (len(events.peaks), events.per_year) == (0, 0)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_fit_finds_the_dependence_of_peaks_that_come_on_different_days():
     peaks, table = storms()
     fit = evt.dated.fit_bivariate_gpd(table, LEVELS, separation="2D")

@@ -17,7 +17,6 @@ def claims_and_fit():
     return claims, evt.fit_bivariate_gpd(claims, threshold=[2.5, 2.5], per_year=20)
 
 
-@pytest.mark.long
 def test_each_line_matches_the_closed_form():
     claims, fit = claims_and_fit()
     premium = risk.treaty_premium(fit, claims, [4, 8], [3, np.inf], treaty="per_line", years=20_000)

@@ -88,7 +88,6 @@ def test_a_full_disk_at_any_write_loses_nothing(tmp_path, monkeypatch, failing):
     assert not list(tmp_path.glob("*.partial"))
 
 
-@pytest.mark.long
 def test_a_killed_study_resumes_to_the_same_result(tmp_path):
     def done():
         if not (tmp_path / "study.npz").exists():

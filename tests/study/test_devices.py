@@ -41,7 +41,7 @@ def test_two_processes_resume_from_the_first_ones_disk(tmp_path):
     assert not (tmp_path / "1").exists()
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_estimators_run_inside_a_users_shard_map():
     run_code(
         """

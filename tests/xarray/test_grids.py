@@ -114,7 +114,6 @@ def test_profile_intervals():
     )
 
 
-@pytest.mark.long
 def test_dask_stays_lazy_and_keeps_float64_on_worker_processes():
     data = 1e7 + grid()
     lazy = evt.xarray.fit_gev(data.chunk(lat=2), dim="year", method="pwm")

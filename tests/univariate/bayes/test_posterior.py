@@ -195,7 +195,6 @@ def test_a_prior_far_from_the_likelihood_is_reached_and_a_penalty_is_one():
     assert stats.ks_2samp(steadied.draws.shape, by_hand.draws.shape).pvalue > 0.01
 
 
-@pytest.mark.long
 def test_an_improper_posterior_gets_a_status():
     x = np.stack([stats.t(8).rvs(60, random_state=4), stats.t(1).rvs(60, random_state=0)])
     fit = evt.fit_distribution(x, family=StudentT)

@@ -175,7 +175,6 @@ def test_mistakes_in_the_call_are_named(call, error, words):
         call(port_pirie())
 
 
-@pytest.mark.long
 @ignore_statuses
 def test_lbfgs_rescues_a_fit_on_which_newton_stalls(monkeypatch):
     x = gev_draws(60)

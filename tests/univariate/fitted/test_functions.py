@@ -36,7 +36,6 @@ def test_a_gpd_has_the_error_of_its_rate_and_no_answer_below_its_threshold():
         assert fit.estimate(lambda p: p.return_period(3)).status == Status.INVALID
 
 
-@pytest.mark.long
 def test_profiles_of_a_period_and_a_probability_invert_that_of_the_level():
     x = port_pirie()
     fit = evt.fit_gev(x)
