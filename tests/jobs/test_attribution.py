@@ -188,7 +188,6 @@ def test_any_family_moves_as_a_whole(family, model, tail):
     close(move[0], move[1], 1e-7)
 
 
-@pytest.mark.long
 def test_a_gpd_tail_moves_with_its_rate_of_exceedance():
     warming = np.repeat(WARMING, 200)
     x = stats.genpareto(0.1).rvs(warming.size, random_state=0) * np.exp(0.3 * warming)
@@ -211,7 +210,6 @@ def test_the_bootstrap_takes_percentiles_of_refits():
     close(ours, 1.2 * np.nanquantile(slopes, [0.05, 0.95]))
 
 
-@pytest.mark.long
 def test_labels_decide_the_pairing():
     years = pd.RangeIndex(1951, 2021, name="year")
     table = pd.DataFrame(heat((3,)).T, years, ["a", "b", "c"])

@@ -91,7 +91,6 @@ def storms(size=(50,), seed=0):
     return stats.genextreme(-0.1, 20, 6).ppf(stats.norm.cdf(scores)) * HOURS**-0.7
 
 
-@pytest.mark.long
 def test_the_errors_are_clustered_by_year():
     maxima, names = storms(), ["loc", "scale", "shape", "alpha"]
     curves = evt.fit_idf(maxima, HOURS, fixed={"delta": 0})

@@ -43,7 +43,6 @@ def test_the_cascades():
     assert "acceptably homogeneous" in repr(region)
 
 
-@pytest.mark.long
 def test_every_form_of_ragged_records_gives_one_answer():
     records = [row[:n] for row, n in zip(floods(), range(18, 42, 2), strict=True)]
     names = list("abcdefghijkl")
@@ -122,7 +121,6 @@ def test_the_critical_discordancy_is_that_of_hosking_and_wallis():
     close(np.nanmean(found.discordancy, axis=-1), 1)
 
 
-@pytest.mark.long
 def test_bad_sites_are_left_out_and_change_nothing():
     good = floods()
     bad = np.stack([np.nan * good[0], 0 * good[0] + 3, -good[0], np.r_[good[0, 1:], np.inf]])

@@ -51,7 +51,6 @@ def test_covariates_are_matched_by_coordinate():
     close(fit["return_level"][2, 1], cell.return_level(50, at={"loc": [2020, 0]}).value)
 
 
-@pytest.mark.long
 def test_several_years_add_a_dimension_that_the_file_keeps(tmp_path):
     asked = {"covariates": {"loc": "year"}, "at": {"loc": [1980, 2030]}, "period": 50}
     fit = evt.xarray.fit_gev(grid(), dim="year", interval="profile", small_sample=True, **asked)

@@ -49,7 +49,6 @@ def test_censored_cells_with_their_own_resolution():
     close(fit["loglik"][::2], evt.fit_gev(pair, resolution=[1, 0.5]).loglik)
 
 
-@pytest.mark.long
 def test_a_varying_threshold_on_dates():
     time = pd.date_range("2001-01-01", periods=1461)
     season = xr.DataArray(3 * np.cos(2 * np.pi * np.arange(1461) / 365.25), {"time": time})

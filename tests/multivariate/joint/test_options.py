@@ -144,7 +144,6 @@ def test_known_margins_and_the_gradient_in_a_fixed_value():
     close(fitted(1.2), 0.76, 0.02)
 
 
-@pytest.mark.long
 def test_an_optimizer_does_the_search():
     pairs = maxima() * [1, -1]
     found = evt.fit_bivariate_gev(pairs, optimizer=optax.adam(0.02))
@@ -153,7 +152,6 @@ def test_an_optimizer_does_the_search():
         evt.fit_copula(pairs, optimizer=optax.sgd(1e-9))
 
 
-@pytest.mark.long
 def test_a_fit_to_ranks_with_a_lower_tail_and_a_fixed_value():
     options = {"family": copulas.AsymmetricLogistic, "fixed": {"psi1": 1, "psi2": 1}}
     fit, plain = (

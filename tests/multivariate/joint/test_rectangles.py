@@ -62,7 +62,6 @@ def test_maxima_with_every_kind_of_side():
     assert_is_the_maximum(fit, loglik, slice(None))
 
 
-@pytest.mark.long
 def test_claims_over_thresholds_with_a_limit_and_one_rounded_column():
     x = draws((600,))
     x[:, 1] = 10 * np.round(x[:, 1] / 10)

@@ -110,7 +110,6 @@ def test_a_users_law_finds_its_own_edges_on_hard_samples():
     np.testing.assert_array_equal(theirs.status[clear], theirs.params.shape[clear] < -0.5)
 
 
-@pytest.mark.long
 def test_a_users_law_takes_every_option_and_check():
     x, years = -port_pirie(), np.arange(1923, 1988)
     options = {"tail": "lower", "covariates": {"loc": years}, "penalty": evt.martins_stedinger}

@@ -144,7 +144,6 @@ def test_kappa_against_lmoments3_and_scipy():
         close(law.cdf(np.add(law.support(), [-1, 1])), [0, 1])
 
 
-@pytest.mark.long
 def test_fixed_values_a_lower_tail_and_a_law_of_ones_own():
     x = gev_draws(300) - 5
     l1, l2 = stats.lmoment(x, [1, 2])

@@ -87,7 +87,6 @@ def test_a_value_past_the_fitted_end_point_has_a_profile():
     close(evt.profile_interval(fit, x, lambda p: p.exceedance_probability(levels)), 0)
 
 
-@pytest.mark.long
 def test_each_series_has_its_own_path():
     days = pd.date_range("2001-01-01", periods=730)
     wave = pd.Series(np.cos(np.arange(730) / 58.1), days, name="wave")

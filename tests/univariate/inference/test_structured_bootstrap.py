@@ -210,7 +210,6 @@ def test_the_bootstrap_of_a_clustered_model():
         evt.bootstrap(fit, x)
 
 
-@pytest.mark.long
 def test_a_bootstrap_of_a_fit_runs_under_jit():
     def bounds(x):
         return (

@@ -29,7 +29,6 @@ def test_wooster_minima():
     close(fit.loglik, -572.7264, 0, 1e-4)
 
 
-@pytest.mark.long
 def test_a_gpd_over_it_is_that_of_the_excesses():
     fit, plain = evt.fit_gpd(X, Varying(LEVEL), run=2), evt.fit_gpd(X - LEVEL, 0, run=2)
     trees_close(
