@@ -61,6 +61,8 @@ def fingerprint(program: Any) -> Fingerprint:
         # A reduction holds its Python function beside the jaxpr that was traced from it.
         params = {key: value for key, value in equation.params.items() if key != "computation"}
         params.pop("name", None)
+        if equation.primitive.name == "custom_vmap_call":  # its rule is made anew at each trace
+            params["rule"] = params["rule"].__qualname__
         inputs, outputs = tuple(map(name, equation.invars)), defined(equation.outvars)
         # The context holds the settings that were in force, such as how random bits are made.
         parts.append((equation.primitive, inputs, outputs, _of_param(params), equation.ctx))

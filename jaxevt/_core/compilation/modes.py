@@ -41,6 +41,11 @@ def is_tiny() -> bool:
     return _mode.get() == Mode(Size.TINY, on_cpu=True)
 
 
+def is_on_cpu() -> bool:
+    """Whether the program is known to be for one."""
+    return _mode.get().on_cpu is True
+
+
 def may_call_back() -> bool:
     """Into Python. A program that does cannot be kept on disk."""
     return _allows_callbacks and not is_small()

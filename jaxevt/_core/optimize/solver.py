@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxevt._core.numerics.loops import while_loop
+from jaxevt._core.numerics.searches import search_loop
 from jaxevt._core.optimize.linesearch import backtracking
 from jaxevt._core.optimize.newton import NewtonState, damped_newton
 from jaxevt._core.pytree import Array
@@ -143,7 +144,7 @@ def newton_search(
 
     signs = _Signs(jnp.int32(0), 0 * terms) if objective.is_uncharted else None
     first = (jnp.int32(0), start, newton.init(start), signs, active)
-    _, point, state, signs, _ = while_loop(lambda carry: carry[-1], step, first)
+    _, point, state, signs, _ = search_loop(lambda carry: carry[-1], step, first)
     escaped, settled = objective.escaped(state.point), converged(state)
     point = jnp.where(settled, point, state.point)
     if signs is not None:
@@ -200,4 +201,4 @@ def descend(objective: Objective, optimizer: Any, start: Array, active: Array, s
 
     state = jax.tree.map(jnp.asarray, optimizer.init(start))
     first = (jnp.int32(0), start, state, start, jnp.full((), jnp.inf, start.dtype), active)
-    return while_loop(lambda carry: carry[-1], step, first)[3]
+    return search_loop(lambda carry: carry[-1], step, first)[3]

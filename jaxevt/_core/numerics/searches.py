@@ -1,0 +1,111 @@
+"""A loop whose length differs much from one series to the next.
+
+Under `vmap` a plain loop steps every series until the slowest has ended. A CPU bounds that waste
+by small tiles, but a GPU takes tens of thousands of series at once. This loop gathers the last few
+that are still running, and finishes them alone. Each series takes the same steps either way.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+from jaxevt._core.compilation import modes
+from jaxevt._core.numerics.loops import varying, while_loop
+from jaxevt._core.numerics.reductions import count
+from jaxevt._core.pytree import Array
+
+State = TypeVar("State")
+# Both take what the loop reads, and its state.
+Running, Step = Callable[[list[Any], Any], Array], Callable[[list[Any], Any], Any]
+
+# One series in this many is gathered. A hard one takes some tens of times the usual steps.
+GATHERED_ONE_IN = 64
+# In array elements: more than any tile of a CPU.
+_LEAST_WORK = 1 << 16
+_FEWEST_SERIES = 8
+
+
+def search_loop(
+    running: Callable[[State], Array], step: Callable[[State], State], first: State
+) -> State:
+    """`while_loop`, with no derivative."""
+    if modes.is_on_cpu():
+        return while_loop(running, step, first)
+    first = varying(lax.stop_gradient(first))
+    test, tested = _with_explicit_inputs(running, first)
+    body, read = _with_explicit_inputs(lambda state: varying(step(state)), first)
+    loop = _batchable(
+        lambda inputs, state: test(inputs[: len(tested)], state),
+        lambda inputs, state: body(inputs[len(tested) :], state),
+    )
+    return loop(lax.stop_gradient([*tested, *read]), first)
+
+
+def _with_explicit_inputs(function: Callable[[Any], Any], example: Any) -> tuple[Step, list[Any]]:
+    """The function with the arrays that it closes over as a first argument, and those arrays."""
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(example)
+    jaxpr, tree = program.jaxpr, jax.tree.structure(shapes)
+
+    def explicit(inputs: list[Any], state: Any) -> Any:
+        return tree.unflatten(jax.core.eval_jaxpr(jaxpr, inputs, *jax.tree.leaves(state)))
+
+    return jax.jit(explicit), list(program.consts)
+
+
+def _batchable(running: Running, step: Step) -> Step:
+    @custom_vmap
+    def loop(inputs: list[Any], state: Any) -> Any:
+        return lax.while_loop(partial(running, inputs), partial(step, inputs), state)
+
+    @loop.def_vmap
+    def batched(size: int, is_mapped: list[Any], inputs: list[Any], state: Any) -> tuple[Any, Any]:
+        axes = [0 if mapped else None for mapped in is_mapped[0]]
+        state = jax.tree.map(
+            lambda a, mapped: a if mapped else lax.broadcast(a, (size,)), state, is_mapped[1]
+        )
+        each_running = jax.vmap(running, (axes, 0))
+
+        def step_if_running(inputs: list[Any], state: Any) -> Any:
+            keep = partial(lax.select, running(inputs, state))
+            return jax.tree.map(keep, step(inputs, state), state)
+
+        each_step = jax.vmap(step_if_running, (axes, 0))
+        mapped = [a for a, axis in zip(inputs, axes, strict=True) if axis == 0]
+        if _is_worth_gathering(size, [*mapped, *jax.tree.leaves(state)]):
+            state = _gathering(each_running, each_step, inputs, axes, state)
+        else:  # an outer `vmap` may yet gather, with this batch as one series
+            state = _batchable(lambda *both: jnp.any(each_running(*both)), each_step)(inputs, state)
+        return state, jax.tree.map(lambda _: True, state)
+
+    return loop
+
+
+def _is_worth_gathering(size: int, arrays: list[Array]) -> bool:
+    is_sharded = any(any(jax.typeof(array).sharding.spec) for array in arrays)
+    is_large = size >= _FEWEST_SERIES and sum(array.size for array in arrays) >= _LEAST_WORK
+    return is_large and not is_sharded
+
+
+def _gathering(
+    running: Running, step: Step, inputs: list[Any], axes: list[int | None], state: Any
+) -> Any:
+    def until(most: int, inputs: list[Any], state: Any) -> Any:
+        return lax.while_loop(
+            lambda state: count(running(inputs, state)) > most, partial(step, inputs), state
+        )
+
+    size = len(jax.tree.leaves(state)[0])
+    few = max(size // GATHERED_ONE_IN, 1)
+    state = until(few, inputs, state)
+    is_left = running(inputs, state)
+    slots = jnp.where(is_left, jnp.cumsum(is_left, dtype=jnp.int32) - 1, few)
+    # Slots to spare hold the first series.
+    rows = jnp.zeros(few, jnp.int32).at[slots].set(jnp.arange(size, dtype=jnp.int32), mode="drop")
+    gathered = [a if axis is None else a[rows] for a, axis in zip(inputs, axes, strict=True)]
+    ended = until(0, gathered, jax.tree.map(lambda a: a[rows], state))
+    return jax.tree.map(lambda new, old: jax.vmap(lax.select)(is_left, new[slots], old), ended, state)
