@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxevt._core.compilation.settings import full_precision
 from jaxevt._core.pytree import Array
 from jaxevt._core.status import warn
 
@@ -48,7 +49,8 @@ class Replicate:
     def __call__(self, key: Array, numbers: list[Any]) -> Any:
         supply = iter(numbers)
         leaves = [next(supply) if leaf is _Traced else leaf for leaf in self.constants]
-        return self.fn(key, **jax.tree.unflatten(self.tree, leaves))
+        with full_precision():
+            return self.fn(key, **jax.tree.unflatten(self.tree, leaves))
 
 
 def bind(fn: Callable[..., Any], scenario: Mapping[str, Any]) -> tuple[Replicate, list[Any]]:

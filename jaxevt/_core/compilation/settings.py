@@ -48,9 +48,15 @@ def numerical_settings() -> dict[str, Any]:
     return {name: getattr(jax.config, name) for name in _NUMERICAL}
 
 
+def full_precision() -> contextlib.AbstractContextManager[None]:
+    """For a user's code. A GPU would round a float32 product to 10 bits, unless JAX is set."""
+    is_chosen = jax.config.jax_default_matmul_precision is not None  # type: ignore[attr-defined]
+    return contextlib.nullcontext() if is_chosen else jax.default_matmul_precision("highest")
+
+
 @contextlib.contextmanager
 def standard_modes() -> Iterator[None]:
     """A context, or a decorator, in which our own arithmetic runs."""
     are_standard = all(getattr(jax.config, name) == value for name, value in _STANDARD.items())
-    with contextlib.nullcontext() if are_standard else applied(_STANDARD):
+    with contextlib.nullcontext() if are_standard else applied(_STANDARD), full_precision():
         yield

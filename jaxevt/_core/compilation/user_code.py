@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial, PyTreeDef
 
 from jaxevt._core.compilation.fingerprints import fingerprint
+from jaxevt._core.compilation.settings import full_precision
 from jaxevt._core.pytree import is_traced
 
 
@@ -38,7 +39,8 @@ def current(function: Callable[..., Any], *examples: Any) -> tuple[Partial, Any]
     own, tree = jax.tree.flatten(function if isinstance(function, Partial) else Partial(function))
 
     def called(own: list[Any], *arguments: Any) -> Any:
-        return jax.tree.unflatten(tree, own)(*arguments)
+        with full_precision():
+            return jax.tree.unflatten(tree, own)(*arguments)
 
     program, shapes = jax.make_jaxpr(called, return_shape=True)(own, *examples)
     outputs: Any = jax.tree.structure(shapes)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxevt._core.batching.axes import Batched, observations
+from jaxevt._core.compilation.settings import full_precision
 from jaxevt._core.compilation.user_code import current
 from jaxevt._core.inputs.arrays import as_float, namespace
 from jaxevt._core.inputs.columns import column_names
@@ -84,7 +85,9 @@ def with_own_covariates(statistic: Any, example: Any, covariates: Any, n: int) -
     They are the constants of its trace that have an axis of rows. If any of those is not one of
     the `covariates`, nothing says whether it should move with the rows, and none does.
     """
-    program, shapes = jax.make_jaxpr(lambda x: as_numbers(statistic(x)), return_shape=True)(example)
+    trace = jax.make_jaxpr(lambda x: as_numbers(statistic(x)), return_shape=True)
+    with full_precision():
+        program, shapes = trace(example)
     given = [leaf.array for leaf in jax.tree.leaves(covariates)]
     by_row = {i: c for i, c in enumerate(program.consts) if n in np.shape(c) and _varies(c)}
     axes = {i: np.shape(c).index(n) for i, c in by_row.items()}

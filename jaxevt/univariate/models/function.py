@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxevt._core.compilation.settings import full_precision
 from jaxevt._core.compilation.user_code import current
 from jaxevt._core.inputs.arrays import as_float, as_numbers, namespace
 from jaxevt._core.inputs.columns import column_names, columns_of
@@ -142,7 +143,8 @@ class Function:
 
 
 def _checked(model: Any, params: Any, covariates: Any) -> Distribution:
-    law = model(params, covariates)
+    with full_precision():
+        law = model(params, covariates)
     if not isinstance(law, Distribution):
         raise TypeError(
             f"model must return a jaxevt Distribution, but returned {type(law).__name__}"

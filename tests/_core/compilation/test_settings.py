@@ -1,12 +1,14 @@
 """JAX's contexts, checking modes and devices, and Ctrl-C."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
 import jaxevt as evt
 from jaxevt._core.batching.threads import in_threads
+from jaxevt._core.compilation.survey import equations
 from tests.support.checks import close
 from tests.support.processes import run_code
 
@@ -93,3 +95,46 @@ def test_methods_broadcast_when_rank_promotion_raises(call):
     with jax.numpy_rank_promotion("raise"):
         found = call(u)
     close(found, call(u))
+
+
+X, DESIGN = np.random.default_rng(0).normal(size=40), np.random.default_rng(1).normal(size=(40, 2))
+START = {"b": np.zeros(2), "scale": 1.0}
+
+
+def linear(p, design):
+    return evt.distributions.Normal(design @ p["b"], p["scale"])
+
+
+def precisions(call):
+    found = equations(jax.make_jaxpr(call)(X.astype(np.float32)).jaxpr)
+    products = [each for each in found if each.primitive.name == "dot_general"]
+    return {str(np.ravel(each.params["precision"])[0]) for each in products}
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda x: evt.fit_model(linear, x, START, covariates=DESIGN).return_level(9, at=DESIGN[:2]),
+        lambda x: evt.fit_gev(x, penalty=lambda p: jnp.stack(p) @ jnp.stack(p)),
+        lambda x: evt.bootstrap(lambda v: v @ v, x, replicates=9),
+    ],
+    ids=["model", "penalty", "statistic"],
+)
+def test_a_users_float32_products_keep_their_bits(call):
+    """On a GPU, JAX's default would round their factors to ten."""
+    assert precisions(call) == {"HIGHEST"}
+
+
+def test_so_do_those_of_a_study_unless_jax_is_set_otherwise():
+    seen = set()
+
+    def replicate(key):
+        seen.add(jax.config.jax_default_matmul_precision)
+        return jax.random.normal(key)
+
+    evt.simulate(replicate, 0, 4)
+    assert seen == {"highest"}
+    with jax.default_matmul_precision("tensorfloat32"):
+        seen.clear()
+        evt.simulate(replicate, 0, 4)
+    assert seen == {"tensorfloat32"}
