@@ -41,9 +41,9 @@ def is_tiny() -> bool:
     return _mode.get() == Mode(Size.TINY, on_cpu=True)
 
 
-def is_on_cpu() -> bool:
-    """Whether the program is known to be for one."""
-    return _mode.get().on_cpu is True
+def on_cpu() -> bool | None:
+    """None if the program may run anywhere."""
+    return _mode.get().on_cpu
 
 
 def may_call_back() -> bool:

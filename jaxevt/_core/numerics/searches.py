@@ -7,7 +7,7 @@ that are still running, and finishes them alone. Each series takes the same step
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,20 +21,21 @@ from jaxevt._core.pytree import Array
 
 State = TypeVar("State")
 # Both take what the loop reads, and its state.
-Running, Step = Callable[[list[Any], Any], Array], Callable[[list[Any], Any], Any]
+Running: TypeAlias = Callable[[list[Array], Any], Array]
+Step: TypeAlias = Callable[[list[Array], Any], Any]
 
-# One series in this many is gathered. A hard one takes some tens of times the usual steps.
-GATHERED_ONE_IN = 64
+# First one series in 16 is gathered, and then one in 32 of those, since a hard series can take a
+# hundred times the usual steps. Each gathering compiles the step once more.
+_ONE_IN = (16, 32)
 # In array elements: more than any tile of a CPU.
 _LEAST_WORK = 1 << 16
-_FEWEST_SERIES = 8
 
 
 def search_loop(
     running: Callable[[State], Array], step: Callable[[State], State], first: State
 ) -> State:
     """`while_loop`, with no derivative."""
-    if modes.is_on_cpu():
+    if modes.on_cpu():
         return while_loop(running, step, first)
     first = varying(lax.stop_gradient(first))
     test, tested = _with_explicit_inputs(running, first)
@@ -46,38 +47,40 @@ def search_loop(
     return loop(lax.stop_gradient([*tested, *read]), first)
 
 
-def _with_explicit_inputs(function: Callable[[Any], Any], example: Any) -> tuple[Step, list[Any]]:
+def _with_explicit_inputs(function: Callable[[Any], Any], example: Any) -> tuple[Step, list[Array]]:
     """The function with the arrays that it closes over as a first argument, and those arrays."""
     program, shapes = jax.make_jaxpr(function, return_shape=True)(example)
     jaxpr, tree = program.jaxpr, jax.tree.structure(shapes)
 
-    def explicit(inputs: list[Any], state: Any) -> Any:
-        return tree.unflatten(jax.core.eval_jaxpr(jaxpr, inputs, *jax.tree.leaves(state)))
+    def explicit(inputs: list[Array], state: Any) -> Any:
+        return jax.tree.unflatten(tree, jax.core.eval_jaxpr(jaxpr, inputs, *jax.tree.leaves(state)))
 
     return jax.jit(explicit), list(program.consts)
 
 
 def _batchable(running: Running, step: Step) -> Step:
     @custom_vmap
-    def loop(inputs: list[Any], state: Any) -> Any:
+    def loop(inputs: list[Array], state: Any) -> Any:
         return lax.while_loop(partial(running, inputs), partial(step, inputs), state)
 
     @loop.def_vmap
-    def batched(size: int, is_mapped: list[Any], inputs: list[Any], state: Any) -> tuple[Any, Any]:
+    def batched(
+        size: int, is_mapped: list[Any], inputs: list[Array], state: Any
+    ) -> tuple[Any, Any]:
         axes = [0 if mapped else None for mapped in is_mapped[0]]
         state = jax.tree.map(
             lambda a, mapped: a if mapped else lax.broadcast(a, (size,)), state, is_mapped[1]
         )
         each_running = jax.vmap(running, (axes, 0))
 
-        def step_if_running(inputs: list[Any], state: Any) -> Any:
+        def step_if_running(inputs: list[Array], state: Any) -> Any:
             keep = partial(lax.select, running(inputs, state))
             return jax.tree.map(keep, step(inputs, state), state)
 
         each_step = jax.vmap(step_if_running, (axes, 0))
         mapped = [a for a, axis in zip(inputs, axes, strict=True) if axis == 0]
         if _is_worth_gathering(size, [*mapped, *jax.tree.leaves(state)]):
-            state = _gathering(each_running, each_step, inputs, axes, state)
+            state = _gathering(each_running, each_step, inputs, axes, state, _ONE_IN)
         else:  # an outer `vmap` may yet gather, with this batch as one series
             state = _batchable(lambda *both: jnp.any(each_running(*both)), each_step)(inputs, state)
         return state, jax.tree.map(lambda _: True, state)
@@ -87,25 +90,34 @@ def _batchable(running: Running, step: Step) -> Step:
 
 def _is_worth_gathering(size: int, arrays: list[Array]) -> bool:
     is_sharded = any(any(jax.typeof(array).sharding.spec) for array in arrays)
-    is_large = size >= _FEWEST_SERIES and sum(array.size for array in arrays) >= _LEAST_WORK
+    is_large = size >= _ONE_IN[0] and sum(array.size for array in arrays) >= _LEAST_WORK
     return is_large and not is_sharded
 
 
 def _gathering(
-    running: Running, step: Step, inputs: list[Any], axes: list[int | None], state: Any
+    running: Running,
+    step: Step,
+    inputs: list[Array],
+    axes: list[int | None],
+    state: Any,
+    one_in: tuple[int, ...],
 ) -> Any:
-    def until(most: int, inputs: list[Any], state: Any) -> Any:
-        return lax.while_loop(
-            lambda state: count(running(inputs, state)) > most, partial(step, inputs), state
-        )
-
+    """Steps all series until few are left, and then does the same with those."""
     size = len(jax.tree.leaves(state)[0])
-    few = max(size // GATHERED_ONE_IN, 1)
-    state = until(few, inputs, state)
+    few = size // one_in[0] if one_in else 0
+    state = lax.while_loop(
+        lambda state: count(running(inputs, state)) > few, partial(step, inputs), state
+    )
+    if not few:
+        return state
     is_left = running(inputs, state)
     slots = jnp.where(is_left, jnp.cumsum(is_left, dtype=jnp.int32) - 1, few)
-    # Slots to spare hold the first series.
-    rows = jnp.zeros(few, jnp.int32).at[slots].set(jnp.arange(size, dtype=jnp.int32), mode="drop")
+    ended_row, every_row = jnp.argmin(is_left).astype(jnp.int32), jnp.arange(size, dtype=jnp.int32)
+    rows = jnp.full(few, ended_row).at[slots].set(every_row, mode="drop")
     gathered = [a if axis is None else a[rows] for a, axis in zip(inputs, axes, strict=True)]
-    ended = until(0, gathered, jax.tree.map(lambda a: a[rows], state))
-    return jax.tree.map(lambda new, old: jax.vmap(lax.select)(is_left, new[slots], old), ended, state)
+    ended = _gathering(
+        running, step, gathered, axes, jax.tree.map(lambda a: a[rows], state), one_in[1:]
+    )
+    return jax.tree.map(
+        lambda new, old: jax.vmap(lax.select)(is_left, new[slots], old), ended, state
+    )

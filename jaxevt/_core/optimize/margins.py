@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jaxevt._core.numerics.derivatives import by_autodiff
 from jaxevt._core.numerics.linalg import positive_inverse
 from jaxevt._core.numerics.loops import while_loop
+from jaxevt._core.numerics.searches import search_loop
 from jaxevt._core.optimize.plateau import standard_error
 from jaxevt._core.optimize.profile import Bound, spring_search
 from jaxevt._core.optimize.solver import Objective
@@ -166,6 +167,6 @@ def _along_the_edge(
     step, no = 0.8 * z * times(cov, direction) / length, jnp.array(False)
     zero = jnp.int32(0)
     first = _Walk(zero, optimum, step, z**2 / 2 + 1, tried, z / length, tried, no, zero)
-    last = while_loop(lambda s: active & ~s.is_done & (s.taken < _MOST_STEPS), walk, first)
+    last = search_loop(lambda s: active & ~s.is_done & (s.taken < _MOST_STEPS), walk, first)
     status = jnp.where(last.is_done, Status.OK, Status.NOT_CONVERGED).astype(jnp.int8)
     return Bound(last.point, last.force, status), last.value, last.voids

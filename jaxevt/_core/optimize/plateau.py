@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxevt._core.numerics.linalg import diagonal, matmul
-from jaxevt._core.numerics.loops import while_loop
+from jaxevt._core.numerics.searches import search_loop
 from jaxevt._core.optimize.solver import Objective
 from jaxevt._core.pytree import Array
 
@@ -54,5 +54,5 @@ def leave_plateau(
         return place + 1, jnp.minimum(own, least), jnp.where(own < least, points[place], best)
 
     first = jnp.int32(0), jnp.full((), jnp.inf, cov.dtype), optimum
-    _, least, best = while_loop(lambda state: is_on & (state[0] < len(points)), look, first)
+    _, least, best = search_loop(lambda state: is_on & (state[0] < len(points)), look, first)
     return Plateau(is_on, least < jnp.inf, best)

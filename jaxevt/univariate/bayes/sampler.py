@@ -12,8 +12,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxevt._core.numerics.loops import fori_loop, while_loop
+from jaxevt._core.numerics.loops import fori_loop
 from jaxevt._core.numerics.reductions import count, highest, running_sum
+from jaxevt._core.numerics.searches import search_loop
 from jaxevt._core.pytree import Array
 from jaxevt.distributions.base import open_uniform
 from jaxevt.univariate.bayes.proposals import Mixture
@@ -88,7 +89,7 @@ def _adapt(
         return _Round(state.taken + 1, proposal, efficiency[0], calm, running)
 
     zero = jnp.int32(0)
-    last = while_loop(lambda s: s.running, adapt, _Round(zero, guess, 0 * powers[0], zero, active))
+    last = search_loop(lambda s: s.running, adapt, _Round(zero, guess, 0 * powers[0], zero, active))
     return last.proposal, last.calm > 0
 
 
@@ -147,5 +148,5 @@ def _run_chains(
     edges = running_sum(jnp.exp(log_weights - top))
     parents = jnp.searchsorted(edges, (jnp.arange(n, dtype=top.dtype) + 0.5) / n * edges[-1])
     start = points[:, parents], log_weights[parents], jnp.zeros(n, bool), sums(log_weights)
-    last = while_loop(running, sweep, _Chains(jnp.int32(0), *start))
+    last = search_loop(running, sweep, _Chains(jnp.int32(0), *start))
     return last.points, jnp.minimum(distinct(last), seen(last))

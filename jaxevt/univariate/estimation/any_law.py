@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxevt._core.numerics.linalg import diagonal, matmul, positive_inverse
-from jaxevt._core.numerics.loops import while_loop
 from jaxevt._core.numerics.reductions import count
+from jaxevt._core.numerics.searches import search_loop
 from jaxevt._core.pytree import Array
 from jaxevt.distributions.derived import log_density, quantile
 from jaxevt.univariate.estimation.starts import informative
@@ -132,4 +132,4 @@ def match_quantiles(
         return _Descent(state.steps + 1, theta, jnp.where(settled, 1, lengths), pull, running)
 
     first = _Descent(jnp.int32(0), start, jnp.ones(2, x.dtype), jnp.zeros((), x.dtype), active)
-    return while_loop(lambda state: state.running, step, first).theta
+    return search_loop(lambda state: state.running, step, first).theta

@@ -15,8 +15,8 @@ from jaxevt._core.inputs.labels import dated, labelled_like
 from jaxevt._core.inputs.matching import Layout, by_observation, read_layout
 from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.numerics.linalg import matmul, positive_inverse
-from jaxevt._core.numerics.loops import while_loop
 from jaxevt._core.numerics.reductions import extent
+from jaxevt._core.numerics.searches import search_loop
 from jaxevt._core.pytree import Array, Data, is_traced
 from jaxevt._core.results.estimates import Estimate
 from jaxevt._core.results.labelled import labelled
@@ -212,6 +212,6 @@ def _interior_point(
     ones = jnp.ones_like(y)
     inner = ones - quantile, ones * quantile, jnp.maximum(y, 0) + 1, jnp.maximum(-y, 0) + 1
     first = (jnp.int32(0), jnp.zeros_like(design[0]), inner, 0.2 + 0 * n, active)
-    _, beta, inner, _, _ = while_loop(lambda state: state[-1], step, first)
+    _, beta, inner, _, _ = search_loop(lambda state: state[-1], step, first)
     weight = weights(*inner)
     return beta, weight / jnp.max(weight), gap(*inner) < eps**0.4 * n
