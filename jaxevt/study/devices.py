@@ -14,7 +14,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxevt._core.batching.threads import in_threads
 from jaxevt._core.batching.tiling import CPU_STRAIGHT_TILE, CPU_TILE
-from jaxevt._core.compilation.devices import cores, is_cpu
+from jaxevt._core.compilation import devices
 from jaxevt._core.compilation.programs import compiled
 from jaxevt._core.compilation.survey import DEVICE_TILE, equations, largest_array
 from jaxevt._core.compilation.user_code import Current
@@ -40,25 +40,26 @@ class Layout(NamedTuple):
     @property
     def threads(self) -> int:
         """XLA leaves a lone CPU device's other cores idle."""
-        return cores() if self.mesh.size == 1 and is_cpu(self.mesh.devices[0]) else 1
+        is_alone = self.mesh.size == 1 and devices.is_cpu(self.mesh.devices[0])
+        return devices.cores() if is_alone else 1
 
 
 def plan_layout(
-    program: Any, devices: Sequence[Any], replicates: int, chunk_size: int | None
+    program: Any, chosen: Sequence[Any], replicates: int, chunk_size: int | None
 ) -> Layout:
-    on_cpu = is_cpu(devices[0])
+    on_cpu = devices.is_cpu(chosen[0])
     largest = largest_array(program.jaxpr, on_cpu)
     iterates = any(each.primitive.name == "while" for each in equations(program.jaxpr, on_cpu))
     elements = (2 * CPU_TILE if iterates else CPU_STRAIGHT_TILE) if on_cpu else DEVICE_TILE
-    layout = Layout(Mesh(np.array(devices), "replicates"), max(1, elements // largest), 1)
+    layout = Layout(Mesh(np.array(chosen), "replicates"), max(1, elements // largest), 1)
     if chunk_size is None:
         outputs = sum(aval.size for aval in program.out_avals)
         rows = min(layout.tile * _TILES_A_CHUNK, _OUTPUTS_A_CHUNK // max(outputs, 1), 1 << 16)
-        lanes = len(devices) * layout.threads
+        lanes = len(chosen) * layout.threads
         rounds = math.ceil(replicates / (max(rows, 1) * lanes))
         rows = math.ceil(replicates / (rounds * lanes))
     else:
-        rows = math.ceil(min(chunk_size, replicates) / len(devices))
+        rows = math.ceil(min(chunk_size, replicates) / len(chosen))
     tiles = math.ceil(rows / layout.tile)
     return layout._replace(tile=math.ceil(rows / tiles), tiles=tiles)
 

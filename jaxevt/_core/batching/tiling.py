@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxevt._core.batching.axes import bucket
+from jaxevt._core.compilation import modes
 from jaxevt._core.compilation.modes import Mode
 from jaxevt._core.compilation.programs import compiled
 from jaxevt._core.compilation.survey import DEVICE_TILE, largest_array
@@ -94,6 +95,8 @@ def run_traced(plan: Plan, leaves: list[Any]) -> Any:
 
     if size <= _tiler(plan, leaves, on_cpu=True)[0]:
         return in_tiles(True, own)
+    if (on_cpu := modes.on_cpu()) is not None:
+        return in_tiles(on_cpu, own)
     # Unlike `by_device`, this lets both branches use one trace of the kernel.
     return lax.platform_dependent(
         own, cpu=partial(in_tiles, True), default=partial(in_tiles, False)
