@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevt._core.compilation.devices import is_on_host
+from jaxevt._core.compilation.devices import is_cheap_to_read
 from jaxevt._core.pytree import Numbers, is_traced
 
 _SHORTEST = 128
@@ -46,7 +46,7 @@ def insert_axes(array: Numbers, count: int, core_ndim: int) -> Numbers:
         return array
     # JAX would compile, and keep, a program for each shape.
     if isinstance(array, jax.Array) and not (is_traced(array) or array.committed):
-        array = np.asarray(array) if is_on_host(array) else array
+        array = np.asarray(array) if is_cheap_to_read(array) else array
     split = array.ndim - core_ndim
     return array.reshape(array.shape[:split] + (1,) * count + array.shape[split:])
 
@@ -67,7 +67,10 @@ def bucket(length: int, smallest: int = _SHORTEST) -> int:
 
 
 def flat_rows(leaf: Any, batch: tuple[int, ...], rows: slice | None = None) -> Any:
-    """A leaf with its batch axes flattened to one, or to none if all series share it."""
+    """A leaf with its batch axes flattened to one, or to none if all series share it.
+
+    Only an array on the host can give some `rows`.
+    """
     if not is_batched(leaf):
         return leaf
     array, core = leaf.array, leaf.core_shape
@@ -79,13 +82,16 @@ def flat_rows(leaf: Any, batch: tuple[int, ...], rows: slice | None = None) -> A
     if math.prod(leaf.batch_shape) == 1:
         return array.reshape(core)
     if leaf.batch_shape != batch:
-        if rows is not None and isinstance(array, jax.Array):  # the whole could be huge
-            places = np.arange(math.prod(leaf.batch_shape)).reshape(leaf.batch_shape)
-            return array.reshape(-1, *core)[flat_rows(Batched(places), batch, rows)]
         xp: Any = jnp if rows is None else np
         array = xp.broadcast_to(array, batch + core)
     if rows is None:
         return array.reshape(math.prod(batch), *core)
-    if len(batch) == 1 or isinstance(array, jax.Array) or array.flags.c_contiguous:
+    if len(batch) == 1 or array.flags.c_contiguous:
         return array.reshape(-1, *core)[rows]
     return array[np.unravel_index(np.arange(rows.start, rows.stop), batch)]
+
+
+def places_of(leaf: Batched, batch: tuple[int, ...], rows: slice) -> np.ndarray:
+    """Where some series of the flattened batch lie in the leaf's own, which broadcasts to it."""
+    index = np.unravel_index(np.arange(rows.start, rows.stop), batch)[-len(leaf.batch_shape) :]
+    return np.ravel_multi_index(index, leaf.batch_shape, mode="clip")

@@ -1,148 +1,162 @@
 """Runs concrete input, padded, in chunks. That bounds memory, and on a CPU uses every core."""
 
+import contextlib
 import math
+import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxevt._core.batching.axes import Batched, flat_rows, is_batched
-from jaxevt._core.batching.sizing import chunk_rows, chunk_slices, padded_length, size_of
+from jaxevt._core.batching.axes import Batched, bucket, flat_rows, is_batched, places_of
+from jaxevt._core.batching.outputs import Joiner, Outputs, finished
+from jaxevt._core.batching.padding import padded, padded_rows, with_rows
+from jaxevt._core.batching.sizing import (
+    chunk_rows,
+    chunk_slices,
+    padded_length,
+    retried_rows,
+    size_of,
+)
 from jaxevt._core.batching.threads import in_threads
 from jaxevt._core.batching.tiling import Plan, run_first_rows, run_one
-from jaxevt._core.compilation.devices import cores
+from jaxevt._core.compilation import devices
 from jaxevt._core.compilation.modes import Size
-from jaxevt._core.compilation.programs import compiled
+from jaxevt._core.compilation.programs import size_in_bytes
 from jaxevt._core.progress import waiting
-from jaxevt._core.pytree import Array, Numbers
+from jaxevt._core.pytree import Numbers
 
 # Enough for a display of progress to move.
 _CHUNKS_OF_RESAMPLING = 8
-
-
-def _padded(array: Numbers, shape: tuple[int, ...]) -> Numbers:
-    if array.shape == shape:
-        return array
-    if isinstance(array, jax.Array):
-        return _padded_on_device(shape, array)
-    padded = _aligned_empty(shape, array.dtype)
-    padded[tuple(map(slice, array.shape))] = array
-    for axis, length in enumerate(array.shape):
-        rest = (*map(slice, array.shape[:axis]), slice(length, None))
-        padded[rest] = _blank(array.dtype)
-    return padded
-
-
-def _blank(dtype: Any) -> float:
-    return np.nan if dtype.kind == "f" else 0
-
-
-@compiled(static=1)
-def _padded_on_device(shape: tuple[int, ...], array: Array) -> Array:
-    gaps = [(0, full - own) for full, own in zip(shape, array.shape, strict=True)]
-    return jnp.pad(array, gaps, constant_values=_blank(array.dtype))
-
-
-def _aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """An array that XLA's CPU runtime can use without copying it."""
-    size = math.prod(shape) * dtype.itemsize
-    if size < 1 << 16:
-        return np.empty(shape, dtype)
-    raw = np.empty(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype).reshape(shape)
+# Threads that prepare a GPU's chunks. Each may have one waiting there.
+_MOST_FEEDERS = 8
+# Input that had to be copied to a GPU pays for copying back a result this many times as large.
+_RESULT_OVER_INPUT = 4
 
 
 class Job(NamedTuple):
     """A call on concrete input.
 
     Attributes:
-        grid: The number of points in its grids.
         packed, given, narrow, retry: As for `map_series`.
-        check_size: Gets the shapes and dtypes of one series' padded result before anything runs.
-        crop: Takes the padding off an output that has one leading batch axis.
+        check_size: Gets the bytes that the result will take, before anything runs.
     """
 
     plan: Plan
     leaves: list[Any]
     batch: tuple[int, ...]
-    grid: int
+    outputs: Outputs
     packed: int | None
     given: int | None
     narrow: Callable[..., Any] | None
-    retry: Callable[[Any], Any] | None
-    check_size: Callable[..., None]
-    crop: Callable[[Any], Any]
+    retry: Callable[[Any], np.ndarray] | None
+    check_size: Callable[[int], None]
+
+    @property
+    def arrays(self) -> list[Any]:
+        return [leaf.array if is_batched(leaf) else leaf for leaf in self.leaves]
+
+    @property
+    def is_fed_by_host(self) -> bool:
+        return not any(
+            isinstance(leaf.array, jax.Array) for leaf in filter(is_batched, self.leaves)
+        )
+
+
+class _Chunk(NamedTuple):
+    """The padded arguments of one run of a program, whose first `filled` rows hold series."""
+
+    plan: Plan
+    arrays: list[Any]
+    filled: int
 
 
 def run_alone(job: Job) -> Any:
-    """The padded result for a batch of one, without a batch axis."""
+    """The result for a batch of one."""
     with waiting(1):
         if job.plan.is_row_by_row:
-            return _run_chunk(job._replace(plan=_sized(job.plan, Size.SMALL)), slice(0, 1), 1)
-        return jax.block_until_ready(_run_unbatched(job))
+            job = job._replace(plan=_sized(job.plan, Size.SMALL))
+            result = _run_chunk(job, _row_by_row(job, slice(0, 1)))
+        else:
+            result = jax.block_until_ready(_run_unbatched(job))
+    if not job.batch and job.outputs == Outputs((), None):
+        return result
+    return finished(job.outputs, job.batch, result, 0, devices.is_cheap_to_read(result))
 
 
 def _run_unbatched(job: Job) -> Any:
     arrays, plan = _own_rows(job, slice(0, 1))
     given = max(map(np.size, arrays))
     arrays = [
-        _padded(array, _core(leaf, array.shape, 1)) if is_batched(leaf) else array
+        padded(array, _core(leaf, array.shape, 1)) if is_batched(leaf) else array
         for leaf, array in zip(job.leaves, arrays, strict=True)
     ]
     elements = max(plan.effort, *map(np.size, arrays))
-    size = size_of(plan, given, elements, (job.packed or elements) * job.grid)
+    points = math.prod(map(math.prod, job.outputs.grids))
+    plan = _sized(plan, size_of(plan, given, elements, (job.packed or elements) * points))
 
     def run(plan: Plan) -> Any:
         program = run_one.prepare(plan, *arrays)
-        job.check_size(*[(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(program.shapes)])
+        _check_size(job, program.shapes, batch_axes=0)
         return program.run()
 
-    return _with_retry(run, _sized(plan, size), job.retry)
+    result = run(plan)
+    return run(_thorough(plan)) if job.retry and job.retry(result) else result
 
 
 def run_batch(job: Job) -> Any:
-    """The result with one leading batch axis."""
     plan, series = job.plan, math.prod(job.batch)
     shapes = [leaf.core_shape if is_batched(leaf) else np.shape(leaf) for leaf in job.leaves]
-    given = job.given or max(
-        np.size(leaf.array if is_batched(leaf) else leaf) for leaf in job.leaves
-    )
+    given = job.given or max(map(np.size, job.arrays))
     elements = max(plan.effort, *map(math.prod, shapes))
     size = Size.SMALL if plan.is_row_by_row else size_of(plan, given, series * elements)
     job = job._replace(plan=_sized(plan, size))
-    capacity = chunk_rows(job.plan, series, shapes)
-    workers = cores() if plan.mode.on_cpu else 1
-    is_resampled = plan.mode.on_cpu and 100 * given < series * elements
-    chunks = chunk_slices(series, capacity, workers, _CHUNKS_OF_RESAMPLING if is_resampled else 1)
+    capacity, workers = chunk_rows(job.plan, series, shapes), devices.cores()
+    if plan.mode.on_cpu:
+        is_resampled = 100 * given < series * elements
+        fewest = _CHUNKS_OF_RESAMPLING if is_resampled else 1
+        chunks = chunk_slices(series, capacity, workers, fewest)
+    else:
+        chunks = chunk_slices(series, capacity, 1)
+        workers = min(workers, _MOST_FEEDERS) if job.is_fed_by_host else 1
+    joiner = Joiner(job.outputs, job.batch)
+    # A GPU runs one chunk at a time, which bounds its scratch, while the next ones are copied.
+    turn = contextlib.nullcontext() if plan.mode.on_cpu else threading.Lock()
 
-    def run(rows: slice) -> Any:
-        return jax.tree.map(job.crop, _run_chunk(job, rows, capacity))
+    def run(rows: slice) -> int:
+        chunk = _chunk_of(job, rows, capacity)
+        with turn:
+            results = jax.block_until_ready(_run_chunk(job, chunk))
+        joiner.add(rows, results, _joins_on_host(job, results))
+        return rows.stop
 
-    if len(chunks) == 1:
-        with waiting(1):
-            return run(chunks[0])
-    outputs: dict[str, Any] = {}
+    with waiting(series if chunks[1:] else 1) as wait:
+        for done in in_threads(run, chunks, min(workers, len(chunks))):
+            wait.done = done
+    return joiner.result
 
-    def store(rows: slice) -> None:
-        part = run(rows)
-        blank = jax.tree.map(lambda a: _aligned_empty((series, *a.shape[1:]), a.dtype), part)
-        whole = outputs.setdefault("whole", blank)
-        jax.tree.map(lambda into, values: into.__setitem__(rows, values), whole, part)
 
-    parts = []
-    with waiting(series) as wait:
-        done = in_threads(store if plan.mode.on_cpu else run, chunks, workers)
-        for part, rows in zip(done, chunks, strict=True):
-            parts.append(jax.block_until_ready(part))
-            wait.done = rows.stop
-    return outputs.get("whole") if outputs else jax.tree.map(lambda *a: jnp.concatenate(a), *parts)
+def _joins_on_host(job: Job, results: Any) -> bool:
+    if job.plan.mode.on_cpu or not job.is_fed_by_host:
+        return bool(job.plan.mode.on_cpu)
+    given = size_in_bytes([leaf.array for leaf in filter(is_batched, job.leaves)])
+    size = math.prod(job.batch) * job.outputs.size_in_bytes(results, batch_axes=1)
+    return size <= max(devices.CHEAP_COPY, _RESULT_OVER_INPUT * given)
+
+
+def _check_size(job: Job, shapes: Any, batch_axes: int) -> None:
+    """A GPU holds the padded results of a chunk beside the whole."""
+    size = math.prod(job.batch) * job.outputs.size_in_bytes(shapes, batch_axes)
+    job.check_size(size if job.plan.mode.on_cpu else size + size_in_bytes(shapes))
 
 
 def _sized(plan: Plan, size: Size) -> Plan:
     return plan._replace(mode=plan.mode._replace(size=size))
+
+
+def _thorough(plan: Plan) -> Plan:
+    return plan._replace(options=(*plan.options[:-1], ("thorough", True)))
 
 
 def _own_rows(job: Job, rows: slice) -> tuple[list[Any], Plan]:
@@ -154,43 +168,70 @@ def _core(leaf: Batched, shape: tuple[int, ...], series: int) -> tuple[int, ...]
     return (padded_length(shape[0], series), *shape[1:]) if leaf.padded else shape
 
 
-def _run_chunk(job: Job, rows: slice, capacity: int) -> Any:
+def _chunk_of(job: Job, rows: slice, capacity: int) -> _Chunk:
+    count, series = rows.stop - rows.start, math.prod(job.batch)
+    if job.plan.is_row_by_row:
+        return _row_by_row(job, rows)
+    if not job.plan.mode.on_cpu:
+        # A narrowed length differs from chunk to chunk, and is padded as a lone series' is.
+        series = 1 if job.narrow else bucket(series)
+
+    def of_leaf(leaf: Any, narrowed: Numbers | None, is_mapped: bool) -> Any:
+        if not is_batched(leaf):
+            return leaf
+        if is_mapped and isinstance(leaf.array, jax.Array):
+            shape = (capacity, *_core(leaf, leaf.core_shape, series))
+            return padded_rows(leaf.array, places_of(leaf, job.batch, rows), shape)
+        array = flat_rows(leaf, job.batch, rows) if narrowed is None else narrowed
+        array = padded(
+            array, (capacity,) * is_mapped + _core(leaf, array.shape[is_mapped:], series)
+        )
+        return array if job.plan.mode.on_cpu else jax.device_put(array)
+
+    narrowed, plan = _own_rows(job, rows) if job.narrow else ([None] * len(job.leaves), job.plan)
+    return _Chunk(plan, list(map(of_leaf, job.leaves, narrowed, plan.mapped)), count)
+
+
+def _row_by_row(job: Job, rows: slice) -> _Chunk:
+    """Nothing about the batch may show in its program, not even what its series share."""
     (arrays, plan), count = _own_rows(job, rows), rows.stop - rows.start
-    series = 1 if plan.is_row_by_row else math.prod(job.batch)
     shapes = [
-        _core(leaf, array.shape[mapped:], series) if is_batched(leaf) else None
+        _core(leaf, array.shape[mapped:], 1) if is_batched(leaf) else None
         for leaf, array, mapped in zip(job.leaves, arrays, plan.mapped, strict=True)
     ]
-    if plan.is_row_by_row:
-        # Nothing about the batch may show in the program, not even what its series share.
-        capacity = chunk_rows(plan, series, [shape for shape in shapes if shape is not None])
-        arrays = [
-            np.repeat(array[None], count, axis=0) if shape is not None and not mapped else array
-            for array, shape, mapped in zip(arrays, shapes, plan.mapped, strict=True)
-        ]
-        plan = plan._replace(mapped=tuple(shape is not None for shape in shapes))
+    capacity = chunk_rows(plan, 1, [shape for shape in shapes if shape is not None])
     arrays = [
-        array if shape is None else _padded(array, (capacity,) * mapped + shape)
+        array
+        if shape is None
+        else padded(array if mapped else np.repeat(array[None], count, 0), (capacity, *shape))
         for array, shape, mapped in zip(arrays, shapes, plan.mapped, strict=True)
     ]
+    return _Chunk(plan._replace(mapped=tuple(shape is not None for shape in shapes)), arrays, count)
 
-    def run(plan: Plan) -> Any:
-        program = run_first_rows.prepare(plan, arrays, np.int32(count))
-        job.check_size(*[(a.shape[1:], a.dtype) for a in jax.tree.leaves(program.shapes[0])])
+
+def _run_chunk(job: Job, chunk: _Chunk) -> Any:
+    """Its padded results; those of a batch of one without their batch axis."""
+
+    def run(chunk: _Chunk) -> Any:
+        program = run_first_rows.prepare(chunk.plan, chunk.arrays, np.int32(chunk.filled))
+        _check_size(job, program.shapes[0], batch_axes=1)
         results, first = program.run()
-        if math.prod(job.batch) == 1:
-            return first
-        read = np.asarray if plan.mode.on_cpu else jnp.asarray
-        return jax.tree.map(lambda leaf: read(leaf)[:count], results)
+        return first if math.prod(job.batch) == 1 else results
 
-    return _with_retry(run, plan, job.retry)
-
-
-def _with_retry(run: Callable[[Plan], Any], plan: Plan, retry: Callable[[Any], Any] | None) -> Any:
-    result = run(plan)
-    if retry and retry(result):
-        return run(plan._replace(options=(*plan.options[:-1], ("thorough", True))))
-    return result
+    results = run(chunk)
+    doubtful = np.flatnonzero(np.ravel(job.retry(results))[: chunk.filled] if job.retry else ())
+    if not doubtful.size:
+        return results
+    plan = _thorough(chunk.plan)
+    if len(doubtful) == chunk.filled:
+        return run(chunk._replace(plan=plan))
+    capacity = len(jax.tree.leaves(results)[0])
+    size = retried_rows(plan, len(doubtful), capacity)
+    arrays = [
+        padded_rows(array, doubtful, (size, *array.shape[1:])) if mapped else array
+        for array, mapped in zip(chunk.arrays, plan.mapped, strict=True)
+    ]
+    return with_rows(results, doubtful, run(_Chunk(plan, arrays, len(doubtful))))
 
 
 def _narrowed(

@@ -1,6 +1,7 @@
 """Runs a function written for one series over a batch."""
 
 import contextlib
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping
@@ -12,6 +13,7 @@ import numpy as np
 
 from jaxevt._core.batching.axes import Batched, bucket, flat_rows, is_batched
 from jaxevt._core.batching.chunking import Job, run_alone, run_batch
+from jaxevt._core.batching.outputs import Outputs
 from jaxevt._core.batching.sharding import over_shards
 from jaxevt._core.batching.tiling import CPU_STRAIGHT_TILE, CPU_TILE, Plan, run_traced
 from jaxevt._core.compilation import devices
@@ -31,7 +33,7 @@ def map_series(
     packed: int | None = None,
     given: int | None = None,
     narrow: Callable[[dict[str, Any]], dict[str, Any]] | None = None,
-    retry: Callable[[Any], Any] | None = None,
+    retry: Callable[[Any], np.ndarray] | None = None,
     keeps_length: bool = False,
     pad_grids: bool = True,
     iterates: bool = True,
@@ -51,7 +53,7 @@ def map_series(
         given: The size of the user's data, if a batch is that of its replicates.
         narrow: Drops observations that the kernel would ignore from a chunk of concrete
             arguments, each with one leading axis.
-        retry: Says from a chunk's result whether to run it again with `thorough=True`.
+        retry: Says from a chunk's result which series to run again with `thorough=True`.
             Concrete input so compiles the thorough kernel only on need; traced input always does.
         keeps_length: Whether the kernel's non-scalar outputs start with the observation axis.
         pad_grids: Whether a grid value costs so little that padding beats compiling.
@@ -70,10 +72,12 @@ def map_series(
     device = _committed_device([arguments, grids]) if eager else None
     target = device or devices.default_device()
     marked = {name: g if isinstance(g, Batched) else Batched(g) for name, g in grids.items()}
-    pad = pad_grids and eager and size < 64
+    pad = pad_grids and eager and size <= 64
     flat_grids = {name: _flat_grid(grid, pad) for name, grid in marked.items()}
     leaves, tree = jax.tree.flatten({**arguments, **flat_grids})
-    leaves = [_cast(leaf, first.array.dtype, eager) for leaf in leaves]
+    if eager:
+        leaves = _read_if_cheap(leaves)
+    leaves = [_cast(leaf, first.array.dtype) for leaf in leaves]
     mapped = tuple(is_batched(leaf) and math.prod(leaf.batch_shape) != 1 for leaf in leaves)
     effort = max(effort, math.prod(len(grid) for grid in flat_grids.values()))
     if retry:
@@ -81,49 +85,28 @@ def map_series(
     tile = cpu_tile or (CPU_TILE if iterates else CPU_STRAIGHT_TILE)
     mode = Mode(on_cpu=devices.is_cpu(target)) if eager else Mode()
     plan = Plan(kernel, tuple(options.items()), tree, mapped, effort, tile, mode)
-    grid_shapes = [grid.batch_shape for grid in marked.values()]
-    lengths = [math.prod(shape) for shape in grid_shapes]
-    # No result is smaller than this, which is known without tracing.
-    check_fits_in_memory("the result", size * math.prod(lengths), first.array.shape, target)
-
-    def kept(ndim: int) -> list[int]:
-        """The lengths, without padding, of the first axes of one series' output."""
-        return [first.core_shape[0]] if keeps_length and ndim else lengths
+    grid_shapes = tuple(grid.batch_shape for grid in marked.values())
+    outputs = Outputs(grid_shapes, first.core_shape[0] if keeps_length else None)
 
     @functools.cache
-    def check_size(*outputs: tuple[tuple[int, ...], Any]) -> None:
-        needed = sum(
-            dtype.itemsize * math.prod([*kept(len(shape)), *shape[len(kept(len(shape))) :]])
-            for shape, dtype in outputs
-        )
-        check_fits_in_memory("the result", size * needed, first.array.shape, target)
+    def check_size(needed: int) -> None:
+        check_fits_in_memory("the result", needed, first.array.shape, target)
 
-    def crop(leaf: Numbers) -> Numbers:
-        """Takes the padding off an output that has one leading batch axis."""
-        return leaf[(slice(None), *map(slice, kept(leaf.ndim - 1)))]
-
-    def unflatten(leaf: Numbers, batch: tuple[int, ...]) -> Numbers:
-        return leaf.reshape(sum(grid_shapes, batch) + leaf.shape[1 + len(grid_shapes) :])
+    # No result is smaller than this, which is known without tracing.
+    check_size(size * math.prod(map(math.prod, outputs.grids)))
 
     def on_device(leaves: list[Any], batch: tuple[int, ...]) -> Any:
         program = run_traced.prepare(plan, [flat_rows(leaf, batch) for leaf in leaves])
-        check_size(*[(leaf.shape[1:], leaf.dtype) for leaf in jax.tree.leaves(program.shapes)])
-        return jax.tree.map(lambda leaf: unflatten(crop(leaf), batch), program.run())
+        check_size(size * outputs.size_in_bytes(program.shapes, batch_axes=1))
+        return jax.tree.map(lambda leaf: outputs.reshaped(leaf, batch), program.run())
 
     if not eager:
-        return over_shards(on_device, leaves, batch, (plan, *grid_shapes, keeps_length))
-    job = Job(
-        plan, leaves, batch, math.prod(lengths), packed, given, narrow, retry, check_size, crop
-    )
+        return over_shards(on_device, leaves, batch, (plan, outputs))
+    job = Job(plan, leaves, batch, outputs, packed, given, narrow, retry, check_size)
     with jax.default_device(device) if device else contextlib.nullcontext():
-        if size > 1:
-            result = run_batch(job)
-        else:
-            result = run_alone(job)
-            if not (batch or grids or keeps_length):
-                return jax.device_put(result, device) if device else result
-            result = jax.tree.map(lambda leaf: crop(_cheapest(leaf)[None]), result)
-    return jax.device_put(jax.tree.map(lambda leaf: unflatten(leaf, batch), result), device)
+        result = run_batch(job) if size > 1 else run_alone(job)
+    is_placed = not (device or batch or grids or keeps_length)
+    return result if is_placed else jax.device_put(result, device)
 
 
 def _committed_device(tree: Any) -> Any:
@@ -160,8 +143,8 @@ def is_concrete(tree: Any) -> bool:
 
 
 def runs_on_host(tree: Any) -> bool:
-    """Whether the arguments are concrete, and NumPy can read them for free."""
-    return is_concrete(tree) and all(devices.is_on_host(a) for a in _arrays(tree) if np.ndim(a))
+    """Whether the arguments are concrete, and NumPy can read them at little cost."""
+    return is_concrete(tree) and devices.is_cheap_to_read(_arrays(tree))
 
 
 def runs_on_cpu(tree: Any) -> bool:
@@ -176,9 +159,15 @@ def reader_of(tree: Any) -> Any:
     return jnp if is_concrete(tree) and not runs_on_host(tree) else np
 
 
-def _cheapest(array: Numbers) -> Numbers:
-    """NumPy slices and pads without compiling, but data on a device stays there."""
-    return np.asarray(array) if not np.ndim(array) or devices.is_on_host(array) else array
+def _read_if_cheap(leaves: list[Any]) -> list[Any]:
+    """NumPy slices and pads without compiling, but large data on a device stays there."""
+    is_cheap = devices.is_cheap_to_read(_arrays(leaves))
+
+    def read(leaf: Batched) -> Batched:
+        stays = not is_cheap and np.size(leaf.array) > 1 and not devices.is_on_host(leaf.array)
+        return leaf if stays else dataclasses.replace(leaf, array=np.asarray(leaf.array))
+
+    return [read(leaf) if is_batched(leaf) else leaf for leaf in leaves]
 
 
 def _flat_grid(grid: Batched, pad: bool) -> Numbers:
@@ -189,10 +178,9 @@ def _flat_grid(grid: Batched, pad: bool) -> Numbers:
     return flat[np.minimum(np.arange(bucket(size, 16)), size - 1)] if pad and size > 4 else flat
 
 
-def _cast(leaf: Any, dtype: Any, eager: bool) -> Any:
+def _cast(leaf: Any, dtype: Any) -> Any:
     if is_batched(leaf):
-        array = _cheapest(leaf.array) if eager else leaf.array
-        return Batched(_cast(array, dtype, eager), leaf.ndim, leaf.padded)
+        return dataclasses.replace(leaf, array=_cast(leaf.array, dtype))
     if isinstance(leaf, float):
         return np.asarray(leaf, dtype)
     if hasattr(leaf, "dtype") and leaf.dtype != dtype and jnp.issubdtype(leaf.dtype, jnp.floating):

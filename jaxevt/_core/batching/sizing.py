@@ -46,6 +46,14 @@ def chunk_rows(plan: Plan, series: int, shapes: Sequence[tuple[int, ...]]) -> in
     return max(1, _CPU_CHUNK // bucket(elements, 256))
 
 
+def retried_rows(plan: Plan, doubtful: int, capacity: int) -> int:
+    """The rows of the program that takes some series of a chunk again. Few sizes are compiled."""
+    rows = capacity if plan.mode.on_cpu else 1
+    while rows < doubtful:
+        rows *= 16
+    return min(rows, capacity)
+
+
 def chunk_slices(series: int, capacity: int, workers: int, fewest: int = 1) -> list[Any]:
     """Even shares for the workers, at least `fewest` unless they would be very short."""
     rounds = max(-(-series // (capacity * workers)), -(-fewest // workers))

@@ -1,17 +1,22 @@
 """Spreads work over the cores of the host."""
 
 import collections
+import contextvars
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import numpy as np
 
+from jaxevt._core.compilation.devices import cores
 from jaxevt._core.compilation.settings import applied, can_apply, differing
+
+_ELEMENTS_OF_A_BLOCK = 1 << 20
 
 
 def in_threads(function: Callable[[Any], Any], items: Iterable[Any], workers: int) -> Iterator[Any]:
-    """`map` with a few items under way at once, under all of the caller's JAX settings."""
+    """`map` with a few items under way at once, under all of the caller's settings."""
     if workers == 1 or not jax.sharding.get_abstract_mesh().empty:
         yield from map(function, items)
         return
@@ -28,10 +33,36 @@ def in_threads(function: Callable[[Any], Any], items: Iterable[Any], workers: in
                 return function(item)
 
         for item in items:
-            pending.append(pool.submit(work, item))
+            pending.append(pool.submit(contextvars.copy_context().run, work, item))
             if len(pending) > 2 * workers:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def _over_blocks(function: Callable[[slice], Any], array: np.ndarray) -> list[Any]:
+    step = max(1, _ELEMENTS_OF_A_BLOCK * len(array) // array.size)
+    blocks = [slice(start, start + step) for start in range(0, len(array), step)]
+    return list(in_threads(function, blocks, min(cores(), len(blocks))))
+
+
+def over_series(
+    function: Callable[[np.ndarray], np.ndarray], array: np.ndarray, core_ndim: int = 1
+) -> np.ndarray:
+    """Calls a function on blocks of a batch, on every core, and concatenates its results."""
+    if array.ndim <= core_ndim or array.size <= _ELEMENTS_OF_A_BLOCK:
+        return function(array)
+    return np.concatenate(_over_blocks(lambda rows: function(array[rows]), array))
+
+
+def elementwise(
+    function: Callable[[np.ndarray], np.ndarray], array: np.ndarray, dtype: np.dtype
+) -> np.ndarray:
+    """`function(array).astype(dtype)` on every core."""
+    if array.size <= _ELEMENTS_OF_A_BLOCK:
+        return function(array).astype(dtype, copy=False)
+    result = np.empty_like(array, dtype)
+    _over_blocks(lambda rows: np.copyto(result[rows], function(array[rows]), "unsafe"), array)
+    return result

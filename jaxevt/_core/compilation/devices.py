@@ -9,6 +9,9 @@ import jax
 
 from jaxevt._core.compilation.limits import cgroup_files
 
+# Bytes. Copying so many from a GPU and back is meant to take far less than compiling a program.
+CHEAP_COPY = 1 << 23
+
 
 def is_cpu(device: Any) -> bool:
     return device.platform == "cpu"
@@ -26,6 +29,13 @@ def is_on_host(array: Any) -> bool:
         return True
     devices = array.devices()
     return len(devices) == 1 and is_cpu(min(devices))
+
+
+def is_cheap_to_read(tree: Any) -> bool:
+    """Whether its concrete arrays are on the host, or small enough to be copied there."""
+    away = [array for array in jax.tree.leaves(tree) if not is_on_host(array) and array.ndim]
+    is_whole = all(len(array.devices()) == 1 for array in away)
+    return is_whole and sum(array.nbytes for array in away) <= CHEAP_COPY
 
 
 @functools.cache

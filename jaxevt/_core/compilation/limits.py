@@ -76,8 +76,10 @@ def _in_words(size: float) -> str:
 
 def _device_limit(device: Any) -> tuple[float, str] | None:
     """None for a device that has no memory of its own."""
-    limit = device and (device.memory_stats() or {}).get("bytes_limit")
-    return (limit, f"the memory of {device}") if limit else None
+    stats = (device and device.memory_stats()) or {}
+    if not stats.get("bytes_limit"):
+        return None
+    return stats["bytes_limit"] - stats.get("bytes_in_use", 0), f"the free memory of {device}"
 
 
 def check_fits_in_memory(

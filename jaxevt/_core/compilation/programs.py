@@ -119,14 +119,19 @@ class Program:
 class Compiled:
     """Like `jax.jit` with the first `static` arguments static. It takes no keywords.
 
-    `mode` gives, from the static arguments, that of a call which runs at once.
+    `mode` gives, from the static arguments, that of a call which runs at once. The result
+    may take the memory of the argument in the place `donated`.
     """
 
     def __init__(
-        self, function: Callable[..., Any], static: int = 0, mode: Callable[..., Mode] | None = None
+        self,
+        function: Callable[..., Any],
+        static: int = 0,
+        mode: Callable[..., Mode] | None = None,
+        donated: int | None = None,
     ) -> None:
         functools.update_wrapper(self, function)
-        self._function, self._static, self._mode = function, static, mode
+        self._function, self._static, self._mode, self._donated = function, static, mode, donated
 
     def __call__(self, *arguments: Any) -> Any:
         program = self.prepare(*arguments)
@@ -215,7 +220,7 @@ class Compiled:
             return self._function(*arguments)
 
         own.__name__ += suffix
-        return jax.jit(own, static_argnums=range(self._static))
+        return jax.jit(own, static_argnums=range(self._static), donate_argnums=self._donated)
 
 
 def _kind(leaf: Any) -> tuple[Any, ...]:
@@ -240,10 +245,10 @@ def _shared(program: Any) -> _Shared:
 
 
 def compiled(
-    static: int = 0, mode: Callable[..., Mode] | None = None
+    static: int = 0, mode: Callable[..., Mode] | None = None, donated: int | None = None
 ) -> Callable[[Callable[..., Any]], Compiled]:
     """The decorator for every function that users can reach with shapes or code of their own."""
-    return functools.partial(Compiled, static=static, mode=mode)
+    return functools.partial(Compiled, static=static, mode=mode, donated=donated)
 
 
 def size_in_bytes(shapes: Any) -> int:

@@ -1,6 +1,7 @@
 """Turns what users pass into float arrays with NaN for missing values."""
 
 import numbers
+from functools import partial
 from typing import Any, ClassVar, TypeVar, cast
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 
 from jaxevt._core.batching.axes import bucket
 from jaxevt._core.batching.mapping import reader_of
+from jaxevt._core.batching.threads import elementwise, over_series
 from jaxevt._core.checks import check_choice, check_values
 from jaxevt._core.inputs.calendars import as_dates
 from jaxevt._core.inputs.columns import column_names, columns_of
@@ -69,9 +71,7 @@ def as_series(x: Data, axis: int | None = None, name: str = "x", screens: bool =
     axis = observation_axis(x, axis)
     if not -array.ndim <= axis < array.ndim:
         raise ValueError(f"axis={axis} is out of range for {name} of shape {array.shape}")
-    if axis % array.ndim != array.ndim - 1:
-        array = namespace(array).moveaxis(array, axis, -1)
-    return _cast_observations(array, -1, name, screens)
+    return _cast_observations(moved_axis(array, axis, -1), -1, name, screens)
 
 
 def as_table(data: Data, name: str = "data", columns: int | None = None) -> Numbers:
@@ -107,8 +107,9 @@ def check_time_order(x: Data) -> None:
 
 def warn_of_fill_values(array: np.ndarray, name: str) -> None:
     """A fill value is nearly always the smallest or the largest, so only those are looked at."""
-    for pick in (np.fmin, np.fmax) if array.size else ():
-        end = float(pick.reduce(array, axis=None))
+    if not array.size:
+        return
+    for end in map(float, _ends(over_series(_ends, array))):
         if (
             any(abs(end - fill) <= 1e-6 * abs(fill) for fill in _FILL_VALUES)
             or 9.9e36 < abs(end) < 1e37
@@ -118,6 +119,10 @@ def warn_of_fill_values(array: np.ndarray, name: str) -> None:
                 FillValueWarning,
                 about=f"{end:g}",
             )
+
+
+def _ends(array: np.ndarray) -> np.ndarray:
+    return np.array([pick.reduce(array, axis=None) for pick in (np.fmin, np.fmax)])
 
 
 def observation_axis(x: Data, axis: int | None) -> int:
@@ -151,12 +156,22 @@ def order_depth(k: Numbers, n: int) -> int:
 def upturned(tail: str, values: N) -> N:
     """Turns a lower tail into an upper one, or back."""
     check_choice("tail", tail, ["upper", "lower"])
-    return values if tail == "upper" else cast(N, -values)
+    if tail == "upper":
+        return values
+    if isinstance(values, np.ndarray):
+        return cast(N, elementwise(np.negative, values, values.dtype))
+    return cast(N, -values)
 
 
 def namespace(*arrays: Any) -> Any:
     """NumPy for host arrays, where each new shape is free, and otherwise `jax.numpy`."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def moved_axis(array: N, source: int, destination: int) -> N:
+    """`moveaxis`. JAX's would compile, and copy the array, even where nothing moves."""
+    stays = source - destination in (-array.ndim, 0, array.ndim)
+    return array if stays else namespace(array).moveaxis(array, source, destination)
 
 
 def working_dtype(dtype: Any) -> Any:
@@ -247,15 +262,20 @@ def _cast_observations(array: Numbers, axis: int, name: str, screens: bool = Tru
     narrowing = dtype == np.float32 and array.dtype != dtype and array.dtype.itemsize >= 4
     if narrowing and array.size and not is_traced(array):
         _warn_if_float32_damages(array, axis, name)
-    with np.errstate(over="ignore"):
+    if array.dtype == dtype or not isinstance(array, np.ndarray):
         return array.astype(dtype, copy=False)
+    with np.errstate(over="ignore"):
+        return elementwise(np.asarray, array, dtype)
 
 
 def _warn_if_float32_damages(array: Numbers, axis: int, name: str) -> None:
-    picks: Any = (jnp.nanmin, jnp.nanmax)
+    ends: list[Numbers]
     if reader_of(array) is np:
-        array, picks = np.asarray(array), (np.fmin.reduce, np.fmax.reduce)
-    low, high = (np.asarray(pick(array, axis=axis), float) for pick in picks)
+        picks = (partial(pick.reduce, axis=axis) for pick in (np.fmin, np.fmax))
+        ends = [over_series(pick, np.asarray(array), -axis) for pick in picks]
+    else:
+        ends = [pick(array, axis=axis) for pick in (jnp.nanmin, jnp.nanmax)]
+    low, high = (np.asarray(end, float) for end in ends)
     limits = np.finfo(np.float32)
     size = np.maximum(abs(low), abs(high))
     with np.errstate(invalid="ignore"):

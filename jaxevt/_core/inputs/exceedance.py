@@ -17,6 +17,7 @@ from jaxevt._core.batching.threads import in_threads
 from jaxevt._core.compilation.devices import cores
 from jaxevt._core.inputs.arrays import (
     as_numbers,
+    moved_axis,
     namespace,
     observation_axis,
     upturned,
@@ -242,8 +243,7 @@ def own_values(x: Data, axis: int | None, tail: str) -> Numbers:
     values = as_numbers(x, "x")
     if not jnp.issubdtype(values.dtype, jnp.floating):
         values = values.astype(np.float64 if isinstance(values, np.ndarray) else float)
-    xp = np if isinstance(values, np.ndarray) else jnp
-    return upturned(tail, xp.moveaxis(values, observation_axis(x, axis), -1))
+    return upturned(tail, moved_axis(values, observation_axis(x, axis), -1))
 
 
 def as_threshold(

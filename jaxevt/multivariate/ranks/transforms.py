@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxevt._core.batching.axes import observations
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import check_choice
-from jaxevt._core.inputs.arrays import as_series, observation_axis
+from jaxevt._core.inputs.arrays import as_series, moved_axis, observation_axis
 from jaxevt._core.numerics.reductions import count
 from jaxevt._core.numerics.sorting import rank
 from jaxevt._core.pytree import Array, Data
@@ -81,7 +81,7 @@ def _transform(x: Data, margins: str | None, axis: int | None, ties: str) -> Arr
     check_choice("ties", ties, ["average", "min", "max"])
     arguments, options = {"x": observations(as_series(x, axis))}, {"margins": margins, "ties": ties}
     result = map_series(_of_series, arguments, options=options, keeps_length=True, iterates=False)
-    return jnp.moveaxis(result, -1, observation_axis(x, axis))
+    return moved_axis(result, -1, observation_axis(x, axis))
 
 
 def _of_series(x: Array, margins: str | None, ties: str) -> Array:

@@ -166,13 +166,12 @@ def fit_whole(series: Series, penalty: Any, model: Model) -> Any:
     return fit_one(series, penalty, model, len(series.x) if is_packed else None)
 
 
-def _may_do_better(model: Model, fit: Any) -> bool:
+def _may_do_better(model: Model, fit: Any) -> np.ndarray:
     """From a rough start, a law of which nothing is known can fail in more ways than one."""
     doubtful = [Status.NOT_CONVERGED] + [Status.BOUNDARY] * (model._kind.shapes is None)
     doubtful += [Status.DEGENERATE] * bool(model.function)
     is_done = model.function and model.optimizer
-    status = np.asarray(fit.status)
-    return not is_done and any((status == int(code)).any() for code in doubtful)
+    return (np.asarray(fit.status)[..., None] == ([] if is_done else doubtful)).any(axis=-1)
 
 
 def penalty_as_tree(model: Model, dtype: Any, params: Any) -> Any:

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxevt._core.batching.mapping import reader_of, runs_on_host
+from jaxevt._core.batching.threads import over_series
 from jaxevt._core.inputs.matching import warn_left_out
 from jaxevt._core.pytree import Numbers, is_readable
 from jaxevt._core.status import Status, is_quiet
@@ -44,20 +45,21 @@ def warn_of_missing_covariates(model: Model, series: Series, labels: Any) -> Non
 
 def advice_on_raw_series(x: Numbers) -> str:
     """Why a GEV fit may have failed, if the data does not look like maxima."""
-    if not x.size or not runs_on_host(x):
-        return ""
-    x = np.asarray(x)
-    present = np.sum(~np.isnan(x), axis=-1)
-    ends = (pick.reduce(x, axis=-1, keepdims=True) for pick in (np.fmin, np.fmax))
-    tied = np.maximum(*(np.sum(x == end, axis=-1) for end in ends))
-    has_dry_days = (present > 100) & (tied > 0.2 * present) & (tied < present)
-    if not np.any(has_dry_days | (present > _MOST_BLOCKS)):
+    if not x.size or not runs_on_host(x) or not over_series(_looks_raw, np.asarray(x)).any():
         return ""
     return (
         "x looks like a raw record, and the GEV is for its block maxima: take those first, with "
         "jaxevt.dated.block_maxima or jaxevt.block_maxima, or use fit_gpd. If x holds maxima "
         "already, jaxevt.Status(code).message says what else to try"
     )
+
+
+def _looks_raw(x: np.ndarray) -> np.ndarray:
+    present = np.sum(~np.isnan(x), axis=-1)
+    ends = (pick.reduce(x, axis=-1, keepdims=True) for pick in (np.fmin, np.fmax))
+    tied = np.maximum(*(np.sum(x == end, axis=-1) for end in ends))
+    has_dry_days = (present > 100) & (tied > 0.2 * present) & (tied < present)
+    return has_dry_days | (present > _MOST_BLOCKS)
 
 
 def advice_on_shape(fit: Any) -> str:

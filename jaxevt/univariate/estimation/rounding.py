@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from jaxevt._core.batching.mapping import runs_on_host
+from jaxevt._core.batching.threads import over_series
 from jaxevt._core.status import RecordWarning, is_quiet, warn
 from jaxevt.univariate.models.model import Model
 from jaxevt.univariate.models.series import Series
@@ -29,7 +30,7 @@ def warn_of_rounding(model: Model, series: Series, is_tested: bool = False) -> N
     except ValueError:
         return  # the fit names the argument whose shape is wrong
     is_a_path = math.prod(batch) > size and is_quiet()  # as in a figure of thresholds
-    if x.shape[-1] < _FEWEST or is_a_path or not (repeats := _has_repeats(x)).any():
+    if x.shape[-1] < _FEWEST or is_a_path or not (repeats := over_series(_has_repeats, x)).any():
         return
     suspects = np.argwhere(np.broadcast_to(repeats, batch))
     x, levels = np.broadcast_to(x, batch + x.shape[-1:]), np.broadcast_to(levels, batch)

@@ -1,11 +1,17 @@
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jaxevt as evt
 from jaxevt._core.batching.axes import Batched, observations
 from jaxevt._core.batching.mapping import map_series
+from jaxevt._core.batching.threads import elementwise, over_series
+from jaxevt._core.inputs.arrays import as_series
 from tests.support.checks import close
+from tests.support.pretend import on_a_gpu
 
 traces = []
 
@@ -70,3 +76,27 @@ def test_worker_threads_keep_the_callers_precision():
 def test_mismatched_batches_are_named():
     with pytest.raises(ValueError, match=r"shift has \(4,\), x has \(3,\)"):
         run(np.ones((3, 5)), np.ones(4), np.ones(1))
+
+
+def flagged(x, thorough):
+    return jnp.nansum(x) + 1000 * thorough, x[0] > 0
+
+
+@pytest.mark.parametrize("where", [contextlib.nullcontext, on_a_gpu])
+@pytest.mark.parametrize("doubtful", [[], [299], [0, 17, 256], range(20, 290), range(300)])
+def test_only_the_doubtful_series_run_again(where, doubtful):
+    x = -np.random.default_rng(0).random((300, 5))
+    x[list(doubtful), 0] = 1
+    with where():
+        found, _ = map_series(flagged, {"x": observations(x)}, retry=lambda out: np.asarray(out[1]))
+    close(found, x.sum(axis=1) + 1000 * (x[:, 0] > 0))
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_large_input_is_screened_in_blocks_as_a_whole(order):
+    x = np.asarray(np.random.default_rng(0).random((3000, 2, 400)), order=order)
+    close(over_series(lambda part: part.max(axis=-1), x), x.max(axis=-1), 0)
+    close(elementwise(np.negative, x, np.dtype("f4")), -x.astype("f4"), 0)
+    x[2999, 1, 7] = -9999
+    with pytest.warns(evt.FillValueWarning, match="-9999"):
+        as_series(x)

@@ -1,39 +1,56 @@
 """The code meant for a GPU, run on the CPU. `make gpu-check` compiles it for a real one."""
 
+import threading
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from scipy import stats
 
 import jaxevt as evt
 from benchmarks.gpu import programs
-from jaxevt._core.batching import sizing
-from jaxevt._core.compilation import modes
+from jaxevt._core.batching import chunking, sizing
+from jaxevt._core.compilation import devices, modes
 from jaxevt._core.numerics.loops import map_grid
 from jaxevt.multivariate.extremogram.row_sets import random_sets, words_for
-from tests.support.checks import ignore_statuses, trees_close
+from jaxevt.study import simulate as study
+from tests.support.checks import close, compilations, ignore_statuses, row, trees_close
 from tests.support.contract import CASES
 from tests.support.pretend import on_a_gpu
 
 RNG = np.random.default_rng(0)
 
 
+@pytest.fixture
+def _all_data_is_large(monkeypatch):
+    """Small data on a device would be padded on the host."""
+    monkeypatch.setattr(devices, "CHEAP_COPY", 0)
+
+
 @ignore_statuses
+@pytest.mark.usefixtures("_all_data_is_large")
 @pytest.mark.parametrize(
     "name",
     ["goodness_of_fit", "extremogram", "independence_test", "stdf", "pickands", "eta", "decluster"],
 )
 def test_the_same_answers_from_data_that_stays_there(name, monkeypatch):
-    data, read, asarray = programs.data_for(name, float, 700), [], np.asarray
+    data, read = programs.data_for(name, float, 700), []
     expected = CASES[name].call(data)
 
-    def spy(array, *arguments, **options):
-        read.append(array.size if isinstance(array, jax.Array) else 0)
-        return asarray(array, *arguments, **options)
+    def spied(function):
+        def spy(tree, *arguments, **options):
+            leaves = jax.tree.leaves(tree)
+            read.extend(leaf.size if isinstance(leaf, jax.Array) else 0 for leaf in leaves)
+            return function(tree, *arguments, **options)
+
+        return spy
 
     with on_a_gpu(), monkeypatch.context() as patch:
-        patch.setattr(np, "asarray", spy)
+        patch.setattr(np, "asarray", spied(np.asarray))
+        patch.setattr(jax, "device_get", spied(jax.device_get))
         found = CASES[name].call(jax.device_put(data))
     assert max(read) < 700
     trees_close(found, expected, 1e-7)
@@ -45,6 +62,7 @@ def test_two_series_are_two_rows():
     assert call.times(50_000).rows * programs.OBSERVATIONS == sizing.DEVICE_TILE
 
 
+@pytest.mark.usefixtures("_all_data_is_large")
 def test_new_lengths_on_a_device_share_a_program_without_the_rescue(monkeypatch):
     monkeypatch.setattr("optax.lbfgs", None)
     x = RNG.exponential(size=(3, 500))
@@ -56,6 +74,7 @@ def test_new_lengths_on_a_device_share_a_program_without_the_rescue(monkeypatch)
     trees_close(found, evt.fit_gpd(x[:, :400], 1.0), 1e-7)
 
 
+@pytest.mark.usefixtures("_all_data_is_large")
 @pytest.mark.parametrize("place", [np.asarray, jax.device_put])
 def test_many_chunks_of_a_broadcast_batch(place, monkeypatch):
     monkeypatch.setattr(sizing, "DEVICE_TILE", 1024)
@@ -63,6 +82,111 @@ def test_many_chunks_of_a_broadcast_batch(place, monkeypatch):
     with on_a_gpu():
         found = evt.decluster(place(x), place(levels))
     trees_close(found, evt.decluster(x, levels))
+
+
+@ignore_statuses
+@pytest.mark.parametrize("place", [np.asarray, jax.device_put])
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda x: evt.hill(x, range(5, 60)),
+        evt.ranks,
+        lambda x: evt.fit_gpd(x, 1.5, method="pwm").return_level([50, 100]),
+    ],
+    ids=["hill", "ranks", "return_level"],
+)
+def test_a_new_batch_size_within_a_power_of_two_compiles_nothing(call, place):
+    x = 1 + RNG.pareto(3, (1024, 150))
+    expected = call(x)
+    with on_a_gpu():
+        call(place(x[:600]))
+        for size in (513, 999, 1000, 1024):
+            with compilations() as compiled:
+                found = call(place(x[:size]))
+            assert not compiled
+            trees_close(found, row(expected, slice(size)), 1e-9, gaps=True)
+
+
+@pytest.mark.usefixtures("_all_data_is_large")
+def test_a_large_batch_from_the_host_compiles_nothing_for_its_size(monkeypatch):
+    monkeypatch.setattr(sizing, "DEVICE_TILE", 1 << 12)
+    x = 1 + RNG.pareto(3, (64, 100))
+    with on_a_gpu():
+        evt.hill(x[:33], range(1, 100))
+        with compilations() as compiled:
+            found = evt.hill(x[:61], range(1, 100))
+    assert not compiled
+    trees_close(found, evt.hill(x[:61], range(1, 100)))
+
+
+def test_a_chunk_is_copied_while_another_runs(monkeypatch):
+    monkeypatch.setattr(sizing, "DEVICE_TILE", 1 << 12)
+    monkeypatch.setattr(devices, "cores", lambda: 2)
+    copied, running, run, put = threading.Semaphore(0), [], chunking._run_chunk, jax.device_put
+
+    def put_and_count(array, *arguments):
+        if np.ndim(array) == 2:
+            copied.release()
+        return put(array, *arguments)
+
+    def run_alone_after_both_copies(job, chunk):
+        running.append(chunk)
+        assert len(running) == 1
+        assert all(copied.acquire(timeout=30) for _ in range(2))
+        copied.release(2)
+        return run(job, running.pop())
+
+    monkeypatch.setattr(jax, "device_put", put_and_count)
+    monkeypatch.setattr(chunking, "_run_chunk", run_alone_after_both_copies)
+    x = RNG.random((32, 100))
+    with on_a_gpu():
+        close(evt.ranks(x), stats.rankdata(x, axis=-1))
+
+
+@pytest.mark.usefixtures("_all_data_is_large")
+def test_a_device_holds_the_result_and_one_chunk(monkeypatch):
+    monkeypatch.setattr(sizing, "DEVICE_TILE", 1 << 14)
+    x, held, run = jax.device_put(RNG.random((1000, 256))), [], chunking._run_chunk
+    chunk = 64 * 256 * 8
+
+    def in_use():
+        return sum(array.nbytes for array in jax.live_arrays() if not array.is_deleted())
+
+    def watched(*arguments):
+        held.append(in_use() - before)
+        return run(*arguments)
+
+    monkeypatch.setattr(chunking, "_run_chunk", watched)
+    with on_a_gpu():
+        monkeypatch.setenv("JAXEVT_MAX_BYTES", str(x.nbytes + chunk - 1))
+        before = in_use()
+        with pytest.raises(ValueError, match=r"needs about 2\.179 MB"):
+            evt.ranks(x)
+        monkeypatch.setenv("JAXEVT_MAX_BYTES", str(x.nbytes + chunk))
+        held.clear()
+        found = evt.ranks(x)
+    # From its second chunk on: the whole, and the next chunk's input.
+    assert max(held[1:]) - min(held[1:]) < chunk / 10
+    assert max(held) < x.nbytes + 1.1 * chunk
+    close(found, stats.rankdata(x, axis=-1))
+
+
+def test_a_study_takes_the_path_of_a_gpu():
+    seen = []
+
+    def estimate(key):
+        return evt.hill(1 / jax.random.uniform(key, (300,)), [20, 50])
+
+    def replicate(key):
+        seen.append(modes.by_device(lambda: "cpu", lambda: "gpu"))
+        return estimate(key)
+
+    with on_a_gpu(), mock.patch.object(study, "run_chunks", wraps=study.run_chunks) as spy:
+        found = evt.simulate(replicate, 0, 500)
+        layout = spy.call_args.args[5]
+        assert (layout.tile, layout.threads, set(seen)) == (500, 1, {"gpu"})
+    expected = evt.simulate(estimate, 0, 500)
+    close(found.mean, expected.mean)
 
 
 @pytest.mark.parametrize(

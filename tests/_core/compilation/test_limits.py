@@ -117,8 +117,10 @@ def test_cores_within_a_cgroups_quota(membership, files, expected, tmp_path, mon
     assert devices.cores() == expected
 
 
-def test_a_result_on_a_device_must_fit_that_device():
-    device = mock.Mock(**{"memory_stats.return_value": {"bytes_limit": 10**13}})
+def test_a_result_on_a_device_must_fit_what_that_device_has_free():
+    device = mock.Mock(
+        **{"memory_stats.return_value": {"bytes_limit": 12 * 10**12, "bytes_in_use": 2 * 10**12}}
+    )
     limits.check_fits_in_memory("it", 10**13, device=device)
     with pytest.raises(ValueError, match="limit of 10 TB"):
         limits.check_fits_in_memory("it", 10**13 + 1, device=device)
