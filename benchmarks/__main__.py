@@ -3,15 +3,11 @@
 import argparse
 import importlib
 import os
-import pathlib
-import platform
-import re
 import warnings
-from importlib.metadata import version
 
 import jax
 
-from benchmarks.harness import evd_version, write_table
+from benchmarks.harness import machine, write_table
 
 SUITES = [
     "first_answer",
@@ -24,17 +20,6 @@ SUITES = [
     "grids",
     "simple",
 ]
-
-
-def machine():
-    cpuinfo, processor = pathlib.Path("/proc/cpuinfo"), platform.processor()
-    if cpuinfo.exists() and (name := re.search(r"model name\s*: (.*)", cpuinfo.read_text())):
-        processor = name[1]
-    versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpy", "scipy"))
-    return (
-        f"{processor}, {os.cpu_count()} cores, device {jax.devices()[0].device_kind}; "
-        f"Python {platform.python_version()}, {versions}, evd {evd_version() or 'not installed'}."
-    )
 
 
 def table(suite):

@@ -1,7 +1,6 @@
 """How long a new process waits for its answers, with an empty cache and with a full one."""
 
 import io
-import pathlib
 import subprocess
 import tarfile
 import tempfile
@@ -9,9 +8,8 @@ import tempfile
 import numpy as np
 
 import jaxevt as evt
-from benchmarks.harness import Row, duration, in_evd, in_fresh_process, once, rival
+from benchmarks.harness import ROOT, Row, duration, in_evd, in_fresh_process, once, rival, skipped
 
-ROOT = pathlib.Path(__file__).parent.parent
 FIRST_RELEASE = "36a171f"
 ROUNDS = 3
 # The same analysis by evd, which has no test of fit: the refits for one stand in.
@@ -59,6 +57,9 @@ def empty_and_full(function):
 
 
 def of_first_release():
+    if not (ROOT / ".git").exists():
+        skipped("the first release is taken from git, and this copy has no history")
+        return np.nan
     command = ["git", "archive", FIRST_RELEASE, "jaxevt"]
     archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
@@ -77,6 +78,7 @@ def rows():
         yield Row(
             f"An everyday analysis in a new process, cache {state}", "jaxevt", duration(seconds)
         )
-        yield rival(f"jaxevt at {FIRST_RELEASE}", released, seconds)
+        if np.isfinite(released):
+            yield rival(f"jaxevt at {FIRST_RELEASE}", released, seconds)
         if evd:
             yield rival("evd", evd[0], seconds)

@@ -1,7 +1,6 @@
 """GEV and GPD fits. The rivals loop over the first few hundred series of the same data."""
 
 import jax
-import lmoments3.distr
 import numpy as np
 from scipy import stats
 
@@ -9,6 +8,7 @@ import jaxevt as evt
 from benchmarks.harness import (
     Row,
     duration,
+    has,
     in_evd,
     in_fresh_process,
     in_turns,
@@ -140,7 +140,11 @@ def moment_rows():
         "",
         ours.compiling,
     )
-    seconds, c = once(lambda: [lmoments3.distr.gev.lmom_fit(series)["c"] for series in x[:500]])
+    if not has("lmoments3"):
+        return
+    from lmoments3.distr import gev
+
+    seconds, c = once(lambda: [gev.lmom_fit(series)["c"] for series in x[:500]])
     gap = np.max(np.abs(ours.result.params.shape[:500] + np.array(c)))
     yield rival("lmoments3", seconds / 500, each, f"shapes agree to {gap:.0e}; no errors")
 

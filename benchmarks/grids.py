@@ -1,13 +1,12 @@
 """Climate grids through xarray and Dask."""
 
-import dask.array
 import numpy as np
 import xarray as xr
 from scipy import stats
 
 import jaxevt as evt
 from benchmarks.first_answer import empty_and_full
-from benchmarks.harness import Row, duration, in_evd, in_fresh_process, once, peak_bytes, rival
+from benchmarks.harness import Row, duration, has, in_evd, in_fresh_process, once, peak_bytes, rival
 
 
 def maxima(seed=0, dtype=float):
@@ -36,6 +35,8 @@ def scipy_level(x):
 
 
 def dask_grid(copies):
+    import dask.array
+
     parts = [
         dask.array.from_delayed(dask.delayed(maxima)(i), (100, 180, 360), float)
         for i in range(copies)
@@ -70,7 +71,7 @@ def rows():
         cold,
         f"from one latitude; {wrong} levels differ by over 1%",
     )
-    for copies in (10, 40):
+    for copies in (10, 40) if has("dask") else ():
         seconds, memory, size = in_fresh_process(dask_grid, copies)
         notes = f"{size:.1f} GiB of data, drawn in the run; the process peaks at {memory:.2f} GiB"
         yield Row(f"A Dask grid {copies} times as large", "jaxevt", duration(seconds), "", notes)

@@ -1,18 +1,25 @@
 """Timing, fresh processes and R."""
 
+import functools
+import importlib.util
 import json
 import os
 import pathlib
+import platform
+import re
 import resource
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
+from importlib.metadata import version
 from typing import NamedTuple
 
 import jax
 import numpy as np
+
+ROOT = pathlib.Path(__file__).parent.parent
 
 
 class Row(NamedTuple):
@@ -96,6 +103,18 @@ def peak_bytes():
     return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
 
 
+def has(package):
+    """Whether a rival or a package of data is installed. If not, this says so."""
+    if not (is_installed := importlib.util.find_spec(package) is not None):
+        skipped(f"{package} is not installed")
+    return is_installed
+
+
+@functools.cache
+def skipped(reason):
+    print(f"Some rows are skipped: {reason}.", flush=True)
+
+
 def evd_version():
     if not shutil.which("Rscript"):
         return None
@@ -107,6 +126,7 @@ def evd_version():
 def in_evd(expression, rows):
     """Seconds a row and the values of an R expression in `x`; None without R's evd."""
     if not evd_version():
+        skipped("R's evd is not installed")
         return None
     with tempfile.TemporaryDirectory() as folder:
         np.savetxt(f"{folder}/in.txt", rows)
@@ -125,9 +145,23 @@ def in_evd(expression, rows):
         return seconds / len(rows), np.loadtxt(f"{folder}/out.txt")
 
 
-def write_table(name, text):
-    """Replaces what stands between a table's markers on the performance page."""
-    page = pathlib.Path(__file__).parent.parent / "docs" / "performance.md"
+def machine():
+    cpuinfo, processor = pathlib.Path("/proc/cpuinfo"), platform.processor()
+    if cpuinfo.exists() and (name := re.search(r"model name\s*: (.*)", cpuinfo.read_text())):
+        processor = name[1]
+    versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpy", "scipy"))
+    return (
+        f"{processor}, {os.cpu_count()} cores, device {jax.devices()[0].device_kind}; "
+        f"Python {platform.python_version()}, {versions}, evd {evd_version() or 'not installed'}."
+    )
+
+
+def write_between(page, name, text):
+    """Replaces what stands between the markers of this name."""
     start, end = f"<!-- {name} -->\n", f"\n<!-- end of {name} -->"
     before, rest = page.read_text(encoding="utf-8").split(start)
     page.write_text(before + start + text + end + rest.split(end)[1], encoding="utf-8")
+
+
+def write_table(name, text):
+    write_between(ROOT / "docs" / "performance.md", name, text)

@@ -4,8 +4,7 @@ import numpy as np
 from scipy import optimize, stats
 
 import jaxevt as evt
-from benchmarks import samplers
-from benchmarks.harness import Row, duration, in_turns, once, rival, timed
+from benchmarks.harness import Row, duration, has, in_turns, once, rival, timed
 
 WARMING = np.linspace(0, 1.2, 70)
 
@@ -104,4 +103,7 @@ def regional_rows():
 def rows():
     yield from attribution_rows()
     yield from regional_rows()
-    yield from samplers.rows()
+    if has("numpyro"):  # which also measures what our draws are worth
+        from benchmarks import samplers
+
+        yield from samplers.rows()

@@ -8,7 +8,6 @@ warm-up.
 import os
 from concurrent.futures import ThreadPoolExecutor
 
-import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +18,7 @@ from numpyro.infer import MCMC, NUTS
 
 import jaxevt as evt
 from benchmarks.fits import draws
-from benchmarks.harness import Row, duration, in_turns, rival, timed
+from benchmarks.harness import Row, duration, has, in_turns, rival, timed
 
 SERIES, WANTED = 1000, 4000
 
@@ -84,13 +83,17 @@ def by_blackjax(algorithm, steps, x, starts, roots, width):
     return on_every_core
 
 
-ALGORITHMS = {
-    "BlackJAX NUTS": (lambda f: blackjax.nuts(f, 0.7, jnp.ones(3)), 4000),
-    "BlackJAX random walk": (
-        lambda f: blackjax.additive_step_random_walk.normal_random_walk(f, jnp.full(3, 1.4)),
-        20_000,
-    ),
-}
+def blackjax_algorithms():
+    """Each with its number of steps."""
+    if not has("blackjax"):
+        return {}
+    import blackjax
+
+    walk = blackjax.additive_step_random_walk.normal_random_walk
+    return {
+        "BlackJAX NUTS": (lambda f: blackjax.nuts(f, 0.7, jnp.ones(3)), 4000),
+        "BlackJAX random walk": (lambda f: walk(f, jnp.full(3, 1.4)), 20_000),
+    }
 
 
 def our_worth(x):
@@ -108,7 +111,7 @@ def rows():
     units = np.stack([1 + 0 * scale, scale, 1 + 0 * scale], axis=-1)
     roots = np.linalg.cholesky(fit.cov[:128]) / units[:128, :, None]
     rivals = {"NumPyro NUTS, in a loop": by_numpyro(x[:20], starts[:20])}
-    for tool, (algorithm, steps) in ALGORITHMS.items():
+    for tool, (algorithm, steps) in blackjax_algorithms().items():
         given = algorithm, steps, x[:128], starts[:128], roots
         runs = [by_blackjax(*given, width) for width in (None, 8, 64)]
         rivals[tool] = min(runs, key=lambda run: timed(run, 1).seconds)

@@ -19,23 +19,13 @@ from tests.support.checks import (
     row,
     trees_close,
 )
-from tests.support.contract import CASES, NOT_ESTIMATORS, batch
+from tests.support.contract import CASES, NOT_ESTIMATORS, answers, batch, floats
 
 pytestmark = ignore_statuses
 QUICK = {"hill", "eta_test"}
 each_estimator = pytest.mark.parametrize(
     "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in CASES]
 )
-
-
-def answers(result):
-    """By path, all leaves but a quantity's range, which may be infinite and has no gradient."""
-    leaves = {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(result)}
-    return {path: leaf for path, leaf in leaves.items() if "_within" not in path}
-
-
-def floats(result):
-    return [leaf for leaf in answers(result).values() if jnp.issubdtype(leaf.dtype, jnp.floating)]
 
 
 def test_every_public_estimator_has_a_case():

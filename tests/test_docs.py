@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from tests.support.data import rain
+from tests.support.optional import skip_without_imports_of
 from tests.support.processes import ROOT
 from tests.support.public import public_objects
 
@@ -29,6 +30,7 @@ def code_of(page):
     ],
 )
 def test_code(page, tmp_path, monkeypatch, capsys):
+    skip_without_imports_of(code_of(page))
     monkeypatch.chdir(tmp_path)
     dates = pd.date_range("1914-01-01", periods=rain().size, name="date")
     pd.Series(rain(), dates, name="rain").to_csv("rain.csv")

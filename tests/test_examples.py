@@ -9,16 +9,17 @@ from scipy import stats
 from jaxevt import copulas
 from tests.support.checks import close, directional_difference
 from tests.support.data import port_pirie
+from tests.support.optional import skip_without_imports_of
 from tests.support.processes import ROOT
 
 
 def run(name, *arguments, as_script=True):
+    script = ROOT / "examples" / f"{name}.py"
+    skip_without_imports_of(script.read_text("utf-8"))
     with pytest.MonkeyPatch.context() as patch:
         patch.syspath_prepend(ROOT / "examples")
         patch.setattr(sys, "argv", [name, *map(str, arguments)])
-        return runpy.run_path(
-            str(ROOT / "examples" / f"{name}.py"), run_name="__main__" if as_script else name
-        )
+        return runpy.run_path(str(script), run_name="__main__" if as_script else name)
 
 
 def reproduced(name, table, folder):

@@ -1,7 +1,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from pyextremes import EVA
 
 import jaxevt as evt
 from jaxevt import dated
@@ -80,7 +79,7 @@ def test_changing_steps_weekdays_months_and_irregular_dates():
 @pytest.mark.slow
 def test_the_same_peaks_and_levels_as_pyextremes():
     series, periods = daily_rain(), [10, 100]
-    theirs = EVA(series)
+    theirs = pytest.importorskip("pyextremes").EVA(series)
     theirs.get_extremes("POT", threshold=30, r="48h")
     ours = dated.peaks(series, 30, separation="48h")
     assert ours.index.tolist() == theirs.extremes.index.tolist()

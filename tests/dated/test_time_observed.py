@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 import xarray as xr
@@ -12,6 +11,7 @@ import jaxevt as evt
 from jaxevt import dated
 from tests.support.checks import close, trees_close
 from tests.support.data import gpd_draws, rain
+from tests.support.optional import polars, skip_without
 
 DAYS = pd.date_range("2001-01-01", "2020-12-31")
 HOURS = pd.date_range("2001-01-01", "2020-12-31 23:00", freq="h")
@@ -193,6 +193,7 @@ def test_xarray_takes_the_options_of_dated():
 
 
 def test_a_model_calendar():
+    skip_without("cftime")
     index = xr.date_range("0001-01-01", periods=7200, calendar="360_day", use_cftime=True)
     series = record(index)
     blocks = dated.block_maxima(series[:-200].sample(frac=1, random_state=0))
@@ -218,8 +219,10 @@ def forms_of(table):
     yield table.set_axis(pd.Index(table.index.to_pydatetime(), dtype=object))
     yield zoned
     yield table.tz_localize("Etc/GMT-9")
-    yield pl.from_pandas(plain)
-    yield pl.from_pandas(table.unstack().rename_axis(["site", "date"]).rename("rain").reset_index())
+    yield polars.from_pandas(plain)
+    yield polars.from_pandas(
+        table.unstack().rename_axis(["site", "date"]).rename("rain").reset_index()
+    )
     yield pa.Table.from_pandas(zoned.rename_axis("date").reset_index())
     grid = xr.DataArray(table, dims=("time", "site"))
     yield grid
@@ -313,10 +316,10 @@ def test_extra_readings_in_floods_make_no_outage(routine, extra, seed):
 def test_thresholds_of_stacked_stations_go_by_name():
     series = pd.Series(gpd_draws(DAYS.size), DAYS)
     long = pd.concat({"z": series, "a": 2 * series}, names=["site", "date"]).rename("rain")
-    for record in (long, long.sort_index(), pl.from_pandas(long.reset_index())):
+    for record in (long, long.sort_index(), polars.from_pandas(long.reset_index())):
         found = dated.peaks(record, {"z": 3, "a": 6}).count()
         assert found["z"] == found["a"] == np.sum(series > 3)
-        for unnamed in ([3, 6], pl.Series([3, 6])):
+        for unnamed in ([3, 6], polars.Series([3, 6])):
             with pytest.raises(ValueError, match="have no order"):
                 dated.peaks(record, unnamed)
         for unnamed in ({"per_year": [365, 100]}, {"fixed": {"shape": [0, 0.1]}}):

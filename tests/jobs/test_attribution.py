@@ -13,6 +13,7 @@ import jaxevt as evt
 from jaxevt import distributions as laws
 from tests.support.checks import close, ignore_statuses, trees_close
 from tests.support.data import local_table
+from tests.support.optional import skip_without
 
 pytestmark = pytest.mark.slow
 WARMING = np.linspace(0, 1.2, 70)
@@ -245,7 +246,9 @@ def test_maps(lazy):
         grid.quantile(0.9, "year", skipna=False).drop_vars("quantile"),
         pd.Series(WARMING, years),
     )
-    grid = grid.transpose("year", ...).chunk(lat=1) if lazy else grid
+    if lazy:
+        skip_without("dask")
+        grid = grid.transpose("year", ...).chunk(lat=1)
     maps = evt.xarray.attribution(grid, warming, event[::-1], dim="year", **CLIMATES).compute()
     cell = evt.attribution(values[1, 0], WARMING, float(event[1, 0]), **CLIMATES).to_frame()
     for name in cell.columns[:-1]:

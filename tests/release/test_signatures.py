@@ -113,6 +113,8 @@ def test_public_things_still_import_from_where_the_release_defined_them(release)
 
 def test_the_package_names_its_version_and_its_kernels():
     assert importlib.import_module("jaxevt.kernels") is jaxevt.kernels
+    if not any(importlib.metadata.distributions(name="jaxevt")):
+        pytest.skip("jaxevt is not installed")
     assert jaxevt.__version__ == importlib.metadata.version("jaxevt")
 
 

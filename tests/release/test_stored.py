@@ -10,6 +10,7 @@ from scipy import stats
 
 import jaxevt as evt
 from tests.support.checks import close
+from tests.support.optional import skip_without
 from tests.support.processes import ROOT
 from tests.support.stored import MAXIMA, answers, dataset_answers
 
@@ -41,6 +42,7 @@ def test_pickles(name):
 
 @pytest.mark.parametrize("name", THEN[NETCDF])
 def test_netcdf_fits(name):
+    skip_without("netCDF4")
     assert_as_before(dataset_answers(xr.load_dataset(NETCDF / f"{name}.nc")), THEN[NETCDF][name])
 
 

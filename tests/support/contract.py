@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -233,3 +234,13 @@ def batch(kind):
     pairs[1], pairs[2], pairs[3, 7] = np.nan, 3.0, np.inf
     pairs.setflags(write=False)
     return pairs if kind == "pairs" else pairs[..., 0]
+
+
+def answers(result):
+    """By path, all leaves but a quantity's range, which may be infinite and has no gradient."""
+    leaves = {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(result)}
+    return {path: leaf for path, leaf in leaves.items() if "_within" not in path}
+
+
+def floats(result):
+    return [leaf for leaf in answers(result).values() if jnp.issubdtype(leaf.dtype, jnp.floating)]

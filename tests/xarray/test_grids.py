@@ -2,11 +2,11 @@ import jax
 import numpy as np
 import pytest
 import xarray as xr
-from dask.distributed import Client, LocalCluster
 
 import jaxevt as evt
 from tests.support.checks import close
 from tests.support.data import gev_draws, gpd_draws
+from tests.support.optional import skip_without
 
 
 def grid():
@@ -89,6 +89,7 @@ def test_a_figure_names_the_units_of_a_cell():
 )
 @pytest.mark.slow_for("standard")
 def test_calendars(calendar, days):
+    skip_without("cftime", "dask")
     data = daily(calendar)
     maxima = evt.xarray.block_maxima(data[:, ::-1].chunk(time=500))
     xr.testing.assert_equal(maxima.compute(), data.groupby("time.year").max())
@@ -114,11 +115,15 @@ def test_profile_intervals():
 
 
 def test_dask_stays_lazy_and_keeps_float64_on_worker_processes():
+    distributed = pytest.importorskip("dask.distributed")
     data = 1e7 + grid()
     lazy = evt.xarray.fit_gev(data.chunk(lat=2), dim="year", method="pwm")
     assert lazy["shape"].chunks is not None
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, processes=True, **options) as cluster, Client(cluster) as client:
+    with (
+        distributed.LocalCluster(n_workers=2, processes=True, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
         assert not client.submit(lambda: jax.config.jax_enable_x64).result()
         computed = lazy.compute()
     xr.testing.assert_allclose(
@@ -146,6 +151,7 @@ def importable_penalty(params):
 
 @pytest.mark.slow
 def test_a_lazy_fit_keeps_its_penalty_as_it_was(monkeypatch):
+    skip_without("dask")
     data, weight = grid()[:, 2, 1], [1.0]
 
     def penalty(params):

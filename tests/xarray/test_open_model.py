@@ -10,6 +10,7 @@ from jaxevt.distributions import LogPearsonIII
 from tests.support.checks import close
 from tests.support.data import gev_draws, gpd_draws
 from tests.support.laws import NamelessGEV, OwnGEV
+from tests.support.optional import skip_without
 
 
 def maxima():
@@ -21,6 +22,7 @@ def maxima():
 
 @pytest.mark.parametrize("family", [LogPearsonIII, OwnGEV])
 def test_any_law_is_fitted_stored_and_asked_again(family, tmp_path):
+    skip_without("dask")
     data, options = (
         maxima(),
         {"family": family, "tail": "lower" if family is LogPearsonIII else "upper"},
@@ -50,6 +52,7 @@ def test_censored_cells_with_their_own_resolution():
 
 
 def test_a_varying_threshold_on_dates():
+    skip_without("dask")
     time = pd.date_range("2001-01-01", periods=1461)
     season = xr.DataArray(3 * np.cos(2 * np.pi * np.arange(1461) / 365.25), {"time": time})
     data = xr.DataArray(gpd_draws((1461, 2)), {"time": time}, ("time", "site")) + season

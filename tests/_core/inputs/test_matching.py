@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 import xarray as xr
@@ -11,6 +10,7 @@ import jaxevt as evt
 from jaxevt._core.inputs.matching import by_observation, read_layout
 from tests.support.checks import close, trees_close
 from tests.support.data import gev_draws, gpd_draws
+from tests.support.optional import polars, skip_without
 
 YEARS = np.arange(1961, 2021)
 RNG = np.random.default_rng(0)
@@ -50,6 +50,7 @@ KINDS += ["cftime"]
 
 @pytest.mark.parametrize("of_data", KINDS)
 def test_a_year_is_the_same_in_any_form(of_data):
+    skip_without("cftime")
     layout = read_layout(MAXIMA.set_axis(years_as(of_data, YEARS)).sample(frac=1, random_state=0))
     expected = WARMING[MAXIMA.sample(frac=1, random_state=0).index]
     for kind in KINDS:
@@ -197,7 +198,7 @@ def test_values_for_each_series_follow_their_names():
     grid = xr.DataArray(FRAME, dims=("year", "site"))
     for form in (dict, pd.Series, lambda v: xr.DataArray(pd.Series(v), dims="site")):
         options = {"fixed": {"shape": form(shapes)}, "per_year": form(rates)}
-        for data in (FRAME, grid, pl.from_pandas(FRAME)):
+        for data in (FRAME, grid, polars.from_pandas(FRAME)):
             trees_close(evt.fit_gpd(data, form(levels), axis=0, **options), expected)
         found = evt.xarray.fit_gpd(grid, form(levels), dim="year", period=50, **options)
         close(found["return_level"], expected.return_level(50).value)
@@ -262,7 +263,11 @@ def test_a_second_series_and_block_labels_follow_the_rows():
     close(evt.block_maxima(DAILY, labels=labels), DAILY.groupby(DAYS.year).max())
 
 
-@pytest.mark.parametrize("library", [pl.from_pandas, pa.Table.from_pandas])
+@pytest.mark.parametrize(
+    "library",
+    [lambda frame: polars.from_pandas(frame), pa.Table.from_pandas],
+    ids=["polars", "arrow"],
+)
 def test_other_tables_are_read_by_column(library):
     frame = pd.DataFrame(gev_draws((40, 60)), columns=[f"s{i}" for i in range(60)])
     frame.iloc[3, 5] = np.nan
@@ -279,7 +284,7 @@ def test_other_tables_are_read_by_column(library):
 
 
 def test_polars_thresholds_and_lazy_frames():
-    frame = pl.from_pandas(FRAME)
+    frame = polars.from_pandas(FRAME)
     close(
         evt.mean_residual_life(frame, frame.median()["b", "a"]).value,
         (FRAME - FRAME.median())[FRAME.median() < FRAME].mean(),
@@ -335,7 +340,7 @@ def test_other_forms_of_labels():
 @pytest.mark.parametrize("index", [YEARS, pd.period_range("1961", "2020", freq="Y")])
 def test_a_column_of_other_years_is_not_paired_in_silence(index):
     layout = read_layout(MAXIMA.set_axis(index))
-    frame = pl.DataFrame({"year": WARMING.index.to_numpy(), "gmst": WARMING.to_numpy()})
+    frame = polars.DataFrame({"year": WARMING.index.to_numpy(), "gmst": WARMING.to_numpy()})
     close(by_observation("loc", frame[10:70], layout)[:, 1], WARMING[YEARS])
     for other in (frame[10:70].reverse(), frame[:60]):
         with pytest.warns(evt.RecordWarning, match="'year' differs from the years"):

@@ -1,6 +1,5 @@
 """Fits of real data against R's evd 2.3-6.1, whose optimiser is good to 3 or 4 digits."""
 
-import lmoments3.distr
 import numpy as np
 import optax
 import pytest
@@ -9,6 +8,7 @@ from scipy import optimize, stats
 import jaxevt as evt
 from tests.support.checks import close, difference_hessian, trees_close
 from tests.support.data import danish, gev_draws, port_pirie, rain
+from tests.support.optional import lmoments3
 
 
 def assert_matches(fit, params, se, nll):
@@ -68,11 +68,11 @@ def test_k_sets_the_threshold_and_is_an_outer_grid():
 
 
 def test_gev_pwm_against_lmoments3():
-    expected = lmoments3.distr.gev.lmom_fit(port_pirie())
+    expected = lmoments3.gev.lmom_fit(port_pirie())
     fit = evt.fit_gev(port_pirie(), method="pwm")
     close(fit.params, [expected["loc"], expected["scale"], -expected["c"]], 1e-5)
     close(fit.loglik, fit.dist.logpdf(port_pirie()).sum())
-    gumbel = lmoments3.distr.gum.lmom_fit(port_pirie())
+    gumbel = lmoments3.gum.lmom_fit(port_pirie())
     fit = evt.fit_gev(port_pirie(), method="pwm", fixed={"shape": 0})
     close(fit.params, [gumbel["loc"], gumbel["scale"], 0], 1e-7)
 

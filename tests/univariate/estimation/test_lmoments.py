@@ -3,7 +3,6 @@
 import itertools
 
 import jax
-import lmoments3.distr
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,6 +13,7 @@ from jaxevt import distributions as laws
 from tests.support.checks import close, directional_difference, ignore_rounding, ignore_statuses
 from tests.support.contract import law_in_the_docs
 from tests.support.data import gev_draws, local_table
+from tests.support.optional import lmoments3
 
 pytestmark = pytest.mark.slow
 
@@ -122,7 +122,7 @@ def test_moose_river():
 
 def test_kappa_against_lmoments3_and_scipy():
     x = gev_draws(200)
-    expected = lmoments3.distr.kap.lmom_fit(x)
+    expected = lmoments3.kap.lmom_fit(x)
     law = evt.fit_distribution(x, family=laws.Kappa, method="lmoments").dist
     close(
         jax.tree.leaves(law),

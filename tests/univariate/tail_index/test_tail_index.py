@@ -12,23 +12,27 @@ from tests.support.checks import close, directional_difference, ignore_statuses
 from tests.support.data import danish, gpd_draws
 
 K = np.array([5, 50, 109, 500])
-TOP = -np.sort(-danish())
+
+
+def downwards():
+    return -np.sort(-danish())
 
 
 def by_formula(method, k):
-    logs = np.log(TOP[:k] / TOP[k])
+    top = downwards()
+    logs = np.log(top[:k] / top[k])
     hill = logs.mean()
     if method == "moment":
         return hill + 1 - 0.5 / (1 - hill**2 / np.mean(logs**2))
     if method == "pickands":
-        return np.log2((TOP[k - 1] - TOP[2 * k - 1]) / (TOP[2 * k - 1] - TOP[4 * k - 1]))
+        return np.log2((top[k - 1] - top[2 * k - 1]) / (top[2 * k - 1] - top[4 * k - 1]))
     if method == "epd":
         rho = -hill
         gap = np.mean(np.exp(-logs)) - 1 / (1 - rho)
         return hill - hill * (1 - 2 * rho) * (1 - rho) ** 3 / rho**4 * gap * rho / (1 - rho)
     t = np.arange(1, k + 1) / k
     weight = 4 - 6 * t if method == "unbiased" else method(t)
-    return np.sum(t * weight * np.log(TOP[:k] / TOP[1 : k + 1]))
+    return np.sum(t * weight * np.log(top[:k] / top[1 : k + 1]))
 
 
 def test_danish_hill():
@@ -113,7 +117,8 @@ def test_gradient_matches_finite_differences():
 def test_weissman_and_its_inverse():
     p, hill = np.array([[1e-3], [1e-5]]), evt.hill(danish(), K).value
     level = evt.weissman(np.append(danish(), np.nan), p[:, 0], K)
-    close(level.value, TOP[K] * (K / (TOP.size * p)) ** hill)
+    top = downwards()
+    close(level.value, top[K] * (K / (top.size * p)) ** hill)
     close(np.diag(evt.weissman_probability(danish(), level.value[0], K).value), 1e-3)
     close(evt.weissman(-danish(), p[:, 0], K, tail="lower").value, -level.value)
 
