@@ -47,4 +47,5 @@ def main():
             write_table(suite, text)
 
 
-main()
+if __name__ == "__main__":
+    main()
