@@ -183,9 +183,8 @@ def _chunk_of(job: Job, rows: slice, capacity: int) -> _Chunk:
             shape = (capacity, *_core(leaf, leaf.core_shape, series))
             return padded_rows(leaf.array, places_of(leaf, job.batch, rows), shape)
         array = flat_rows(leaf, job.batch, rows) if narrowed is None else narrowed
-        array = padded(
-            array, (capacity,) * is_mapped + _core(leaf, array.shape[is_mapped:], series)
-        )
+        core = _core(leaf, array.shape[is_mapped:], series)
+        array = padded(array, (capacity,) * is_mapped + core)
         return array if job.plan.mode.on_cpu else jax.device_put(array)
 
     narrowed, plan = _own_rows(job, rows) if job.narrow else ([None] * len(job.leaves), job.plan)
@@ -211,10 +210,12 @@ def _row_by_row(job: Job, rows: slice) -> _Chunk:
 
 def _run_chunk(job: Job, chunk: _Chunk) -> Any:
     """Its padded results; those of a batch of one without their batch axis."""
+    first_plan = chunk.plan
 
     def run(chunk: _Chunk) -> Any:
         program = run_first_rows.prepare(chunk.plan, chunk.arrays, np.int32(chunk.filled))
-        _check_size(job, program.shapes[0], batch_axes=1)
+        if chunk.plan is first_plan:  # by a second run, the whole may take its memory already
+            _check_size(job, program.shapes[0], batch_axes=1)
         results, first = program.run()
         return first if math.prod(job.batch) == 1 else results
 

@@ -55,12 +55,10 @@ def finished(outputs: Outputs, batch: Shape, results: Any, batch_axes: int, on_h
     """The result of a call that was one chunk."""
     parts, tree = jax.tree.flatten(results)
     if on_host:
-        return jax.tree.unflatten(
-            tree, _reshaped(outputs, batch, batch_axes, jax.device_get(parts))
-        )
-    return jax.tree.unflatten(
-        tree, _reshaped_on_device.prepare(outputs, batch, batch_axes, parts).run()
-    )
+        wholes = _reshaped(outputs, batch, batch_axes, jax.device_get(parts))
+    else:
+        wholes = _reshaped_on_device.prepare(outputs, batch, batch_axes, parts).run()
+    return jax.tree.unflatten(tree, wholes)
 
 
 class Joiner:
@@ -86,10 +84,8 @@ class Joiner:
             if on_host:
                 wholes = wholes or [aligned_empty(*kind) for kind in kinds]
             else:
-                wholes, span = (
-                    wholes or _zeros.prepare(kinds).run(),
-                    np.array([rows.start, count], np.int32),
-                )
+                wholes = wholes or _zeros.prepare(kinds).run()
+                span = np.array([rows.start, count], np.int32)
                 wholes = _written.prepare(outputs, series, wholes, parts, span).run()
             self.result = jax.tree.unflatten(tree, wholes)
         if on_host:

@@ -112,12 +112,11 @@ def _gathering(
         return state
     is_left = running(inputs, state)
     slots = jnp.where(is_left, jnp.cumsum(is_left, dtype=jnp.int32) - 1, few)
+    # Spare slots hold a series that has ended, and so do not count as running.
     ended_row, every_row = jnp.argmin(is_left).astype(jnp.int32), jnp.arange(size, dtype=jnp.int32)
     rows = jnp.full(few, ended_row).at[slots].set(every_row, mode="drop")
     gathered = [a if axis is None else a[rows] for a, axis in zip(inputs, axes, strict=True)]
-    ended = _gathering(
-        running, step, gathered, axes, jax.tree.map(lambda a: a[rows], state), one_in[1:]
-    )
-    return jax.tree.map(
-        lambda new, old: jax.vmap(lax.select)(is_left, new[slots], old), ended, state
-    )
+    slow = jax.tree.map(lambda a: a[rows], state)
+    ended = _gathering(running, step, gathered, axes, slow, one_in[1:])
+    choose = partial(jax.vmap(lax.select), is_left)
+    return jax.tree.map(lambda new, old: choose(new[slots], old), ended, state)
