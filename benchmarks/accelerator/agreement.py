@@ -44,7 +44,13 @@ def estimator(_is_quick, name, precision):
             leaves = floats(case.call(x))
             return sum(jnp.sum(jnp.where(jnp.isfinite(leaf), leaf, 0)) for leaf in leaves)
 
-        return jit(jax.grad(total))(data) if case.gradient else None
+        if not case.gradient:
+            return None
+        found = np.array(jit(jax.grad(total))(data))
+        # Which of a constant series' values counts as its largest is up to the sort.
+        is_constant = np.ptp(data.reshape(len(data), -1), axis=1) == 0
+        found[is_constant] = np.sort(found[is_constant], axis=1)
+        return found
 
     with jax.enable_x64(precision == "float64"):
         with on_cpu():
