@@ -146,12 +146,15 @@ def in_evd(expression, rows):
 
 
 def machine():
+    # Not at the top: a fresh process may have an earlier jaxevt on its path.
+    from jaxevt._core.compilation.devices import cores
+
     cpuinfo, processor = pathlib.Path("/proc/cpuinfo"), platform.processor()
     if cpuinfo.exists() and (name := re.search(r"model name\s*: (.*)", cpuinfo.read_text())):
         processor = name[1]
     versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpy", "scipy"))
     return (
-        f"{processor}, {os.cpu_count()} cores, device {jax.devices()[0].device_kind}; "
+        f"{processor}, {cores()} cores, device {jax.devices()[0].device_kind}; "
         f"Python {platform.python_version()}, {versions}, evd {evd_version() or 'not installed'}."
     )
 

@@ -113,7 +113,8 @@ def _written(
     start, count = span
 
     def write(whole: Array, part: Numbers) -> Array:
-        part, row = outputs.cropped(part), jnp.arange(len(part), dtype=jnp.int32)
+        part = outputs.cropped(part)
+        row = jnp.arange(len(part), dtype=jnp.int32)
         places = jnp.where(row < count, start, series) + row
         flat = whole.reshape(series, *part.shape[1:])
         return flat.at[places].set(part, mode="drop", unique_indices=True).reshape(whole.shape)

@@ -5,7 +5,6 @@ Sizes count array elements.
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 from jaxevt._core.batching.axes import bucket
 from jaxevt._core.batching.tiling import Plan
@@ -54,7 +53,7 @@ def retried_rows(plan: Plan, doubtful: int, capacity: int) -> int:
     return min(rows, capacity)
 
 
-def chunk_slices(series: int, capacity: int, workers: int, fewest: int = 1) -> list[Any]:
+def chunk_slices(series: int, capacity: int, workers: int, fewest: int = 1) -> list[slice]:
     """Even shares for the workers, at least `fewest` unless they would be very short."""
     rounds = max(-(-series // (capacity * workers)), -(-fewest // workers))
     step = min(capacity, max(-(-series // (rounds * workers)), capacity // 16))

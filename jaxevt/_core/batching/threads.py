@@ -3,8 +3,8 @@
 import collections
 import contextvars
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -13,14 +13,18 @@ from jaxevt._core.compilation.devices import cores
 from jaxevt._core.compilation.settings import applied, can_apply, differing
 
 _ELEMENTS_OF_A_BLOCK = 1 << 20
+Item = TypeVar("Item")
+Made = TypeVar("Made")
 
 
-def in_threads(function: Callable[[Any], Any], items: Iterable[Any], workers: int) -> Iterator[Any]:
+def in_threads(
+    function: Callable[[Item], Made], items: Iterable[Item], workers: int
+) -> Iterator[Made]:
     """`map` with a few items under way at once, under all of the caller's settings."""
     if workers == 1 or not jax.sharding.get_abstract_mesh().empty:
         yield from map(function, items)
         return
-    pool, pending = ThreadPoolExecutor(workers), collections.deque[Any]()
+    pool, pending = ThreadPoolExecutor(workers), collections.deque[Future[Made]]()
     try:
         # JAX's context managers hold for one thread only.
         settings = pool.submit(differing, dict(jax.config.values)).result()
@@ -28,7 +32,7 @@ def in_threads(function: Callable[[Any], Any], items: Iterable[Any], workers: in
             yield from map(function, items)
             return
 
-        def work(item: Any) -> Any:
+        def work(item: Item) -> Made:
             with applied(settings):
                 return function(item)
 
@@ -42,7 +46,7 @@ def in_threads(function: Callable[[Any], Any], items: Iterable[Any], workers: in
         pool.shutdown(cancel_futures=True)
 
 
-def _over_blocks(function: Callable[[slice], Any], array: np.ndarray) -> list[Any]:
+def _over_blocks(function: Callable[[slice], Made], array: np.ndarray) -> list[Made]:
     step = max(1, _ELEMENTS_OF_A_BLOCK * len(array) // array.size)
     blocks = [slice(start, start + step) for start in range(0, len(array), step)]
     return list(in_threads(function, blocks, min(cores(), len(blocks))))
