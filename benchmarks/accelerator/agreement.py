@@ -16,6 +16,17 @@ from tests.support.oracle import best_interior_maximum, hard_samples
 
 PRECISIONS = ("float64", "float32")
 QUICK = {"hill float32", "eigenvalues float64", "hard gpd float64", "test_moose_river"}
+# Each of these compiles for a minute or more.
+LONG = [
+    "fit_bivariate_gpd",
+    "ConditionalFit",
+    "attribution",
+    "fit_bivariate_gev",
+    "compare_distributions",
+    "fit_idf",
+    "fit_conditional",
+    "posterior",
+]
 # The tests that hold the real records of JAXEVT_TEST_DATA to their reference values.
 RECORDS = {
     "jobs.test_attribution": ["test_phoenix", "test_fort_collins"],
@@ -39,25 +50,26 @@ def estimator(_is_quick, name, precision):
     with on_cpu():
         data = batch(case.data).astype(precision)
 
-    def gradient(jit):
-        def total(x):
-            leaves = floats(case.call(x))
-            return sum(jnp.sum(jnp.where(jnp.isfinite(leaf), leaf, 0)) for leaf in leaves)
+    def total(x):
+        result = case.call(x)
+        return sum(jnp.sum(jnp.where(jnp.isfinite(a), a, 0)) for a in floats(result)), result
 
+    def gradient_and_result(jit):
+        """One program gives both, since compiling is most of the time."""
         if not case.gradient:
-            return None
-        found = np.array(jit(jax.grad(total))(data))
+            return None, case.call(data)
+        gradient, result = jit(jax.grad(total, has_aux=True))(data)
         # Which of a constant series' values counts as its largest is up to the sort.
-        is_constant = np.ptp(data.reshape(len(data), -1), axis=1) == 0
-        found[is_constant] = np.sort(found[is_constant], axis=1)
-        return found
+        gradient, is_constant = np.array(gradient), np.ptp(data.reshape(len(data), -1), 1) == 0
+        gradient[is_constant] = np.sort(gradient[is_constant], axis=1)
+        return gradient, result
 
     with jax.enable_x64(precision == "float64"):
         with on_cpu():
-            expected = dict.fromkeys(["from NumPy", "from the device"], case.call(data))
-            expected["gradient"] = gradient(jit_for_one_call)
+            gradient, result = gradient_and_result(jit_for_one_call)
+        expected = {"from NumPy": result, "from the device": result, "gradient": gradient}
         with on_gpu_path():
-            found = {"from NumPy": case.call(data), "gradient": gradient(jax.jit)}
+            found = {"from NumPy": case.call(data), "gradient": gradient_and_result(jax.jit)[0]}
             with all_data_stays():
                 found["from the device"] = case.call(jax.device_put(data))
     arrays = (leaf for leaf in jax.tree.leaves(found) if isinstance(leaf, jax.Array))
@@ -98,7 +110,16 @@ def record(_is_quick, module, test):
 
 
 def tasks():
-    found = [
+    def contract(names):
+        return [
+            Task("contract", f"{name} {precision}", estimator, (name, precision))
+            for name in names
+            for precision in PRECISIONS
+        ]
+
+    # The long ones start first, so that no core is left with one when the others have finished.
+    found = contract(LONG)
+    found += [
         Task("hard", f"hard {family} {precision}", hard, (family, precision))
         for family in ("gev", "gpd")
         for precision in PRECISIONS
@@ -108,9 +129,5 @@ def tasks():
         for module, tests in RECORDS.items()
         for test in tests
     ]
-    found += [
-        Task("contract", f"{name} {precision}", estimator, (name, precision))
-        for precision in PRECISIONS
-        for name in CASES
-    ]
+    found += contract(name for name in CASES if name not in LONG)
     return [task._replace(in_quick=task.name in QUICK) for task in found]
