@@ -98,6 +98,7 @@ def test_parts_can_be_chosen():
     assert {*names("contract")} == {f"{name} float{bits}" for name in CASES for bits in (32, 64)}
     assert names("chi", "study", is_quick=True) == ["A study", "chi float64", "chi float32"]
     assert {task.part for task in chosen([], True)} == {task.part for task in TASKS}
+    assert not {task.part for task in TASKS} & {*CASES}
     assert chosen([], False)[-1].part == "gauges"
     with pytest.raises(ValueError, match="no such part: fitz"):
         names("fitz")

@@ -130,7 +130,7 @@ JOBS = {
         partial(plain.tail_counts, k=K, s=S),
     ),
     "Extremogram eigenvalues": Job(
-        "extremogram",
+        "matrices",
         "tables of 10,000 rows and 100 columns, 10 k by 5 s",
         (16, 10_000, 100),
         pareto,
