@@ -69,7 +69,7 @@ def map_series(
     first = next(leaf for leaf in jax.tree.leaves([*arguments.values()]) if is_batched(leaf))
     size = math.prod(batch)
     eager = size > 0 and is_concrete([arguments, grids])
-    device = _committed_device([arguments, grids]) if eager else None
+    device = committed_device([arguments, grids]) if eager else None
     target = device or devices.default_device()
     marked = {name: g if isinstance(g, Batched) else Batched(g) for name, g in grids.items()}
     pad = pad_grids and eager and size <= 64
@@ -109,7 +109,7 @@ def map_series(
     return result if is_placed else jax.device_put(result, device)
 
 
-def _committed_device(tree: Any) -> Any:
+def committed_device(tree: Any) -> Any:
     """As in plain JAX, a result goes where its input was put."""
     placed = (a.devices() for a in _arrays(tree) if isinstance(a, jax.Array) and a.committed)
     return next((min(each) for each in placed if len(each) == 1), None)
@@ -150,7 +150,7 @@ def runs_on_host(tree: Any) -> bool:
 def runs_on_cpu(tree: Any) -> bool:
     """Whether the work on them is done there too."""
     return runs_on_host(tree) and devices.is_cpu(
-        _committed_device(tree) or devices.default_device()
+        committed_device(tree) or devices.default_device()
     )
 
 

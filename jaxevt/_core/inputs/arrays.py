@@ -1,6 +1,8 @@
 """Turns what users pass into float arrays with NaN for missing values."""
 
 import numbers
+import operator
+from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, TypeVar, cast
 
@@ -9,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxevt._core.batching.axes import bucket
-from jaxevt._core.batching.mapping import reader_of
+from jaxevt._core.batching.mapping import committed_device, is_concrete, reader_of
 from jaxevt._core.batching.threads import elementwise, over_series
 from jaxevt._core.checks import check_choice, check_values
+from jaxevt._core.compilation import devices
 from jaxevt._core.inputs.calendars import as_dates
 from jaxevt._core.inputs.columns import column_names, columns_of
 from jaxevt._core.inputs.labels import input_axes, is_xarray
@@ -160,7 +163,7 @@ def upturned(tail: str, values: N) -> N:
         return values
     if isinstance(values, np.ndarray):
         return cast(N, elementwise(np.negative, values, values.dtype))
-    return cast(N, -values)
+    return _by_numpy_if_small(operator.neg, values)
 
 
 def namespace(*arrays: Any) -> Any:
@@ -170,8 +173,17 @@ def namespace(*arrays: Any) -> Any:
 
 def moved_axis(array: N, source: int, destination: int) -> N:
     """`moveaxis`. JAX's would compile, and copy the array, even where nothing moves."""
-    stays = source - destination in (-array.ndim, 0, array.ndim)
-    return array if stays else namespace(array).moveaxis(array, source, destination)
+    if source - destination in (-array.ndim, 0, array.ndim):
+        return array
+    return _by_numpy_if_small(lambda a: namespace(a).moveaxis(a, source, destination), array)
+
+
+def _by_numpy_if_small(step: Callable[[Numbers], Numbers], array: N) -> N:
+    """JAX would compile the step for each shape. The result is where JAX's would be."""
+    is_known = isinstance(array, jax.Array) and array.ndim and is_concrete(array)
+    if not is_known or array.nbytes > devices.CHEAP_COPY:
+        return cast(N, step(array))
+    return cast(N, jax.device_put(step(np.asarray(array)), committed_device(array)))
 
 
 def working_dtype(dtype: Any) -> Any:

@@ -6,6 +6,7 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from jax import lax
 from scipy import stats
@@ -105,6 +106,19 @@ def test_a_new_batch_size_within_a_power_of_two_compiles_nothing(call, place):
                 found = call(place(x[:size]))
             assert not compiled
             trees_close(found, row(expected, slice(size)), 1e-9, gaps=True)
+
+
+@pytest.mark.parametrize("place", [np.asarray, jax.device_put, pd.DataFrame])
+def test_nor_do_series_in_columns_or_a_lower_tail(place):
+    x = -1 - RNG.pareto(3, (101, 64))
+    logs = np.log(np.sort(-x, axis=0))
+    for size in (33, 41, 64):
+        with on_a_gpu(), compilations() as compiled:
+            ranks = evt.ranks(place(x[:, :size]), axis=0)
+            hill = evt.hill(place(x[:, :size]), 20, axis=0, tail="lower")
+        assert size == 33 or not compiled
+        close(ranks, stats.rankdata(x[:, :size], axis=0))
+        close(hill.value, (logs[-20:].mean(axis=0) - logs[-21])[:size])
 
 
 @pytest.mark.usefixtures("_all_data_is_large")
