@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import shutil
 import time
 
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 
 from benchmarks.accelerator import agreement, gauges, report, speed, workers
-from benchmarks.accelerator.__main__ import TASKS, chosen
+from benchmarks.accelerator.__main__ import TASKS, chosen, summary
 from benchmarks.accelerator.places import compared
 from benchmarks.accelerator.tasks import READY, Finding, Task
 from tests.support.contract import CASES
@@ -157,3 +158,31 @@ def test_no_other_results_go_into_the_manual(other, manual):
     with pytest.raises(ValueError, match=r"only a full run|several machines"):
         report.publish([MADE_UP, MADE_UP._replace(name="Ranks", **other)], [], manual)
     assert (manual / "README.md").read_text() == (ROOT / "README.md").read_text()
+
+
+def test_a_damaged_line_of_results_is_named(tmp_path):
+    report.append(tmp_path, MADE_UP)
+    with open(tmp_path / "results.jsonl", "a") as file:
+        file.write('{"part": "fi')
+    with pytest.raises(ValueError, match=r"line 2 of .*results\.jsonl"):
+        report.read(tmp_path)
+
+
+def test_the_summary_has_each_error_and_the_command_that_finishes():
+    tasks, on_cpu = chosen(["fits", "chi"], True), MADE_UP._replace(on_accelerator=False)
+    failed = on_cpu._replace(passed=False, seconds=None)
+    results = [
+        on_cpu,
+        failed._replace(name="GPD fits", detail=workers.UNFINISHED.detail),
+        failed._replace(name="chi float64", detail="Traceback\n" + "x" * 500 + "\nOSError: why"),
+    ]
+    *_, device, error, advice, counts = summary(results, tasks, ["--quick"], 60).splitlines()
+    assert "no GPU" in device
+    assert error.endswith("chi float64: OSError: why")
+    assert shlex.split(advice)[-4:] == [
+        "benchmarks.accelerator",
+        "--quick",
+        "GPD fits",
+        "chi float32",
+    ]
+    assert counts == "1 ok, 1 FAILED, 0 noted and 2 not finished, in 1.0 min."

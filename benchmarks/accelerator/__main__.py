@@ -5,9 +5,11 @@ rewrites the table of docs/performance.md and the line of the README.
 """
 
 import argparse
+import contextlib
 import os
 import pathlib
 import shlex
+import signal
 import sys
 import tempfile
 import time
@@ -19,9 +21,15 @@ from jaxevt._core.compilation.devices import cores
 # What is timed comes first, while the deadline is far.
 TASKS = [*speed.tasks(), *behaviour.tasks(), *agreement.tasks(), *gauges.tasks()]
 PARTS = list(dict.fromkeys(task.part for task in TASKS))
+CHOICES = (
+    f"{', '.join(PARTS)}; an estimator, such as fit_gpd, for its checks against the CPU; "
+    f"or a task as a run prints it, such as '{speed.GEV_FITS}'"
+)
 MINUTES_ON_AN_ACCELERATOR = 7.75
 # Of the time allowed, what is kept for the gauges.
 LAST_SHARE = 0.12
+COMMAND = "python -m benchmarks.accelerator"
+NO_GPU = "JAX found no GPU, so all of this is the CPU's."
 
 
 def positive(text):
@@ -31,9 +39,9 @@ def positive(text):
 
 
 def parser():
-    made = argparse.ArgumentParser(prog="python -m benchmarks.accelerator", description=__doc__)
+    made = argparse.ArgumentParser(prog=COMMAND, description=__doc__)
     add = made.add_argument
-    add("parts", nargs="*", help=f"any of {', '.join(PARTS)}; or a task, or an estimator's name")
+    add("parts", nargs="*", help=f"any of {CHOICES}")
     add("--output", type=pathlib.Path, default="output/accelerator", help="the results' folder")
     add("--quick", action="store_true", help="small sizes, and a sample of the checks")
     add("--jobs", type=int, help="processes at once; by default one for each core")
@@ -49,9 +57,7 @@ def names_of(task):
 def chosen(parts, is_quick):
     """`--quick` takes a sample of a part, but all that is asked for by its own name."""
     if unknown := set(parts).difference(*map(names_of, TASKS)):
-        raise ValueError(
-            f"no such part: {', '.join(sorted(unknown))}. There are {', '.join(PARTS)}"
-        )
+        raise ValueError(f"no such part: {', '.join(sorted(unknown))}. Choose {CHOICES}")
     return [
         task
         for task in TASKS
@@ -75,7 +81,12 @@ def run(tasks, folder, is_quick, jobs, minutes):
     on_accelerator, machine = found.passed is True, found.detail
     if found.passed is False:
         sys.exit(f"JAX does not start:\n{machine}")
-    print(machine, f"Results go to {folder}.", sep="\n", flush=True)
+    if not on_accelerator and not (os.environ.get("JAX_PLATFORMS") or "cpu").startswith("cpu"):
+        sys.exit("JAX_PLATFORMS asks for a GPU, but JAX finds none: see docs/gpu.md to install it")
+    print(
+        machine, f"Results go to {folder}.", *[NO_GPU] * (not on_accelerator), sep="\n", flush=True
+    )
+    report.begin(folder, machine, is_quick)
     minutes = minutes or (on_accelerator and MINUTES_ON_AN_ACCELERATOR)
     last = [task for task in tasks if task.part == "gauges"]
     first = [task for task in tasks if task not in last]
@@ -89,19 +100,25 @@ def run(tasks, folder, is_quick, jobs, minutes):
             yield result
 
 
-def summary(results, seconds):
-    """What a reader of the output's end needs."""
-    failed = [result for result in results if result.passed is False]
-    unfinished = [result.name for result in failed if result.detail == workers.UNFINISHED.detail]
-    lines = ["", report.table(results), ""] if any(r.seconds for r in results) else [""]
-    if results[0].on_accelerator and not results[0].is_quick:
-        lines.append(report.against_targets(results))
-    lines += [result.line[:300] for result in failed if result.name not in unfinished]
-    if unfinished:
-        lines.append(f"Time ran out. To finish, run again with: {shlex.join(unfinished)}")
-    passed = sum(result.passed is True for result in results)
-    noted = len(results) - passed - len(failed)
-    lines.append(f"{passed} ok, {len(failed)} FAILED and {noted} noted, in {seconds / 60:.1f} min.")
+def summary(results, tasks, options, seconds):
+    """What a reader of the output's end needs. `options` are those that a further run repeats."""
+    ended = [result for result in results if result.detail != workers.UNFINISHED.detail]
+    failed = [result for result in ended if result.passed is False]
+    left = [task.name for task in tasks if task.name not in {result.name for result in ended}]
+    lines = ["", report.table(ended), ""] if any(r.seconds for r in ended) else [""]
+    if any(not result.on_accelerator for result in results):
+        lines.append(NO_GPU)
+    elif any(not result.is_quick for result in results):
+        lines.append(report.against_targets(ended))
+    # A traceback's last line has the error.
+    lines += [r._replace(detail=r.detail.splitlines()[-1]).line[:300] for r in failed]
+    if left:
+        lines.append(f"To finish, run: {COMMAND} {shlex.join([*options, *left])}")
+    passed = sum(result.passed is True for result in ended)
+    lines.append(
+        f"{passed} ok, {len(failed)} FAILED, {len(ended) - passed - len(failed)} noted and "
+        f"{len(left)} not finished, in {seconds / 60:.1f} min."
+    )
     return "\n".join(lines)
 
 
@@ -115,19 +132,27 @@ def main():
             return report.publish(report.read(folder), names)
         if arguments.jobs is not None and arguments.jobs < 1:
             raise ValueError("--jobs must be 1 or more")
+        if folder.is_file():
+            raise ValueError(f"--output takes a folder, but {folder} is a file")
         tasks = chosen(arguments.parts, arguments.quick)
         folder.mkdir(parents=True, exist_ok=True)
     except (ValueError, OSError) as error:
         options.error(str(error))
+    # A run that is stopped from outside also ends its workers, and says what is left.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    results = []
     with tempfile.TemporaryDirectory(prefix="jaxevt-accelerator-") as cache:
         set_up_workers(cache)
-        jobs = arguments.jobs or cores()
-        results = list(run(tasks, folder, arguments.quick, jobs, arguments.minutes))
-    print(summary(results, time.monotonic() - start))
-    is_full = results[0].on_accelerator and not (arguments.quick or arguments.parts)
+        found = run(tasks, folder, arguments.quick, arguments.jobs or cores(), arguments.minutes)
+        with contextlib.suppress(KeyboardInterrupt), contextlib.closing(found):
+            results.extend(found)  # what came before an interruption stays
+    repeated = ["--output", str(folder), *["--quick"] * arguments.quick]
+    print(summary(results, tasks, repeated, time.monotonic() - start))
+    is_whole = len(results) == len(tasks)
+    is_full = is_whole and results[0].on_accelerator and not (arguments.quick or arguments.parts)
     if is_full and any(r.name == speed.GEV_FITS and r.seconds for r in results):
         report.publish(results, names)
-    return any(result.passed is False for result in results)
+    return not is_whole or any(result.passed is False for result in results)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Keeps a run's results in its folder, and makes the manual's table from them."""
 
+import datetime
 import json
 import pathlib
 from typing import NamedTuple
@@ -31,6 +32,12 @@ class Result(NamedTuple):
         return f"{verdict:6} {self.part}, {self.name}: " + "; ".join([*times, self.detail])
 
 
+def begin(folder, machine, is_quick):
+    with open(folder / "results.txt", "a", encoding="utf-8") as file:
+        now = datetime.datetime.now().astimezone()
+        file.write(f"# {now:%Y-%m-%d %H:%M %Z}{', --quick' * is_quick}: {machine}\n")
+
+
 def append(folder, result):
     with open(folder / "results.jsonl", "a", encoding="utf-8") as file:
         file.write(json.dumps(result._asdict()) + "\n")
@@ -40,8 +47,14 @@ def append(folder, result):
 
 def read(folder):
     """The latest result of each task."""
-    lines = pathlib.Path(folder, "results.jsonl").read_text("utf-8").splitlines()
-    return list({(r.part, r.name): r for r in (Result(**json.loads(s)) for s in lines)}.values())
+    path, latest = pathlib.Path(folder, "results.jsonl"), {}
+    for number, line in enumerate(path.read_text("utf-8").splitlines(), 1):
+        try:
+            result = Result(**json.loads(line))
+        except (ValueError, TypeError):
+            raise ValueError(f"line {number} of {path} is not a result: delete it") from None
+        latest[result.name] = result
+    return list(latest.values())
 
 
 def _gev_times(results):

@@ -7,6 +7,7 @@ import collections
 import contextlib
 import itertools
 import multiprocessing
+import signal
 import time
 import traceback
 import warnings
@@ -20,6 +21,7 @@ UNFINISHED = Finding(False, "not finished in the time allowed")
 
 
 def _serve(pipe, is_quick):
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the main process stops its workers
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
     while True:

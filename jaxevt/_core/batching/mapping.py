@@ -149,9 +149,7 @@ def runs_on_host(tree: Any) -> bool:
 
 def runs_on_cpu(tree: Any) -> bool:
     """Whether the work on them is done there too."""
-    return runs_on_host(tree) and devices.is_cpu(
-        committed_device(tree) or devices.default_device()
-    )
+    return runs_on_host(tree) and devices.is_cpu(committed_device(tree) or devices.default_device())
 
 
 def reader_of(tree: Any) -> Any:
