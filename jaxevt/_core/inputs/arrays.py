@@ -1,7 +1,6 @@
 """Turns what users pass into float arrays with NaN for missing values."""
 
 import numbers
-import operator
 from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, TypeVar, cast
@@ -163,7 +162,7 @@ def upturned(tail: str, values: N) -> N:
         return values
     if isinstance(values, np.ndarray):
         return cast(N, elementwise(np.negative, values, values.dtype))
-    return _by_numpy_if_small(operator.neg, values)
+    return _by_numpy_if_small(lambda a: -a, values)
 
 
 def namespace(*arrays: Any) -> Any:
