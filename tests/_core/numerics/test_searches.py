@@ -1,5 +1,7 @@
 """A few slow series must not make a whole batch step, and must end as they would alone."""
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 from jax.experimental.buffer_callback import buffer_callback
 
 import jaxevt as evt
+from jaxevt._core.batching import chunking
 from jaxevt._core.numerics.searches import search_loop
 from tests.support.checks import close, ignore_rounding, ignore_statuses, row, trees_close
 from tests.support.data import gev_draws
@@ -85,14 +88,16 @@ def test_one_hard_series_in_4096_costs_under_twice_the_work():
     def with_one(series):
         return np.insert(clean[1:], 77, series, axis=0)
 
-    hard = {
-        evt.Status.BOUNDARY: np.minimum(clean[0], np.quantile(clean[0], 0.6)),
-        evt.Status.NOT_CONVERGED: np.where(clean[0] < 11, 6, clean[0]),  # it tries the rescue too
-    }
-    with on_a_gpu():
+    capped = np.minimum(clean[0], np.quantile(clean[0], 0.6))
+    # Ties at the minimum leave no maximum. Rounding decides in which way the rescue then fails.
+    floored = [np.where(x < 11, 6, x) for x in clean[:3]]
+    rescue = mock.patch.object(chunking, "_thorough", wraps=chunking._thorough)
+    with on_a_gpu(), rescue as rescued:
         expected, usual = with_work(lambda: fit(clean))
-        for status, series in hard.items():
+        for rescues, series in enumerate([capped, *floored]):
             found, work = with_work(lambda series=series: fit(with_one(series)))
-            assert found.status[77] == status
+            assert rescued.call_count == rescues
+            failures = [evt.Status.BOUNDARY] + [evt.Status.NOT_CONVERGED] * bool(rescues)
+            assert found.status[77] in failures
             assert usual < work < 2 * usual
             trees_close(row(found, np.arange(4096) != 77), row(expected, slice(1, None)))
