@@ -76,7 +76,9 @@ def profile(x):
     """The lower and upper bounds of the 100-year level, between refits at twelve levels."""
     point, cov = fit_gev(x)
     level, slope = _level(point), jax.grad(_level)(point)
-    levels = level + jnp.sqrt(slope @ cov @ slope) * jnp.linspace(-2, 6, 12)
+    # In errors from the estimate: six around each bound.
+    offsets = jnp.concatenate([jnp.linspace(-2, -0.75, 6), jnp.linspace(2, 6, 6)])
+    levels = level + jnp.sqrt(slope @ cov @ slope) * offsets
 
     def root_of_deviance(held):
         def cost(rest):
