@@ -12,7 +12,7 @@ from jax import lax
 from jaxevt._core.batching.axes import Batched, insert_axes, observations, per_series
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import as_key, check_values, replicate_numbers
-from jaxevt._core.inputs.arrays import as_float, namespace
+from jaxevt._core.inputs.arrays import as_float, moved_axis, namespace
 from jaxevt._core.inputs.matching import by_series, read_layout
 from jaxevt._core.numerics.reductions import count
 from jaxevt._core.pytree import Array, Data, Numbers, is_readable
@@ -164,7 +164,7 @@ def _read_sites(x: Any, axis: int | None) -> tuple[Any, Numbers, list[Any]]:
     """Their summaries, a table (..., n, sites) with NaN where there is no value, and any labels."""
     if not isinstance(x, SiteSummaries):
         records, axes = read_records(x, axis)
-        return summarise_sites(records), namespace(records).swapaxes(records, -1, -2), axes
+        return summarise_sites(records), moved_axis(records, -1, -2), axes
     if axis is not None or not is_readable(x.n):
         raise ValueError("SiteSummaries take no axis=, and their n must be known before tracing")
     n = np.nan_to_num(np.asarray(x.n), posinf=0)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxevt._core.inputs.arrays import Marked, as_numbers, namespace, observation_axis
+from jaxevt._core.inputs.arrays import Marked, as_numbers, moved_axis, namespace, observation_axis
 from jaxevt._core.inputs.columns import column_names
 from jaxevt._core.inputs.labels import input_axes
 from jaxevt._core.pytree import Numbers, is_traced, pytree
@@ -50,7 +50,7 @@ def as_levels(threshold: Varying, x: Any, axis: int | None, shape: tuple[int, ..
     own = 0 if column_names(threshold.values) is not None else own % len(shape) - len(shape)
     for candidate in (own, -1):
         if -values.ndim <= candidate and values.shape[candidate] == shape[-1]:
-            values = namespace(values).moveaxis(values, candidate, -1)
+            values = moved_axis(values, candidate, -1)
             return values if values.dtype.kind == "f" else values * 1.0
     raise ValueError(
         f"the Varying threshold has shape {values.shape}, but the series has {shape[-1]} "

@@ -10,7 +10,7 @@ import numpy as np
 from jaxevt._core.batching.axes import insert_axes
 from jaxevt._core.batching.mapping import is_concrete, map_series, reader_of
 from jaxevt._core.batching.sizing import padded_length
-from jaxevt._core.inputs.arrays import as_float, as_numbers, namespace
+from jaxevt._core.inputs.arrays import as_float, as_numbers, moved_axis, namespace
 from jaxevt._core.inputs.calendars import block_unit
 from jaxevt._core.inputs.censored import Censored, out_of_intervals
 from jaxevt._core.inputs.matching import read_layout
@@ -233,13 +233,13 @@ def _at_thresholds(
     else:
         threshold = turned(as_numbers(threshold, "threshold"), tails)
     if isinstance(data, Censored):
-        source = xp.swapaxes(pair.x, -1, -2)
+        source = moved_axis(pair.x, -1, -2)
     else:
         source = turned(as_numbers(data, "data"), tails) if "lower" in tails else data
     is_exact = pair.bounds is None and pair.resolution is None
     levels, k_ndim, most = read_threshold(source, columns, threshold, k, -2, "upper", is_exact)
     if k is not None:
-        levels = namespace(levels).moveaxis(levels, columns.ndim - 2, -1)
+        levels = moved_axis(levels, columns.ndim - 2, -1)
     x, bounds = jax.tree.map(lambda a: insert_axes(a, k_ndim, 2), (pair.x, pair.bounds))
     if k is not None and bounds is not None:
         levels = out_of_intervals(levels, *bounds)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxevt._core.batching.axes import Batched, insert_axes, observations
 from jaxevt._core.checks import check_positive
-from jaxevt._core.inputs.arrays import as_float, as_table, namespace
+from jaxevt._core.inputs.arrays import as_float, as_table, moved_axis, namespace
 from jaxevt._core.inputs.censored import Censored, as_bounds, representative
 from jaxevt._core.inputs.labels import input_axes
 from jaxevt._core.inputs.matching import (
@@ -52,7 +52,7 @@ def read_pair(data: Data | Censored, resolution: Data | None, tails: tuple[str, 
     """The two columns, upturned, as a batch of series (..., 2, n)."""
 
     def columns(table: Numbers) -> Numbers:
-        return namespace(table).swapaxes(turned(table, tails), -1, -2)
+        return moved_axis(turned(table, tails), -1, -2)
 
     step = None
     if resolution is not None:
@@ -155,7 +155,7 @@ def read_extras(
 def as_arguments(pair: Series, extras: Extras, k_ndim: int = 0) -> dict[str, Any]:
     """For `map_series`. The pair has the axes of any k already."""
     data, bounds = jax.tree.map(
-        lambda a: observations(namespace(a).swapaxes(a, -1, -2), 2), (pair.x, pair.bounds)
+        lambda a: observations(moved_axis(a, -1, -2), 2), (pair.x, pair.bounds)
     )
     level, step = jax.tree.map(lambda a: Batched(a, 1), (pair.threshold, pair.resolution))
     designs = jax.tree.map(lambda a: observations(insert_axes(a, k_ndim, 2), 2), extras.covariates)

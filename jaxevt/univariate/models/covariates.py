@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxevt._core.inputs.arrays import as_float, as_series
+from jaxevt._core.inputs.arrays import as_float, as_series, moved_axis
 from jaxevt._core.numerics.linalg import matmul
 from jaxevt._core.numerics.loops import fori_loop
 from jaxevt._core.pytree import Array, Data, Numbers
@@ -30,7 +30,7 @@ def as_columns(name: str, values: Data, n: int) -> Numbers:
     if shape[-1:] == (n,):
         return as_series(values, -1, name)[..., None]
     if shape[-2:-1] == (n,) and shape[-1]:
-        return as_series(values, -2, name).swapaxes(-1, -2)
+        return moved_axis(as_series(values, -2, name), -1, -2)
     raise ValueError(
         f"{name} has shape {shape}, but the series has {n} observations: "
         f"pass (..., {n}) for one covariate or (..., {n}, p) for several"

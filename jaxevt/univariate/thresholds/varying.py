@@ -10,7 +10,7 @@ from jax import lax
 from jaxevt._core.batching.axes import Batched, observations
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import as_count, check_probability
-from jaxevt._core.inputs.arrays import as_float, as_series, namespace, observation_axis, upturned
+from jaxevt._core.inputs.arrays import as_float, as_series, moved_axis, observation_axis, upturned
 from jaxevt._core.inputs.labels import dated, labelled_like
 from jaxevt._core.inputs.matching import Layout, by_observation, read_layout
 from jaxevt._core.inputs.varying import Varying
@@ -94,9 +94,7 @@ def varying_threshold(
     levels, status = map_series(_regress, arguments, keeps_length=True)
     reported("varying_threshold", Estimate(status, status, status))
     levels = upturned(tail, levels)
-    levels = namespace(levels).moveaxis(
-        levels, -1, observation_axis(x, axis) % values.ndim - values.ndim
-    )
+    levels = moved_axis(levels, -1, observation_axis(x, axis) % values.ndim - values.ndim)
     if is_traced(levels) or levels.ndim != values.ndim:
         return Varying(levels)
     return Varying(labelled_like(x, levels))
