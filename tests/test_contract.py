@@ -48,6 +48,7 @@ def test_contract(name):
         assert np.all(is_known.any(axis=1) if case.keeps_length else is_known), path
     with compilations() as found:
         case.call(data)
+        case.call(np.concatenate([data, data[:1]]))
     assert not found
 
     # Each series gets the answer it would alone, padded or not, and under transforms.

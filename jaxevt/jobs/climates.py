@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxevt._core.batching.axes import Batched, insert_axes, per_series
 from jaxevt._core.batching.mapping import map_series
+from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.checks import check_choice, check_level
 from jaxevt._core.numerics.linalg import matmul
 from jaxevt._core.pytree import Array, is_readable, is_traced, owned, pytree, static
@@ -448,7 +449,7 @@ class Attribution(Tabular):
                 sides[entry] = jax.tree.map(partial(_zero_unless, differ), sides[entry])
         if is_readable(sides):
             worst = np.max([each.status for each in sides.values()], axis=0)
-            reported("interval", Estimate(worst, worst, worst * np.asarray(usable(self.status))))
+            reported("interval", Estimate(worst, worst, worst * usable(np.asarray(self.status))))
         shared = {"event": case.event, "status": Batched(self.status), "question": self._question}
         return {
             name: map_series(
@@ -472,7 +473,7 @@ class Attribution(Tabular):
         has_either_sign: Any = np.zeros(self.status.shape, bool)
         if entry == _ENTRIES["probability_ratio"]:
             move = self._sides(_ENTRIES["intensity_change"], level, small_sample)
-            has_either_sign = (move.lower < 0) & (move.upper > 0)
+            has_either_sign = by_numpy_if_small(lambda m: (m.lower < 0) & (m.upper > 0), move)
         options = entry, level, small_sample, has_either_sign
         found = profile_by_margins(self.fit, series, self._question, case, *options)
         if asked and not is_traced(found):

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.inputs.arrays import as_float, as_numbers, as_table, namespace
 from jaxevt._core.inputs.calendars import block_unit
 from jaxevt._core.inputs.columns import is_pandas
@@ -380,7 +381,8 @@ def _in_rows(table: Numbers, hours: Any) -> tuple[Numbers, Numbers, np.ndarray]:
     """One series for each table, with the duration and the year of each value."""
     *batch, years, durations = table.shape
     of_rows = as_float(np.tile(hours, years), "durations")
-    return table.reshape(*batch, years * durations), of_rows, np.arange(years).repeat(durations)
+    rows = by_numpy_if_small(lambda a: a.reshape(*batch, years * durations), table)
+    return rows, of_rows, np.arange(years).repeat(durations)
 
 
 def _log_means(table: Numbers) -> Numbers:
@@ -394,7 +396,7 @@ def _log_means(table: Numbers) -> Numbers:
 
 
 def _start(table: Numbers, hours: np.ndarray, reference: float) -> dict[str, Any]:
-    logs = _log_means(table)
+    logs = by_numpy_if_small(_log_means, table)
     xp: Any = jnp if isinstance(logs, jax.Array) else np
     loc = xp.exp(xp.mean(logs + 0.7 * np.log(hours / reference).astype(logs.dtype)))
     return {"loc": 0.9 * loc, "scale": 0.4 * loc, "shape": 0.0, "alpha": 0.7, "delta": 0.0}

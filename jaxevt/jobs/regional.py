@@ -11,6 +11,7 @@ from jax import lax
 
 from jaxevt._core.batching.axes import Batched, insert_axes, observations, per_series
 from jaxevt._core.batching.mapping import map_series
+from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.checks import as_key, check_values, replicate_numbers
 from jaxevt._core.inputs.arrays import as_float, moved_axis, namespace
 from jaxevt._core.inputs.matching import by_series, read_layout
@@ -144,13 +145,14 @@ def fit_regional(
     heterogeneity, goodness = map_series(_measures, per_series(parts, ndim))
 
     def per_region(values: Numbers, core: int) -> Numbers:
-        return namespace(values).broadcast_to(values, fit.status.shape + values.shape[-core:])
+        shape = fit.status.shape + values.shape[-core:]
+        return by_numpy_if_small(lambda a: namespace(a).broadcast_to(a, shape), values)
 
     fit = dataclasses.replace(
         fit,
         heterogeneity=heterogeneity,
         goodness={law.__name__: goodness[law.__name__] for law in CANDIDATES},
-        _present=per_region(table == table, 2),
+        _present=per_region(by_numpy_if_small(lambda a: a == a, table), 2),
         _key=per_region(jax.random.key_data(key), 1),
         _replicates=numbers.size,
     )

@@ -46,6 +46,11 @@ def gumbel(x):
     return evt.fit_gev(x, fixed={"shape": 0})
 
 
+def with_a_limit(x):
+    xp = x.__array_namespace__()
+    return evt.fit_gev(evt.Censored(xp.where(x < 1.3, -np.inf, x), xp.maximum(x, 1.3)))
+
+
 def censored(pairs):
     return evt.fit_bivariate_gpd(pairs, threshold=[2.0, 2.0], per_year=5)
 
@@ -77,7 +82,7 @@ def attributed(x):
 
 
 def of_region(pairs):
-    region = evt.fit_regional(jnp.swapaxes(pairs, -1, -2), replicates=39)
+    region = evt.fit_regional(pairs.swapaxes(-1, -2), replicates=39)
     levels = region.return_level(50)
     return region.heterogeneity, region.goodness, region.growth(50), levels.value, levels.interval()
 
@@ -109,7 +114,7 @@ def conditioned(pairs):
 
 def predicted(pairs):
     fit = evt.fit_conditional(pairs, 0, quantile=0.6, margin_quantile=0.5, replicates=None)
-    return fit.sf(6.0, 5.0), fit.sample(0, 3, given="any").sum(axis=0)
+    return fit.sf(6.0, 5.0), fit.sample(0, (), given="any")
 
 
 def spread(x):
@@ -131,9 +136,7 @@ CASES = {
     "fit_point_process": Case(lambda x: evt.fit_point_process(x, 1.2, per_year=5)),
     "fit_distribution": Case(lambda x: evt.fit_distribution(x, family=law_in_the_docs())),
     "fit_model": Case(of_a_trend),
-    "Censored": Case(
-        lambda x: evt.fit_gev(evt.Censored(jnp.where(x < 1.3, -jnp.inf, x), jnp.maximum(x, 1.3)))
-    ),
+    "Censored": Case(with_a_limit),
     "varying_threshold": Case(
         lambda x: evt.varying_threshold(x, 0.7, cycle=20, harmonics=1), keeps_length=True
     ),

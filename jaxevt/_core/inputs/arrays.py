@@ -1,7 +1,6 @@
 """Turns what users pass into float arrays with NaN for missing values."""
 
 import numbers
-from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, TypeVar, cast
 
@@ -10,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxevt._core.batching.axes import bucket
-from jaxevt._core.batching.mapping import committed_device, is_concrete, reader_of
+from jaxevt._core.batching.mapping import reader_of
+from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.batching.threads import elementwise, over_series
 from jaxevt._core.checks import check_choice, check_values
-from jaxevt._core.compilation import devices
 from jaxevt._core.inputs.calendars import as_dates
 from jaxevt._core.inputs.columns import column_names, columns_of
 from jaxevt._core.inputs.labels import input_axes, is_xarray
-from jaxevt._core.pytree import Data, Numbers, is_traced
+from jaxevt._core.pytree import Array, Data, Numbers, is_traced
 from jaxevt._core.status import FillValueWarning, PrecisionWarning, warn
 
 N = TypeVar("N", bound=Numbers)
@@ -162,7 +161,7 @@ def upturned(tail: str, values: N) -> N:
         return values
     if isinstance(values, np.ndarray):
         return cast(N, elementwise(np.negative, values, values.dtype))
-    return _by_numpy_if_small(lambda a: -a, values)
+    return by_numpy_if_small(lambda a: -a, values)
 
 
 def namespace(*arrays: Any) -> Any:
@@ -174,15 +173,12 @@ def moved_axis(array: N, source: int, destination: int) -> N:
     """`moveaxis`. JAX's would compile, and copy the array, even where nothing moves."""
     if source - destination in (-array.ndim, 0, array.ndim):
         return array
-    return _by_numpy_if_small(lambda a: namespace(a).moveaxis(a, source, destination), array)
+    return by_numpy_if_small(lambda a: namespace(a).moveaxis(a, source, destination), array)
 
 
-def _by_numpy_if_small(step: Callable[[Numbers], Numbers], array: N) -> N:
-    """JAX would compile the step for each shape. The result is where JAX's would be."""
-    is_known = isinstance(array, jax.Array) and array.ndim and is_concrete(array)
-    if not is_known or array.nbytes > devices.CHEAP_COPY:
-        return cast(N, step(array))
-    return cast(N, jax.device_put(step(np.asarray(array)), committed_device(array)))
+def own_copy(array: Numbers) -> Array:
+    """For a result to hold: a JAX array, which later changes to the user's own do not reach."""
+    return jax.device_put(by_numpy_if_small(lambda a: a.copy(), array))
 
 
 def working_dtype(dtype: Any) -> Any:

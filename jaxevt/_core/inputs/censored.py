@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.inputs.arrays import Marked, as_numbers, as_series, namespace, observation_axis
 from jaxevt._core.inputs.calendars import shown
 from jaxevt._core.inputs.columns import is_pandas
@@ -109,6 +110,10 @@ def as_bounds(x: Censored, axis: int | None) -> tuple[Numbers, Numbers]:
 
 def representative(lower: Numbers, upper: Numbers) -> Any:
     """A value for each pair: the middle or the finite end; NaN for none; infinite for a mistake."""
+    return by_numpy_if_small(_representative, lower, upper)
+
+
+def _representative(lower: Numbers, upper: Numbers) -> Numbers:
     xp = namespace(lower, upper)
     low, high = xp.isfinite(lower), xp.isfinite(upper)
     first, second = xp.where(low, lower, 0), xp.where(high, upper, 0)

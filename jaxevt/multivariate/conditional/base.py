@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxevt._core.batching.axes import insert_axes
+from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.pytree import Array, is_readable
 from jaxevt._core.results.tabular import with_notes
 from jaxevt._core.status import FEWEST_COUNTED, is_quiet, usable, warn
@@ -45,7 +47,7 @@ class Conditional(JointModel):
         return Columns(len(self.tails), self._variables())
 
     def _has_estimate(self) -> Array:
-        return usable(self.status)
+        return by_numpy_if_small(usable, self.status)
 
     def _ask(
         self, question: Any, replicate: Replicate | None, own: Mapping[str, Any], **settings: Any
@@ -61,7 +63,9 @@ class Conditional(JointModel):
 
     def _of_data(self, found: Any) -> Any:
         """Without the axis of replicates."""
-        return jax.tree.map(lambda leaf: leaf.squeeze(self.status.ndim), found)
+        return by_numpy_if_small(
+            partial(jax.tree.map, lambda a: a.squeeze(self.status.ndim)), found
+        )
 
     def _of_columns(self, places: list[int]) -> Self:
         """For `_ask` alone, with the same rows."""

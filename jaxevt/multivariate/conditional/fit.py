@@ -10,7 +10,7 @@ import numpy as np
 from jaxevt._core.batching.axes import Batched, observations, per_series
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import as_count, check_choice, check_probability, check_values
-from jaxevt._core.inputs.arrays import as_float, as_table, check_time_order
+from jaxevt._core.inputs.arrays import as_float, as_table, check_time_order, own_copy
 from jaxevt._core.inputs.exceedance import settle_sorted
 from jaxevt._core.numerics.reductions import extent
 from jaxevt._core.numerics.sorting import largest
@@ -146,7 +146,7 @@ def fit_conditional(
     fit = map_series(
         _summary, parts | {"given": np.int32(place)}, options={"tails": tails}, iterates=False
     )
-    fit = dataclasses.replace(fit, given=place, data=jnp.array(table), _form=form)
+    fit = dataclasses.replace(fit, given=place, data=own_copy(table), _form=form)
     warn_of_failures("fit_conditional", fit.failed, fit.a.value, replicates)
     return reported("fit_conditional", fit, lambda: _advice(fit, columns))
 

@@ -10,8 +10,9 @@ import numpy as np
 
 from jaxevt._core.batching.axes import Batched, per_series
 from jaxevt._core.batching.mapping import map_series
+from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.checks import as_count, as_key, as_shape, check_probability
-from jaxevt._core.inputs.arrays import as_float, namespace
+from jaxevt._core.inputs.arrays import as_float, moved_axis, namespace
 from jaxevt._core.inputs.labels import Axis
 from jaxevt._core.pytree import Array, Data, is_readable, is_traced
 from jaxevt._core.results.estimates import PROBABILITY, Estimate, estimate, safe_sqrt
@@ -81,8 +82,8 @@ class Simulating(Conditional):
         found = self._ask(events.sample, None, own, effort=size * d, size=max(size, 1), **settings)
         draws, status = self._of_data(found)
         self._report("sample", Estimate(status, status, status))
-        draws = jnp.moveaxis(turned(draws, self.tails), -2, 0)[:size]
-        return draws.reshape(*shape, *draws.shape[1:])
+        draws = moved_axis(turned(draws, self.tails), -2, 0)
+        return by_numpy_if_small(lambda a: a[:size].reshape(*shape, *a.shape[1:]), draws)
 
     def conditional_mean(
         self,

@@ -11,6 +11,8 @@ import numpy as np
 
 from jaxevt._core.batching.axes import Batched, insert_axes, per_series
 from jaxevt._core.batching.mapping import map_series
+from jaxevt._core.batching.single_steps import by_numpy_if_small
+from jaxevt._core.inputs.arrays import namespace
 from jaxevt._core.numerics.linalg import diagonal, matmul, square_root
 from jaxevt._core.parameters import POSITIVE, Range
 from jaxevt._core.pytree import Array, is_readable, owned, pytree, static
@@ -95,7 +97,7 @@ class BivariateFit(JointModel):
     @property
     def converged(self) -> Array:
         """Whether each fit has an estimate inside the range of its parameters."""
-        return usable(self.status)
+        return by_numpy_if_small(usable, self.status)
 
     @property
     def _has_maxima(self) -> bool:
@@ -242,7 +244,7 @@ class BivariateFit(JointModel):
         )
 
     def _has_estimate(self) -> Array:
-        return ~jnp.isnan(self.loglik)
+        return by_numpy_if_small(lambda a: ~namespace(a).isnan(a), self.loglik)
 
     def _has_known_margins(self) -> bool:
         return self.margins is None

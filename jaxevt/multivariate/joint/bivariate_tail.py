@@ -14,8 +14,9 @@ from jax.scipy.special import ndtri
 
 from jaxevt._core.batching.axes import Batched, insert_axes, observations, per_series
 from jaxevt._core.batching.mapping import map_series
+from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.checks import check_choice, check_level, check_probability
-from jaxevt._core.inputs.arrays import as_float, as_k, as_table, order_depth
+from jaxevt._core.inputs.arrays import as_float, as_k, as_table, order_depth, own_copy
 from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.numerics.reductions import count, highest, running_sum
 from jaxevt._core.numerics.sorting import ascending, positions, take
@@ -344,7 +345,7 @@ class BivariateTail(JointModel):
         return [f"The dependence is taken to fade, by eta_test(method={self.test!r})"]
 
     def _has_estimate(self) -> Array:
-        return usable(self.status)
+        return by_numpy_if_small(usable, self.status)
 
     def _batched(self) -> Any:
         return dataclasses.replace(
@@ -559,7 +560,7 @@ def fit_bivariate_tail(
     }
     options = {"method": method, "test": test, "depth": order_depth(k, data.shape[-2])}
     model = map_series(_without_data, arguments, options=options)
-    return reported("fit_bivariate_tail", dataclasses.replace(model, data=jnp.asarray(data)))
+    return reported("fit_bivariate_tail", dataclasses.replace(model, data=own_copy(data)))
 
 
 def _without_data(**arguments: Any) -> BivariateTail:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.checks import check_choice
 from jaxevt._core.inputs.calendars import shown
 from jaxevt._core.inputs.censored import uncensored
@@ -76,4 +77,5 @@ def turned(values: Any, tails: Sequence[str]) -> Any:
     """Values (..., d) with the lower tails turned upwards, or back."""
     if "lower" not in tails:
         return values
-    return values * signs_of(tails).reshape(*[1] * (values.ndim - 1), -1)
+    signs = signs_of(tails).reshape(*[1] * (values.ndim - 1), -1)
+    return by_numpy_if_small(lambda a: a * signs, values)

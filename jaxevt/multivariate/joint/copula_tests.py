@@ -9,6 +9,7 @@ from jax.scipy.special import ndtr
 
 from jaxevt._core.batching.axes import Batched, insert_axes, observations, per_series
 from jaxevt._core.batching.mapping import map_series
+from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.checks import as_key, replicate_numbers
 from jaxevt._core.inputs.arrays import as_table
 from jaxevt._core.numerics.reductions import running_sum
@@ -150,7 +151,7 @@ def copula_goodness_of_fit(
     }
     distances = Batched(map_series(_distance, arguments), 1)
     # A fit at an edge, such as independence, can still be tested.
-    status = Batched(jnp.where(jnp.isnan(fit.loglik), fit.status, jnp.int8(Status.OK)))
+    status = Batched(by_numpy_if_small(lambda s, has: s * ~has, fit.status, fit._has_estimate()))
     test = map_series(rank_among_replicates, {"distances": distances, "status": status})
     return reported("copula_goodness_of_fit", test)
 

@@ -1,17 +1,18 @@
 """Any estimator of a pair, for all pairs of a table."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.compilation.limits import check_fits_in_memory
 from jaxevt._core.compilation.programs import size_in_bytes
-from jaxevt._core.inputs.arrays import as_table, namespace
+from jaxevt._core.inputs.arrays import as_table, moved_axis, namespace
 from jaxevt._core.inputs.labels import input_axes
-from jaxevt._core.pytree import Data
+from jaxevt._core.pytree import Data, Numbers
 from jaxevt._core.results.tabular import Tabular, axes_of, with_axes
 from jaxevt._core.status import reported, unreported
 
@@ -44,23 +45,27 @@ def pairwise(
         (2, 4, 4)
     """
     names, data = input_axes(data)[-1:], as_table(data)
-    xp, d, axis = namespace(data), data.shape[-1], data.ndim - 2
+    d, axis = data.shape[-1], data.ndim - 2
     check_fits_in_memory("pairwise", 20 * d * d, data.shape)  # the indices of the pairs alone
     first, second = np.triu_indices(d) if symmetric else np.indices((d, d)).reshape(2, -1)
     place = np.empty((d, d), np.int32)
     place[second, first] = np.arange(first.size)
     place[first, second] = np.arange(first.size)
-    columns, pairs = xp.swapaxes(data, -1, -2), np.stack([first, second], axis=1)
+    columns, pairs = moved_axis(data, -1, -2), np.stack([first, second], axis=1)
     step = max(1, _ELEMENTS_AT_ONCE * d // max(2 * data.size, 1))
     parts = []
     for i in range(0, len(pairs), step):
         some = pairs[i : i + step]
+        tables = by_numpy_if_small(lambda a, some: a[..., some, :].mT, columns, some)
         with unreported():
-            parts.append(estimator(xp.swapaxes(columns[..., some, :], -1, -2), *args, **kwargs))
+            parts.append(estimator(tables, *args, **kwargs))
         check_fits_in_memory("pairwise", size_in_bytes(parts[-1]) // len(some) * d * d, data.shape)
-    result = jax.tree.map(
-        lambda *a: jnp.moveaxis(jnp.concatenate(a, axis), axis, -1)[..., place], *parts
-    )
+
+    def as_matrix(*leaves: Numbers) -> Numbers:
+        xp = namespace(*leaves)
+        return xp.moveaxis(xp.concatenate(leaves, axis), axis, -1)[..., place]
+
+    result = jax.tree.map(partial(by_numpy_if_small, as_matrix), *parts)
     if not isinstance(result, Tabular):
         return result
     leading = [None] * axis + axes_of(parts[0])[axis + 1 :]

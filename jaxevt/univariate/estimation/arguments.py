@@ -191,7 +191,7 @@ def at_threshold(model: Model, series: Series) -> Series:
     """Settles which values exceed, and then declusters them."""
     x, bounds, threshold = series.x, series.bounds, series.threshold
     xp = namespace(x, threshold, series.resolution)
-    level = threshold if model.varying else threshold[..., None]
+    level = threshold if model.varying else insert_axes(threshold, 1, 0)
     if series.resolution is not None and x.size:
         exact = x if bounds is None else xp.where(bounds[0] == bounds[1], x, np.nan)
         if not model.varying:

@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 
 from jaxevt._core.batching.axes import per_series
 from jaxevt._core.batching.mapping import map_series
+from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.compilation.user_code import current
 from jaxevt._core.numerics.loops import varying
 from jaxevt._core.pytree import Array, Numbers
@@ -36,7 +37,7 @@ class Fitted(Tabular):
     @property
     def converged(self) -> Array:
         """Whether each series has an estimate, as it does with the status `OK` or `IRREGULAR`."""
-        return usable(self.status)
+        return by_numpy_if_small(usable, self.status)
 
     @labelled()
     def estimate(self, fn: Callable[[Any], Any]) -> Estimate:
@@ -76,9 +77,8 @@ class Fitted(Tabular):
         )
         answer = map_series(_answer, {"fit": fit, "question": question, "path": path})
         if not isinstance(answer.status, jax.core.Tracer):
-            own = np.reshape(self.status, self.status.shape + (1,) * answer.status.ndim)
-            is_new = answer.status > own.reshape(own.shape[: answer.status.ndim])
-            reported(name, Estimate(answer.value, answer.se, answer.status * is_new), _no_value)
+            status = by_numpy_if_small(_where_worse, answer.status, self.status)
+            reported(name, Estimate(answer.value, answer.se, status), _no_value)
         return answer
 
     def _of_parameters(self, fn: Any) -> Partial:
@@ -143,6 +143,11 @@ class Fitted(Tabular):
 
 def _no_value() -> str:
     return "There is no finite value or slope there, as short of a threshold or past an end point"
+
+
+def _where_worse(status: Array, own: Array) -> Array:
+    """An answer's status, but `OK` where the fit's `own` has told as much."""
+    return status * (status > own.reshape(own.shape + (1,) * (status.ndim - own.ndim)))
 
 
 def _answer(fit: Any, question: Callable[..., Array], path: Any) -> Estimate:

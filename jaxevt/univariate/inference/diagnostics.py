@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxevt._core.batching.axes import Batched, bucket, per_series
+from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.checks import as_key, check_level, replicate_numbers
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.numerics.reductions import count
@@ -150,11 +151,13 @@ def diagnostics(
     start = fit._one_params() if isinstance(fit, ModelFit) else None
     # Only the first places are filled, and a long series has few exceedances.
     most = points.probability.shape[-1]
-    most = min(most, bucket(int(np.max(fit.n, initial=1)))) if is_readable(fit.n) else most
+    most = min(most, bucket(int(np.asarray(fit.n).max(initial=1)))) if is_readable(fit.n) else most
     of_replicates = {
         "fit": per_series(fit._bare(), fit.status.ndim, spare_axes=1),
         "penalty": penalty_as_tree(model, series.x.dtype, start),
-        "positions": Batched(points.probability[..., None, :most], 1),
+        "positions": Batched(
+            by_numpy_if_small(lambda p: p[..., None, :most], points.probability), 1
+        ),
         "replicate": Batched(replicate_numbers(replicates, minimum=2)[1:]),
         "key": as_key(key),
     }

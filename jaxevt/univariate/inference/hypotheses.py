@@ -354,7 +354,7 @@ def _compared(fit: Any, held: tuple[str, ...]) -> _Compared:
 def _is_refused(test: TestResult, *fits: Any) -> bool:
     """Whether some series is `INVALID` although its fits are sound."""
     sound = np.all(np.broadcast_arrays(*(fit.converged for fit in fits)), axis=0)
-    return bool(np.any((test.status == Status.INVALID) & sound))
+    return bool(np.any((np.asarray(test.status) == Status.INVALID) & sound))
 
 
 def _advice(test: LikelihoodRatioTest, null: Any, alternative: Any) -> str:

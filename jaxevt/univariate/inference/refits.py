@@ -168,7 +168,7 @@ def bootstrap_of_fit(
     )
     if refits.status.ndim != ndim + 1:
         raise ValueError(f"x is not the data of the fit, whose batch is {fit.status.shape}")
-    if not is_traced(is_other) and np.any(is_other):
+    if not is_traced(is_other) and np.asarray(is_other).any():
         raise ValueError("x is not the data of the fit: pass the same values, in the same units")
     # The replicates are one more axis that no series has labels or a path for, as k is.
     refits = refits._with_model(model._replace(k_ndim=model.k_ndim + 1))

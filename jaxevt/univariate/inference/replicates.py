@@ -10,7 +10,9 @@ from jax.scipy.special import ndtr, ndtri
 
 from jaxevt._core.batching.axes import Batched
 from jaxevt._core.batching.mapping import map_series
+from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.checks import check_choice, check_level
+from jaxevt._core.inputs.arrays import moved_axis
 from jaxevt._core.numerics.reductions import count
 from jaxevt._core.numerics.sorting import quantile
 from jaxevt._core.pytree import Array, is_traced, pytree, static
@@ -179,18 +181,19 @@ def summarise_chance(values: Array, batch_ndim: int, has_known_margins: bool = F
 
     Known margins leave no bias from extrapolation, and percentiles stay within the model's range.
     """
-    rest, centre = jnp.split(values, [values.shape[batch_ndim] - 1], axis=batch_ndim)
+    batch = (slice(None),) * batch_ndim
+    rest, centre = by_numpy_if_small(lambda a: (a[*batch, :-1], a[*batch, -1]), values)
     if has_known_margins:
         return summarise(rest, batch_ndim, 0, "percentile")
     result = summarise(rest, batch_ndim, 0)
-    return dataclasses.replace(result, _centre=jnp.squeeze(centre, batch_ndim))
+    return dataclasses.replace(result, _centre=centre)
 
 
 def summarise(values: Any, batch_ndim: int, groups: int, method: str | None = None) -> Bootstrap:
     """From a statistic of the data, its resamples and then its jackknife, after the batch axes."""
 
     def of_leaf(leaf: Array) -> Any:
-        arguments = {"values": Batched(jnp.moveaxis(leaf, batch_ndim, -1), 1)}
+        arguments = {"values": Batched(moved_axis(leaf, batch_ndim, -1), 1)}
         return map_series(_moments, arguments, options={"groups": groups})
 
     result = Bootstrap(*_fields(jax.tree.structure(values), of_leaf, values), _method=method)  # type: ignore[misc]

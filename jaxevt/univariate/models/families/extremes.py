@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.numerics.derivatives import Jet
 from jaxevt._core.numerics.reductions import count
 from jaxevt._core.numerics.sorting import positions, take
@@ -88,7 +90,8 @@ class RLargest(_Extremes):
         return selection.values, None, selection.n.astype(selection.values.dtype)
 
     def described(self, series: Series) -> Series:
-        x, bounds = jax.tree.map(lambda values: values[..., 0], (series.x, series.bounds))
+        largest = partial(jax.tree.map, lambda values: values[..., 0])
+        x, bounds = by_numpy_if_small(largest, (series.x, series.bounds))
         return series._replace(x=x, bounds=bounds)
 
     def draw(self, law: Any, uniform: Array) -> Array:
