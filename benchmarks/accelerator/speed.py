@@ -142,10 +142,10 @@ JOBS = {
 }
 
 
-def seconds_of(function):
-    """The median of up to nine warm calls."""
+def seconds_of(function, is_quick=False):
+    """The median of up to nine warm calls, or one."""
     times = [once(function)[0]]
-    while len(times) < 9 and sum(times) < SECONDS_OF_REPEATS:
+    while len(times) < (1 if is_quick else 9) and sum(times) < SECONDS_OF_REPEATS:
         times.append(once(function)[0])
     return float(np.median(times))
 
@@ -191,7 +191,7 @@ def batch(is_quick, name):
     found, from_numpy, expected, theirs = (jax.device_get(call()) for call in calls)
     agreement = compared([found, from_numpy], [expected] * 2, tolerance=job.tolerance)
     yield READY
-    seconds = list(map(seconds_of, calls))
+    seconds = [seconds_of(call, is_quick) for call in calls]
     seconds[-1] *= count / len(some)
     moved = x.nbytes + sum(leaf.nbytes for leaf in jax.tree.leaves(found))
     seconds = dict(zip(COLUMNS, [*seconds, moved / bandwidth(is_quick)], strict=True))
@@ -223,7 +223,7 @@ def study(is_quick):
     # A few intervals in a million end within rounding of the truth.
     agreement = compared(calls[0](), calls[1](), tolerance=1e-5)
     yield READY
-    device, cpu, by_rival = map(seconds_of, calls)
+    device, cpu, by_rival = (seconds_of(call, is_quick) for call in calls)
     floor = count * x[0].nbytes / bandwidth(is_quick)
     times = device, None, cpu, by_rival * count / len(some), floor
     seconds = {column: time for column, time in zip(COLUMNS, times, strict=True) if time}
