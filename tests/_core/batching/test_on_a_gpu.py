@@ -121,6 +121,15 @@ def test_nor_do_series_in_columns_or_a_lower_tail(place):
         close(hill.value, (logs[-20:].mean(axis=0) - logs[-21])[:size])
 
 
+def test_nor_do_the_pairs_of_a_table_on_the_device():
+    tables = RNG.normal(size=(10, 50, 2))
+    for size in (6, 9, 10):
+        with on_a_gpu(), compilations() as compiled:
+            found = evt.pairwise(evt.spearman_rho, jax.device_put(tables[:size]))
+        assert size == 6 or not compiled
+        close(found.value[:, 0, 1], [stats.spearmanr(table)[0] for table in tables[:size]])
+
+
 @pytest.mark.usefixtures("_all_data_is_large")
 def test_a_large_batch_from_the_host_compiles_nothing_for_its_size(monkeypatch):
     monkeypatch.setattr(sizing, "DEVICE_TILE", 1 << 12)
