@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxevt._core.batching.axes import per_series
+from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.pytree import Array, Data, is_traced, pytree, static
 from jaxevt._core.results.tabular import axes_of, with_axes, with_notes
 from jaxevt._core.status import nan_unless, unreported, usable, warn
@@ -168,7 +169,7 @@ def bootstrap_of_fit(
     )
     if refits.status.ndim != ndim + 1:
         raise ValueError(f"x is not the data of the fit, whose batch is {fit.status.shape}")
-    if not is_traced(is_other) and np.asarray(is_other).any():
+    if not is_traced(is_other) and by_numpy_if_small(np.any, is_other):
         raise ValueError("x is not the data of the fit: pass the same values, in the same units")
     # The replicates are one more axis that no series has labels or a path for, as k is.
     refits = refits._with_model(model._replace(k_ndim=model.k_ndim + 1))
