@@ -44,11 +44,15 @@ def insert_axes(array: Numbers, count: int, core_ndim: int) -> Numbers:
     """Makes room at the end of the batch for the axes of a grid."""
     if not count:
         return array
-    # JAX would compile, and keep, a program for each shape.
-    if isinstance(array, jax.Array) and not (is_traced(array) or array.committed):
-        array = np.asarray(array) if is_cheap_to_read(array) else array
     split = array.ndim - core_ndim
-    return array.reshape(array.shape[:split] + (1,) * count + array.shape[split:])
+    shape = array.shape[:split] + (1,) * count + array.shape[split:]
+    # JAX would compile, and keep, a program for each shape.
+    if isinstance(array, jax.Array) and not is_traced(array) and is_cheap_to_read(array):
+        if not array.committed:
+            return np.asarray(array).reshape(shape)
+        if len(array.devices()) == 1:
+            return jax.device_put(np.asarray(array).reshape(shape), *array.devices())
+    return array.reshape(shape)
 
 
 def per_series(tree: Any, batch_ndim: int, spare_axes: int = 0) -> Any:

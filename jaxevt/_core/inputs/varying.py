@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.inputs.arrays import Marked, as_numbers, moved_axis, namespace, observation_axis
 from jaxevt._core.inputs.columns import column_names
 from jaxevt._core.inputs.labels import input_axes
@@ -60,6 +61,10 @@ def as_levels(threshold: Varying, x: Any, axis: int | None, shape: tuple[int, ..
 
 def settled_levels(x: Numbers, levels: Numbers) -> Any:
     """In the precision of x, and moved onto each value that passes its own by rounding alone."""
+    return by_numpy_if_small(_settled_levels, x, levels)
+
+
+def _settled_levels(x: Numbers, levels: Numbers) -> Numbers:
     xp, eps = namespace(x, levels), max(float(jnp.finfo(a.dtype).eps) for a in (x, levels))
     levels = levels.astype(x.dtype)
     with np.errstate(invalid="ignore", over="ignore"):

@@ -17,6 +17,7 @@ from jaxevt._core.batching.mapping import (
     runs_on_cpu,
     runs_on_host,
 )
+from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.batching.sizing import SMALL_INPUT
 from jaxevt._core.batching.tiling import CPU_STEADY_TILE, ROW_BY_ROW
 from jaxevt._core.compilation.user_code import current
@@ -123,7 +124,8 @@ def fit_series(model: Model, series: Series, most_exceedances: int | None = None
         )
     if model.varying:
         levels = upturned(model.tail, series.threshold)
-        levels = namespace(levels).broadcast_to(levels, fit.status.shape + levels.shape[-1:])
+        shape = fit.status.shape + levels.shape[-1:]
+        levels = by_numpy_if_small(lambda a: namespace(a).broadcast_to(a, shape), levels)
         fit = dataclasses.replace(fit, threshold=Varying(levels))
     return fit._with_model(model)
 

@@ -121,6 +121,18 @@ def test_nor_do_series_in_columns_or_a_lower_tail(place):
         close(hill.value, (logs[-20:].mean(axis=0) - logs[-21])[:size])
 
 
+def test_nor_does_input_on_a_named_device_with_replicates_or_a_varying_threshold():
+    x, levels = RNG.exponential(size=(6, 100)), np.linspace(0.4, 0.6, 100)
+    for size in (5, 6):
+        placed = jax.device_put(x[:size], jax.devices()[0])
+        with on_a_gpu(), compilations() as compiled:
+            fit = evt.fit_gpd(placed, evt.Varying(jax.device_put(levels)), method="pwm")
+            refits = evt.bootstrap(evt.fit_gpd(placed, 0.5, method="pwm"), placed, replicates=7)
+        assert size == 5 or not compiled
+        close(fit.n, np.sum(x[:size] > levels, axis=1))
+        assert refits.se.shape.committed
+
+
 def test_nor_do_the_pairs_of_a_table_on_the_device():
     tables = RNG.normal(size=(10, 50, 2))
     for size in (6, 9, 10):
