@@ -12,6 +12,7 @@ import numpy as np
 
 import jaxevt as evt
 from jaxevt import risk
+from jaxevt._core.batching.single_steps import by_numpy_if_small
 from tests.support.processes import ROOT
 
 
@@ -114,7 +115,8 @@ def conditioned(pairs):
 
 def predicted(pairs):
     fit = evt.fit_conditional(pairs, 0, quantile=0.6, margin_quantile=0.5, replicates=None)
-    return fit.sf(6.0, 5.0), fit.sample(0, (), given="any")
+    draws = fit.sample(0, 3, given="any")
+    return fit.sf(6.0, 5.0), by_numpy_if_small(lambda a: a.sum(axis=0), draws)
 
 
 def spread(x):
