@@ -9,13 +9,14 @@ import numpy as np
 
 from jaxevt._core.batching.axes import insert_axes
 from jaxevt._core.batching.mapping import is_concrete, map_series, reader_of
+from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.batching.sizing import padded_length
 from jaxevt._core.inputs.arrays import as_float, as_numbers, moved_axis, namespace
 from jaxevt._core.inputs.calendars import block_unit
 from jaxevt._core.inputs.censored import Censored, out_of_intervals
 from jaxevt._core.inputs.matching import read_layout
 from jaxevt._core.inputs.order import note_that_order_matters
-from jaxevt._core.pytree import Data, is_readable
+from jaxevt._core.pytree import Data, Numbers, is_readable
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.tabular import with_notes
 from jaxevt._core.status import RecordWarning, reported, warn
@@ -221,13 +222,18 @@ def _noted(fit: BivariateFit, extras: Extras) -> BivariateFit:
     return with_notes(fit, covariates=names)
 
 
+def _complete_pairs(columns: Numbers) -> Numbers:
+    xp = namespace(columns)
+    return xp.where(xp.isnan(columns).any(axis=-2, keepdims=True), np.nan, columns)
+
+
 def _at_thresholds(
     pair: Series, data: Any, threshold: Data | None, k: Data | None, tails: tuple[str, ...]
 ) -> tuple[Series, int, int | None]:
     """The pair with its thresholds, the axes that k adds, and the most exceedances it can leave."""
-    columns, xp = pair.x, namespace(pair.x)
+    columns = pair.x
     if k is not None:
-        columns = xp.where(xp.isnan(columns).any(axis=-2, keepdims=True), np.nan, columns)
+        columns = by_numpy_if_small(_complete_pairs, columns)
     elif (shape := as_float(threshold, "threshold").shape)[-1:] != (2,):
         raise ValueError(f"threshold has shape {shape}: pass (..., 2), one for each column")
     else:

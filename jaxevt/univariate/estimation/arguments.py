@@ -1,5 +1,6 @@
 """Reads the arguments of a fit into a `Model` and a batch of `Series`."""
 
+from collections.abc import Sequence
 from typing import Any, cast
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 
 from jaxevt._core.batching.axes import Batched, insert_axes, observations
 from jaxevt._core.batching.mapping import map_series
+from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.checks import as_count, check_choice, check_positive
 from jaxevt._core.inputs.arrays import (
     as_float,
@@ -190,16 +192,21 @@ def read_series(
 def at_threshold(model: Model, series: Series) -> Series:
     """Settles which values exceed, and then declusters them."""
     x, bounds, threshold = series.x, series.bounds, series.threshold
-    xp = namespace(x, threshold, series.resolution)
-    level = threshold if model.varying else insert_axes(threshold, 1, 0)
-    if series.resolution is not None and x.size:
+
+    def on_steps(
+        x: Numbers, bounds: Sequence[Numbers] | None, at: Numbers, step: Numbers
+    ) -> Numbers:
+        xp = namespace(x, at, step)
         exact = x if bounds is None else xp.where(bounds[0] == bounds[1], x, np.nan)
-        if not model.varying:
-            exact = xp.max(xp.where(xp.isnan(exact), -np.inf, exact), axis=-1, keepdims=True)
-        level = between_steps(exact, level, series.resolution[..., None])
-        threshold = level if model.varying else level[..., 0]
+        if model.varying:
+            return between_steps(exact, at, step[..., None])
+        return between_steps(xp.max(xp.where(xp.isnan(exact), -np.inf, exact), axis=-1), at, step)
+
+    if series.resolution is not None and x.size:
+        threshold = by_numpy_if_small(on_steps, x, bounds, threshold, series.resolution)
+    level = threshold if model.varying else insert_axes(threshold, 1, 0)
     if bounds is not None:
-        x, *bounds = beside_threshold(x, bounds[0], bounds[1], level)
+        x, *bounds = by_numpy_if_small(beside_threshold, x, *bounds, level)
     if model.run is not None and bounds is None and not model.varying:
         x = declustered(x, threshold, model.run).series
     elif model.run is not None:

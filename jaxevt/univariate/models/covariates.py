@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.inputs.arrays import as_float, as_series, moved_axis
 from jaxevt._core.numerics.linalg import matmul
 from jaxevt._core.numerics.loops import fori_loop
@@ -28,7 +29,7 @@ def as_covariates(covariates: Any, n: int, model: Model) -> dict[str, Numbers]:
 def as_columns(name: str, values: Data, n: int) -> Numbers:
     shape = as_float(values, name).shape
     if shape[-1:] == (n,):
-        return as_series(values, -1, name)[..., None]
+        return by_numpy_if_small(lambda a: a[..., None], as_series(values, -1, name))
     if shape[-2:-1] == (n,) and shape[-1]:
         return moved_axis(as_series(values, -2, name), -1, -2)
     raise ValueError(

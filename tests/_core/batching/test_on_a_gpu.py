@@ -133,6 +133,18 @@ def test_nor_does_input_on_a_named_device_with_replicates_or_a_varying_threshold
         assert refits.se.shape.committed
 
 
+def test_nor_do_covariates_and_rounded_intervals_on_the_device():
+    x, covariate = np.round(RNG.exponential(size=(6, 100)), 1), RNG.normal(size=(6, 100))
+    for size in (5, 6):
+        lower, upper, own = jax.device_put([a[:size] for a in (x, x + (x > 3), covariate)])
+        with on_a_gpu(), compilations() as compiled:
+            data = evt.Censored(lower, upper)
+            fit = evt.fit_gpd(data, 0.52, resolution=0.1, covariates={"scale": own})
+        assert size == 5 or not compiled
+        close(fit.threshold, 0.55)
+        close(fit.n, np.sum(x[:size] > 0.52, axis=1))
+
+
 def test_nor_do_the_pairs_of_a_table_on_the_device():
     tables = RNG.normal(size=(10, 50, 2))
     for size in (6, 9, 10):
