@@ -1,16 +1,12 @@
 """How long a new process waits for its answers, with an empty cache and with a full one."""
 
-import io
-import subprocess
-import tarfile
 import tempfile
 
 import numpy as np
 
 import jaxevt as evt
-from benchmarks.harness import ROOT, Row, duration, in_evd, in_fresh_process, once, rival, skipped
+from benchmarks.harness import Row, duration, in_evd, in_fresh_process, once, rival
 
-FIRST_RELEASE = "36a171f"
 ROUNDS = 3
 # The same analysis by evd, which has no test of fit: the refits for one stand in.
 IN_R = """
@@ -56,20 +52,8 @@ def empty_and_full(function):
         return [in_fresh_process(function, cache=folder) for _ in range(2)]
 
 
-def of_first_release():
-    if not (ROOT / ".git").exists():
-        skipped("the first release is taken from git, and this copy has no history")
-        return np.nan
-    command = ["git", "archive", FIRST_RELEASE, "jaxevt"]
-    archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        tar.extractall(folder, filter="data")
-        return in_fresh_process(seconds_of_analysis, path=folder)
-
-
 def rows():
-    rounds = [[*empty_and_full(seconds_of_analysis), of_first_release()] for _ in range(ROUNDS)]
-    *ours, released = np.median(rounds, axis=0)
+    ours = np.median([empty_and_full(seconds_of_analysis) for _ in range(ROUNDS)], axis=0)
     maxima, daily, pairs = records()
     evd = in_evd(IN_R, np.concatenate([maxima, daily, *pairs.T])[None])
     if evd and not np.isfinite(evd[1]):
@@ -78,7 +62,5 @@ def rows():
         yield Row(
             f"An everyday analysis in a new process, cache {state}", "jaxevt", duration(seconds)
         )
-        if np.isfinite(released):
-            yield rival(f"jaxevt at {FIRST_RELEASE}", released, seconds)
         if evd:
             yield rival("evd", evd[0], seconds)

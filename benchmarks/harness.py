@@ -80,10 +80,10 @@ def rival(tool, seconds, ours, notes=""):
     )
 
 
-def in_fresh_process(function, *arguments, cache="off", path="."):
+def in_fresh_process(function, *arguments, cache="off"):
     """Calls a module-level function where nothing is allocated, nor compiled unless in `cache`."""
     code = (
-        f"import json, sys, warnings, jax; sys.path.insert(0, {path!r})\n"
+        "import json, warnings, jax\n"
         "jax.config.update('jax_enable_x64', True); warnings.simplefilter('ignore')\n"
         f"from {function.__module__} import {function.__name__}\n"
         f"print(json.dumps({function.__name__}(*{arguments!r})))"
