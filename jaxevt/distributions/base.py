@@ -4,6 +4,7 @@ import contextlib
 import copy
 import dataclasses
 import functools
+import weakref
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 
 from jaxevt._core.checks import as_key, as_shape
 from jaxevt._core.compilation.programs import compiled
-from jaxevt._core.compilation.user_code import Extensible
+from jaxevt._core.compilation.user_code import Extensible, is_ours
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.inputs.labels import input_axes
 from jaxevt._core.parameters import POSITIVE, Range
@@ -20,6 +21,9 @@ from jaxevt._core.pytree import Array, Numbers, Real, pytree, register
 from jaxevt._core.status import frozen_unless
 from jaxevt.distributions.derived import log_chance, log_density, quantile, raw
 from jaxevt.distributions.lmoments import Nodes, quantile_nodes
+
+# Not an attribute, which cloudpickle would take to a process where the class is not yet a pytree.
+_COMPLETE = weakref.WeakSet[type]()
 
 
 def elementwise(method: Callable[..., Numbers]) -> Callable[..., Array]:
@@ -93,9 +97,12 @@ class Distribution(Extensible):
     @classmethod
     def _complete(cls) -> None:
         """At first use, and not when the class is made: its author may be about to do the same."""
-        if "_is_complete" in vars(cls):
+        if cls in _COMPLETE:
             return
-        cls._is_complete = True  # type: ignore[attr-defined]
+        _COMPLETE.add(cls)
+        for parent in cls.__bases__:
+            if issubclass(parent, Distribution) and not is_ours(parent):
+                parent._complete()
         maker = next(base for base in cls.__mro__ if "__init__" in vars(base))
         if maker is not object and "__dataclass_fields__" not in vars(maker):
             return

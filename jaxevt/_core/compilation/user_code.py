@@ -80,23 +80,23 @@ class Extensible:
     @classmethod
     def _users_methods(cls) -> set[str]:
         """The library's methods that run a user's code in this class."""
-        ours = {name for base in cls.__mro__ if _is_ours(base) for name in vars(base)}
+        ours = {name for base in cls.__mro__ if is_ours(base) for name in vars(base)}
         return {
             name
             for base in cls.__mro__[:-1]
             for name, value in vars(base).items()
-            if not _is_ours(base) and name in ours and (name == "__call__" or name[:2] != "__")
+            if not is_ours(base) and name in ours and (name == "__call__" or name[:2] != "__")
             if callable(value) or isinstance(value, property)
         }
 
 
-def _is_ours(value: Any) -> bool:
+def is_ours(value: Any) -> bool:
     return str(getattr(value, "__module__", "")).partition(".")[0] == "jaxevt"
 
 
 def _is_extended(kind: Any) -> bool:
     extensible = isinstance(kind, type) and issubclass(kind, Extensible)
-    return extensible and (not _is_ours(kind) or bool(kind._users_methods()))
+    return extensible and (not is_ours(kind) or bool(kind._users_methods()))
 
 
 def find_user_code(value: Any) -> Iterator[Any]:
@@ -113,7 +113,7 @@ def find_user_code(value: Any) -> Iterator[Any]:
         yield value
     elif dataclasses.is_dataclass(value) and not isinstance(value, type):
         yield from find_user_code([*vars(value).values()])
-    elif callable(value) and not isinstance(value, type) and not _is_ours(value):
+    elif callable(value) and not isinstance(value, type) and not is_ours(value):
         yield value
 
 
