@@ -1,10 +1,14 @@
 """Extreme value statistics in JAX."""
 
-from jaxevt import _aliases, copulas, dated, distributions, kernels, risk
+import sys as _sys
+
+from jaxevt import copulas, dated, distributions, kernels, risk
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.numerics.sorting import set_sort_backend
 from jaxevt._core.optional import lazy_submodules as _lazy_submodules
+from jaxevt._core.pickling import _unpickle as _unpickle
+from jaxevt._core.pickling import publish as _publish
 from jaxevt._core.results.estimates import Estimate, Interval, TestResult
 from jaxevt._core.results.tabular import Tabular
 from jaxevt._core.status import (
@@ -96,7 +100,6 @@ from jaxevt.univariate.thresholds.varying import varying_threshold
 
 __version__ = "0.2.0"
 
-_aliases.install()
 __getattr__ = _lazy_submodules(__name__, "plot", "xarray")
 
 __all__ = [
@@ -218,3 +221,5 @@ __all__ = [
     "weissman",
     "weissman_probability",
 ]
+
+_publish(_sys.modules[__name__], distributions, copulas, dated, kernels, risk)

@@ -6,8 +6,9 @@ import re
 import pandas as pd
 import pytest
 
+from tests.support.checks import private_names_in
 from tests.support.data import rain
-from tests.support.optional import skip_without_imports_of
+from tests.support.optional import cloudpickle, skip_without_imports_of
 from tests.support.processes import ROOT
 from tests.support.public import public_objects
 
@@ -34,10 +35,13 @@ def test_code(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     dates = pd.date_range("1914-01-01", periods=rain().size, name="date")
     pd.Series(rain(), dates, name="rain").to_csv("rain.csv")
-    exec(compile(code_of(page), page.name, "exec"), {})
+    exec(compile(code_of(page), page.name, "exec"), names := {})
     printed = capsys.readouterr().out.splitlines()
     promised = re.findall(r"^print\(.*\)  # (.*)$", code_of(page), re.M)
     assert [line for line in promised if line not in printed] == [], printed
+    # The pages make more kinds of result than there are fixtures.
+    results = [value for value in names.values() if type(value).__module__.startswith("jaxevt")]
+    assert private_names_in(cloudpickle.dumps(results)) == set()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,12 +1,18 @@
-"""Every public docstring has the parts that a newcomer looks for, in one order."""
+"""Every public docstring has the parts that a newcomer looks for, in one order, and is true."""
 
+import ast
 import dataclasses
+import doctest
 import inspect
 import re
 
+import jax
+import numpy as np
 import pytest
 
+import jaxevt as evt
 from jaxevt import copulas, distributions, kernels
+from tests.support.processes import ROOT
 from tests.support.public import members, public_objects
 
 ORDER = ["Args", "Attributes", "Returns", "Raises", "Example", "References"]
@@ -77,3 +83,25 @@ def test_parts(path, value, text):
         assert "Returns" in found or inspect.signature(value).return_annotation in (None, "None")
     if is_a_method_of_the_field(path, value) and not WITHOUT_A_SOURCE.match(path):
         assert re.search(r"[\w.] \((1[789]|20)\d\d\)", found.get("References", ""))
+
+
+def examples():
+    """From the source: doctest would pass over what is published under another module's name."""
+    for file in sorted((ROOT / "jaxevt").rglob("*.py")):
+        module = ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+            has_text = isinstance(node, (ast.Module, ast.ClassDef, ast.FunctionDef))
+            if has_text and ">>> " in (text := ast.get_docstring(node) or ""):
+                name = ".".join(filter(None, [module, getattr(node, "name", "")]))
+                yield pytest.param(file, node.body[0].lineno - 1, text, id=name)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("file", "line", "text"), list(examples()))
+def test_example(file, line, text):
+    names, report = {"evt": evt, "jax": jax, "np": np, "__name__": "__main__"}, []
+    example = doctest.DocTestParser().get_doctest(text, names, file.name, str(file), line)
+    runner = doctest.DocTestRunner(verbose=False, optionflags=doctest.ELLIPSIS)
+    failed, attempted = runner.run(example, out=report.append)
+    assert attempted
+    assert not failed, "".join(report)

@@ -1,6 +1,7 @@
 """Frozen dataclasses that JAX can see through."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol, TypeAlias, TypeVar, dataclass_transform
 
@@ -39,33 +40,31 @@ def pytree(cls: type[T]) -> type[T]:
     which is then free to check and convert what a user passed.
     """
     prints_as_table = hasattr(cls, "_repr_html_")
-    cls.__setstate__ = _restore  # type: ignore[attr-defined]
     return register(dataclasses.dataclass(frozen=True, eq=False, repr=not prints_as_table)(cls))
-
-
-def _restore(node: Any, state: dict[str, Any]) -> None:
-    """An older pickle lacks the fields that were added since, which all have defaults."""
-    fields = dataclasses.fields(node)
-    vars(node).update({f.name: f.default for f in fields if f.default is not dataclasses.MISSING})
-    vars(node).update(state)
 
 
 def register(cls: type[T]) -> type[T]:
     """Registers a dataclass as a pytree. A class that is one already raises `ValueError`."""
-    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
-    constants = [field.name for field in fields if field.metadata.get("static")]
-    leaves = [field.name for field in fields if field.name not in constants]
+
+    @functools.cache
+    def names() -> tuple[list[str], list[str]]:
+        """At first use: cloudpickle makes a class before it gives it its fields."""
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        constants = [field.name for field in fields if field.metadata.get("static")]
+        return [field.name for field in fields if field.name not in constants], constants
 
     def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
-        values = vars(node)
+        values, (leaves, constants) = vars(node), names()
         return [values[name] for name in leaves], tuple(values[name] for name in constants)
 
     def flatten_with_keys(node: T) -> tuple[list[Any], tuple[Any, ...]]:
         children, structure = flatten(node)
-        return list(zip(map(jax.tree_util.GetAttrKey, leaves), children, strict=True)), structure
+        return list(
+            zip(map(jax.tree_util.GetAttrKey, names()[0]), children, strict=True)
+        ), structure
 
     def unflatten(structure: Any, children: Any) -> T:
-        node = object.__new__(cls)
+        node, (leaves, constants) = object.__new__(cls), names()
         vars(node).update(zip(leaves + constants, (*children, *structure), strict=True))
         return node
 

@@ -12,6 +12,7 @@ from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.checks import check_choice, check_level
 from jaxevt._core.numerics.linalg import matmul
+from jaxevt._core.pickling import stored
 from jaxevt._core.pytree import Array, is_readable, is_traced, owned, pytree, static
 from jaxevt._core.results.estimates import Estimate, Interval
 from jaxevt._core.results.tabular import Tabular, axes_of, notes_of, with_axes, with_notes
@@ -40,6 +41,7 @@ from jaxevt.univariate.models.families import Family
 _ENTRIES = {"probability_ratio": 0, "intensity_change": 1, "relative_change": 1, "return_period": 2}
 
 
+@stored("Case")
 class Case(NamedTuple):
     """An event, and the covariates (..., p) of the two climates."""
 
@@ -272,10 +274,17 @@ class Attribution(Tabular):
     fit: Fit
     status: Array
     _values: dict[str, Array]
-    _question: Question
     _case: Case
     _x: Any
     _columns_of_covariate: Any
+    _parameter: str = static()
+    _is_scaled: bool = static()
+    _gain: float = static()
+
+    @property
+    def _question(self) -> Question:
+        model = self.fit.model
+        return Question(model._kind, model.sign, self._parameter, self._is_scaled, self._gain)
 
     @property
     def probability_ratio(self) -> Attributed:
@@ -505,4 +514,5 @@ def _share(values: np.ndarray, share: float) -> float:
 
 def attributed(fit: Fit, question: Question, case: Case, x: Any, columns: Any) -> Attribution:
     values, status = _ask(fit, question, case.batched())
-    return Attribution(fit, status, values, question, *owned((case, x, columns)))
+    moves = question.parameter, question.is_scaled, question.gain
+    return Attribution(fit, status, values, *owned((case, x, columns)), *moves)

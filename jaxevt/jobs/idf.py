@@ -15,6 +15,7 @@ from jaxevt._core.inputs.calendars import block_unit
 from jaxevt._core.inputs.columns import is_pandas
 from jaxevt._core.inputs.labels import Axis, input_axes, is_xarray
 from jaxevt._core.optional import require
+from jaxevt._core.pickling import stored
 from jaxevt._core.pytree import Array, Data, Numbers, is_readable, owned, pytree, static
 from jaxevt._core.results.estimates import Estimate, Interval
 from jaxevt._core.results.labelled import grid_axes
@@ -32,6 +33,7 @@ from jaxevt.univariate.inference.profile import profile_interval
 from jaxevt.univariate.models.parameters import as_mapping
 
 
+@stored("Curves")
 @dataclasses.dataclass(frozen=True)
 class Curves:
     """The model for `fit_model`: from parameters and durations in hours to their GEV laws."""

@@ -9,6 +9,7 @@ import numpy as np
 from jaxevt import distributions
 from jaxevt._core.checks import check_level
 from jaxevt._core.inputs.arrays import as_float
+from jaxevt._core.migrations import upgraded_dataset
 from jaxevt.univariate.fitted.fit import check_period
 from jaxevt.univariate.fitted.levels import IN_THE_TAIL, Tail
 from jaxevt.univariate.fitted.levels import return_level as level_of_tail
@@ -60,7 +61,7 @@ def return_level(fit: Any, period: Any, *, level: float = 0.95, family: Any = No
         raise ValueError("the fit has covariates: pass their values as at= when fitting")
     check_level(level)
     kind = _stored_family(fit.attrs, family)
-    fit, periods = fit.drop_vars("period", errors="ignore"), as_periods(period)
+    fit, periods = upgraded_dataset(fit).drop_vars("period", errors="ignore"), as_periods(period)
     check_period(periods, kind.has_rate, kind.has_rate)
     names = ["status", *kind.names, *("rate", "n_total", "per_year") * kind.has_rate]
     inputs = [(fit["cov"], COV_DIMS), *((fit[name], []) for name in names)]
@@ -69,7 +70,7 @@ def return_level(fit: Any, period: Any, *, level: float = 0.95, family: Any = No
     result = apply_to_cells(
         function, inputs, dict.fromkeys(LEVELS, (["period"], dtype)), {"period": periods.size}
     )
-    result = with_periods(result, period, level, "wald", _period_unit(fit, kind))
+    result = with_periods(result, period, level, "wald", fit.attrs["period_unit"])
     result = result.assign(status=fit["status"])
     return with_units(result, fit.attrs.get("data_units", fit[kind.names[0]].attrs.get("units")))
 
@@ -98,15 +99,6 @@ def as_periods(period: Any) -> np.ndarray:
     if periods.ndim > 1:
         raise ValueError(f"period has shape {periods.shape}: pass one number or a list")
     return periods
-
-
-def _period_unit(fit: Any, family: families.Family) -> str:
-    if "period_unit" in fit.attrs:
-        return str(fit.attrs["period_unit"])
-    # The first release did not store it, and gave a GPD without dates one observation a year.
-    if not family.has_rate:
-        return "blocks"
-    return "observations" if float(fit["per_year"].max()) == 1 else "years"
 
 
 def with_periods(result: Any, period: Any, level: float, interval: str, unit: str) -> Any:

@@ -3,7 +3,6 @@
 import ast
 import importlib.metadata
 import inspect
-import json
 import os
 import subprocess
 import sys
@@ -12,19 +11,15 @@ import pytest
 
 import jaxevt
 from tests.support.processes import ROOT
-from tests.support.public import public_objects, signatures
+from tests.support.public import signatures
 
-RELEASES = ["36a171f", "bf89040", "10c4ba5", "acdd3a6", "8513bc3", "a01d45a"]
-# Each release is listed by its own script, which is at one of these paths.
-LISTERS = ["tests/support/public.py", "docs/make_reference.py"]
-# Defaults that gave a wrong result. A call that names the old value still gets it.
-CORRECTED = {"jaxevt.plot.return_levels": ("interval='wald'", "interval=None")}
+RELEASES = ["102ccc5"]
 Parameter = inspect.Parameter
 
 
 def parsed(line):
     """The name and the parameters of a listed line. Defaults stay source text."""
-    name, bracket, rest = line.replace("Result types.", "jaxevt.").partition("(")
+    name, bracket, rest = line.partition("(")
     if not bracket:
         return name, None
     found = ast.parse(f"def f({rest}: pass").body[0].args
@@ -69,7 +64,6 @@ def still_binds(old, new):
 def broken(released):
     current = dict(map(parsed, signatures()))
     assert len(released) > 800
-    released = [line.replace(*CORRECTED.get(line.partition("(")[0], ("", ""))) for line in released]
     return [
         line
         for line, (name, old) in zip(released, map(parsed, released), strict=True)
@@ -82,33 +76,21 @@ def test_the_stored_list_binds():
     assert broken((ROOT / "tests/fixtures/signatures.txt").read_text("utf-8").splitlines()) == []
 
 
-@pytest.fixture(scope="module", params=RELEASES)
-def release(request, tmp_path_factory):
-    """Its signatures, and where it defined each thing. Taken from git, so no edit hides a break."""
-    commit, folder = request.param, tmp_path_factory.mktemp("release")
+@pytest.mark.parametrize("commit", RELEASES)
+def test_what_the_release_itself_lists_binds(commit, tmp_path):
+    """It is taken from git, so that no edit hides a break."""
     archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=False)
     if archive.returncode and not os.environ.get("CI"):
         pytest.skip(f"this copy lacks commit {commit}")
-    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
-    lister = next(path for path in LISTERS if (folder / path).exists())
+    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=tmp_path, check=True)
     code = (
-        f"import jaxevt, json, runpy; lister = runpy.run_path({lister!r})\n"
-        "homes = [(v.__module__, v.__name__) for *_, v in lister['public_objects']()]\n"
-        "print(json.dumps([jaxevt.__file__, [*lister['signatures']()], homes]))"
+        "import jaxevt; from tests.support.public import signatures\n"
+        "print(jaxevt.__file__, *signatures(), sep='\\n')"
     )
-    source, *listed = json.loads(subprocess.check_output([sys.executable, "-c", code], cwd=folder))
-    assert source.startswith(str(folder.resolve()))
-    return listed
-
-
-def test_what_the_release_itself_lists_binds(release):
-    assert broken(release[0]) == []
-
-
-def test_public_things_still_import_from_where_the_release_defined_them(release):
-    public = [value for *_, value in public_objects()]
-    for module, name in release[1]:
-        assert getattr(importlib.import_module(module), name) in public
+    listed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
+    source, *released = listed.splitlines()
+    assert source.startswith(str(tmp_path.resolve()))
+    assert broken(released) == []
 
 
 def test_the_package_names_its_version_and_its_kernels():

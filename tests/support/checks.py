@@ -1,12 +1,16 @@
 """Assertions that many tests share."""
 
 import contextlib
+import io
+import pickle
 from unittest import mock
 
 import jax
 import numpy as np
 import pytest
 from jax.experimental import serialize_executable
+
+from tests.support.public import public_objects
 
 ignore_statuses = pytest.mark.filterwarnings("ignore::jaxevt.StatusWarning")
 ignore_rounding = pytest.mark.filterwarnings("ignore:.* rounded to steps:jaxevt.RecordWarning")
@@ -24,8 +28,9 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
 
     def load(*arguments, original=serialize_executable.deserialize_and_load):
+        loaded = original(*arguments)
         found.append("load")
-        return original(*arguments)
+        return loaded
 
     try:
         with mock.patch.object(serialize_executable, "deserialize_and_load", load):
@@ -75,3 +80,17 @@ def difference_hessian(function, point, steps):
 def assert_exports_for_cuda(function, *arguments):
     module = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
     assert "callback" not in module
+
+
+def private_names_in(pickled):
+    """What a pickle names of ours, besides public things and the loader."""
+    names = set()
+
+    class Reader(pickle.Unpickler):
+        def find_class(self, module, name):
+            names.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    Reader(io.BytesIO(pickled)).load()
+    names -= {"jaxevt._unpickle", *(f"{space}.{name}" for space, name, _ in public_objects())}
+    return {name.removeprefix("jaxevt.") for name in names if name.startswith("jaxevt.")}

@@ -10,9 +10,11 @@ import numpy as np
 from jaxevt._core.inputs.calendars import as_dates, locate_times, names_time, shown
 from jaxevt._core.inputs.columns import column_names, is_pandas
 from jaxevt._core.optional import require
+from jaxevt._core.pickling import stored
 from jaxevt._core.status import RecordWarning, warn
 
 
+@stored("Axis")
 class Axis(NamedTuple):
     """The name and the labels of an axis. Either may be None."""
 

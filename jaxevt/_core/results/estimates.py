@@ -10,6 +10,7 @@ from jax.scipy.special import ndtri
 
 from jaxevt._core.checks import check_level
 from jaxevt._core.compilation.programs import compiled
+from jaxevt._core.pickling import stored
 from jaxevt._core.pytree import Array, Real, pytree
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.tabular import Tabular, TabularTrees
@@ -43,6 +44,7 @@ class Interval(_Bounds, TabularTrees):
         return self._asdict()
 
 
+@stored("Span")
 @jax.tree_util.register_static
 class Span(NamedTuple):
     """The values that a quantity can take."""

@@ -9,6 +9,7 @@ from jax import lax
 from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.numerics.reductions import count
 from jaxevt._core.numerics.sorting import positions, take
+from jaxevt._core.pickling import stored
 from jaxevt._core.pytree import Array
 from jaxevt._core.status import failure, first_status, frozen_unless, usable
 from jaxevt.multivariate.conditional.regression import Regressed, regress
@@ -27,6 +28,7 @@ def places_among_others(given: Array, d: int) -> Array:
     return jnp.arange(d) - (jnp.arange(d) >= given)
 
 
+@stored("Form")
 class Form(NamedTuple):
     """What selects a program.
 

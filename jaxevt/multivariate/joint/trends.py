@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxevt._core.inputs.arrays import namespace
 from jaxevt._core.numerics.linalg import transform_cov
+from jaxevt._core.pickling import stored
 from jaxevt._core.pytree import Array, Numbers
 from jaxevt.multivariate.joint.columns import Columns
 from jaxevt.univariate.fitted.view import Needs
@@ -18,6 +19,7 @@ from jaxevt.univariate.models.parameters import as_mapping
 from jaxevt.univariate.models.regression import Regression
 
 
+@stored("Trends")
 class Trends(NamedTuple):
     """The coefficients of one table.
 

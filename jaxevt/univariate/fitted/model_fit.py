@@ -14,6 +14,7 @@ from jaxevt._core.batching.axes import per_series
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.numerics.linalg import diagonal, transform_cov
+from jaxevt._core.pickling import stored
 from jaxevt._core.pytree import Array, Data, Numbers, is_readable, pytree, static
 from jaxevt._core.results.estimates import Estimate, safe_sqrt
 from jaxevt._core.results.labelled import labelled
@@ -34,6 +35,7 @@ from jaxevt.univariate.models.model import Model, model_of
 from jaxevt.univariate.models.series import Series
 
 
+@stored("Clustering")
 class Clustering(NamedTuple):
     """The sandwich that each value as its own cluster would give, and the number of clusters.
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxevt._core.numerics.linalg import matmul
+from jaxevt._core.pickling import stored
 from jaxevt._core.pytree import Array
 from jaxevt.univariate.models.covariates import find_basis
 from jaxevt.univariate.models.model import Model
@@ -15,6 +16,7 @@ from jaxevt.univariate.models.series import Series
 _SUMS = 24
 
 
+@stored("Source")
 class Source(NamedTuple):
     """Neither field depends on the order of the rows, on padding or on the precision of the fit.
 

@@ -140,8 +140,6 @@ def _correction(fit: Any, is_wanted: bool) -> float:
     """The Bartlett constant. With clusters, it only says whether their correction is wanted."""
     if not fit.model.clustered:
         return bartlett_constant(fit, is_wanted)
-    if is_wanted and fit._clustering is None:
-        raise ValueError("this fit was stored by an earlier release: fit again for small_sample=")
     return float(is_wanted)
 
 
@@ -316,11 +314,9 @@ def _profile(
         if model.clustered:
             answer = partial(_entry, question, fit, choice)
             robust = standard_error(answer, vector := constant.vector(start), fit.cov)
-            widened = robust / se * z
-            if fit._clustering is not None:
-                single = standard_error(answer, vector, fit._clustering.single_cov)
-                steady = robust / single * _as_student(z, fit._clustering.number)
-                widened = jnp.where(bartlett > 0, steady, widened)
+            single = standard_error(answer, vector, fit._clustering.single_cov)
+            steady = robust / single * _as_student(z, fit._clustering.number)
+            widened = jnp.where(bartlett > 0, steady, robust / se * z)
             z = lax.stop_gradient(jnp.where(has_slope, widened, z))
             covered &= z > 0
         own = first_status(failure(status), (~covered, Status.INVALID))

@@ -9,6 +9,7 @@ from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.inputs.arrays import as_float, as_series, moved_axis
 from jaxevt._core.numerics.linalg import matmul
 from jaxevt._core.numerics.loops import fori_loop
+from jaxevt._core.pickling import stored
 from jaxevt._core.pytree import Array, Data, Numbers
 from jaxevt.univariate.models.model import Model
 from jaxevt.univariate.models.parameters import as_mapping
@@ -38,6 +39,7 @@ def as_columns(name: str, values: Data, n: int) -> Numbers:
     )
 
 
+@stored("Basis")
 class Basis(NamedTuple):
     """Maps raw covariates to centred, uncorrelated ones of variance 1."""
 

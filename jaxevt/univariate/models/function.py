@@ -15,6 +15,7 @@ from jaxevt._core.inputs.arrays import as_float, as_numbers, namespace
 from jaxevt._core.inputs.columns import column_names, columns_of
 from jaxevt._core.inputs.matching import Layout, by_observation
 from jaxevt._core.numerics.loops import varying
+from jaxevt._core.pickling import stored
 from jaxevt._core.pytree import Array, Numbers, is_readable
 from jaxevt.distributions import Distribution
 
@@ -57,6 +58,7 @@ def own_axes(name: str, values: Numbers, n: int) -> tuple[int, ...]:
     )
 
 
+@stored("Function")
 @dataclasses.dataclass(frozen=True)
 class Function:
     """A user's model, with the form of its covariates.

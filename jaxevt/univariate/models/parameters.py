@@ -6,6 +6,8 @@ import functools
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
+from jaxevt._core.pickling import built_by, pickled_as
+
 
 class Params(NamedTuple):
     r"""A named tuple with one entry for each parameter of a `GEV` or `GPD`.
@@ -43,9 +45,8 @@ def params_type(names: tuple[str, ...]) -> Any:
     if names == NAMES:
         return Params
     plain = collections.namedtuple("Params", names)  # type: ignore[misc]
-    return _Made(
-        "Params", (plain,), {"__slots__": (), "__reduce__": _reduced, "__module__": __name__}
-    )
+    made = _Made("Params", (plain,), {"__slots__": (), "__module__": __name__})
+    return pickled_as("OwnParams", made)
 
 
 def _made(names: tuple[str, ...]) -> Any:
@@ -53,14 +54,7 @@ def _made(names: tuple[str, ...]) -> Any:
 
 
 copyreg.pickle(_Made, lambda made: (_made, (made._fields,)))  # type: ignore[attr-defined]
-
-
-def _reduced(params: Any) -> Any:
-    return _unpickled, (params._fields, tuple(params))
-
-
-def _unpickled(names: tuple[str, ...], values: tuple[Any, ...]) -> Any:
-    return params_type(names)(*values)
+built_by("OwnParams", lambda values: params_type(tuple(values))(**values))
 
 
 def as_mapping(

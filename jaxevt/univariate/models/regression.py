@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxevt._core.numerics.linalg import diagonal, matmul, transform_cov
+from jaxevt._core.pickling import stored
 from jaxevt._core.pytree import Array
 from jaxevt._core.results.estimates import Estimate, estimate, safe_sqrt
 from jaxevt.univariate.models.covariates import Basis
@@ -14,6 +15,7 @@ from jaxevt.univariate.models.families import Family
 from jaxevt.univariate.models.likelihood import predictors
 
 
+@stored("Regression")
 class Regression(NamedTuple):
     """The coefficients of one series, on whitened covariates, where sums do not cancel.
 

@@ -1,0 +1,102 @@
+"""Pickles that do not say where our code is.
+
+A result is pickled as a call of one loader, with the number of the format, the name of its kind and
+its fields by name. A class or a function is pickled under its public name.
+"""
+
+import copyreg
+import dataclasses
+import functools
+import inspect
+import types
+from collections.abc import Callable
+from typing import TypeVar
+
+from jaxevt._core import migrations
+from jaxevt._core.migrations import FORMAT, State
+
+C = TypeVar("C", bound=type)
+_BUILDERS: dict[str, Callable[[State], object]] = {}
+_KINDS: dict[type, str] = {}
+_BY_NAME: dict[str, object] = {}
+
+
+def _unpickle(number: int, kind: str, state: State) -> object:
+    """Pickles call this as `jaxevt._unpickle`, so that name and these arguments must stay."""
+    if number > FORMAT:
+        raise ValueError(f"this pickle has format {number}, which needs a newer jaxevt")
+    state = migrations.upgraded(number, kind, state)
+    if kind not in _BUILDERS:
+        raise ValueError(f"this pickle holds a {kind!r}, which needs a newer jaxevt")
+    return _BUILDERS[kind](state)
+
+
+_unpickle.__module__ = "jaxevt"
+
+
+def stored(kind: str) -> Callable[[C], C]:
+    """Lets a result hold a private dataclass or named tuple. Renaming it leaves `kind` as it is."""
+
+    def register(cls: C) -> C:
+        _BY_NAME[kind] = pickled_as(kind, cls)
+        built_by(kind, functools.partial(_built, cls))
+        if dataclasses.is_dataclass(cls):
+            cls.__setstate__ = _set_state  # type: ignore[attr-defined]
+        return cls
+
+    return register
+
+
+def pickled_as(kind: str, cls: C) -> C:
+    """For this class alone: a user's subclass is pickled under its own name."""
+    _KINDS[cls] = kind
+    copyreg.pickle(cls, _reduced)
+    return cls
+
+
+def built_by(kind: str, builder: Callable[[State], object]) -> None:
+    _BUILDERS[kind] = builder
+
+
+def publish(*namespaces: types.ModuleType) -> None:
+    """Gives each public thing the name of the first namespace that exports it."""
+    paths = [namespace.__name__ for namespace in namespaces]
+    for path, namespace in reversed(list(zip(paths, namespaces, strict=True))):
+        for name in namespace.__all__:
+            if not inspect.ismodule(value := getattr(namespace, name)):
+                value.__module__, kind = path, f"{path}.{name}".partition(".")[2]
+                _BY_NAME[kind] = value
+                if dataclasses.is_dataclass(value) or hasattr(value, "_fields"):
+                    stored(kind)(value)
+    migrations.serve_old_names(_BY_NAME, _unpickle)
+
+
+def _reduced(value: object) -> tuple[Callable[..., object], tuple[int, str, State]]:
+    """What a result keeps only to save time, under a name that starts `_kept`, is left out."""
+    state = getattr(value, "_asdict", dict)() | getattr(value, "__dict__", {})
+    state = {name: part for name, part in state.items() if not name.startswith("_kept")}
+    return _unpickle, (FORMAT, _KINDS[type(value)], state)
+
+
+def _built(cls: type, state: State) -> object:
+    """Without `__post_init__`, which has run once. A field that was added takes its default."""
+    if not issubclass(cls, tuple):
+        return _filled(object.__new__(cls), state)
+    fields = cls._fields  # type: ignore[attr-defined]
+    value = cls(**{name: state[name] for name in fields if name in state})
+    if labels := {name: part for name, part in state.items() if name not in fields}:
+        vars(value).update(labels)
+    return value
+
+
+def _filled(value: object, state: State) -> object:
+    fields = dataclasses.fields(value)  # type: ignore[arg-type]
+    vars(value).update({f.name: f.default for f in fields if f.default is not dataclasses.MISSING})
+    vars(value).update(state)
+    return value
+
+
+def _set_state(value: object, state: State) -> None:
+    """Only a user's subclass comes this way, and the pickles that had no loader."""
+    kind = _KINDS.get(type(value))
+    _filled(value, migrations.upgraded(migrations.LAST_UNNUMBERED, kind, state) if kind else state)
