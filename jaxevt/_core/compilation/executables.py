@@ -4,6 +4,7 @@ import contextlib
 import copyreg
 import functools
 import gc
+import os
 import pickle
 import threading
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxevt._core.compilation import disk
+from jaxevt._core.compilation.identity import name_of_program
 from jaxevt._core.compilation.modes import Size
 from jaxevt._core.compilation.survey import memory_maps
 from jaxevt._core.progress import waiting
@@ -31,7 +33,8 @@ def compiler_options(size: Size) -> dict[str, Any]:
         options["xla_cpu_use_fusion_emitters"] = False
     if size == Size.TINY:  # it makes three kernels of each sum
         options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
-    return options
+    chosen = os.environ.get("XLA_FLAGS", "")  # a user's choice stands
+    return {name: value for name, value in options.items() if f"--{name}=" not in chosen}
 
 
 @contextlib.contextmanager
@@ -49,6 +52,9 @@ def collector_paused() -> Iterator[None]:
 class Executable:
     """A function of arrays. If it is not on disk, it compiles when it is first called.
 
+    It is stored as two files. That of the call is named after our source, and spares the trace. It
+    refers to the machine code, which is named after the program, and so outlasts an upgrade.
+
     Attributes:
         shapes: Of its result.
         weight: Its memory maps.
@@ -60,9 +66,11 @@ class Executable:
         self._recipe: Any = None
 
     @classmethod
-    def of_trace(cls, traced: Any, name: str | None, options: dict[str, Any]) -> "Executable":
+    def of_trace(
+        cls, traced: Any, name: str | None, options: dict[str, Any], device: Any
+    ) -> "Executable":
         made = cls(traced.out_info, memory_maps(traced.jaxpr.jaxpr))
-        made._recipe = traced, name, options
+        made._recipe = traced, name, options, device
         return made
 
     @classmethod
@@ -70,15 +78,12 @@ class Executable:
         if (content := disk.read(name)) is None:
             return None
         try:
-            (code, inputs, outputs), weight = pickle.loads(content)
-            if b"lapack_" in code:
-                _start_lapack()
-            loaded = serialize_executable.deserialize_and_load(
-                code, inputs, outputs, device.client, [device]
-            )
-            found = cls(loaded.out_info, weight)
+            program, inputs, outputs, weight = pickle.loads(content)
         except Exception:  # whatever the cause, compiling mends it
             return None
+        if (loaded := _loaded(program, inputs, outputs, device)) is None:
+            return None
+        found = cls(loaded.out_info, weight)
         found._compiled = loaded
         return found
 
@@ -86,19 +91,39 @@ class Executable:
         if self._compiled is None:
             with waiting(), self._lock:
                 if self._compiled is None:
-                    self._compile(*self._recipe)
+                    self._compiled, self._recipe = self._compile(*self._recipe), None
         return self._compiled(*arguments)
 
-    def _compile(self, traced: Any, name: str | None, options: dict[str, Any]) -> None:
+    def _compile(self, traced: Any, name: str | None, options: dict[str, Any], device: Any) -> Any:
         with collector_paused():
             lowered = traced.lower()
-        self._compiled, self._recipe = lowered.compile(options or None), None
-        if name is not None:
-            # A program that calls back into Python cannot be pickled.
-            with contextlib.suppress(Exception):
+        if name is None:
+            return lowered.compile(options or None)
+        program = name_of_program(traced, lowered, options, device)
+        trees = jax.tree.structure(lowered.args_info), lowered.out_tree
+        found = _loaded(program, *trees, device)
+        compiled = found or lowered.compile(options or None)
+        # A program that calls back into Python cannot be pickled.
+        with contextlib.suppress(Exception):
+            if found is None:
                 with _keys_by_name():
-                    parts = serialize_executable.serialize(self._compiled)
-                disk.write(name, pickle.dumps((parts, self.weight)))
+                    code, *_ = serialize_executable.serialize(compiled)
+                disk.write(program, code)
+            disk.write(name, pickle.dumps((program, *trees, self.weight)))
+        return compiled
+
+
+def _loaded(program: str, inputs: Any, outputs: Any, device: Any) -> Any:
+    if (code := disk.read(program)) is None:
+        return None
+    try:
+        if b"lapack_" in code:
+            _start_lapack()
+        return serialize_executable.deserialize_and_load(
+            code, inputs, outputs, device.client, [device]
+        )
+    except Exception:  # whatever the cause, compiling mends it
+        return None
 
 
 @functools.cache

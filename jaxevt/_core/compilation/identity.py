@@ -10,6 +10,7 @@ import pathlib
 import platform
 import sys
 import types
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ import jaxlib
 import numpy as np
 import optax
 import scipy
+from jax.interpreters.partial_eval import dce_jaxpr
 from jax.tree_util import Partial, PyTreeDef
 
 from jaxevt._core.compilation.devices import visible_cores
@@ -64,7 +66,6 @@ def _surroundings(device: Any) -> list[Any]:
         for name, value in jax.config.values.items()
     }
     return [
-        _SOURCE,
         sys.version,
         [library.__version__ for library in (jax, jaxlib, np, optax, scipy)],
         sorted(settings.items()),
@@ -136,6 +137,20 @@ def name_of(call: Any, device: Any) -> str | None:
     if _SOURCE is None or jax.process_count() > 1:
         return None
     try:
-        return hashlib.sha256(repr([_describe(call), _surroundings(device)]).encode()).hexdigest()
+        return _digest([_SOURCE, _describe(call), _surroundings(device)])
     except (_NamelessError, RecursionError):
         return None
+
+
+def name_of_program(traced: Any, lowered: Any, options: Mapping[str, object], device: Any) -> str:
+    """The file name for machine code, which is the same for equal programs from any source."""
+    jaxpr = traced.jaxpr.jaxpr
+    # The text lacks the arguments that go unused, and has a name of its own for each trace.
+    _, used = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))
+    text = lowered.as_text().replace(traced.fun_name, "", 1)
+    ends = [jax.tree.leaves(lowered.args_info), traced.jaxpr.out_avals]
+    return _digest([text, used, ends, sorted(options.items()), _surroundings(device)])
+
+
+def _digest(parts: list[object]) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()

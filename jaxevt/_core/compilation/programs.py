@@ -212,7 +212,7 @@ class Compiled:
             traced = jitted.trace(*arguments)
         jitted.clear_cache()
         options = compiler_options(mode.size) if device.platform == "cpu" else {}
-        return Executable.of_trace(traced, name, options)
+        return Executable.of_trace(traced, name, options, device)
 
     def _jitted_anew(self, suffix: str = "") -> Any:
         @functools.wraps(self._function)

@@ -2,6 +2,7 @@
 
 import os
 import stat
+from unittest import mock
 
 import jax
 import numpy as np
@@ -9,6 +10,9 @@ import pytest
 
 import jaxevt as evt
 from jaxevt._core.compilation import disk, identity
+from jaxevt._core.compilation.executables import Executable, compiler_options
+from jaxevt._core.compilation.modes import Size
+from jaxevt._core.compilation.programs import compiled
 from tests.support.checks import close, compilations
 
 X = 1 + np.random.default_rng(0).pareto(2, 300)
@@ -21,18 +25,33 @@ def folder(tmp_path, monkeypatch):
     return disk.folder()
 
 
-def was_loaded(call=lambda: close(evt.hill(X, 20).value, HILL)):
+def hill():
+    close(evt.hill(X, 20).value, HILL)
+
+
+def was_loaded(call=hill):
     jax.clear_caches()
     with compilations() as found:
         call()
     return "load" in found
 
 
+def was_traced():
+    with mock.patch.object(Executable, "of_trace", wraps=Executable.of_trace) as of_trace:
+        was_loaded()
+    return of_trace.called
+
+
+def call_and_code(folder):
+    """The two files of a program."""
+    return sorted(folder.iterdir(), key=lambda file: file.stat().st_size)
+
+
 def test_a_program_is_kept_for_its_user_alone(folder):
     assert not was_loaded()
     assert was_loaded()
-    (file,) = folder.iterdir()
-    assert [stat.S_IMODE(path.stat().st_mode) for path in (folder, file)] == [0o700, 0o600]
+    modes = [stat.S_IMODE(path.stat().st_mode) for path in (folder, *folder.iterdir())]
+    assert modes == [0o700, 0o600, 0o600]
 
 
 def flip_a_bit(file):
@@ -42,9 +61,10 @@ def flip_a_bit(file):
 
 
 def another_program(file):
-    evt.tail_index(X, 20, method="moment")
-    (other,) = set(file.parent.iterdir()) - {file}
-    other.replace(file)
+    before = set(file.parent.iterdir())
+    evt.tail_index(X, 20, method="moment" if len(before) == 2 else "pickands")
+    others = set(file.parent.iterdir()) - before
+    min(others, key=lambda other: abs(other.stat().st_size - file.stat().st_size)).replace(file)
 
 
 def a_pipe(file):
@@ -58,7 +78,7 @@ def a_pipe(file):
         flip_a_bit,
         another_program,
         a_pipe,
-        lambda file: file.write_bytes(file.read_bytes()[:1000]),
+        lambda file: file.write_bytes(file.read_bytes()[:100]),
         lambda file: file.write_bytes(b""),
         lambda file: file.chmod(0o666),
         lambda file: disk.write(file.name, b"whole, but no program"),
@@ -66,20 +86,23 @@ def a_pipe(file):
 )
 def test_a_bad_file_is_replaced(damage, folder):
     was_loaded()
-    damage(*folder.iterdir())
+    call, code = call_and_code(folder)
+    damage(code)
     assert not was_loaded()
     assert was_loaded()
+    damage(call)
+    assert [was_traced(), was_traced()] == [True, False]
 
 
 def test_another_users_files_are_neither_read_nor_touched(folder, monkeypatch):
     was_loaded()
-    (file,), user = folder.iterdir(), os.geteuid() + 1
-    folder, before = folder.rename(folder.with_name(f"programs-{user}")), file.name
+    before, user = sorted(os.listdir(folder)), os.geteuid() + 1
+    folder = folder.rename(folder.with_name(f"programs-{user}"))
     monkeypatch.setattr(os, "geteuid", lambda: user)
     assert disk.folder() == folder
     assert not was_loaded()
     assert not was_loaded()
-    assert [file.name for file in folder.iterdir()] == [before]
+    assert sorted(os.listdir(folder)) == before
 
 
 def test_a_place_that_cannot_be_written(tmp_path, monkeypatch):
@@ -88,15 +111,14 @@ def test_a_place_that_cannot_be_written(tmp_path, monkeypatch):
     assert not was_loaded()
 
 
-def test_a_read_only_folder_is_read_and_left_alone(folder):
+def test_a_read_only_folder_is_read_and_left_alone(folder, monkeypatch):
     was_loaded()
-    folder.chmod(0o500)
-    try:
-        assert was_loaded()
-        close(evt.ranks(X), np.argsort(np.argsort(X)) + 1)
-        assert len(list(folder.iterdir())) == 1 or os.access(folder, os.W_OK)  # root may write
-    finally:
-        folder.chmod(0o700)
+    before = sorted(os.listdir(folder))
+    # Permissions do not bind root, so this is how the system answers for a read-only mount.
+    monkeypatch.setattr(os, "access", lambda path, mode, **_: not mode & os.W_OK)
+    assert was_loaded()
+    close(evt.ranks(X), np.argsort(np.argsort(X)) + 1)
+    assert sorted(os.listdir(folder)) == before
 
 
 def test_a_full_disk_leaves_nothing_behind(folder, monkeypatch):
@@ -139,7 +161,6 @@ def test_the_files_used_longest_ago_go_first(folder, monkeypatch):
 @pytest.mark.parametrize(
     "change",
     [
-        lambda patch: patch.setattr(identity, "_SOURCE", "edited"),
         lambda patch: patch.setattr(identity, "_processor", lambda: ["another"]),
         lambda patch: patch.setattr("jaxlib.__version__", "0.0.1"),
         lambda patch: patch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true"),
@@ -149,6 +170,46 @@ def test_other_surroundings_compile_anew(change, monkeypatch):
     was_loaded()
     change(monkeypatch)
     assert not was_loaded()
+
+
+def test_other_source_is_traced_anew_but_an_equal_program_is_not_compiled(monkeypatch, folder):
+    was_loaded()
+    monkeypatch.setattr(identity, "_SOURCE", "edited")
+    assert [was_traced(), was_traced()] == [True, False]
+    monkeypatch.setattr(identity, "_SOURCE", "edited again")
+    assert was_loaded()
+    assert len(os.listdir(folder)) == 3 + 1
+
+
+LONG = np.arange(5000.0)
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        (lambda a, b: 2 * a, lambda a, b: 2 * b),
+        (lambda a, b: {"low": 2 * a}, lambda a, b: {"high": 2 * a}),
+        (lambda a, b: a * 1.0000000000000002, lambda a, b: a * 1.0000000000000004),
+        (lambda a, b: a * LONG, lambda a, b: a * (LONG + (LONG == 2500))),
+    ],
+    ids=["argument", "tree", "last bit", "large constant"],
+)
+def test_programs_that_look_alike_are_told_apart(before, after, monkeypatch):
+    a, b = np.float64(3), np.float64(5)
+    for source, function in enumerate([before, after]):
+        monkeypatch.setattr(identity, "_SOURCE", str(source))
+        monkeypatch.setattr(identity, "_describe", lambda call: "one call")
+        for _ in range(2):
+            jax.clear_caches()
+            np.testing.assert_equal(jax.device_get(compiled()(function)(a, b)), function(a, b))
+        assert was_loaded(lambda function=function: compiled()(function)(a, b))
+
+
+def test_what_xla_flags_set_is_not_overridden(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "")
+    assert compiler_options(Size.SMALL)["xla_backend_optimization_level"] == 1
+    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=3")
+    assert "xla_backend_optimization_level" not in compiler_options(Size.SMALL)
 
 
 def test_settings_choose_the_program():
