@@ -3,6 +3,12 @@ VENV ?= .venv
 GPU_VENV ?= .venv-gpu
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+# Most slow tests compile for far longer than they run. This halves their compiling, twice over.
+UNOPTIMISED := --xla_backend_optimization_level=0 \
+  --xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops,tree_reduction_rewriter
+# XLA's older emitter is quicker too, and only JAX 0.10 has it.
+OLDER_EMITTER = $(shell $(BIN)/python -c \
+  'import jax; print("--xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)))')
 
 .PHONY: demo test test-slow test-all lint docs figures benchmarks calibration gpu-check
 
@@ -10,10 +16,11 @@ demo: $(VENV)/examples.installed
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/dev.installed
-	$(PYTEST) -m "not slow" $(TESTS)
+	$(PYTEST) -m "not (slow or optimised or long)" $(TESTS)
 
 test-slow: $(VENV)/dev.installed
-	$(PYTEST) -m "slow and not long" --unpolished $(TESTS)
+	XLA_FLAGS="$$XLA_FLAGS $(OLDER_EMITTER) $(UNOPTIMISED)" $(PYTEST) -m "slow and not (optimised or long)" $(TESTS)
+	XLA_FLAGS="$$XLA_FLAGS $(OLDER_EMITTER)" $(PYTEST) -m "optimised and not long" $(TESTS)
 
 test-all: $(VENV)/dev.installed
 	$(PYTEST) $(TESTS)

@@ -10,6 +10,7 @@ from jaxevt import copulas, risk
 from tests.support.checks import close, ignore_statuses
 from tests.support.data import gev_draws, gpd_draws
 
+pytestmark = pytest.mark.slow
 RNG = np.random.default_rng(0)
 APART = RNG.random((2000, 2))
 ALIKE = APART[:, :1] + 1e-7 * APART

@@ -12,6 +12,8 @@ from tests.support.data import port_pirie
 from tests.support.optional import skip_without_imports_of
 from tests.support.processes import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 def run(name, *arguments, as_script=True):
     script = ROOT / "examples" / f"{name}.py"
@@ -73,6 +75,7 @@ def test_clemencon_sabourin(tmp_path):
     close(found, rmse, 0.2)
 
 
+@pytest.mark.optimised
 def test_the_network_learns_the_quantiles():
     _, learned, true = run("neural_gpd", as_script=False)["learned_and_true_quantiles"]()
     close(learned, true, 0.2)
@@ -84,7 +87,6 @@ def test_influence():
     close(example["influence"](port_pirie()) @ highest, expected, 1e-5)
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_reinsurance_says_that_its_claims_are_simulated(capsys, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)

@@ -54,6 +54,9 @@ EXACT = {
     "mixed": (c.Mixed(0.75), extreme(lambda x, y: x + y - 0.75 * x * y / (x + y))),
     "extremal-t": (c.ExtremalT(0.5, 1), extreme(extremal_t)),
 }
+COSTS = dict.fromkeys(["amh+", "frank-", "asymmetric", "husler-reiss"], pytest.mark.slow) | {
+    "extremal-t": pytest.mark.long
+}
 
 
 def assert_draws_follow(copula, n=20_000):
@@ -65,10 +68,8 @@ def assert_draws_follow(copula, n=20_000):
     close(stats.spearmanr(draws).statistic, copula.spearman_rho, 0, 3 / np.sqrt(n))
 
 
-@pytest.mark.parametrize("name", EXACT)
+@pytest.mark.parametrize("name", [pytest.param(name, marks=COSTS.get(name, ())) for name in EXACT])
 @mp.workdps(120)
-@pytest.mark.slow_for("extremal-t", "husler", "asymmetric", "amh+", "frank-")
-@pytest.mark.long_for("extremal-t")
 def test_against_mpmath(name):
     copula, cdf = EXACT[name]
 
@@ -94,8 +95,7 @@ def test_against_mpmath(name):
 
 
 @pytest.mark.parametrize("rho", [-0.9, 0.5])
-@pytest.mark.parametrize("df", [None, 4])
-@pytest.mark.slow_for("4-")
+@pytest.mark.parametrize("df", [None, pytest.param(4, marks=pytest.mark.slow)])
 def test_elliptical_against_scipy(rho, df):
     shape = [[1, rho], [rho, 1]]
     copula = c.StudentT(rho, df) if df else c.Gaussian(rho)
@@ -142,10 +142,13 @@ def test_tails_at_a_level():
         (c.AsymmetricLogistic(0.5, 0.75, 0.5), [0.5, 0.25]),
         (c.HuslerReiss(0.05), [0, 0]),
         (c.Mixed(0.75), [0.25, 0.25]),
-        (c.ExtremalT(0.5, 3), [stats.t(4).cdf(-0.5 * np.sqrt(4 / 0.75))] * 2),
+        pytest.param(
+            c.ExtremalT(0.5, 3),
+            [stats.t(4).cdf(-0.5 * np.sqrt(4 / 0.75))] * 2,
+            marks=pytest.mark.slow,
+        ),
     ],
 )
-@pytest.mark.slow_for("copula4")
 def test_spectral_atoms(copula, atoms):
     close(copula.spectral_atoms, atoms, 1e-7, 1e-9)
 
@@ -184,10 +187,9 @@ def test_more_variables():
         c.RandomScale(4, 2),
         c.RandomScale(1, 4),
         c.NoisyMultiple(alpha=1),
-        c.AbsoluteT(0.2, 2),
+        pytest.param(c.AbsoluteT(0.2, 2), marks=pytest.mark.slow),
     ],
 )
-@pytest.mark.slow_for("law4")
 def test_heavy_tailed_models_know_their_chi(law):
     x = np.asarray(law.sample(0, (1_000_000,)))
     close(np.all(x > np.quantile(x, 0.998, axis=0), axis=1).sum() / 2000, law.chi, 0, 0.035)

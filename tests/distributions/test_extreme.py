@@ -7,6 +7,7 @@ from scipy import stats
 import jaxevt as evt
 from tests.support.checks import close
 
+pytestmark = pytest.mark.slow
 mp.mp.dps = 400
 SHAPES = np.array([-0.9, -0.3, -1e-3, -1e-9, 0.0, 1e-12, 1e-5, 0.02, 0.4, 0.95])
 each_family = pytest.mark.parametrize("family", [evt.GEV, evt.GPD])

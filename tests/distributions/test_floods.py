@@ -9,6 +9,7 @@ from scipy import stats
 from jaxevt.distributions import GeneralizedLogistic, LogNormal3, LogPearsonIII, PearsonIII
 from tests.support.checks import close
 
+pytestmark = pytest.mark.slow
 P = np.array([1e-6, 0.01, 0.3, 0.5, 0.9, 0.9999])
 PEERS = {
     GeneralizedLogistic: lambda k: (

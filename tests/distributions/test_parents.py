@@ -7,6 +7,7 @@ from scipy import stats
 from jaxevt import distributions as laws
 from tests.support.checks import close, directional_difference
 
+pytestmark = pytest.mark.slow
 PAIRS = {
     "pareto": (laws.Pareto(2.5, 3), stats.pareto(2.5, scale=3), 0.4),
     "frechet": (laws.Frechet(2, 3), stats.invweibull(2, scale=3), 0.5),
@@ -24,7 +25,6 @@ PAIRS = {
 
 
 @pytest.mark.parametrize("name", PAIRS)
-@pytest.mark.slow_for("[f]", "[t]", "beta", "gamma")
 def test_against_scipy(name):
     ours, theirs, shape = PAIRS[name]
     p = np.array([0, 1e-12, 0.01, 0.3, 0.5, 0.9, 1])
@@ -52,7 +52,6 @@ def test_log_gamma_and_the_maximum_of_normals():
     )
 
 
-@pytest.mark.slow
 def test_student_t_over_degrees_of_freedom():
     df, p = np.array([[0.5], [1], [30], [2000]]), np.array([1e-100, 1e-5, 0.06, 0.49999])
     close(stats.t(df).cdf(laws.StudentT(df).ppf(p))[1:], np.tile(p, (3, 1)), 1e-9)

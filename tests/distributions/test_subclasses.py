@@ -13,6 +13,7 @@ import jaxevt as evt
 from jaxevt.distributions import parameter
 from tests.support.checks import close
 
+pytestmark = pytest.mark.slow
 P = np.array([1e-9, 0.01, 0.5, 0.999])
 
 

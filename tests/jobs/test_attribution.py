@@ -168,13 +168,12 @@ class Laplace(evt.Distribution):
     ("family", "model", "tail"),
     [
         (laws.Normal, "shift", "upper"),
-        (laws.Gamma, "scale", "lower"),
-        (laws.LogPearsonIII, "scale", "upper"),
+        pytest.param(laws.Gamma, "scale", "lower", marks=pytest.mark.long),
+        pytest.param(laws.LogPearsonIII, "scale", "upper", marks=pytest.mark.long),
         (Laplace, "scale", "upper"),
         (Laplace, "shift", "lower"),
     ],
 )
-@pytest.mark.long_for("Gamma-scale-lower", "LogPearsonIII-scale-upper")
 def test_any_family_moves_as_a_whole(family, model, tail):
     event = 90 if tail == "upper" else 30
     found = evt.attribution(

@@ -10,6 +10,7 @@ from jaxevt import plot
 from tests.support.checks import close, ignore_rounding
 from tests.support.data import gpd_draws
 
+pytestmark = pytest.mark.slow
 WHOLE = np.where(np.arange(400) % 17 == 0, np.nan, np.round(gpd_draws(400)))
 LEVELS = np.array([1.0, 2, 3, 4])
 

@@ -10,6 +10,8 @@ from tests.support.data import danish, port_pirie, rain, wave_surge
 from tests.support.figures import NOT_MATHEMATICS, band_of
 from tests.support.studies import study
 
+pytestmark = pytest.mark.slow
+
 
 def test_diagnostics():
     x = pd.Series(port_pirie(), name=NOT_MATHEMATICS)

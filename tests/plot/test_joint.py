@@ -12,6 +12,7 @@ from tests.support.checks import close
 from tests.support.conditional import leeds
 from tests.support.data import wave_surge
 
+pytestmark = pytest.mark.slow
 THRESHOLDS = [6.08, 0.322]
 
 

@@ -9,6 +9,8 @@ from jaxevt import risk
 from tests.support.checks import close, ignore_statuses
 from tests.support.data import local_table
 
+pytestmark = pytest.mark.slow
+
 
 @functools.cache
 def claims_and_fit():
@@ -34,7 +36,6 @@ def test_each_line_matches_the_closed_form():
 
 
 @pytest.mark.parametrize(("treaty", "retention"), [("excess_of_loss", 5), ("stop_loss", 50)])
-@pytest.mark.slow_for("stop_loss")
 def test_treaties_match_resampled_years(treaty, retention):
     claims, fit = claims_and_fit()
     rng = np.random.default_rng(0)

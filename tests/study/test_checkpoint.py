@@ -13,6 +13,7 @@ from tests.support.checks import trees_close
 from tests.support.processes import PRELUDE, start
 from tests.support.studies import replicate, study, summaries
 
+pytestmark = pytest.mark.slow
 VERSION_1 = pathlib.Path(__file__).parents[1] / "fixtures" / "checkpoint-1"
 OFTEN = {"chunk_size": 20, "checkpoint_seconds": 0}
 

@@ -7,6 +7,7 @@ from tests.support.checks import close
 from tests.support.processes import PRELUDE, output_of, run_code, start
 from tests.support.studies import study
 
+pytestmark = pytest.mark.slow
 REPORT = """
 from tests.support.studies import study
 result = study(101, {options})
@@ -41,7 +42,6 @@ def test_two_processes_resume_from_the_first_ones_disk(tmp_path):
     assert not (tmp_path / "1").exists()
 
 
-@pytest.mark.slow
 def test_estimators_run_inside_a_users_shard_map():
     run_code(
         """
@@ -61,7 +61,6 @@ np.testing.assert_allclose(found, analyse(pairs))
 
 
 @pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
-@pytest.mark.slow_for("Explicit")
 def test_fits_keep_a_batch_sharded(axis_type):
     run_code(
         f"""

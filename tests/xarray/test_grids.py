@@ -8,6 +8,8 @@ from tests.support.checks import close
 from tests.support.data import gev_draws, gpd_draws
 from tests.support.optional import skip_without
 
+pytestmark = pytest.mark.slow
+
 
 def grid():
     values = gev_draws((60, 3, 4))
@@ -87,7 +89,6 @@ def test_a_figure_names_the_units_of_a_cell():
 @pytest.mark.parametrize(
     ("calendar", "days"), [("noleap", 365), ("360_day", 360), ("standard", 365.2425)]
 )
-@pytest.mark.slow_for("standard")
 def test_calendars(calendar, days):
     skip_without("cftime", "dask")
     data = daily(calendar)
@@ -104,7 +105,6 @@ def test_calendars(calendar, days):
     close(evt.xarray.return_level(fit, 100)["return_level_se"], expected.se)
 
 
-@pytest.mark.slow
 def test_profile_intervals():
     fit = evt.xarray.fit_gev(grid(), dim="year", period=100, interval="profile")
     x = grid().values[:, 2, 1]
@@ -149,7 +149,6 @@ def importable_penalty(params):
     return WEIGHT[0] * params.shape**2
 
 
-@pytest.mark.slow
 def test_a_lazy_fit_keeps_its_penalty_as_it_was(monkeypatch):
     skip_without("dask")
     data, weight = grid()[:, 2, 1], [1.0]

@@ -12,6 +12,8 @@ from tests.support.data import gev_draws, gpd_draws
 from tests.support.laws import NamelessGEV, OwnGEV
 from tests.support.optional import skip_without
 
+pytestmark = pytest.mark.slow
+
 
 def maxima():
     values = gev_draws((3, 60), shape=-0.1)

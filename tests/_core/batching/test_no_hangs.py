@@ -6,6 +6,7 @@ import pytest
 
 from tests.support.processes import PRELUDE, output_of, start
 
+pytestmark = pytest.mark.slow
 STRESS = """
 from concurrent.futures import ThreadPoolExecutor
 from jax.sharding import Mesh, PartitionSpec
@@ -32,7 +33,6 @@ ONE_CORE = "import os; os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])\n
 
 
 @pytest.mark.parametrize(("pinned", "devices"), [(True, 1), (True, 4), (False, 4)])
-@pytest.mark.slow_for("False")
 def test_threads_scans_and_shards(pinned, devices):
     if pinned and not hasattr(os, "sched_setaffinity"):
         pytest.skip("this system cannot pin a process to a core")

@@ -22,6 +22,7 @@ from tests.support.checks import close, compilations, ignore_statuses, row, tree
 from tests.support.contract import CASES
 from tests.support.pretend import on_a_gpu
 
+pytestmark = pytest.mark.slow
 RNG = np.random.default_rng(0)
 
 

@@ -7,6 +7,7 @@ import pytest
 
 from tests.support.processes import PRELUDE, ROOT, output_of, run_code, start
 
+pytestmark = pytest.mark.slow
 ANALYSIS = """
 import hashlib
 from benchmarks.first_answer import analysis, records

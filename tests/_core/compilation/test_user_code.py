@@ -190,12 +190,12 @@ for station in range(300):
 """
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.skipif(not pathlib.Path("/proc/self/maps").exists(), reason="needs Linux's /proc")
 @pytest.mark.parametrize(
     ("lengths", "statistic", "expected"),
     [
-        pytest.param("40 + station", "v.mean()", "x.mean()", marks=pytest.mark.long),
+        ("40 + station", "v.mean()", "x.mean()"),
         (
             "60 + station % 8",
             "evt.fit_gev(v).return_level(100)",
@@ -204,7 +204,6 @@ for station in range(300):
     ],
     ids=["each length new", "fits"],
 )
-@pytest.mark.long_for("fits")
 def test_300_bootstraps_in_flat_memory(lengths, statistic, expected):
     printed = run_code(STATIONS.format(lengths=lengths, statistic=statistic, expected=expected))
     (maps, memory), (last_maps, last_memory) = (map(int, s.split()) for s in printed.splitlines())

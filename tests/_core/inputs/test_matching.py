@@ -12,6 +12,7 @@ from tests.support.checks import close, trees_close
 from tests.support.data import gev_draws, gpd_draws
 from tests.support.optional import polars, skip_without
 
+pytestmark = pytest.mark.slow
 YEARS = np.arange(1961, 2021)
 RNG = np.random.default_rng(0)
 WARMING = pd.Series(RNG.normal(size=80), np.arange(1951, 2031), name="gmst")

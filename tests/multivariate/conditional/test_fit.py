@@ -13,6 +13,7 @@ from jaxevt.multivariate.conditional.regression import regress
 from tests.support.checks import close, ignore_statuses, trees_close
 from tests.support.conditional import OTHERS, extreme_rows, is_allowed, leeds, loglik
 
+pytestmark = pytest.mark.slow
 TEXMEX = [-0.2558, 0.7477, 0.2852, 0.7085], [-0.2986, 0.3094, -0.3102, -0.0979]
 A, B = (
     np.linspace(-1, 1, 201)[:, None],

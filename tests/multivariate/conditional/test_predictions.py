@@ -11,6 +11,7 @@ from jaxevt import Status, copulas
 from tests.support.checks import close, ignore_statuses
 from tests.support.conditional import leeds
 
+pytestmark = pytest.mark.slow
 LEVELS = np.array([5, 65, 420, 25, 100.0])
 
 
@@ -33,6 +34,7 @@ def laplace_levels(fit, levels):
     return stats.laplace.isf(np.where(levels > np.asarray(fit.margins.loc), tail, body))
 
 
+@pytest.mark.optimised
 def test_chances_match_a_numpy_simulation_in_each_direction():
     rng, y, both, either = np.random.default_rng(0), laplace_levels(fitted(), LEVELS), 0, 0
     high = np.array([42, 90, 500, 150, 130.0])
@@ -115,6 +117,7 @@ def test_events_given_any_extreme_are_like_the_rows_that_have_one():
     )
 
 
+@pytest.mark.optimised
 def test_a_region_has_the_chance_that_quadrature_gives_within_its_error():
     fit, far = fitted(), np.array([0, 100, 800, 30, 200.0])
 

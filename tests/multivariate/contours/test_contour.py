@@ -11,6 +11,7 @@ from jaxevt import copulas
 from jaxevt.distributions import Normal
 from tests.support.checks import close, ignore_statuses
 
+pytestmark = pytest.mark.slow
 RHO, CHANCES = 0.6, np.array([1e-2, 1e-3])
 ANGLES = np.linspace(0, 2 * np.pi, 24, endpoint=False)
 NORMALS = np.array([np.cos(ANGLES), np.sin(ANGLES)])
@@ -90,8 +91,10 @@ def tail_fit(name):
     return evt.fit_conditional(draws[:30_000], 0, **options), draws
 
 
-@pytest.mark.parametrize("name", ["parametric", "free", "conditional"])
-@pytest.mark.long_for("conditional")
+@pytest.mark.parametrize(
+    "name", ["parametric", "free", pytest.param("conditional", marks=pytest.mark.long)]
+)
+@pytest.mark.optimised
 def test_a_tail_joined_to_its_body_has_the_rates_of_the_true_law(name):
     fit, draws = tail_fit(name)
     direct, both = (

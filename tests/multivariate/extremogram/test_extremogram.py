@@ -11,6 +11,8 @@ from jaxevt.multivariate.extremogram.row_sets import random_sets
 from tests.support.checks import close
 from tests.support.data import complete, index_returns, tied_table
 
+pytestmark = pytest.mark.slow
+
 
 def test_stock_indices():
     assert len(index_returns()) == 672
@@ -69,6 +71,7 @@ def test_the_permutation_pvalue_matches_real_shuffles():
 
 
 @pytest.mark.parametrize("d", [2, 5, 20, pytest.param(100, marks=pytest.mark.long)])
+@pytest.mark.optimised
 def test_size_with_columns_in_different_units(d):
     rng, pvalues = np.random.default_rng(d), []
     for key in range(20):
@@ -84,6 +87,7 @@ def test_power(law):
     assert np.mean(pvalues <= 0.05) >= 0.95
 
 
+@pytest.mark.optimised
 def test_the_asymptotic_calibration():
     tables = 1 + np.random.default_rng(0).pareto(4, (1000, 1000, 2))
     test = evt.independence_test(tables, 50, calibration="asymptotic", alpha=4)
@@ -118,6 +122,7 @@ def test_the_band_is_that_of_a_shuffled_series():
 
 @pytest.mark.parametrize("s", [1.0, 1.3])
 @pytest.mark.parametrize("threshold", ["own", "common"])
+@pytest.mark.optimised
 def test_the_error_of_chi_is_its_sampling_spread(s, threshold):
     copula = evt.copulas.AsymmetricLogistic(0.3, 0.6, 1.0)
     pairs = evt.distributions.Pareto(2.0).ppf(copula.sample(0, (1000, 2000)))

@@ -7,6 +7,7 @@ from jaxevt import copulas
 from tests.support.checks import close, ignore_statuses
 from tests.support.data import local_table, wave_surge
 
+pytestmark = pytest.mark.slow
 OPPOSED = np.asarray(copulas.Gaussian(-0.95).sample(0, (2000,)))
 
 
@@ -106,13 +107,11 @@ def test_accuracy_beyond_the_data(copula, factor):
 
 
 @ignore_statuses
-@pytest.mark.slow
 def test_lopsided_levels_of_an_independent_pair():
     model = evt.fit_bivariate_tail(np.random.default_rng(0).exponential(size=(300, 5000, 2)), 200)
     close(np.median(model.sf(-np.log(0.05), -np.log(1e-4))), 5e-6, 0.35)
 
 
-@pytest.mark.slow
 def test_bootstrap_intervals():
     model = evt.fit_bivariate_tail(wave_surge(), 100)
     result = model.bootstrap([7, 8.32], [0.4, 0.51], replicates=100)

@@ -14,6 +14,7 @@ from tests.support.checks import (
 )
 from tests.support.data import local_table, wave_surge
 
+pytestmark = pytest.mark.slow
 THRESHOLDS = [6.08, 0.322]
 
 
@@ -37,6 +38,7 @@ def test_the_constrained_estimate_is_a_dependence_function():
 
 
 @pytest.mark.parametrize("method", ["cfg", "pickands"])
+@pytest.mark.optimised
 def test_pickands_errors_match_the_sampling_spread(method):
     result = evt.pickands(copulas.Logistic(0.6).sample(0, (500, 400)), 0.4, method=method)
     close(np.median(result.se), result.value.std(), 0.12)
@@ -69,7 +71,6 @@ def test_wave_surge_logistic():
     ("family", "theta", "nll"),
     [(copulas.HuslerReiss, 0.97054, 1017.689), (copulas.Galambos, 0.58371, 1017.456)],
 )
-@pytest.mark.slow
 def test_wave_surge_other_families(family, theta, nll):
     fit = evt.fit_bivariate_gpd(wave_surge(), family=family, threshold=THRESHOLDS)
     close(fit.copula.theta, theta, 3e-4)
@@ -98,7 +99,6 @@ def test_censored_errors_match_the_sampling_spread():
     close(np.median(fit.margins_se.shape), fit.margins.shape.std(), 0.15)
 
 
-@pytest.mark.slow
 def test_a_users_family_against_scipy():
     class Mine(copulas.ExtremeValue):
         theta: float = copulas.parameter(0, 1)
@@ -115,7 +115,7 @@ def test_a_users_family_against_scipy():
 @pytest.mark.parametrize(
     ("truth", "name"), [(copulas.Logistic(0.5), "alpha"), (copulas.Gaussian(0.7), "rho")]
 )
-@pytest.mark.slow_for("truth1")
+@pytest.mark.optimised
 def test_rank_errors_match_the_sampling_spread(truth, name):
     fit = evt.fit_copula(truth.sample(0, (600, 400)), family=type(truth))
     close(getattr(fit.copula, name).mean(), getattr(truth, name), 0.015)
@@ -123,7 +123,6 @@ def test_rank_errors_match_the_sampling_spread(truth, name):
 
 
 @pytest.mark.parametrize("family", [copulas.Logistic, copulas.HuslerReiss])
-@pytest.mark.slow_for("Husler")
 def test_independence_and_complete_dependence_are_boundaries(family):
     pairs = np.array(copulas.Gaussian(np.array([-0.5, 0.5, 0.5])).sample(0, (400,))).swapaxes(0, 1)
     pairs[2, :, 1] = pairs[2, :, 0]
@@ -135,18 +134,16 @@ def test_independence_and_complete_dependence_are_boundaries(family):
     assert np.isnan(jax.tree.leaves(fit.se)[0]).tolist() == [True, False, True]
 
 
-@pytest.mark.slow
 @ignore_statuses
 @pytest.mark.parametrize(
     "truth",
     [
         copulas.AsymmetricLogistic(0.3, 0.9, 0.5),
         pytest.param(copulas.ExtremalT(0.7, 3), marks=pytest.mark.long),
-        copulas.StudentT(0.5, 4),
+        pytest.param(copulas.StudentT(0.5, 4), marks=pytest.mark.long),
     ],
     ids=repr,
 )
-@pytest.mark.long_for("StudentT(rho=0.5, df=4.0)")
 def test_families_of_several_parameters(truth):
     pairs = truth.sample(0, (2000,))
     fit = evt.fit_copula(pairs, family=type(truth))
@@ -165,6 +162,7 @@ def test_the_extreme_value_statistic_matches_a_loop():
     close(evt.extreme_value_test(pairs).statistic, gap(pairs) / np.sqrt(39 * left_out.var()))
 
 
+@pytest.mark.optimised
 def test_the_extreme_value_test_has_size_and_power():
     null, other = (c.sample(0, (1000, 300)) for c in (copulas.Logistic(0.5), copulas.Frank(5)))
     assert 0.03 < np.mean(evt.extreme_value_test(null).pvalue < 0.05) < 0.075

@@ -14,6 +14,7 @@ from jaxevt import Status, copulas
 from tests.support.checks import close, difference_hessian, jit_for_one_call, trees_close
 from tests.support.data import wave_surge
 
+pytestmark = pytest.mark.slow
 YEARS = pd.Series(np.arange(80) / 10, pd.Index(range(1941, 2021), name="year"), name="decades")
 THRESHOLDS = np.array([6.08, 0.322])
 

@@ -10,6 +10,8 @@ import jaxevt as evt
 from jaxevt import Censored, Status, copulas
 from tests.support.checks import close, difference_hessian, ignore_statuses
 
+pytestmark = pytest.mark.slow
+
 
 def draws(size, alpha=0.5):
     uniform = np.asarray(copulas.Logistic(alpha).sample(3, size))

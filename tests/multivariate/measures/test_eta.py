@@ -7,6 +7,7 @@ from jaxevt import copulas
 from tests.support.checks import close
 from tests.support.data import wave_surge
 
+pytestmark = pytest.mark.slow
 METHODS = [{"method": "hill"}, {"a": 1.0}, {"a": 0.5}, {"method": "epd"}, {"method": "regression"}]
 REFERENCE = [  # mean and sd at n = 500 and k = 200, from a separate NumPy study
     (copulas.Frank(5), "pareto", [0.689, 0.584, 0.508, 0.556, 0.547], [30, 64, 96, 77, 88]),
@@ -17,6 +18,7 @@ REFERENCE = [  # mean and sd at n = 500 and k = 200, from a separate NumPy study
 
 
 @pytest.mark.parametrize(("copula", "margins", "means", "thousandths"), REFERENCE)
+@pytest.mark.optimised
 def test_means_and_spreads(copula, margins, means, thousandths):
     pairs = copula.sample(0, (2000, 500))
     for options, mean, sd in zip(METHODS, means, np.array(thousandths) / 1000, strict=True):
@@ -41,6 +43,7 @@ def test_tied_data_against_loops(k):
 
 
 @pytest.mark.parametrize("method", ["hill", "unbiased", "regression"])
+@pytest.mark.optimised
 def test_errors_match_the_sampling_spread(method):
     result = evt.eta(copulas.Independence().sample(0, (600, 5000)), 120, method=method)
     close(np.median(result.se), result.value.std(), 0.15)
@@ -56,6 +59,7 @@ def test_second_order_tau():
 
 
 @pytest.mark.parametrize(("method", "most"), [("hill", 0.085), ("unbiased", 0.05)])
+@pytest.mark.optimised
 def test_the_test_of_eta_has_size_and_power(method, most):
     def rejected(copula, k):
         pvalues = evt.eta_test(copula.sample(0, (600, 5000)), k, method=method).pvalue

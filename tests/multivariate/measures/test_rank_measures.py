@@ -55,6 +55,7 @@ def test_rank_correlations_match_scipy(pairs):
 
 @pytest.mark.parametrize("copula", [copulas.Logistic(0.6), copulas.Gaussian(0.5)], ids=repr)
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_errors_match_the_sampling_spread(copula):
     pairs = copula.sample(0, (600, 2000))
     for result in (
@@ -135,6 +136,7 @@ def test_mistakes():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_intervals_of_the_angular_measure_have_the_width_of_the_sampling_spread():
     pairs = evt.copulas.Logistic(0.5).sample(0, (300, 1000))
     lower, upper = evt.angular_measure(pairs[:8], 80, replicates=200).interval([0.3, 0.5])

@@ -40,6 +40,7 @@ def gev_cubature(x, shapes):
 
 @ignore_statuses
 @pytest.mark.parametrize(("shape", "seed", "status"), [(0.2, 1, "OK"), (-0.6, 9, "BOUNDARY")])
+@pytest.mark.optimised
 def test_against_quadrature_where_the_end_point_presses_on_the_data(shape, seed, status):
     x = gev_draws(20, shape, seed)
     fit = evt.fit_gev(x)
@@ -74,6 +75,7 @@ def test_a_posterior_that_is_mostly_under_a_shape_of_minus_one():
     agrees(draws, shape, special.softmax(terms).sum(axis=1))
 
 
+@pytest.mark.optimised
 def test_priors_on_parameters_and_on_a_level_against_quadrature():
     x = gev_draws(20, 0.1, 2)
     prior = {"scale": LogNormal(0.2, 3), "shape": stats.uniform(0.1, scale=0.3), 100: Normal(30, 3)}
@@ -115,6 +117,7 @@ def test_port_pirie():
     assert "worth" in repr(found)
 
 
+@pytest.mark.optimised
 def test_kamp():
     x = local_table("kamp_zwettl").set_index("year")["recorded"].loc[1951:2001]
     fit = evt.fit_gev(x)

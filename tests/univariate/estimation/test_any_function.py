@@ -16,6 +16,7 @@ from jaxevt.distributions import Normal, Reflected
 from tests.support.checks import close, ignore_statuses, trees_close
 from tests.support.data import gev_draws, local_table
 
+pytestmark = pytest.mark.slow
 YEARS = np.arange(1951, 2021)
 
 
@@ -98,6 +99,7 @@ def line(p, t):
     return Normal(p["a"] + p["b"] * t, p["scale"])
 
 
+@pytest.mark.optimised
 def test_clustered_errors_are_the_sandwich_and_hold_their_level():
     rng, init = np.random.default_rng(0), {"a": 0, "b": 0, "scale": 1}
     group = np.repeat(np.arange(60), 4)

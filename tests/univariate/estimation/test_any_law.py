@@ -26,6 +26,7 @@ from tests.support.data import gev_draws, port_pirie
 from tests.support.laws import NamelessGEV, OwnGEV
 from tests.support.oracle import best_interior_maximum, hard_samples
 
+pytestmark = pytest.mark.slow
 each_flood_law = pytest.mark.parametrize("family", [GeneralizedLogistic, LogNormal3, PearsonIII])
 
 
@@ -45,6 +46,7 @@ def test_units_and_direction_do_not_matter(family):
 
 @each_flood_law
 @ignore_statuses
+@pytest.mark.optimised
 def test_hard_samples_reach_the_interior_maximum_or_say_why(family):
     x, _ = hard_samples("gev", 400, seed=7)
     best = np.array([best_interior_maximum(family.__name__, series)[0] for series in x])
@@ -84,9 +86,8 @@ def test_log_pearson_is_pearson_of_the_logs_and_low_flows_use_its_own_lower_tail
     close(np.array(scaled.params)[:, 0], np.array(fit.params)[:, 0] + [6, 0, 0], 1e-7)
 
 
-@pytest.mark.parametrize("family", [OwnGEV, NamelessGEV])
+@pytest.mark.parametrize("family", [OwnGEV, pytest.param(NamelessGEV, marks=pytest.mark.long)])
 @ignore_statuses
-@pytest.mark.long_for("NamelessGEV")
 def test_a_users_gev_is_the_gev_in_any_units(family):
     x = np.concatenate([gev_draws((3, 60), shape) for shape in (-0.3, 0.0, 0.4)])
     x = np.concatenate([x, 1e-6 * x, 1e6 * x, x - 1e4])

@@ -12,6 +12,8 @@ from tests.support.checks import close, difference_hessian, ignore_statuses, tre
 from tests.support.data import gev_draws, gpd_draws, local_table
 from tests.support.laws import OwnGEV
 
+pytestmark = pytest.mark.slow
+
 
 def assert_is_the_maximum(fit, loglik, free=slice(None)):
     """The fit has this likelihood, its top as the estimate, and its bend as the errors."""

@@ -131,8 +131,14 @@ def test_a_penalty_sees_the_users_units_and_sign():
     assert_minimises(lambda p: gev_nll(p * [-1, 1, 1], -x) + penalty(p), fit.params, fit.cov)
 
 
-@pytest.mark.parametrize(("name", "value"), [("loc", 11.0), ("scale", 0.9), ("shape", -0.4)])
-@pytest.mark.slow_for("loc", "scale")
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        pytest.param("loc", 11.0, marks=pytest.mark.slow),
+        pytest.param("scale", 0.9, marks=pytest.mark.slow),
+        ("shape", -0.4),
+    ],
+)
 def test_any_parameter_can_be_fixed(name, value):
     x, index = gev_draws(60), evt.Params._fields.index(name)
     fit, free = evt.fit_gev(x, fixed={name: value}), np.arange(3) != index

@@ -9,8 +9,12 @@ from tests.support.checks import close, ignore_rounding, ignore_statuses, row, t
 from tests.support.data import gev_draws, gpd_draws, port_pirie, rain
 from tests.support.oracle import best_interior_maximum, hard_samples
 
+pytestmark = pytest.mark.slow
 METHODS = [("gev", "mle"), ("gev", "pwm"), ("gpd", "mle"), ("gpd", "pwm"), ("gpd", "moments")]
 each_method = pytest.mark.parametrize(("family", "method"), [*METHODS, ("gpd", "epm")])
+each_method_with_epm_long = pytest.mark.parametrize(
+    ("family", "method"), [*METHODS, pytest.param("gpd", "epm", marks=pytest.mark.long)]
+)
 
 
 def fit(family, x, threshold=0.0, **options):
@@ -21,10 +25,8 @@ def draws(family, size, **options):
     return (gev_draws if family == "gev" else gpd_draws)(size, **options)
 
 
-@each_method
+@each_method_with_epm_long
 @ignore_statuses
-@pytest.mark.slow_for("epm", "moments")
-@pytest.mark.long_for("gpd-epm")
 def test_units_do_not_matter(family, method):
     x = draws(family, (20, 60))
     base = fit(family, x, method=method)
@@ -40,6 +42,7 @@ def test_units_do_not_matter(family, method):
 @pytest.mark.parametrize("family", ["gev", "gpd"])
 @ignore_statuses
 @ignore_rounding
+@pytest.mark.optimised
 def test_hard_samples_reach_the_interior_maximum_or_say_why(family):
     x, _ = hard_samples(family, 2000, seed=7)
     best = np.array([best_interior_maximum(family, series)[0] for series in x])
@@ -60,7 +63,6 @@ def with_bad_series(x):
 
 
 @each_method
-@pytest.mark.slow_for("epm", "moments")
 def test_bad_series_get_a_status_one_warning_and_change_nothing_else(family, method):
     x = draws(family, (7, 80), shape=0.0)
     with pytest.warns(evt.StatusWarning, match="4 of 7.*1 TOO_FEW.*1 DEGEN.*2 INVALID") as caught:
@@ -73,7 +75,6 @@ def test_bad_series_get_a_status_one_warning_and_change_nothing_else(family, met
 
 @pytest.mark.parametrize(("family", "method"), METHODS[:3])
 @ignore_statuses
-@pytest.mark.slow_for("pwm", "gev")
 @ignore_rounding
 def test_a_failed_series_has_zero_gradient(family, method):
     @jax.jit
@@ -91,7 +92,6 @@ def test_a_failed_series_has_zero_gradient(family, method):
 
 
 @ignore_statuses
-@pytest.mark.slow
 def test_a_long_series_reports_infinity_on_either_side():
     x = np.stack([rain()] * 3)
     x[1, 0], x[2, 0] = np.inf, -np.inf
@@ -114,7 +114,6 @@ def test_integers_ragged_lists_and_gaps():
 
 @pytest.mark.parametrize(("family", "method"), METHODS)
 @ignore_statuses
-@pytest.mark.slow_for("pwm", "moments")
 def test_float32_is_within_a_twentieth_of_an_error(family, method):
     shapes = (-0.3, 0, 0.1, 0.8) if method == "mle" else (-0.3, 0, 0.1)
     x = 250 + np.concatenate([draws(family, (100, 100), shape=s) for s in shapes])
@@ -129,10 +128,9 @@ def test_float32_is_within_a_twentieth_of_an_error(family, method):
     assert np.all(gaps[:, ok] <= np.array(double.se)[:, ok] / 20)
 
 
-@each_method
+@each_method_with_epm_long
 @ignore_statuses
-@pytest.mark.slow_for("epm", "pwm", "moments")
-@pytest.mark.long_for("gpd-epm")
+@pytest.mark.optimised
 def test_standard_errors_match_the_sampling_spread(family, method):
     x = draws(family, (400, 120) if method == "epm" else (900, 500), shape=-0.1)
     result = fit(family, x, method=method)

@@ -17,6 +17,7 @@ from tests.support.checks import (
 )
 from tests.support.data import gev_draws, gpd_draws, port_pirie
 
+pytestmark = pytest.mark.slow
 FITS = {
     "gev": evt.fit_gev,
     "gev-pwm": lambda x: evt.fit_gev(x, method="pwm"),
@@ -27,7 +28,6 @@ FITS = {
 
 
 @pytest.mark.parametrize("name", FITS)
-@pytest.mark.slow_for("pwm", "epm", "gpd-k")
 def test_gradients_match_finite_differences(name):
     def answers(x):
         fit = FITS[name](x)
@@ -39,7 +39,6 @@ def test_gradients_match_finite_differences(name):
     close(jax.jit(jax.jacrev(answers))(x) @ direction, expected, 1e-4)
 
 
-@pytest.mark.slow
 def test_forward_mode_and_second_derivatives():
     def level(x):
         return evt.fit_gev(x).return_level(100).value
@@ -64,7 +63,6 @@ def test_gradients_in_the_threshold_a_fixed_value_and_a_penalty():
 
 
 @pytest.mark.parametrize("name", ["gev", "gev-pwm", "gpd", "gpd-k"])
-@pytest.mark.slow_for("pwm", "gpd-k")
 def test_eager_looped_jit_and_vmap_agree(name):
     x, fit = gev_draws((3, 2, 600), shape=0.0), FITS[name]
     batch = fit(x)

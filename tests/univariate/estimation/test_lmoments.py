@@ -40,6 +40,8 @@ MEMBERS = [
     (laws.LogGamma(4, 8), stats.make_distribution(stats.gamma)(a=4)),
     (laws.NormalMaximum(6, 3), stats.order_statistic(3 * stats.Normal(), r=6, n=6)),
 ]
+# Their quantiles are found by a search, which takes long to compile.
+BY_SEARCH = (laws.Gamma, laws.FisherF, laws.LogGamma, laws.StudentT, laws.Beta)
 
 
 def quantile_function(law, peer):
@@ -86,8 +88,19 @@ def test_every_shipped_law_is_listed():
 
 
 @pytest.mark.filterwarnings("ignore::scipy.integrate.IntegrationWarning")
-@pytest.mark.parametrize(("law", "peer"), MEMBERS, ids=[type(m).__name__ for m, _ in MEMBERS])
-@pytest.mark.long_for("Gamma", "FisherF", "LogGamma", "StudentT", "Beta")
+@pytest.mark.parametrize(
+    ("law", "peer"),
+    [
+        pytest.param(
+            law,
+            peer,
+            id=type(law).__name__,
+            marks=pytest.mark.long if isinstance(law, BY_SEARCH) else (),
+        )
+        for law, peer in MEMBERS
+    ],
+)
+@pytest.mark.optimised
 def test_a_fit_has_the_samples_lmoments_and_its_errors_are_their_spread(law, peer):
     ppf, size = quantile_function(law, peer), len(jax.tree.leaves(law))
     close(evt.lmoments(law), by_quadrature(ppf), 1e-6, 1e-7)

@@ -45,6 +45,7 @@ def test_the_head_start_is_within_a_hundredth_of_an_error(family, shape):
 @pytest.mark.slow
 @pytest.mark.parametrize("family", FITS)
 @ignore_rounding
+@pytest.mark.optimised
 def test_large_and_small_batches_agree_on_hard_samples(family):
     x, _ = hard_samples(family, 4000, 3)
     large, small = FITS[family](x), in_small_batches(FITS[family], x)
@@ -90,6 +91,7 @@ def test_fixed_values_outside_their_range():
     "fit",
     [lambda x: evt.fit_gev(x, fixed={"shape": 0}), lambda x: evt.fit_gpd(-x, -4, tail="lower")],
 )
+@pytest.mark.optimised
 def test_refits_in_stages_equal_those_in_one_kernel(fit, monkeypatch):
     x = LAWS["gev"](0.0).rvs(400, random_state=2)
     x[::7] = np.nan

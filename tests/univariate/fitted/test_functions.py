@@ -10,6 +10,8 @@ from jaxevt import Status
 from tests.support.checks import close, ignore_statuses, trees_close
 from tests.support.data import gev_draws, gpd_draws, port_pirie
 
+pytestmark = pytest.mark.slow
+
 
 @ignore_statuses
 def test_the_delta_method():

@@ -8,6 +8,7 @@ import jaxevt as evt
 from tests.support.checks import close
 from tests.support.data import gev_draws, gpd_draws
 
+pytestmark = pytest.mark.slow
 X, TIME = gev_draws(80), np.arange(1941.0, 2021)
 NOISE = np.random.default_rng(1).normal(size=(80, 3))
 GUMBEL = {"fixed": {"shape": 0}}

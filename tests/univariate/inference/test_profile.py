@@ -7,6 +7,7 @@ import jaxevt as evt
 from tests.support.checks import close, directional_difference, ignore_statuses
 from tests.support.data import gev_draws, port_pirie, rain
 
+pytestmark = pytest.mark.slow
 CUTOFF = stats.chi2(1).ppf(0.95) / 2
 
 
@@ -32,6 +33,7 @@ def test_rain():
 
 
 @pytest.mark.parametrize("period", [0.4, 1, 100])
+@pytest.mark.optimised
 def test_the_rate_is_profiled_too(period):
     fit, excesses = evt.fit_gpd(rain(), 30, per_year=365), rain()[rain() > 30] - 30
     bounds = evt.profile_interval(fit, rain(), "return_level", period=period)
@@ -50,7 +52,6 @@ def test_the_rate_is_profiled_too(period):
 
 
 @pytest.mark.parametrize("name", ["loc", "scale"])
-@pytest.mark.slow
 def test_a_fit_fixed_at_a_bound_loses_the_cutoff(name):
     fit = evt.fit_gev(port_pirie())
     bounds = evt.profile_interval(fit, port_pirie(), name, level=0.9)
@@ -70,7 +71,6 @@ def scipy_profile(x, level, shapes):
 
 
 @ignore_statuses
-@pytest.mark.slow
 def test_bounds_of_short_heavy_samples_against_scipy():
     x = gev_draws((6, 25), shape=0.5)
     fit, bounds = evt.fit_gev(x), level_interval(x)
@@ -98,13 +98,13 @@ def test_a_side_that_is_not_bounded_is_infinite():
 
 @pytest.mark.parametrize("shape", [-0.2, 0.1, 0.3])
 @ignore_statuses
+@pytest.mark.optimised
 def test_coverage_of_the_100_year_level(shape):
     lower, upper = level_interval(gev_draws((4000, 60), shape, seed=3))
     truth = stats.genextreme(-shape, 10, 2).isf(0.01)
     assert 0.93 <= np.mean((lower <= truth) & (truth <= upper)) <= 0.965
 
 
-@pytest.mark.slow
 def test_covariates():
     years = np.arange(1900.0, 2000)
     x, design = gev_draws(100) + 0.03 * (years - 1900), {"loc": years}
@@ -120,7 +120,6 @@ def test_covariates():
         evt.profile_interval(fit, x, "shape")
 
 
-@pytest.mark.slow
 def test_gradient_of_a_bound():
     def upper(x):
         return level_interval(x).upper

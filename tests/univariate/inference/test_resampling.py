@@ -9,6 +9,8 @@ import jaxevt as evt
 from tests.support.checks import close, ignore_statuses, row, trees_close
 from tests.support.data import gev_draws, gpd_draws, port_pirie, rain
 
+pytestmark = pytest.mark.slow
+
 
 def test_covariates_are_not_resampled_in_silence():
     x = gev_draws(40)
@@ -64,7 +66,6 @@ def test_parametric_draws_vary_the_number_of_exceedances():
     close(result.se[1], np.sqrt(fit.dist.var() / 152), 0.1)
 
 
-@pytest.mark.slow
 def test_parametric_draws_of_the_r_largest():
     top = evt.r_largest(gpd_draws(4000), 3, 100)
     fit = evt.fit_r_largest(top)
@@ -81,7 +82,7 @@ def test_mistakes():
 
 @ignore_statuses
 @pytest.mark.parametrize("method", ["anderson_darling", "kolmogorov_smirnov"])
-@pytest.mark.slow_for("kolmogorov")
+@pytest.mark.optimised
 def test_goodness_of_fit_has_size_and_power(method):
     x = gev_draws((500, 60))
     x[400:] += 12 * (np.arange(60) % 2)
@@ -98,7 +99,6 @@ def test_goodness_of_fit_has_size_and_power(method):
 
 
 @ignore_statuses
-@pytest.mark.slow
 def test_goodness_of_fit_over_thresholds():
     with pytest.warns(evt.RecordWarning, match="resolution="):
         test = evt.goodness_of_fit(evt.fit_gpd(rain(), [1, 30]), rain(), replicates=99)

@@ -13,7 +13,7 @@ import jaxevt as evt
 from tests.support.checks import close, ignore_statuses, row, trees_close
 from tests.support.data import gev_draws, gpd_draws, port_pirie, rain
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning")]
 YEARS = np.arange(1961.0, 2021)
 RISING = gev_draws(60) + 0.1 * (YEARS - 1961)
 

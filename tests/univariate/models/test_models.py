@@ -17,6 +17,7 @@ from tests.support.checks import (
 )
 from tests.support.data import gev_draws, gpd_draws, local_table, port_pirie, rain
 
+pytestmark = pytest.mark.slow
 YEARS = np.arange(1900.0, 2000)
 
 
@@ -78,7 +79,6 @@ def test_covariates_of_each_series_and_their_faults():
 
 
 @ignore_statuses
-@pytest.mark.slow
 def test_raw_years_and_their_squares_in_float32():
     x, design = gev_draws((20, 100)), {"loc": np.stack([YEARS, YEARS**2], axis=1)}
     at = {"loc": [1990, 1990**2]}
@@ -128,7 +128,6 @@ def test_point_process_of_rain():
 
 
 @ignore_statuses
-@pytest.mark.slow
 def test_point_process_is_the_gpd_in_other_parameters():
     x = np.concatenate([gpd_draws((20, 2000), shape) for shape in (-0.3, 0, 0.8)])
     per_year, gpd = np.array([[2], [365], [2000]]), evt.fit_gpd(x, k=100)
@@ -138,7 +137,6 @@ def test_point_process_is_the_gpd_in_other_parameters():
     close(process.params.shape, np.tile(gpd.params.shape, (3, 1)), 0, 1e-7)
 
 
-@pytest.mark.slow
 def test_point_process_with_a_trend():
     t = np.linspace(0, 1, 2000)
     x = gpd_draws(2000) + 2 * t

@@ -6,6 +6,8 @@ import jaxevt as evt
 from tests.support.checks import close
 from tests.support.data import danish, rain
 
+pytestmark = pytest.mark.slow
+
 
 def test_mean_residual_life_matches_a_loop():
     levels = np.array([0, 10, 30, 60])

@@ -11,6 +11,7 @@ from jaxevt import Varying
 from tests.support.checks import close, trees_close
 from tests.support.data import gpd_draws, local_table
 
+pytestmark = pytest.mark.slow
 DAYS = np.arange(1461)
 SEASON = np.c_[np.sin(2 * np.pi * DAYS / 365.25), np.cos(2 * np.pi * DAYS / 365.25)]
 LEVEL = 5 + 3 * SEASON[:, 0]
