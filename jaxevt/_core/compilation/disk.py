@@ -7,6 +7,7 @@ files appear by a rename, and a file that has gone is just compiled again.
 
 import contextlib
 import hashlib
+import math
 import os
 import pathlib
 import re
@@ -22,6 +23,10 @@ _OFF, _ON = ("off", "0", "false", "no", "none"), ("", "on", "1", "true", "yes")
 _OUR_FILES = re.compile(r"[0-9a-f]{64}(\.\w+\.part)?")
 _CHECKSUM_BYTES = 32
 _ABANDONED_SECONDS = 3600
+# By folder, when it was last listed and its size since. Listing thousands of files at each write
+# would take longer than compiling, so what other processes write is counted once a minute.
+_sizes: dict[pathlib.Path, tuple[float, int]] = {}
+_LISTED_SECONDS = 60
 
 
 def _users_caches() -> pathlib.Path:
@@ -106,20 +111,27 @@ def write(name: str, content: bytes) -> None:
                 os.replace(part, place / name)
             finally:
                 pathlib.Path(part).unlink(missing_ok=True)
-        _trim(place, capacity)
+        listed, size = _sizes.get(place, (-math.inf, 0))
+        size += len(content) + _CHECKSUM_BYTES
+        if size > capacity or time.monotonic() - listed > _LISTED_SECONDS:
+            listed, size = time.monotonic(), _trimmed(place, capacity)
+        _sizes[place] = listed, size
 
 
-def _trim(place: pathlib.Path, capacity: float) -> None:
-    """Removes what was used longest ago, and what a killed process left half written."""
+def _trimmed(place: pathlib.Path, capacity: float) -> int:
+    """The size without what was used longest ago, and what a killed process left half written."""
     files = []
     for path in place.iterdir():
         if _OUR_FILES.fullmatch(path.name):
             with contextlib.suppress(OSError):
                 files.append((path.lstat(), path))
-    size = 0
+    size = kept = 0
     for found, path in sorted(files, key=lambda file: -file[0].st_mtime_ns):
         size += found.st_size
         is_abandoned = path.suffix and time.time() - found.st_mtime > _ABANDONED_SECONDS
         if size > capacity or is_abandoned:
             with contextlib.suppress(OSError):
                 path.unlink()
+        else:
+            kept += found.st_size
+    return kept
