@@ -19,6 +19,7 @@ C = TypeVar("C", bound=type)
 _BUILDERS: dict[str, Callable[[State], object]] = {}
 _KINDS: dict[type, str] = {}
 _BY_NAME: dict[str, object] = {}
+_HOMES: dict[int, str] = {}
 
 
 def _unpickle(number: int, kind: str, state: State) -> object:
@@ -60,15 +61,22 @@ def built_by(kind: str, builder: Callable[[State], object]) -> None:
 
 def publish(*namespaces: types.ModuleType) -> None:
     """Gives each public thing the name of the first namespace that exports it."""
-    paths = [namespace.__name__ for namespace in namespaces]
-    for path, namespace in reversed(list(zip(paths, namespaces, strict=True))):
+    for namespace in reversed(namespaces):
         for name in namespace.__all__:
-            if not inspect.ismodule(value := getattr(namespace, name)):
-                value.__module__, kind = path, f"{path}.{name}".partition(".")[2]
-                _BY_NAME[kind] = value
-                if dataclasses.is_dataclass(value) or hasattr(value, "_fields"):
-                    stored(kind)(value)
+            if inspect.ismodule(value := getattr(namespace, name)):
+                continue
+            _HOMES.setdefault(id(value), value.__module__)
+            value.__module__ = namespace.__name__
+            kind = f"{namespace.__name__}.{name}".removeprefix("jaxevt.")
+            _BY_NAME[kind] = value
+            if dataclasses.is_dataclass(value) or hasattr(value, "_fields"):
+                stored(kind)(value)
     migrations.serve_old_names(_BY_NAME, _unpickle)
+
+
+def home_of(value: object) -> str:
+    """The module that defines something, whichever one publishes it."""
+    return _HOMES.get(id(value)) or getattr(value, "__module__", None) or ""
 
 
 def _reduced(value: object) -> tuple[Callable[..., object], tuple[int, str, State]]:

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-import jaxevt.multivariate.measures.chi as levels
 from jaxevt._core.checks import check_probability
 from jaxevt._core.inputs.labels import input_axes
 from jaxevt._core.status import unreported
 from jaxevt.multivariate.contours.contour import contour
 from jaxevt.multivariate.extremogram import matrix as extremogram
 from jaxevt.multivariate.measures import angular
+from jaxevt.multivariate.measures import chi as levels
 from jaxevt.multivariate.measures.eta import eta as estimate_eta
 from jaxevt.multivariate.measures.pickands import pickands as estimate_pickands
 from jaxevt.plot.canvas import (

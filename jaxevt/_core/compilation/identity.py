@@ -21,9 +21,10 @@ import scipy
 from jax.interpreters.partial_eval import dce_jaxpr
 from jax.tree_util import Partial, PyTreeDef
 
+from jaxevt._core.compilation import sources
 from jaxevt._core.compilation.devices import visible_cores
+from jaxevt._core.pickling import home_of
 
-_PACKAGE = pathlib.Path(__file__).parents[2]
 _PLAIN = (type(None), bool, int, float, str, bytes)
 _CONTAINERS = (type(None), tuple, list, dict, Partial)
 # What a processor's entry says of its kind, as opposed to its present speed or its number.
@@ -35,18 +36,6 @@ class _NamelessError(Exception):
     """The value may mean something else in another process."""
 
 
-def _digest_of_source() -> str | None:
-    digest = hashlib.sha256()
-    try:
-        for path in sorted(_PACKAGE.rglob("*.py")):
-            digest.update(f"{path.relative_to(_PACKAGE)}\0".encode() + path.read_bytes() + b"\0")
-    except OSError:
-        return None
-    return digest.hexdigest() if __file__.endswith(".py") and _PACKAGE.is_dir() else None
-
-
-# Read on import: an upgrade under a running process must not lend the old code its name.
-_SOURCE = _digest_of_source()
 # XLA reads these once, at a time that we cannot see.
 _FLAGS_ON_IMPORT = [os.environ.get(name) for name in _COMPILER_VARIABLES]
 
@@ -78,68 +67,76 @@ def _surroundings(device: Any) -> list[Any]:
     ]
 
 
-def _import_path(value: Any) -> str:
+def _import_path(value: Any, modules: set[str]) -> str:
     """Of a class or other object of ours. A user's is more than its name."""
-    module, name = getattr(value, "__module__", None) or "", getattr(value, "__qualname__", "")
+    module, name = home_of(value), getattr(value, "__qualname__", "")
     found: Any = sys.modules.get(module)
     for part in name.split("."):
         found = getattr(found, part, None)
-    if module.partition(".")[0] != "jaxevt" or found is not value:
+    if module not in sources.TEXTS or found is not value:
         raise _NamelessError
+    modules.add(module)
     return f"{module}.{name}"
 
 
-def _describe_function(function: types.FunctionType) -> Any:
+def _describe_function(function: types.FunctionType, modules: set[str]) -> Any:
     """By its place in our source, and the values that it closes over."""
     code = function.__code__
     path = pathlib.Path(code.co_filename)
-    if not path.is_relative_to(_PACKAGE) or code.co_name == "<lambda>":
+    if not path.is_relative_to(sources.PACKAGE) or code.co_name == "<lambda>":
         raise _NamelessError
+    modules.add(module := sources.module_at(path))
     cells = [cell.cell_contents for cell in function.__closure__ or ()]
-    place = f"{path.relative_to(_PACKAGE)}:{code.co_firstlineno}:{code.co_qualname}"
-    return place, _describe(cells) if cells else None
+    place = f"{module}:{code.co_firstlineno}:{code.co_qualname}"
+    return place, _describe(cells, modules) if cells else None
 
 
 def _is_key_dtype(value: Any) -> bool:
     return type(value).__name__ == "KeyTy"
 
 
-def _describe(value: Any) -> Any:
-    kind = type(value)
+def _describe(value: Any, modules: set[str]) -> Any:
+    """It adds to `modules` those that define the classes and functions which it meets."""
+    kind, describe = type(value), functools.partial(_describe, modules=modules)
     if kind in _PLAIN:
         return value
     if kind in (tuple, list):
-        return [kind.__name__, *map(_describe, value)]
-    if isinstance(value, (np.dtype, np.generic, enum.Enum)) or _is_key_dtype(value):
+        return [kind.__name__, *map(describe, value)]
+    if isinstance(value, enum.Enum):
+        return [describe(kind), value.name]
+    if isinstance(value, (np.dtype, np.generic)) or _is_key_dtype(value):
         return repr(value)
     if isinstance(value, PyTreeDef):
-        return ["tree", _describe(value.node_data()), *map(_describe, value.children())]
+        return ["tree", describe(value.node_data()), *map(describe, value.children())]
     if isinstance(value, type):
         if value in (*_PLAIN, *_CONTAINERS):
             return value.__name__
         if (recipe := copyreg.dispatch_table.get(kind)) is not None:  # a class made at run time
-            return _describe(recipe(value))
-        return _import_path(value)
+            return describe(recipe(value))
+        return _import_path(value, modules)
     if isinstance(value, tuple):
-        return [_describe(kind), *map(_describe, value)]
+        return [describe(kind), *map(describe, value)]
     if dataclasses.is_dataclass(value):
         fields = dataclasses.fields(value)
-        return [_describe(kind), *(_describe(getattr(value, field.name)) for field in fields)]
+        return [describe(kind), *(describe(getattr(value, field.name)) for field in fields)]
     if isinstance(value, types.FunctionType):
-        return _describe_function(value)
+        return _describe_function(value, modules)
     if isinstance(value, functools.partial) and not isinstance(value, Partial):
-        return ["partial", _describe((value.func, value.args, sorted(value.keywords.items())))]
-    return _import_path(value)
+        return ["partial", describe((value.func, value.args, sorted(value.keywords.items())))]
+    return _import_path(value, modules)
 
 
 def name_of(call: Any, device: Any) -> str | None:
     """The file name for a call, given as nested static values; None if it cannot have one."""
-    if _SOURCE is None or jax.process_count() > 1:
+    if not sources.TEXTS or jax.process_count() > 1:
         return None
+    # That module compiles the call, whether or not the call's own modules import it.
+    modules = {"jaxevt._core.compilation.programs"}
     try:
-        return _digest([_SOURCE, _describe(call), _surroundings(device)])
+        described = _describe(call, modules)
     except (_NamelessError, RecursionError):
         return None
+    return _digest([described, sources.digests(modules), _surroundings(device)])
 
 
 def name_of_program(traced: Any, lowered: Any, options: Mapping[str, object], device: Any) -> str:

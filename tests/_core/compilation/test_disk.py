@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxevt as evt
-from jaxevt._core.compilation import disk, identity
+from jaxevt._core.compilation import disk, identity, sources
 from jaxevt._core.compilation.executables import Executable, compiler_options
 from jaxevt._core.compilation.modes import Size
 from jaxevt._core.compilation.programs import compiled
@@ -172,11 +172,21 @@ def test_other_surroundings_compile_anew(change, monkeypatch):
     assert not was_loaded()
 
 
+def edit(monkeypatch, module):
+    monkeypatch.setitem(sources.TEXTS, f"jaxevt.{module}", sources.TEXTS[f"jaxevt.{module}"] + b"#")
+
+
+def test_an_edit_to_what_a_call_does_not_import_costs_nothing(monkeypatch):
+    was_loaded()
+    edit(monkeypatch, "jobs.idf")
+    assert not was_traced()
+
+
 def test_other_source_is_traced_anew_but_an_equal_program_is_not_compiled(monkeypatch, folder):
     was_loaded()
-    monkeypatch.setattr(identity, "_SOURCE", "edited")
+    edit(monkeypatch, "univariate.tail_index.paths")
     assert [was_traced(), was_traced()] == [True, False]
-    monkeypatch.setattr(identity, "_SOURCE", "edited again")
+    edit(monkeypatch, "_core.numerics.sorting")
     assert was_loaded()
     assert len(os.listdir(folder)) == 3 + 1
 
@@ -196,9 +206,9 @@ LONG = np.arange(5000.0)
 )
 def test_programs_that_look_alike_are_told_apart(before, after, monkeypatch):
     a, b = np.float64(3), np.float64(5)
-    for source, function in enumerate([before, after]):
-        monkeypatch.setattr(identity, "_SOURCE", str(source))
-        monkeypatch.setattr(identity, "_describe", lambda call: "one call")
+    monkeypatch.setattr(identity, "_describe", lambda *_: "one call")
+    for function in (before, after):
+        edit(monkeypatch, "_core.compilation.programs")
         for _ in range(2):
             jax.clear_caches()
             np.testing.assert_equal(jax.device_get(compiled()(function)(a, b)), function(a, b))
