@@ -7,6 +7,7 @@ import warnings
 import jax
 
 import jaxevt as evt
+from calibration import spot_checks
 from calibration.harness import TABLES, write
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -19,4 +20,5 @@ warnings.simplefilter("ignore", evt.StatusWarning)  # the cells count the failur
 for name in names:
     start, text = time.perf_counter(), TABLES[name].render()
     write(name, text)
+    spot_checks.keep(name)
     print(f"{text}\n\n{name} took {time.perf_counter() - start:.0f} s\n", flush=True)

@@ -38,7 +38,7 @@ class Table:
         def replicate(key, values):
             rows = self.replicate(key, **values)
             order.update(dict.fromkeys(rows))
-            return {label: _around_zero(output) for label, output in rows.items()}
+            return {label: around_zero(output) for label, output in rows.items()}
 
         study = evt.simulate(
             replicate, 0, samples, truth=0, scenarios={"values": [self.cases[case]]}
@@ -81,7 +81,7 @@ def table(title, samples, cases):
     return register
 
 
-def _around_zero(output):
+def around_zero(output):
     if isinstance(output, evt.TestResult):
         return output
     found, truth = output
@@ -137,9 +137,13 @@ def write(name, text):
     PAGE.write_text(page, "utf-8")
 
 
+def text_of(name):
+    return _section(name).search(PAGE.read_text("utf-8"))[2]
+
+
 def read(name):
     """The cells of a table, as the page has them."""
-    lines = _section(name).search(PAGE.read_text("utf-8"))[2].splitlines()
+    lines = text_of(name).splitlines()
     heading, _, *rows = (line[2:-2].split(" | ") for line in lines if line.startswith("|"))
     for function, words, *texts in rows:
         for case, text in zip(heading[2:], texts, strict=True):

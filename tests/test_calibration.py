@@ -6,14 +6,17 @@ import operator
 import re
 import typing
 
+import numpy as np
 import pytest
 
 import jaxevt as evt
+from calibration import spot_checks
 from calibration.harness import POWER, TABLES, read
 from tests.support.checks import close, ignore_statuses
 from tests.support.processes import ROOT
 
 CELLS = [cell for name in TABLES for cell in read(name)]
+REMEDY = "measure it again with make calibration STUDIES={}"
 
 
 def carries_uncertainty(kind):
@@ -73,12 +76,33 @@ def test_a_docstring_gives_the_worst_figure_of_a_row_that_is_off_and_a_remedy():
     assert unnamed == []
 
 
-@ignore_statuses
+@pytest.mark.parametrize("name", TABLES)
+def test_a_table_is_as_the_study_wrote_it(name):
+    assert spot_checks.kept()[name]["digest"] == spot_checks.digest(name), REMEDY.format(name)
+
+
 @pytest.mark.slow
+@pytest.mark.parametrize("name", TABLES)
+def test_its_first_samples_are_as_when_a_table_was_measured(name):
+    now, then = spot_checks.computed(name), spot_checks.kept()[name]["rows"]
+    assert list(now) == list(then), REMEDY.format(name)
+    for label, numbers in then.items():
+        size = np.max(np.abs(numbers), where=np.isfinite(numbers), initial=0)
+        words = f"{label}: {REMEDY.format(name)}"
+        np.testing.assert_allclose(now[label], numbers, 0, 1e-4 * size, err_msg=words)
+
+
+@ignore_statuses
 @pytest.mark.parametrize(
-    ("name", "column"), [("counts", 1), ("lasting", 1), ("clustering", 1), ("moments", 1)]
+    ("name", "column"),
+    [
+        ("counts", 1),
+        ("lasting", 1),
+        ("clustering", 1),
+        pytest.param("moments", 1, marks=pytest.mark.long),
+    ],
 )
-@pytest.mark.long_for("moments-1")
+@pytest.mark.optimised
 def test_the_page_shows_what_the_study_gives(name, column):
     case = list(TABLES[name].cases)[column]
     shown = {f"{c.function}: {c.words}": c.percent for c in read(name) if c.case == case}
