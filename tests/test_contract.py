@@ -1,6 +1,5 @@
 """What every public estimator promises. A new one fails the first test until it has a case."""
 
-import gc
 import inspect
 
 import jax
@@ -63,8 +62,9 @@ def test_contract(name):
             1e-12,
             gaps=True,
         )
-    trees_close(jit_for_one_call(jax.vmap(case.call))(data), together, 1e-7, gaps=True)
-    assert_exports_for_cuda(case.call, data)
+    fit, ask = case.steps or (lambda x: None, lambda _, x: case.call(x))
+    trees_close(jit_for_one_call(jax.vmap(ask))(fit(data), data), together, 1e-7, gaps=True)
+    assert_exports_for_cuda(ask, fit(data), data)
     if hasattr(together, "status"):
         assert np.all(together.status[1:4] > evt.Status.IRREGULAR)
 
@@ -82,41 +82,51 @@ def test_contract(name):
             assert not hasattr(result, "status") or np.all(result.status == evt.Status.TOO_FEW)
 
     if case.gradient:
-        check_gradient(case, data)
-    check_modes(case, data, together)
-    check_no_tracer_leaks(case, data)
+        check_gradient(case, fit, ask, data)
+    check_modes(case, fit, ask, data, together)
+    check_no_tracer_leaks(ask, fit(data[0]), data[0])
 
 
-def check_gradient(case, data):
-    def total(x):
-        return sum(jnp.sum(jnp.where(jnp.isfinite(leaf), leaf, 0)) for leaf in floats(case.call(x)))
+def gradient_of(ask):
+    """The sum of all answers, and its gradient in the fit and the data."""
 
-    gradient = np.asarray(jit_for_one_call(jax.grad(total))(data))
-    if case.gradient == "zero":
-        close(gradient, 0)
-        return
-    assert np.isfinite(gradient).all()
+    def total(*inputs):
+        answered = floats(ask(*inputs))
+        return sum(jnp.sum(jnp.where(jnp.isfinite(leaf), leaf, 0)) for leaf in answered)
+
+    return total, jax.grad(total, (0, 1), allow_int=True)
+
+
+def check_gradient(case, fit, ask, data):
+    """By the chain rule, in which the fit's slopes come from differences."""
+    (total, gradient), fitted = gradient_of(ask), fit(data)
+    in_fit, in_data = jax.device_get(jit_for_one_call(gradient)(fitted, data))
+    assert np.isfinite(in_data).all()
+    for slope, leaf in zip(floats(in_fit), floats(fitted), strict=True):
+        assert np.isfinite(slope[np.isfinite(leaf)]).all()
     direction = np.zeros(data.shape)
     direction[4] = np.random.default_rng(0).normal(size=data.shape[1:])
-    close(np.sum(gradient * direction), directional_difference(total, data, direction, 1e-7), 1e-3)
+    moves = [floats(fit(data + step * direction)) for step in (1e-7, -1e-7)]
+    through_fit = sum(
+        np.nansum(slope * (np.asarray(up) - np.asarray(down))) / 2e-7
+        for slope, up, down in zip(floats(in_fit), *moves, strict=True)
+    )
+    if case.gradient == "zero":
+        close(in_data, 0)
+        close(through_fit, 0)
+    else:
+        expected = directional_difference(lambda x: total(fit(x), x), data, direction, 1e-7)
+        close(np.sum(in_data * direction) + through_fit, expected, 1e-3)
 
 
-def check_modes(case, data, expected):
-    def total(x):
-        return sum(jnp.sum(leaf) for leaf in floats(case.call(x)))
-
+def check_modes(case, fit, ask, data, expected):
     with jax.numpy_rank_promotion("raise"):
         with jax.disable_jit():
             trees_close(case.call(data), expected, 0, 0, gaps=True)
         if case.gradient:
-            assert jax.eval_shape(jax.grad(total), data).shape == data.shape
+            assert jax.eval_shape(gradient_of(ask)[1], fit(data), data)[1].shape == data.shape
 
 
-def check_no_tracer_leaks(case, data):
-    gc.freeze()  # the check collects garbage at every trace, which is slow on a large heap
-    try:
-        with jax.checking_leaks():
-            shapes = jax.eval_shape(case.call, data[0])
-    finally:
-        gc.unfreeze()
-    assert floats(shapes)
+def check_no_tracer_leaks(ask, fitted, x):
+    with jax.checking_leaks():
+        assert floats(jax.eval_shape(ask, fitted, x))

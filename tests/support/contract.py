@@ -24,6 +24,7 @@ class Case(NamedTuple):
     gradient: str | None = "exact"
     keeps_length: bool = False
     random: bool = False  # its draws differ between precisions
+    steps: tuple[Callable, Callable] | None = None  # a fit, and what is asked of it and the data
 
 
 class Bounded(NamedTuple):
@@ -39,8 +40,17 @@ def of_pairs(call, gradient="zero", **options):
     return Case(call, "pairs", gradient, **options)
 
 
+def of_a_fit(fit, ask, *options, **more):
+    """The fit's kernel has a case of its own, so only the question need be transformed."""
+    return Case(lambda x: ask(fit(x), x), *options, **more, steps=(fit, ask))
+
+
 def gpd(x):
     return evt.fit_gpd(x, 1.2)
+
+
+def gpd_by_moments(x):
+    return evt.fit_gpd(x, 1.2, method="pwm")
 
 
 def gumbel(x):
@@ -101,8 +111,8 @@ def compared(x):
     return found.fits["LogNormal3"].return_level(50), found.levels
 
 
-def believed(x):
-    found = evt.posterior(gpd(x), x, prior={"shape": evt.distributions.Normal(0, 0.3)}, draws=200)
+def believed(fit, x):
+    found = evt.posterior(fit, x, prior={"shape": evt.distributions.Normal(0, 0.3)}, draws=200)
     return Bounded(
         found.predictive_level(50).value, *found.return_level(50).interval(), found.status
     )
@@ -113,8 +123,11 @@ def conditioned(pairs):
     return Bounded(fit.a, fit.b, fit.margins, fit.status)
 
 
-def predicted(pairs):
-    fit = evt.fit_conditional(pairs, 0, quantile=0.6, margin_quantile=0.5, replicates=None)
+def conditional_fit(pairs):
+    return evt.fit_conditional(pairs, 0, quantile=0.6, margin_quantile=0.5, replicates=None)
+
+
+def predicted(fit, _):
     draws = fit.sample(0, 3, given="any")
     return fit.sf(6.0, 5.0), by_numpy_if_small(lambda a: a.sum(axis=0), draws)
 
@@ -123,8 +136,7 @@ def spread(x):
     return jnp.nanstd(x)
 
 
-def refitted_level(x):
-    fit = evt.fit_gpd(x, 1.2, method="pwm")
+def refitted_level(fit, x):
     return evt.bootstrap(fit, x, replicates=9).return_level(100).interval(0.8)
 
 
@@ -135,6 +147,7 @@ def matrix(pairs):
 CASES = {
     "fit_gev": Case(evt.fit_gev),
     "fit_gpd": Case(lambda x: evt.fit_gpd(x, k=60, method="pwm")),
+    "Fit": Case(gpd),
     "fit_point_process": Case(lambda x: evt.fit_point_process(x, 1.2, per_year=5)),
     "fit_distribution": Case(lambda x: evt.fit_distribution(x, family=law_in_the_docs())),
     "fit_model": Case(of_a_trend),
@@ -147,23 +160,26 @@ CASES = {
     "fit_regional": of_pairs(of_region, None, random=True),
     "compare_distributions": Case(compared),
     "fit_idf": of_pairs(of_durations, "exact"),
-    "posterior": Case(believed, gradient="zero", random=True),
+    "posterior": of_a_fit(gpd, believed, gradient="zero", random=True),
     "fit_r_largest": Case(evt.fit_r_largest, "pairs"),
-    "profile_interval": Case(lambda x: evt.profile_interval(gpd(x), x, "shape")),
+    "profile_interval": of_a_fit(gpd, lambda fit, x: evt.profile_interval(fit, x, "shape")),
     "bootstrap": Case(lambda x: evt.bootstrap(spread, x, replicates=9), gradient=None),
-    "FitBootstrap": Case(refitted_level, gradient=None),
-    "diagnostics": Case(lambda x: evt.diagnostics(gpd(x), x), keeps_length=True),
-    "Diagnostics": Case(
-        lambda x: evt.diagnostics(evt.fit_gpd(x, 1.2, method="pwm"), x, replicates=9).quantile_band,
+    "FitBootstrap": of_a_fit(gpd_by_moments, refitted_level, gradient=None),
+    "diagnostics": of_a_fit(gpd, evt.diagnostics, keeps_length=True),
+    "Diagnostics": of_a_fit(
+        gpd_by_moments,
+        lambda fit, x: evt.diagnostics(fit, x, replicates=9).quantile_band,
         "series",
         "zero",
         keeps_length=True,
         random=True,
     ),
-    "goodness_of_fit": Case(
-        lambda x: evt.goodness_of_fit(gpd(x), x, replicates=9), gradient="zero", random=True
+    "goodness_of_fit": of_a_fit(
+        gpd, lambda fit, x: evt.goodness_of_fit(fit, x, replicates=9), gradient="zero", random=True
     ),
-    "likelihood_ratio_test": Case(lambda x: evt.likelihood_ratio_test(gumbel(x), evt.fit_gev(x))),
+    "likelihood_ratio_test": of_a_fit(
+        evt.fit_gev, lambda fit, x: evt.likelihood_ratio_test(gumbel(x), fit)
+    ),
     "block_maxima": Case(lambda x: evt.block_maxima(x, 10), gradient=None, keeps_length=True),
     "block_minima": Case(lambda x: evt.block_minima(x, 10), gradient=None, keeps_length=True),
     "r_largest": Case(lambda x: evt.r_largest(x, 2, 10), gradient=None, keeps_length=True),
@@ -182,9 +198,9 @@ CASES = {
         lambda x: evt.choose_threshold(x, [1.2, 2], replicates=5), gradient="zero", random=True
     ),
     "choose_k": Case(evt.choose_k, gradient="zero", keeps_length=True),
-    "value_at_risk": Case(lambda x: risk.value_at_risk(gpd(x), 0.99)),
-    "expected_shortfall": Case(lambda x: risk.expected_shortfall(gpd(x), 0.99)),
-    "layer_premium": Case(lambda x: risk.layer_premium(gpd(x), 3, 5)),
+    "value_at_risk": of_a_fit(gpd, lambda fit, _: risk.value_at_risk(fit, 0.99)),
+    "expected_shortfall": of_a_fit(gpd, lambda fit, _: risk.expected_shortfall(fit, 0.99)),
+    "layer_premium": of_a_fit(gpd, lambda fit, _: risk.layer_premium(fit, 3, 5)),
     "ranks": Case(evt.ranks, gradient="zero", keeps_length=True),
     "rank_transform": Case(
         lambda x: evt.rank_transform(x, "frechet"), gradient="zero", keeps_length=True
@@ -217,16 +233,24 @@ CASES = {
     "fit_bivariate_tail": of_pairs(
         lambda x: evt.fit_bivariate_tail(x, 30, quantile=0.5).sf(4.0, 4.0), "exact"
     ),
-    "BivariateFit": of_pairs(lambda x: evt.fit_copula(x).interval(0.9, 0.9, replicates=49)),
+    "BivariateFit": of_a_fit(
+        evt.fit_copula, lambda fit, _: fit.interval(0.9, 0.9, replicates=49), "pairs", "zero"
+    ),
     "fit_conditional": of_pairs(conditioned, "exact"),
-    "ConditionalFit": of_pairs(predicted, "exact"),
-    "contour": of_pairs(lambda x: evt.contour(evt.fit_copula(x), 50, points=5)),
+    "ConditionalFit": of_a_fit(conditional_fit, predicted, "pairs"),
+    "contour": of_a_fit(
+        evt.fit_copula, lambda fit, _: evt.contour(fit, 50, points=5), "pairs", "zero"
+    ),
     "extreme_value_test": of_pairs(evt.extreme_value_test),
     "copula_goodness_of_fit": of_pairs(
         lambda x: evt.copula_goodness_of_fit(x, replicates=9), random=True
     ),
-    "treaty_premium": of_pairs(
-        lambda x: risk.treaty_premium(censored(x), x, 3, 5, per_year=5, years=20), random=True
+    "treaty_premium": of_a_fit(
+        censored,
+        lambda fit, x: risk.treaty_premium(fit, x, 3, 5, per_year=5, years=20),
+        "pairs",
+        "zero",
+        random=True,
     ),
 }
 NOT_ESTIMATORS = {"martins_stedinger", "set_sort_backend", "simulate"}
