@@ -1,16 +1,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 GPU_VENV ?= .venv-gpu
+PIP ?= pip
 BIN := $(VENV)/bin
+install_in = VIRTUAL_ENV=$(abspath $(1)) PATH="$(abspath $(1))/bin:$$PATH" $(PIP) install --quiet
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
-# Most slow tests compile for far longer than they run. This halves their compiling, twice over.
+# Most tests compile for far longer than they run, so these leave XLA's work on speed undone.
 UNOPTIMISED := --xla_backend_optimization_level=0 \
   --xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops,tree_reduction_rewriter
-# XLA's older emitter is quicker too, and only JAX 0.10 has it.
+# This emitter compiles in a third of the time, and only JAX 0.10 has it.
 OLDER_EMITTER = $(shell $(BIN)/python -c \
-  'import jax; print("--xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)))')
+  'import jaxlib; print("--xla_cpu_use_fusion_emitters=false" * (jaxlib.__version__ < "0.11"))')
 
-.PHONY: demo test test-slow test-all lint docs figures benchmarks calibration gpu-check
+.PHONY: demo test test-slow test-unoptimised test-all lint docs figures benchmarks calibration gpu-check
 
 demo: $(VENV)/examples.installed
 	$(BIN)/python examples/demo.py
@@ -19,8 +21,11 @@ test: $(VENV)/dev.installed
 	$(PYTEST) -m "not (slow or optimised or long)" $(TESTS)
 
 test-slow: $(VENV)/dev.installed
-	XLA_FLAGS="$$XLA_FLAGS $(OLDER_EMITTER) $(UNOPTIMISED)" $(PYTEST) -m "slow and not (optimised or long)" $(TESTS)
+	$(MAKE) test-unoptimised TESTS='-m "slow and not (optimised or long)" $(TESTS)'
 	XLA_FLAGS="$$XLA_FLAGS $(OLDER_EMITTER)" $(PYTEST) -m "optimised and not long" $(TESTS)
+
+test-unoptimised:
+	XLA_FLAGS="$$XLA_FLAGS $(OLDER_EMITTER) $(UNOPTIMISED)" $(PYTEST) $(TESTS)
 
 test-all: $(VENV)/dev.installed
 	$(PYTEST) $(TESTS)
@@ -29,7 +34,8 @@ figures: $(VENV)/dev.installed
 	$(BIN)/python docs/_site/figures.py $(PAGES)
 
 docs: $(VENV)/dev.installed
-	$(BIN)/python -m sphinx --fail-on-warning --quiet --doctree-dir build/doctrees $(SPHINX) docs build/site
+	XLA_FLAGS="$$XLA_FLAGS $(OLDER_EMITTER)" JAXEVT_CACHE=$(CURDIR)/.programs_cache/docs \
+	  $(BIN)/python -m sphinx --fail-on-warning --quiet --doctree-dir build/doctrees $(SPHINX) docs build/site
 	@echo "Open build/site/index.html"
 
 lint: $(VENV)/dev.installed
@@ -50,9 +56,9 @@ gpu-check: $(GPU_VENV)/installed
 # NVIDIA's compiler gets an environment of its own, since JAX warns of a plugin without a device.
 $(GPU_VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(GPU_VENV)
-	$(GPU_VENV)/bin/python -m pip install --quiet --editable .
+	$(call install_in,$(GPU_VENV)) --editable .
 	version=$$($(GPU_VENV)/bin/python -c 'import jaxlib; print(jaxlib.__version__)') && \
-	  $(GPU_VENV)/bin/python -m pip install --quiet \
+	  $(call install_in,$(GPU_VENV)) \
 	  jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version nvidia-cuda-nvcc-cu12
 	touch $@
 
@@ -60,5 +66,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/%.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(call install_in,$(VENV)) --editable ".[$*]"
 	touch $@

@@ -20,15 +20,17 @@ os.environ |= {
 import jax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
-# Tracing makes millions of objects; by default a tenth of the time goes to searching them.
-gc.set_threshold(50_000)
+gc.set_threshold(500_000)
 
 
 @pytest.fixture(autouse=True)
-def _close_figures():
+def _tidy():
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
+    # Traces are millions of objects. Each is searched for cycles once, and not at every collection.
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -38,4 +40,5 @@ def _release_programs():
     with contextlib.suppress(FileNotFoundError), open("/proc/self/maps") as maps:
         if sum(1 for _ in maps) > 25_000:
             jax.clear_caches()
+            gc.unfreeze()
             gc.collect()

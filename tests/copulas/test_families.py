@@ -187,7 +187,7 @@ def test_more_variables():
         c.RandomScale(4, 2),
         c.RandomScale(1, 4),
         c.NoisyMultiple(alpha=1),
-        pytest.param(c.AbsoluteT(0.2, 2), marks=pytest.mark.slow),
+        pytest.param(c.AbsoluteT(0.2, 2), marks=pytest.mark.optimised),
     ],
 )
 def test_heavy_tailed_models_know_their_chi(law):

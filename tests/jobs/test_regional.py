@@ -25,7 +25,6 @@ def floods(size=(12, 40), seed=0, correlation=0.0):
     return LAW.ppf(stats.norm.cdf(scores)) * np.linspace(50, 900, size[-2])[:, None]
 
 
-@pytest.mark.optimised
 def test_the_cascades():
     table = local_table("cascades_lmoments").set_index("name")
     sites = evt.SiteSummaries(*(table[name] for name in ("n", "mean", "t", "t_3", "t_4")))

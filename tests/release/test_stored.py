@@ -64,6 +64,7 @@ def test_a_pickle_opens_whole_and_is_stored_again_under_public_names(path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the data has dates, but the fit has no per_year")
 @pytest.mark.parametrize("name", dict.fromkeys(path.split("/")[1] for path in PICKLES))
 def test_a_pickle_answers_as_it_did(name):
     """All formats of a result are one test, since they share their programs."""

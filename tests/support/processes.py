@@ -6,7 +6,10 @@ import subprocess
 import sys
 
 ROOT = pathlib.Path(__file__).parents[2]
-PRELUDE = "import jax, numpy as np, jaxevt as evt; jax.config.update('jax_enable_x64', True)\n"
+PRELUDE = """
+import atexit, gc; gc.set_threshold(500_000); atexit.register(gc.freeze)  # as conftest.py does
+import jax, numpy as np, jaxevt as evt; jax.config.update('jax_enable_x64', True)
+"""
 
 
 def start(*arguments, devices=1):

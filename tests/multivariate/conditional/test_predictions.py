@@ -34,7 +34,6 @@ def laplace_levels(fit, levels):
     return stats.laplace.isf(np.where(levels > np.asarray(fit.margins.loc), tail, body))
 
 
-@pytest.mark.optimised
 def test_chances_match_a_numpy_simulation_in_each_direction():
     rng, y, both, either = np.random.default_rng(0), laplace_levels(fitted(), LEVELS), 0, 0
     high = np.array([42, 90, 500, 150, 130.0])
@@ -117,7 +116,6 @@ def test_events_given_any_extreme_are_like_the_rows_that_have_one():
     )
 
 
-@pytest.mark.optimised
 def test_a_region_has_the_chance_that_quadrature_gives_within_its_error():
     fit, far = fitted(), np.array([0, 100, 800, 30, 200.0])
 

@@ -94,7 +94,6 @@ def tail_fit(name):
 @pytest.mark.parametrize(
     "name", ["parametric", "free", pytest.param("conditional", marks=pytest.mark.long)]
 )
-@pytest.mark.optimised
 def test_a_tail_joined_to_its_body_has_the_rates_of_the_true_law(name):
     fit, draws = tail_fit(name)
     direct, both = (

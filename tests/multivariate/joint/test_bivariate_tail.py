@@ -77,6 +77,7 @@ def test_below_a_threshold_it_is_empirical_or_refuses():
 
 @ignore_statuses
 @pytest.mark.parametrize("copula", [copulas.Independence(), copulas.Logistic(0.6)], ids=repr)
+@pytest.mark.optimised
 def test_one_level_in_its_tail_and_one_below_its_threshold(copula):
     model = evt.fit_bivariate_tail(stats.expon.ppf(copula.sample(0, (300, 5000))), 200)
     chances = np.array([[1e-4, 0.15], [0.5, 1e-3]])
@@ -97,6 +98,7 @@ def test_one_level_in_its_tail_and_one_below_its_threshold(copula):
     [(copulas.Logistic(0.5), 1.5), (copulas.Gaussian(0.5), 4), (copulas.Frank(2), 4)],
     ids=repr,
 )
+@pytest.mark.optimised
 def test_accuracy_beyond_the_data(copula, factor):
     margin = stats.pareto(3)
     model = evt.fit_bivariate_tail(margin.ppf(copula.sample(0, (300, 5000))), 200)
@@ -127,6 +129,7 @@ def test_bootstrap_intervals():
 
 
 @ignore_statuses
+@pytest.mark.optimised
 def test_the_unbiased_test_keeps_weak_dependence():
     copula, level = copulas.Logistic(0.8), -np.log(1e-4)
     pairs = stats.expon.ppf(copula.sample(0, (300, 5000)))

@@ -49,6 +49,7 @@ def test_errors_match_the_sampling_spread(method):
     close(np.median(result.se), result.value.std(), 0.15)
 
 
+@pytest.mark.optimised
 def test_second_order_tau():
     ranks = stats.rankdata(-wave_surge(), "min", axis=0).max(axis=1)
     ratios = [np.sum(ranks <= j) / np.sum(ranks <= 2 * j) for j in (100, 200, 400)]

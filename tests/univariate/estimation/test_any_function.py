@@ -99,7 +99,6 @@ def line(p, t):
     return Normal(p["a"] + p["b"] * t, p["scale"])
 
 
-@pytest.mark.optimised
 def test_clustered_errors_are_the_sandwich_and_hold_their_level():
     rng, init = np.random.default_rng(0), {"a": 0, "b": 0, "scale": 1}
     group = np.repeat(np.arange(60), 4)

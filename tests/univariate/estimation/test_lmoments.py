@@ -100,7 +100,6 @@ def test_every_shipped_law_is_listed():
         for law, peer in MEMBERS
     ],
 )
-@pytest.mark.optimised
 def test_a_fit_has_the_samples_lmoments_and_its_errors_are_their_spread(law, peer):
     ppf, size = quantile_function(law, peer), len(jax.tree.leaves(law))
     close(evt.lmoments(law), by_quadrature(ppf), 1e-6, 1e-7)

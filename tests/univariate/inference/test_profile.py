@@ -33,7 +33,6 @@ def test_rain():
 
 
 @pytest.mark.parametrize("period", [0.4, 1, 100])
-@pytest.mark.optimised
 def test_the_rate_is_profiled_too(period):
     fit, excesses = evt.fit_gpd(rain(), 30, per_year=365), rain()[rain() > 30] - 30
     bounds = evt.profile_interval(fit, rain(), "return_level", period=period)
