@@ -45,9 +45,9 @@ def disk_cache(_is_quick):
         )
     is_same = np.allclose(found, expected, 1e-12, 1e-12)
     return Finding(
-        bool(loaded == len(stored) == 2 and after == stored and is_same),
-        f"the first stores {len(stored)} of its 2 programs; the second loads {loaded}, and gets "
-        f"{'the same' if is_same else 'other'} eigenvalues",
+        bool(len(stored) == 4 and loaded == 2 and after == stored and is_same),
+        f"the first stores {len(stored)} of the 4 files of its 2 programs; the second loads "
+        f"{loaded} programs, and gets {'the same' if is_same else 'other'} eigenvalues",
     )
 
 
