@@ -1,9 +1,10 @@
 """Pickles that do not say where our code is.
 
 A result is pickled as a call of one loader, with the number of the format, the name of its kind and
-its fields by name. A class or a function is pickled under its public name.
+its fields by name. So are its JAX arrays. A class or a function is pickled under its public name.
 """
 
+import copy
 import copyreg
 import dataclasses
 import functools
@@ -11,6 +12,9 @@ import inspect
 import types
 from collections.abc import Callable
 from typing import TypeVar
+
+import jax
+import numpy as np
 
 from jaxevt._core import migrations
 from jaxevt._core.migrations import FORMAT, State
@@ -29,7 +33,7 @@ def _unpickle(number: int, kind: str, state: State) -> object:
     state = migrations.upgraded(number, kind, state)
     if kind not in _BUILDERS:
         raise ValueError(f"this pickle holds a {kind!r}, which needs a newer jaxevt")
-    return _BUILDERS[kind](state)
+    return _BUILDERS[kind](_mapped(_unwrapped, state))
 
 
 _unpickle.__module__ = "jaxevt"
@@ -83,7 +87,56 @@ def _reduced(value: object) -> tuple[Callable[..., object], tuple[int, str, Stat
     """What a result keeps only to save time, under a name that starts `_kept`, is left out."""
     state = getattr(value, "_asdict", dict)() | getattr(value, "__dict__", {})
     state = {name: part for name, part in state.items() if not name.startswith("_kept")}
-    return _unpickle, (FORMAT, _KINDS[type(value)], state)
+    return _unpickle, (FORMAT, _KINDS[type(value)], _mapped(_wrapped, state))
+
+
+@dataclasses.dataclass
+class _Array:
+    """JAX's own pickle names its private code, and is rounded on opening if x64 is off."""
+
+    array: jax.Array
+
+    def __reduce__(self) -> tuple[Callable[..., object], tuple[int, str, State]]:
+        state = {"values": np.asarray(self.array), "is_weak": jax.typeof(self.array).weak_type}
+        return _unpickle, (FORMAT, "Array", state)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> jax.Array:
+        return copy.deepcopy(self.array, memo)
+
+
+def _array(state: State) -> object:
+    """It stays a NumPy array if JAX would round it."""
+    values = np.asarray(state["values"])
+    if jax.dtypes.canonicalize_dtype(values.dtype) != values.dtype:
+        return values
+    return jax.device_put(values.item() if state["is_weak"] and not values.ndim else values)
+
+
+built_by("Array", _array)
+
+
+def _wrapped(part: object) -> object:
+    if isinstance(part, jax.Array) and not jax.dtypes.issubdtype(part.dtype, jax.dtypes.prng_key):
+        return _Array(part)
+    return part
+
+
+def _unwrapped(part: object) -> object:
+    """`copy.copy` hands the loader what `_reduced` gave, as it is."""
+    return part.array if isinstance(part, _Array) else part
+
+
+def _mapped(function: Callable[[object], object], state: State) -> State:
+    """Through plain containers alone. Unlike `jax.tree.map`, it keeps the order of a dict."""
+
+    def through(part: object) -> object:
+        if type(part) is dict:
+            return _mapped(function, part)
+        if type(part) is tuple or type(part) is list:
+            return type(part)(map(through, part))
+        return function(part)
+
+    return {name: through(part) for name, part in state.items()}
 
 
 def _built(cls: type, state: State) -> object:

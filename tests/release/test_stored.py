@@ -11,6 +11,7 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
@@ -164,6 +165,32 @@ def test_a_copy_keeps_the_labels(copied):
     for name in ("gev", "interval"):
         result = unpickled(f"pickles-2/{name}")
         assert copied(result).to_frame().equals(result.to_frame())
+
+
+@pytest.mark.parametrize("copied", [copy.copy, copy.deepcopy])
+def test_a_result_can_be_copied_while_it_is_traced(copied):
+    assert jax.jit(lambda x: copied(evt.Estimate(2 * x, x)).value)(3.0) == 6
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_arrays_come_back_as_they_were(x64):
+    with jax.enable_x64(x64):
+        parts = {"z": jnp.asarray(0.5), "a": [jnp.arange(3), jnp.ones(2, "float32"), np.ones(2)]}
+        found = pickle.loads(pickle.dumps(evt.Estimate(parts, 1.0))).value
+        assert list(found) == ["z", "a"]
+        for now, then in zip(jax.tree.leaves(found), jax.tree.leaves(parts), strict=True):
+            assert (type(now), jax.typeof(now)) == (type(then), jax.typeof(then))
+            np.testing.assert_array_equal(now, then)
+
+
+def test_float64_keeps_its_digits_where_x64_is_off():
+    fit = unpickled("pickles-2/gev")
+    pickled, level = pickle.dumps(fit), np.asarray(fit.return_level(100).value)
+    with jax.enable_x64(False):
+        opened = pickle.loads(pickled)
+        close(opened.return_level(100).value, level, 1e-5)
+        again = pickle.dumps(opened)
+    assert numbers(pickle.loads(again)) == numbers(fit)
 
 
 OWN_CLASSES = """

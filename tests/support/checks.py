@@ -83,7 +83,7 @@ def assert_exports_for_cuda(function, *arguments):
 
 
 def private_names_in(pickled):
-    """What a pickle names of ours, besides public things and the loader."""
+    """What a pickle names of ours, besides public things and the loader, and of JAX's."""
     names = set()
 
     class Reader(pickle.Unpickler):
@@ -93,4 +93,4 @@ def private_names_in(pickled):
 
     Reader(io.BytesIO(pickled)).load()
     names -= {"jaxevt._unpickle", *(f"{space}.{name}" for space, name, _ in public_objects())}
-    return {name.removeprefix("jaxevt.") for name in names if name.startswith("jaxevt.")}
+    return {name.removeprefix("jaxevt.") for name in names if name.startswith("jax")}
