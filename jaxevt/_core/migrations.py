@@ -7,6 +7,8 @@ import functools
 import sys
 import types
 from collections.abc import Callable, Mapping
+from importlib.machinery import ModuleSpec
+from importlib.util import module_from_spec
 from typing import TYPE_CHECKING, TypeAlias
 
 if TYPE_CHECKING:
@@ -128,5 +130,5 @@ def _module(path: str) -> types.ModuleType:
     """An empty one if there is none, inside its packages, which `pickle` imports first."""
     if path not in sys.modules:
         _module(path.rpartition(".")[0])
-        sys.modules[path] = types.ModuleType(path)
+        sys.modules[path] = module_from_spec(ModuleSpec(path, None))
     return sys.modules[path]
