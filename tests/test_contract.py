@@ -108,7 +108,7 @@ def check_gradient(case, fit, ask, data):
     direction[4] = np.random.default_rng(0).normal(size=data.shape[1:])
     moves = [floats(fit(data + step * direction)) for step in (1e-7, -1e-7)]
     through_fit = sum(
-        np.nansum(slope * (np.asarray(up) - np.asarray(down))) / 2e-7
+        np.nansum(slope * (np.nan_to_num(up) - np.nan_to_num(down))) / 2e-7
         for slope, up, down in zip(floats(in_fit), *moves, strict=True)
     )
     if case.gradient == "zero":
