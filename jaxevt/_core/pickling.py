@@ -45,11 +45,16 @@ def stored(kind: str) -> Callable[[C], C]:
     def register(cls: C) -> C:
         _BY_NAME[kind] = pickled_as(kind, cls)
         built_by(kind, functools.partial(_built, cls))
-        if dataclasses.is_dataclass(cls):
-            cls.__setstate__ = _set_state  # type: ignore[attr-defined]
-        return cls
+        return pickles_subclasses(cls) if dataclasses.is_dataclass(cls) else cls
 
     return register
+
+
+def pickles_subclasses(cls: C) -> C:
+    """A user's subclass is pickled under its own name, but its arrays as ours are."""
+    cls.__getstate__ = _get_state  # type: ignore[method-assign, assignment]
+    cls.__setstate__ = _set_state  # type: ignore[attr-defined]
+    return cls
 
 
 def pickled_as(kind: str, cls: C) -> C:
@@ -151,13 +156,17 @@ def _built(cls: type, state: State) -> object:
 
 
 def _filled(value: object, state: State) -> object:
-    fields = dataclasses.fields(value)  # type: ignore[arg-type]
+    fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
     vars(value).update({f.name: f.default for f in fields if f.default is not dataclasses.MISSING})
     vars(value).update(state)
     return value
 
 
+def _get_state(value: object) -> State:
+    return _mapped(_wrapped, vars(value))
+
+
 def _set_state(value: object, state: State) -> None:
     """Only a user's subclass comes this way, and the pickles that had no loader."""
-    kind = _KINDS.get(type(value))
+    kind, state = _KINDS.get(type(value)), _mapped(_unwrapped, state)
     _filled(value, migrations.upgraded(migrations.LAST_UNNUMBERED, kind, state) if kind else state)

@@ -23,7 +23,7 @@ from tests.support.checks import close, private_names_in
 from tests.support.optional import skip_without
 from tests.support.processes import ROOT, run_code
 from tests.support.public import public_objects
-from tests.support.stored import MAXIMA, answers, dataset_answers, numbers
+from tests.support.stored import MAXIMA, Gumbel, answers, dataset_answers, numbers
 
 FIXTURES = ROOT / "tests" / "fixtures"
 
@@ -191,6 +191,15 @@ def test_float64_keeps_its_digits_where_x64_is_off():
         close(opened.return_level(100).value, level, 1e-5)
         again = pickle.dumps(opened)
     assert numbers(pickle.loads(again)) == numbers(fit)
+
+
+@pytest.mark.parametrize("copied", [copy.copy, copy.deepcopy])
+def test_a_users_law_keeps_its_digits_too(copied):
+    law = copied(Gumbel(jnp.array([1e9 + 0.5]), jnp.array([2.0])))
+    assert isinstance(law.loc, jax.Array)
+    assert private_names_in(pickled := pickle.dumps(law)) == set()
+    with jax.enable_x64(False):
+        assert pickle.loads(pickled).loc.tolist() == [1e9 + 0.5]
 
 
 OWN_CLASSES = """

@@ -16,6 +16,7 @@ from jax.tree_util import Partial, PyTreeDef
 
 from jaxevt._core.compilation.fingerprints import fingerprint
 from jaxevt._core.compilation.settings import full_precision
+from jaxevt._core.pickling import pickles_subclasses
 from jaxevt._core.pytree import is_traced
 
 
@@ -65,6 +66,7 @@ def current(function: Callable[..., Any], *examples: Any) -> tuple[Partial, Any]
     return Partial(Current(replayed, key), list(filter(is_traced, program.consts)), own), shapes
 
 
+@pickles_subclasses
 class Extensible:
     """A pytree that users subclass, and whose methods end up inside compiled programs."""
 
