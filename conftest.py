@@ -4,21 +4,24 @@ import os
 import pathlib
 import sys
 
+import jax
 import pytest
 
-# Compiled programs outlast the run, and the user's own cache is left alone. These are set before
-# JAX is imported, and in the environment, which workers and subprocesses inherit.
+# Compiled programs outlast the run, and the user's own cache is left alone.
 CACHE = pathlib.Path(__file__).parent / ".programs_cache"
+OF_JAX = {
+    "jax_compilation_cache_dir": str(CACHE / "jax"),
+    "jax_persistent_cache_min_compile_time_secs": 0.0,
+}
 os.environ |= {
     "JAXEVT_CACHE": str(CACHE / "jaxevt"),
     "JAXEVT_CACHE_SIZE": "3GB",
-    "JAX_COMPILATION_CACHE_DIR": str(CACHE / "jax"),
-    "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     "MPLBACKEND": "agg",
 }
-
-import jax  # noqa: E402
-
+# JAX has read the environment already, but that of a subprocess has not.
+for name, value in OF_JAX.items():
+    jax.config.update(name, value)
+    os.environ[name.upper()] = str(value)
 jax.config.update("jax_enable_x64", True)
 gc.set_threshold(500_000)
 
