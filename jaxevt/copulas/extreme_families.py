@@ -17,6 +17,7 @@ from jaxevt.distributions.base import open_uniform
 from jaxevt.distributions.parents import student_logcdf
 
 
+@jax.jit
 def _power_norm(power: Real, *x: Real) -> Array:
     """The sum of x^power, to the power 1 / power, scaled so that no term overflows."""
     fixed = jax.lax.stop_gradient(x)

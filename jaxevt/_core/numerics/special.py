@@ -1,4 +1,7 @@
-"""Special functions that keep their accuracy, and that of their derivatives, at shape 0."""
+"""Special functions that keep their accuracy, and that of their derivatives, at shape 0.
+
+A likelihood's derivatives call them many times, so those under `jit` are traced only once.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -25,6 +28,7 @@ def polynomial(coefficients: Sequence[float], x: Real) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def log1p(u: Array) -> Array:
     """log(1 + u) from plain arithmetic, which vectorises where JAX 0.10's float64 log does not."""
     if jnp.result_type(u) != jnp.float64:
@@ -60,6 +64,7 @@ def _series_or_quotient(
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
+@partial(jax.jit, static_argnums=2)
 def shape_log(z: Real, shape: Real, order: int = 0) -> Array:
     """log(1 + shape z) / shape, or its derivative of the given order in shape."""
     numerator: Real
@@ -84,6 +89,7 @@ def _shape_log_jvp(order: int, primals: Any, tangents: Any) -> tuple[Array, Arra
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
+@partial(jax.jit, static_argnums=2)
 def shape_exp(y: Real, shape: Real, order: int = 0) -> Array:
     """(exp(shape y) - 1) / shape, which inverts `shape_log`, or its derivative in shape."""
     if order == 0:
