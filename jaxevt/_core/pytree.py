@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import weakref
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol, TypeAlias, TypeVar, dataclass_transform
 
@@ -39,11 +40,55 @@ def pytree(cls: type[T]) -> type[T]:
     JAX rebuilds trees around placeholders, so rebuilding skips `__post_init__`,
     which is then free to check and convert what a user passed.
     """
-    prints_as_table = hasattr(cls, "_repr_html_")
-    return register(dataclasses.dataclass(frozen=True, eq=False, repr=not prints_as_table)(cls))
+    is_result = hasattr(cls, "_repr_html_")
+    return register(dataclasses.dataclass(frozen=True, eq=False, repr=not is_result)(cls), is_result)
 
 
-def register(cls: type[T]) -> type[T]:
+class Origin:
+    """The result that a tree's structure was taken from, for what it keeps beside its leaves.
+
+    That is its labels, its data and the like. All origins are equal, so none causes a compilation.
+    """
+
+    def __init__(self, result: object = None) -> None:
+        self._result = None if result is None else weakref.ref(result)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Origin)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __repr__(self) -> str:
+        return "Origin"
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Origin, ()
+
+    def hand_on(self, copy: object) -> None:
+        """All of it if the copy has the same numbers. Other numbers keep only their units."""
+        result = self._result and self._result()
+        if result is None or not is_readable(copy, scalars=True) or is_traced(result):
+            return
+        pairs = jax.tree.leaves(result), jax.tree.leaves(copy)
+        if len(pairs[0]) == len(pairs[1]) and all(map(_are_same, *pairs)):
+            vars(copy).update(vars(result) | vars(copy))
+        elif notes := vars(result).get("_notes"):
+            vars(copy)["_notes"] = {name: notes[name] for name in notes.keys() - {"series"}}
+
+
+def _are_same(first: Numbers, second: Numbers) -> bool:
+    if first is second:
+        return True
+    is_comparable = is_readable(first) and not getattr(first, "is_deleted", bool)()
+    is_comparable = is_comparable and not jax.dtypes.issubdtype(first.dtype, jax.dtypes.prng_key)
+    return is_comparable and np.array_equal(first, second, equal_nan=True)
+
+
+NO_ORIGIN = Origin()
+
+
+def register(cls: type[T], is_result: bool = False) -> type[T]:
     """Registers a dataclass as a pytree. A class that is one already raises `ValueError`."""
 
     @functools.cache
@@ -55,7 +100,10 @@ def register(cls: type[T]) -> type[T]:
 
     def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
         values, (leaves, constants) = vars(node), names()
-        return [values[name] for name in leaves], tuple(values[name] for name in constants)
+        structure = tuple(values[name] for name in constants)
+        if is_result:
+            structure += (Origin(node) if len(values) > len(leaves + constants) else NO_ORIGIN,)
+        return [values[name] for name in leaves], structure
 
     def flatten_with_keys(node: T) -> tuple[list[Any], tuple[Any, ...]]:
         children, structure = flatten(node)
@@ -65,7 +113,9 @@ def register(cls: type[T]) -> type[T]:
 
     def unflatten(structure: Any, children: Any) -> T:
         node, (leaves, constants) = object.__new__(cls), names()
-        vars(node).update(zip(leaves + constants, (*children, *structure), strict=True))
+        vars(node).update(zip(leaves + constants, (*children, *structure), strict=not is_result))
+        if is_result:
+            structure[-1].hand_on(node)
         return node
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
@@ -82,10 +132,10 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_readable(tree: Any) -> bool:
-    """Whether the leaves are arrays whose values this process holds."""
-    leaves = jax.tree.leaves(tree)
-    arrays = all(isinstance(leaf, (np.ndarray, np.generic, jax.Array)) for leaf in leaves)
+def is_readable(tree: Any, scalars: bool = False) -> bool:
+    """Whether the leaves are arrays, or else Python's `scalars`, whose values this process holds."""
+    leaves, kinds = jax.tree.leaves(tree), (np.ndarray, np.generic, jax.Array)
+    arrays = all(isinstance(leaf, kinds + (int, float) * scalars) for leaf in leaves)
     if not leaves or not arrays or is_traced(leaves):
         return False
     return all(getattr(leaf, "is_fully_addressable", True) for leaf in leaves)

@@ -24,6 +24,7 @@ from jax.tree_util import Partial, PyTreeDef
 from jaxevt._core.compilation import sources
 from jaxevt._core.compilation.devices import visible_cores
 from jaxevt._core.pickling import home_of
+from jaxevt._core.pytree import Origin
 
 _PLAIN = (type(None), bool, int, float, str, bytes)
 _CONTAINERS = (type(None), tuple, list, dict, Partial)
@@ -104,7 +105,7 @@ def _describe(value: Any, modules: set[str]) -> Any:
         return [kind.__name__, *map(describe, value)]
     if isinstance(value, enum.Enum):
         return [describe(kind), value.name]
-    if isinstance(value, (np.dtype, np.generic)) or _is_key_dtype(value):
+    if isinstance(value, (np.dtype, np.generic, Origin)) or _is_key_dtype(value):
         return repr(value)
     if isinstance(value, PyTreeDef):
         return ["tree", describe(value.node_data()), *map(describe, value.children())]

@@ -3,7 +3,7 @@
 import html
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -35,7 +35,7 @@ class Notes(NamedTuple):
     is_dated: bool = False
     blocks: str = "blocks"
     period_unit: str | None = None
-    name: Any = None
+    name: Hashable = None
 
 
 class Tabular:
@@ -148,11 +148,13 @@ class Tabular:
             labels = [_cell(axis.labels[i], 10) if axis else i for axis, i in place]
             rows.append([*labels, *(values[row] for values in columns.values())])
         remarks = _more_rows(math.prod(shape))
-        remarks += [f"Return periods count {unit}"] if (unit := self._unit()) else []
-        return [[_cell(value) for value in row] for row in rows], remarks
+        return [[_cell(value) for value in row] for row in rows], remarks + self._remarks()
+
+    def _remarks(self) -> list[str]:
+        return [f"Return periods count {unit}"] if (unit := self._unit()) else []
 
     def _is_printable(self) -> bool:
-        return is_readable([np.asarray(a) if np.isscalar(a) else a for a in jax.tree.leaves(self)])
+        return is_readable(self, scalars=True)
 
     def __repr__(self) -> str:
         if not self._is_printable():
@@ -227,7 +229,7 @@ class TabularTrees(Tabular):
         if self._shape() or len(outputs := self._outputs()) < 2:
             return super()._cells()
         rows = [[name, *(_cell(c[0]) for c in fields.values())] for name, fields in outputs.items()]
-        return [["", *self._trees()], *rows[:_MOST_SHOWN]], _more_rows(len(rows))
+        return [["", *self._trees()], *rows[:_MOST_SHOWN]], _more_rows(len(rows)) + self._remarks()
 
 
 def _more_rows(size: int) -> list[str]:
@@ -247,11 +249,6 @@ def with_notes(result: Any, **notes: Any) -> Any:
     # A dict, so that pickles outlast any change to `Notes`.
     vars(result)["_notes"] = getattr(result, "_notes", {}) | notes
     return result
-
-
-def on_host(result: Any) -> Any:
-    """The result in NumPy arrays, with its notes."""
-    return with_notes(jax.device_get(result), **getattr(result, "_notes", {}))
 
 
 def with_axes(result: Any, leading: list[Any], trailing: list[Any]) -> Any:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxevt._core.pytree import is_readable
-from jaxevt._core.results.tabular import axes_of, notes_of, on_host
+from jaxevt._core.results.tabular import axes_of, notes_of
 from jaxevt._core.results.text import status_counts, table
 from jaxevt._core.status import Status, count_statuses, usable
 
@@ -89,7 +89,7 @@ def _number(value: Any, se: Any = None) -> str:
 def headline(fit: Any) -> str:
     if not is_readable(fit):
         return f"<{title(fit) if fit.model else 'Fit'}, abstract>"
-    fit = on_host(fit)
+    fit = jax.device_get(fit)
     if fit.status.ndim:
         return f"<{title(fit)} of batch {fit.status.shape}: {status_counts(fit.status)}>"
     values = ", ".join(f"{label} {_with_error(value, se)}" for label, value, se in _rows(fit))
@@ -103,7 +103,7 @@ def headline(fit: Any) -> str:
 def summary(fit: Any) -> str:
     if not is_readable(fit):
         return headline(fit)
-    axes, fit = axes_of(fit), on_host(fit)
+    axes, fit = axes_of(fit), jax.device_get(fit)
     if not axes:
         lines = _single_lines(fit)
     elif len(axes) == 1 and 0 < fit.status.size <= _MOST_LISTED:
