@@ -95,8 +95,8 @@ def overall(key, alpha, n):
             for method in ("cfg", "pickands", "hall_tajvidi")
         },
         "fit_copula: alpha": (evt.Estimate(fit.copula.alpha, fit.se["alpha"]), alpha),
-        "BivariateFit.interval: both beyond 99%": (
-            fit.interval(0.99, 0.99, replicates=400, key=jax.random.fold_in(key, 1)),
+        "fit_copula: both beyond 99% ★": (
+            fit.exceedance_probability(0.99, 0.99),
             both,
         ),
     }

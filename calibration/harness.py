@@ -12,7 +12,8 @@ import numpy as np
 import jaxevt as evt
 
 PAGE = pathlib.Path(__file__).parents[1] / "docs" / "calibration.md"
-RECOMMENDED, POWER = "★", "Power: "
+POWER = "Power: "
+PROMISES = {"★": (93, 97), "☆": (92, 100)}  # the coverage that a row's mark stands for
 TABLES = {}
 
 
@@ -94,8 +95,9 @@ def first(n, x):
     return jnp.where((jnp.arange(len(x)) < n).reshape(-1, *[1] * (x.ndim - 1)), x, jnp.nan)
 
 
-def shape_of(fit):
-    return evt.Estimate(fit.params.shape, fit.se.shape)
+def each_of(estimate, truths):
+    """The interval of each entry, with its truth."""
+    return zip(map(evt.Interval, *estimate.interval()), truths, strict=True)
 
 
 class Cell(NamedTuple):
@@ -107,13 +109,15 @@ class Cell(NamedTuple):
     is_test: bool
 
     @property
-    def is_recommended(self):
-        return self.words.endswith(RECOMMENDED)
+    def promise(self):
+        """The range that a marked row must lie in."""
+        found = None if self.case.startswith(POWER) else PROMISES.get(self.words[-1])
+        return (0, 6.5) if found and self.is_test else found
 
     @property
     def is_off(self):
         """Whether it is outside the range that needs no warning in the docstring."""
-        low, high = (2, 6.5) if self.is_test else (90, 98)
+        low, high = (2, 6.5) if self.is_test else self.promise or (90, 98)
         is_judged = not self.case.startswith(POWER) and not np.isnan(self.percent)
         return is_judged and not low <= round(self.percent, 1) <= high
 

@@ -34,10 +34,7 @@ def nested(key, n, effect):
         ),
     }
     return {
-        f"likelihood_ratio_test: {null}{suffix}": evt.likelihood_ratio_test(
-            *fits, small_sample=small
-        )
-        for suffix, small in ((", `small_sample` ★", True), ("", False))
+        f"likelihood_ratio_test: {null} ★": evt.likelihood_ratio_test(*fits)
         for null, fits in pairs.items()
     }
 

@@ -6,7 +6,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 
 import jaxevt as evt
-from calibration.harness import first, shape_of, table
+from calibration.harness import first, table
 from jaxevt.distributions import GeneralizedLogistic, LogNormal3, Normal, PearsonIII
 
 WARMING = np.linspace(0, 1.2, 70)
@@ -34,19 +34,19 @@ def _attribution(key, model, slope, shape, chance):
     return found, truths
 
 
-def _rows(found, truths, suffix, **options):
-    ratio = found.probability_ratio.interval(**options)
+def _rows(found, truths, suffix):
+    ratio = found.probability_ratio.interval()
     return {
         f"attribution: probability ratio{suffix}": (
             evt.Interval(1 / ratio.upper, 1 / ratio.lower),
             truths[0],
         ),
         f"Attributed.interval: change in intensity{suffix}": (
-            found.intensity_change.interval(**options),
+            found.intensity_change.interval(),
             truths[1],
         ),
         f"Attributed.interval: return period{suffix}": (
-            found.return_period.interval(**options),
+            found.return_period.interval(),
             truths[2],
         ),
     }
@@ -57,16 +57,7 @@ def attributed(key, **case):
     """70 GEV maxima over 1.2 degrees of warming. The event has a chance of 1 in 20, 200, 50 and 50
     in the last year. In the second column its true ratio is infinite."""
     found, truths = _attribution(key, **case)
-    return _rows(found, truths, " ★") | _rows(found, truths, ", `small_sample`", small_sample=True)
-
-
-@table("Attribution by the bootstrap", 400, {name: TRENDS[name] for name in list(TRENDS)[::2]})
-def attributed_by_refits(key, **case):
-    """The same records, with 1,000 replicates."""
-    found, truths = _attribution(key, **case)
-    return _rows(
-        found, truths, ', by `"bootstrap"`', method="bootstrap", key=jax.random.fold_in(key, 1)
-    )
+    return _rows(found, truths, " ★")
 
 
 @table("Attribution over a threshold", 2000, {f"{m} a year": {"yearly": float(m)} for m in (5, 2)})
@@ -77,7 +68,7 @@ def attributed_exceedances(key, yearly):
     x, event = law.sample(key, (3500,)) * np.exp(0.1 * warming), law.isf(1 / 2500) * np.exp(0.12)
     options = {"model": "scale", "threshold": law.isf(yearly / 50), "per_year": 50}
     found = evt.attribution(x, warming, event, factual=1.2, counterfactual=0, **options)
-    return _rows(found, (2500 * law.sf(event), event * -np.expm1(-0.12), 50), " of a GPD")
+    return _rows(found, (2500 * law.sf(event), event * -np.expm1(-0.12), 50), " of a GPD ★")
 
 
 @table("L-moment fits", 2000, {f"n = {n}": {"n": float(n)} for n in (100, 30)})
@@ -93,8 +84,11 @@ def by_lmoments(key, n):
             first(n, law.sample(key, (100,))), family=type(law), method="lmoments"
         )
         name = type(law).__name__
-        rows[f"fit_distribution: shape of `{name}`"] = shape_of(fit), law.shape
-        rows[f"fit_distribution: 100-year level of `{name}`"] = fit.return_level(100), law.isf(0.01)
+        rows[f"fit_distribution: shape of `{name}` ☆"] = fit.estimate("shape"), law.shape
+        rows[f"fit_distribution: 100-year level of `{name}` ☆"] = (
+            fit.return_level(100),
+            law.isf(0.01),
+        )
     return rows
 
 
@@ -123,16 +117,16 @@ def regions(key, correlation, range_of_t):
     site = jax.random.randint(jax.random.fold_in(key, 2), (), 0, 15)
     bounds = jax.tree.map(lambda a: a[site], region.return_level(100).interval())
     return {
-        "RegionalEstimate.interval: 10-year growth": (region.growth(10), growth[0]),
-        "RegionalFit.growth: 100-year growth": (region.growth(100), growth[1]),
-        "RegionalFit.return_level: a site's 100-year level": (
+        "RegionalEstimate.interval: 10-year growth ☆": (region.growth(10), growth[0]),
+        "RegionalFit.growth: 100-year growth ☆": (region.growth(100), growth[1]),
+        "RegionalFit.return_level: a site's 100-year level ☆": (
             bounds,
             1 + stretch[site] * (growth[1] - 1),
         ),
     }
 
 
-@table("Rainfall curves", 1000, {f"{n} years": {"n": float(n)} for n in (60, 20)})
+@table("Rainfall curves", 2000, {f"{n} years": {"n": float(n)} for n in (60, 20)})
 def rainfall(key, n):
     """Maxima of shape 0.1 at five durations from 10 minutes to a day. Those of one year have normal
     scores with correlation 0.7."""
@@ -140,9 +134,11 @@ def rainfall(key, n):
     factor = ((hours + 0.1) / 1.1) ** -0.75
     curves = evt.fit_idf(first(n, law.ppf(_correlated(key, (60, 5), 0.7)) * factor), hours)
     return {
-        "fit_idf: exponent": (evt.Estimate(curves.params["alpha"], curves.se["alpha"]), 0.75),
-        "IDFFit.interval: 100-year level at an hour": (curves.interval(100, 1), law.isf(0.01)),
-        "IDFFit.return_level: the same": (curves.return_level(100, 1), law.isf(0.01)),
+        "fit_idf: exponent ★": (curves.fit.estimate("alpha"), 0.75),
+        "IDFFit.return_level: 100-year level at an hour ★": (
+            curves.return_level(100, 1),
+            law.isf(0.01),
+        ),
     }
 
 

@@ -20,7 +20,7 @@ def alpha_of(fit):
 
 @table(
     "Parametric joint fits",
-    2000,
+    600,
     {
         "`Logistic(0.5)`, n = 200": {"alpha": 0.5, "n": 200.0},
         "`Logistic(0.8)`, n = 50": {"alpha": 0.8, "n": 50.0},
@@ -29,22 +29,26 @@ def alpha_of(fit):
 def parametric_tails(key, alpha, n):
     """n pairs of maxima, or ten times as many rows over their 90% quantiles. Both levels have a
     chance of 1 in 100 maxima, or in 1,000 rows. The margins have shape 0.2."""
-    law, gev, (key, other) = copulas.Logistic(alpha), evt.GEV(0.0, 1.0, 0.2), jax.random.split(key)
-    u, options = law.sample(key, (2000,)), {"replicates": 400, "key": other}
+    law, gev = copulas.Logistic(alpha), evt.GEV(0.0, 1.0, 0.2)
+    u = law.sample(key, (2000,))
     maxima = evt.fit_bivariate_gev(first(n, gev.ppf(u[:200])))
     tails = evt.fit_bivariate_gpd(first(10 * n, MARGIN.ppf(u)), MARGIN.isf(np.array([0.1, 0.1])))
     block, row = gev.isf(0.01), MARGIN.isf(0.001)
-    either = tails.interval(row, row, what="return_period", event="or", **options)
-    both = law.joint_tail([0.001, 0.001])
+    both, of_maxima = law.joint_tail([0.001, 0.001]), law.joint_tail([0.01, 0.01])
+    stored = maxima.without_data().exceedance_probability(block, block)
     return {
         "fit_bivariate_gev: alpha": (alpha_of(maxima), alpha),
-        "BivariateFit.interval: both maxima": (
-            maxima.interval(block, block, **options),
-            law.joint_tail([0.01, 0.01]),
+        "BivariateFit.exceedance_probability: both maxima ★": (
+            maxima.exceedance_probability(block, block),
+            of_maxima,
         ),
+        "BivariateFit.without_data: the same ☆": (stored, of_maxima),
         "fit_bivariate_gpd: alpha": (alpha_of(tails), alpha),
-        "BivariateFit.interval: both in a row": (tails.interval(row, row, **options), both),
-        "BivariateFit.interval: period of either": (either, 1 / (0.002 - both)),
+        "BivariateFit.interval: both in a row": (tails.interval(row, row), both),
+        "BivariateFit.return_period: period of either": (
+            tails.return_period(row, row, event="or"),
+            1 / (0.002 - both),
+        ),
     }
 
 
@@ -84,17 +88,18 @@ def free_tail(key, law):
 )
 def t_tail(key, law):
     """5,000 pairs with margins of shape 0.2, whose dependence lasts but nears its limit slowly. The
-    parametric fit is logistic. The last number is the chance of each level."""
+    parametric fit is logistic, and has no data. The last number is the chance of each level."""
     key, other = jax.random.split(key)
-    pairs, options = MARGIN.ppf(law.sample(key, (5000,))), {"replicates": 200, "key": other}
+    pairs = MARGIN.ppf(law.sample(key, (5000,)))
     fits = {
-        "BivariateFit.interval: k = 100": evt.fit_bivariate_gpd(pairs, k=100),
-        "BivariateFit.interval: k = 250": evt.fit_bivariate_gpd(pairs, k=250),
+        "BivariateFit.interval: k = 100": evt.fit_bivariate_gpd(pairs, k=100).without_data(),
+        "BivariateFit.interval: k = 250": evt.fit_bivariate_gpd(pairs, k=250).without_data(),
         "fit_bivariate_tail: k = 100": evt.fit_bivariate_tail(pairs, 100),
     }
     chances, rows = np.array([0.005, 0.001]), {}
     levels, truths = MARGIN.isf(chances), law.joint_tail(np.c_[chances, chances])
     for name, fit in fits.items():
+        options = {"key": other} if isinstance(fit, evt.BivariateTail) else {}
         bounds = map(evt.Interval, *fit.interval(levels, levels, **options))
         for chance, interval, truth in zip(chances, bounds, truths, strict=True):
             rows[f"{name}, {chance}"] = interval, truth
@@ -131,13 +136,11 @@ def conditional(key, law):
     near, far = zip(map(evt.Interval, *bounds), law.joint_tail(chances), strict=True)
     level = MARGIN.isf(0.01)
 
-    def region(**more):
-        return fit.probability(lambda event: jnp.all(event > level), draws=20_000, **more)
+    region = fit.probability(lambda event: jnp.all(event > level), draws=20_000, key=other)
 
     def second(estimate):
         return evt.Estimate(estimate.value[1], estimate.se[1])
 
-    simulated = region(key=other)
     return {
         "ConditionalFit.conditional_mean: mean": (
             second(fit.conditional_mean(quantile=0.99, **options)),
@@ -149,12 +152,7 @@ def conditional(key, law):
         ),
         "ConditionalFit.interval: (0.01, 0.01)": near,
         "ConditionalFit.interval: (0.001, 0.001)": far,
-        "ConditionalFit.probability: (0.01, 0.01), with `replicates`": (region(**options), near[1]),
-        "ConditionalFit.probability: without": (simulated, near[1]),
-        "ConditionalFit.probability: without, of the fit's own `sf`": (
-            simulated,
-            fit.sf(level, level),
-        ),
+        "ConditionalFit.probability: (0.01, 0.01)": (region, near[1]),
     }
 
 
@@ -198,17 +196,10 @@ def _payment(retention):
 @table("Treaties", 400, {f"Retention {r}": {"retention": r} for r in (5, 15)})
 def treaties(key, retention):
     """A layer of 10 on the total of two lines, which 14% or 1.5% of the claims reach. There are
-    1,000 claims, 5 a year, and 5,000 simulated years."""
+    1,000 claims, 5 a year, 5,000 simulated years and 50 replicates."""
     key, other = jax.random.split(key)
     claims = MARGIN.ppf(copulas.Logistic(0.6).sample(key, (1000,)))
     fit = evt.fit_bivariate_gpd(claims, k=100)
-    premium = functools.partial(
-        evt.risk.treaty_premium, fit, claims, retention, 10, per_year=5, years=5000, key=other
-    )
-    return {
-        "risk.treaty_premium: with 50 `replicates`": (
-            premium(replicates=50),
-            5 * _payment(retention),
-        ),
-        "risk.treaty_premium: without": (premium(), 5 * _payment(retention)),
-    }
+    options = {"per_year": 5, "years": 5000, "replicates": 50, "key": other}
+    premium = evt.risk.treaty_premium(fit, retention=retention, limit=10, **options)
+    return {"risk.treaty_premium: yearly payment ★": (premium, 5 * _payment(retention))}

@@ -71,13 +71,9 @@ from jaxevt.univariate.fitted.model_fit import ModelFit
 from jaxevt.univariate.fitted.view import Parameters
 from jaxevt.univariate.inference.bootstrap import bootstrap
 from jaxevt.univariate.inference.diagnostics import Diagnostics, diagnostics
-from jaxevt.univariate.inference.hypotheses import (
-    BootstrapTest,
-    LikelihoodRatioTest,
-    goodness_of_fit,
-    likelihood_ratio_test,
-)
-from jaxevt.univariate.inference.profile import profile_interval
+from jaxevt.univariate.inference.hypotheses import BootstrapTest, goodness_of_fit
+from jaxevt.univariate.inference.intervals import profile_interval
+from jaxevt.univariate.inference.nested import LikelihoodRatioTest, likelihood_ratio_test
 from jaxevt.univariate.inference.refits import FitBootstrap
 from jaxevt.univariate.inference.replicates import Bootstrap
 from jaxevt.univariate.models.model import Model

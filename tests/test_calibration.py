@@ -11,7 +11,7 @@ import pytest
 
 import jaxevt as evt
 from calibration import spot_checks
-from calibration.harness import POWER, TABLES, read
+from calibration.harness import TABLES, read
 from tests.support.checks import close, ignore_statuses
 from tests.support.processes import ROOT
 
@@ -50,15 +50,14 @@ def test_every_error_and_p_value_has_a_row():
     needed = {name: f for name, f in public_callables() if carries_uncertainty(returns(f))}
     assert {"hill", "eta_test", "parameter_stability", "diagnostics", "Fit.estimate"} < set(needed)
     # These only pass on errors that other rows measure.
-    passed_on = {"Estimate.interval", "ModelFit.at", "IDFFit.at", "compare_distributions"}
+    passed_on = {"ModelFit.at", "IDFFit.at", "IDFFit.interval", "compare_distributions"}
     assert {name for name, f in needed.items() if f not in measured} == passed_on
 
 
-def test_what_is_recommended_holds_its_level():
-    recommended = [c for c in CELLS if c.is_recommended and not c.case.startswith(POWER)]
-    assert len(recommended) > 60
-    for cell in recommended:
-        assert cell.percent <= 6.5 if cell.is_test else 93 <= cell.percent <= 97, cell._asdict()
+def test_what_is_marked_holds_its_level():
+    marked = [cell for cell in CELLS if cell.promise]
+    assert len(marked) > 300
+    assert [c for c in marked if not c.promise[0] <= c.percent <= c.promise[1]] == []
 
 
 def test_a_docstring_gives_the_worst_figure_of_a_row_that_is_off_and_a_remedy():
@@ -111,12 +110,11 @@ def test_the_page_shows_what_the_study_gives(name, column):
     close([percent for percent, _ in found.values()], list(shown.values()), 0, 0.3)
 
 
-@pytest.mark.parametrize("function", ["profile_interval", "Fit.return_level"])
-def test_the_readme_gives_the_measured_coverage(function):
+def test_the_readme_gives_the_measured_coverage():
     found = [
         round(cell.percent)
         for cell in read("maxima")
-        if (cell.function, cell.words.strip(" ★")) == (function, "100-year level")
+        if (cell.function, cell.words.strip(" ★")) == ("Fit.return_level", "100-year level")
         and cell.case.startswith("n = 30")
     ]
     assert f"covers {min(found)} to {max(found)}%" in (ROOT / "README.md").read_text("utf-8")

@@ -48,7 +48,7 @@ def test_an_estimate_without_an_error(call):
         found = call()
     assert found.status == evt.Status.IRREGULAR
     assert np.isfinite(found.value)
-    assert np.isnan([found.se, *found.interval()]).all()
+    assert np.isnan([found.se, *found.interval(method="wald")]).all()
 
 
 @ignore_statuses
@@ -94,7 +94,7 @@ def test_what_is_known_without_data_has_an_error_of_zero():
         (lambda x: evt.pickands(np.stack([x[..., 0], x[..., 0] + x[..., 1]], -1), 0.2), 0.8, 1),
     ],
 )
-def test_intervals_are_wald_within_the_range(call, low, high):
+def test_walds_interval_stays_within_the_range(call, low, high):
     x = evt.GEV(10, 2, 0.2).ppf(copulas.Logistic(0.4).sample(0, (100, 60)))
     found = call(x)
     ok = np.asarray(found.status == evt.Status.OK)
@@ -102,8 +102,13 @@ def test_intervals_are_wald_within_the_range(call, low, high):
     wald = np.array([value - margin, value + margin])
     assert np.any((wald < low) | (wald > high))
     expected = np.clip(wald, np.minimum(low, value), np.maximum(high, value))
-    close(np.array(found.interval())[:, ok], expected, 1e-9, 1e-12)
-    close(np.array(jax.jit(lambda each: each)(found).interval())[:, ok], expected, 1e-9, 1e-12)
+    close(np.array(found.interval(method="wald"))[:, ok], expected, 1e-9, 1e-12)
+    close(
+        np.array(jax.jit(lambda each: each)(found).interval(method="wald"))[:, ok],
+        expected,
+        1e-9,
+        1e-12,
+    )
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -112,12 +117,12 @@ def test_levels_over_a_threshold_do_not_reach_under_it(sign):
     threshold, tail = sign * 8.0, {1: "upper", -1: "lower"}[sign]
     fit = evt.fit_gpd(x, threshold, tail=tail)
     for level in (fit.return_level(1e6), evt.risk.expected_shortfall(fit, 0.9999)):
-        near, far = level.interval()[::sign]
+        near, far = level.interval(method="wald")[::sign]
         assert sign * level.value - 1.96 * level.se < 0
         close([near, far], [threshold, level.value + sign * 1.959964 * level.se], 1e-6)
     # The true rate may be lower, and a short period's level then under the threshold.
     short = fit.return_level(1.1 / fit.rate)
-    close(short.interval()[::sign][0], short.value - sign * 1.959964 * short.se, 1e-6)
+    close(short.interval(method="wald")[::sign][0], short.value - sign * 1.959964 * short.se, 1e-6)
 
 
 def test_a_cap_or_a_threshold_in_a_tie_is_irregular():

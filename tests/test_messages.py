@@ -110,7 +110,7 @@ def test_a_risk_measure_of_anything_but_a_fit_shows_the_call(measure):
 
 
 def test_the_interval_of_a_period_is_pointed_to():
-    with pytest.raises(ValueError, match=r"lambda p: p\.return_period"):
+    with pytest.raises(ValueError, match=r"fit\.return_period\(value\)\.interval"):
         evt.profile_interval(evt.fit_gev(port_pirie()), port_pirie(), "return_period", period=4.5)
 
 

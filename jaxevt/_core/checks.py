@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from jaxevt._core.compilation.limits import check_fits_in_memory
-from jaxevt._core.pytree import Array, Real, is_traced
+from jaxevt._core.pytree import Array, Key, Real, is_traced
 
 
-def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+def check_choice(name: str, value: object, choices: Collection[Any]) -> None:
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
         raise ValueError(f"{name}={value!r} is not known: use one of {list(choices)}")
 
@@ -39,7 +39,7 @@ def check_level(level: float) -> None:
     check_probability("level (0.95 for 95%)", level)
 
 
-def as_count(name: str, value: Any, minimum: int = 1) -> int:
+def as_count(name: str, value: object, minimum: int = 1) -> int:
     """A Python integer, for options that fix the shape of a result."""
     if isinstance(value, (np.ndarray, jax.Array)) and not is_traced(value) and value.ndim == 0:
         value = value.item()
@@ -57,7 +57,7 @@ def replicate_numbers(replicates: Any, minimum: int = 1) -> np.ndarray:
     return np.arange(count, dtype=np.int32)
 
 
-def as_key(key: Any) -> Array:
+def as_key(key: Key) -> Array:
     """A typed PRNG key from a key of either style or an integer seed."""
     if isinstance(key, numbers.Integral):
         return jax.random.key(int(key))

@@ -4,12 +4,13 @@ It imports nothing of ours, and deals in names and plain dicts, so that no other
 """
 
 import functools
+import math
 import sys
 import types
 from collections.abc import Callable, Mapping
 from importlib.machinery import ModuleSpec
 from importlib.util import module_from_spec
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -18,7 +19,7 @@ State: TypeAlias = dict[str, object]
 Loader: TypeAlias = Callable[[int, str, State], object]
 
 # Format 1 lacks only fields that have defaults, so it is read as format 2. Neither has its number.
-FORMAT, LAST_UNNUMBERED = 3, 2
+FORMAT, LAST_UNNUMBERED = 4, 2
 
 
 def _without(state: State, *names: str) -> State:
@@ -31,11 +32,23 @@ def _attribution_from_2(state: State) -> State:
     return _without(state, "_question", "_kept_sides") | moves
 
 
+def _fit_from_3(state: State) -> State:
+    """Its source had sums of the covariates, where it now has a checksum of them."""
+    source: Any = state.get("_source")
+    return state | {"_source": source and source._replace(paired=None)}
+
+
 # By format and kind, the step to the next format. The parts of a result take theirs before it does.
 _STEPS: dict[int, dict[str, Callable[[State], State]]] = {
     2: {
         "Attribution": _attribution_from_2,
         "RegionalFit": lambda state: _without(state, "_kept_refits"),
+    },
+    3: {
+        "Attributed": lambda state: state | {"se": cast(float, state["value"]) * math.nan},
+        "Fit": _fit_from_3,
+        "ModelFit": _fit_from_3,
+        "Source": lambda state: _without(state, "sketches"),
     },
 }
 

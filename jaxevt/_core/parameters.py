@@ -82,5 +82,9 @@ class Range(NamedTuple):
             return self.low + jnp.exp(free) if self.low else jnp.exp(free)
         return self.low + (self.high - self.low) * jax.nn.sigmoid(free)
 
+    def moved(self, value: Array, step: Array) -> Array:
+        """`value + step` to first order, along the link's scale, so that it stays in range."""
+        return self.inverse_link(jnp.add(*jax.jvp(self.link, (value,), (step,))))
+
 
 POSITIVE = Range(0, math.inf, "(]")

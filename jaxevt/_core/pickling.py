@@ -20,6 +20,7 @@ from jaxevt._core import migrations
 from jaxevt._core.migrations import FORMAT, State
 
 C = TypeVar("C", bound=type)
+T = TypeVar("T")
 _BUILDERS: dict[str, Callable[[State], object]] = {}
 _KINDS: dict[type, str] = {}
 _BY_NAME: dict[str, object] = {}
@@ -86,6 +87,16 @@ def publish(*namespaces: types.ModuleType) -> None:
 def home_of(value: object) -> str:
     """The module that defines something, whichever one publishes it."""
     return _HOMES.get(id(value)) or getattr(value, "__module__", None) or ""
+
+
+def attach(result: T, name: str, value: object, is_storable: bool = True) -> T:
+    """Keeps something beside a result's leaves. What no pickle could hold is left out of it."""
+    vars(result)[name if is_storable else f"_kept{name}"] = value
+    return result
+
+
+def attached(result: object, name: str) -> object:
+    return vars(result).get(name) or vars(result).get(f"_kept{name}")
 
 
 def _reduced(value: object) -> tuple[Callable[..., object], tuple[int, str, State]]:

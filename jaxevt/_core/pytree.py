@@ -21,11 +21,20 @@ Array: TypeAlias = jax.Array
 # Data that has been read: an array on the host or on a device. `Real` may also be a plain number.
 Numbers: TypeAlias = np.ndarray | jax.Array
 Real: TypeAlias = Numbers | float
+Key: TypeAlias = int | jax.Array  # a seed, or a random key
 # What users pass: those, a frame, nested lists with None for gaps, or a dict by column.
 # This kind of alias keeps its name in help(), which would spell out a plain one for each argument.
 Data = TypeAliasType("Data", Real | ArrayLike | Sequence[Any] | Mapping[Any, Any])
+# Arrays in any of JAX's containers, such as a user's parameters. No type can say more of those.
+PyTree = TypeAliasType("PyTree", Any)
 
 T = TypeVar("T")
+
+
+def not_none(value: T | None) -> T:
+    """For a field that only some kinds of result have, in code that only those reach."""
+    assert value is not None
+    return value
 
 
 def static(**options: Any) -> Any:
@@ -41,7 +50,9 @@ def pytree(cls: type[T]) -> type[T]:
     which is then free to check and convert what a user passed.
     """
     is_result = hasattr(cls, "_repr_html_")
-    return register(dataclasses.dataclass(frozen=True, eq=False, repr=not is_result)(cls), is_result)
+    return register(
+        dataclasses.dataclass(frozen=True, eq=False, repr=not is_result)(cls), is_result
+    )
 
 
 class Origin:
@@ -133,7 +144,7 @@ def is_traced(tree: Any) -> bool:
 
 
 def is_readable(tree: Any, scalars: bool = False) -> bool:
-    """Whether the leaves are arrays, or else Python's `scalars`, whose values this process holds."""
+    """Whether the leaves are arrays, or Python's `scalars`, whose values this process holds."""
     leaves, kinds = jax.tree.leaves(tree), (np.ndarray, np.generic, jax.Array)
     arrays = all(isinstance(leaf, kinds + (int, float) * scalars) for leaf in leaves)
     if not leaves or not arrays or is_traced(leaves):

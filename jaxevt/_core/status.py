@@ -60,7 +60,7 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.OK: "the estimate and its standard error stand",
     Status.IRREGULAR: "no valid standard error, at an extreme shape, with heavy ties, from a count "
-    "of under 5 or past an end point: try another threshold or, for a fit, profile_interval",
+    "of under 5 or past an end point: try another threshold or, for a fit's answer, interval()",
     Status.BOUNDARY: "no optimum inside the parameter space: "
     "try another method, a penalty or a fixed parameter",
     Status.NOT_CONVERGED: "the search stopped short of an optimum: try float64 or fewer parameters",

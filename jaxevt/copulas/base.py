@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxevt._core.checks import as_key, as_shape
 from jaxevt._core.compilation.programs import compiled
@@ -18,7 +19,7 @@ from jaxevt._core.numerics.derivatives import partial_derivative
 from jaxevt._core.numerics.special import gauss_legendre
 from jaxevt._core.optimize.implicit import increasing_root
 from jaxevt._core.parameters import Range, parameter
-from jaxevt._core.pytree import Array, Data, Numbers, Real, pytree, static
+from jaxevt._core.pytree import Array, Data, Key, Numbers, Real, pytree, static
 from jaxevt.distributions.base import as_parameter
 
 # A density by differentiation costs 2^d evaluations of the cdf.
@@ -109,7 +110,7 @@ class JointLaw(Extensible):
         """
         return self._upper().chi
 
-    def sample(self, key: Any, sample_shape: Any = ()) -> Array:
+    def sample(self, key: Key, sample_shape: Any = ()) -> Array:
         """Draws random rows from the law.
 
         Args:
@@ -145,7 +146,7 @@ class JointLaw(Extensible):
     def _upper(self) -> Corner:
         raise NotImplementedError
 
-    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         raise NotImplementedError
 
 
@@ -565,5 +566,5 @@ class Survival(Copula):
     def _lower(self) -> Corner:
         return self.copula._upper()
 
-    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         return 1 - self.copula._draw(key, shape, dtype)

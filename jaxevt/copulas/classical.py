@@ -1,10 +1,10 @@
 """Copulas with closed forms, sampled by inverting the conditional cdf."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
 from jaxevt._core.checks import as_count
 from jaxevt._core.numerics.special import shape_exp, shape_log
@@ -57,7 +57,7 @@ class Independence(Copula):
     def _upper(self) -> Corner:
         return Corner(0.5, math.nan, 0.0)
 
-    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         return open_uniform(key, (*shape, self.d), dtype)
 
 
@@ -65,7 +65,7 @@ class _Invertible(Copula):
     def _conditional_quantile(self, u: Array, p: Array) -> Array:
         raise NotImplementedError
 
-    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         u, p = open_uniform(key, (2, *shape), dtype)
         return jnp.stack([u, self._conditional_quantile(u, p)], axis=-1)
 

@@ -1,10 +1,9 @@
 """The Gaussian and Student t copulas of a pair."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
+from jax.typing import DTypeLike
 
 from jaxevt._core.numerics.special import tanh_sinh
 from jaxevt._core.parameters import parameter
@@ -13,13 +12,15 @@ from jaxevt.copulas.base import Copula, Corner
 from jaxevt.distributions.parents import student_logcdf, student_logpdf, student_ppf
 
 
-def correlated_normals(key: Array, shape: tuple[int, ...], dtype: Any, rho: Real) -> Array:
+def correlated_normals(key: Array, shape: tuple[int, ...], dtype: DTypeLike, rho: Real) -> Array:
     """A pair along the first axis."""
     first, noise = jax.random.normal(key, (2, *shape), dtype)
     return jnp.stack([first, rho * first + jnp.sqrt(1 - rho**2) * noise])
 
 
-def correlated_t(key: Array, shape: tuple[int, ...], dtype: Any, rho: Real, df: Real) -> Array:
+def correlated_t(
+    key: Array, shape: tuple[int, ...], dtype: DTypeLike, rho: Real, df: Real
+) -> Array:
     normal_key, scale_key = jax.random.split(key)
     variance = df / jax.random.chisquare(scale_key, df, shape, dtype)
     return correlated_normals(normal_key, shape, dtype, rho) * jnp.sqrt(variance)
@@ -117,7 +118,7 @@ class Gaussian(_Elliptical):
     def _upper(self) -> Corner:
         return Corner((1 + self.rho) / 2, jnp.where(self.rho == 0, jnp.nan, 0.0), 0 * self.rho)
 
-    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         return jnp.moveaxis(ndtr(correlated_normals(key, shape, dtype, self.rho)), 0, -1)
 
 
@@ -174,6 +175,6 @@ class StudentT(_Elliptical):
         chi = student_chi(self.rho, self.df)
         return Corner(jnp.ones_like(chi), 2 / self.df + 0 * chi, chi)
 
-    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         pair = correlated_t(key, shape, dtype, self.rho, self.df)
         return jnp.moveaxis(jnp.exp(student_logcdf(pair, self.df)), 0, -1)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr
+from jax.typing import DTypeLike
 
 from jaxevt._core.checks import as_count, check_values
 from jaxevt._core.inputs.arrays import as_float
@@ -69,7 +70,7 @@ class Logistic(ExtremeValue):
     def stdf(self, *x: Any) -> Array:
         return _power_norm(1 / self.alpha, *x)
 
-    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         # Independent given a positive stable variable, which Kanter's formula draws.
         uniform, alpha = open_uniform(key, (self.d + 2, *shape), dtype), self.alpha
         angle, exponential = jnp.pi * uniform[0] * (1 - jnp.finfo(dtype).eps), -jnp.log(uniform[1:])
@@ -312,6 +313,6 @@ class MaxLinear(ExtremeValue):
     def _logpdf(self, *u: Array) -> Numbers:
         raise ValueError("a max-linear copula has no density: its mass lies on curves")
 
-    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         factors = -1 / jnp.log(open_uniform(key, (*shape, 1, self.weights.shape[-1]), dtype))
         return jnp.exp(-1 / highest(self.weights * factors, axis=-1))

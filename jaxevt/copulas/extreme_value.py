@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
 from jaxevt._core.compilation.programs import compiled
 from jaxevt._core.compilation.settings import standard_modes
@@ -295,7 +296,7 @@ class ExtremeValue(Copula):
         chi = _chi(self)
         return Corner(1 / (2 - chi), jnp.nan * chi, jnp.where(chi >= 1, 1.0, 0.0))
 
-    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         self._require_pair("sampling from stdf alone")
         u, p = open_uniform(key, (2, *shape), dtype)
         x = -jnp.log(u)

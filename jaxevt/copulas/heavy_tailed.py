@@ -1,10 +1,10 @@
 """Pairs with heavy-tailed margins on their own scale, from Cissokho (2018)."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
 from jaxevt._core.parameters import parameter
 from jaxevt._core.pytree import Array, Real
@@ -13,7 +13,7 @@ from jaxevt.copulas.elliptical import correlated_t, student_chi
 from jaxevt.distributions.base import open_uniform
 
 
-def _pareto(key: Array, shape: tuple[int, ...], dtype: Any, alpha: Real) -> Array:
+def _pareto(key: Array, shape: tuple[int, ...], dtype: DTypeLike, alpha: Real) -> Array:
     return open_uniform(key, shape, dtype) ** (-1 / alpha)
 
 
@@ -46,7 +46,7 @@ class SharedFactor(JointLaw):
     def _upper(self) -> Corner:
         return Corner(1.0, math.nan, 0.5)
 
-    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         first, shared, second = _pareto(key, (3, *shape), dtype, self.alpha)
         return jnp.stack([first + shared, second + shared], axis=-1)
 
@@ -88,7 +88,7 @@ class RandomScale(JointLaw):
         chi = 2 * (self.alpha - margin) / (2 * self.alpha - margin)
         return Corner(margin / jnp.minimum(self.beta, 2 * self.alpha), math.nan, chi)
 
-    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         own_key, scale_key = jax.random.split(key)
         scale = _pareto(scale_key, shape, dtype, self.beta)
         return jnp.moveaxis(scale * _pareto(own_key, (2, *shape), dtype, self.alpha), 0, -1)
@@ -137,7 +137,7 @@ class NoisyMultiple(JointLaw):
     def _upper(self) -> Corner:
         return Corner(1.0, math.nan, 1.0)
 
-    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         signal_key, noise_key = jax.random.split(key)
         x = _pareto(signal_key, shape, dtype, self.alpha)
         noise = jnp.abs(jax.random.normal(noise_key, shape, dtype))
@@ -179,5 +179,5 @@ class AbsoluteT(JointLaw):
         chi = student_chi(self.rho, self.df) + student_chi(-self.rho, self.df)
         return Corner(jnp.ones_like(chi), 2 / self.df + 0 * chi, chi)
 
-    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         return jnp.moveaxis(jnp.abs(correlated_t(key, shape, dtype, self.rho, self.df)), 0, -1)

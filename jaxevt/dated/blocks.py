@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxevt._core.inputs.arrays import upturned
+from jaxevt._core.inputs.arrays import as_upper_tail
 from jaxevt._core.optional import require
+from jaxevt._core.pytree import Data
 from jaxevt.dated.coverage import read_rules
 from jaxevt.dated.extraction import block_extremes, check_min_share
 from jaxevt.dated.records import read_record
@@ -41,7 +42,7 @@ class Blocks(NamedTuple):
 
 
 def block_maxima(
-    data: Any,
+    data: Data,
     block: str = "year",
     *,
     start_month: int | None = None,
@@ -84,7 +85,7 @@ def block_maxima(
 
 
 def block_minima(
-    data: Any,
+    data: Data,
     block: str = "year",
     *,
     start_month: int | None = None,
@@ -121,7 +122,7 @@ def block_minima(
 
 
 def _of_blocks(
-    data: Any,
+    data: Data,
     tail: str,
     block: str,
     start_month: Any,
@@ -135,10 +136,15 @@ def _of_blocks(
     record, rules = read_record(data), read_rules(max_gap, absent, tail)
     blocking = record.timeline.blocks(block, start_month, months)
     top, place, share = block_extremes(
-        upturned(tail, record.values), record.timeline, blocking, rules, min_share, record.names
+        as_upper_tail(tail, record.values),
+        record.timeline,
+        blocking,
+        rules,
+        min_share,
+        record.names,
     )
     index = pd.PeriodIndex.from_ordinals(blocking.first_month - 12 * 1970, freq="M", name=block)
     times = pd.Series(record.dates.index).array
     dates = [times.take(row, allow_fill=True) for row in np.atleast_2d(place)]
-    parts = upturned(tail, top), dates if place.ndim == 2 else dates[0], share
+    parts = as_upper_tail(tail, top), dates if place.ndim == 2 else dates[0], share
     return Blocks(*(record.like_source(part, index) for part in parts))

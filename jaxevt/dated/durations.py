@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxevt._core.inputs.calendars import shown
 from jaxevt._core.optional import require
+from jaxevt._core.pytree import Data
 from jaxevt._core.status import without_repeats
 from jaxevt.dated.coverage import Rules, read_rules
 from jaxevt.dated.extraction import block_extremes, check_min_share
@@ -19,7 +20,7 @@ _SLACK = 0.1  # of a step, by which a clock may be off
 
 @without_repeats
 def duration_maxima(
-    data: Any,
+    data: Data,
     durations: Sequence[Any],
     *,
     start_month: int | None = None,

@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxevt._core.inputs.arrays import as_numbers
 from jaxevt._core.inputs.matching import by_series
+from jaxevt._core.pytree import Data
 from jaxevt.dated.coverage import Rules, read_rules, time_observed
-from jaxevt.dated.extraction import check_options, settled_threshold
+from jaxevt.dated.extraction import check_clusters, check_options, settled_threshold, starts_cluster
 from jaxevt.dated.records import Record, as_pandas, check_order, has_dates, read_record
-from jaxevt.dated.timeline import as_seconds
 from jaxevt.multivariate.joint import joint_likelihood
 from jaxevt.multivariate.joint.bivariate_fit import BivariateFit
 from jaxevt.multivariate.joint.columns import Columns, signs_of
@@ -42,11 +42,11 @@ class Events(NamedTuple):
 
 
 def joint_events(
-    data: Any,
-    threshold: Any,
+    data: Data,
+    threshold: Data,
     *,
     separation: Any = None,
-    tail: Any = "upper",
+    tail: str = "upper",
     max_gap: Any = None,
     absent: str | None = None,
 ) -> Events:
@@ -89,14 +89,14 @@ def joint_events(
 
 
 def fit_bivariate_gpd(
-    data: Any,
+    data: Data,
     threshold: Any = None,
     *,
     separation: Any = None,
     max_gap: Any = None,
     absent: str | None = None,
     per_year: Any = None,
-    tail: Any = "upper",
+    tail: str = "upper",
     **options: Any,
 ) -> BivariateFit:
     """Fits the joint tail of two dated variables, counting each storm once.
@@ -146,13 +146,16 @@ def fit_bivariate_gpd(
         values[:, rows] = peaks
     if (covariates := options.get("covariates")) is not None:
         options["covariates"] = _with_dates(covariates, record)
+    check_clusters(options.get("clusters"), rules)
+    if options.get("clusters") is not None:
+        check_order("clusters", options["clusters"], record)
+    skipped = 0
     if per_year is None:
         years, slots = _observed(record, rules)
-        per_year = slots / years
-        options["_unlisted"] = slots - np.count_nonzero(~np.isnan(values[0]))
+        per_year, skipped = slots / years, slots - int(np.sum(~np.isnan(values[0])))
     table = record.like_source(values)
-    return joint_likelihood.fit_bivariate_gpd(
-        table, threshold, per_year=per_year, tail=tail, **options
+    return joint_likelihood.fit_over_thresholds(
+        table, threshold, skipped, per_year=per_year, tail=tail, **options
     )
 
 
@@ -173,7 +176,7 @@ def _observed(record: Record, rules: Rules) -> tuple[float, int]:
     return float(years), int(slots)
 
 
-def _levels(record: Record, threshold: Any, signs: np.ndarray) -> np.ndarray:
+def _levels(record: Record, threshold: Data, signs: np.ndarray) -> np.ndarray:
     levels = as_numbers(by_series("threshold", threshold, record.layout), "threshold")
     if levels.shape != (len(signs),):
         raise ValueError(f"threshold has shape {levels.shape}: pass one for each column")
@@ -188,8 +191,7 @@ def _events(record: Record, levels: np.ndarray, separation: Any, signs: np.ndarr
     heights = signs * record.values
     exceeds = heights > signs * levels[:, None]
     extreme = np.flatnonzero(exceeds.any(axis=0))
-    longest = 0 if separation is None else as_seconds("separation", separation)
-    is_first = np.diff(record.timeline.seconds[extreme], prepend=-np.inf) > longest
+    is_first = starts_cluster(record.timeline, extreme, separation)
     starts, stops = extreme[is_first], extreme[np.roll(is_first, -1)] + 1
     changes = np.bincount(starts, minlength=heights.shape[1] + 1)
     is_inside = np.cumsum(changes - np.bincount(stops, minlength=len(changes)))[:-1] > 0
@@ -199,7 +201,7 @@ def _events(record: Record, levels: np.ndarray, separation: Any, signs: np.ndarr
     return rows, signs * peaks, is_inside
 
 
-def _with_dates(covariate: Any, record: Record) -> Any:
+def _with_dates(covariate: Data, record: Record) -> Any:
     if isinstance(covariate, Mapping):
         return {name: _with_dates(each, record) for name, each in covariate.items()}
     covariate = as_pandas(covariate) if has_dates(covariate) else covariate

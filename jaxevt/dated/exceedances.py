@@ -19,9 +19,11 @@ from jaxevt._core.inputs.matching import (
 )
 from jaxevt._core.inputs.varying import Varying, as_levels
 from jaxevt._core.optional import require
+from jaxevt._core.pytree import Data
 from jaxevt._core.results.tabular import with_notes
 from jaxevt.dated.coverage import read_rules, time_observed
 from jaxevt.dated.extraction import (
+    check_clusters,
     check_options,
     declustered,
     find_peaks,
@@ -36,7 +38,7 @@ from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.models.parameters import as_mapping
 
 
-def years_observed(data: Any, *, max_gap: Any = None, absent: str | None = None) -> Any:
+def years_observed(data: Data, *, max_gap: Any = None, absent: str | None = None) -> Any:
     """How many years do the readings of a record cover, once its outages are taken out?
 
     A count of events over this time is their yearly rate. A reading stands for the time until the
@@ -68,7 +70,9 @@ def years_observed(data: Any, *, max_gap: Any = None, absent: str | None = None)
     return require("pandas", "pandas").Series(years, record.names) if years.ndim else float(years)
 
 
-def peaks(data: Any, threshold: Any, *, separation: Any = None, tail: str = "upper") -> Any:
+def peaks(
+    data: Data, threshold: Data | Varying, *, separation: Any = None, tail: str = "upper"
+) -> Any:
     """Finds the most extreme value of each cluster of exceedances of a threshold.
 
     One storm often passes a threshold several times. Its peak stands for it, so that the values
@@ -103,12 +107,13 @@ def peaks(data: Any, threshold: Any, *, separation: Any = None, tail: str = "upp
     return found[np.atleast_2d(is_peak).any(axis=0)]
 
 
-def decluster(data: Any, threshold: Any, *, separation: Any = None, tail: str = "upper") -> Any:
+def decluster(
+    data: Data, threshold: Data | Varying, *, separation: Any = None, tail: str = "upper"
+) -> Any:
     """Moves each exceedance that is not the peak of its cluster back to the threshold.
 
     Only the `peaks` then pass the threshold, and the record keeps its length. This is what
-    `jaxevt.dated.fit_gpd` fits, so pass it as the data to `jaxevt.profile_interval` and the
-    diagnostics.
+    `jaxevt.dated.fit_gpd` fits, and so what `Fit.with_data` takes.
 
     Args:
         data: A Series or DataFrame indexed by date, or any other record that `block_maxima` takes.
@@ -143,12 +148,12 @@ def _read(data: Any) -> tuple[Record, Any]:
     return lower._replace(values=stand_ins(x)), x
 
 
-def _like(record: Record, x: Any) -> Any:
+def _like(record: Record, x: Data) -> Any:
     return x._map(record.like_source) if isinstance(x, Censored) else record.like_source(x)
 
 
 def fit_gpd(
-    data: Any,
+    data: Data | Censored,
     threshold: Any = None,
     *,
     separation: Any = None,
@@ -174,8 +179,8 @@ def fit_gpd(
         separation, tail: As for `peaks`.
         max_gap, absent: What the gaps in a series mean, as for `years_observed`.
         per_year: The number of readings a year. By default it is worked out from the dates.
-        **options: For `jaxevt.fit_gpd`, such as `k` in place of a threshold. Covariates that are
-            labelled by date, month or year are matched to the readings.
+        **options: For `jaxevt.fit_gpd`, such as `k` in place of a threshold. Covariates and
+            clusters that are labelled by date, month or year are matched to the readings.
 
     Returns:
         A `Fit` whose return periods count years. The columns of a DataFrame are its batch.
@@ -210,20 +215,23 @@ def fit_gpd(
         for name, each in given.items()
     } or None
 
-    def fit(per_year: Any) -> Fit:
+    check_clusters(options.get("clusters"), rules)
+    if options.get("clusters") is not None:
+        check_order("clusters", options["clusters"], record)
+
+    def fit(per_year: Data | None) -> Fit:
         found = fitting.fit_gpd(
             series, as_given, per_year=per_year, tail=tail, covariates=design, **options
         )
         with_notes(found, covariates={name: covariate_names(v) for name, v in given.items()})
-        found._label_parts()
-        return found
+        return with_notes(found, is_of_peaks=separation is not None)
 
     if per_year is not None:
         return fit(per_year)
     return fit_in_years(fit, record.values, design, record.timeline, rules, record.names, level)
 
 
-def _by_reading(name: str, covariate: Any, record: Record, series: Any) -> Any:
+def _by_reading(name: str, covariate: Data, record: Record, series: Any) -> Any:
     check_order(name, covariate, record)
     match = like_data if name == "threshold" and input_axes(covariate) else by_observation
     return match(name, covariate, cast(Layout, read_layout(series)))
@@ -240,7 +248,7 @@ def _check_named(name: str, value: Any, record: Record) -> None:
         )
 
 
-def _as_threshold(record: Record, threshold: Any, tail: str) -> Any:
+def _as_threshold(record: Record, threshold: Data | Varying, tail: str) -> Any:
     if isinstance(threshold, Varying):
         series, given = record.like_source(record.values), threshold.values
         given = _by_reading(

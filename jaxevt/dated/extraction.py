@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxevt._core.checks import check_values
-from jaxevt._core.inputs.arrays import as_numbers, upturned
+from jaxevt._core.inputs.arrays import as_numbers, as_upper_tail
 from jaxevt._core.inputs.censored import Censored, beside_threshold, representative
 from jaxevt._core.inputs.exceedance import settle
 from jaxevt._core.inputs.varying import Varying, settled_levels
-from jaxevt._core.pytree import is_traced
+from jaxevt._core.pytree import Data, PyTree, is_traced
 from jaxevt.dated.coverage import LEAST_SHARE, Rules, accounts, time_observed, warn_of_doubts
 from jaxevt.dated.timeline import Blocking, Timeline, as_seconds
 from jaxevt.univariate.fitted.fit import Fit
@@ -62,15 +62,21 @@ def block_extremes(
     return tuple(part.reshape(*values.shape[:-1], -1) for part in found)  # type: ignore[return-value]
 
 
-def settled_threshold(values: np.ndarray, threshold: Any, tail: str, stored: Any) -> np.ndarray:
+def settled_threshold(
+    values: np.ndarray, threshold: Data | Varying, tail: str, stored: Any
+) -> np.ndarray:
     """In the precision of the values, which were `stored` in that dtype, whatever JAX's is."""
     level = np.asarray(as_numbers(threshold, "threshold"), np.float16 if stored == "f2" else float)
-    level = upturned(tail, level.astype(values.dtype))
-    return upturned(tail, np.asarray(settle(upturned(tail, values), level, values.dtype)))
+    level = as_upper_tail(tail, level.astype(values.dtype))
+    return as_upper_tail(tail, np.asarray(settle(as_upper_tail(tail, values), level, values.dtype)))
 
 
 def settled_varying(values: np.ndarray, levels: np.ndarray, tail: str) -> Varying:
-    return Varying(upturned(tail, settled_levels(upturned(tail, values), upturned(tail, levels))))
+    return Varying(
+        as_upper_tail(
+            tail, settled_levels(as_upper_tail(tail, values), as_upper_tail(tail, levels))
+        )
+    )
 
 
 def stand_ins(x: Any) -> np.ndarray:
@@ -82,33 +88,38 @@ def _by_reading(level: Any) -> np.ndarray:
     return level.values if isinstance(level, Varying) else level[..., None]
 
 
+def starts_cluster(timeline: Timeline, rows: np.ndarray, separation: object) -> np.ndarray:
+    """Which of these rows of exceedances come more than `separation` after the one before."""
+    longest = 0 if separation is None else as_seconds("separation", separation)
+    return np.diff(timeline.seconds[rows], prepend=-np.inf) > longest
+
+
 def find_peaks(
-    values: np.ndarray, timeline: Timeline, level: Any, separation: Any, tail: str
+    values: np.ndarray, timeline: Timeline, level: Data, separation: Any, tail: str
 ) -> np.ndarray:
     """Marks the most extreme value of each cluster of exceedances."""
-    heights, edge = upturned(tail, values), upturned(tail, _by_reading(level))
+    heights, edge = as_upper_tail(tail, values), as_upper_tail(tail, _by_reading(level))
     exceeds = heights > edge
     heights = heights - edge if isinstance(level, Varying) else heights
     if separation is None:
         return exceeds
     series, rows = np.divmod(np.flatnonzero(exceeds), exceeds.shape[-1])
-    apart = np.diff(timeline.seconds[rows], prepend=-np.inf) > as_seconds("separation", separation)
-    starts = apart | (np.diff(series, prepend=-1) > 0)
+    starts = starts_cluster(timeline, rows, separation) | (np.diff(series, prepend=-1) > 0)
     by_height = np.lexsort((-np.broadcast_to(heights, exceeds.shape)[exceeds], np.cumsum(starts)))
     is_peak = np.zeros(exceeds.shape, bool)
     is_peak.ravel()[(series * exceeds.shape[-1] + rows)[by_height][starts]] = True
     return is_peak
 
 
-def declustered(x: Any, timeline: Timeline, level: Any, separation: Any, tail: str) -> Any:
+def declustered(x: Data, timeline: Timeline, level: Data, separation: Any, tail: str) -> Any:
     """The series, even `Censored`, with each exceedance that is no peak moved to the threshold."""
     if separation is None:
         return x
     values, edge = stand_ins(x), _by_reading(level)
     if isinstance(x, Censored):
         bounds = (x.lower, x.upper) if tail == "upper" else (-x.upper, -x.lower)
-        turned = beside_threshold(upturned(tail, values), *bounds, upturned(tail, edge))
-        values = upturned(tail, turned[0])
+        turned = beside_threshold(as_upper_tail(tail, values), *bounds, as_upper_tail(tail, edge))
+        values = as_upper_tail(tail, turned[0])
     exceeds = find_peaks(values, timeline, level, None, tail)
     is_moved = exceeds & ~find_peaks(values, timeline, level, separation, tail)
     return jax.tree.map(lambda own: np.where(is_moved, edge, own), x)
@@ -117,11 +128,11 @@ def declustered(x: Any, timeline: Timeline, level: Any, separation: Any, tail: s
 def fit_in_years(
     fit: Any,
     values: np.ndarray,
-    covariates: Any,
+    covariates: PyTree,
     timeline: Timeline,
     rules: Rules,
     names: Any = None,
-    level: Any = None,
+    level: Data | None = None,
 ) -> Fit:
     """Calls `fit(per_year)` so that return periods count the years that were observed."""
     if not rules.counts_gaps and not is_traced(covariates):
@@ -156,4 +167,12 @@ def check_options(threshold: Any, separation: Any, per_year: Any, rules: Rules) 
         raise ValueError(
             "per_year takes the place of the dates, so max_gap and absent would have no effect: "
             "pass per_year or those"
+        )
+
+
+def check_clusters(clusters: Data | None, rules: Rules) -> None:
+    if clusters is not None and rules.counts_gaps:
+        raise ValueError(
+            f"with absent={rules.absent!r}, the readings that are not listed have no clusters: "
+            "fill them in, or leave clusters= out"
         )

@@ -10,6 +10,7 @@ from jaxevt._core.inputs.columns import columns_of, foreign_frame, is_pandas
 from jaxevt._core.inputs.labels import input_axes, is_unlabelled
 from jaxevt._core.inputs.matching import Layout, read_layout
 from jaxevt._core.optional import require
+from jaxevt._core.pytree import Data
 from jaxevt.dated.timeline import Timeline, read_timeline
 
 _TEXT = ("String", "Categorical", "Enum")
@@ -83,11 +84,15 @@ class Record(NamedTuple):
         return pd.DataFrame(dict(enumerate(values)), index).set_axis(self.names, axis=1)
 
 
-def check_order(name: str, values: Any, record: Record) -> None:
+def check_order(name: str, values: Data, record: Record) -> None:
     """Values without labels go with the rows as they came."""
     axes = input_axes(values)
     if (not axes or is_unlabelled(axes[0].labels)) and record.is_rearranged:
-        kind = "a Varying threshold with its" if name == "threshold" else "covariates with their"
+        kind = (
+            "a Varying threshold with its"
+            if name == "threshold"
+            else f"{name.partition('[')[0]} with their"
+        )
         raise ValueError(f"the dates are out of order or repeated: pass {kind} dates")
 
 
@@ -97,12 +102,12 @@ def _date_columns(frame: Any) -> list[str]:
     ]
 
 
-def has_dates(data: Any) -> bool:
+def has_dates(data: Data) -> bool:
     """Whether this is another library's frame with a column of dates."""
     return (frame := foreign_frame(data)) is not None and bool(_date_columns(frame))
 
 
-def as_pandas(data: Any) -> Any:
+def as_pandas(data: Data | None) -> Any:
     """Another library's frame, indexed by its column of dates. All else is left as it is."""
     if (frame := foreign_frame(data)) is None:
         return data

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
 from jaxevt._core.checks import as_key, as_shape
 from jaxevt._core.compilation.programs import compiled
@@ -17,7 +18,7 @@ from jaxevt._core.compilation.user_code import Extensible, is_ours
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.inputs.labels import input_axes
 from jaxevt._core.parameters import POSITIVE, Range
-from jaxevt._core.pytree import Array, Numbers, Real, pytree, register
+from jaxevt._core.pytree import Array, Key, Numbers, Real, pytree, register
 from jaxevt._core.status import frozen_unless
 from jaxevt.distributions.derived import log_chance, log_density, quantile, raw
 from jaxevt.distributions.lmoments import Nodes, quantile_nodes
@@ -344,7 +345,7 @@ class Distribution(Extensible):
         """
         return self.ppf(0.0), self.ppf(1.0)
 
-    def sample(self, key: Any, sample_shape: Any = ()) -> Array:
+    def sample(self, key: Key, sample_shape: Any = ()) -> Array:
         """Draws independent random values from the law.
 
         Args:
@@ -361,10 +362,10 @@ class Distribution(Extensible):
         """
         return _sample(as_shape(sample_shape) + self.batch_shape, self, as_key(key))
 
-    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Numbers:
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Numbers:
         return self.isf(open_uniform(key, shape, dtype))
 
-    def _nodes(self, dtype: Any) -> Nodes:
+    def _nodes(self, dtype: DTypeLike) -> Nodes:
         """For integrals over one member of the family."""
         return quantile_nodes(self, dtype)
 
@@ -386,7 +387,7 @@ def _sample(shape: tuple[int, ...], law: Distribution, key: Array) -> Numbers:
     return law._draw(key, shape, jnp.result_type(float, *jax.tree.leaves(law)))
 
 
-def open_uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+def open_uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Uniform draws that are never 0 or 1, whose quantiles would be infinite."""
     return jax.random.uniform(key, shape, dtype) + jnp.finfo(dtype).eps / 2
 
@@ -472,5 +473,5 @@ class Reflected(Distribution):
         """
         return self.law.var()
 
-    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Numbers:
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Numbers:
         return -self.law._draw(key, shape, dtype)

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 
 from jaxevt._core.numerics.special import log1mexp
 from jaxevt._core.optimize.implicit import increasing_root
@@ -40,7 +41,7 @@ def given_chance(law: Any, x: Array, side: str) -> Array:
     )
 
 
-def _point_inside(law: Any, dtype: Any) -> Array:
+def _point_inside(law: Any, dtype: DTypeLike) -> Array:
     """A value in the support: of a few made from the parameters, that nearest the median."""
     law = lax.stop_gradient(law)
     values = jax.tree.leaves(law)

@@ -5,12 +5,13 @@ and a negative shape the mirror image of that.
 """
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
+from jax.typing import DTypeLike
 
 from jaxevt._core.compilation.programs import compiled
 from jaxevt._core.numerics.special import log_gamma_remainder, normal_logcdf, shape_exp
@@ -311,7 +312,7 @@ class PearsonIII(_Skewed):
         """
         return self._moment(math.inf, lambda _: jnp.square(self.scale))
 
-    def _nodes(self, dtype: Any) -> Nodes:
+    def _nodes(self, dtype: DTypeLike) -> Nodes:
         """Placed by the density, since each quantile would take a search."""
         grid, step = np.linspace(-9, 9, 97, retstep=True)
         t, bend = jnp.asarray(grid, dtype), jnp.asarray(self._bend, dtype)
@@ -321,7 +322,7 @@ class PearsonIII(_Skewed):
         weights = float(step) * unit * (1 + stretch / 2) * jnp.exp(gamma.log_density(y, bend))
         return Nodes(jnp.asarray(self._from_y(y)), running_integral(weights), weights)
 
-    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Numbers:
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Numbers:
         # Near the normal limit a gamma draw cancels, and Wilson and Hilferty's cube is as good.
         is_near = jnp.abs(self._bend) < float(jnp.finfo(dtype).eps) ** 0.3
         far = jnp.where(is_near, 1, self._bend).astype(dtype)

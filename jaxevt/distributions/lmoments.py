@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from scipy.special import expit, sici
 
 from jaxevt._core.numerics.linalg import matmul
@@ -25,7 +26,7 @@ class Nodes(NamedTuple):
     weights: Array
 
 
-def quantile_nodes(law: Any, dtype: Any) -> Nodes:
+def quantile_nodes(law: Any, dtype: DTypeLike) -> Nodes:
     """By the tanh-sinh rule, which suits a quantile function that is infinite at its ends."""
     limits = np.finfo(dtype)
     # A quantile that is derived from a user's formula may not hold far into the tail.

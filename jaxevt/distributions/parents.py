@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jax.scipy.stats import norm
+from jax.typing import DTypeLike
 
 from jaxevt._core.numerics.special import log1mexp, log_beta, log_betainc, normal_logcdf, tanh_sinh
 from jaxevt._core.optimize.implicit import increasing_root
@@ -396,7 +397,7 @@ class StudentT(Symmetric):
     def _standard_ppf(self, p: Array) -> Array:
         return student_ppf(p, self.df)
 
-    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Numbers:
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Numbers:
         return self.loc + self.scale * jax.random.t(key, self.df, shape, dtype)
 
 
@@ -462,7 +463,7 @@ class Beta(Distribution):
             p, lambda p: jax.nn.sigmoid(-_beta_logit(self.b, self.a, p)), 1, 0
         )
 
-    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Numbers:
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Numbers:
         return jax.random.beta(key, self.a, self.b, shape, dtype)
 
 

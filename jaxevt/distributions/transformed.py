@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 from jax.scipy import stats
+from jax.typing import DTypeLike
 
 from jaxevt._core.pytree import Array, Numbers, Real, pytree
 from jaxevt.distributions import gamma_functions as gamma
@@ -108,7 +109,7 @@ class Gamma(Distribution):
         bend = sign * jnp.asarray(self.a, p.dtype) ** -0.5
         return self.a * self.scale * jnp.exp(bend * gamma.quantile(p, bend))
 
-    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Numbers:
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Numbers:
         return self.scale * jax.random.gamma(key, self.a, shape, dtype)
 
 
@@ -139,7 +140,7 @@ class Exponentiated(Distribution):
     def isf(self, p: Array) -> Array:
         return jnp.exp(self._of_log().isf(p))
 
-    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Numbers:
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Numbers:
         return jnp.exp(self._of_log()._draw(key, shape, dtype))
 
 
@@ -286,5 +287,5 @@ class FisherF(Distribution):
     def isf(self, p: Array) -> Array:
         return (1 / self._beta().ppf(p) - 1) * self.dfd / self.dfn
 
-    def _draw(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Numbers:
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Numbers:
         return jax.random.f(key, self.dfn, self.dfd, shape, dtype)

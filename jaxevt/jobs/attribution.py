@@ -25,7 +25,7 @@ from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.tabular import notes_of, with_notes
 from jaxevt._core.status import RecordWarning, Status, reported, unreported, warn
 from jaxevt.distributions import GEV, GPD, Distribution
-from jaxevt.jobs.climates import Attribution, Case, Question, attributed
+from jaxevt.jobs.climates import Attribution, Case, attributed
 from jaxevt.univariate.estimation.arguments import read_model, read_observations, read_series
 from jaxevt.univariate.estimation.fits import fit_over_threshold, fitted
 from jaxevt.univariate.estimation.open_fits import read_family
@@ -35,7 +35,7 @@ from jaxevt.univariate.models.families import POINT_PROCESS, Family
 from jaxevt.univariate.models.symmetries import Mover, symmetries
 
 
-@labelled()
+@labelled(by_series=("event",))
 def attribution(
     x: Data | Censored,
     covariate: Data,
@@ -53,6 +53,7 @@ def attribution(
     fixed: Mapping[str, Data] | None = None,
     resolution: Data | None = None,
     axis: int | None = None,
+    clusters: Data | None = None,
 ) -> Attribution:
     r"""How much likelier, and how much stronger, has a change of climate made an event?
 
@@ -90,7 +91,7 @@ def attribution(
         threshold, k, per_year, run: For the GPD, as in `fit_point_process`. The tail moves as a
             whole, so the rate of exceedance moves with it. A return period is then the mean time
             in years between values beyond the event, or between clusters of them with `run`.
-        fixed, resolution, axis: As for `fit_gev`. What the trend moves cannot be fixed.
+        fixed, resolution, axis, clusters: As for `fit_gev`. What the trend moves cannot be fixed.
 
     Returns:
         An `Attribution`, with the `probability_ratio`, `intensity_change` and `return_period`,
@@ -113,7 +114,9 @@ def attribution(
     if k is not None and np.ndim(k):
         raise ValueError("k must be one number: for several thresholds, pass those")
     mover, tied = read_mover(kind, model)
-    kept = read_model(kind, x, tail=tail, fixed=fixed, run=run, penalty=None, optimizer=None)
+    kept = read_model(
+        kind, x, tail=tail, fixed=fixed, run=run, penalty=None, optimizer=None, clusters=clusters
+    )
     if stuck := {mover.name, *(tied or ())} & set(kept.fixed):
         raise ValueError(f"fixed has {stuck.pop()!r}, which model={model!r} moves: leave it free")
     kept, layout = kept._replace(tied=tied), read_layout(x, axis)
@@ -129,6 +132,7 @@ def attribution(
         climate("counterfactual", counterfactual),
     )
     options = {"fixed": fixed, "resolution": resolution, "covariates": {mover.name: columns}}
+    options["clusters"] = clusters
     if is_over:
         fit = fit_over_threshold(kept, x, threshold, k, axis, False, per_year=per_year, **options)
     else:
@@ -143,8 +147,7 @@ def attribution(
     warn_if_far_from_rows({"factual": case.factual, "counterfactual": case.counterfactual}, columns)
     if model == "scale" and not is_over:
         _warn_of_both_signs(observed.x)
-    question = Question(kept._kind, kept.sign, mover.name, model == "scale", mover.gain)
-    result = attributed(fit, question, case, values, columns)
+    result = attributed(fit, mover, model == "scale", case, values, columns)
     with_notes(result, name=getattr(uncensored(x), "name", None), blocks=notes_of(fit).blocks)
     return reported("attribution", result, lambda: _advice(result))
 
@@ -192,7 +195,7 @@ def _as_climate(name: str, given: Any, names: Any, size: int, layout: Layout | N
     """The covariates in one climate, (..., p)."""
     is_by_name = isinstance(given, Mapping) and (size > 1 or list(given) == names)
 
-    def by_cell(value: Any) -> Any:
+    def by_cell(value: Data) -> Any:
         is_labelled = input_axes(value) or isinstance(value, Mapping)
         return by_series(name, value, layout) if layout and is_labelled else value
 

@@ -1,20 +1,33 @@
 """An event in two climates: what a fit with a trend says of it, and how surely."""
 
+import dataclasses
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevt._core.batching.axes import Batched, insert_axes, per_series
+from jaxevt._core.batching.axes import Batched, with_spare_axes
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.checks import check_choice, check_level
+from jaxevt._core.inputs.censored import Censored
+from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.numerics.linalg import matmul
 from jaxevt._core.pickling import stored
-from jaxevt._core.pytree import Array, is_readable, is_traced, owned, pytree, static
-from jaxevt._core.results.estimates import Estimate, Interval
+from jaxevt._core.pytree import (
+    Array,
+    Key,
+    Numbers,
+    PyTree,
+    is_readable,
+    is_traced,
+    owned,
+    pytree,
+    static,
+)
+from jaxevt._core.results.estimates import Estimate, Interval, delta_method, found_by
 from jaxevt._core.results.tabular import Tabular, axes_of, notes_of, with_axes, with_notes
 from jaxevt._core.results.text import Text, status_counts, table
 from jaxevt._core.status import (
@@ -28,16 +41,20 @@ from jaxevt._core.status import (
     usable,
     warn,
 )
+from jaxevt.distributions import GEV
 from jaxevt.distributions.base import guarded
-from jaxevt.univariate.estimation.again import read_fitted
 from jaxevt.univariate.fitted.fit import Fit
+from jaxevt.univariate.fitted.quantities import WithPoles
+from jaxevt.univariate.fitted.questions import AS_FITTED, Question
+from jaxevt.univariate.fitted.tail import Tail
 from jaxevt.univariate.inference.bootstrap import bootstrap
-from jaxevt.univariate.inference.margins import profile_by_margins
-from jaxevt.univariate.inference.profile import Sides
+from jaxevt.univariate.inference.bounds import Sides
+from jaxevt.univariate.inference.intervals import sides_by
+from jaxevt.univariate.inference.refits import FitBootstrap
 from jaxevt.univariate.inference.replicates import most_failed, summarise
-from jaxevt.univariate.models.families import Family
+from jaxevt.univariate.models.symmetries import Mover
 
-# The entry of a `Question`'s answer that each quantity is a monotone function of.
+# The entry of `Change` that each quantity is a monotone function of.
 _ENTRIES = {"probability_ratio": 0, "intensity_change": 1, "relative_change": 1, "return_period": 2}
 
 
@@ -45,18 +62,17 @@ _ENTRIES = {"probability_ratio": 0, "intensity_change": 1, "relative_change": 1,
 class Case(NamedTuple):
     """An event, and the covariates (..., p) of the two climates."""
 
-    event: Any
-    factual: Any
-    counterfactual: Any
+    event: PyTree
+    factual: PyTree
+    counterfactual: PyTree
 
-    def batched(self, spare_axes: int = 0) -> "Case":
-        cores = zip(self, (0, 1, 1), strict=True)
-        return Case(*(Batched(insert_axes(a, spare_axes, core), core) for a, core in cores))
+    def batched(self) -> "Case":
+        return Case(*map(Batched, self, (0, 1, 1)))
 
 
 @pytree
-class Question:
-    """Gives the log of the ratio, the move between the climates, and the log of the period.
+class Change(WithPoles):
+    """By its `entry`: the log of the ratio, the move between climates, or the log of the period.
 
     Attributes:
         parameter: That which has the covariates.
@@ -64,126 +80,124 @@ class Question:
         gain: The move for a unit of that parameter.
     """
 
-    family: Family = static()
-    sign: int = static()
     parameter: str = static()
     is_scaled: bool = static()
     gain: float = static()
+    case: Case
+    entry: PyTree
+    is_either: PyTree
 
-    def __call__(self, case: Case, fit: Fit, vector: Array) -> Array:
-        now, then = self._log_rates(case, fit, vector)
+    def __call__(self, tail: Tail) -> Array:
+        now, then = self._log_rates(tail)
         # Past both end points, the ratio keeps the value that it has between them.
-        move = self._move(case, fit, vector)
-        outwards = self.sign * move * (case.event if self.is_scaled else 1)
+        move = self._move(tail)
+        outwards = tail.sign * move * (self.case.event if self.is_scaled else 1)
         is_possible, limit = jnp.maximum(now, then) > -jnp.inf, jnp.copysign(jnp.inf, outwards)
-        return jnp.stack([jnp.where(is_possible, now - then, limit), move, -now])
+        entries = jnp.stack([jnp.where(is_possible, now - then, limit), move, -now])
+        return entries[self.entry]
 
-    def is_undefined(self, case: Case, fit: Fit, vector: Array, entry: Array) -> Array:
-        """Whether the entry is a ratio of two chances that are 0."""
-        return (entry == 0) & jnp.all(self._log_rates(case, fit, vector) == -jnp.inf)
+    def is_undefined(self, tail: Tail) -> Array:
+        return (self.entry == 0) & jnp.all(self._log_rates(tail) == -jnp.inf)
 
-    def margin(self, case: Case, fit: Fit, vector: Array, entry: Array, value: Array) -> Array:
-        """By how much an entry passes a value, measured in the data's units, where all is smooth.
-
-        It sets the event against the level that would be as rare as that value makes it.
-        """
-        is_ratio, event = entry == 0, self.sign * case.event
+    def slack(self, tail: Tail, value: Array) -> Array:
+        """It sets the event against the level that would be as rare as that value makes it."""
+        is_ratio, event = self.entry == 0, tail.sign * self.case.event
         is_likelier = is_ratio & (value >= 0)
-        climates = jnp.stack([case.factual, case.counterfactual])
+        climates = jnp.stack([self.case.factual, self.case.counterfactual])
         common, rare = jnp.where(is_likelier, climates, climates[::-1])
-        known = jnp.where(is_ratio, self._log_rate(self._law(fit, vector, common), event), 0)
+        known = jnp.where(is_ratio, _log_rate(tail.at({self.parameter: common}), event), 0)
         log_rate = known - jnp.where(is_ratio & ~is_likelier, -value, value)
-        gap = event - self._level(self._law(fit, vector, rare), log_rate)
+        gap = event - _level(tail.at({self.parameter: rare}), log_rate)
         gap = jnp.where(is_ratio & ~is_likelier, -gap, gap)
-        return jnp.where(entry == 1, self._move(case, fit, vector) - value, gap)
+        return jnp.where(self.entry == 1, self._move(tail) - value, gap)
 
-    def _law(self, fit: Fit, vector: Array, climate: Array) -> Any:
-        params = fit._regression.moved_to(vector).params(self.family, {self.parameter: climate})
-        return self.family.upturned_law(params, self.sign)
+    def _move(self, tail: Tail) -> Array:
+        is_own = self.is_scaled or tail.family.mirrored or self.parameter == "loc"
+        gain = self.gain if is_own else tail.sign * self.gain  # such a parameter is that of -x
+        step = self.case.factual - self.case.counterfactual
+        return gain * matmul(step, tail.slopes[self.parameter])
 
-    def _move(self, case: Case, fit: Fit, vector: Array) -> Array:
-        regression, name = fit._regression.moved_to(vector), self.parameter
-        step = matmul(case.factual - case.counterfactual, regression.bases[name].whitener)
-        is_turned = self.sign < 0 and not (self.is_scaled or self.family.mirrored or name == "loc")
-        gain = -self.gain if is_turned else self.gain  # such a parameter is that of -x
-        return gain * matmul(step, getattr(regression.coefficients, name)[1:])
+    def _log_rates(self, tail: Tail) -> Array:
+        both = tail.at({self.parameter: jnp.stack([self.case.factual, self.case.counterfactual])})
+        return _log_rate(both, jnp.stack([tail.sign * self.case.event] * 2))
 
-    def _log_rates(self, case: Case, fit: Fit, vector: Array) -> Array:
-        law = self._law(fit, vector, jnp.stack([case.factual, case.counterfactual]))
-        return self._log_rate(law, jnp.stack([self.sign * case.event] * 2))
-
-    def _log_rate(self, law: Any, x: Array) -> Array:
-        """Of values beyond x, in one unit of a return period."""
-        if not self.family.has_threshold:
-            return guarded(law, "logsf", x)
-        return law._of_y(x, jnp.negative, jnp.inf, -jnp.inf)
-
-    def _level(self, law: Any, log_rate: Array) -> Array:
-        limits = jnp.finfo(log_rate.dtype)
-        reach = -0.3 * float(np.log(limits.tiny))
-        if self.family.has_threshold:
-            return law._from_y(-jnp.clip(log_rate, -reach, reach))
-        return self.family.level(law, jnp.exp(jnp.clip(log_rate, -reach, -(limits.eps**0.5))))
-
-    def quantity(self, name: str, entry: Array, event: Array) -> Array:
+    def reported(self, name: str, entry: Array) -> Array:
+        """The quantity of that name, from its entry."""
         if _ENTRIES[name] != 1:
             return jnp.exp(entry)
         if name == "relative_change":
             return jnp.expm1(entry)
-        return -event * jnp.expm1(-entry) if self.is_scaled else entry
+        return -self.case.event * jnp.expm1(-entry) if self.is_scaled else entry
 
-    @property
-    def names(self) -> list[str]:
-        return quantities(self.is_scaled)
+
+def _log_rate(tail: Tail, x: Array) -> Array:
+    """Of upper-tail values beyond x, in one unit of a return period."""
+    if not tail.family.has_threshold:
+        return guarded(tail.law, "logsf", x)
+    return cast(GEV, tail.law)._of_y(x, jnp.negative, jnp.inf, -jnp.inf)
+
+
+def _level(tail: Tail, log_rate: Array) -> Array:
+    limits = jnp.finfo(log_rate.dtype)
+    reach = -0.3 * float(np.log(limits.tiny))
+    if tail.family.has_threshold:
+        return jnp.asarray(cast(GEV, tail.law)._from_y(-jnp.clip(log_rate, -reach, reach)))
+    return tail.family.level(tail.law, jnp.exp(jnp.clip(log_rate, -reach, -(limits.eps**0.5))))
 
 
 def quantities(is_scaled: bool) -> list[str]:
     return [name for name in _ENTRIES if is_scaled or name != "relative_change"]
 
 
-def _answers(fit: Fit, question: Question, case: Case) -> tuple[dict[str, Array], Array]:
-    is_known = jnp.all(jnp.isfinite(jnp.hstack(case)))
-    if fit.threshold is not None:
-        is_known &= question.sign * (case.event - fit.threshold) >= 0
-    fit, case = frozen_unless(usable(fit.status) & is_known, (fit, case))
-    entries = question(case, fit, fit._vector()[0])
+def _answers(fit: Fit, question: Question, threshold: Array | None) -> dict[str, Estimate]:
+    change = cast(Change, question.quantity)
+    is_known = jnp.all(jnp.isfinite(jnp.hstack(change.case)))
+    if threshold is not None:
+        is_known &= fit.model.sign * (change.case.event - threshold) >= 0
+    fit, change = frozen_unless(usable(fit.status) & is_known, (fit, change))
+    change, names = dataclasses.replace(change, entry=np.arange(3)), quantities(change.is_scaled)
+    vector, cov = fit._vector()
+
+    def values(vector: Array) -> Array:
+        entries = change(fit._seen(vector, AS_FITTED))
+        # An infinite entry has no slope, and its NaN must reach no other's.
+        entries = frozen_unless(jnp.isfinite(entries), entries)
+        return jnp.stack([change.reported(name, entries[_ENTRIES[name]]) for name in names])
+
+    found, se, _ = delta_method(values, vector, jnp.where(fit.status == Status.OK, cov, 0))
     status = first_status(
         failure(fit.status),
-        (~is_known | jnp.any(jnp.isnan(entries)), Status.INVALID),
-        (entries[2] == jnp.inf, Status.IRREGULAR),
+        (~is_known | jnp.any(jnp.isnan(found)), Status.INVALID),
+        (found[-1] == jnp.inf, Status.IRREGULAR),
         (True, fit.status),
     )
-    values = {n: question.quantity(n, entries[_ENTRIES[n]], case.event) for n in question.names}
-    return nan_unless(usable(status), values), status
+    se = nan_unless((status == Status.OK) & jnp.isfinite(found + se), se)
+    found = nan_unless(usable(status), found)
+    return {name: Estimate(found[i], se[i], status) for i, name in enumerate(names)}
 
 
-def _ask(fit: Fit, question: Question, case: Case) -> Any:
-    arguments = {"fit": per_series(fit._bare(), fit.status.ndim), "question": question}
-    return map_series(_answers, arguments | {"case": case})
+def _ask(fit: Fit, change: Change) -> dict[str, Estimate]:
+    arguments, _ = fit._arguments(Question(change))
+    level = None if isinstance(fit.threshold, Varying) else fit.threshold
+    return map_series(_answers, arguments | {"threshold": jax.tree.map(Batched, level)})
 
 
-def _bounds(
-    sides: Sides, move: Sides, event: Array, status: Array, question: Question, name: str
-) -> Interval:
-    ends = jnp.stack([sides.lower, sides.upper])
-    if name == "probability_ratio":
-        # Near the end point, the least trend either way makes one climate infinitely likelier.
-        is_void = jnp.isinf(ends[0]) & (ends[0] == ends[1]) & (move.lower < 0) & (move.upper > 0)
-        ends = jnp.where(is_void, jnp.array([-jnp.inf, jnp.inf], ends.dtype), ends)
-    ends = question.quantity(name, ends, event)
-    falls = (event < 0) & (name == "intensity_change") & question.is_scaled
+def _bounds(sides: Sides, status: Array, change: Change, name: str) -> Interval:
+    ends = change.reported(name, jnp.stack([sides.lower, sides.upper]))
+    falls = (change.case.event < 0) & (name == "intensity_change") & change.is_scaled
     return Interval(*nan_unless(usable(status), jnp.where(falls, ends[::-1], ends)))
 
 
 @pytree
-class Attributed(Tabular):
+class Attributed(Estimate):
     """One quantity of an `Attribution`, such as the probability ratio.
 
-    It has no standard error, since such quantities are very skew and can be infinite. Ask for its
-    `interval` instead.
+    It is an `Estimate`. Such quantities are very skew and can be infinite, so report the `interval`
+    and not the error.
 
     Attributes:
         value: Its estimate, in the shape of the batch.
+        se: Its error by the delta method; NaN where it is infinite.
         status: A `Status` code for each value.
 
     Example:
@@ -194,19 +208,17 @@ class Attributed(Tabular):
         2 degrees hotter
     """
 
-    value: Array
-    status: Array
-    _of: Any
-    _name: str = static()
+    _of: PyTree = None
+    _name: str = static(default="")
 
     def interval(
         self,
         level: float = 0.95,
         *,
-        method: str = "profile",
-        small_sample: bool = False,
+        method: str | None = None,
+        small_sample: bool = True,
         replicates: int | None = None,
-        key: Any = None,
+        key: Key | None = None,
     ) -> Interval:
         """Gives a confidence interval for this quantity.
 
@@ -215,12 +227,11 @@ class Attributed(Tabular):
 
         Args:
             level: The confidence level.
-            method: "profile" for the values that a likelihood-ratio test does not reject.
+            method: By default "profile": the values that a likelihood-ratio test does not reject.
                 "bootstrap" for the percentiles of refits to the record's rows, drawn with
                 replacement, as in Philip et al. (2020). Refits that fail are left out, with a
                 warning if they are enough to fill one tail.
-            small_sample: For "profile", widens the interval to suit a short record, as in
-                `profile_interval`.
+            small_sample: As for `profile_interval`.
             replicates, key: For "bootstrap", the number of refits and a seed or JAX random key: by
                 default 1,000, from the seed 0.
 
@@ -239,6 +250,8 @@ class Attributed(Tabular):
             Philip, Kew, van Oldenborgh et al. (2020), *A protocol for probabilistic extreme
             event attribution analyses*.
         """
+        if method == "wald" and small_sample and replicates is None and key is None:
+            return super().interval(level, method=method)
         options = {"small_sample": small_sample, "replicates": replicates, "key": key}
         return self._of._intervals([self._name], level, method, **options)[self._name]
 
@@ -275,16 +288,27 @@ class Attribution(Tabular):
     status: Array
     _values: dict[str, Array]
     _case: Case
-    _x: Any
-    _columns_of_covariate: Any
+    _x: Numbers | Censored
+    _columns_of_covariate: Numbers
     _parameter: str = static()
     _is_scaled: bool = static()
     _gain: float = static()
+    _errors: dict[str, Array] | None = None
+
+    def _change(self, entry: int = 0, is_either: PyTree = np.False_) -> Change:
+        moves, case = (self._parameter, self._is_scaled, self._gain), self._case.batched()
+        return Change(*moves, case, np.int32(entry), Batched(is_either))
 
     @property
-    def _question(self) -> Question:
-        model = self.fit.model
-        return Question(model._kind, model.sign, self._parameter, self._is_scaled, self._gain)
+    def _names(self) -> list[str]:
+        return quantities(self._is_scaled)
+
+    @property
+    def _fit(self) -> Fit:
+        """With its data, which this result has as leaves, and so keeps through `jit`."""
+        if self.fit._observations is not None:
+            return self.fit
+        return self.fit.with_data(self._x, covariates={self._parameter: self._columns_of_covariate})
 
     @property
     def probability_ratio(self) -> Attributed:
@@ -312,7 +336,7 @@ class Attribution(Tabular):
         Only `model="scale"` has it. It is :math:`e^{\beta \Delta g} - 1`, for the trend's slope
         :math:`\beta` and the factual less the counterfactual covariate :math:`\Delta g`.
         """
-        if not self._question.is_scaled:
+        if not self._is_scaled:
             raise AttributeError("only model='scale' has a relative_change: use intensity_change")
         return self._attributed("relative_change")
 
@@ -339,9 +363,9 @@ class Attribution(Tabular):
             >>> print(found.summary())  # doctest: +ELLIPSIS +NORMALIZE_WHITESPACE
             Attribution by a GEV law that shifts
                                estimate  lower  upper
-            probability ratio    8.5...  2.2...  8...
-            intensity change     2.3...  1.0...  3.7...
-            return period        6.0...  3.3...  12...
+            probability ratio    8.5...  2.2...  9...
+            intensity change     2.3...  1.0...  3.8...
+            return period        6.0...  3.2...  12...
             95% profile intervals; return periods count blocks; 1 OK
         """
         if not is_readable(self.status):
@@ -352,13 +376,13 @@ class Attribution(Tabular):
             fitted = np.ravel(usable(self.status))
         else:
             rows = [["", "estimate", "lower", "upper"]]
-        for name in self._question.names:
+        for name in self._names:
             cells = [columns[name + part] for part in ("", "_lower", "_upper")]
             if self.status.ndim:
                 shares = [(cells[0], q) for q in (0.05, 0.5)] + [(cells[0], 0.95)]
                 cells = [_share(c[fitted], q) for c, q in shares + [(c, 0.5) for c in cells[1:]]]
             rows.append([name.replace("_", " "), *(f"{np.ravel(c)[0]:.4g}" for c in cells)])
-        how = f"{100 * level:g}% {options.get('method', 'profile')} intervals"
+        how = f"{100 * level:g}% {options.get('method') or 'profile'} intervals"
         remarks = f"{how}; return periods count {self._unit()}; {status_counts(self.status)}"
         return Text("\n".join([self._title(), *table(rows), remarks]))
 
@@ -388,21 +412,19 @@ class Attribution(Tabular):
         columns = self._with_bounds(level, **options)
         return frame.assign(**columns)[[*columns, "status"]]
 
-    @property
-    def _covariates(self) -> dict[str, Any]:
-        return {self._question.parameter: self._columns_of_covariate}
-
     def _title(self) -> str:
-        law = "GPD" if self.fit.model.has_threshold else self._question.family.title
-        moves = "scales" if self._question.is_scaled else "shifts"
+        law = "GPD" if self.fit.model.has_threshold else self.fit.model._family.title
+        moves = "scales" if self._is_scaled else "shifts"
         return (
-            f"Attribution by a {law} law that {moves}{', lower tail' * (self._question.sign < 0)}"
+            f"Attribution by a {law} law that {moves}{', lower tail' * (self.fit.model.sign < 0)}"
         )
 
     def _attributed(self, name: str) -> Attributed:
-        return self._like_self(Attributed(self._values[name], self.status, self, name), name)
+        value = self._values[name]
+        se = self._errors[name] if self._errors else value * np.nan  # which old pickles lack
+        return self._like_self(Attributed(value, se, self.status, _of=self, _name=name), name)
 
-    def _like_self(self, result: Any, name: str) -> Any:
+    def _like_self(self, result: PyTree, name: str) -> Any:
         with_notes(result, period_unit=self._unit() if name == "return_period" else None)
         return with_axes(result, axes_of(self), [])
 
@@ -412,15 +434,15 @@ class Attribution(Tabular):
     def _label_parts(self) -> None:
         notes = notes_of(self)
         with_notes(self.fit, series=notes.series, is_dated=notes.is_dated)
-        with_axes(self.fit, [], list(notes.series))._label_parts()
+        with_axes(self.fit, [], list(notes.series))
 
     def _columns(self, named: bool) -> dict[str, Any]:
-        columns = {name: np.ravel(self._values[name]) for name in self._question.names}
+        columns = {name: np.ravel(self._values[name]) for name in self._names}
         return columns | self._status_column()
 
     def _with_bounds(self, level: float, **options: Any) -> dict[str, Any]:
         columns: dict[str, Any] = {}
-        for name, bounds in self._intervals(self._question.names, level, **options).items():
+        for name, bounds in self._intervals(self._names, level, **options).items():
             parts = {"": self._values[name], "_lower": bounds.lower, "_upper": bounds.upper}
             columns |= {name + part: np.ravel(values) for part, values in parts.items()}
         return columns
@@ -429,27 +451,28 @@ class Attribution(Tabular):
         self,
         names: list[str],
         level: float,
-        method: str = "profile",
+        method: str | None = None,
         *,
-        small_sample: bool = False,
+        small_sample: bool = True,
         replicates: int | None = None,
-        key: Any = None,
+        key: Key | None = None,
     ) -> dict[str, Interval]:
         check_level(level)
-        check_choice("method", method, ["profile", "bootstrap"])
+        check_choice("method", method := method or "profile", ["profile", "bootstrap"])
         given = {"replicates": replicates, "key": key}
         given = {name: value for name, value in given.items() if value is not None}
-        if unused := list(given) if method == "profile" else ["small_sample"] * small_sample:
+        if unused := list(given) if method == "profile" else ["small_sample"] * (not small_sample):
             raise ValueError(f"{unused[0]}= does not go with method={method!r}")
         if method == "profile":
             found = self._profiled(names, level, small_sample)
         else:
             found = self._resampled(names, level, given)
-        return {name: self._like_self(found[name], name) for name in names}
+        return {
+            name: self._like_self(found_by(method, level, *found[name]), name) for name in names
+        }
 
     def _profiled(self, names: list[str], level: float, small_sample: bool) -> dict[str, Interval]:
-        entries, case = {_ENTRIES[name] for name in names}, self._case.batched()
-        entries |= {1} if "probability_ratio" in names else set()
+        entries = {_ENTRIES[name] for name in names}
         sides = {entry: self._sides(entry, level, small_sample) for entry in sorted(entries)}
         # Between equal climates nothing changes, whatever the parameters are.
         differ = jnp.any(self._case.factual != self._case.counterfactual, axis=-1)
@@ -459,17 +482,10 @@ class Attribution(Tabular):
         if is_readable(sides):
             worst = np.max([each.status for each in sides.values()], axis=0)
             reported("interval", Estimate(worst, worst, worst * usable(np.asarray(self.status))))
-        shared = {"event": case.event, "status": Batched(self.status), "question": self._question}
+        shared = {"status": Batched(self.status), "change": self._change()}
+        own = {name: {"sides": jax.tree.map(Batched, sides[_ENTRIES[name]])} for name in names}
         return {
-            name: map_series(
-                _bounds,
-                jax.tree.map(
-                    Batched, {"sides": (own := sides[_ENTRIES[name]]), "move": sides.get(1, own)}
-                )
-                | shared,
-                options={"name": name},
-            )
-            for name in names
+            name: map_series(_bounds, own[name] | shared, options={"name": name}) for name in own
         }
 
     def _sides(self, entry: int, level: float, small_sample: bool) -> Sides:
@@ -478,25 +494,24 @@ class Attribution(Tabular):
         asked = None if is_traced(level) else (entry, float(level), small_sample)
         if asked in kept:
             return kept[asked]
-        series, case = read_fitted(self.fit, self._x, self._covariates, None), self._case.batched()
         has_either_sign: Any = np.zeros(self.status.shape, bool)
         if entry == _ENTRIES["probability_ratio"]:
             move = self._sides(_ENTRIES["intensity_change"], level, small_sample)
             has_either_sign = by_numpy_if_small(lambda m: (m.lower < 0) & (m.upper > 0), move)
-        options = entry, level, small_sample, has_either_sign
-        found = profile_by_margins(self.fit, series, self._question, case, *options)
+        question = Question(self._change(entry, has_either_sign))
+        found = sides_by("profile", self._fit, question, level, small_sample)
         if asked and not is_traced(found):
             kept[asked] = found
         return found
 
     def _resampled(self, names: list[str], level: float, options: Any) -> dict[str, Interval]:
         with unreported():
-            refits: Any = bootstrap(self.fit, self._x, covariates=self._covariates, **options)
-            values, _ = _ask(refits._refits, self._question, self._case.batched(spare_axes=1))
-            values = {name: values[name] for name in names}
+            refits = cast(FitBootstrap, bootstrap(self._fit, **options))
+            answers = _ask(refits._refits, with_spare_axes(self._change()))
+            values = {name: answers[name].value for name in names}
             found = summarise(values, self.status.ndim, refits._groups, "percentile")
             bounds = found.interval(level)
-        drawn = options.get("replicates", 1000)
+        drawn = found.draws[names[0]].shape[-1]
         if is_readable(found) and (most := most_failed(found)) > drawn * (1 - level) / 2:
             warn(f"interval: up to {most:,} of {drawn:,} refits failed: use method='profile'")
         return {name: Interval(bounds.lower[name], bounds.upper[name]) for name in names}
@@ -512,7 +527,13 @@ def _share(values: np.ndarray, share: float) -> float:
     return np.quantile(values, share, method="nearest") if values.size else np.nan
 
 
-def attributed(fit: Fit, question: Question, case: Case, x: Any, columns: Any) -> Attribution:
-    values, status = _ask(fit, question, case.batched())
-    moves = question.parameter, question.is_scaled, question.gain
-    return Attribution(fit, status, values, *owned((case, x, columns)), *moves)
+def attributed(
+    fit: Fit, mover: Mover, is_scaled: bool, case: Case, x: Numbers | Censored, columns: Numbers
+) -> Attribution:
+    moves = mover.name, is_scaled, mover.gain
+    found = _ask(fit, Change(*moves, case.batched(), None, None))
+    values, errors = (
+        {k: getattr(each, part) for k, each in found.items()} for part in ("value", "se")
+    )
+    status = found["return_period"].status
+    return Attribution(fit, status, values, *owned((case, x, columns)), *moves, errors)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.inputs.labels import Axis
-from jaxevt._core.pytree import Array, Data, is_traced, pytree, static
+from jaxevt._core.pytree import Array, Data, Key, is_traced, pytree, static
 from jaxevt._core.results.tabular import Tabular, axes_of, with_axes, with_notes
 from jaxevt._core.status import Status, reported, unreported, usable, without_repeats
 from jaxevt.distributions import GEV
@@ -96,7 +96,7 @@ def compare_distributions(
     period: Data = (10, 100),
     method: str = "mle",
     replicates: int | None = None,
-    key: Any = None,
+    key: Key | None = None,
     tail: str = "upper",
     resolution: Data | None = None,
     axis: int | None = None,
@@ -151,7 +151,7 @@ def compare_distributions(
             for fit in fits.values()
         ]
         tests = [
-            goodness_of_fit(fit, x, replicates=replicates, key=key, axis=axis).pvalue
+            goodness_of_fit(fit, replicates=replicates, key=key).pvalue
             for fit in fits.values()
             if replicates is not None
         ]

@@ -6,29 +6,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.special import ndtri
 
 from jaxevt._core.batching.axes import Batched, insert_axes, observations, per_series
 from jaxevt._core.batching.mapping import map_series
-from jaxevt._core.checks import check_level
+from jaxevt._core.checks import check_choice, check_level
 from jaxevt._core.inputs.arrays import as_float, namespace
 from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.numerics.sorting import quantile
-from jaxevt._core.pytree import Array, Data, is_readable, is_traced, pytree, static
-from jaxevt._core.results.estimates import Estimate, Interval, estimate
+from jaxevt._core.pytree import Array, Data, PyTree, is_readable, is_traced, pytree, static
+from jaxevt._core.results.estimates import Estimate, Interval, estimate, found_by
 from jaxevt._core.results.labelled import grid_axes, labelled
 from jaxevt._core.results.tabular import Tabular, axes_of, notes_of, with_axes, with_notes
 from jaxevt._core.results.text import Text, status_counts, table
 from jaxevt._core.status import Status, failure, first_status, frozen_unless, nan_unless, reported
-from jaxevt.distributions.base import guarded
+from jaxevt.distributions.base import Distribution, guarded
 from jaxevt.jobs.regions import as_site_ratios, correlated_region, pool, quantile_table
 from jaxevt.jobs.sites import SiteSummaries
 from jaxevt.univariate.estimation.by_lmoments import from_lmoments, matched_orders
-from jaxevt.univariate.fitted.fit import check_period
+from jaxevt.univariate.fitted.base import check_period
 
 _VERDICTS = ("acceptably homogeneous", "possibly heterogeneous", "definitely heterogeneous")
 
 
-def growth_law(law: Any, ratios: Array, fixed: Any, active: Array) -> tuple[Array, Array]:
+def growth_law(
+    law: type[Distribution], ratios: Array, fixed: Any, active: Array
+) -> tuple[Array, Array]:
     """The parameters of the law of mean 1 with these t, t3 and t4, and whether there is one."""
     target = jnp.concatenate([jnp.ones_like(ratios[:1]), ratios[:1], ratios[0] * ratios[1:]])
     return from_lmoments(law, target[: max(2, matched_orders(law, fixed)[-1] + 1)], fixed, active)
@@ -61,19 +64,28 @@ class RegionalEstimate(Estimate):
     _ratios: Any = None  # of each simulated estimate to its truth, along a last axis
 
     @labelled()
-    def interval(self, level: float = 0.95) -> Interval:
+    def interval(self, level: float = 0.95, *, method: str | None = None) -> Interval:
         r"""Gives error bounds, from how far the estimate strays in simulated regions.
 
         Let :math:`r_L` and :math:`r_U` be the lower and upper quantiles of the simulated ratio of
-        estimate to truth, with the share `level` between them and equal shares outside. The bounds
-        of a value :math:`\hat q` are
+        estimate to truth, with the share `level` between them and equal shares outside. Hosking and
+        Wallis (1997) bound a value :math:`\hat q` by
 
         .. math:: \hat q / r_U \quad \text{and} \quad \hat q / r_L
 
-        The upper one is infinite if :math:`r_L \le 0`. The bounds take the family to be right.
+        But a region whose estimate is too low is also simulated with too little spread. So the
+        upper bound is at least that of Hall (1988), which allows for this by the skewness
+        :math:`\gamma` of the ratios' logs. With their mean :math:`\mu`, their standard deviation
+        :math:`\sigma` and the normal quantile :math:`z`, it is
+
+        .. math:: \hat q \exp\{\sigma z + \sigma \gamma (2 z^2 + 1) / 6 - \mu\}
+
+        It is infinite if :math:`r_L \le 0`. The bounds take the family to be right.
 
         Args:
             level: The confidence level. Hosking and Wallis (1997) use 0.9.
+            method: By default "simulation". To compare with other software, "ratios" gives the
+                bounds of Hosking and Wallis as they stand, and "wald" uses the error alone.
 
         Returns:
             An `Interval`, (lower, upper), with each side in the shape and units of `value`.
@@ -83,20 +95,34 @@ class RegionalEstimate(Estimate):
             >>> region = evt.fit_regional(sizes * evt.GEV(1, 0.3, 0.1).sample(0, (20, 40)))
             >>> lower, upper = region.return_level([10, 100]).interval(0.9)
             >>> print(f"{lower[0, 1]:.0f} to {upper[0, 1]:.0f}")  # the first site, at 100 years
-            129 to 167
+            129 to 169
 
         References:
             Hosking and Wallis (1997), *Regional Frequency Analysis: An Approach Based on
-            L-Moments*.
+            L-Moments*. Hall (1988), Theoretical comparison of bootstrap confidence intervals,
+            *Annals of Statistics* 16.
         """
         check_level(level)
-        arguments = {"ratios": Batched(self._ratios, 1), "value": Batched(self.value)}
-        return map_series(_error_bounds, arguments | {"level": level})
+        check_choice("method", method, [None, "simulation", "ratios", "wald"])
+        if method == "wald":
+            return super().interval(level, method=method)
+        arguments: dict[str, object] = {
+            "ratios": Batched(self._ratios, 1),
+            "value": Batched(self.value),
+        }
+        arguments |= {"level": level, "is_plain": method == "ratios"}
+        return found_by(method or "simulation", level, *map_series(_error_bounds, arguments))
 
 
-def _error_bounds(ratios: Array, value: Array, level: Array) -> Interval:
+def _error_bounds(ratios: Array, value: Array, level: Array, is_plain: Array) -> Interval:
     low, high = quantile(ratios, jnp.stack([1 - level, 1 + level]) / 2)
-    return Interval(value / high, jnp.where(low <= 0, jnp.inf, value / jnp.where(low <= 0, 1, low)))
+    logs, z = jnp.log(ratios), ndtri((1 + level) / 2)
+    variance, third = (jnp.nanmean((logs - jnp.nanmean(logs)) ** power) for power in (2, 3))
+    skewed = jnp.sqrt(variance) * z + third / variance * (2 * z**2 + 1) / 6 - jnp.nanmean(logs)
+    factor = jnp.where(is_plain, 1 / low, jnp.fmax(1 / low, jnp.exp(skewed)))
+    return Interval(
+        value / high, jnp.where(low <= 0, jnp.inf, value * jnp.where(low <= 0, 1, factor))
+    )
 
 
 class _Refits(NamedTuple):
@@ -213,9 +239,6 @@ class RegionalFit(Tabular):
 
         Its errors come from regions simulated with the fitted law, the same record lengths and the
         `correlation`. They are those of the region's average curve.
-
-        Calibration: if sites correlate by 0.5, the 95% bounds at 100 years cover 89%. For a
-        design flood use `return_level`, whose bounds cover 93% there.
 
         Args:
             period: Return periods, in years for yearly maxima: a number or a grid.
@@ -384,10 +407,10 @@ def _simulated(table: Array, key: Array, **others: Any) -> Array:
 def _refit(
     drawn: Array,
     n: Array,
-    params: Any,
+    params: PyTree,
     key: Array,
     observed: Array,
-    law: Any,
+    law: type[Distribution],
     fixed: tuple[str, ...],
 ) -> _Refits:
     """Gives the simulated sites (replicates, 4, sites) different t, and fits each region."""
@@ -417,7 +440,7 @@ def _levels(
     site: Any = None,
     sites: Any = None,
 ) -> RegionalEstimate:
-    def curve(values: Any) -> Array:
+    def curve(values: Data | None) -> Array:
         return guarded(law(**params._make(values)._asdict()), "isf", 1 / period)
 
     value = truth = curve(frozen_unless(status == Status.OK, params))

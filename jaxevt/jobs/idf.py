@@ -1,7 +1,6 @@
 """Intensity-duration-frequency curves from one GEV whose size falls with duration."""
 
 import dataclasses
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -29,7 +28,6 @@ from jaxevt.univariate.estimation.open_fits import fit_model
 from jaxevt.univariate.fitted import report
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.fitted.model_fit import ModelFit
-from jaxevt.univariate.inference.profile import profile_interval
 from jaxevt.univariate.models.parameters import as_mapping
 
 
@@ -47,7 +45,7 @@ class Curves:
         return GEV(p["loc"] * factor, p["scale"] * factor, p["shape"])
 
 
-def in_hours(name: str, durations: Any) -> np.ndarray:
+def in_hours(name: str, durations: Data) -> np.ndarray:
     """Numbers are hours already."""
     given = np.asarray(durations)
     if given.dtype.kind not in "iuf":
@@ -82,7 +80,7 @@ class IDFFit(Tabular):
     """
 
     fit: ModelFit
-    _maxima: Any
+    _maxima: Numbers
     durations: tuple[float, ...] = static()
 
     @property
@@ -113,7 +111,7 @@ class IDFFit(Tabular):
         """
         return self.fit.model.function.model.reference
 
-    def at(self, duration: Any = None) -> Fit:
+    def at(self, duration: Data | None = None) -> Fit:
         """Gives the law of the yearly maximum intensity at each duration.
 
         Args:
@@ -130,7 +128,7 @@ class IDFFit(Tabular):
             13 mm an hour
         """
         hours, axes = self._read(duration)
-        return with_axes(self.fit.at(hours), axes_of(self), axes)
+        return with_axes(self._fit.at(hours), axes_of(self), axes)
 
     def return_level(self, period: Data, duration: Any = None) -> Estimate:
         r"""Gives the mean intensity that a storm of some duration passes once in so many years.
@@ -140,9 +138,6 @@ class IDFFit(Tabular):
         duration :math:`d`, and the shape :math:`\xi`:
 
         .. math:: \mu_d + \frac{\sigma_d}{\xi} \left[ (-\log(1 - 1 / T))^{-\xi} - 1 \right]
-
-        Calibration: the Wald interval of a 100-year level covers 79% from 20 years, so use
-        `interval`.
 
         Args:
             period: Return periods in years: a number or a grid.
@@ -159,14 +154,13 @@ class IDFFit(Tabular):
             [23. 36.]
         """
         hours, axes = self._read(duration)
-        levels = self.fit.return_level(period, at=hours)
+        levels = self._fit.return_level(period, at=hours)
         return with_axes(levels, axes_of(self), axes + grid_axes("period", period))
 
-    def interval(self, period: Data, duration: Any = None, *, level: float = 0.95) -> Interval:
-        """Gives the confidence interval to report with a `return_level`.
-
-        It is a profile interval: the intensities that a likelihood-ratio test does not reject. It
-        is widened for the dependence between the maxima of one year.
+    def interval(
+        self, period: Data, duration: Data | None = None, *, level: float = 0.95
+    ) -> Interval:
+        """Gives the confidence interval of a `return_level`, as its `Estimate.interval` does.
 
         Args:
             period: Return periods in years: a number or a grid.
@@ -182,15 +176,9 @@ class IDFFit(Tabular):
             >>> curves = evt.fit_idf(maxima, hours, fixed={"delta": 0})
             >>> lower, upper = curves.interval([10, 100], "2h")
             >>> print(lower.round(), upper.round())
-            [21. 31.] [25. 44.]
+            [21. 31.] [25. 45.]
         """
-        (hours, axes), (x, of_rows, _) = (
-            self._read(duration),
-            _in_rows(self._maxima, self.durations),
-        )
-        settings: Any = {"period": period, "level": level, "covariates": of_rows, "at": hours}
-        bounds = profile_interval(self.fit, x, "return_level", small_sample=True, **settings)
-        return with_axes(bounds, axes_of(self), axes + grid_axes("period", period))
+        return self.return_level(period, duration).interval(level)
 
     def table(self, period: Data = (2, 5, 10, 25, 50, 100), duration: Any = None) -> Any:
         """Tabulates the intensity for each duration and return period.
@@ -238,19 +226,21 @@ class IDFFit(Tabular):
             ...
             loc and scale are at 1 h
         """
-        text = (
-            report.summary(self.fit)
-            .replace("Model", "IDF", 1)
-            .replace("profile_interval", "the fit's interval")
-        )
-        text = re.sub(r", AIC \S+", "", text)  # which takes the maxima to be independent
-        return Text(f"{text}\nloc and scale are at {self.reference:g} h")
+        return Text(f"{report.summary(self.fit, 'IDF')}\nloc and scale are at {self.reference:g} h")
 
     def __repr__(self) -> str:
-        return repr(self.fit).replace("Model fit", "IDF fit", 1)
+        return report.headline(self.fit, "IDF")
 
     def _columns(self, named: bool) -> dict[str, Any]:
         return self.fit._columns(named)
+
+    @property
+    def _fit(self) -> ModelFit:
+        """With its data, which this result has as a leaf, and so keeps through `jit`."""
+        if self.fit._observations is not None:
+            return self.fit
+        x, hours, years = _in_rows(self._maxima, self.durations)
+        return self.fit.with_data(x, covariates=hours, clusters=years)
 
     def _read(self, duration: Any) -> tuple[np.ndarray, list[Any]]:
         """In hours, and the axes that they add."""
@@ -305,8 +295,7 @@ def fit_idf(
             durations of a day or more. `{"shape": 0}` fits Gumbel laws.
 
     Returns:
-        An `IDFFit`, whose `return_level`, `interval` and `table` give intensities in the units
-        of the maxima.
+        An `IDFFit`, whose `return_level` and `table` give intensities in the units of the maxima.
 
     Example:
         >>> hours = np.array([0.25, 1, 6, 24])
@@ -415,6 +404,6 @@ def _warn_of_depths(table: Numbers, hours: np.ndarray) -> None:
             )
 
 
-def _advice(status: Any, held: Any) -> str:
+def _advice(status: Numbers, held: Any) -> str:
     is_lost = np.isin(status, [Status.BOUNDARY, Status.NOT_CONVERGED]).any() and "delta" not in held
     return "These durations may not settle the offset: try fixed={'delta': 0}" if is_lost else ""

@@ -16,7 +16,7 @@ from jaxevt._core.checks import as_key, check_values, replicate_numbers
 from jaxevt._core.inputs.arrays import as_float, moved_axis, namespace
 from jaxevt._core.inputs.matching import by_series, read_layout
 from jaxevt._core.numerics.reductions import count
-from jaxevt._core.pytree import Array, Data, Numbers, is_readable
+from jaxevt._core.pytree import Array, Data, Key, Numbers, is_readable
 from jaxevt._core.results.tabular import axes_of, with_axes, with_notes
 from jaxevt._core.status import (
     RecordWarning,
@@ -57,7 +57,7 @@ def fit_regional(
     fixed: Mapping[str, Data] | None = None,
     correlation: Data | None = None,
     replicates: int = 500,
-    key: Any = 0,
+    key: Key = 0,
     axis: int | None = None,
 ) -> RegionalFit:
     r"""Pools the short records of like sites into one growth curve, and tests that they are alike.

@@ -6,13 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 from scipy.special import ndtr
 
 from jaxevt._core.numerics.loops import fori_loop
 from jaxevt._core.numerics.reductions import highest
 from jaxevt._core.numerics.sorting import ascending
 from jaxevt._core.numerics.special import log1p, shape_exp
-from jaxevt._core.pytree import Array
+from jaxevt._core.pytree import Array, PyTree
+from jaxevt.distributions.base import Distribution
 from jaxevt.distributions.derived import quantile
 from jaxevt.univariate.estimation.lmoments import rank_weights
 
@@ -43,7 +45,7 @@ def as_site_ratios(lmoments: Any) -> Array:
 
 
 def _standard_kappa(log_cdf: Array, shape: Array, h: Array) -> Array:
-    """Its quantile. Float64 has digits to spare, so it needs no series near a shape of 0."""
+    """As `Kappa.ppf`, but faster: float64 has digits to spare, and needs no series near 0."""
     if log_cdf.dtype != jnp.float64:
         return shape_exp(-jnp.log(-shape_exp(log_cdf, h)), shape)
     shape, h = (jnp.where(abs(each) < 1e-5, 1e-5, each) for each in (shape, h))
@@ -61,7 +63,7 @@ def homogeneous_region(kappa: Array, n: Array, replicate: Array, key: Array) -> 
     (shape, h), key = kappa[2:], jax.random.fold_in(key, replicate)
     logs = jnp.asarray(np.log((np.arange(2**16) + 0.5) / 2**16), n.dtype)
 
-    def next_two(pair: Array, state: Any) -> Any:
+    def next_two(pair: Array, state: PyTree) -> Any:
         (log_cdf, sums), bits = state, jax.random.bits(jax.random.fold_in(key, pair), n.shape, "u4")
         for half, own_bits in enumerate((bits >> 16, bits & 0xFFFF)):
             left = n - (2 * pair + half).astype(n.dtype)
@@ -77,7 +79,7 @@ def homogeneous_region(kappa: Array, n: Array, replicate: Array, key: Array) -> 
     return pool(as_site_ratios([kappa[0] / kappa[1] * n + first, *others]), n)
 
 
-def quantile_table(law: Any, dtype: Any) -> Array:
+def quantile_table(law: Distribution, dtype: DTypeLike) -> Array:
     """At equal steps of a normal score, which spares a simulation the law's own quantiles."""
     tails = jnp.asarray(ndtr(_SCORES[: _SCORES.size // 2 + 1]), dtype)
     return jnp.concatenate([quantile(law, tails, "ppf"), quantile(law, tails[-2::-1], "isf")])

@@ -3,10 +3,12 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from jaxevt._core.inputs.arrays import as_series, as_table
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.optional import require
+from jaxevt._core.pytree import Data, Numbers
 from jaxevt._core.results.estimates import Estimate
 
 plt = require("matplotlib.pyplot", "plot")
@@ -61,11 +63,11 @@ def one_series(x: Any) -> np.ndarray:
     return _single(as_series(x), 1)
 
 
-def one_table(data: Any) -> np.ndarray:
+def one_table(data: Data) -> np.ndarray:
     return _single(as_table(data, columns=2), 2)
 
 
-def _single(array: Any, ndim: int) -> np.ndarray:
+def _single(array: Numbers, ndim: int) -> np.ndarray:
     if array.ndim != ndim:
         raise ValueError(f"a figure shows one data set, but this has shape {array.shape}: pick one")
     return np.asarray(array)
@@ -91,7 +93,7 @@ def plain_log_ticks(axis: Any) -> None:
     axis.set_minor_formatter(ticker.FuncFormatter(minor))
 
 
-def legend_above(ax: Any, title: str | None = None) -> None:
+def legend_above(ax: Axes, title: str | None = None) -> None:
     """Where no curve can run into it."""
     columns = min(len(ax.get_legend_handles_labels()[1]), 5)
     style = {"frameon": False, "fontsize": "small", "title_fontsize": "small", "columnspacing": 1}

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import stats
 
 from jaxevt._core.inputs.arrays import as_table
+from jaxevt._core.pytree import Data
 from jaxevt._core.results.estimates import Estimate
 from jaxevt._core.status import Status, unreported
 from jaxevt.multivariate.conditional.fit import fit_conditional
@@ -17,7 +18,7 @@ from jaxevt.plot.counts import count_axis
 _MOST_COLUMNS, _GROUPS = 8, 6
 
 
-def _shown(fit: ConditionalFit, columns: Any) -> list[tuple[int, str]]:
+def _shown(fit: ConditionalFit, columns: Data | None) -> list[tuple[int, str]]:
     """The place among the other columns, and the name, of each that is to be shown."""
     others = [j for j in range(len(fit.tails)) if j != fit.given]
     if columns is None and len(others) > _MOST_COLUMNS:
@@ -31,7 +32,9 @@ def _shown(fit: ConditionalFit, columns: Any) -> list[tuple[int, str]]:
     return [(others.index(j), plain(fit.columns[j])) for j in places]
 
 
-def conditional_residuals(fit: ConditionalFit, *, columns: Any = None, ax: Any = None) -> Any:
+def conditional_residuals(
+    fit: ConditionalFit, *, columns: Data | None = None, ax: Any = None
+) -> Any:
     r"""Draws the residuals of a conditional extremes fit, to check that they have no trend.
 
     The model takes the residuals to have one law, however extreme the given column is. On the
@@ -93,7 +96,7 @@ def conditional_stability(
     given: Any,
     quantile: Any = None,
     *,
-    columns: Any = None,
+    columns: Data | None = None,
     level: float = 0.95,
     ax: Any = None,
     **options: Any,

@@ -1,15 +1,19 @@
 """Environmental contours over the data."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from jaxevt._core.inputs.arrays import as_table
 from jaxevt._core.inputs.matching import in_order_of
 from jaxevt._core.optional import require
+from jaxevt._core.pytree import Data
 from jaxevt._core.results.tabular import notes_of
+from jaxevt.multivariate.contours.contour import Contour
 from jaxevt.multivariate.contours.contour import contour as coordinates
 from jaxevt.multivariate.joint.columns import Columns
+from jaxevt.multivariate.joint.joint_model import JointModel
 from jaxevt.plot.canvas import DOTS, axes, legend_above, one_table, plain, plt
 
 _TITLES = {"iform": "IFORM", "direct": "Direct sampling", "exceedance": "Both exceeded"}
@@ -17,7 +21,7 @@ _TITLES = {"iform": "IFORM", "direct": "Direct sampling", "exceedance": "Both ex
 
 def contour(
     model: Any,
-    data: Any,
+    data: Data | None = None,
     period: Any = (10, 100),
     *,
     method: str = "iform",
@@ -33,7 +37,7 @@ def contour(
     Args:
         model: A fit of two variables, a `ConditionalFit` or a copula, as for `jaxevt.contour`. A
             copula or a fit to ranks takes its margins from the data, unless you pass `margins`.
-        data: The table to draw, (n, 2). Named columns are put in the order of the fit's.
+        data: The table to draw, (n, 2): by default the fit's. Named columns are put in its order.
         period: The return periods, one for each curve.
         method: "iform" for the inverse first-order reliability method, "direct" for direct
             sampling, or "exceedance" for the levels that are both passed once in a period.
@@ -61,8 +65,12 @@ def contour(
     return ax
 
 
-def matched_table(model: Any, data: Any, columns: Any = None) -> Any:
+def matched_table(model: Any, data: Any, columns: Data | None = None) -> Any:
     """With its columns in the order of the fit's, or only those of them that are listed."""
+    if data is None and isinstance(model, JointModel):
+        data = model._table()
+    if data is None:
+        raise ValueError("the model has no data of its own to draw: pass the table")
     data = in_order_of("data", data, list(notes_of(model).series), -2)
     if not (isinstance(columns, (list, tuple)) and hasattr(model, "columns")):
         return data
@@ -77,7 +85,7 @@ def rows_for(model: Any, data: Any) -> dict[str, Any]:
     )
 
 
-def draw_curves(curves: Any, data: Any, labels: list[str], ax: Any) -> Any:
+def draw_curves(curves: Contour, data: Data, labels: list[str], ax: Axes | None) -> Any:
     """Curves (m, points), from the commonest to the rarest."""
     if curves.x.ndim != 2:
         raise ValueError(f"a figure shows one fit, but this has the batch {curves.x.shape[:-2]}")
@@ -93,6 +101,6 @@ def draw_curves(curves: Any, data: Any, labels: list[str], ax: Any) -> Any:
     for color, label in zip(colors, labels, strict=True):
         ax.plot([], [], color=color, linewidth=1.4, label=label)
     ax.autoscale_view()
-    names = Columns.of(data, 2).names or notes_of(curves).name or "xy"
+    names = Columns.of(data, 2).names or cast(tuple[str, str], notes_of(curves).name) or "xy"
     ax.set(xlabel=plain(names[0]), ylabel=plain(names[1]))
     return ax

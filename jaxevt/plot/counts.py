@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from jaxevt.plot.canvas import ticker
 
@@ -18,7 +19,7 @@ class _Ticks(ticker.Locator):  # type: ignore[name-defined]
     Each is a threshold that was estimated at, so no count is interpolated.
     """
 
-    def __init__(self, ax: Any, thresholds: np.ndarray, counts: np.ndarray) -> None:
+    def __init__(self, ax: Axes, thresholds: np.ndarray, counts: np.ndarray) -> None:
         self.ax, self.thresholds, self.counts = ax, thresholds, counts
 
     def _places(self) -> np.ndarray:

@@ -3,12 +3,14 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from jaxevt._core.checks import check_probability
-from jaxevt._core.inputs.labels import input_axes
+from jaxevt._core.pytree import Data
 from jaxevt._core.status import unreported
 from jaxevt.multivariate.contours.contour import contour
 from jaxevt.multivariate.extremogram import matrix as extremogram
+from jaxevt.multivariate.joint.columns import Columns
 from jaxevt.multivariate.measures import angular
 from jaxevt.multivariate.measures import chi as levels
 from jaxevt.multivariate.measures.eta import eta as estimate_eta
@@ -33,12 +35,7 @@ def _complete_rows(pairs: np.ndarray) -> int:
     return int(np.count_nonzero(~np.isnan(pairs).any(axis=1)))
 
 
-def _names(data: Any, default: Any) -> Any:
-    labels = found[-1].labels if (found := input_axes(data)) else None
-    return default if labels is None else labels
-
-
-def chi(data: Any, u: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
+def chi(data: Data, u: Any = None, *, level: float = 0.95, ax: Axes | None = None) -> Any:
     r"""Draws whether the dependence of a pair lasts or fades as the level rises.
 
     Let :math:`U` and :math:`V` be the ranks of the two columns, scaled to lie between 0 and 1, and
@@ -83,12 +80,12 @@ def chi(data: Any, u: Any = None, *, level: float = 0.95, ax: Any = None) -> Any
 
 
 def eta(
-    data: Any,
-    k: Any = None,
+    data: Data,
+    k: Data | None = None,
     *,
     level: float = 0.95,
     label: str | None = None,
-    ax: Any = None,
+    ax: Axes | None = None,
     **options: Any,
 ) -> Any:
     r"""Draws how fast a pair's joint extremes thin out, against how many the estimate uses.
@@ -125,7 +122,7 @@ def eta(
 
 
 def pickands(
-    data: Any, *, copula: Any = None, level: float = 0.95, ax: Any = None, **options: Any
+    data: Data, *, copula: Any = None, level: float = 0.95, ax: Axes | None = None, **options: Any
 ) -> Any:
     r"""Draws the dependence between two series of maxima, beside that of a fitted copula.
 
@@ -164,7 +161,7 @@ def pickands(
 
 
 def angular_measure(
-    data: Any, k: int, *, copula: Any = None, constrained: bool = True, ax: Any = None
+    data: Data, k: int, *, copula: Any = None, constrained: bool = True, ax: Axes | None = None
 ) -> Any:
     """Draws how the largest rows of a pair are shared between its two variables.
 
@@ -201,14 +198,14 @@ def angular_measure(
     return ax
 
 
-def _matrix(data: Any, k: int, s: float) -> np.ndarray:
+def _matrix(data: Data, k: int, s: float) -> np.ndarray:
     matrix = np.asarray(extremogram.extremogram_matrix(data, k, s))
     if matrix.ndim != 2:
         raise ValueError("a figure shows one matrix: pass one table, one k and one s")
     return matrix
 
 
-def extremogram_matrix(data: Any, k: int, s: float = 1.0, *, ax: Any = None) -> Any:
+def extremogram_matrix(data: Data, k: int, s: float = 1.0, *, ax: Axes | None = None) -> Any:
     r"""Draws a heat map of how often each pair of columns is extreme together.
 
     The entry for columns :math:`i` and :math:`j` counts the rows :math:`t` whose values :math:`x`
@@ -245,7 +242,7 @@ def extremogram_matrix(data: Any, k: int, s: float = 1.0, *, ax: Any = None) -> 
     image = ax.imshow(matrix, vmin=0, vmax=1 if s == 1 else None, cmap="Blues")
     ax.figure.colorbar(image, ax=ax, label="Joint exceedances / $k$")
     if len(matrix) <= 30:
-        names = [plain(name) for name in _names(data, range(len(matrix)))]
+        names = [plain(name) for name in Columns.of(data, len(matrix)).labels]
         ax.set_xticks(range(len(matrix)), names, rotation=45, ha="right", rotation_mode="anchor")
         ax.set_yticks(range(len(matrix)), names)
     for (row, column), value in np.ndenumerate(matrix) if len(matrix) <= 8 else ():
@@ -261,7 +258,7 @@ def extremogram_matrix(data: Any, k: int, s: float = 1.0, *, ax: Any = None) -> 
     return ax
 
 
-def _grey_diagonal(ax: Any, own: np.ndarray, k: int) -> None:
+def _grey_diagonal(ax: Axes, own: np.ndarray, k: int) -> None:
     """Takes it off the colour scale, on which ties would read as weak dependence on itself."""
     for i in range(len(own)):
         ax.add_patch(plt.Rectangle((i - 0.5, i - 0.5), 1, 1, facecolor="0.85", linewidth=0))
@@ -273,7 +270,7 @@ def _grey_diagonal(ax: Any, own: np.ndarray, k: int) -> None:
     )
 
 
-def eigenvalues(data: Any, k: int, s: float = 1.0, *, ax: Any = None) -> Any:
+def eigenvalues(data: Data, k: int, s: float = 1.0, *, ax: Axes | None = None) -> Any:
     """Draws the extremogram's eigenvalues, to show how many groups are extreme together.
 
     They are those of `jaxevt.extremogram_matrix`, from the largest down. The dashed line is their
@@ -307,11 +304,11 @@ def eigenvalues(data: Any, k: int, s: float = 1.0, *, ax: Any = None) -> Any:
 
 def joint_exceedance(
     model: Any,
-    data: Any,
+    data: Data | None = None,
     *,
     chances: Any = (1e-5, 1e-4, 1e-3, 1e-2),
-    columns: Any = None,
-    ax: Any = None,
+    columns: Data | None = None,
+    ax: Axes | None = None,
 ) -> Any:
     """Draws, over the data, curves on which two levels have the same chance of both being passed.
 
@@ -327,7 +324,7 @@ def joint_exceedance(
 
     Args:
         model: One joint fit that has margins, such as that of `fit_bivariate_gpd`.
-        data: The table to draw, (n, 2). Named columns are put in the order of the fit's.
+        data: The table to draw, (n, 2): by default the fit's. Named columns are put in its order.
         chances: The chances per row, one for each curve.
         columns: For a `ConditionalFit` of more variables, the names or positions of two.
         ax: The Matplotlib axes to draw on. By default a new figure is made.

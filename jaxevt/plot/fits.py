@@ -3,16 +3,19 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
+from matplotlib.axes import Axes
 from scipy.stats import chi2
 
-from jaxevt._core.checks import check_choice
+from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.inputs.labels import is_xarray
 from jaxevt._core.inputs.matching import ONLY_MAPS
-from jaxevt._core.results.labelled import labelled
+from jaxevt._core.inputs.varying import Varying
+from jaxevt._core.pytree import Array, Data, Key, Numbers, PyTree, not_none
+from jaxevt._core.results.estimates import METHODS
 from jaxevt._core.status import Status, unreported
 from jaxevt.distributions import GEV, GPD, Reflected
 from jaxevt.distributions.base import guarded
@@ -20,14 +23,17 @@ from jaxevt.multivariate.conditional.result import ConditionalFit
 from jaxevt.multivariate.joint.bivariate_fit import BivariateFit
 from jaxevt.plot.canvas import DOTS, GUIDE, axes, name_of, period_in_words, plain, plain_log_ticks
 from jaxevt.plot.joint_fits import joint_diagnostics
-from jaxevt.univariate.estimation.again import read_fitted
+from jaxevt.univariate.estimation.again import fit_and_series
 from jaxevt.univariate.fitted.base import Fitted
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.fitted.model_fit import ModelFit
 from jaxevt.univariate.fitted.report import covariate_names
 from jaxevt.univariate.inference.diagnostics import Diagnostics
 from jaxevt.univariate.inference.diagnostics import diagnostics as coordinates
-from jaxevt.univariate.inference.profile import profile_interval
+from jaxevt.univariate.inference.intervals import data_and_quantity, profile_interval
+from jaxevt.univariate.models.series import Series
+
+F = TypeVar("F", bound=Fitted)
 
 
 def check_single(fit: Any) -> None:
@@ -39,28 +45,39 @@ def check_single(fit: Any) -> None:
         raise ValueError(f"the fit has no estimate to show: {Status(int(fit.status)).message}")
 
 
-def plotting_points(fit: Fit | ModelFit, x: Any, covariates: Any, **bands: Any) -> Diagnostics:
+def with_its_data(fit: F, x: Data | Censored | None, covariates: PyTree = None) -> F:
+    """The fit of one series, which has its own data or gets that which the user passes."""
     check_single(fit)
-    found = coordinates(fit, x, covariates=covariates, **bands)
+    if x is not None:
+        return fit.with_data(x, covariates=covariates)
+    return fit_and_series("a figure", fit, None, covariates)[0]
+
+
+def series_of(fit: Fitted) -> Series:
+    return fit_and_series("a figure", fit)[1]
+
+
+def plotting_points(fit: Fit | ModelFit, **bands: Any) -> Diagnostics:
+    found = coordinates(fit, **bands)
     shown = ~np.isnan(found.probability)
     return jax.tree.map(lambda values: np.asarray(values)[shown], found)
 
 
-def _varies(fit: Any, x: Any, covariates: Any) -> bool:
+def _varies(fit: Fitted) -> bool:
     """Whether the observations have different laws."""
     if isinstance(fit, Fit):
         return bool(fit.slopes) or fit.model.varying
-    return bool(fit._upturned_law(fit.model, read_fitted(fit, x, covariates, None)).batch_shape)
+    return bool(fit._upper_tail_law(fit.model, series_of(fit)).batch_shape)
 
 
 def diagnostics(
     fit: Fit | ModelFit | BivariateFit,
-    x: Any,
+    x: Data | Censored | None = None,
     *,
     covariates: Any = None,
     level: float = 0.95,
     replicates: int | None = 400,
-    key: Any = 0,
+    key: Key = 0,
     ax: Any = None,
 ) -> Any:
     """Draws the panels that show whether a fit agrees with its data.
@@ -82,8 +99,7 @@ def diagnostics(
     Args:
         fit: The fit of one series or of one pair. For a `ConditionalFit`, use
             `conditional_residuals`.
-        x: The data of the fit, again.
-        covariates: Those of the fit, again.
+        x, covariates: Only for a fit that has lost its data, as for `Fit.with_data`.
         level: The share of the replicates that the PP and QQ bands hold at each point, and the
             confidence level of the other bands.
         replicates: For the PP and QQ bands, how many samples to draw from the fit and fit again.
@@ -108,13 +124,13 @@ def diagnostics(
         return joint_diagnostics(fit, x, covariates, replicates and level, ax)
     if isinstance(fit, ConditionalFit):
         raise TypeError("for a ConditionalFit, use plot.conditional_residuals(fit)")
-    check_single(fit)
+    fit = with_its_data(fit, x, covariates)
     replicates = None if fit.model.clustered else replicates
-    points = plotting_points(fit, x, covariates, replicates=replicates, level=level, key=key)
+    points = plotting_points(fit, replicates=replicates, level=level, key=key)
     pp, qq, third, density = axes(ax, 2, 2)
-    varies = _varies(fit, x, covariates)
+    varies = _varies(fit)
     standard = "exponential" if fit.model.has_threshold else "Gumbel"
-    name = f"Residual ({standard} scale)" if varies else name_of(x, "Observed")
+    name = f"Residual ({standard} scale)" if varies else name_of(fit._observations, "Observed")
     pp.plot(points.probability, points.model_probability, **DOTS)
     pp.set(title="Probabilities", xlabel="Empirical", ylabel="Model", xlim=(0, 1), ylim=(0, 1))
     qq.plot(points.model_quantile, points.observed, **DOTS)
@@ -130,13 +146,11 @@ def diagnostics(
         third.set(title="Tail", xlabel=period_label(fit), ylabel=name)
         plain_log_ticks(third.xaxis)
     else:
-        return_levels(fit, x, level=level, covariates=covariates, ax=third).set_title(
-            "Return levels"
-        )
+        return_levels(fit, level=level, ax=third).set_title("Return levels")
 
     for panel in (qq, density):
         panel.locator_params(axis="x", nbins=5)  # or values in the ten thousands run together
-    law = _standard_law(fit) if varies else _law_of_values(_stationary(fit, x, covariates))
+    law = _standard_law(fit) if varies else _law_of_values(_stationary(fit))
     grid = np.linspace(points.observed.min(), points.observed.max(), 200)
     if fit.model.censored:
         is_turned = fit.model.tail == "lower" and not varies
@@ -151,7 +165,9 @@ def diagnostics(
     return np.array([pp, qq, third, density])
 
 
-def draw_band(ax: Any, x: Any, bounds: Any, shown: Any, most: float = 1.5, **style: Any) -> None:
+def draw_band(
+    ax: Any, x: Any, bounds: Any, shown: Numbers, most: float = 1.5, **style: Any
+) -> None:
     """One that passes what is `shown` by over `most` times its range runs off the panel."""
     low, high = np.nanmin(shown), np.nanmax(shown)
     reach = most * (high - low)
@@ -168,15 +184,15 @@ def _standard_law(fit: Any) -> Any:
     return GPD() if fit.model.has_threshold else GEV()
 
 
-def _stationary(fit: Any, x: Any, covariates: Any) -> Fit:
-    return fit if isinstance(fit, Fit) else fit.at(_last_covariates(fit, x, covariates))
+def _stationary(fit: Fit | ModelFit) -> Fit:
+    return fit if isinstance(fit, Fit) else fit.at(_last_covariates(fit))
 
 
 def _law_of_values(local: Fit) -> Any:
     if not local.model.has_threshold:
         return local.dist
     tail = local._tail("a figure")
-    law = tail.family.law_of_values(tail.law, tail.sign * local.threshold)
+    law = tail.family.law_of_values(tail.law, tail.sign * cast(Array, local.threshold))
     return law if tail.sign > 0 else Reflected(law)
 
 
@@ -186,12 +202,12 @@ def period_label(fit: Any) -> str:
 
 def return_levels(
     fit: Fit | ModelFit,
-    x: Any,
+    x: Data | Censored | None = None,
     *,
     period: Any = None,
     level: float = 0.95,
     interval: str | None = None,
-    covariates: Any = None,
+    covariates: PyTree = None,
     at: Any = None,
     ax: Any = None,
 ) -> Any:
@@ -205,14 +221,12 @@ def return_levels(
 
     Args:
         fit: The fit of one series.
-        x: The data of the fit, again.
+        x, covariates: Only for a fit that has lost its data, as for `Fit.with_data`.
         period: The return periods of the curve. By default they reach ten times as far as the
             record.
         level: The confidence level of the band.
-        interval: "profile" for a band from the profile likelihood, or "wald" for the level plus or
-            minus so many standard errors, which is too low at long periods. By default it is
-            "profile" if the fit has one. The legend says which.
-        covariates: Those of the fit, again.
+        interval: The method of the band, as for `Estimate.interval`, which by default chooses it.
+            The legend says which it is.
         at: The covariate values to draw at, as for `Fit.at`. By default they are those of the last
             observation.
         ax: The Matplotlib axes to draw on. By default a new figure is made.
@@ -226,55 +240,53 @@ def return_levels(
         >>> print(evt.plot.return_levels(fit, maxima).get_xlabel())  # plain maxima have no dates
         Return period (blocks)
     """
-    check_choice("interval", interval, [None, "wald", "profile"])
-    at, periods, observed, title = record_at_point(fit, x, covariates, at)
-    has_profile = fit.model.method == "mle" and (isinstance(fit, Fit) or fit.status == Status.OK)
-    is_default, interval = interval is None, interval or ("profile" if has_profile else "wald")
+    fit = with_its_data(fit, x, covariates)
+    at, periods, observed, title = record_at_point(fit, at)
     ax = axes(ax)
     if title:
         ax.set_title(title)
     if period is None:
         period = np.geomspace(periods[0], 10 * periods[-1], 60)
-    levels = fit.at(at).return_level(period)
-    bounds = levels.interval(level)
-    if interval == "profile":
-        settings = {"period": period, "level": level, "covariates": covariates, "at": at}
-        # A bound that fails leaves a gap.
-        with unreported() if is_default else contextlib.nullcontext():
-            bounds = profile_interval(fit, x, "return_level", **settings)
+    levels = fit.return_level(period, at=at)
+    # A bound that fails leaves a gap.
+    with unreported() if interval is None else contextlib.nullcontext():
+        has_errors = fit.cov is not None or interval is not None
+        bounds = levels.interval(level, method=interval) if has_errors else None
     ax.semilogx(period, levels.value, color="C0", linewidth=1.4)
     ax.plot(periods, observed, **DOTS)
-    label = f"{100 * level:g}% {'profile' if interval == 'profile' else 'Wald'} interval"
-    draw_band(ax, period, bounds, np.append(levels.value, observed), label=label)
-    ax.legend(
-        frameon=False, fontsize="small", loc="upper left" if fit.model.sign > 0 else "lower left"
-    )
+    if bounds is not None:
+        method = METHODS[not_none(bounds.method)].removesuffix(" likelihood")
+        label = f"{100 * level:g}% {method} interval"
+        draw_band(ax, period, bounds, np.append(levels.value, observed), label=label)
+        corner = "upper left" if fit.model.sign > 0 else "lower left"
+        ax.legend(frameon=False, fontsize="small", loc=corner)
     ax.set(
         xlabel=period_label(fit),
-        ylabel=name_of(x, "Return level"),
+        ylabel=name_of(fit._observations, "Return level"),
         xlim=(None, np.max(period)),
     )
     plain_log_ticks(ax.xaxis)
     return ax
 
 
-def record_at_point(fit: Any, x: Any, covariates: Any, at: Any) -> tuple[Any, Any, Any, str]:
+def record_at_point(fit: Any, at: PyTree) -> tuple[Any, Any, Any, str]:
     """The point, by default the last; the periods and values of the data there; and a title."""
-    points = plotting_points(fit, x, covariates)
+    points = plotting_points(fit)
     if at is None and (isinstance(fit, ModelFit) or fit._needs.sizes):
-        at = _last_covariates(fit, x, covariates)
+        at = _last_covariates(fit)
     if (local := fit.at(at)).status.ndim:
         raise ValueError(f"a figure shows one point, but at has the shape {local.status.shape}")
-    if not _varies(fit, x, covariates):
+    if not _varies(fit):
         return at, points.return_period, points.observed, ""
-    if isinstance(fit, Fit) and fit.model.varying and not fit.model._kind.has_rate:
-        local = dataclasses.replace(local, threshold=np.nanmedian(fit.threshold.values))
+    if isinstance(fit, Fit) and fit.model.varying and not fit.model._family.has_rate:
+        local = dataclasses.replace(
+            local, threshold=np.nanmedian(cast(Varying, fit.threshold).values)
+        )
     return at, *_moved_to(local, points), "" if at is None else _point_in_words(fit, at)
 
 
-@labelled(data="x")
-def _last_covariates(fit: Any, x: Any, covariates: Any) -> Any:
-    family, series = fit.model._kind, read_fitted(fit, x, covariates, None)
+def _last_covariates(fit: Any) -> PyTree:
+    family, series = fit.model._family, series_of(fit)
     given, x = series.covariates, family.described(family.complete(series)).x
     if fit.model.varying and family.has_rate:
         given = {**given, "threshold": fit.threshold.values}
@@ -284,7 +296,7 @@ def _last_covariates(fit: Any, x: Any, covariates: Any) -> Any:
     return jax.tree.map(np.squeeze, point) if isinstance(fit, Fit) else point
 
 
-def _point_in_words(fit: Any, at: Any) -> str:
+def _point_in_words(fit: Fit, at: PyTree) -> str:
     if isinstance(fit, Fit):
         pairs = [
             pair
@@ -313,7 +325,7 @@ def _moved_to(local: Fit, residuals: Diagnostics) -> tuple[Any, Any]:
     chances = _standard_law(local).sf(residuals.observed)
     values, periods, tail = _law_of_values(local), residuals.return_period, local._tail("a figure")
     if local.model.has_threshold:
-        yearly = tail.family.expected_beyond(tail.law, tail.sign * local.threshold)
+        yearly = tail.family.expected_beyond(tail.law, tail.sign * cast(Array, local.threshold))
         if yearly is not None:  # the rate of exceedance moves too
             periods = tail.family.period(1 / (yearly * (1 - residuals.probability)))
     return periods, guarded(values, "isf" if tail.sign > 0 else "ppf", chances)
@@ -321,15 +333,15 @@ def _moved_to(local: Fit, residuals: Diagnostics) -> tuple[Any, Any]:
 
 def profile(
     fit: Fit | ModelFit,
-    x: Any,
-    what: str | Callable[[Any], Any],
+    x: Data | Censored | Callable[[PyTree], Data] | None = None,
+    what: str | Callable[[PyTree], Data] | None = None,
     *,
     period: float | None = None,
     level: float = 0.95,
-    covariates: Any = None,
-    at: Any = None,
-    over: Any = None,
-    ax: Any = None,
+    covariates: PyTree = None,
+    at: Data | None = None,
+    over: PyTree = None,
+    ax: Axes | None = None,
 ) -> Any:
     r"""Draws how well each value of a parameter or return level can explain the data.
 
@@ -340,18 +352,19 @@ def profile(
 
     .. math:: \ell_p(\theta) \ge \hat\ell - c / 2
 
-    Here :math:`c` is the chi-squared quantile at `level`, with one degree of freedom. A skewed
-    curve warns that the estimate plus or minus so many standard errors would mislead.
+    Here :math:`c` is the chi-squared quantile at `level`, with one degree of freedom, times the
+    factor of `profile_interval` for a small sample.
 
     Args:
         fit: A likelihood fit of one series.
-        x: The data of the fit, again.
+        x, covariates: Only for a fit that has lost its data, as for `Fit.with_data`.
+            Otherwise ``what`` may take the place of ``x``.
         what: A parameter's name, "return_level", or a function of the parameters, as for
             `profile_interval`.
         period: For "return_level", one return period. It is in the fit's `period_unit`, which the
             axis names.
         level: The confidence level of the interval.
-        covariates, at, over: As for `profile_interval`, with one point or path.
+        at, over: As for `profile_interval`, with one point or path.
         ax: The Matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
@@ -363,12 +376,15 @@ def profile(
         >>> print(evt.plot.profile(fit, maxima, "return_level", period=100).get_xlabel())
         Return level for a period of 100 blocks
     """
-    check_single(fit)
-    ax, cutoff = axes(ax), chi2.ppf(level, 1) / 2
+    x, what = data_and_quantity(x, what)
+    fit, ax = with_its_data(fit, x, covariates), axes(ax)
+    # With clusters the whole curve is adjusted. Otherwise only the cut-off is.
+    factor = 1 if fit.model.clustered else 1 + fit._bartlett_constant() / int(fit.n)
+    cutoff = factor * chi2.ppf(level, 1) / 2
 
     def bounds(drop: float) -> np.ndarray:
-        settings = {"period": period, "covariates": covariates, "at": at, "over": over}
-        found = np.ravel(profile_interval(fit, x, what, level=chi2.cdf(2 * drop, 1), **settings))
+        settings = {"period": period, "at": at, "over": over, "small_sample": fit.model.clustered}
+        found = np.ravel(profile_interval(fit, what=what, level=chi2.cdf(2 * drop, 1), **settings))
         if found.size != 2:
             raise ValueError("a figure shows one profile: pass one period, point and covariate")
         return found

@@ -3,18 +3,18 @@
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 from scipy import stats
 
 from jaxevt._core.checks import check_level
+from jaxevt._core.pytree import Numbers, not_none
 from jaxevt._core.status import Status
 from jaxevt.distributions import GEV, GPD
 from jaxevt.multivariate.joint.bivariate_fit import BivariateFit
 from jaxevt.multivariate.joint.columns import signs_of
-from jaxevt.multivariate.joint.pair_arguments import read_extras, read_pair
 from jaxevt.plot.canvas import DOTS, axes, plain, plain_log_ticks, row_of, ticker
-from jaxevt.plot.contours import matched_table
-from jaxevt.univariate.models.families import EXCEEDANCES, MAXIMA
+from jaxevt.univariate.models.families import MAXIMA
 
 _BAND = {"color": "C0", "alpha": 0.2, "linewidth": 0}
 
@@ -27,7 +27,12 @@ def joint_diagnostics(fit: BivariateFit, data: Any, covariates: Any, level: Any,
         raise ValueError(f"the fit has no estimate to show: {Status(int(fit.status)).message}")
     ends = np.empty((0, 1)) if level is None else np.array([[1 - level], [1 + level]]) / 2
     check_level(0.5 if level is None else level)
-    values, laws = _residuals(fit, matched_table(fit, data), covariates)
+    if data is not None:
+        steps = fit._pairs and fit._pairs.pair.resolution
+        fit = fit.with_data(data, covariates=covariates, resolution=steps and steps.array)
+    elif covariates is not None:
+        raise ValueError("covariates= goes with x: the fit has its own, so leave it out")
+    values, laws = _residuals(fit)
     panels = axes(ax, 2 if laws else 1, 2)
     names = [plain(name) for name in fit._variables() or ("column 1", "column 2")]
     for j, law in enumerate(laws):
@@ -85,40 +90,29 @@ def _years_above(panel: Any, per_year: float) -> None:
     plain_log_ticks(top.xaxis)
 
 
-def _period_or_chance(per_year: float, other: Any) -> np.ndarray:
+def _period_or_chance(per_year: float, other: Numbers) -> np.ndarray:
     with np.errstate(divide="ignore"):
         return 1 / (per_year * np.asarray(other, float))
 
 
-def _residuals(fit: BivariateFit, data: Any, covariates: Any) -> tuple[np.ndarray, list[Any]]:
-    """The upturned values (2, n) that the margins describe, and the law of each column of them."""
-    pair, is_tail = read_pair(data, None, fit.tails), fit.kind == "gpd"
-    if pair.x.ndim != 2:
-        raise ValueError("a figure shows one data set, but x is a batch: pick one")
-    family, kind = (EXCEEDANCES, GPD) if is_tail else (MAXIMA, GEV)
-    designs = read_extras(
-        family, type(fit.copula), data, pair, fit.tails, None, covariates
-    ).covariates
-    sizes = [own.sizes for own in fit._needs]
-    if [{name: v.shape[-1] for name, v in own.items()} for own in designs] != sizes:
-        raise ValueError("covariates are not those of the fit: pass the same covariates= again")
-    values = np.array(pair.x, float)
+def _residuals(fit: BivariateFit) -> tuple[np.ndarray, list[Any]]:
+    """The upper-tail values (2, n) that the margins describe, and the law of each column."""
+    if fit._pairs is None:
+        raise ValueError("a figure needs the data, which this fit has lost: use fit.with_data(x)")
+    pair, is_tail = (
+        jax.tree.map(lambda a: getattr(a, "array", a), fit._pairs.pair),
+        fit.kind == "gpd",
+    )
+    values, designs, kind = np.array(pair.x, float).T, pair.covariates, GPD if is_tail else GEV
     parts = [values.T, *(np.asarray(v) for own in designs for v in own.values())]
     values[:, np.isnan(np.hstack(parts)).any(axis=1)] = np.nan
-    counts: Any = int(fit.n)
     if is_tail:
-        values[~(np.asarray(pair.x) > np.asarray(fit._upturned_margins.loc)[:, None])] = np.nan
-        counts = np.round(np.asarray(fit.rate) * (counts + 1.0))
-    if np.any(np.isfinite(values).sum(axis=1) != counts):
-        raise ValueError(
-            "x is not the data of the fit: its number of rows or exceedances differs. After "
-            "dated.fit_bivariate_gpd with a separation, pass dated.joint_events(...).peaks"
-        )
+        values[~(np.asarray(pair.x) > np.asarray(pair.threshold)).T] = np.nan
     laws = []
     for j in () if fit.margins is None else (0, 1):
-        laws.append(kind(*(own[j] for own in fit._upturned_margins)))
+        laws.append(kind(*(own[j] for own in fit._upper_tail_margins)))
         if designs[j]:
-            loc, scale, shape = fit._trends.margins[j].params(MAXIMA, designs[j])
+            loc, scale, shape = not_none(fit._trends).margins[j].params(MAXIMA, designs[j])
             own, laws[j] = kind(signs_of(fit.tails)[j] * loc, scale, shape), kind()
             values[j] = np.where(np.isnan(values[j]), np.nan, kind().isf(own.sf(values[j])))
     return values, laws

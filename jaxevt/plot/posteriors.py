@@ -4,20 +4,22 @@ from typing import Any
 
 import numpy as np
 
+from jaxevt._core.inputs.censored import Censored
+from jaxevt._core.pytree import Data, PyTree
 from jaxevt._core.status import Status, unreported
 from jaxevt.plot.canvas import DOTS, axes, name_of, plain_log_ticks
-from jaxevt.plot.fits import draw_band, period_label, record_at_point
+from jaxevt.plot.fits import draw_band, period_label, record_at_point, with_its_data
 from jaxevt.univariate.bayes.draws import Posterior
 
 
 def posterior(
     result: Posterior,
-    x: Any,
+    x: Data | Censored | None = None,
     *,
     period: Any = None,
     level: float = 0.95,
-    covariates: Any = None,
-    at: Any = None,
+    covariates: PyTree = None,
+    at: Data | None = None,
     ax: Any = None,
 ) -> Any:
     """Draws the return levels of a Bayesian fit, with their credible band and the data.
@@ -28,11 +30,10 @@ def posterior(
 
     Args:
         result: The `Posterior` of one series, whose status is `OK`.
-        x: The data of the fit, again.
         period: The return periods of the curves. By default they reach ten times as far as the
             record.
         level: The posterior probability that the band holds at each period.
-        covariates, at: As for `return_levels`.
+        x, covariates, at: As for `return_levels`.
         ax: The Matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
@@ -50,12 +51,12 @@ def posterior(
         raise ValueError("a figure shows the Posterior of one series, whose status is OK")
     fit = result.fit
     if fit.converged:
-        at, periods, observed, title = record_at_point(fit, x, covariates, at)
+        at, periods, observed, title = record_at_point(with_its_data(fit, x, covariates), at)
     else:  # the data has no place without an estimate
         periods, observed, title = np.array([1.1, float(fit.n)]), np.full(2, np.nan), ""
     if period is None:
         period = np.geomspace(
-            periods[0] * (1 + 0.5 * fit.model._kind.has_rate), 10 * periods[-1], 40
+            periods[0] * (1 + 0.5 * fit.model._family.has_rate), 10 * periods[-1], 40
         )
     with unreported():
         levels, predictive = (
@@ -70,7 +71,11 @@ def posterior(
     draw_band(ax, period, levels.interval(level), shown, label=label)
     corner = "upper left" if fit.model.sign > 0 else "lower left"
     ax.legend(frameon=False, fontsize="small", loc=corner)
-    ax.set(title=title, xlabel=period_label(fit), ylabel=name_of(x, "Return level"))
+    ax.set(
+        title=title,
+        xlabel=period_label(fit),
+        ylabel=name_of(fit._observations if x is None else x, "Return level"),
+    )
     ax.set_xlim(None, np.max(period))
     plain_log_ticks(ax.xaxis)
     return ax

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxevt._core.inputs.arrays import as_float
+from jaxevt._core.pytree import Data
 from jaxevt._core.status import unreported
 from jaxevt.jobs.idf import IDFFit
 from jaxevt.plot.canvas import DOTS, axes, plain_log_ticks, ticker
@@ -18,7 +19,7 @@ def _in_words(hours: float) -> str:
 
 
 def idf(
-    fit: IDFFit, *, period: Any = (2, 10, 100), level: float | None = 0.95, ax: Any = None
+    fit: IDFFit, *, period: Data = (2, 10, 100), level: float | None = 0.95, ax: Any = None
 ) -> Any:
     """Draws rainfall intensity against duration, with a curve for each return period.
 
@@ -53,8 +54,8 @@ def idf(
     )
     hours, ax = np.geomspace(durations.min(), durations.max(), 16), axes(ax)
     with unreported():
-        levels = np.asarray(fit.return_level(periods, hours).value)
-        bounds = None if level is None else np.array(fit.interval(periods, hours, level=level))
+        levels = np.asarray((found := fit.return_level(periods, hours)).value)
+        bounds = None if level is None else np.array(found.interval(level))
     records = [column[~np.isnan(column)] for column in np.asarray(fit._maxima).T]
     for i, each in enumerate(periods):
         ax.loglog(hours, levels[:, i], color=f"C{i}", linewidth=1.4, label=f"{each:g}")

@@ -3,7 +3,9 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
+from jaxevt._core.pytree import Data
 from jaxevt._core.results.tabular import axes_of
 from jaxevt._core.status import Status, unreported
 from jaxevt.distributions import GEV, GPD
@@ -12,7 +14,7 @@ from jaxevt.jobs.comparison import Comparison
 from jaxevt.jobs.growth import RegionalFit
 from jaxevt.jobs.sites import SiteSummaries, read_records
 from jaxevt.plot.canvas import DOTS, axes, name_of, plain, plain_log_ticks
-from jaxevt.plot.fits import draw_band, period_label, plotting_points
+from jaxevt.plot.fits import draw_band, period_label, plotting_points, with_its_data
 from jaxevt.univariate.estimation.lmoments import lmoments
 
 _SHAPES = {
@@ -37,7 +39,7 @@ def _ratios_of_sites(x: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return found[..., 2], found[..., 3], np.sum(~np.isnan(records), axis=-1)
 
 
-def lmoment_ratios(x: Any, *, ax: Any = None) -> Any:
+def lmoment_ratios(x: Any, *, ax: Axes | None = None) -> Any:
     """Draws the shape of each site's record among those of five laws, to help choose a law.
 
     This is the L-moment ratio diagram. Each site is a dot, at its L-skewness and L-kurtosis:
@@ -95,7 +97,12 @@ def lmoment_ratios(x: Any, *, ax: Any = None) -> Any:
 
 
 def growth_curve(
-    fit: RegionalFit, x: Any = None, *, period: Any = None, level: float = 0.9, ax: Any = None
+    fit: RegionalFit,
+    x: Data | None = None,
+    *,
+    period: Any = None,
+    level: float = 0.9,
+    ax: Any = None,
 ) -> Any:
     r"""Draws a region's return levels as multiples of a site's mean, with their error bounds.
 
@@ -146,7 +153,9 @@ def growth_curve(
     return ax
 
 
-def comparison(result: Comparison, x: Any, *, period: Any = None, ax: Any = None) -> Any:
+def comparison(
+    result: Comparison, x: Data | None = None, *, period: Any = None, ax: Axes | None = None
+) -> Any:
     """Draws the return levels of several fitted laws over one record, to show where they part.
 
     The legend lists the laws from best to worst by Akaike's weight, which is each one's share of
@@ -154,7 +163,7 @@ def comparison(result: Comparison, x: Any, *, period: Any = None, ax: Any = None
 
     Args:
         result: The result of `compare_distributions` for one series.
-        x: The record that was fitted, again.
+        x: Only if the fits have lost their data, as for `Fit.with_data`.
         period: The return periods of the curves. By default they reach ten times as far as the
             record.
         ax: The Matplotlib axes to draw on. By default a new figure is made.
@@ -173,8 +182,8 @@ def comparison(result: Comparison, x: Any, *, period: Any = None, ax: Any = None
         raise ValueError("a figure shows the result of compare_distributions for one series")
     weights = np.asarray(result.weight)
     order = [i for i in np.argsort(-weights, kind="stable") if not np.isnan(weights[i])]
-    best = result._fits[order[0] if order else 0]
-    points, ax = plotting_points(best, x, None), axes(ax)
+    best = with_its_data(result._fits[order[0] if order else 0], x)
+    points, ax = plotting_points(best), axes(ax)
     if period is None:
         period = np.geomspace(points.return_period[0], 10 * points.return_period[-1], 60)
     for i in order:
@@ -185,7 +194,9 @@ def comparison(result: Comparison, x: Any, *, period: Any = None, ax: Any = None
     corner = "upper left" if best.model.sign > 0 else "upper right"
     ax.legend(title="Law (Akaike weight)", loc=corner, **_SMALL)
     ax.set(
-        xlabel=period_label(best), ylabel=name_of(x, "Return level"), xlim=(None, np.max(period))
+        xlabel=period_label(best),
+        ylabel=name_of(best._observations, "Return level"),
+        xlim=(None, np.max(period)),
     )
     plain_log_ticks(ax.xaxis)
     return ax

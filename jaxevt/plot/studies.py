@@ -4,13 +4,14 @@ from typing import Any
 
 import jax
 import numpy as np
+from matplotlib.axes import Axes
 
 from jaxevt.plot.canvas import GUIDE, axes, plain
 from jaxevt.study.tally import Study
 
 
 def bias_and_mse(
-    study: Study, x: Any, *, scenario: Any = (), xlabel: str = "$k$", ax: Any = None
+    study: Study, x: Any, *, scenario: Any = (), xlabel: str = "$k$", ax: Axes | None = None
 ) -> Any:
     """Draws the bias and the mean squared error of each estimator in a simulation study.
 

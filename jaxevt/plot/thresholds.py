@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxevt._core.inputs.arrays import as_float, upturned
+from jaxevt._core.inputs.arrays import as_float, as_upper_tail
 from jaxevt._core.inputs.censored import Censored, out_of_intervals, representative
 from jaxevt._core.inputs.exceedance import as_threshold
 from jaxevt._core.status import Status, unreported
@@ -16,16 +16,16 @@ from jaxevt.univariate.thresholds import stability as thresholds
 
 def _default_thresholds(x: np.ndarray, fewest: int, count: int, tail: str) -> np.ndarray:
     """From the median to where `fewest` values are left."""
-    ordered = np.sort(upturned(tail, x[~np.isnan(x)]))
+    ordered = np.sort(as_upper_tail(tail, x[~np.isnan(x)]))
     if ordered.size < 2 * fewest + 2:
         raise ValueError(f"x has only {ordered.size} values: pass the thresholds to show")
-    return upturned(tail, np.linspace(np.median(ordered), ordered[-fewest - 1], count))
+    return as_upper_tail(tail, np.linspace(np.median(ordered), ordered[-fewest - 1], count))
 
 
 def _exceedances(x: np.ndarray, threshold: Any, tail: str) -> np.ndarray:
     """How many values pass each threshold by more than rounding."""
     levels = as_threshold(as_float(threshold, "threshold"), x, tail=tail)
-    ordered = np.sort(upturned(tail, x[~np.isnan(x)]))
+    ordered = np.sort(as_upper_tail(tail, x[~np.isnan(x)]))
     return ordered.size - np.searchsorted(ordered, levels, side="right")
 
 
@@ -128,8 +128,10 @@ def parameter_stability(
     if threshold is None:
         threshold = _default_thresholds(values, 25, 40, tail)
         if isinstance(x, Censored):
-            bounds = np.sort(upturned(tail, np.stack([x.lower, x.upper])), axis=0)
-            threshold = upturned(tail, out_of_intervals(upturned(tail, threshold), *bounds))
+            bounds = np.sort(as_upper_tail(tail, np.stack([x.lower, x.upper])), axis=0)
+            threshold = as_upper_tail(
+                tail, out_of_intervals(as_upper_tail(tail, threshold), *bounds)
+            )
     with unreported():
         fit = thresholds.fit_at_thresholds(x, threshold, run=run, tail=tail, resolution=resolution)
         stability = thresholds.stability_of(fit)
@@ -188,7 +190,7 @@ def hill(
     """
     x, ax = one_series(x), axes(ax)
     k = (
-        default_k(np.count_nonzero(upturned(options.get("tail", "upper"), x) > 0))
+        default_k(np.count_nonzero(as_upper_tail(options.get("tail", "upper"), x) > 0))
         if k is None
         else k
     )

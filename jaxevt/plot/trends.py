@@ -4,21 +4,27 @@ from typing import Any
 
 import jax
 import numpy as np
+from matplotlib.axes import Axes
 
 from jaxevt._core.checks import check_choice
 from jaxevt._core.inputs.arrays import as_float
-from jaxevt._core.inputs.matching import by_observation, read_layout
-from jaxevt._core.results.labelled import labelled
+from jaxevt._core.inputs.matching import by_observation
+from jaxevt._core.pytree import Data, Numbers, PyTree
 from jaxevt._core.results.tabular import notes_of
 from jaxevt._core.status import Status, unreported
 from jaxevt.jobs.climates import Attribution
 from jaxevt.plot.canvas import DOTS, GUIDE, axes, legend_above, name_of, plain, plain_log_ticks
-from jaxevt.plot.fits import check_single, draw_band, period_label, plotting_points, record_at_point
-from jaxevt.univariate.estimation.again import read_fitted
+from jaxevt.plot.fits import (
+    draw_band,
+    period_label,
+    plotting_points,
+    record_at_point,
+    series_of,
+    with_its_data,
+)
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.fitted.model_fit import ModelFit
 from jaxevt.univariate.fitted.report import covariate_names
-from jaxevt.univariate.inference.profile import profile_interval
 
 _EVENT = "C4"
 _MOST_POINTS = 2000
@@ -37,25 +43,24 @@ def _name_of_record(result: Attribution, default: str) -> str:
 
 def trend(
     fit: Fit | ModelFit | Attribution,
-    x: Any = None,
+    x: Data | None = None,
     *,
-    covariates: Any = None,
+    covariates: PyTree = None,
     against: Any = None,
     others: str = "observed",
-    period: Any = (2, 10, 100),
+    period: Data = (2, 10, 100),
     level: float | None = 0.95,
-    ax: Any = None,
+    ax: Axes | None = None,
 ) -> Any:
     """Draws the data and the fitted return levels against a covariate, such as time or warming.
 
     Each line is the level of one return period, as it moves with the covariate. The legend says
-    what the periods count. Bars at both ends of a line are its profile-likelihood intervals.
+    what the periods count. Bars at both ends of a line are its intervals. Over a threshold, only
+    the exceedances are shown.
 
     Args:
         fit: Any fit of one series with covariates; or an `Attribution`, whose event is then marked.
-        x: The data of the fit, again. Over a threshold, only the exceedances are shown. An
-            `Attribution` has its own, so leave it out.
-        covariates: Those of the fit, again, unless it is an `Attribution`.
+        x, covariates: Only for a fit that has lost its data, as for `Fit.with_data`.
         against: The name or the position of the covariate on the horizontal axis: by default the
             first. Or any values with one for each observation, such as the years.
         others: The other covariates are as "observed", or held at their "mean", which gives smooth
@@ -76,20 +81,18 @@ def trend(
         ['10', '100', 'Event']
     """
     check_choice("others", others, ["observed", "mean"])
-    result, label = fit if isinstance(fit, Attribution) else None, name_of(x, "Value")
+    result = fit if isinstance(fit, Attribution) else None
     if result is not None:
         if x is not None or covariates is not None:
             raise ValueError("an Attribution has its own data: leave out x and covariates")
         _check_one(result)
-        fit, x, covariates = result.fit, result._x, result._covariates
-        label = _name_of_record(result, "Value")
+        fit = result._fit
     assert not isinstance(fit, Attribution)
-    check_single(fit)
-    if x is None:
-        raise ValueError("pass the data of the fit as x, and its covariates")
-    values, rows = _observations(fit, x, covariates)
+    fit = with_its_data(fit, x, covariates)
+    label = _name_of_record(result, "Value") if result else name_of(fit._observations, "Value")
+    values, rows = _observations(fit)
     columns = _columns(fit, rows)
-    across, name, place = _abscissa(against, columns, x, len(values))
+    across, name, place = _abscissa(against, columns, fit, len(values))
     is_known = np.isfinite([column for _, column in columns]).all(axis=0) & (across == across)
     order = np.flatnonzero(is_known)[np.argsort(across[is_known], kind="stable")]
     order = order[np.unique(np.linspace(0, order.size - 1, _MOST_POINTS).astype(int))]
@@ -106,8 +109,7 @@ def trend(
     with unreported():
         levels, ends = np.asarray(fit.return_level(periods, at=at(order)).value), order[[0, -1]]
         if level is not None:
-            settings = {"period": periods, "level": level, "covariates": covariates, "at": at(ends)}
-            bounds = np.array(profile_interval(fit, x, "return_level", **settings))
+            bounds = np.array(fit.return_level(periods, at=at(ends)).interval(level))
     for i, each in enumerate(periods):
         ax.plot(across[order], levels[:, i], color=f"C{i}", linewidth=1.4, label=f"{each:g}")
     if result is not None and place is not None and len(columns) == 1:
@@ -125,12 +127,12 @@ def trend(
     return ax
 
 
-def _extend_to_event(ax: Any, result: Attribution, periods: Any, ends: np.ndarray) -> None:
+def _extend_to_event(ax: Axes, result: Attribution, periods: Numbers, ends: np.ndarray) -> None:
     factual = float(result._case.factual[0])
     if (nearest := np.clip(factual, *ends)) != factual and not result.fit.model.varying:
         across = np.linspace(nearest, factual, 20)
         with unreported():
-            levels = result.fit.return_level(periods, at={result._question.parameter: across}).value
+            levels = result.fit.return_level(periods, at={result._parameter: across}).value
         for i, own in enumerate(np.asarray(levels).T):
             ax.plot(across, own, color=f"C{i}", linewidth=1, linestyle=":")
 
@@ -143,12 +145,11 @@ def _mark_event(ax: Any, result: Attribution, place: int | None) -> None:
         ax.plot(factual[place], event, "s", color=_EVENT, markersize=6, label="Event", zorder=3)
 
 
-@labelled(data="x")
-def _observations(fit: Any, x: Any, covariates: Any) -> tuple[np.ndarray, Any]:
+def _observations(fit: Any) -> tuple[np.ndarray, Any]:
     """The values to show, with NaN for the rest, and the arguments of `at` for each row."""
-    model, series = fit.model, read_fitted(fit, x, covariates, None)
-    series, rows = model._kind.described(series), series.covariates
-    if model.varying and model._kind.has_rate:
+    model, series = fit.model, series_of(fit)
+    series, rows = model._family.described(series), series.covariates
+    if model.varying and model._family.has_rate:
         rows = {**rows, "threshold": np.asarray(fit.threshold.values)[:, None]}
     if not jax.tree.leaves(rows):
         raise ValueError("the fit has no covariates: use plot.return_levels")
@@ -162,7 +163,7 @@ def _columns(fit: Any, rows: Any) -> list[tuple[Any, np.ndarray]]:
     """Each distinct covariate, with its name if it has one."""
     found: list[tuple[Any, np.ndarray]] = []
     if isinstance(fit, Fit):
-        keys = [key for key in (*fit.model._kind.names, "threshold") if key in rows]
+        keys = [key for key in (*fit.model._family.names, "threshold") if key in rows]
         parts = [(covariate_names(fit, k) if k in fit.slopes else [k], rows[k]) for k in keys]
     else:
         leaves = jax.tree.leaves_with_path(rows)
@@ -174,11 +175,11 @@ def _columns(fit: Any, rows: Any) -> list[tuple[Any, np.ndarray]]:
     return found
 
 
-def _abscissa(against: Any, columns: Any, x: Any, n: int) -> tuple[np.ndarray, str, int | None]:
+def _abscissa(against: Any, columns: Any, fit: Any, n: int) -> tuple[np.ndarray, str, int | None]:
     """Its values, its label, and its place among the covariates if it is one."""
     names = [name for name, _ in columns]
     if against is not None and np.ndim(against):
-        layout = read_layout(x)
+        layout = fit._observations.layout
         is_matched = layout is not None and hasattr(against, "index")
         values = np.asarray(by_observation("against", against, layout) if is_matched else against)  # type: ignore[arg-type]
         if values.shape != (n,):
@@ -200,7 +201,7 @@ def _held(values: np.ndarray, across: np.ndarray, is_known: np.ndarray) -> np.nd
 
 
 def attribution(
-    result: Attribution, *, period: Any = None, level: float = 0.95, ax: Any = None
+    result: Attribution, *, period: Data | None = None, level: float = 0.95, ax: Axes | None = None
 ) -> Any:
     """Draws the return levels of two climates, to show how much rarer an event is in one.
 
@@ -235,11 +236,11 @@ def attribution(
             f"result must come from jaxevt.attribution, but got {type(result).__name__}"
         )
     _check_one(result)
-    fit, x, covariates, ax = result.fit, result._x, result._covariates, axes(ax)
-    points, (event, *climates) = plotting_points(fit, x, covariates), result._case
-    name, is_over = result._question.parameter, fit.model.has_threshold
+    fit, ax = result._fit, axes(ax)
+    points, (event, *climates) = plotting_points(fit), result._case
+    name, is_over = result._parameter, fit.model.has_threshold
 
-    def between_values(periods: Any) -> Any:
+    def between_values(periods: Numbers) -> Numbers:
         """A point process counts the periods of the yearly maximum, and an attribution does not."""
         return -1 / np.log1p(-1 / np.maximum(periods, 1 + 1e-6)) if is_over else periods
 
@@ -248,12 +249,11 @@ def attribution(
         period = np.geomspace(first, 30 * last, 40)
     period, at = as_float(period, "period"), {name: np.stack(climates)}
     with unreported():
-        asked = np.asarray(fit.model._kind.period(period))
-        settings: Any = {"period": asked, "level": level, "covariates": covariates, "at": at}
-        bounds = np.array(profile_interval(fit, x, "return_level", **settings))
-        levels = np.asarray(fit.return_level(asked, at=at).value)
+        asked = np.asarray(fit.model._family.period(period))
+        found = fit.return_level(asked, at=at)
+        levels, bounds = np.asarray(found.value), np.array(found.interval(level))
     for i, (climate, color) in enumerate((("Factual", "C3"), ("Counterfactual", "C0"))):
-        _, periods, observed, _ = record_at_point(fit, x, covariates, {name: climates[i].squeeze()})
+        _, periods, observed, _ = record_at_point(fit, {name: climates[i].squeeze()})
         ax.semilogx(period, levels[i], color=color, linewidth=1.4, label=climate)
         ax.plot(between_values(periods), observed, **DOTS | {"color": color})
     ax.axhline(float(event), color=_EVENT, linewidth=1.2, label="Event")

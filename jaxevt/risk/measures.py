@@ -1,24 +1,27 @@
-"""Value at risk, expected shortfall and the premium of a layer, with delta-method errors.
+"""Value at risk, expected shortfall and the premium of a layer.
 
 They describe one observation for a GPD fit, and one block maximum for the other fits. With
 covariates, pass `fit.at(...)`. Short of a GPD's threshold they are NaN, with status `INVALID`.
-Given the `Parameters` of a profile in place of a fit, they return plain numbers.
+Given the `Parameters` of `Fit.estimate` in place of a fit, they return plain numbers.
 """
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
 from jaxevt._core.checks import check_probability, check_values
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.numerics.special import gauss_legendre, shape_exp, shape_log
-from jaxevt._core.pytree import Array, Data, Numbers
-from jaxevt._core.results.estimates import NOT_NEGATIVE, Estimate, Span
+from jaxevt._core.pickling import stored
+from jaxevt._core.pytree import Array, Data, Numbers, Real, pytree
+from jaxevt._core.results.estimates import NOT_NEGATIVE, Estimate, Within
 from jaxevt._core.results.labelled import labelled
-from jaxevt._core.status import Status, failure, first_status
+from jaxevt._core.status import nan_unless
 from jaxevt.univariate.fitted.fit import Fit
-from jaxevt.univariate.fitted.levels import IN_THE_TAIL, Tail
+from jaxevt.univariate.fitted.quantities import Level, Quantity
+from jaxevt.univariate.fitted.questions import Question
+from jaxevt.univariate.fitted.tail import Tail
 from jaxevt.univariate.fitted.view import Parameters
 
 # A block maximum passes the level with this reduced variate all but surely.
@@ -45,16 +48,13 @@ def value_at_risk(fit: Fit | Parameters, level: Data) -> Estimate:
     At a shape of 0 the limits of these apply. For a fit to a lower tail, it is the value below
     which an outcome falls with the chance :math:`1 - q`.
 
-    Calibration: its Wald interval covers 87% from 60 exceedances. For one that holds, use
-    `profile_interval(fit, x, lambda p: value_at_risk(p, level), small_sample=True)`.
-
     Args:
         fit: A `Fit` that was not declustered. With covariates, pass ``fit.at(...)``. It may also be
-            the `Parameters` that `jaxevt.profile_interval` hands to a function.
+            the `Parameters` that `Fit.estimate` hands to a function.
         level: The chance of not passing the value, such as 0.99: a number or a grid.
 
     Returns:
-        An `Estimate` in the units of the data, shaped batch + level, with a delta-method error.
+        An `Estimate` in the units of the data, shaped batch + level.
         Short of a GPD's threshold it is NaN, with status `INVALID`. Given `Parameters`, the result
         is plain numbers.
 
@@ -69,7 +69,7 @@ def value_at_risk(fit: Fit | Parameters, level: Data) -> Estimate:
         Tools*.
     """
     _check_fit(fit, "value_at_risk")
-    return _measure(fit, _value_at_risk, "value_at_risk", IN_THE_TAIL, p=_beyond(fit, level))
+    return _measure(fit, "value_at_risk", _ValueAtRisk(_beyond(fit, level)))
 
 
 @labelled("level")
@@ -89,17 +89,14 @@ def expected_shortfall(fit: Fit | Parameters, level: Data) -> Estimate:
 
     For a fit to a lower tail, it is the mean of the values below the value at risk.
 
-    Calibration: its Wald interval covers 81% from 60 exceedances, so use the profile, as for
-    `value_at_risk`.
-
     Args:
         fit: A `Fit` with a GEV or GPD tail that was not declustered. With covariates, pass
-            ``fit.at(...)``. It may also be the `Parameters` that `jaxevt.profile_interval` hands to
-            a function.
+            ``fit.at(...)``. It may also be the `Parameters` that `Fit.estimate` hands to a
+            function.
         level: The chance of not passing the value at risk, such as 0.99: a number or a grid.
 
     Returns:
-        An `Estimate` in the units of the data, shaped batch + level, with a delta-method error. For
+        An `Estimate` in the units of the data, shaped batch + level. For
         a shape of 1 or more it is infinite, with status `IRREGULAR` and no error. Short of a GPD's
         threshold it is NaN, with status `INVALID`. Given `Parameters`, the result is plain numbers.
 
@@ -114,7 +111,7 @@ def expected_shortfall(fit: Fit | Parameters, level: Data) -> Estimate:
         Tools*.
     """
     _check_extreme(fit, "expected_shortfall")
-    return _measure(fit, _shortfall, "expected_shortfall", IN_THE_TAIL, p=_beyond(fit, level))
+    return _measure(fit, "expected_shortfall", _Shortfall(_beyond(fit, level)))
 
 
 @labelled("retention", "limit")
@@ -130,19 +127,16 @@ def layer_premium(fit: Fit | Parameters, retention: Data, limit: Data = math.inf
     a year of them. In a declustered fit only cluster peaks pay. For the other fits it is for one
     block maximum. For a lower tail the layer pays :math:`r - X`, up to the limit.
 
-    Calibration: its Wald interval covers 81% for a high layer and 60 exceedances, so use the
-    profile, as for `value_at_risk`.
-
     Args:
         fit: A `Fit` with a GEV or GPD tail. With covariates, pass ``fit.at(...)``. It may also be
-            the `Parameters` that `jaxevt.profile_interval` hands to a function.
+            the `Parameters` that `Fit.estimate` hands to a function.
         retention: The loss at which payment starts: a number or a grid.
         limit: The most that one claim is paid, which is the width of the layer: a number or a grid.
             By default there is none.
 
     Returns:
-        An `Estimate` in the units of the data, shaped batch + retention + limit, with a
-        delta-method error. Without a limit it is infinite for a shape of 1 or more, with status
+        An `Estimate` in the units of the data, shaped batch + retention + limit.
+        Without a limit it is infinite for a shape of 1 or more, with status
         `IRREGULAR`. For a retention short of a GPD's threshold it is NaN, with status `INVALID`.
         Given `Parameters`, the result is plain numbers.
 
@@ -158,30 +152,27 @@ def layer_premium(fit: Fit | Parameters, retention: Data, limit: Data = math.inf
     retention, limit = as_float(retention, "retention"), as_float(limit, "limit")
     check_values("limit", limit, lambda v: v >= 0, "the width of the layer, 0 or more")
     _check_extreme(fit, "layer_premium")
-    return _measure(fit, _premium, "layer_premium", NOT_NEGATIVE, retention=retention, limit=limit)
+    return _measure(fit, "layer_premium", _Premium(retention, limit))
 
 
-def _measure(
-    fit: Fit | Parameters, question: Any, name: str, within: Span | str, **grids: Numbers
-) -> Any:
+def _measure(fit: Fit | Parameters, name: str, quantity: Quantity) -> Estimate:
     if not isinstance(fit, Parameters):
-        return fit._tail(name).ask(question, name, within, **grids)
-    fit._needs.refuse(name)
+        return fit._ask(name, fit._question(name, quantity, None))
+    tail, question = fit._settled(name), Question(quantity)
     if jnp.ndim(fit[0]):
         raise ValueError(f"{name} takes the parameters at one point of the covariates")
-    shape = sum((grid.shape for grid in grids.values()), ())
-    return fit._asked(question, *(grid.ravel() for grid in grids.values())).reshape(shape)
+    grids = {key: fit._read(grid, key).ravel() for key, grid in question.grids.items()}
+    found = question.for_each(lambda entry: entry.quantity(tail), grids)
+    return found.reshape(sum(map(jnp.shape, question.grids.values()), ()))
 
 
 def _beyond(fit: Fit | Parameters, level: Data) -> Numbers:
     if fit._needs.is_of_peaks:
-        raise ValueError("a fit to cluster peaks understates a single observation: leave out run=")
+        raise ValueError(
+            "a fit to cluster peaks understates a single observation: leave out run= or separation="
+        )
     check_probability("level (0.99 for 99%)", as_float(level, "level"))
     return 1 - as_float(level, "level")
-
-
-def _value_at_risk(tail: Tail, p: Array) -> tuple[Array, Array]:
-    return tail.level(p if tail.rate is None else p / tail.rate)
 
 
 def _check_fit(fit: Any, purpose: str) -> None:
@@ -202,35 +193,61 @@ def _check_extreme(fit: Fit | Parameters, purpose: str) -> None:
         )
 
 
-def _shortfall(tail: Tail, p: Array) -> tuple[Array, Array]:
-    y = -jnp.log(-jnp.log1p(-p)) if tail.rate is None else jnp.log(tail.rate / p)
-    (level, own), infinite = _value_at_risk(tail, p), tail.params.shape >= 1
-    mean = level + tail.sign * _area(tail, y, y, jnp.array(True)) / p
-    status = first_status(failure(own), (infinite, Status.IRREGULAR))
-    return jnp.where(infinite, tail.sign * jnp.inf, mean), status
+@stored("ValueAtRisk")
+@pytree
+class _ValueAtRisk(Level):
+    p: Numbers
+    grids: ClassVar = ("p",)
+
+    def __call__(self, tail: Tail) -> Array:
+        return tail.level(jnp.asarray(self.p if tail.rate is None else self.p / tail.rate))
 
 
-def _premium(tail: Tail, retention: Array, limit: Array) -> tuple[Array, Array, Array]:
-    loc, scale, shape = tail.params
-    unlimited = jnp.isinf(limit)
-    start = (tail.sign * (retention - loc) / scale)[:, None]
-    stop = start + jnp.where(unlimited, 0, limit) / scale
-    floor = shape_exp(_CERTAIN, shape) if tail.rate is None else jnp.zeros_like(shape)
-    certain = jnp.where(unlimited, floor, jnp.minimum(stop, floor)) - jnp.minimum(start, floor)
+@stored("Shortfall")
+@pytree
+class _Shortfall(_ValueAtRisk):
+    def __call__(self, tail: Tail) -> Array:
+        p, level = self.p, super().__call__(tail)
+        y = -jnp.log(-jnp.log1p(-p)) if tail.rate is None else jnp.log(tail.rate / p)
+        mean = level + tail.sign * _area(tail, y, y, jnp.array(True)) / p
+        return jnp.where((tail.params.shape >= 1) & ~jnp.isnan(level), tail.sign * jnp.inf, mean)
 
-    def reduced(z: Array) -> tuple[Array, Array]:
-        z = jnp.where(z < floor, floor, z)
-        past_end = 1 + shape * z <= 0
-        return shape_log(jnp.where(past_end, 0, z), shape), past_end
+    def is_smooth(self, tail: Tail) -> bool:
+        return False
 
-    (low, nothing), (high, to_the_end) = reduced(start), reduced(stop)
-    area = _area(tail, low, high, unlimited | to_the_end)
-    premium = scale * certain + jnp.where(nothing, 0, area)
-    infinite = unlimited & (shape >= 1)
-    outside = ~jnp.isfinite(start) | ((start < 0) & (tail.rate is not None))
-    status = first_status((outside, Status.INVALID), (infinite, Status.IRREGULAR))
-    premium *= 1 if tail.per_year is None else tail.per_year
-    return jnp.where(infinite, jnp.inf, premium), status, limit == 0
+
+@stored("Premium")
+@pytree
+class _Premium(Quantity):
+    retention: Numbers
+    limit: Numbers
+    grids: ClassVar = ("retention", "limit")
+
+    def __call__(self, tail: Tail) -> Array:
+        loc, scale, shape = tail.params
+        unlimited = jnp.isinf(self.limit)
+        start = tail.sign * (self.retention - loc) / scale
+        stop = start + jnp.where(unlimited, 0, self.limit) / scale
+        floor = shape_exp(_CERTAIN, shape) if tail.rate is None else jnp.zeros_like(shape)
+        certain = jnp.where(unlimited, floor, jnp.minimum(stop, floor)) - jnp.minimum(start, floor)
+
+        def reduced(z: Array) -> tuple[Array, Array]:
+            z = jnp.where(z < floor, floor, z)
+            past_end = 1 + shape * z <= 0
+            return shape_log(jnp.where(past_end, 0, z), shape), past_end
+
+        (low, nothing), (high, to_the_end) = reduced(start), reduced(stop)
+        area = _area(tail, low, high, unlimited | to_the_end)
+        premium = scale * certain + jnp.where(nothing, 0, area)
+        premium *= 1 if tail.per_year is None else tail.per_year
+        outside = ~jnp.isfinite(start) | ((start < 0) & (tail.rate is not None))
+        return nan_unless(~outside, jnp.where(unlimited & (shape >= 1), jnp.inf, premium))
+
+    def within(self, tail: Tail, value: Array, n: Array) -> Within:
+        return NOT_NEGATIVE
+
+    def is_exact(self) -> Real:
+        return self.limit == 0
 
 
 def _area(tail: Tail, low: Array, high: Array, endless: Array) -> Array:

@@ -1,7 +1,7 @@
 """Premiums of reinsurance treaties on two dependent lines, by simulating years of claims."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,14 @@ from jax import lax
 
 from jaxevt._core.batching.axes import Batched, observations, per_series
 from jaxevt._core.batching.mapping import map_series
+from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.checks import as_count, as_key, check_choice, check_values
-from jaxevt._core.inputs.arrays import as_float, as_table
+from jaxevt._core.inputs.arrays import as_float, as_table, namespace
 from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.numerics.reductions import running_sum
 from jaxevt._core.numerics.sorting import lexsort
-from jaxevt._core.pytree import Array, Data, is_traced
-from jaxevt._core.results.estimates import NOT_NEGATIVE, Estimate, estimate, safe_sqrt
+from jaxevt._core.pytree import Array, Data, Key, Numbers, is_traced
+from jaxevt._core.results.estimates import Estimate, Span, estimate, safe_sqrt
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status, failure, first_status, nan_unless, reported
 from jaxevt.distributions import GPD
@@ -24,24 +25,26 @@ from jaxevt.multivariate.joint.bivariate_fit import BivariateFit
 from jaxevt.multivariate.joint.joint_likelihood import fit_bivariate_gpd
 from jaxevt.multivariate.ranks.tables import complete_rows
 from jaxevt.univariate.inference.bootstrap import resample
+from jaxevt.univariate.inference.replicates import with_error_of_fit
 from jaxevt.univariate.inference.resampling import replicates_of
 
 _CLAIMS_AT_ONCE = 1 << 14
 _FEWEST_PAYING_YEARS = 10
+_PREMIUM = Span(0, is_logged=True)
 
 
 @labelled("retention", "limit", table=True, data="data")
 def treaty_premium(
     fit: BivariateFit,
-    data: Data,
-    retention: Data,
+    data: Data | None = None,
+    retention: Data | None = None,
     limit: Data = math.inf,
     *,
     treaty: str = "excess_of_loss",
     per_year: float | None = None,
     years: int = 10_000,
-    replicates: int | None = None,
-    key: Any = 0,
+    replicates: int | None = 100,
+    key: Key = 0,
 ) -> Estimate:
     r"""What does a reinsurance treaty on two dependent lines of business pay in an average year?
 
@@ -59,26 +62,24 @@ def treaty_premium(
     copied from a random real claim in which the same lines passed, so zeros and the dependence
     among ordinary claims are kept as they are.
 
-    Calibration: without `replicates` the interval covers 31%, so pass 50 or more. It then covers
-    94%, or 87% for a layer that 15 of the claims reach.
-
     Args:
-        fit: A fit from `jaxevt.fit_bivariate_gpd` to the upper tails of the claims.
-        data: The claims that were fitted, (..., n, 2), with 0 for a line that had no loss.
+        fit: A fit from `jaxevt.fit_bivariate_gpd` to the upper tails of the claims, with 0 for a
+            line that had no loss.
+        data: Only for a fit that has lost its data: those claims, (..., n, 2).
         retention: The loss at which payment starts: a number or a grid.
         limit: The most that is paid for one loss: a number or a grid. By default there is none.
         treaty: "excess_of_loss", "per_line" or "stop_loss", as above.
         per_year: The mean number of claims a year, by default the fit's. It must not be traced.
         years: The number of simulated years.
-        replicates: If given, the error includes that of the fit. So many resamples of the claims
-            are fitted again at the same thresholds, and each is simulated for a tenth of the years.
-            About 100 will do. `per_year` is taken as known.
+        replicates: The number of resamples of the claims that give the fit's part of the error.
+            Each is fitted at the same thresholds, and simulated for a tenth of the years.
+            `per_year` is taken as known. With None the error is that of the simulation alone, which
+            says only whether `years` is enough.
         key: An integer seed or a JAX random key.
 
     Returns:
         An `Estimate` of the yearly payment in the units of the data, shaped batch + retention +
-        limit. Without `replicates`, its error is that of the simulation alone. Its gradient is
-        zero.
+        limit. Its gradient is zero.
 
         Without a limit, a tail of shape 1/2 or more leaves no valid error, and one of 1 or more an
         infinite premium; the status is then `IRREGULAR`. A layer that pays in under 10 of the
@@ -87,7 +88,7 @@ def treaty_premium(
     Example:
         >>> claims = -np.log(1 - evt.copulas.Logistic(0.5).sample(0, (5000,)))  # each of mean 1
         >>> fit = evt.fit_bivariate_gpd(claims, k=250, per_year=10)
-        >>> premium = evt.risk.treaty_premium(fit, claims, retention=5, limit=5)
+        >>> premium = evt.risk.treaty_premium(fit, retention=5, limit=5, replicates=20)
         >>> print(f"{premium.value:.0f}")
         1
 
@@ -96,6 +97,10 @@ def treaty_premium(
     """
     if not isinstance(fit, BivariateFit) or fit.rate is None:
         raise TypeError(f"fit must come from fit_bivariate_gpd, but got {fit!r}")
+    if retention is None:
+        raise TypeError("retention is missing: pass retention=, the loss at which payment starts")
+    if (data := fit._table() if data is None else data) is None:
+        raise ValueError("the fit has lost its claims, as under jit: use fit.with_data(claims)")
     fit._check_stationary("treaty_premium")
     if "lower" in fit.tails:
         raise ValueError("fit is of a lower tail, but a treaty pays for large claims: fit losses")
@@ -103,7 +108,7 @@ def treaty_premium(
     frequency = fit.per_year if per_year is None else per_year
     if frequency is None or is_traced(frequency):
         raise ValueError("per_year is missing or traced: pass the mean number of claims a year")
-    frequency = as_float(frequency, "per_year")
+    frequency = cast(Array, as_float(frequency, "per_year"))
     check_values("per_year", frequency, lambda v: (v > 0) & (v < np.inf), "positive")
     grids = {"retention": as_float(retention, "retention"), "limit": as_float(limit, "limit")}
     for name, values in grids.items():
@@ -122,39 +127,49 @@ def treaty_premium(
         "slots": int(most + 6 * most**0.5) + 8,  # more claims have a chance under 1e-8
     }
     premium = map_series(_premium, arguments, grids=grids, options=options, effort=_CLAIMS_AT_ONCE)
-    if replicates is not None:
+    if replicates is not None and data.shape[-2] > 0:
         del arguments["data"]
         arguments |= {name: values.ravel() for name, values in grids.items()}
         options["years"] = max(years // 10, min(years, 200))
         replicate = replicates_of(replicates, key)
+        clusters = None if fit._clustering is None else _clusters_of(fit)
+        table = Batched(data, 2)
         drawn, ndim = resample(
-            _refitted, Batched(data, 2), arguments, replicate, 1, _CLAIMS_AT_ONCE, **options
-        )  # type: ignore[arg-type]
-        drawn = [jnp.moveaxis(each, ndim, -1).reshape(*premium.value.shape, -1) for each in drawn]
+            _refitted, table, arguments, replicate, 1, _CLAIMS_AT_ONCE, None, clusters, **options
+        )
+
+        def by_entry(each: Array) -> Array:
+            return namespace(each).moveaxis(each, ndim, -1).reshape(*premium.value.shape, -1)
+
         arguments = {
-            "drawn": [Batched(each, 1) for each in drawn],
+            "drawn": [Batched(by_numpy_if_small(by_entry, each), 1) for each in drawn],
             "own": per_series(premium, premium.value.ndim),
         }
         premium = map_series(_with_error_of_fit, arguments)
     return reported("treaty_premium", premium)
 
 
+def _clusters_of(fit: BivariateFit) -> Numbers:
+    if fit._pairs is None or fit._pairs.pair.clusters is None:
+        raise ValueError("the fit has lost its clusters, which its resamples need: fit again")
+    return fit._pairs.pair.clusters.array
+
+
 def _refitted(
     data: Array, number: Array, fit: BivariateFit, key: Array, **settings: Any
 ) -> tuple[Array, Array]:
-    """A resample's premium, and the variance of its simulation."""
+    """A resample's premium, and the error of its simulation."""
     data, fit = lax.stop_gradient((data, fit))
     refit = fit_bivariate_gpd(data, fit.margins.loc, family=type(fit.copula), fixed=fit._as_fixed())
     payments = _payments(data, refit, key=jax.random.fold_in(key, ~number), **settings)
     is_known = ~jnp.isnan(refit.loglik)
-    moments = jnp.mean(payments, axis=0), jnp.var(payments, axis=0, ddof=1) / len(payments)
+    moments = jnp.mean(payments, axis=0), jnp.std(payments, axis=0, ddof=1) / len(payments) ** 0.5
     return nan_unless(is_known, moments)
 
 
 def _with_error_of_fit(drawn: list[Array], own: Estimate) -> Estimate:
-    premiums, noise = (each[1:] for each in drawn)
-    of_fit = jnp.maximum(jnp.nanvar(premiums, ddof=1) - jnp.nanmean(noise), 0)
-    return estimate(own.value, safe_sqrt(own.se**2 + of_fit), own.status, NOT_NEGATIVE)
+    error = with_error_of_fit(own.value, own.se, *(each[1:] for each in drawn))
+    return estimate(own.value, error, own.status, _PREMIUM)
 
 
 def _claim_sampler(fit: BivariateFit, data: Array) -> Any:
@@ -222,6 +237,4 @@ def _premium(data: Array, fit: BivariateFit, limit: Array, years: int, **setting
         (heaviest >= 0.5, Status.IRREGULAR),
     )
     value = jnp.where(heaviest >= 1, jnp.inf, jnp.mean(payments, axis=0))
-    return estimate(
-        value, safe_sqrt(jnp.var(payments, axis=0, ddof=1) / years), status, NOT_NEGATIVE
-    )
+    return estimate(value, safe_sqrt(jnp.var(payments, axis=0, ddof=1) / years), status, _PREMIUM)

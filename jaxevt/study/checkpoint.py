@@ -184,6 +184,8 @@ class Checkpoint:
     def _check(self, header: dict[str, Any], state: dict[str, np.ndarray], replicates: int) -> None:
         if header["format"] != FORMAT:
             raise self._refusal(f"it has format {header['format']}, which needs a newer jaxevt")
+        # A study goes on counting the kind of interval that it began with.
+        self.identity["interval"] = header["study"].setdefault("interval", "wald")
         for name, value in self.identity.items():
             if (stored := header["study"][name]) != value:
                 raise self._refusal(f"its study differs in {name}: {stored}, not {value}")

@@ -18,15 +18,15 @@ from jaxevt._core.compilation import devices
 from jaxevt._core.compilation.programs import compiled
 from jaxevt._core.compilation.survey import DEVICE_TILE, equations, largest_array
 from jaxevt._core.compilation.user_code import Current
-from jaxevt._core.pytree import Array
+from jaxevt._core.pytree import Array, Data
 from jaxevt.study.moments import chunk_moments, chunk_share
-from jaxevt.study.outcomes import Outcome, draw_of, outcome, split_outputs
+from jaxevt.study.outcomes import Outcome, Scoring, draw_of, outcome, split_outputs
 
 _TILES_A_CHUNK = 64
 _OUTPUTS_A_CHUNK = 1 << 20
 
 
-class Layout(NamedTuple):
+class ChunkPlan(NamedTuple):
     """A chunk gives each device of the mesh `tiles` tiles of `tile` replicates."""
 
     mesh: Mesh
@@ -46,12 +46,12 @@ class Layout(NamedTuple):
 
 def plan_layout(
     program: Any, chosen: Sequence[Any], replicates: int, chunk_size: int | None
-) -> Layout:
+) -> ChunkPlan:
     on_cpu = devices.is_cpu(chosen[0])
     largest = largest_array(program.jaxpr, on_cpu)
     iterates = any(each.primitive.name == "while" for each in equations(program.jaxpr, on_cpu))
     elements = (2 * CPU_TILE if iterates else CPU_STRAIGHT_TILE) if on_cpu else DEVICE_TILE
-    layout = Layout(Mesh(np.array(chosen), "replicates"), max(1, elements // largest), 1)
+    layout = ChunkPlan(Mesh(np.array(chosen), "replicates"), max(1, elements // largest), 1)
     if chunk_size is None:
         outputs = sum(aval.size for aval in program.out_avals)
         rows = min(layout.tile * _TILES_A_CHUNK, _OUTPUTS_A_CHUNK // max(outputs, 1), 1 << 16)
@@ -83,14 +83,19 @@ def first_draws(replicate: Current, impl: Any, count: int, key_data: Array, numb
 
 @compiled(static=5)
 def _chunk(
-    replicate: Current, impl: Any, layout: Layout, level: float, keep_draws: bool, *arguments: Any
+    replicate: Current,
+    impl: Any,
+    layout: ChunkPlan,
+    scoring: Scoring,
+    keep_draws: bool,
+    *arguments: Any,
 ) -> Any:
     rows, alone = layout.tile * layout.tiles, layout.mesh.size == 1
 
     def on_device(key_data: Array, numbers: Any, truths: Any, start: Array, count: Array) -> Any:
         def one(index: Array) -> Any:
             outputs = _outputs(replicate, key_data, impl, index, numbers)
-            outcomes = [outcome(*pair, level) for pair in zip(outputs, truths, strict=True)]
+            outcomes = [outcome(*pair, scoring) for pair in zip(outputs, truths, strict=True)]
             return outcomes, [draw_of(output) for output in outputs] if keep_draws else []
 
         device = 0 if alone else lax.axis_index("replicates").astype(jnp.uint32)
@@ -131,14 +136,14 @@ def run_chunks(
     replicate: Current,
     key: Array,
     numbers: Any,
-    truths: Any,
+    truths: Data,
     indices: range,
-    layout: Layout,
-    level: float,
+    layout: ChunkPlan,
+    scoring: Scoring,
     keep_draws: bool,
 ) -> Iterator[tuple[int, list[Outcome], list[np.ndarray]]]:
     """For each chunk in order: its size, each device's totals, and the draws if they are kept."""
-    settings = (replicate, str(jax.random.key_impl(key)), layout, level, keep_draws)
+    settings = (replicate, str(jax.random.key_impl(key)), layout, scoring, keep_draws)
     shared = jax.device_get((jax.random.key_data(key), numbers, truths))
     if layout.mesh.size == 1:
         shared = jax.device_put(shared, layout.mesh.devices[0])

@@ -1,15 +1,16 @@
 """What a replicate returns, and what there is to summarise in it."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
 
-from jaxevt._core.pytree import Array
+from jaxevt._core.pytree import Array, PyTree
 from jaxevt._core.results.estimates import Estimate, Interval, TestResult
 from jaxevt.univariate.fitted.base import Fitted
+from jaxevt.univariate.fitted.fit import Fit
 
 
 class Outcome(NamedTuple):
@@ -20,42 +21,61 @@ class Outcome(NamedTuple):
     rejected: Any = None
 
 
-def _is_output(node: Any) -> bool:
+class Scoring(NamedTuple):
+    """The level of intervals and tests, and the method of estimates' intervals."""
+
+    level: float
+    method: str | None
+
+
+def _is_output(node: PyTree) -> bool:
     return isinstance(node, (Estimate, Interval, TestResult, Fitted))
 
 
-def split_outputs(result: Any) -> tuple[list[Any], Any]:
-    """The outputs and their tree. A `Fit` stands for the estimates of its parameters."""
+def _leaf(place: int, params: PyTree) -> Array:
+    return jax.tree.leaves(params)[place]
 
-    def parameters(node: Any) -> Any:
+
+def with_fits_as_estimates(result: PyTree) -> PyTree:
+    """A `Fit` stands for the estimates of its parameters."""
+
+    def parameters(node: PyTree) -> Any:
         if not isinstance(node, Fitted):
             return node
-        return jax.tree.map(Estimate, node.params, node.se)
+        if isinstance(node, Fit):
+            return node.params._make(map(node.estimate, node.params._fields))
+        leaves, tree = jax.tree.flatten(node.params)
+        return jax.tree.unflatten(
+            tree, (node.estimate(partial(_leaf, i)) for i in range(len(leaves)))
+        )
 
-    outputs, tree = jax.tree.flatten(
-        jax.tree.map(parameters, result, is_leaf=_is_output), _is_output
-    )
+    return jax.tree.map(parameters, result, is_leaf=_is_output)
+
+
+def split_outputs(result: PyTree) -> tuple[list[Any], Any]:
+    """The outputs and their tree."""
+    outputs, tree = jax.tree.flatten(with_fits_as_estimates(result), _is_output)
     if not outputs:
         raise ValueError("fn returned nothing to summarise: return an estimate, or a tree of them")
     return outputs, tree
 
 
-def output_kind(output: Any) -> str:
+def output_kind(output: PyTree) -> str:
     kinds = {Estimate: "estimate", Interval: "interval", TestResult: "test"}
     return next((name for kind, name in kinds.items() if isinstance(output, kind)), "array")
 
 
-def output_shape(output: Any) -> tuple[int, ...]:
+def output_shape(output: PyTree) -> tuple[int, ...]:
     return jax.tree.leaves(output)[0].shape
 
 
-def align_truth(truth: Any, outputs: list[Any], tree: Any) -> list[np.ndarray | None]:
+def align_truth(truth: PyTree, outputs: list[Any], tree: PyTree) -> list[np.ndarray | None]:
     """The true value of each output, from a tree that may stop short of the outputs' own."""
     if isinstance(truth, list) and all(isinstance(item, (int, float)) for item in truth):
         truth = np.array(truth) if jax.tree_util.treedef_is_leaf(tree) else truth
     aligned: list[Any] = [None] * len(outputs)
 
-    def spread(value: Any, indices: Any) -> None:
+    def spread(value: object, indices: Any) -> None:
         for index in jax.tree.leaves(indices) if value is not None else []:
             aligned[index] = np.broadcast_to(np.asarray(value, float), output_shape(outputs[index]))
 
@@ -75,7 +95,9 @@ def align_truth(truth: Any, outputs: list[Any], tree: Any) -> list[np.ndarray | 
     return aligned
 
 
-def outcome(output: Any, truth: Array | None, level: float) -> Outcome:
+def outcome(output: PyTree, truth: Array | None, scoring: Scoring) -> Outcome:
+    level = scoring.level
+
     def indicator(holds: Array, *parts: Array) -> Array:
         return jnp.where(jnp.any(jnp.isnan(jnp.stack(parts)), axis=0), jnp.nan, holds * 1.0)
 
@@ -93,12 +115,12 @@ def outcome(output: Any, truth: Array | None, level: float) -> Outcome:
     if isinstance(output, Estimate):
         if truth is None:
             return Outcome(output.value)
-        holds = jnp.abs(output.value - truth) <= ndtri((1 + level) / 2) * output.se
-        return Outcome(output.value, indicator(holds, output.value, output.se))
+        bounds = output.interval(level, method=scoring.method)
+        return outcome(bounds, truth, scoring)._replace(value=output.value)
     return Outcome(jnp.asarray(output) * 1.0)
 
 
-def draw_of(output: Any) -> Array:
+def draw_of(output: PyTree) -> Array:
     """What `keep_draws` keeps: the value, the p-value, or the two bounds on a last axis."""
     if isinstance(output, Interval):
         return jnp.stack(output, axis=-1)

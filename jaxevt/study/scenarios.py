@@ -39,7 +39,7 @@ class _Traced:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Replicate:
+class Scenario:
     """`fn` with a scenario's constants. Scenarios that differ only in floats share one."""
 
     fn: Callable[..., Any]
@@ -53,15 +53,15 @@ class Replicate:
             return self.fn(key, **jax.tree.unflatten(self.tree, leaves))
 
 
-def bind(fn: Callable[..., Any], scenario: Mapping[str, Any]) -> tuple[Replicate, list[Any]]:
+def bind(fn: Callable[..., Any], scenario: Mapping[str, Any]) -> tuple[Scenario, list[Any]]:
     leaves, tree = jax.tree.flatten(dict(scenario))
     traced = [isinstance(leaf, (float, np.floating, np.ndarray, jax.Array)) for leaf in leaves]
     pairs = list(zip(leaves, traced, strict=True))
     constants = tuple(_Traced if is_traced else leaf for leaf, is_traced in pairs)
-    return Replicate(fn, tree, constants), [leaf for leaf, is_traced in pairs if is_traced]
+    return Scenario(fn, tree, constants), [leaf for leaf, is_traced in pairs if is_traced]
 
 
-def trace(replicate: Replicate, key: Array, numbers: list[Any]) -> tuple[Any, Any]:
+def trace(replicate: Scenario, key: Array, numbers: list[Any]) -> tuple[Any, Any]:
     """The program of one replicate, and its result as shapes."""
     try:
         program, result = jax.make_jaxpr(replicate, return_shape=True)(key, numbers)
@@ -79,7 +79,7 @@ def trace(replicate: Replicate, key: Array, numbers: list[Any]) -> tuple[Any, An
     return program, result
 
 
-def describe(value: Any) -> Any:
+def describe(value: object) -> Any:
     """A JSON value that is the same for the same scenario in any process."""
     if value is None or isinstance(value, (str, bool, int)):
         return value

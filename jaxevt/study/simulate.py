@@ -13,10 +13,19 @@ from jaxevt._core.compilation.limits import check_fits_in_memory
 from jaxevt._core.compilation.programs import size_in_bytes
 from jaxevt._core.compilation.user_code import Current
 from jaxevt._core.progress import is_wanted, silenced
+from jaxevt._core.pytree import Key, PyTree
 from jaxevt._core.status import warn
 from jaxevt.study.checkpoint import Checkpoint
 from jaxevt.study.devices import first_draws, plan_layout, run_chunks
-from jaxevt.study.outcomes import align_truth, draw_of, output_kind, output_shape, split_outputs
+from jaxevt.study.outcomes import (
+    Scoring,
+    align_truth,
+    draw_of,
+    output_kind,
+    output_shape,
+    split_outputs,
+    with_fits_as_estimates,
+)
 from jaxevt.study.scenarios import as_scenarios, bind, combinations, describe, trace
 from jaxevt.study.tally import Study, Tally, make_study
 
@@ -45,10 +54,10 @@ class _Case(NamedTuple):
 
 def simulate(
     fn: Callable[..., Any],
-    key: Any,
+    key: Key,
     replicates: int,
     *,
-    truth: Any = None,
+    truth: PyTree = None,
     scenarios: Mapping[str, Sequence[Any]] | None = None,
     level: float = 0.95,
     keep_draws: bool = False,
@@ -73,7 +82,7 @@ def simulate(
     It also counts how often intervals hold the true value, and how often tests reject. Replicates
     that fail are counted and left out, with a `StatusWarning`.
 
-    Replicate ``i`` gets the key ``jax.random.fold_in(key, i)`` in every scenario. So the scenarios
+    Scenario ``i`` gets the key ``jax.random.fold_in(key, i)`` in every scenario. So the scenarios
     share their random numbers, and the results do not depend on chunks or devices, beyond rounding.
 
     Args:
@@ -87,8 +96,9 @@ def simulate(
         scenarios: Lists of values, by the name of an argument of `fn`. Every combination is run.
             Floats and arrays, also within a copula or distribution, are traced, and so share one
             compiled program. Other values, such as a sample size, each compile anew.
-        level: The confidence level of the Wald intervals whose coverage is counted, which span so
-            many standard errors about an estimate. Tests reject at p-values up to 1 - `level`.
+        level: That of the intervals whose coverage is counted: the `Estimate.interval` of each
+            estimate that has a truth. For a fit that is a profile, which takes longer than the fit;
+            return the `value` to skip it. Tests reject at p-values up to 1 - `level`.
         keep_draws: Whether to keep each replicate's values. Only then does memory grow with the
             number of replicates.
         checkpoint: A folder in which to save progress, and from which the same call resumes. A call
@@ -144,13 +154,14 @@ def simulate(
         store = Checkpoint(checkpoint, identity, probes, checkpoint_seconds, shared)
     with store.held() if store else contextlib.nullcontext():
         tallies = store.load(replicates) if store else [Tally() for _ in cases]
+        scoring = Scoring(float(level), store.identity["interval"] if store else None)
         done = sum(tally.done for tally in tallies)
         with _progress_bar(progress, done, replicates * len(cases)) as bar:
             for case, tally in zip(cases, tallies, strict=True):
                 layout = plan_layout(case.program, devices, replicates, chunk_size)
                 left = range(tally.done, replicates)
                 work = (case.replicate, key, case.numbers, case.truths, left, layout)
-                for count, outcomes, draws in run_chunks(*work, float(level), keep_draws):
+                for count, outcomes, draws in run_chunks(*work, scoring, keep_draws):
                     tally.add(count, outcomes, draws)
                     bar.update(count)
                     if store:
@@ -164,10 +175,10 @@ def simulate(
     return study
 
 
-def _prepare(fn: Callable[..., Any], key: Any, scenario: dict[str, Any], truth: Any) -> _Case:
+def _prepare(fn: Callable[..., Any], key: Any, scenario: dict[str, Any], truth: PyTree) -> _Case:
     replicate, numbers = bind(fn, scenario)
     program, result = trace(replicate, key, numbers)
-    outputs, tree = split_outputs(result)
+    outputs, tree = split_outputs(jax.eval_shape(with_fits_as_estimates, result))
     truths = align_truth(truth(**scenario) if callable(truth) else truth, outputs, tree)
     # The outputs' kinds decide what is summarised.
     key = fingerprint(program), jax.tree.structure(outputs)
@@ -175,7 +186,7 @@ def _prepare(fn: Callable[..., Any], key: Any, scenario: dict[str, Any], truth: 
 
 
 def _identify(
-    cases: list[_Case], key: Any, grid: dict[str, list[Any]], level: float, keep_draws: bool
+    cases: list[_Case], key: Key, grid: dict[str, list[Any]], level: float, keep_draws: bool
 ) -> tuple[dict[str, Any], list[list[np.ndarray]]]:
     """What a checkpoint must agree in. It knows `fn` by its values, which outlast JAX versions."""
     key_data, impl = jax.random.key_data(key), str(jax.random.key_impl(key))
@@ -187,6 +198,7 @@ def _identify(
         "precision": [str(probe.dtype) for probe in probes[0]],
         "truth": describe([case.truths for case in cases]),
         "level": float(level),
+        "interval": None,
         "keep_draws": bool(keep_draws),
     }
     return identity, jax.device_get(probes)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxevt._core.optional import require
+from jaxevt._core.pytree import PyTree
 from jaxevt._core.results.text import Text, table
 from jaxevt.study.moments import describe_moments, describe_share, merge_moments
 from jaxevt.study.outcomes import Outcome
@@ -181,12 +182,12 @@ class Study:
         return f"<Study of {self.replicates:,} replicates{grid and ' for ' + grid}>"
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
 def make_study(
-    tallies: list[Tally], truths: list[list[Any]], tree: Any, scenarios: dict[str, list[Any]]
+    tallies: list[Tally], truths: list[list[Any]], tree: PyTree, scenarios: dict[str, list[Any]]
 ) -> Study:
     grid = tuple(map(len, scenarios.values()))
     described = [

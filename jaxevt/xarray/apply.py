@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxevt._core.compilation.settings import applied, numerical_settings
 from jaxevt._core.optional import require
+from jaxevt._core.pytree import Data, PyTree
 from jaxevt._core.results.estimates import Estimate
 from jaxevt._core.status import Status, reported, unreported
 
@@ -15,7 +16,7 @@ xr = require("xarray", "xarray")
 _BLANKS = {"status": Status.TOO_FEW, "n": 0, "n_total": 0, "years_observed": 0}
 
 
-def check_dimension(data: Any, dim: str) -> None:
+def check_dimension(data: Data, dim: str) -> None:
     if not isinstance(data, xr.DataArray):
         raise TypeError(f"data must be a DataArray, such as ds['rain'], not {type(data).__name__}")
     if dim not in data.dims:
@@ -88,7 +89,7 @@ def of_live_cells(
 
 
 def report_statuses(
-    name: str, result: Any, data: Any, dim: str, advice: Callable[[], str] | None = None
+    name: str, result: PyTree, data: Any, dim: str, advice: Callable[[], str] | None = None
 ) -> None:
     """Gives `status` its CF flags and, unless it is lazy, warns of the cells that have data."""
     status = result["status"]

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxevt._core.inputs.arrays import as_host_series, upturned
+from jaxevt._core.inputs.arrays import as_host_series, as_upper_tail
+from jaxevt._core.pytree import Data
 from jaxevt.dated.coverage import read_rules
 from jaxevt.dated.extraction import block_extremes, check_min_share
 from jaxevt.xarray.apply import apply_to_cells, check_dimension
@@ -14,7 +15,7 @@ from jaxevt.xarray.coordinates import in_time_order
 
 
 def block_maxima(
-    data: Any,
+    data: Data,
     block: str = "year",
     *,
     dim: str = "time",
@@ -56,7 +57,7 @@ def block_maxima(
 
 
 def block_minima(
-    data: Any,
+    data: Data,
     block: str = "year",
     *,
     dim: str = "time",
@@ -96,7 +97,7 @@ def block_minima(
 
 def _extremes(values: np.ndarray, tail: str, **settings: Any) -> list[np.ndarray]:
     values = as_host_series(values.T, "data")
-    return [upturned(tail, block_extremes(upturned(tail, values), **settings)[0])]
+    return [as_upper_tail(tail, block_extremes(as_upper_tail(tail, values), **settings)[0])]
 
 
 def _of_blocks(

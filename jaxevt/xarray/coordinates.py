@@ -13,15 +13,18 @@ from jaxevt._core.inputs.matching import (
     Along,
     Layout,
     by_name,
+    labels_by_observation,
     read_layout,
     refuse_by_observation,
     row_dimension,
     warn_left_out,
 )
+from jaxevt._core.pytree import Data, PyTree
 from jaxevt._core.status import RecordWarning, warn
 from jaxevt.dated.records import read_dates
 from jaxevt.dated.spacing import read_spacing
 from jaxevt.dated.timeline import Timeline, read_timeline
+from jaxevt.univariate.estimation.arguments import as_clusters
 from jaxevt.univariate.fitted.reach import warn_if_far_from_rows
 from jaxevt.xarray.apply import apply_to_cells, xr
 
@@ -52,7 +55,7 @@ def in_time_order(data: Any, dim: str) -> tuple[Any, Timeline]:
     return ordered, read_timeline(dates.index)
 
 
-def has_usable_dates(data: Any, dim: str, per_year: Any) -> bool:
+def has_usable_dates(data: Data, dim: str, per_year: Data | None) -> bool:
     """Dates beside the index may be those of pooled records or of events, which give no years."""
     found = find_dates(data, dim)
     if not found or found[0].name == dim:
@@ -73,7 +76,7 @@ def has_usable_dates(data: Any, dim: str, per_year: Any) -> bool:
     return False
 
 
-def tied_to_rows(covariates: Any, data: Any, dim: str) -> Any:
+def tied_to_rows(covariates: PyTree, data: Any, dim: str) -> Any:
     """Ties covariates that have no labels along `dim` to the rows, before those are sorted."""
 
     def tied(given: Any) -> Any:
@@ -157,7 +160,7 @@ def _covariate(name: str, given: Any, layout: Layout) -> Any:
     return _on_cells(name, _on(name, value, own, layout.rows, False), layout, False)
 
 
-def design_of(data: Any, dim: str, parameter: str, covariates: Any, name: str = "") -> Any:
+def design_of(data: Data, dim: str, parameter: str, covariates: PyTree, name: str = "") -> Any:
     """One parameter's covariates, stacked along a dimension of their own."""
     name, layout, given = name or f"covariates[{parameter!r}]", _layout(data, dim), []
     for item in covariates if isinstance(covariates, (list, tuple)) else [covariates]:
@@ -170,6 +173,15 @@ def design_of(data: Any, dim: str, parameter: str, covariates: Any, name: str = 
     if design.chunks is None:
         _warn_of_gaps(name, design.isnull().any(stacked), data, layout)
     return design
+
+
+def clusters_of(data: Any, dim: str, given: Data) -> np.ndarray:
+    """The cluster of each row, from labels along `dim` or the name of a coordinate."""
+    value: PyTree = data[given] if isinstance(given, str) else given
+    if np.ndim(value) != 1:
+        raise ValueError(f"clusters must have one label for each value along {dim!r}")
+    labels = labels_by_observation("clusters", value, _layout(data, dim))
+    return np.asarray(as_clusters(labels, data.sizes[dim]))
 
 
 def _warn_of_gaps(name: str, gaps: Any, data: Any, layout: Layout) -> None:
@@ -191,7 +203,7 @@ def warn_if_far(name: str, values: Any, design: Any, parameter: str) -> None:
     warn_if_far_from_rows({name: points}, rows)
 
 
-def point_of(parameter: str, at: Any, design: Any, data: Any, dim: str, name: str = "") -> Any:
+def point_of(parameter: str, at: PyTree, design: Any, data: Data, dim: str, name: str = "") -> Any:
     """One value of each of a parameter's covariates, for all cells or for each."""
     name, stacked = name or f"at[{parameter!r}]", f"{parameter}_covariate"
     labels = design.indexes[stacked].tolist()
@@ -213,7 +225,7 @@ def point_of(parameter: str, at: Any, design: Any, data: Any, dim: str, name: st
     return xr.concat(xr.broadcast(*values), stacked)
 
 
-def path_of(parameter: str, given: Any, design: Any, data: Any, dim: str) -> Any:
+def path_of(parameter: str, given: Any, design: Any, data: Data, dim: str) -> Any:
     """A path of a parameter's covariates, for all cells or for each, along its own dimension."""
     name, stacked = f"over[{parameter!r}]", f"{parameter}_covariate"
     labels, layout = design.indexes[stacked].tolist(), _layout(data, dim)

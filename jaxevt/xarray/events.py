@@ -10,12 +10,13 @@ from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.inputs.calendars import block_unit
 from jaxevt._core.inputs.censored import Censored, uncensored
 from jaxevt._core.inputs.varying import Varying
+from jaxevt._core.pytree import Data
 from jaxevt._core.status import Status, usable
 from jaxevt.jobs import attribution as job
 from jaxevt.jobs.climates import quantities
 from jaxevt.univariate.models.parameters import as_mapping
 from jaxevt.xarray.apply import apply_to_cells, check_dimension, of_live_cells, report_statuses
-from jaxevt.xarray.coordinates import design_of, over_cells, point_of
+from jaxevt.xarray.coordinates import clusters_of, design_of, over_cells, point_of
 
 _STACKED = "trend_covariate"
 _OF_INTERVALS = ("small_sample", "replicates", "key")
@@ -54,8 +55,8 @@ class _Request:
 
 
 def attribution(
-    data: Any,
-    covariate: Any,
+    data: Data,
+    covariate: Data,
     event: Any,
     *,
     dim: str,
@@ -133,6 +134,8 @@ def attribution(
     family = job.read_law(options.get("family"), tail, is_over, **of_threshold)
     job.read_mover(family, model)
 
+    if options.get("clusters") is not None:
+        options["clusters"] = clusters_of(x, dim, options["clusters"])
     design = design_of(x, dim, "trend", covariate, "covariate")
     inputs = {"x": (x, [dim]), "covariate": (design, [dim, _STACKED])}
     inputs |= {"upper": (data.upper, [dim])} if isinstance(data, Censored) else {}

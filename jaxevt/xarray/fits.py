@@ -5,23 +5,24 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxevt import distributions
-from jaxevt._core.checks import check_choice, check_level
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.inputs.calendars import block_unit
 from jaxevt._core.inputs.censored import Censored, uncensored
 from jaxevt._core.inputs.varying import Varying
+from jaxevt._core.pytree import Data, Numbers, PyTree
 from jaxevt.dated.coverage import read_rules
-from jaxevt.dated.extraction import check_options
+from jaxevt.dated.extraction import check_clusters, check_options
 from jaxevt.univariate.estimation import fits, open_fits
-from jaxevt.univariate.fitted.base import check_at_or_over
-from jaxevt.univariate.fitted.fit import check_period
-from jaxevt.univariate.fitted.paths import in_one_order
+from jaxevt.univariate.fitted.base import check_at_or_over, check_period
+from jaxevt.univariate.fitted.paths import by_parameter, in_one_order
 from jaxevt.univariate.models.families import EXCEEDANCES, MAXIMA, Family
 from jaxevt.univariate.models.parameters import as_mapping
 from jaxevt.xarray.apply import apply_to_cells, check_dimension, report_statuses, xr
 from jaxevt.xarray.coordinates import (
+    clusters_of,
     design_of,
     has_usable_dates,
     in_time_order,
@@ -31,18 +32,17 @@ from jaxevt.xarray.coordinates import (
     tied_to_rows,
     warn_if_far,
 )
-from jaxevt.xarray.levels import COV_DIMS, as_periods, with_periods, with_units
-from jaxevt.xarray.levels import return_level as return_level  # a released import path
+from jaxevt.xarray.levels import COV_DIMS, as_periods, check_bounds, with_periods, with_units
 from jaxevt.xarray.request import LEVELS, Dating, KeptPenalty, Request
 
 
-class _Asked(NamedTuple):
+class _Shared(NamedTuple):
     """The arguments that all the fits share."""
 
     dim: str
     period: Any
-    level: float
-    interval: str
+    level: float | None
+    interval: str | None
     small_sample: bool
     covariates: Any
     at: Any
@@ -54,10 +54,10 @@ def fit_gev(
     data: Any,
     *,
     dim: str,
-    period: Any = None,
-    level: float = 0.95,
-    interval: str = "wald",
-    small_sample: bool = False,
+    period: Data | None = None,
+    level: float | None = 0.95,
+    interval: str | None = None,
+    small_sample: bool = True,
     covariates: Mapping[str, Any] | None = None,
     at: Mapping[str, Any] | None = None,
     over: Mapping[str, Any] | None = None,
@@ -73,21 +73,21 @@ def fit_gev(
         data: A DataArray of block maxima, or `Censored` DataArrays.
         dim: The dimension of the observations.
         period: Return periods, whose levels and intervals the result then holds too.
-        level: The confidence level of those intervals.
-        interval: "wald" for the level plus or minus so many standard errors, or "profile" for
-            `jaxevt.profile_interval`, which is slower but better for long periods.
-        small_sample: Whether to widen those profile intervals by what few values need. Pass it
-            over a threshold, and with a trend in under about 50 maxima.
+        level: The confidence level of those intervals. None leaves the bounds out, which saves most
+            of the time.
+        interval: By default that of `Estimate.interval`: "profile", or "ellipsoid" for a fit by
+            moments. Or "wald", to compare with.
+        small_sample: As for `jaxevt.profile_interval`.
         covariates: By parameter name, a DataArray or pandas object, the name of a coordinate, or
             a list of such. Each is matched to the data by its labels, which may be coarser.
-        at: By parameter name, one value for each covariate, in a list or by their names. A value
+        at: One value for each covariate, by their names or by parameter as for `Fit.at`. A value
             may be a DataArray over the cells. Several values of a sole covariate, such as two
             years, add the dimension ``at``. The parameters and levels are those there. Without
             it they are at zero, and there are no levels.
         over: Instead of `at`, a path of values, as for `Fit.return_level`. A DataArray may hold one
             for each cell.
         **options: For `jaxevt.fit_gev`. `resolution` or a `fixed` value may be a DataArray over
-            the cells.
+            the cells, and `clusters` a DataArray along `dim` or the name of a coordinate.
 
     Returns:
         A Dataset over the cells, with these variables.
@@ -117,19 +117,19 @@ def fit_gev(
     References:
         Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
     """
-    asked = _Asked(dim, period, level, interval, small_sample, covariates, at, over, options)
+    asked = _Shared(dim, period, level, interval, small_sample, covariates, at, over, options)
     return _fit_blocks(fits.fit_gev, MAXIMA, data, asked)
 
 
 def fit_distribution(
-    data: Any,
+    data: Data,
     *,
     family: Any,
     dim: str,
-    period: Any = None,
-    level: float = 0.95,
-    interval: str = "wald",
-    small_sample: bool = False,
+    period: Data | None = None,
+    level: float | None = 0.95,
+    interval: str | None = None,
+    small_sample: bool = True,
     covariates: Mapping[str, Any] | None = None,
     at: Mapping[str, Any] | None = None,
     over: Mapping[str, Any] | None = None,
@@ -174,11 +174,11 @@ def fit_distribution(
         raise ValueError(f"the Dataset needs the name {taken.pop()!r}: rename that parameter")
     if any(map(np.ndim, as_mapping("init", options.get("init"), "{}", kind.names).values())):
         raise TypeError("init must have one number for each parameter, which all cells share")
-    asked = _Asked(dim, period, level, interval, small_sample, covariates, at, over, options)
+    asked = _Shared(dim, period, level, interval, small_sample, covariates, at, over, options)
     return _fit_blocks(partial(open_fits.fit_distribution, family=family), kind, data, asked)
 
 
-def _fit_blocks(function: Any, family: Family, data: Any, asked: _Asked) -> Any:
+def _fit_blocks(function: Any, family: Family, data: Any, asked: _Shared) -> Any:
     check_dimension(uncensored(data), asked.dim)
     unit = block_unit(uncensored(data).indexes.get(asked.dim))
     return _fit(function, family, data, asked, unit, {}, None)
@@ -194,9 +194,9 @@ def fit_gpd(
     max_gap: Any = None,
     absent: str | None = None,
     period: Any = None,
-    level: float = 0.95,
-    interval: str = "wald",
-    small_sample: bool = False,
+    level: float | None = 0.95,
+    interval: str | None = None,
+    small_sample: bool = True,
     covariates: Mapping[str, Any] | None = None,
     at: Mapping[str, Any] | None = None,
     over: Mapping[str, Any] | None = None,
@@ -218,7 +218,7 @@ def fit_gpd(
         per_year, separation, max_gap, absent: As for `jaxevt.dated.fit_gpd`.
         period, level, interval, small_sample, covariates, at, over: As for `jaxevt.xarray.fit_gev`.
         **options: For `jaxevt.fit_gpd`. `resolution` or a `fixed` value may be a DataArray over
-            the cells.
+            the cells, and `clusters` a DataArray along `dim` or the name of a coordinate.
 
     Returns:
         A Dataset over the cells, with these variables.
@@ -255,6 +255,10 @@ def fit_gpd(
         threshold = Varying(tied_to_rows({"": threshold.values}, uncensored(data), dim)[""])
     if asks_for_dates or has_usable_dates(uncensored(data), dim, per_year):
         covariates = tied_to_rows(covariates, uncensored(data), dim)
+        if (clusters := options.get("clusters")) is not None:
+            check_clusters(clusters, rules)
+            numbers = xr.DataArray(clusters_of(uncensored(data), dim, clusters), dims=dim)
+            options["clusters"] = tied_to_rows({"": numbers}, uncensored(data), dim)[""]
         ends = [data.lower, data.upper] if isinstance(data, Censored) else [data]
         ends, timelines = zip(*(in_time_order(end, dim) for end in ends), strict=True)  # type: ignore[assignment]
         data = Censored(*ends) if isinstance(data, Censored) else ends[0]
@@ -262,11 +266,13 @@ def fit_gpd(
     unit = "observations" if dating is None and per_year is None else "years"
     given = {"threshold": threshold, "per_year": 1.0 if unit == "observations" else per_year}
     by_cell = {name: value for name, value in given.items() if value is not None}
-    asked = _Asked(dim, period, level, interval, small_sample, covariates, at, over, options)
+    asked = _Shared(dim, period, level, interval, small_sample, covariates, at, over, options)
     return _fit(fits.fit_gpd, EXCEEDANCES, data, asked, unit, by_cell, dating)
 
 
-def _outputs(family: Family, dtype: Any, unit: str, designs: Any, periods: Any) -> tuple[Any, Any]:
+def _outputs(
+    family: Family, dtype: DTypeLike, unit: str, designs: Any, periods: Numbers | None
+) -> tuple[Any, Any]:
     """The dimensions and dtype of each variable, and the sizes of those dimensions."""
     sizes = dict.fromkeys(COV_DIMS, len(family.names))
     scalars = [*family.names, *(f"{name}_se" for name in family.names), "loglik", "aic"]
@@ -291,17 +297,20 @@ def _fit(
     function: Any,
     family: Family,
     data: Any,
-    asked: _Asked,
+    asked: _Shared,
     unit: str,
     by_cell: dict[str, Any],
     dating: Dating | None,
 ) -> Any:
     dim, period, level, interval, small_sample, covariates, at, over, options = asked
-    check_choice("interval", interval, ["wald", "profile"])
-    check_level(level)
+    method, clusters = options.get("method", "mle"), options.get("clusters")
+    check_bounds(level, interval, ["profile"] * (method == "mle"))
+    interval = interval or ("profile" if method == "mle" else "ellipsoid")
     check_at_or_over(at, over)
-    if small_sample and (interval != "profile" or period is None):
-        raise ValueError("small_sample= widens a profile: pass period= and interval='profile'")
+    if not small_sample and (interval == "wald" or period is None or level is None):
+        raise ValueError("small_sample= is for the bounds of return levels, other than Wald's")
+    if clusters is not None:
+        options["clusters"] = clusters_of(uncensored(data), dim, clusters)
     by_row, data = {"upper": data.upper} if isinstance(data, Censored) else {}, uncensored(data)
     covariates = as_mapping("covariates", covariates, '{"loc": "year"}', family.names)
     designs = {name: design_of(data, dim, name, values) for name, values in covariates.items()}
@@ -318,6 +327,10 @@ def _fit(
         check_period(periods, family.has_rate, family.has_rate)
     dtype = as_float(np.zeros(0, data.dtype), "data").dtype
     outputs, sizes = _outputs(family, dtype, unit, designs, periods)
+    for name in LEVELS[2:] if level is None else ():
+        outputs.pop(name, None)
+    if clusters is not None and family.has_rate:
+        outputs["rate_cov"], sizes["other_estimate"] = (["other_estimate"], dtype), 4
     fixed = as_mapping("fixed", options.pop("fixed", None), '{"shape": 0}', family.names)
     if (resolution := options.pop("resolution", None)) is not None:
         by_cell["resolution"] = resolution
@@ -360,21 +373,20 @@ def _fit(
         result = result.assign({name: result[name] + shift for name in moved})
     result = _with_points(result, points)
     result = result.assign_coords({dim: list(family.names) for dim in COV_DIMS})
-    method = options.get("method", "mle")
     result.attrs = {
         "family": family.name,
         "method": method.replace("lmoments", "pwm") if "pwm" in family.estimators else method,
         "tail": options.get("tail", "upper"),
         "needs_at": int(bool(needed) and at is None),
         "period_unit": unit,
-    }
+    } | ({} if clusters is None else {"clustered": 1})
     name = family.name if family.has_extreme_tail else "distribution"
     report_statuses(f"fit_{name}", result, data, dim)
     result = result if period is None else with_periods(result, period, level, interval, unit)
     return _with_law(result, family, data.attrs.get("units"))
 
 
-def _with_points(result: Any, points: Mapping[str, Any]) -> Any:
+def _with_points(result: PyTree, points: Mapping[str, Any]) -> Any:
     """Records `at`, without which a stored fit would not say which climate it describes."""
     for name, point in points.items():
         if name != "threshold":  # which is the fit's loc
@@ -386,13 +398,15 @@ def _with_points(result: Any, points: Mapping[str, Any]) -> Any:
 
 
 def _for_each(name: str, given: Any, needed: Any, family: Family) -> Mapping[str, Any]:
+    names = {key: design.indexes[f"{key}_covariate"].tolist() for key, design in needed.items()}
+    given = by_parameter(name, given, names)
     given = as_mapping(name, given, '{"loc": 2050}', [*family.names, "threshold"])
     if set(given) != set(needed) or (name == "over" and not given):
         raise ValueError(f"{name} must have a value for each of covariates=, here {list(needed)}")
     return given
 
 
-def _with_law(result: Any, family: Family, units: str | None) -> Any:
+def _with_law(result: PyTree, family: Family, units: str | None) -> Any:
     """Adds what it takes to know the law again, and the units of what is in the data's."""
     if not family.has_extreme_tail:
         is_own = getattr(distributions, family.name, None) is not family.law

@@ -1,39 +1,50 @@
 """Return levels as Datasets, from a fit that may have been read back from a file."""
 
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 
 from jaxevt import distributions
-from jaxevt._core.checks import check_level
+from jaxevt._core.checks import check_choice, check_level
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.migrations import upgraded_dataset
-from jaxevt.univariate.fitted.fit import check_period
-from jaxevt.univariate.fitted.levels import IN_THE_TAIL, Tail
-from jaxevt.univariate.fitted.levels import return_level as level_of_tail
+from jaxevt._core.pytree import Array, Data, PyTree
+from jaxevt.distributions import Distribution
+from jaxevt.univariate.fitted.base import check_period
+from jaxevt.univariate.fitted.fit import Fit
+from jaxevt.univariate.fitted.questions import Clustering
 from jaxevt.univariate.models import families
+from jaxevt.univariate.models.model import Model, model_of
 from jaxevt.xarray.apply import apply_to_cells, xr
-from jaxevt.xarray.request import LEVELS
+from jaxevt.xarray.request import LEVELS, levels_of
 
 COV_DIMS = ["parameter", "other_parameter"]
 
 
-def return_level(fit: Any, period: Any, *, level: float = 0.95, family: Any = None) -> Any:
+def return_level(
+    fit: Any,
+    period: Data,
+    *,
+    level: float | None = 0.95,
+    family: type[Distribution] | None = None,
+    interval: str | None = None,
+) -> Any:
     """Gives maps of return levels from a fit's Dataset, without fitting again.
 
     A return level is the value that is passed once in a period, on average, as in
-    `Fit.return_level`. The Dataset may have been read back from a file. The intervals are Wald's:
-    the level plus or minus so many standard errors. For profile intervals, which need the data,
-    pass `period` and `interval="profile"` when fitting.
+    `Fit.return_level`. The Dataset may have been read back from a file. It has no data, so the
+    intervals come from the confidence ellipsoid of the parameters, as `Estimate.interval` explains.
+    For profile intervals, pass `period` when fitting.
 
     Args:
         fit: A Dataset from `jaxevt.xarray.fit_gev`, `jaxevt.xarray.fit_gpd` or
             `jaxevt.xarray.fit_distribution`. With covariates, it must have been fitted with `at`.
         period: Return periods, in the fit's ``period_unit``: one number or a list.
-        level: The confidence level.
+        level: The confidence level. None leaves the bounds out.
         family: The class of a law of your own, of which a Dataset stores only the name.
+        interval: By default "ellipsoid". Or "wald", to compare with.
 
     Returns:
         A Dataset over the cells, with these variables. A list of periods adds that dimension.
@@ -59,18 +70,25 @@ def return_level(fit: Any, period: Any, *, level: float = 0.95, family: Any = No
         raise TypeError("fit must be a Dataset from jaxevt.xarray.fit_gev or fit_gpd, or the like")
     if fit.attrs.get("needs_at"):
         raise ValueError("the fit has covariates: pass their values as at= when fitting")
-    check_level(level)
+    check_bounds(level, interval, [])
+    interval = interval or "ellipsoid"
     kind = _stored_family(fit.attrs, family)
     fit, periods = upgraded_dataset(fit).drop_vars("period", errors="ignore"), as_periods(period)
     check_period(periods, kind.has_rate, kind.has_rate)
-    names = ["status", *kind.names, *("rate", "n_total", "per_year") * kind.has_rate]
+    names = ["status", "n", "loglik", *kind.names, *("rate", "n_total", "per_year") * kind.has_rate]
+    if fit.attrs.get("clustered") and level is not None and interval != "wald":
+        raise ValueError(
+            "with clusters, no interval holds from the estimates alone: pass period= when fitting, "
+            "or level=None for the levels and their errors"
+        )
     inputs = [(fit["cov"], COV_DIMS), *((fit[name], []) for name in names)]
+    inputs += [(fit["rate_cov"], ["other_estimate"])] if "rate_cov" in fit else []
     dtype = jax.dtypes.canonicalize_dtype(fit["cov"].dtype)
-    function = partial(_stored_levels, kind, periods, level, fit.attrs["tail"])
-    result = apply_to_cells(
-        function, inputs, dict.fromkeys(LEVELS, (["period"], dtype)), {"period": periods.size}
-    )
-    result = with_periods(result, period, level, "wald", fit.attrs["period_unit"])
+    outputs = dict.fromkeys(LEVELS[: 2 if level is None else 4], (["period"], dtype))
+    model = model_of(kind, tail=fit.attrs["tail"])
+    function = partial(_stored_levels, model, names, periods, level, interval)
+    result = apply_to_cells(function, inputs, outputs, {"period": periods.size})
+    result = with_periods(result, period, level, interval, fit.attrs["period_unit"])
     result = result.assign(status=fit["status"])
     return with_units(result, fit.attrs.get("data_units", fit[kind.names[0]].attrs.get("units")))
 
@@ -85,24 +103,48 @@ def _stored_family(attrs: Any, given: Any) -> families.Family:
 
 
 def _stored_levels(
-    family: Any, periods: Any, level: float, tail: str, cov: Any, status: Any, *values: Any
-) -> list[Any]:
-    size, sign = len(family.names), 1 if tail == "upper" else -1
-    params = family.params(as_float(each, "fit") for each in values[:size])
-    stored = Tail(family, sign, params, cov, status.astype(np.int8), *values[size:])
-    levels = stored.ask(level_of_tail, "return_level", IN_THE_TAIL, period=periods)
-    return [levels.value, levels.se, *levels.interval(level)]
+    model: Model,
+    names: list[str],
+    periods: np.ndarray,
+    level: float | None,
+    method: str,
+    cov: np.ndarray,
+    *values: np.ndarray,
+) -> list[Array]:
+    given: PyTree = dict(zip(names, np.broadcast_arrays(*values[: len(names)]), strict=True))
+    params = model._family.params(as_float(given.pop(name), "fit") for name in model._family.names)
+    given["status"], clustering = given["status"].astype(np.int8), None
+    if len(values) > len(names):
+        clustering = Clustering(None, given["n"], cast(Array, values[-1][..., None, :]))
+    absent = dict.fromkeys(["se", "aic", "threshold", "rate", "n_total", "per_year", "_regression"])
+    fit = Fit(
+        params,
+        cov=cast(Array, cov),
+        slopes={},
+        model=model,
+        _clustering=clustering,
+        **absent | given,
+    )
+    return list(levels_of(fit.return_level(periods), level, method).values())
 
 
-def as_periods(period: Any) -> np.ndarray:
+def check_bounds(level: float | None, interval: str | None, others: list[str]) -> None:
+    check_choice("interval", interval, [None, *others, "ellipsoid", "wald"])
+    if level is not None:
+        check_level(level)
+    elif interval is not None:
+        raise ValueError(f"interval={interval!r} is for bounds, but level is None")
+
+
+def as_periods(period: Data) -> np.ndarray:
     periods = np.atleast_1d(np.asarray(as_float(period, "period")))
     if periods.ndim > 1:
         raise ValueError(f"period has shape {periods.shape}: pass one number or a list")
     return periods
 
 
-def with_periods(result: Any, period: Any, level: float, interval: str, unit: str) -> Any:
-    for name in LEVELS[2:]:
+def with_periods(result: Any, period: Any, level: float | None, interval: str, unit: str) -> Any:
+    for name in LEVELS[2:] if level is not None else ():
         result[name].attrs |= {"confidence_level": level, "interval": interval}
     # Not as `units`, which makes readers take a number of years for a duration.
     labels = ("period", np.atleast_1d(period), {"long_name": f"return period in {unit}"})
@@ -110,7 +152,7 @@ def with_periods(result: Any, period: Any, level: float, interval: str, unit: st
     return result if np.ndim(period) else result.squeeze("period")
 
 
-def with_units(result: Any, units: str | None, *others: str) -> Any:
+def with_units(result: PyTree, units: str | None, *others: str) -> Any:
     for name in {*LEVELS, *others} & set(result) if units is not None else ():
         result[name].attrs["units"] = units
     return result

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import pickle
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,8 @@ from jaxevt._core.inputs.arrays import as_host_series
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.optional import require
+from jaxevt._core.pytree import Array
+from jaxevt._core.results.estimates import Estimate
 from jaxevt.dated.coverage import Rules
 from jaxevt.dated.extraction import (
     declustered,
@@ -23,12 +25,27 @@ from jaxevt.dated.extraction import (
     stand_ins,
 )
 from jaxevt.dated.timeline import Timeline
+from jaxevt.univariate.fitted.base import Asked
 from jaxevt.univariate.fitted.fit import Fit
-from jaxevt.univariate.inference.profile import profile_interval
+from jaxevt.univariate.fitted.questions import Clustering
+from jaxevt.univariate.inference.intervals import sides_by
 from jaxevt.univariate.models.families import Family
 from jaxevt.xarray.apply import of_live_cells
 
 LEVELS = ("return_level", "return_level_se", "return_level_lower", "return_level_upper")
+
+
+def levels_of(
+    levels: Estimate, level: float | None, method: str, small_sample: bool = True
+) -> dict[str, Array]:
+    """The variables of return levels; without a confidence `level`, they have no bounds."""
+    if level is None:
+        bounds = []
+    elif small_sample:
+        bounds = list(levels.interval(level, method=method))
+    else:
+        bounds = list(sides_by(method, *cast(Asked, levels._inference()), level, False)[:2])
+    return dict(zip(LEVELS, (levels.value, levels.se, *bounds), strict=False))
 
 
 class Dating(NamedTuple):
@@ -76,7 +93,7 @@ class Request:
     outputs: dict[str, tuple[tuple[int, ...], Any]]
     dating: Dating | None
     periods: Any
-    level: float
+    level: float | None
     interval: str
     small_sample: bool
     options: dict[str, Any]
@@ -89,8 +106,7 @@ class Request:
         )
         return of_live_cells(self._answers, cores, self.outputs, x, *others)
 
-    def _fit(self, x: Any, given: dict[str, Any], design: Any) -> tuple[Fit, Any]:
-        """The fit, and the series that it is of."""
+    def _fit(self, x: Any, given: dict[str, Any], design: Any) -> Fit:
         fixed = {
             name: given.pop(f"fixed {name}")
             for name in self.family.names
@@ -100,7 +116,7 @@ class Request:
         if isinstance(options.get("penalty"), KeptPenalty):
             options["penalty"] = options["penalty"].unchanged()
         if self.dating is None:
-            return self.function(x, **given, **options), x
+            return self.function(x, **given, **options)
         (timeline, separation, rules), tail = self.dating, options.get("tail", "upper")
         level, per_year = given.pop("threshold", None), given.pop("per_year", None)
         if separation is not None:
@@ -116,8 +132,8 @@ class Request:
             return self.function(x, level, per_year=per_year, **given, **options)
 
         if per_year is not None:
-            return fit(per_year), x
-        return fit_in_years(fit, stand_ins(x), design, timeline, rules, None, level), x
+            return fit(per_year)
+        return fit_in_years(fit, stand_ins(x), design, timeline, rules, None, level)
 
     def _answers(self, x: Any, *others: np.ndarray) -> dict[str, Any]:
         given: dict[str, Any] = dict(zip(self.by_row + self.by_cell, others, strict=False))
@@ -128,7 +144,7 @@ class Request:
             x = Censored(x, given.pop("upper"))
         if "threshold" in self.by_row:
             given["threshold"], at["threshold"] = Varying(given["threshold"]), np.zeros(())
-        fit, x = self._fit(x, given, design)
+        fit = self._fit(x, given, design)
         found = vars(fit) | fit.params._asdict()
         found["years_observed"] = fit.years_observed if self.family.has_threshold else fit.n
         found |= {f"{name}_se": se for name, se in fit.se._asdict().items()}
@@ -137,11 +153,7 @@ class Request:
         if self.periods is not None:
             where = {"over": over} if over else {"at": at or None}
             levels = fit.return_level(self.periods, **where)
-            if self.interval == "wald":
-                bounds = levels.interval(self.level)
-            else:
-                settings = {"period": self.periods, "level": self.level, **where}
-                settings["small_sample"] = self.small_sample
-                bounds = profile_interval(fit, x, "return_level", covariates=design, **settings)
-            found |= dict(zip(LEVELS, (levels.value, levels.se, *bounds), strict=True))
+            found |= levels_of(levels, self.level, self.interval, self.small_sample)
+        if "rate_cov" in self.outputs:
+            found["rate_cov"] = cast(Clustering, fit.at(at or None)._clustering).rate_cov[..., 0, :]  # type: ignore[index]
         return found

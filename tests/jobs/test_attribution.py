@@ -18,7 +18,7 @@ from tests.support.optional import skip_without
 pytestmark = pytest.mark.slow
 WARMING = np.linspace(0, 1.2, 70)
 CLIMATES = {"factual": 1.2, "counterfactual": 0}
-DROP = stats.chi2.ppf(0.95, 1) / 2
+DROP = stats.chi2.ppf(0.95, 1) / 2 * (1 + 5 / 70)  # with Bartlett's factor
 
 
 def heat(size=(), slope=2.0, shape=-0.2, seed=0):

@@ -15,6 +15,22 @@ from tests.support.public import signatures
 
 RELEASES = ["102ccc5"]
 Parameter = inspect.Parameter
+_RIGHT = {"small_sample": "True"}
+_ON_DEMAND = {"replicates": "None", "key": "None"}
+# Defaults that gave a wrong result, with those that replace them. The changelog must name each.
+CORRECTED = {
+    "Attributed.interval": _RIGHT | {"method": "None"},
+    "BivariateFit.interval": _ON_DEMAND,
+    "BivariateTail.interval": _ON_DEMAND,
+    "ConditionalFit.interval": _ON_DEMAND,
+    "ConditionalFit.probability": {"replicates": "100"},
+    "likelihood_ratio_test": _RIGHT,
+    "profile_interval": _RIGHT,
+    "risk.treaty_premium": {"replicates": "100"},
+    "xarray.fit_distribution": _RIGHT | {"interval": "None"},
+    "xarray.fit_gev": _RIGHT | {"interval": "None"},
+    "xarray.fit_gpd": _RIGHT | {"interval": "None"},
+}
 
 
 def parsed(line):
@@ -61,13 +77,20 @@ def still_binds(old, new):
     return all(p.default is not p.empty for p in added)
 
 
+def corrected(name, old):
+    defaults = CORRECTED.get(name.removeprefix("jaxevt."), {})
+    if name == "jaxevt.Attributed":  # which only `attribution` makes, and is now an `Estimate`
+        return parsed("f(value, se, status)")[1]
+    return old and [p.replace(default=defaults.get(p.name, p.default)) for p in old]
+
+
 def broken(released):
     current = dict(map(parsed, signatures()))
     assert len(released) > 800
     return [
         line
         for line, (name, old) in zip(released, map(parsed, released), strict=True)
-        if name not in current or not still_binds(old, current[name])
+        if name not in current or not still_binds(corrected(name, old), current[name])
     ]
 
 
@@ -91,6 +114,11 @@ def test_what_the_release_itself_lists_binds(commit, tmp_path):
     source, *released = listed.splitlines()
     assert source.startswith(str(tmp_path.resolve()))
     assert broken(released) == []
+
+
+def test_the_changelog_names_each_corrected_default():
+    changes = (ROOT / "CHANGELOG.md").read_text("utf-8")
+    assert [name for name in CORRECTED if f"`{name}`" not in changes] == []
 
 
 def test_the_package_names_its_version_and_its_kernels():

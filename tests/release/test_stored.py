@@ -230,5 +230,5 @@ def test_a_users_classes_from_another_process_name_only_what_is_public():
 
 def test_a_stored_fit_can_still_be_tested_against_a_new_one():
     stored, gumbel = unpickled("pickles-1/gev"), evt.fit_gev(MAXIMA, fixed={"shape": 0})
-    test = evt.likelihood_ratio_test(gumbel, stored)
+    test = evt.likelihood_ratio_test(gumbel, stored, small_sample=False)
     close(test.pvalue, stats.chi2(1).sf(2 * (stored.loglik - gumbel.loglik)))

@@ -1,6 +1,7 @@
 from contextlib import nullcontext
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import integrate, optimize, stats
 
@@ -87,9 +88,13 @@ def test_the_profile_of_a_shortfall_against_scipy():
             options=options,
         ).fun
 
-    bounds = evt.profile_interval(fit, x, lambda p: risk.expected_shortfall(p, 0.99))
+    bounds = risk.expected_shortfall(fit, 0.99).interval()
     best = least(float(risk.expected_shortfall(fit, 0.99).value))
-    close([2 * (least(float(end)) - best) for end in bounds], [3.8415] * 2, 1e-3)
+    close(
+        [2 * (least(float(end)) - best) for end in bounds],
+        [3.8415 * (1 + 6 / excess.size)] * 2,
+        1e-3,
+    )
 
 
 @pytest.mark.slow
@@ -114,3 +119,11 @@ def test_a_shortfall_is_unbounded_just_where_the_shape_may_be_one():
     assert 5 < np.sum(shapes.upper[has_mean] > 1) < 20
     assert np.array_equal(np.isinf(upper)[has_mean], shapes.upper[has_mean] > 1)
     assert np.all(lower[has_mean] > 0)
+
+
+@pytest.mark.parametrize("measure", [evt.risk.value_at_risk, evt.risk.expected_shortfall])
+def test_storm_peaks_of_a_dated_record_say_nothing_of_one_day(measure):
+    days = pd.date_range("2001-01-01", periods=2000)
+    flow = pd.Series(np.random.default_rng(0).exponential(size=2000), days)
+    with pytest.raises(ValueError, match="separation="):
+        measure(evt.dated.fit_gpd(flow, 2.5, separation="5D"), 0.99)

@@ -42,7 +42,9 @@ def test_treaties_match_resampled_years(treaty, retention):
     years = [rng.choice(claims.sum(axis=1), n) for n in rng.poisson(20, 20_000)]
     losses = years if treaty == "excess_of_loss" else [year.sum() for year in years]
     paid = [np.sum(np.clip(loss - retention, 0, 10)) for loss in losses]
-    premium = risk.treaty_premium(fit, claims, retention, 10, treaty=treaty, years=20_000)
+    premium = risk.treaty_premium(
+        fit, claims, retention, 10, treaty=treaty, years=20_000, replicates=None
+    )
     close([premium.value, premium.se], [np.mean(paid), stats.sem(paid)], 0.07)
 
 
@@ -61,7 +63,7 @@ def test_danish_claims_with_their_zeros():
 def test_the_error_of_the_fit_is_the_spread_between_samples():
     claims = evt.GPD(0, 1, 0.1).ppf(evt.copulas.Logistic(0.6).sample(0, (60, 600)))
     options = {"retention": [2, 7], "limit": 5, "per_year": 5, "years": 4000}
-    plain = evt.risk.treaty_premium(evt.fit_bivariate_gpd(claims, k=80), claims, **options)
+    plain = evt.risk.treaty_premium(evt.fit_bivariate_gpd(claims, k=80), replicates=None, **options)
     fit = evt.fit_bivariate_gpd(claims[:4], k=80)
     whole = evt.risk.treaty_premium(fit, claims[:4], replicates=60, **options)
     close(whole.value, plain.value[:4])

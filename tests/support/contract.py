@@ -151,6 +151,7 @@ CASES = {
     "fit_point_process": Case(lambda x: evt.fit_point_process(x, 1.2, per_year=5)),
     "fit_distribution": Case(lambda x: evt.fit_distribution(x, family=law_in_the_docs())),
     "fit_model": Case(of_a_trend),
+    "clusters": Case(lambda x: evt.fit_gpd(x, 1.2, clusters=np.arange(x.shape[-1]) // 4)),
     "Censored": Case(with_a_limit),
     "varying_threshold": Case(
         lambda x: evt.varying_threshold(x, 0.7, cycle=20, harmonics=1), keeps_length=True
@@ -162,6 +163,7 @@ CASES = {
     "fit_idf": of_pairs(of_durations, "exact"),
     "posterior": of_a_fit(gpd, believed, gradient="zero", random=True),
     "fit_r_largest": Case(evt.fit_r_largest, "pairs"),
+    "Estimate": of_a_fit(gpd_by_moments, lambda fit, _: fit.return_level(50).interval()),
     "profile_interval": of_a_fit(gpd, lambda fit, x: evt.profile_interval(fit, x, "shape")),
     "bootstrap": Case(lambda x: evt.bootstrap(spread, x, replicates=9), gradient=None),
     "FitBootstrap": of_a_fit(gpd_by_moments, refitted_level, gradient=None),

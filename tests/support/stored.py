@@ -113,6 +113,10 @@ def _fits_with_options():
             x, family=distributions.LogNormal, covariates={"scale": WARMING}
         ),
         "own_law": evt.fit_distribution(x, family=Gumbel),
+        "gpd_clustered": evt.fit_gpd(DAILY, 12, per_year=365, clusters=DAILY.index.month),
+        "trend_level": evt.fit_gev(x, covariates={"loc": WARMING})
+        .at({"warming": 1})
+        .return_level(50),
         "model_fit": evt.fit_model(trend, x, init, covariates=WARMING, clusters=YEARS // 2),
         "options": fit.model,
         "status": evt.Status.TOO_FEW,
@@ -152,6 +156,7 @@ def _joint_fits():
     daily = pairs.set_axis(DAILY.index[:200])
     return {
         "bivariate_trend": evt.fit_bivariate_gev(PAIRS, covariates={"loc": np.arange(200) / 200}),
+        "joint_chance": evt.fit_bivariate_gev(PAIRS).exceedance_probability(3.0, 3.0),
         "conditional": evt.fit_conditional(pairs, "wave", per_year=20, replicates=20),
         "contour": evt.contour(evt.fit_copula(PAIRS), 50, points=9),
         "events": evt.dated.joint_events(daily, [2, 2]),
@@ -228,7 +233,7 @@ def numbers(value, path=""):
 
 # What needs the private parts of a result, by its name.
 QUESTIONS = {
-    "gev": lambda fit: {"profile": evt.profile_interval(fit, MAXIMA, "shape")},
+    "gev": lambda fit: {"profile": evt.profile_interval(fit, MAXIMA, "shape", small_sample=False)},
     "estimate": lambda found: {"interval": found.interval(0.9)},
     "bootstrap": lambda found: {"interval": found.interval(0.9)},
     "law": lambda law: {"cdf": law.cdf(40)},
@@ -236,18 +241,21 @@ QUESTIONS = {
     "gpd_varying": lambda fit: {"level": fit.return_level(200, at={"threshold": 12})},
     "log_normal": lambda fit: {"level": fit.return_level(200, at={"scale": 1.2})},
     "model_fit": lambda fit: {"level": fit.return_level(200, at=1.2)},
+    "gpd_clustered": lambda fit: {"interval": fit.estimate("shape").interval()},
+    "trend_level": lambda found: {"interval": found.interval()},
+    "joint_chance": lambda found: {"interval": found.interval()},
     "chance": lambda found: {"interval": found.interval(0.999)},
     "fit_bootstrap": lambda found: {"interval": found.return_level(50).interval(0.8)},
     "posterior": lambda found: {"level": found.return_level(50)},
     "credible": lambda found: {"interval": found.interval(0.8)},
-    "attribution": lambda found: {"frame": found.to_frame()},
+    "attribution": lambda found: {"frame": found.to_frame(small_sample=False)},
     "attribution_scaled": lambda found: {"change": found.relative_change},
     "attribution_peaks": lambda found: {"period": found.return_period},
     "attribution_skewed": lambda found: {"change": found.intensity_change},
-    "attributed": lambda found: {"interval": found.interval(0.9)},
+    "attributed": lambda found: {"interval": found.interval(0.9, small_sample=False)},
     "comparison": lambda found: {"fits": dict(found.fits)},
     "region": lambda found: {"growth": found.growth(50)},
-    "site_levels": lambda found: {"interval": found.interval(0.9)},
+    "site_levels": lambda found: {"interval": found.interval(0.9, method="ratios")},
     "idf": lambda found: {"table": found.table(period=[10, 100])},
     "bivariate_trend": lambda fit: {"margins": dict(enumerate(fit.at({"loc": 1.0}).margins))},
     "labelled_law": lambda law: {"cdf": law.cdf(MAXIMA.max()[::-1])},
@@ -267,7 +275,8 @@ def answers(name, result):
         found["chance"] = result.exceedance_probability(-45 if "lower" in name else 45, at=at)
     if hasattr(result, "return_period") and hasattr(result, "sf") and "margins" not in found:
         level = 0.9 if name == "copula_fit" else 3.0
-        found["joint"] = result.sf(level, level), result.return_period(level, level, event="or")
+        period = result.return_period(level, level, event="or")
+        found["joint"] = result.sf(level, level), period.value
     return numbers(found)
 
 
@@ -275,7 +284,7 @@ def dataset_answers(name, fit):
     found = {"fields": fit, "attrs": fit.attrs}
     if name != "attribution" and not fit.attrs["needs_at"]:
         family = Gumbel if name == "own_law" else None
-        found["level"] = evt.xarray.return_level(fit, [200, 500], family=family)
+        found["level"] = evt.xarray.return_level(fit, [200, 500], family=family, interval="wald")
     return numbers(found)
 
 

@@ -76,8 +76,8 @@ def test_a_dataset_is_refused_in_words():
         evt.likelihood_ratio_test(maps, maps)
     with pytest.raises(ValueError, match="fit it again"):
         evt.plot.diagnostics(maps.isel(lat=2, lon=1), grid()[:, 2, 1])
-    with pytest.raises(ValueError, match="interval='profile'"):
-        evt.xarray.fit_gev(grid(), dim="year", period=10, small_sample=True)
+    with pytest.raises(ValueError, match="small_sample="):
+        evt.xarray.fit_gev(grid(), dim="year", period=10, level=None, small_sample=False)
 
 
 def test_a_figure_names_the_units_of_a_cell():
@@ -166,3 +166,14 @@ def test_a_lazy_fit_keeps_its_penalty_as_it_was(monkeypatch):
     close(kept["shape"], expected["shape"])
     with pytest.raises(ValueError, match="has changed since"):
         lost.compute()
+
+
+@pytest.mark.slow
+def test_the_bounds_are_those_of_one_series_and_can_be_skipped():
+    values = np.array(evt.GEV(30, 2, 0.1).sample(0, (2, 35)))
+    grid, fit = xr.DataArray(values, dims=("site", "year")), evt.fit_gev(values)
+    maps, names = evt.xarray.fit_gev(grid, dim="year", period=200), ["lower", "upper"]
+    for found, own in ((maps, fit), (evt.xarray.return_level(maps, 200), fit.without_data())):
+        close([found[f"return_level_{side}"] for side in names], own.return_level(200).interval())
+    bare = evt.xarray.fit_gev(grid, dim="year", period=200, level=None)
+    assert set(maps) - set(bare) == {"return_level_lower", "return_level_upper"}

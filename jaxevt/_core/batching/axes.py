@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxevt._core.compilation.devices import is_cheap_to_read
-from jaxevt._core.pytree import Numbers, is_traced
+from jaxevt._core.pickling import stored
+from jaxevt._core.pytree import Numbers, PyTree, is_traced
 
 _SHORTEST = 128
 
 
+@stored("Batched")
 @dataclasses.dataclass(frozen=True)
 class Batched:
     """An array whose last `ndim` axes belong to one series and whose others are batch axes."""
@@ -36,7 +38,7 @@ def observations(array: Numbers, ndim: int = 1) -> Batched:
     return Batched(array, ndim, padded=True)
 
 
-def is_batched(leaf: Any) -> bool:
+def is_batched(leaf: PyTree) -> bool:
     return isinstance(leaf, Batched)
 
 
@@ -55,7 +57,7 @@ def insert_axes(array: Numbers, count: int, core_ndim: int) -> Numbers:
     return array.reshape(shape)
 
 
-def per_series(tree: Any, batch_ndim: int, spare_axes: int = 0) -> Any:
+def per_series(tree: PyTree, batch_ndim: int, spare_axes: int = 0) -> Any:
     """Marks each leaf of an earlier result, whose first `batch_ndim` axes are the batch."""
 
     def mark(leaf: Numbers) -> Batched:
@@ -65,12 +67,28 @@ def per_series(tree: Any, batch_ndim: int, spare_axes: int = 0) -> Any:
     return jax.tree.map(mark, tree)
 
 
+def with_spare_axes(tree: PyTree, count: int = 1) -> PyTree:
+    """Makes room at the end of the batch of each `Batched` leaf, as for replicates."""
+
+    def widened(leaf: Batched | Numbers) -> Batched | Numbers:
+        if not isinstance(leaf, Batched):
+            return leaf
+        return Batched(insert_axes(leaf.array, count, leaf.ndim), leaf.ndim, leaf.padded)
+
+    return jax.tree.map(widened, tree)
+
+
+def numbered(shape: tuple[int, ...]) -> np.ndarray:
+    """The place of each entry of such an array, as a grid for a kernel."""
+    return np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
+
+
 def bucket(length: int, smallest: int = _SHORTEST) -> int:
     """The power of two, `smallest` or more, that a length is padded to."""
     return max(smallest, 1 << (max(length, 1) - 1).bit_length())
 
 
-def flat_rows(leaf: Any, batch: tuple[int, ...], rows: slice | None = None) -> Any:
+def flat_rows(leaf: PyTree, batch: tuple[int, ...], rows: slice | None = None) -> Any:
     """A leaf with its batch axes flattened to one, or to none if all series share it.
 
     Only an array on the host can give some `rows`.

@@ -25,7 +25,7 @@ from jaxevt._core.compilation import devices
 from jaxevt._core.compilation.modes import Size
 from jaxevt._core.compilation.programs import size_in_bytes
 from jaxevt._core.progress import waiting
-from jaxevt._core.pytree import Numbers
+from jaxevt._core.pytree import Numbers, PyTree
 
 # Enough for a display of progress to move.
 _CHUNKS_OF_RESAMPLING = 8
@@ -137,7 +137,7 @@ def run_batch(job: Job) -> Any:
     return joiner.result
 
 
-def _joins_on_host(job: Job, results: Any) -> bool:
+def _joins_on_host(job: Job, results: PyTree) -> bool:
     if job.plan.mode.on_cpu or not job.is_fed_by_host:
         return bool(job.plan.mode.on_cpu)
     given = size_in_bytes([leaf.array for leaf in filter(is_batched, job.leaves)])
@@ -176,7 +176,7 @@ def _chunk_of(job: Job, rows: slice, capacity: int) -> _Chunk:
         # A narrowed length differs from chunk to chunk, and is padded as a lone series' is.
         series = 1 if job.narrow else bucket(series)
 
-    def of_leaf(leaf: Any, narrowed: Numbers | None, is_mapped: bool) -> Any:
+    def of_leaf(leaf: PyTree, narrowed: Numbers | None, is_mapped: bool) -> Any:
         if not is_batched(leaf):
             return leaf
         if is_mapped and isinstance(leaf.array, jax.Array):

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxevt._core.batching.axes import Batched, bucket, flat_rows, is_batched
 from jaxevt._core.batching.chunking import Job, run_alone, run_batch
@@ -20,7 +21,7 @@ from jaxevt._core.compilation import devices
 from jaxevt._core.compilation.context import is_staging
 from jaxevt._core.compilation.limits import check_fits_in_memory
 from jaxevt._core.compilation.modes import Mode
-from jaxevt._core.pytree import Numbers, is_traced
+from jaxevt._core.pytree import Numbers, PyTree, is_traced
 
 
 def map_series(
@@ -109,7 +110,7 @@ def map_series(
     return result if is_placed else jax.device_put(result, device)
 
 
-def committed_device(tree: Any) -> Any:
+def committed_device(tree: PyTree) -> Any:
     """As in plain JAX, a result goes where its input was put."""
     placed = (a.devices() for a in _arrays(tree) if isinstance(a, jax.Array) and a.committed)
     return next((min(each) for each in placed if len(each) == 1), None)
@@ -131,28 +132,28 @@ def batch_shape(arguments: Mapping[str, Any]) -> tuple[int, ...]:
         ) from None
 
 
-def _arrays(tree: Any) -> list[Any]:
+def _arrays(tree: PyTree) -> list[Any]:
     return [leaf.array if is_batched(leaf) else leaf for leaf in jax.tree.leaves(tree)]
 
 
-def is_concrete(tree: Any) -> bool:
+def is_concrete(tree: PyTree) -> bool:
     """Whether a jit call on the arguments would give values, on one device."""
     if is_traced(arrays := _arrays(tree)) or is_staging():
         return False
     return all(len(a.devices()) == 1 for a in arrays if isinstance(a, jax.Array) and a.ndim)
 
 
-def runs_on_host(tree: Any) -> bool:
+def runs_on_host(tree: PyTree) -> bool:
     """Whether the arguments are concrete, and NumPy can read them at little cost."""
     return is_concrete(tree) and devices.is_cheap_to_read(_arrays(tree))
 
 
-def runs_on_cpu(tree: Any) -> bool:
+def runs_on_cpu(tree: PyTree) -> bool:
     """Whether the work on them is done there too."""
     return runs_on_host(tree) and devices.is_cpu(committed_device(tree) or devices.default_device())
 
 
-def reader_of(tree: Any) -> Any:
+def reader_of(tree: PyTree) -> Any:
     """NumPy or `jax.numpy`: that which gives values from concrete arrays, moving them least."""
     return jnp if is_concrete(tree) and not runs_on_host(tree) else np
 
@@ -176,7 +177,7 @@ def _flat_grid(grid: Batched, pad: bool) -> Numbers:
     return flat[np.minimum(np.arange(bucket(size, 16)), size - 1)] if pad and size > 4 else flat
 
 
-def _cast(leaf: Any, dtype: Any) -> Any:
+def _cast(leaf: PyTree, dtype: DTypeLike) -> Any:
     if is_batched(leaf):
         return dataclasses.replace(leaf, array=_cast(leaf.array, dtype))
     if isinstance(leaf, float):

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxevt._core.batching.padding import aligned_empty
 from jaxevt._core.compilation.programs import compiled
-from jaxevt._core.pytree import Array, Numbers
+from jaxevt._core.pytree import Array, Numbers, PyTree
 
 Shape = tuple[int, ...]
 
@@ -35,7 +35,7 @@ class Outputs(NamedTuple):
         """Of a whole result, from that of one series' padded output."""
         return sum(self.grids, batch) + self._kept(padded)[len(self.grids) :]
 
-    def size_in_bytes(self, results: Any, batch_axes: int) -> int:
+    def size_in_bytes(self, results: PyTree, batch_axes: int) -> int:
         """Of one series' result, from padded ones that have one batch axis or none."""
         return sum(
             part.dtype.itemsize * math.prod(self._kept(part.shape[batch_axes:]))
@@ -51,7 +51,9 @@ class Outputs(NamedTuple):
         return self.cropped(part[: math.prod(batch)]).reshape(self.shape(batch, part.shape[1:]))
 
 
-def finished(outputs: Outputs, batch: Shape, results: Any, batch_axes: int, on_host: bool) -> Any:
+def finished(
+    outputs: Outputs, batch: Shape, results: PyTree, batch_axes: int, on_host: bool
+) -> Any:
     """The result of a call that was one chunk."""
     parts, tree = jax.tree.flatten(results)
     if on_host:
@@ -71,7 +73,7 @@ class Joiner:
         self._outputs, self._batch, self._lock = outputs, batch, threading.Lock()
         self.result: Any = None
 
-    def add(self, rows: slice, results: Any, on_host: bool) -> None:
+    def add(self, rows: slice, results: PyTree, on_host: bool) -> None:
         """Threads may add their chunks in any order, but all on the host or none."""
         outputs, count, series = self._outputs, rows.stop - rows.start, math.prod(self._batch)
         if count == series:

@@ -9,7 +9,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxevt._core.batching.axes import Batched, is_batched
 from jaxevt._core.compilation.programs import compiled
-from jaxevt._core.pytree import is_traced
+from jaxevt._core.pytree import PyTree, is_traced
 
 Run = Callable[[list[Any], tuple[int, ...]], Any]
 
@@ -46,7 +46,7 @@ def _layout(leaf: Batched, batch: tuple[int, ...]) -> NamedSharding | None:
     return NamedSharding(sharding.mesh, PartitionSpec(*[None] * (len(batch) - len(own)), *own))
 
 
-def _spec(leaf: Any, spread: PartitionSpec) -> PartitionSpec:
+def _spec(leaf: PyTree, spread: PartitionSpec) -> PartitionSpec:
     shape = leaf.batch_shape if is_batched(leaf) else ()
     axes = tuple(spread)[len(spread) - len(shape) :]
     return PartitionSpec(

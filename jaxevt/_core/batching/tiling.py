@@ -19,7 +19,7 @@ from jaxevt._core.compilation import modes
 from jaxevt._core.compilation.modes import Mode
 from jaxevt._core.compilation.programs import compiled
 from jaxevt._core.compilation.survey import DEVICE_TILE, largest_array
-from jaxevt._core.pytree import Array
+from jaxevt._core.pytree import Array, PyTree
 
 # In array elements: for a search, for one whose series nearly all take as long, and for no search.
 CPU_TILE, CPU_STEADY_TILE, CPU_STRAIGHT_TILE = 1 << 11, 1 << 13, 1 << 15
@@ -119,7 +119,7 @@ def run_first_rows(plan: Plan, leaves: list[Any], count: Array) -> Any:
     def run_tile(index: Any) -> Any:
         return run([lax.dynamic_slice_in_dim(a, index * tile, tile) for a in own])
 
-    def step(index: Array, results: Any) -> Any:
+    def step(index: Array, results: PyTree) -> Any:
         store = partial(lax.dynamic_update_slice_in_dim, start_index=index * tile, axis=0)
         return jax.tree.map(store, results, run_tile(index))
 

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 
 from jaxevt._core.compilation.limits import cgroup_files
+from jaxevt._core.pytree import PyTree
 
 # Bytes. Copying so many from a GPU and back is meant to take far less than compiling a program.
 CHEAP_COPY = 1 << 23
@@ -31,7 +32,7 @@ def is_on_host(array: Any) -> bool:
     return len(devices) == 1 and is_cpu(min(devices))
 
 
-def is_cheap_to_read(tree: Any) -> bool:
+def is_cheap_to_read(tree: PyTree) -> bool:
     """Whether its concrete arrays are on the host, or small enough to be copied there."""
     away = [array for array in jax.tree.leaves(tree) if not is_on_host(array) and array.ndim]
     is_whole = all(len(array.devices()) == 1 for array in away)

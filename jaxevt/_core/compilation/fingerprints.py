@@ -71,7 +71,7 @@ def fingerprint(program: Any) -> Fingerprint:
     return found
 
 
-def _of_array(value: Any) -> Hashable:
+def _of_array(value: object) -> Hashable:
     if is_traced(value):
         return jax.typeof(value)
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):

@@ -68,7 +68,7 @@ def _surroundings(device: Any) -> list[Any]:
     ]
 
 
-def _import_path(value: Any, modules: set[str]) -> str:
+def _import_path(value: object, modules: set[str]) -> str:
     """Of a class or other object of ours. A user's is more than its name."""
     module, name = home_of(value), getattr(value, "__qualname__", "")
     found: Any = sys.modules.get(module)
@@ -92,7 +92,7 @@ def _describe_function(function: types.FunctionType, modules: set[str]) -> Any:
     return place, _describe(cells, modules) if cells else None
 
 
-def _is_key_dtype(value: Any) -> bool:
+def _is_key_dtype(value: object) -> bool:
     return type(value).__name__ == "KeyTy"
 
 

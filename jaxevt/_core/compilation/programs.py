@@ -34,9 +34,9 @@ from jaxevt._core.compilation.limits import check_fits_in_memory
 from jaxevt._core.compilation.modes import Mode
 from jaxevt._core.compilation.settings import standard_modes
 from jaxevt._core.compilation.survey import memory_maps
-from jaxevt._core.compilation.user_code import find_user_code, probing, version_of
+from jaxevt._core.compilation.user_code import find_user_code, has_user_code, probing, version_of
 from jaxevt._core.progress import waiting
-from jaxevt._core.pytree import is_traced
+from jaxevt._core.pytree import PyTree, is_traced
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -187,7 +187,7 @@ class Compiled:
             return None
         if (entry := _OWN.get(key)) and (found := known.get(entry)):
             return found
-        if any(True for _ in find_user_code((key.static, key.tree))):
+        if has_user_code((key.static, key.tree)):
             return None
         with waiting(), _building.setdefault(key, threading.RLock()):
             if (entry := _OWN.get(key)) and (found := known.get(entry)):
@@ -223,7 +223,7 @@ class Compiled:
         return jax.jit(own, static_argnums=range(self._static), donate_argnums=self._donated)
 
 
-def _kind(leaf: Any) -> tuple[Any, ...]:
+def _kind(leaf: PyTree) -> tuple[Any, ...]:
     if not hasattr(leaf, "dtype"):
         return (type(leaf),)
     return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)

@@ -17,7 +17,7 @@ from jax.tree_util import Partial, PyTreeDef
 from jaxevt._core.compilation.fingerprints import fingerprint
 from jaxevt._core.compilation.settings import full_precision
 from jaxevt._core.pickling import pickles_subclasses
-from jaxevt._core.pytree import is_traced
+from jaxevt._core.pytree import Data, PyTree, is_traced, owned
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,11 +31,14 @@ class Current:
         return self.function(*arguments)
 
 
-def current(function: Callable[..., Any], *examples: Any) -> tuple[Partial, Any]:
+def current(
+    function: Callable[..., PyTree], *examples: PyTree, for_later: bool = False
+) -> tuple[Partial, PyTree]:
     """A function of arguments like `examples` as a pytree, and the shapes of its result.
 
     The leaves are the arguments of a `Partial` and any tracers that the function reads, which so
-    get their gradients.
+    get their gradients. One that is kept `for_later` replays its trace, since the variables that it
+    reads may have changed by then.
     """
     own, tree = jax.tree.flatten(function if isinstance(function, Partial) else Partial(function))
 
@@ -46,9 +49,10 @@ def current(function: Callable[..., Any], *examples: Any) -> tuple[Partial, Any]
     program, shapes = jax.make_jaxpr(called, return_shape=True)(own, *examples)
     outputs: Any = jax.tree.structure(shapes)
     key = fingerprint(program), outputs
-    if not is_traced(program.consts):
+    if not (for_later or is_traced(program.consts)):
         return Partial(Current(called, key), own), shapes
     jaxpr, constants = program.jaxpr, [None if is_traced(c) else c for c in program.consts]
+    constants, own = owned((constants, own))
     variables = [*jaxpr.constvars, *jaxpr.invars]
 
     def replayed(tracers: list[Any], own: list[Any], *arguments: Any) -> Any:
@@ -92,7 +96,7 @@ class Extensible:
         }
 
 
-def is_ours(value: Any) -> bool:
+def is_ours(value: object) -> bool:
     return str(getattr(value, "__module__", "")).partition(".")[0] == "jaxevt"
 
 
@@ -101,7 +105,7 @@ def _is_extended(kind: Any) -> bool:
     return extensible and (not is_ours(kind) or bool(kind._users_methods()))
 
 
-def find_user_code(value: Any) -> Iterator[Any]:
+def find_user_code(value: object) -> Iterator[Any]:
     """The users' functions, classes and pytree nodes in a program's static description."""
     if isinstance(value, PyTreeDef):
         kind, fields = value.node_data() or (None, None)
@@ -119,6 +123,10 @@ def find_user_code(value: Any) -> Iterator[Any]:
         yield value
 
 
+def has_user_code(value: object) -> bool:
+    return any(True for _ in find_user_code(value))
+
+
 probing = contextvars.ContextVar("probing", default=False)
 
 
@@ -127,7 +135,7 @@ def version_of(code: Any) -> Hashable:
     if not isinstance(code, (PyTreeDef, type)):
         return None
 
-    def probe(x: Any) -> Any:
+    def probe(x: Data) -> Any:
         if isinstance(code, PyTreeDef):
             member = code.unflatten([x] * code.num_leaves)
         else:

@@ -15,7 +15,7 @@ from jaxevt._core.batching.threads import elementwise, over_series
 from jaxevt._core.checks import check_choice, check_values
 from jaxevt._core.inputs.calendars import as_dates
 from jaxevt._core.inputs.columns import column_names, columns_of
-from jaxevt._core.inputs.labels import input_axes, is_xarray
+from jaxevt._core.inputs.labels import Axis, input_axes, is_xarray
 from jaxevt._core.pytree import Array, Data, Numbers, is_traced
 from jaxevt._core.status import FillValueWarning, PrecisionWarning, warn
 
@@ -99,7 +99,11 @@ def as_host_series(x: Data, name: str) -> np.ndarray:
 def check_time_order(x: Data) -> None:
     """For estimators that take the order of the values for that of time."""
     axes = input_axes(x)
-    for dates in (as_dates(axis.labels) for axis in (axes if is_xarray(x) else axes[:1])):
+    check_order_of(axes if is_xarray(x) else axes[:1])
+
+
+def check_order_of(axes: list[Axis]) -> None:
+    for dates in (as_dates(axis.labels) for axis in axes):
         if dates is not None and not (dates.is_monotonic_increasing and dates.is_unique):
             raise ValueError(
                 "the dates of x are out of order or repeated: use jaxevt.dated, or sort them"
@@ -154,7 +158,7 @@ def order_depth(k: Numbers, n: int) -> int:
     return n if is_traced(k) else min(bucket(int(np.max(k)) + 1), bucket(n))
 
 
-def upturned(tail: str, values: N) -> N:
+def as_upper_tail(tail: str, values: N) -> N:
     """Turns a lower tail into an upper one, or back."""
     check_choice("tail", tail, ["upper", "lower"])
     if tail == "upper":
@@ -228,7 +232,7 @@ def _from_objects(array: np.ndarray, name: str) -> Numbers:
     if array.size and array.ndim and all(np.ndim(item) for item in array.flat):
         return _from_nested(array.tolist(), name)
 
-    def number(item: Any) -> float:
+    def number(item: object) -> float:
         if item is None or item is np.ma.masked or type(item).__name__ == "NAType":
             return np.nan
         if not isinstance(item, numbers.Number | np.bool_) or isinstance(item, complex):

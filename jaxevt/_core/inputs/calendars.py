@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxevt._core.optional import require
+from jaxevt._core.pytree import Data
 from jaxevt._core.status import RecordWarning, warn
 
 _DAY = 86_400 * 10**6
@@ -53,7 +54,7 @@ def names_time(labels: Any) -> bool:
     return as_dates(labels) is not None or _name(labels) in _BLOCKS
 
 
-def _name(labels: Any) -> str:
+def _name(labels: Data | None) -> str:
     return str(getattr(labels, "name", "")).lower()
 
 
@@ -104,7 +105,7 @@ def _in_months(at: np.ndarray, first: np.ndarray, months: int, year: Any = None)
     return _Times(at, year, first * _MONTH, (first + months) * _MONTH, months)
 
 
-def _of_numbers(labels: Any) -> _Times | None:
+def _of_numbers(labels: Data | None) -> _Times | None:
     """Years, or the years and twelfths by which `jaxevt.xarray` labels seasons and months."""
     try:
         years = np.asarray(labels, float)

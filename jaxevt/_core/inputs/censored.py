@@ -11,7 +11,7 @@ from jaxevt._core.inputs.calendars import shown
 from jaxevt._core.inputs.columns import is_pandas
 from jaxevt._core.inputs.labels import are_equal, input_axes, is_xarray, labelled_like
 from jaxevt._core.optional import require
-from jaxevt._core.pytree import Numbers, pytree
+from jaxevt._core.pytree import Data, Numbers, pytree
 
 
 @pytree
@@ -63,7 +63,7 @@ class Censored(Marked):
         return f"<Censored of shape {lower.shape}: {exact:,} exact, {bounded:,} between bounds>"
 
 
-def _alike(lower: Any, upper: Any) -> tuple[Any, Any]:
+def _alike(lower: Data, upper: Data) -> tuple[Any, Any]:
     """Both bounds in one shape, under any labels that one of them has."""
     if is_xarray(lower) and is_xarray(upper):
         xr = require("xarray", "xarray")

@@ -8,11 +8,11 @@ import numpy as np
 _NO_FRAMES = (np.ndarray, jax.Array, list, tuple, dict, str, int, float, np.generic, type(None))
 
 
-def is_pandas(value: Any) -> bool:
+def is_pandas(value: object) -> bool:
     return hasattr(value, "iloc")
 
 
-def foreign_frame(value: Any) -> Any:
+def foreign_frame(value: object) -> Any:
     """A frame that is not pandas' as a narwhals DataFrame; None for all else."""
     if isinstance(value, _NO_FRAMES) or is_pandas(value) or hasattr(value, "dims"):
         return None

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
 from jaxevt._core.batching.axes import Batched, insert_axes, observations
 from jaxevt._core.batching.mapping import map_series, runs_on_host
@@ -17,10 +18,10 @@ from jaxevt._core.batching.threads import in_threads
 from jaxevt._core.compilation.devices import cores
 from jaxevt._core.inputs.arrays import (
     as_numbers,
+    as_upper_tail,
     moved_axis,
     namespace,
     observation_axis,
-    upturned,
     working_dtype,
 )
 from jaxevt._core.numerics.sorting import count_above
@@ -57,7 +58,7 @@ def _own_noise(level: Any) -> Any:
     return min(_ROUNDING / 4, 2**16 * float(jnp.finfo(level.dtype).eps)) * abs(level)
 
 
-def _are_repeats(copies: Any, level: Any, last: Any, first: Any) -> Any:
+def _are_repeats(copies: Any, level: Data | None, last: Any, first: Any) -> Any:
     """Whether so many copies, from around a level that lies from `last` to `first`, are no chance.
 
     A level from k is itself a value, and in a long record some values are bound to come close.
@@ -66,7 +67,7 @@ def _are_repeats(copies: Any, level: Any, last: Any, first: Any) -> Any:
     return copies > 1 + 2 * may_be_chance
 
 
-def _band(level: Any, first: Any, xp: Any = jnp) -> tuple[Any, Any]:
+def _band(level: Data | None, first: Any, xp: Any = jnp) -> tuple[Any, Any]:
     """The range of the noisy copies of the first value above a level."""
     reach = xp.maximum(_BAND * (first - level), _own_noise(level))
     return level - reach, level + reach
@@ -168,7 +169,7 @@ def _suspects(x: np.ndarray, level: np.ndarray) -> np.ndarray:
     return np.union1d(rows[nearest], rows[order][1:][repeated])
 
 
-def _settle_on_host(x: np.ndarray, level: np.ndarray, dtype: Any, warns: bool) -> np.ndarray:
+def _settle_on_host(x: np.ndarray, level: np.ndarray, dtype: DTypeLike, warns: bool) -> np.ndarray:
     batch = np.broadcast_shapes(x.shape[:-1], level.shape)
     levels = np.broadcast_to(level, batch).ravel()
     owners = np.broadcast_to(np.arange(x[..., 0].size).reshape(x.shape[:-1]), batch).ravel()
@@ -214,11 +215,11 @@ def _settle_on_host(x: np.ndarray, level: np.ndarray, dtype: Any, warns: bool) -
     return level.astype(dtype) if is_unchanged else found.reshape(batch)
 
 
-def settle(x: Numbers, level: Numbers, dtype: Any, *, warns: bool = False) -> Numbers:
+def settle(x: Numbers, level: Numbers, dtype: DTypeLike, *, warns: bool = False) -> Numbers:
     """The level that the series (..., n) exceed, in `dtype`, as they do `level` but for rounding.
 
     Args:
-        x, level: Upturned, each in its own precision. `level` broadcasts against the batch.
+        x, level: As upper tails, each in its own precision. `level` broadcasts against the batch.
         dtype: In which they will be compared.
         warns: Whether to warn of a large tie just above the level, which rounding cannot explain.
     """
@@ -239,11 +240,11 @@ def settle(x: Numbers, level: Numbers, dtype: Any, *, warns: bool = False) -> Nu
 
 
 def own_values(x: Data, axis: int | None, tail: str) -> Numbers:
-    """Upturned series (..., n), as floats of their own precision."""
+    """Upper-tail series (..., n), as floats of their own precision."""
     values = as_numbers(x, "x")
     if not jnp.issubdtype(values.dtype, jnp.floating):
         values = values.astype(np.float64 if isinstance(values, np.ndarray) else float)
-    return upturned(tail, moved_axis(values, observation_axis(x, axis), -1))
+    return as_upper_tail(tail, moved_axis(values, observation_axis(x, axis), -1))
 
 
 def as_threshold(
@@ -256,12 +257,12 @@ def as_threshold(
     grid_ndim: int = 0,
     warns: bool = False,
 ) -> Numbers:
-    """A user's threshold for the user's `x`: upturned, settled, and in the working precision.
+    """A user's threshold for their `x`: as an upper tail, settled, and in the working precision.
 
     The last `grid_ndim` axes of the threshold list several for each series.
     """
     values, level = own_values(x, axis, tail), as_numbers(threshold, name)
-    level = upturned(tail, level if level.dtype.kind == "f" else level * 1.0)
+    level = as_upper_tail(tail, level if level.dtype.kind == "f" else level * 1.0)
     values = insert_axes(values, grid_ndim, 1)
     return settle(values, level, working_dtype(values.dtype), warns=warns)
 

@@ -11,6 +11,7 @@ from jaxevt._core.inputs.calendars import as_dates, locate_times, names_time, sh
 from jaxevt._core.inputs.columns import column_names, is_pandas
 from jaxevt._core.optional import require
 from jaxevt._core.pickling import stored
+from jaxevt._core.pytree import Data
 from jaxevt._core.status import RecordWarning, warn
 
 
@@ -22,7 +23,7 @@ class Axis(NamedTuple):
     labels: Any
 
 
-def is_xarray(value: Any) -> bool:
+def is_xarray(value: object) -> bool:
     return hasattr(value, "dims") and hasattr(value, "indexes")
 
 
@@ -45,7 +46,7 @@ def input_axes(value: Any) -> list[Axis]:
     return [] if names is None else [Axis(None, None), Axis(None, names)]
 
 
-def labelled_like(other: Any, values: Any) -> Any:
+def labelled_like(other: Any, values: Data | None) -> Any:
     """Values under the labels of a pandas object or DataArray of their shape, if `other` is one."""
     if is_pandas(other):
         return type(other)(np.asarray(values), *other.axes)
@@ -130,7 +131,7 @@ def _are_midyears(labels: Any) -> bool:
     return labels.dtype.kind == "f" and bool(np.all((labels % 1 == 0.5) & (labels > 1000)))
 
 
-def _distinct(name: str, have: Any, values: Any) -> np.ndarray:
+def _distinct(name: str, have: Any, values: Data | None) -> np.ndarray:
     """The places of the labels without their repeats, which must repeat their values too."""
     if getattr(have, "is_unique", True):
         return np.arange(len(have))

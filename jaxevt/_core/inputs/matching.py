@@ -20,6 +20,8 @@ from jaxevt._core.inputs.labels import (
     locate,
 )
 from jaxevt._core.inputs.varying import Varying
+from jaxevt._core.pickling import stored
+from jaxevt._core.pytree import Data
 from jaxevt._core.status import RecordWarning, warn
 
 CHANGING_RESOLUTION = "If it changes along the record, fit Censored(x - step / 2, x + step / 2)"
@@ -29,6 +31,7 @@ ONLY_MAPS = (
 )
 
 
+@stored("Along")
 class Along(NamedTuple):
     """One axis of the data: its length, and its `labellings`."""
 
@@ -39,7 +42,7 @@ class Along(NamedTuple):
     def axis(self) -> Axis:
         return self.axes[0]
 
-    def places(self, name: str, given: Axis, values: Any) -> np.ndarray | None:
+    def places(self, name: str, given: Axis, values: Data | Censored) -> np.ndarray | None:
         """`locate` for an axis of an argument. Some of the labels must be found."""
         want = counterpart(given, self.axes)
         place = locate(name, given.labels, want, self.size, values)
@@ -58,12 +61,16 @@ class Along(NamedTuple):
         return place
 
 
+@stored("Layout")
 class Layout(NamedTuple):
-    """Labelled data: its axis of observations, and the others, in their order."""
+    """Labelled data: its axis of observations, the others in their order, and whether those are
+    known by their names, as xarray's are. A fit keeps one without the `data`."""
 
     data: Any
     rows: Along
     others: list[Along]
+    has_dims: bool
+    axis: int | None = None  # as the user gave it
 
 
 def read_layout(data: Any, axis: int | None = None) -> Layout | None:
@@ -78,7 +85,7 @@ def read_layout(data: Any, axis: int | None = None) -> Layout | None:
     shape = data.shape if (frame := foreign_frame(data)) is None else frame.shape
     alongs = [Along(size, labellings(each, data)) for size, each in zip(shape, axes, strict=True)]
     rows = alongs.pop(row)
-    return Layout(data, rows, alongs)
+    return Layout(data, rows, alongs, is_xarray(data), axis)
 
 
 def _taken(values: np.ndarray, place: np.ndarray | None, axis: int) -> np.ndarray:
@@ -131,7 +138,7 @@ def _runs_along_rows(axis: Axis, layout: Layout) -> bool:
 def refuse_by_observation(name: str, value: Any, layout: Layout) -> None:
     """An argument with a value for each observation would be read as that many series."""
     data = layout.data
-    same_dimension = is_xarray(data) and layout.rows.axis.name in getattr(value, "dims", ())
+    same_dimension = layout.has_dims and layout.rows.axis.name in getattr(value, "dims", ())
     if not (same_dimension or any(_runs_along_rows(axis, layout) for axis in input_axes(value))):
         return
     # Some of a series' own values, such as x.nlargest(50), are a fair grid of thresholds.
@@ -157,7 +164,7 @@ def by_series(name: str, value: Any, layout: Layout) -> Any:
     if not (axes and layout.others):
         return value
     values, names = np.asarray(as_numbers(value, name)), {a.axis.name for a in layout.others}
-    if is_xarray(layout.data) and any(axis.name in names for axis in axes):
+    if layout.has_dims and any(axis.name in names for axis in axes):
         return _arranged(name, values, axes, layout.others)
     if foreign_frame(value) is not None and len(values) == 1:
         values = values[0]  # as from frame.quantile(0.95)
@@ -169,7 +176,7 @@ def by_series(name: str, value: Any, layout: Layout) -> Any:
     return _taken(values, target.all_places(name, axes[-1], values.T), values.ndim - 1)
 
 
-def lists_by_series(name: str, value: Any, layout: Layout) -> Any:
+def lists_by_series(name: str, value: Data, layout: Layout) -> Any:
     """A table with a list of values for each series, as (series, values)."""
     axes = input_axes(value)
     if len(axes) != 2 or len(layout.others) != 1:
@@ -189,13 +196,13 @@ def row_dimension(axes: list[Axis], shape: Sequence[int], rows: Along) -> int:
     return max(clues)[-1]
 
 
-def _by_cell_and_row(name: str, value: Any, layout: Layout) -> np.ndarray:
+def _by_cell_and_row(name: str, value: Data | Censored, layout: Layout) -> np.ndarray:
     """A DataArray of covariates. A last dimension that the data lacks lists several."""
     axes, values = input_axes(value), np.asarray(as_numbers(value, name))
     row, others = row_dimension(axes, values.shape, layout.rows), layout.others
     rows = layout.rows
     values = _taken(values, rows.places(name, axes[row], np.moveaxis(values, row, 0)), row)
-    if others and not is_xarray(layout.data) and row > 0:
+    if others and not layout.has_dims and row > 0:
         axes[row - 1] = axes[row - 1]._replace(name=others[-1].axis.name)
     if row == len(axes) - 1 or axes[-1].name in {along.axis.name for along in others}:
         values, axes = values[..., None], [*axes, Axis(object(), None)]
@@ -253,7 +260,7 @@ def by_observation(name: str, value: Any, layout: Layout) -> Any:
     return _taken(values, layout.rows.places(name, axes[0], values), 0)
 
 
-def like_data(name: str, value: Any, layout: Layout) -> np.ndarray:
+def like_data(name: str, value: Data | None, layout: Layout) -> np.ndarray:
     """A frame or a series with the rows, and then the columns, of the data."""
     axes, values = input_axes(value), np.asarray(as_numbers(value, name))
     if len(axes) == 2:
@@ -315,14 +322,15 @@ def order_of(name: str, have: Axis | None, want: Axis | None) -> np.ndarray | No
     return None
 
 
-def labels_by_observation(name: str, value: Any, layout: Layout) -> Any:
+def labels_by_observation(name: str, value: Data, layout: Layout) -> Any:
     """The block of each of the data's rows."""
     axes, values = input_axes(value), np.asarray(value)
     return _taken(values, layout.rows.all_places(name, axes[0], values), 0) if axes else value
 
 
-def second_record(name: str, value: Any, layout: Layout, axis: int | None) -> Any:
+def second_record(name: str, value: Data, layout: Layout) -> Any:
     """Series that pair off with the data's, at the data's rows. Their axes stay as they are."""
+    axis = layout.axis
     value = in_order_of(name, value, [along.axis for along in layout.others], axis)
     own = read_layout(value, axis)
     if own is None:
@@ -338,7 +346,7 @@ def second_record(name: str, value: Any, layout: Layout, axis: int | None) -> An
     return np.moveaxis(_taken(values, place, rows), rows, -1 if axis is None else axis)
 
 
-def warn_left_out(name: str, lost: int, total: int, labels: Any) -> None:
+def warn_left_out(name: str, lost: int, total: int, labels: Data) -> None:
     warn(
         f"{lost:,} of {total:,} observations are left out, because {name} has no value for them"
         f"{'' if labels is None else f': {shown(labels)}'}",
@@ -346,7 +354,7 @@ def warn_left_out(name: str, lost: int, total: int, labels: Any) -> None:
     )
 
 
-def covariate_names(value: Any) -> list[Any] | None:
+def covariate_names(value: Data) -> list[Any] | None:
     """What a user calls one parameter's covariates, if anything."""
     if (columns := column_names(value)) is not None:
         return None if is_unlabelled(columns) else list(columns)
@@ -354,7 +362,7 @@ def covariate_names(value: Any) -> list[Any] | None:
     return None if name is None or name == "" else [name]
 
 
-def by_name(name: str, value: Any, names: list[Any] | None) -> Any:
+def by_name(name: str, value: Data, names: list[Any] | None) -> Any:
     """Values of covariates, with any that are labelled put in the order of their `names`."""
     if names is None:
         if isinstance(value, Mapping):
@@ -378,7 +386,7 @@ def by_name(name: str, value: Any, names: list[Any] | None) -> Any:
     return in_named_order(name, values, axes[-1].labels, names)
 
 
-def in_named_order(name: str, value: Any, have: Any, names: list[Any]) -> Any:
+def in_named_order(name: str, value: Data | None, have: Any, names: list[Any]) -> Any:
     """Covariates (..., p) that are called `have`, in the order of `names`."""
     if have is None or list(have) == names:
         return value

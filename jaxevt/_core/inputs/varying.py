@@ -10,7 +10,7 @@ from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.inputs.arrays import Marked, as_numbers, moved_axis, namespace, observation_axis
 from jaxevt._core.inputs.columns import column_names
 from jaxevt._core.inputs.labels import input_axes
-from jaxevt._core.pytree import Numbers, is_traced, pytree
+from jaxevt._core.pytree import Data, Numbers, is_traced, pytree
 
 
 @pytree
@@ -45,7 +45,7 @@ class Varying(Marked):
                 raise ValueError("values is one number: pass it as the threshold, without Varying")
 
 
-def as_levels(threshold: Varying, x: Any, axis: int | None, shape: tuple[int, ...]) -> Numbers:
+def as_levels(threshold: Varying, x: Data, axis: int | None, shape: tuple[int, ...]) -> Numbers:
     """The values as (..., n), for the user's `x`, which has been read to that `shape`."""
     values, own = as_numbers(threshold.values, "threshold"), observation_axis(x, axis)
     own = 0 if column_names(threshold.values) is not None else own % len(shape) - len(shape)

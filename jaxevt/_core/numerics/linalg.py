@@ -25,6 +25,16 @@ def transform_cov(jacobian: Array, cov: Array) -> Array:
     return jnp.sum(jacobian[:, None, :] * half, axis=-1)
 
 
+def sandwich(influence: Array, clusters: Array | None = None) -> Array:
+    """The covariance of an estimate, from what each observation adds to it, (n, p).
+
+    Observations may depend on each other within `clusters`, whose numbers are under n.
+    """
+    if clusters is not None:
+        influence = jax.ops.segment_sum(influence, clusters, len(influence))
+    return matmul(influence.T, influence)
+
+
 def diagonal(matrix: Array) -> Array:
     """By a strided slice, which fuses with its neighbours where a gather would not."""
     return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))

@@ -14,12 +14,13 @@ from jax import lax
 
 from jaxevt._core.compilation import modes
 from jaxevt._core.compilation.survey import DEVICE_TILE, largest_array
+from jaxevt._core.pytree import PyTree
 
 
-def varying(tree: Any) -> Any:
+def varying(tree: PyTree) -> Any:
     axes = jax.sharding.get_abstract_mesh().manual_axes
 
-    def mark(leaf: Any) -> Any:
+    def mark(leaf: PyTree) -> Any:
         unmarked = tuple(axis for axis in axes if axis not in jax.typeof(leaf).mat.varying)
         return lax.pcast(leaf, unmarked, to="varying") if unmarked else leaf
 

@@ -5,17 +5,18 @@ both the time to compile and much of the time to run.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
 from jaxevt._core.compilation import modes
 from jaxevt._core.numerics.loops import varying
 from jaxevt._core.numerics.sorting import by_platform
-from jaxevt._core.pytree import Array, Numbers
+from jaxevt._core.pytree import Array, Numbers, PyTree
 
 
 def total(terms: Array) -> Array:
@@ -78,7 +79,7 @@ def lowest(x: Array, axis: int) -> Array:
 
 
 @lowest.defjvp
-def _lowest_jvp(axis: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _lowest_jvp(axis: int, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     # JAX looks for the value that equals the minimum. It finds none, and gives NaN, where XLA
     # computes the values twice and rounds the copies differently.
     (x,), (tangent,) = primals, tangents
@@ -86,7 +87,7 @@ def _lowest_jvp(axis: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     return lowest(x, axis), jnp.take_along_axis(tangent, place, axis).squeeze(axis)
 
 
-def counting(size: int, dtype: Any) -> Array:
+def counting(size: int, dtype: DTypeLike) -> Array:
     """1 to `size`. A float that XLA counts up itself stops a CPU kernel from vectorising."""
     return jnp.asarray((np if size <= 4096 else jnp).arange(1, size + 1, dtype=dtype))
 
@@ -118,5 +119,10 @@ def running_sum(terms: Array) -> Array:
 
 
 @running_sum.defjvp
-def _running_sum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _running_sum_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     return running_sum(primals[0]), jnp.cumsum(tangents[0], axis=0)
+
+
+def count_clusters(used: Array, clusters: Array) -> Array:
+    """How many have an observation that is used. Their numbers are under that of observations."""
+    return count(jax.ops.segment_sum(used.astype(jnp.int32), clusters, len(used)) > 0)

@@ -17,7 +17,7 @@ from jax.custom_batching import custom_vmap
 from jaxevt._core.compilation import modes
 from jaxevt._core.numerics.loops import varying, while_loop
 from jaxevt._core.numerics.reductions import count
-from jaxevt._core.pytree import Array
+from jaxevt._core.pytree import Array, PyTree
 
 State = TypeVar("State")
 # Both take what the loop reads, and its state.
@@ -47,12 +47,14 @@ def search_loop(
     return loop(lax.stop_gradient([*tested, *read]), first)
 
 
-def _with_explicit_inputs(function: Callable[[Any], Any], example: Any) -> tuple[Step, list[Array]]:
+def _with_explicit_inputs(
+    function: Callable[[Any], Any], example: PyTree
+) -> tuple[Step, list[Array]]:
     """The function with the arrays that it closes over as a first argument, and those arrays."""
     program, shapes = jax.make_jaxpr(function, return_shape=True)(example)
     jaxpr, tree = program.jaxpr, jax.tree.structure(shapes)
 
-    def explicit(inputs: list[Array], state: Any) -> Any:
+    def explicit(inputs: list[Array], state: PyTree) -> Any:
         return jax.tree.unflatten(tree, jax.core.eval_jaxpr(jaxpr, inputs, *jax.tree.leaves(state)))
 
     return jax.jit(explicit), list(program.consts)
@@ -60,12 +62,12 @@ def _with_explicit_inputs(function: Callable[[Any], Any], example: Any) -> tuple
 
 def _batchable(running: Running, step: Step) -> Step:
     @custom_vmap
-    def loop(inputs: list[Array], state: Any) -> Any:
+    def loop(inputs: list[Array], state: PyTree) -> Any:
         return lax.while_loop(partial(running, inputs), partial(step, inputs), state)
 
     @loop.def_vmap
     def batched(
-        size: int, is_mapped: list[Any], inputs: list[Array], state: Any
+        size: int, is_mapped: list[Any], inputs: list[Array], state: PyTree
     ) -> tuple[Any, Any]:
         axes = [0 if mapped else None for mapped in is_mapped[0]]
         state = jax.tree.map(
@@ -73,7 +75,7 @@ def _batchable(running: Running, step: Step) -> Step:
         )
         each_running = jax.vmap(running, (axes, 0))
 
-        def step_if_running(inputs: list[Array], state: Any) -> Any:
+        def step_if_running(inputs: list[Array], state: PyTree) -> Any:
             keep = partial(lax.select, running(inputs, state))
             return jax.tree.map(keep, step(inputs, state), state)
 
@@ -99,7 +101,7 @@ def _gathering(
     step: Step,
     inputs: list[Array],
     axes: list[int | None],
-    state: Any,
+    state: PyTree,
     one_in: tuple[int, ...],
 ) -> Any:
     """Steps all series until few are left, and then does the same with those."""

@@ -15,11 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental.buffer_callback import buffer_callback
+from jax.typing import DTypeLike
 
 from jaxevt._core.checks import check_choice
 from jaxevt._core.compilation import modes
 from jaxevt._core.numerics.loops import fori_loop, varying
-from jaxevt._core.pytree import Array
+from jaxevt._core.pytree import Array, PyTree
 
 _BACKENDS = ("auto", "xla")
 _chosen = os.environ.get("JAXEVT_SORT", "auto")
@@ -48,7 +49,7 @@ def set_sort_backend(backend: str) -> None:
 def by_platform(
     on_host: Callable[..., Any],
     in_xla: Callable[..., Array],
-    result: Any,
+    result: PyTree,
     *arrays: Array,
     takes_out: bool = False,
 ) -> Array:
@@ -84,7 +85,7 @@ def _integer_keys(x: Array) -> Array:
     return _flip_negatives(lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}"))
 
 
-def _shaped(x: Array, length: int, dtype: Any) -> jax.ShapeDtypeStruct:
+def _shaped(x: Array, length: int, dtype: DTypeLike) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((*x.shape[:-1], length), dtype)
 
 
@@ -120,7 +121,7 @@ def smallest(x: Array, count: int) -> Array:
 
 
 @smallest.defjvp
-def _smallest_jvp(count: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _smallest_jvp(count: int, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     (x,), (x_dot,) = primals, tangents
     order = argsort(x)[..., :count]
     return jnp.take_along_axis(x, order, -1), jnp.take_along_axis(x_dot, order, -1)

@@ -6,17 +6,17 @@ A likelihood's derivatives call them many times, so those under `jit` are traced
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln, log_ndtr, ndtr
+from jax.typing import DTypeLike
 from scipy.special import expit, zeta
 
 from jaxevt._core.numerics.loops import fold
-from jaxevt._core.pytree import Array, Numbers, Real
+from jaxevt._core.pytree import Array, Numbers, PyTree, Real
 
 
 def polynomial(coefficients: Sequence[float], x: Real) -> Array:
@@ -81,7 +81,7 @@ def shape_log(z: Real, shape: Real, order: int = 0) -> Array:
 
 
 @shape_log.defjvp
-def _shape_log_jvp(order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _shape_log_jvp(order: int, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     (z, shape), (z_dot, shape_dot) = primals, tangents
     inverse = 1 / (1 + shape * z)
     by_z = math.factorial(order) * (-z * inverse) ** order * inverse
@@ -104,7 +104,7 @@ def shape_exp(y: Real, shape: Real, order: int = 0) -> Array:
 
 
 @shape_exp.defjvp
-def _shape_exp_jvp(order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _shape_exp_jvp(order: int, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     (y, shape), (y_dot, shape_dot) = primals, tangents
     by_y = y**order * jnp.exp(shape * y)
     return shape_exp(y, shape, order), by_y * y_dot + shape_exp(y, shape, order + 1) * shape_dot
@@ -135,13 +135,13 @@ def gamma_excess(shape: Array) -> Array:
     return shape_exp(np.euler_gamma + shape * log_gamma_remainder(shape), shape)
 
 
-def gauss_legendre(points: int, dtype: Any) -> tuple[Array, Array]:
+def gauss_legendre(points: int, dtype: DTypeLike) -> tuple[Array, Array]:
     """Quadrature nodes and weights on (0, 1)."""
     nodes, weights = np.polynomial.legendre.leggauss(points)
     return jnp.asarray((nodes + 1) / 2, dtype), jnp.asarray(weights / 2, dtype)
 
 
-def tanh_sinh(dtype: Any, points: int = 121) -> tuple[Array, Array]:
+def tanh_sinh(dtype: DTypeLike, points: int = 121) -> tuple[Array, Array]:
     """Nodes and weights on (0, 1) for integrands that may be singular at the ends."""
     limits = np.finfo(dtype)
     ends = np.arcsinh(np.array([0.45 * np.log(limits.tiny), -np.log(limits.eps)]) / np.pi)

@@ -11,7 +11,7 @@ from jax import lax
 from jaxevt._core.numerics.linalg import matmul, transform_cov
 from jaxevt._core.numerics.loops import while_loop
 from jaxevt._core.optimize.solver import Solution
-from jaxevt._core.pytree import Array, Real
+from jaxevt._core.pytree import Array, Data, PyTree, Real
 from jaxevt._core.status import frozen_unless, usable
 
 Derivatives = Callable[[Array, Any], tuple[Array, Array, Array]]
@@ -36,12 +36,12 @@ def differentiable(derivatives: Derivatives, solution: Solution, data: Any) -> S
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _minimum(derivatives: Derivatives, found: Any, data: Any) -> Any:
+def _minimum(derivatives: Derivatives, found: Any, data: Data) -> Any:
     return found
 
 
 @_minimum.defjvp
-def _minimum_jvp(derivatives: Derivatives, primals: Any, tangents: Any) -> Any:
+def _minimum_jvp(derivatives: Derivatives, primals: PyTree, tangents: PyTree) -> Any:
     (found, data), (_, data_dot) = primals, tangents
     point, _, inverse = found = _minimum(derivatives, found, data)
     value_dot, gradient_dot, _ = jax.jvp(partial(derivatives, point), (data,), (data_dot,))[1]
@@ -65,7 +65,7 @@ def increasing_root(
         return jax.jvp(f, (x,), (jnp.ones_like(x),))
 
     def solve(f: Callable[[Array], Array], start: Array) -> Array:
-        def step(carry: Any) -> Any:
+        def step(carry: PyTree) -> Any:
             count, x, low, high, _ = carry
             value, slope = with_slope(f, x)
             low, high = jnp.where(value < 0, x, low), jnp.where(value > 0, x, high)

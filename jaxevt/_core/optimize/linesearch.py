@@ -8,7 +8,7 @@ import optax
 
 from jaxevt._core.numerics.linalg import matmul
 from jaxevt._core.numerics.loops import while_loop
-from jaxevt._core.pytree import Array
+from jaxevt._core.pytree import Array, PyTree
 
 _SHORTEST = 2.0**-30
 
@@ -18,8 +18,8 @@ def backtracking() -> optax.GradientTransformationExtraArgs:
 
     def update(
         direction: Any,
-        state: Any,
-        params: Any = None,
+        state: PyTree,
+        params: PyTree = None,
         *,
         value: Array,
         grad: Array,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxevt._core.numerics.linalg import positive_inverse
-from jaxevt._core.pytree import Array
+from jaxevt._core.pytree import Array, PyTree
 
 
 class NewtonState(NamedTuple):
@@ -40,7 +40,7 @@ def damped_newton(
         noise: The rounding error of the value, within which a step counts as no worse.
     """
 
-    def init(params: Any) -> NewtonState:
+    def init(params: PyTree) -> NewtonState:
         infinite = jnp.full((), jnp.inf, params.dtype)
         unknown = jnp.zeros((params.size, params.size), params.dtype)
         still = jnp.zeros_like(params)
@@ -48,7 +48,13 @@ def damped_newton(
         return NewtonState(params, infinite, unknown, still, infinite, jnp.array(False), stuck)
 
     def update(
-        gradient: Any, state: Any, params: Any = None, *, value: Array, hessian: Array, **_: Any
+        gradient: Any,
+        state: PyTree,
+        params: PyTree = None,
+        *,
+        value: Array,
+        hessian: Array,
+        **_: Any,
     ) -> tuple[Array, NewtonState]:
         inverse, positive = positive_inverse(hessian)
         direction = -jnp.sum(inverse * gradient, axis=-1)

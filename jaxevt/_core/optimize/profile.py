@@ -1,8 +1,8 @@
 """One side of a profile-likelihood interval for any smooth function of the parameters.
 
-The minimum of the objective plus a spring that pulls the function towards a target lies on
-the function's profile, whatever the target. So nothing is reparametrised: the target moves
-until the objective has risen by the critical amount.
+It is a penalty method. The minimum of the objective plus a quadratic penalty on the function's
+distance from a target lies on the function's profile, whatever the target. So nothing is
+reparametrised: the target moves until the objective has risen by the critical amount.
 """
 
 import math
@@ -20,7 +20,7 @@ from jaxevt._core.optimize.solver import Objective, newton_search
 from jaxevt._core.pytree import Array
 from jaxevt._core.status import Status, first_status
 
-_STIFFNESS = 300.0  # a softer spring slips over the brow of a profile that is concave
+_WEIGHT = 300.0  # of the penalty: less would not outweigh a profile that is concave
 _MOST_TARGETS = 80
 
 
@@ -50,7 +50,7 @@ class _Search(NamedTuple):
     bound: Bound
     center: Array  # the origin of the targets
     unit: Array
-    force: Array  # that of the spring at `inside`
+    multiplier: Array  # the Lagrange multiplier at `inside`
 
 
 def profile_bound(
@@ -62,14 +62,15 @@ def profile_bound(
     z: Array,
     active: Array,
     plateau: Plateau | None = None,
+    ceiling: Array | None = None,
 ) -> Bound:
     """Raises `function` until the objective is z^2 / 2 above `lowest`. Not differentiable.
 
     A `plateau` goes with a function of which nothing is known. It may be tiny, as a probability
-    may, so no distance in errors is too far for it.
+    may, so no distance in errors is too far for it. Past any `ceiling` it counts as unbounded.
     """
     if plateau is None:
-        return spring_search(
+        return penalty_search(
             objective, function, optimum, lowest, (function(optimum), se), z, active
         )
     estimate = function(optimum)
@@ -86,7 +87,9 @@ def profile_bound(
     scale = center, jnp.where(plateau.is_on, unit, se)
     active &= plateau.has_exit | ~plateau.is_on
     back = jnp.where(plateau.is_on, jnp.arcsinh(height / unit), 0)
-    bound = spring_search(objective, finite, plateau.start, lowest, scale, z, active, back)
+    bound = penalty_search(
+        objective, finite, plateau.start, lowest, scale, z, active, back, None, ceiling
+    )
     slope = bound.slope * jnp.where(is_infinite, finite(bound.point) ** 2, 1)
     never_inside = (bound.slope == jnp.inf) & (bound.status == Status.OK)
     stays = plateau.is_on & (~plateau.has_exit | never_inside)
@@ -94,7 +97,7 @@ def profile_bound(
     return jax.tree.map(lambda a, b: jnp.where(stays, a, b), flat, bound._replace(slope=slope))
 
 
-def spring_search(
+def penalty_search(
     objective: Objective,
     function: Callable[[Array], Array],
     optimum: Array,
@@ -104,6 +107,7 @@ def spring_search(
     active: Array,
     back: Array | None = None,
     is_resumed: Array | None = None,
+    ceiling: Array | None = None,
 ) -> Bound:
     """`scale` is the origin and unit of the targets. From a target `back`, they first fall.
 
@@ -114,10 +118,10 @@ def spring_search(
     furthest, (estimate, se) = -0.8 * jnp.log(eps), scale
     largest = float(jnp.finfo(optimum.dtype).max)
     reach = 0 if back is None else 0.8 * math.log(largest)
-    # What the function's own rounding does to the spring.
-    grain = eps * jnp.abs(estimate) / se
-    tolerance += 4 * grain
-    objective = objective._replace(rounding=objective.rounding + _STIFFNESS * (2 * grain) ** 2)
+    # What the function's own rounding does to the penalty.
+    noise = eps * jnp.abs(estimate) / se
+    tolerance += 4 * noise
+    objective = objective._replace(rounding=objective.rounding + _WEIGHT * (2 * noise) ** 2)
 
     def running(search: _Search) -> Array:
         return (
@@ -129,20 +133,20 @@ def spring_search(
             # In standard errors nearby, and logarithmic where a return level grows exponentially.
             return jnp.arcsinh((function(point) - search.center) / search.unit)
 
-        def spring(point: Array) -> Array:
-            return _STIFFNESS / 2 * (distance(point) - search.target) ** 2
+        def penalty(point: Array) -> Array:
+            return _WEIGHT / 2 * (distance(point) - search.target) ** 2
 
         def derivatives(point: Array) -> tuple[Array, Array, Array]:
-            own = by_autodiff(spring, point, forward=back is not None or is_resumed is not None)
+            own = by_autodiff(penalty, point, forward=back is not None or is_resumed is not None)
             return jax.tree.map(jnp.add, objective.derivatives(point), own)
 
-        pulled = objective._replace(derivatives=derivatives)
-        found = newton_search(pulled, search.start, running(search))
+        penalised = objective._replace(derivatives=derivatives)
+        found = newton_search(penalised, search.start, running(search))
         reached, direction = distance(found.point), jax.jacfwd(distance)(found.point)
-        force = _STIFFNESS * (search.target - reached)
-        root = jnp.sqrt(2 * jnp.maximum(found.value - force**2 / (2 * _STIFFNESS) - lowest, 0))
-        give = _STIFFNESS * matmul(direction, matmul(found.inverse_hessian, direction))
-        newton = search.target + (z - root) * root / (force * give)
+        multiplier = _WEIGHT * (search.target - reached)
+        root = jnp.sqrt(2 * jnp.maximum(found.value - multiplier**2 / (2 * _WEIGHT) - lowest, 0))
+        response = _WEIGHT * matmul(direction, matmul(found.inverse_hessian, direction))
+        newton = search.target + (z - root) * root / (multiplier * response)
 
         solved = found.status == Status.OK
         short = solved & (root < z)
@@ -162,17 +166,24 @@ def spring_search(
             is_far |= search.center + search.unit * jnp.sinh(inside) > largest**0.25
         escapes |= is_far & ((~solved & (leap < 0.3)) | (inside > reach))
         # At a pole, as the mean's at shape 1, the profile levels off ever faster.
-        fades = force < search.force * jnp.exp((search.inside - search.target) / 2)
+        fades = multiplier < search.multiplier * jnp.exp((search.inside - search.target) / 2)
         escapes |= (
             short
             & fades
             & (search.target - search.inside > 1)
             & (inside > 8)
-            & (force < 1e-2 * (z - root))
+            & (multiplier < 1e-2 * (z - root))
         )
+        target = jnp.where(trusted, newton, fallback)
+        if ceiling is not None:
+            top = jnp.arcsinh((ceiling - search.center) / search.unit)
+            escapes, target = (
+                escapes | (short & (reached > top)),
+                jnp.minimum(target, 1.1 * top + 0.01),
+            )
         # Where the function flattens out, as a probability does near 0, measure it more finely.
-        is_flat, rate = short & (force > 0.3 * _STIFFNESS), search.unit * jnp.cosh(reached)
-        center, unit = search.center + search.unit * jnp.sinh(reached), rate * z / force
+        is_flat, rate = short & (multiplier > 0.3 * _WEIGHT), search.unit * jnp.cosh(reached)
+        center, unit = search.center + search.unit * jnp.sinh(reached), rate * z / multiplier
         # An error far above 1, as of a period of 1e20, is no measure of what is negligible.
         at_limit = is_flat & (unit < 100 * eps * jnp.abs(center) + eps * jnp.minimum(se, 1))
         status = first_status(
@@ -182,20 +193,20 @@ def spring_search(
         )
         onward = _Search(
             search.steps + 1,
-            jnp.where(trusted, newton, fallback),
+            target,
             inside,
             beyond,
             beyond_status,
             leap,
             jnp.where(short, found.point, search.start),
-            Bound(found.point, jnp.where(at_limit, jnp.inf, force / rate), status),
+            Bound(found.point, jnp.where(at_limit, jnp.inf, multiplier / rate), status),
             search.center,
             search.unit,
-            jnp.where(short, force, search.force),
+            jnp.where(short, multiplier, search.multiplier),
         )
         afresh = onward._replace(
-            target=z / _STIFFNESS + (z - root) * root / z,
-            inside=z / _STIFFNESS,
+            target=z / _WEIGHT + (z - root) * root / z,
+            inside=z / _WEIGHT,
             beyond=zero + jnp.inf,
             beyond_status=unknown,
             center=center,
@@ -216,11 +227,13 @@ def spring_search(
         return jax.tree.map(lambda a, b: jnp.where(is_outside, a, b), downward, onward)
 
     zero, unknown = jnp.zeros_like(z), jnp.int8(Status.NOT_CONVERGED)
-    target, nothing = jnp.arcsinh(z) + z / _STIFFNESS, Bound(optimum, zero, unknown)
+    target, nothing = jnp.arcsinh(z) + z / _WEIGHT, Bound(optimum, zero, unknown)
     target = target if back is None else jnp.where(back > 0, back, target)
     if is_resumed is not None:
         reached = jnp.arcsinh((function(optimum) - estimate) / se)
-        target = jnp.where(is_resumed & (reached > 0), reached + z / _STIFFNESS, target)
+        target = jnp.where(is_resumed & (reached > 0), reached + z / _WEIGHT, target)
+    if ceiling is not None:
+        target = jnp.minimum(target, 1.1 * jnp.arcsinh((ceiling - estimate) / se) + 0.01)
     far = zero + jnp.inf
     first = _Search(
         jnp.int32(0), target, zero, far, unknown, zero, optimum, nothing, estimate, se, zero

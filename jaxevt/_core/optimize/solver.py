@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from optax import GradientTransformation
 
 from jaxevt._core.numerics.loops import while_loop
 from jaxevt._core.numerics.searches import search_loop
 from jaxevt._core.optimize.linesearch import backtracking
 from jaxevt._core.optimize.newton import NewtonState, damped_newton
-from jaxevt._core.pytree import Array
+from jaxevt._core.pytree import Array, PyTree
 from jaxevt._core.status import Status, first_status, usable
 
 _NEWTON_STEPS = 100
@@ -31,12 +32,13 @@ class Objective(NamedTuple):
         escaped: Whether a point has left the region where a minimum could be.
         terms: How many observations it sums over, which sets its rounding error.
         advance: From a point and a step to the next point: their sum, to first order.
-        is_uncharted: Whether `escaped` may miss a way out, so that the search must watch for one.
+        has_unknown_boundary: Whether `escaped` may miss a way out, so that the search must watch
+            for one.
         rounding: What rounding adds to the error of its value, beyond that of a sum.
         warm_up: From a start and whether to work, to a point near the data. If there is one, the
             rescue is to try each start again through it.
-        is_exacting: Whether a search that has converged takes one step more, unless the Hessian is
-            already that of the minimum to about nine digits.
+        takes_final_step: Whether a search that has converged takes one step more, unless the
+            Hessian is already that of the minimum to about nine digits.
     """
 
     value: Callable[[Array], Array]
@@ -45,10 +47,10 @@ class Objective(NamedTuple):
     escaped: Callable[[Array], Array]
     terms: Array
     advance: Callable[[Array, Array], Array] = jnp.add
-    is_uncharted: bool = False
+    has_unknown_boundary: bool = False
     rounding: Any = 0.0
     warm_up: Callable[[Array, Array], Array] | None = None
-    is_exacting: bool = False
+    takes_final_step: bool = False
 
 
 class Solution(NamedTuple):
@@ -126,56 +128,61 @@ def newton_search(
     def converged(state: NewtonState) -> Array:
         return state.positive & (state.decrement < tolerance)
 
-    def step(carry: Any) -> Any:
-        count, point, before, signs, _ = carry
+    def step(carry: PyTree) -> Any:
+        count, point, before, evidence, _ = carry
         value, gradient, hessian = objective.derivatives(point)
         move, state = newton.update(gradient, before, point, value=value, hessian=hessian)
         stalled = (state.damping < 1e-9) | (count >= _NEWTON_STEPS)
         if polish_only:
             stalled |= state.decrement > 1e-2
-        if signs is not None:
-            signs = signs.after(before, state, value + jnp.sum(gradient))
-            stalled |= signs.creeps >= 7
+        if evidence is not None:
+            evidence = evidence.after(before, state, value + jnp.sum(gradient))
+            stalled |= evidence.linear_steps >= 7
         has_arrived = converged(state)
-        if objective.is_exacting:
+        if objective.takes_final_step:
             has_arrived &= converged(before) | (state.decrement < eps**1.07)
         done = has_arrived | objective.escaped(state.point) | stalled
-        return count + 1, optax.apply_updates(point, move), state, signs, ~done
+        return count + 1, optax.apply_updates(point, move), state, evidence, ~done
 
-    signs = _Signs(jnp.int32(0), 0 * terms) if objective.is_uncharted else None
-    first = (jnp.int32(0), start, newton.init(start), signs, active)
-    _, point, state, signs, _ = search_loop(lambda carry: carry[-1], step, first)
+    evidence = (
+        _BoundaryEvidence(jnp.int32(0), 0 * terms) if objective.has_unknown_boundary else None
+    )
+    first = (jnp.int32(0), start, newton.init(start), evidence, active)
+    _, point, state, evidence, _ = search_loop(lambda carry: carry[-1], step, first)
     escaped, settled = objective.escaped(state.point), converged(state)
     point = jnp.where(settled, point, state.point)
-    if signs is not None:
+    if evidence is not None:
         # A user's formula can be noisier than ours, and stall a search that has all but ended.
-        settled |= state.positive & (state.decrement < eps**0.4) & (signs.walls < 0.1)
-        is_walled = ~settled & (signs.walls > 0.5) & jnp.isfinite(state.value)
-        escaped |= is_walled | (signs.creeps >= 4)
+        settled |= state.positive & (state.decrement < eps**0.4) & (evidence.infeasible_steps < 0.1)
+        is_at_boundary = ~settled & (evidence.infeasible_steps > 0.5) & jnp.isfinite(state.value)
+        escaped |= is_at_boundary | (evidence.linear_steps >= 4)
     status = first_status((escaped, Status.BOUNDARY), (~settled, Status.NOT_CONVERGED))
     return Solution(point, state.value, state.inverse_hessian, status)
 
 
-class _Signs(NamedTuple):
+class _BoundaryEvidence(NamedTuple):
     """Evidence that a search is heading for an edge of the parameter space.
 
     Attributes:
-        creeps: Short steps in a row that each shrank by a ratio. Near a minimum they would square.
-        walls: A fading count of the steps that left the domain.
+        linear_steps: Short steps in a row that each shrank by a ratio. Near a minimum they would
+            square.
+        infeasible_steps: A fading count of the steps that left the domain.
     """
 
-    creeps: Array
-    walls: Array
+    linear_steps: Array
+    infeasible_steps: Array
 
-    def after(self, before: NewtonState, state: NewtonState, value: Array) -> "_Signs":
+    def after(self, before: NewtonState, state: NewtonState, value: Array) -> "_BoundaryEvidence":
         ratio = state.decrement / before.decrement
         is_short = state.decrement < 1e-2
-        creeps = self.creeps + (is_short & state.positive & (ratio < 0.9))
-        creeps = jnp.where(is_short & (ratio > 0.15), creeps, 0)
-        return _Signs(creeps, 0.93 * self.walls + ~jnp.isfinite(value))
+        linear_steps = self.linear_steps + (is_short & state.positive & (ratio < 0.9))
+        linear_steps = jnp.where(is_short & (ratio > 0.15), linear_steps, 0)
+        return _BoundaryEvidence(linear_steps, 0.93 * self.infeasible_steps + ~jnp.isfinite(value))
 
 
-def descend(objective: Objective, optimizer: Any, start: Array, active: Array, steps: int) -> Array:
+def descend(
+    objective: Objective, optimizer: GradientTransformation, start: Array, active: Array, steps: int
+) -> Array:
     """The best point that an optax optimiser finds for the mean of the objective's terms."""
     optimizer = optax.with_extra_args_support(optimizer)
     tolerance = float(jnp.finfo(start.dtype).eps) ** 0.45
@@ -184,7 +191,7 @@ def descend(objective: Objective, optimizer: Any, start: Array, active: Array, s
         value = objective.value(point) / objective.terms.astype(start.dtype)
         return jnp.where(jnp.isnan(value), jnp.inf, value)
 
-    def step(carry: Any) -> Any:
+    def step(carry: PyTree) -> Any:
         count, point, state, best, lowest, running = carry
         value, gradient = jax.value_and_grad(mean)(point)
         inside = jnp.isfinite(value + jnp.sum(gradient))

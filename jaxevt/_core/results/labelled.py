@@ -13,31 +13,45 @@ from jaxevt._core.inputs import matching
 from jaxevt._core.inputs.labels import Axis, dated, input_axes
 from jaxevt._core.inputs.matching import Layout, covariate_names, read_layout
 from jaxevt._core.inputs.varying import Varying
-from jaxevt._core.pytree import is_traced
+from jaxevt._core.pytree import Data, PyTree, is_traced
 from jaxevt._core.results.tabular import Tabular, axes_of, notes_of, with_axes, with_notes
 
 F = TypeVar("F", bound=Callable[..., Any])
-# Arguments with one value for each series, besides a threshold and fixed values.
-_BY_SERIES = ("per_year", "a", "tau", "quantile", "alpha", "resolution", "event")
+Matcher = Callable[[str, Data, Layout], Data]  # from an argument's name and value, and the layout
 
 
 def labelled(
     *grids: str,
+    points: str | None = None,
     table: bool = False,
     data: str | None = None,
+    by_series: tuple[str, ...] = (),
     by_column: tuple[str, ...] = (),
+    own: Mapping[str, Matcher] | None = None,
     unmatched: tuple[str, ...] = (),
 ) -> Callable[[F], F]:
     """Matches a function's arguments to its data by label, and carries the labels to its result.
 
+    It knows the arguments that mean the same in the whole library: `axis`, `threshold`, `per_year`,
+    `resolution`, `clusters`, `covariates` and `fixed`. It must be told of any other.
+
     Args:
         grids: The arguments whose shapes the function appends to the batch, in order.
+        points: An argument of covariate values, whose points come before those grids.
         table: Whether the data is (..., n, d), and a DataFrame one table.
         data: The argument that holds the data, if that is not the first. A first argument that
             is an earlier result then hands on its labels.
+        by_series: Arguments that have a value for each series, or for each table.
         by_column: Arguments that have a value for each column of a table, as a threshold has.
+        own: For any other argument, the function of `matching` that matches it.
         unmatched: Arguments that the function matches itself.
     """
+    matchers: dict[str, Matcher] = {
+        **dict.fromkeys(("threshold", *by_column), matching.by_series),
+        "clusters": matching.labels_by_observation,
+        **(own or {}),
+    }
+    by_series = ("per_year", "resolution", *by_series)
 
     def decorate(function: F) -> F:
         parameters = inspect.signature(function).parameters
@@ -49,7 +63,7 @@ def labelled(
             given |= dict.fromkeys(unmatched)
             first = given.get(names[0])
             earlier = first if isinstance(first, Tabular) else given.get("fit")
-            changes, layout = _matched(given, data or names[0], earlier, table, by_column)
+            changes, layout = _matched(given, data or names[0], earlier, table, by_series, matchers)
             if changes:
                 args = (*map(changes.get, names, args), *args[len(names) :])
                 kwargs = {name: changes.get(name, value) for name, value in kwargs.items()}
@@ -61,6 +75,8 @@ def labelled(
                 with_notes(result, **getattr(earlier, "_notes", {}))
                 if "period" in grids and given["period"] is not None:
                     with_notes(result, period_unit=earlier.period_unit)  # type: ignore[attr-defined]
+                if points and len(result._shape()) == len(axes_of(earlier)) + 1 + len(trailing):
+                    trailing.insert(0, _axis_of_points(given[points]))
                 return with_axes(result, axes_of(earlier), trailing)
             series = [along.axis for along in layout.others] if layout else []
             if layout:
@@ -79,7 +95,12 @@ def labelled(
 
 
 def _matched(
-    given: dict[str, Any], name: str, earlier: Any, table: bool, by_column: tuple[str, ...]
+    given: dict[str, Any],
+    name: str,
+    earlier: Any,
+    table: bool,
+    by_series: tuple[str, ...],
+    matchers: Mapping[str, Matcher],
 ) -> tuple[dict[str, Any], Layout | None]:
     """The arguments that matching changes, and the layout of the data if it has labels."""
     data, changes = given.get(name), {}
@@ -97,7 +118,7 @@ def _matched(
             items = given[argument].items()
             changes[argument] = {k: match(k, f"{argument}[{k!r}]", value) for k, value in items}
 
-    def covariates(key: str, label: str, value: Any) -> Any:
+    def covariates(key: str, label: str, value: Data) -> Any:
         names = (notes.covariates or {}).get(key)
         columns = covariate_names(value)
         value = matching.by_observation(label, value, batch) if batch else value
@@ -110,27 +131,18 @@ def _matched(
         return changes, None
     for argument in ["fixed"] + ["init"] * ("fixed" in given):  # a model's own start is shared
         each(argument, lambda _, label, value: matching.by_series(label, value, batch))
-    matchers: dict[str, Callable[[str, Any], Any]] = {
-        **dict.fromkeys(_BY_SERIES, functools.partial(matching.by_series, layout=batch)),
-        **dict.fromkeys(
-            ("threshold", *by_column), functools.partial(matching.by_series, layout=layout)
-        ),
-        "candidates": functools.partial(matching.lists_by_series, layout=layout),
-        "labels": functools.partial(matching.labels_by_observation, layout=layout),
-        "clusters": functools.partial(matching.labels_by_observation, layout=layout),
-        "y": functools.partial(matching.second_record, layout=layout, axis=axis),
-    }
-    for argument, match in matchers.items():
+    for argument in (*by_series, *matchers):
         if input_axes(value := given.get(argument)) or isinstance(value, Mapping):
-            changes[argument] = match(argument, value)
+            match = matchers.get(argument, matching.by_series)
+            changes[argument] = match(argument, value, layout if argument in matchers else batch)
     if isinstance(threshold := given.get("threshold"), Varying):
         changes["threshold"] = matching.varying_like_data("threshold", threshold, layout, axis)
     return changes, layout
 
 
-def in_order_of_result(name: str, result: Any, other: Tabular) -> Any:
-    """A result with its series in the order of another's."""
-    own, wanted = axes_of(result), axes_of(other)
+def in_order_of_result(name: str, result: PyTree, source: Tabular, other: Tabular) -> PyTree:
+    """Parts of one result, its `source`, with their series in the order of another's."""
+    own, wanted = axes_of(source), axes_of(other)
     if len(own) != len(wanted) or not any(own):
         return result
     names = [[axis and axis.name for axis in axes] for axes in (own, wanted)]
@@ -144,7 +156,17 @@ def in_order_of_result(name: str, result: Any, other: Tabular) -> Any:
     return result
 
 
-def grid_axes(name: str, values: Any) -> list[Axis | None]:
+def _axis_of_points(values: PyTree) -> Axis | None:
+    """The index of a table of covariates, or the values of the one covariate that varies."""
+    if not isinstance(values, Mapping):
+        return next(iter(input_axes(values)), None)
+    varying = [(name, own) for name, own in values.items() if not is_traced(own) and np.ndim(own)]
+    if len(varying) != 1 or np.ndim(varying[0][1]) != 1:
+        return None
+    return Axis(varying[0][0], np.asarray(varying[0][1]))
+
+
+def grid_axes(name: str, values: Data | None) -> list[Axis | None]:
     if values is None or is_traced(values):
         return []
     values = np.asarray(values)

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxevt._core.inputs.labels import Axis
 from jaxevt._core.optional import require
-from jaxevt._core.pytree import is_readable, is_traced
+from jaxevt._core.pytree import PyTree, is_readable, is_traced
 from jaxevt._core.results.text import table
 from jaxevt._core.status import Status
 
@@ -28,6 +28,9 @@ class Notes(NamedTuple):
         blocks: What block maxima are apart, such as "years".
         period_unit: Of the return periods along this result's last axes.
         name: What the user calls the data, for a result that keeps it for a figure.
+        interval: Of bounds, their method and their level.
+        is_of_peaks: Whether the data was declustered before it was fitted.
+        remark: A line to print under this result's table.
     """
 
     series: Sequence[Axis] = ()
@@ -36,6 +39,9 @@ class Notes(NamedTuple):
     blocks: str = "blocks"
     period_unit: str | None = None
     name: Hashable = None
+    interval: tuple[str, float | None] | None = None
+    is_of_peaks: bool = False
+    remark: str | None = None
 
 
 class Tabular:
@@ -151,7 +157,8 @@ class Tabular:
         return [[_cell(value) for value in row] for row in rows], remarks + self._remarks()
 
     def _remarks(self) -> list[str]:
-        return [f"Return periods count {unit}"] if (unit := self._unit()) else []
+        unit = self._unit()
+        return [*filter(None, [unit and f"Return periods count {unit}", notes_of(self).remark])]
 
     def _is_printable(self) -> bool:
         return is_readable(self, scalars=True)
@@ -178,7 +185,7 @@ class Tabular:
         )
 
 
-def _cell(value: Any, digits: int = 5) -> str:
+def _cell(value: object, digits: int = 5) -> str:
     return f"{value:.{digits}g}" if isinstance(value, (float, np.floating)) else str(value)
 
 
@@ -241,7 +248,7 @@ def axes_of(result: Tabular) -> list[Axis | None]:
     return list(vars(result).get("_axes", [None] * len(result._shape())))
 
 
-def notes_of(result: Any) -> Notes:
+def notes_of(result: PyTree) -> Notes:
     return Notes(**getattr(result, "_notes", {}))
 
 
@@ -251,7 +258,7 @@ def with_notes(result: Any, **notes: Any) -> Any:
     return result
 
 
-def with_axes(result: Any, leading: list[Any], trailing: list[Any]) -> Any:
+def with_axes(result: PyTree, leading: list[Any], trailing: list[Any]) -> Any:
     """Labels the first and the last axes of a result, if they are of the right lengths."""
     if isinstance(result, Tabular) and not is_traced(result):
         shape = result._shape()

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxevt._core.pytree import Numbers
 from jaxevt._core.status import count_statuses
 
 
@@ -27,5 +28,5 @@ def table(rows: list[list[str]]) -> list[str]:
     ]
 
 
-def status_counts(status: Any) -> str:
+def status_counts(status: Numbers) -> str:
     return ", ".join(f"{n:,} {code.name}" for code, n in count_statuses(status).items())

@@ -1,9 +1,9 @@
 """What all the questions to a conditional fit share."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,19 +11,23 @@ import numpy as np
 
 from jaxevt._core.batching.axes import insert_axes
 from jaxevt._core.batching.single_steps import by_numpy_if_small
-from jaxevt._core.pytree import Array, is_readable
+from jaxevt._core.compilation.context import is_staging
+from jaxevt._core.pytree import Array, PyTree, is_readable, is_traced
 from jaxevt._core.results.tabular import with_notes
 from jaxevt._core.status import FEWEST_COUNTED, is_quiet, usable, warn
 from jaxevt.multivariate.conditional.model import Form
 from jaxevt.multivariate.conditional.replicates import (
     Levels,
-    Record,
+    Tables,
     Tails,
+    all_directions,
     resamples,
 )
 from jaxevt.multivariate.joint.columns import Columns, turned
 from jaxevt.multivariate.joint.joint_model import JointModel
 from jaxevt.univariate.inference.resampling import Replicate
+
+T = TypeVar("T")
 
 
 class Conditional(JointModel):
@@ -36,6 +40,7 @@ class Conditional(JointModel):
     given: int
     _margin_status: Array
     _form: Form
+    _clusters: Array | None
 
     @property
     def columns(self) -> list[Any]:
@@ -50,16 +55,37 @@ class Conditional(JointModel):
         return by_numpy_if_small(usable, self.status)
 
     def _ask(
-        self, question: Any, replicate: Replicate | None, own: Mapping[str, Any], **settings: Any
-    ) -> Any:
-        """`Record.ask`, of the resamples or else of the data alone."""
-        margins, status = self._upturned_margins, self._margin_status
+        self,
+        question: Callable[..., PyTree],
+        replicate: Replicate | None,
+        own: Mapping[str, PyTree],
+        is_whole: bool = False,
+        **settings: Any,
+    ) -> PyTree:
+        """`Tables.ask`, of the resamples or else of the data alone.
+
+        A question that `is_whole` needs the fits given every column.
+        """
+        margins, status = self._upper_tail_margins, self._margin_status
         levels = Levels(margins.loc, turned(self.threshold, self.tails), status, self.quantile)
-        record = Record.of(turned(self.data, self.tails), levels, self._form)
+        record = self._once(
+            "record",
+            lambda: Tables.of(turned(self.data, self.tails), levels, self._form, self._clusters),
+        )
         if replicate is not None:
             return record.ask(question, replicate, record.tails(replicate), own, **settings)
         tails = Tails(*(insert_axes(a, 1, 1) for a in (*margins[1:], self.rate, status)))
-        return record.ask(question, resamples(None, 0), tails, own, **settings)
+        ask = partial(record.ask, replicate=resamples(None, 0), tails=tails)
+        whole = self._once("whole", lambda: ask(all_directions, own={})) if is_whole else None
+        return ask(question, own=own, whole=whole, **settings)
+
+    def _once(self, name: str, compute: Callable[[], T]) -> T:
+        """What every question needs is kept, unless it is traced."""
+        if (found := vars(self).get(f"_kept_{name}")) is None:
+            found = compute()
+            if not is_staging() and not is_traced(self):
+                vars(self)[f"_kept_{name}"] = found
+        return found
 
     def _of_data(self, found: Any) -> Any:
         """Without the axis of replicates."""

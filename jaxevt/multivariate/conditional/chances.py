@@ -15,7 +15,7 @@ from jaxevt._core.numerics.loops import fold, map_grid
 from jaxevt._core.numerics.reductions import count
 from jaxevt._core.pytree import Array
 from jaxevt._core.status import nan_unless, usable
-from jaxevt.multivariate.conditional.model import Direction, Model
+from jaxevt.multivariate.conditional.model import ConditionalModel, Direction
 from jaxevt.multivariate.joint.joint_model import Chances
 from jaxevt.multivariate.joint.margins import to_laplace
 
@@ -33,7 +33,9 @@ def _while_positive(gaps: Array) -> tuple[Array, Array]:
     return jnp.max(start, axis=-1), jnp.min(jnp.where(after > 0, 1, zero), axis=-1)
 
 
-def _by_row(model: Model, directions: Direction, start: Array, low: Any, high: Any) -> Array:
+def _by_row(
+    model: ConditionalModel, directions: Direction, start: Array, low: Any, high: Any
+) -> Array:
     """What each row's residuals add to the chance of low < y <= high, with max y over `start`."""
     steps = jnp.linspace(0, 1, STEPS + 1, dtype=start.dtype)
     x = (start + 0.5) * (1 + _REACH / (start + 0.5)) ** steps - 0.5
@@ -73,7 +75,7 @@ def body_weights(tail: Array, body: Array) -> tuple[Array, Array]:
 class Whole(NamedTuple):
     """The law of a whole row: the fits in all directions above the `floor`, and the body below."""
 
-    model: Model
+    model: ConditionalModel
     directions: Direction
     status: Array
     floor: Array
@@ -81,9 +83,9 @@ class Whole(NamedTuple):
     weights: Array
 
     @classmethod
-    def of(cls, model: Model) -> "Whole":
+    def of(cls, model: ConditionalModel) -> "Whole":
         givens = jnp.arange(model.x.shape[1])
-        model, directions, status = model.directions(givens)
+        model, directions, status = model.directions(givens, model.whole)
         floor = model.floor(givens)
         tail = jnp.sum(_by_row(model, directions, floor, None, None))
         return cls(model, directions, status, floor, *body_weights(tail, model.body(floor)))
@@ -93,7 +95,8 @@ class Whole(NamedTuple):
         y, margins = jnp.clip(to_laplace(depths), -_HIGHEST, _HIGHEST), jnp.exp(-depths)
         parts = _by_row(self.model, self.directions, jnp.maximum(jnp.max(y), self.floor), y, None)
         parts = self.factor * parts + jnp.where(passes, self.weights, 0)
-        least = jnp.min(margins) + jnp.sum(jnp.sort(jnp.expm1(-depths))[1:])
+        others = jnp.where(jnp.arange(depths.size) == jnp.argmax(depths), 0, jnp.expm1(-depths))
+        least = jnp.min(margins) + jnp.sum(others)
         chance = jnp.minimum(jnp.maximum(jnp.sum(parts), least), jnp.min(margins))
         return chance, jnp.where(
             least >= jnp.sum(parts), jnp.where(least > 0, jnp.inf, 0), effective_rows(parts)
@@ -107,8 +110,8 @@ class Whole(NamedTuple):
         return jnp.clip(chance, jnp.max(margins), jnp.minimum(jnp.sum(margins), 1))
 
 
-def chances(model: Model, points: Array) -> tuple[Chances, Array]:
-    """At upturned levels (m, d), with the number of rows that the first chance rests on."""
+def chances(model: ConditionalModel, points: Array) -> tuple[Chances, Array]:
+    """At upper-tail levels (m, d), with the number of rows that the first chance rests on."""
     whole = Whole.of(model)
 
     def at(point: Array) -> tuple[Chances, Array]:

@@ -11,17 +11,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 
 from jaxevt._core.numerics.loops import map_grid, while_loop
 from jaxevt._core.numerics.reductions import count, running_sum
 from jaxevt._core.numerics.sorting import argsort
-from jaxevt._core.pytree import Array
+from jaxevt._core.pytree import Array, PyTree
 from jaxevt._core.status import Status, failure, first_status, nan_unless, small_count, usable
 from jaxevt.multivariate.conditional.chances import body_weights, effective_rows
 from jaxevt.multivariate.conditional.model import (
     LOWEST_FLOOR,
+    ConditionalModel,
     Direction,
-    Model,
     places_among_others,
 )
 from jaxevt.multivariate.joint.margins import to_laplace
@@ -40,26 +41,26 @@ class Seeds(NamedTuple):
     row: Array
 
     @classmethod
-    def random(cls, key: Array, size: int, directions: int, dtype: Any) -> "Seeds":
+    def random(cls, key: Array, size: int, directions: int, dtype: DTypeLike) -> "Seeds":
         bits = jax.random.bits(key, (3, size), jnp.uint32)
         return cls((bits[0] % directions).astype(jnp.int32), *_uniform(bits[1:], dtype))
 
     @classmethod
-    def even(cls, size: int, directions: int, dtype: Any) -> "Seeds":
+    def even(cls, size: int, directions: int, dtype: DTypeLike) -> "Seeds":
         """A lattice, whose averages are far closer than those of random events."""
         index = jnp.arange(size, dtype=jnp.uint32)
         row = _uniform(index // directions * jnp.uint32(GOLDEN), dtype)
         return cls((index % directions).astype(jnp.int32), (index.astype(dtype) + 0.5) / size, row)
 
 
-def _uniform(bits: Array, dtype: Any) -> Array:
+def _uniform(bits: Array, dtype: DTypeLike) -> Array:
     return (bits.astype(dtype) + 0.5) / 2.0**32
 
 
-class Source(NamedTuple):
+class EventSource(NamedTuple):
     """The fits that events are drawn from."""
 
-    model: Model
+    model: ConditionalModel
     directions: Direction
     status: Array
 
@@ -116,24 +117,24 @@ class Source(NamedTuple):
         return _ELEMENTS_AT_ONCE // self.model.x.shape[1]
 
 
-def _source(model: Model, givens: Array) -> Source:
-    return Source(*model.directions(givens))
+def _source(model: ConditionalModel, givens: Array) -> EventSource:
+    return EventSource(*model.directions(givens))
 
 
 def sample(
-    model: Model, givens: Array, key: Array, level: Array, is_quantile: bool, size: int
+    model: ConditionalModel, givens: Array, key: Array, level: Array, is_quantile: bool, size: int
 ) -> Any:
-    """Upturned events (size, d) and their status. Those that do not count are drawn again."""
+    """Upper-tail events (size, d) and their status. Those that do not count are drawn again."""
     source, d = _source(model, givens), model.x.shape[1]
     start, status = source.start(level, is_quantile)
     status = jnp.max(status)
     constant, floor = lax.stop_gradient((source.directions, start))
-    fixed = Source(model.without_gradient(), constant, status)
+    fixed = EventSource(model.without_gradient(), constant, status)
 
-    def event(source: Source, start: Array, seeds: Seeds) -> Any:
+    def event(source: EventSource, start: Array, seeds: Seeds) -> Any:
         return source.event(start - jnp.log(seeds.level), seeds.which, seeds.row)
 
-    def fill(state: Any) -> Any:
+    def fill(state: PyTree) -> Any:
         turn, filled, kept = state
         seeds = Seeds.random(jax.random.fold_in(key, turn), size, len(givens), start.dtype)
         counts = map_grid(lambda own: event(fixed, floor, own)[1], seeds, source._batch)
@@ -158,8 +159,10 @@ def lattice_size(directions: int) -> int:
     return max(1 << 14, 512 * directions)
 
 
-def means(model: Model, givens: Array, level: Array, is_quantile: bool) -> tuple[Array, Array]:
-    """Of each upturned column, for each level of the condition, with their statuses."""
+def means(
+    model: ConditionalModel, givens: Array, level: Array, is_quantile: bool
+) -> tuple[Array, Array]:
+    """Of each upper-tail column, for each level of the condition, with their statuses."""
     source = _source(model, givens)
     seeds = Seeds.even(lattice_size(len(givens)), len(givens), level.dtype)
     levels = source.in_data_units()
@@ -176,7 +179,9 @@ def means(model: Model, givens: Array, level: Array, is_quantile: bool) -> tuple
     return map_grid(at, level)
 
 
-def quantiles(model: Model, givens: Array, level: Array, p: Array, is_quantile: bool) -> Any:
+def quantiles(
+    model: ConditionalModel, givens: Array, level: Array, p: Array, is_quantile: bool
+) -> Any:
     """The same for probabilities (m, d)."""
     source = _source(model, givens)
     seeds = Seeds.even(lattice_size(len(givens)), len(givens), level.dtype)
@@ -199,7 +204,7 @@ def quantiles(model: Model, givens: Array, level: Array, p: Array, is_quantile: 
 
 
 def probabilities(
-    model: Model,
+    model: ConditionalModel,
     givens: Array,
     key: Array,
     region: Callable[[Array], Array],

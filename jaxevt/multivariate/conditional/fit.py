@@ -14,7 +14,7 @@ from jaxevt._core.inputs.arrays import as_float, as_table, check_time_order, own
 from jaxevt._core.inputs.exceedance import settle_sorted
 from jaxevt._core.numerics.reductions import extent
 from jaxevt._core.numerics.sorting import largest
-from jaxevt._core.pytree import Array, Data, is_readable
+from jaxevt._core.pytree import Array, Data, Key, is_readable
 from jaxevt._core.results.estimates import CORRELATION, Span
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import (
@@ -26,11 +26,11 @@ from jaxevt._core.status import (
     tied_at_level,
     usable,
 )
-from jaxevt.multivariate.conditional.model import Form, Model, other_columns
+from jaxevt.multivariate.conditional.model import ConditionalModel, Form, other_columns
 from jaxevt.multivariate.conditional.regression import Regressed
 from jaxevt.multivariate.conditional.replicates import (
     Levels,
-    Record,
+    Tables,
     Tails,
     resamples,
     room_for,
@@ -42,10 +42,11 @@ from jaxevt.multivariate.conditional.result import ConditionalFit
 from jaxevt.multivariate.joint.columns import Columns, turned
 from jaxevt.multivariate.joint.pair_arguments import as_per_year
 from jaxevt.multivariate.ranks.tables import complete_rows
+from jaxevt.univariate.estimation.arguments import as_clusters
 from jaxevt.univariate.models.parameters import Params
 
 
-@labelled(table=True, by_column=("margin_quantile",))
+@labelled(table=True, by_column=("margin_quantile",), by_series=("quantile",))
 def fit_conditional(
     data: Data,
     given: Any,
@@ -57,7 +58,8 @@ def fit_conditional(
     per_year: Data | None = None,
     replicates: int | None = 200,
     block_size: int = 1,
-    key: Any = 0,
+    key: Key = 0,
+    clusters: Data | None = None,
 ) -> ConditionalFit:
     """Fits how all other variables behave when one is extreme, whether or not they follow it.
 
@@ -97,6 +99,8 @@ def fit_conditional(
         block_size: Resamples runs of so many rows, here and in the result's methods, for rows that
             depend on their neighbours.
         key: A seed or JAX random key for the resamples.
+        clusters: Instead of runs, a label for each row, such as its storm. Whole clusters are then
+            resampled.
 
     Returns:
         A `ConditionalFit` with the shape of the batch. If a power runs to an end of its range, or
@@ -129,6 +133,9 @@ def fit_conditional(
     if (block_size := as_count("block_size", block_size)) > 1:
         check_time_order(data)
         check_values("block_size", block_size, lambda v: 2 * v <= n, "at most half of the rows")
+    if clusters is not None and block_size > 1:
+        raise ValueError("pass block_size or clusters, which each say what is resampled together")
+    numbers = as_clusters(clusters, n)
     x, yearly = turned(table, tails), as_per_year(per_year, 0)
     arguments = {
         "x": observations(x, 2),
@@ -138,7 +145,7 @@ def fit_conditional(
     }
     levels, counts = map_series(_levels, arguments, iterates=False)
     form = Form(room_for(n), width_for(quantile, n), width_for(edges, n), block_size, constrained)
-    record, replicate = Record.of(x, levels, form), resamples(replicates, key)
+    record, replicate = Tables.of(x, levels, form, numbers), resamples(replicates, key)
     margins = record.tails(replicate)
     found = record.ask(_estimates, replicate, margins, {"given": np.int32(place)})
     parts = {"found": found, "margins": margins, "levels": levels, "counts": counts}
@@ -146,12 +153,12 @@ def fit_conditional(
     fit = map_series(
         _summary, parts | {"given": np.int32(place)}, options={"tails": tails}, iterates=False
     )
-    fit = dataclasses.replace(fit, given=place, data=own_copy(table), _form=form)
+    fit = dataclasses.replace(fit, given=place, data=own_copy(table), _form=form, _clusters=numbers)
     warn_of_failures("fit_conditional", fit.failed, fit.a.value, replicates)
     return reported("fit_conditional", fit, lambda: _advice(fit, columns))
 
 
-def _levels(x: Array, quantile: Array, edges: Array, per_year: Any) -> tuple[Levels, Any]:
+def _levels(x: Array, quantile: Array, edges: Array, per_year: Data) -> tuple[Levels, Any]:
     """The thresholds are values of the data."""
     table = complete_rows(x)
 
@@ -177,7 +184,7 @@ def _levels(x: Array, quantile: Array, edges: Array, per_year: Any) -> tuple[Lev
     return Levels(margin, dependence, status, quantile), (table.n, per_year)
 
 
-def _estimates(model: Model, given: Array) -> tuple[Regressed, Array]:
+def _estimates(model: ConditionalModel, given: Array) -> tuple[Regressed, Array]:
     direction = model.direction(given)
     return direction.others, direction.n
 

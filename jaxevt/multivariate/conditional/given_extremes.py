@@ -14,8 +14,8 @@ from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.checks import as_count, as_key, as_shape, check_probability
 from jaxevt._core.inputs.arrays import as_float, moved_axis, namespace
 from jaxevt._core.inputs.labels import Axis
-from jaxevt._core.pytree import Array, Data, is_readable, is_traced
-from jaxevt._core.results.estimates import PROBABILITY, Estimate, estimate, safe_sqrt
+from jaxevt._core.pytree import Array, Data, Key, is_readable, is_traced
+from jaxevt._core.results.estimates import Estimate, Span, estimate
 from jaxevt._core.results.labelled import grid_axes
 from jaxevt._core.results.tabular import axes_of, with_axes
 from jaxevt._core.status import Status, nan_unless, reported, usable
@@ -24,11 +24,11 @@ from jaxevt.multivariate.conditional.base import Conditional, warn_if_thin
 from jaxevt.multivariate.conditional.region import as_region
 from jaxevt.multivariate.conditional.replicates import (
     resamples,
-    variance_of,
     warn_of_failures,
     with_spread,
 )
 from jaxevt.multivariate.joint.columns import signs_of, turned
+from jaxevt.univariate.inference.replicates import with_error_of_fit
 from jaxevt.univariate.inference.resampling import Replicate
 
 _TOO_FEW_HITS = (
@@ -42,7 +42,7 @@ class Simulating(Conditional):
 
     def sample(
         self,
-        key: Any,
+        key: Key,
         sample_shape: Any = (),
         *,
         given: Any = None,
@@ -88,11 +88,11 @@ class Simulating(Conditional):
     def conditional_mean(
         self,
         *,
-        given: Any = None,
+        given: object | None = None,
         quantile: Data | None = None,
         beyond: Data | None = None,
         replicates: int | None = 200,
-        key: Any = 0,
+        key: Key = 0,
     ) -> Estimate:
         r"""What is the mean of each variable, given that one is extreme or that any is?
 
@@ -134,11 +134,11 @@ class Simulating(Conditional):
         self,
         p: Data,
         *,
-        given: Any = None,
+        given: object | None = None,
         quantile: Data | None = None,
         beyond: Data | None = None,
         replicates: int | None = 200,
-        key: Any = 0,
+        key: Key = 0,
     ) -> Estimate:
         r"""What level does each variable stay under with a chosen chance, given an extreme?
 
@@ -182,8 +182,8 @@ class Simulating(Conditional):
         quantile: Data | None = None,
         beyond: Data | None = None,
         draws: int = 100_000,
-        replicates: int | None = None,
-        key: Any = 0,
+        replicates: int | None = 100,
+        key: Key = 0,
     ) -> Estimate:
         """What is the chance that a row lies in a region, such as a total loss beyond a limit?
 
@@ -191,19 +191,15 @@ class Simulating(Conditional):
         in turn as the extreme one, and with weights that reach chances of 1e-12 and less. Rows in
         which no column is extreme count as they are. The gradient is zero.
 
-        Calibration: without `replicates` the interval holds the model's own chance, but the true
-        one only 10% of the time, so pass 100 or more. It then covers 88% to 92%. For levels that
-        are all passed, use `interval`.
-
         Args:
             region: A JAX function from one event to whether it lies inside. The event is a row in
                 the data's units. It acts as an array (d,), and also takes the names of the columns.
             given, quantile, beyond: With any of these, the chance is that given an extreme, as for
                 `conditional_mean`.
             draws: The number of events. If under 5 fall inside, the status is `IRREGULAR`.
-            replicates: Without them, the error is that of the simulation alone. With them it
-                includes the fit's, from so many resamples. Each has a tenth of the draws, but no
-                fewer than 2,000 if there are so many.
+            replicates: The number of resamples that give the fit's part of the error. Each has a
+                tenth of the draws, but no fewer than 2,000 if there are so many. With None the
+                error is that of the simulation alone, which says only whether `draws` is enough.
             key: A seed or JAX random key.
 
         Returns:
@@ -212,7 +208,8 @@ class Simulating(Conditional):
         Example:
             >>> pairs = evt.GEV().ppf(evt.copulas.Gaussian(0.8).sample(0, (5000,)))
             >>> fit = evt.fit_conditional(pairs, 0, quantile=0.9, replicates=None)
-            >>> bool(1e-5 < fit.probability(lambda event: event.sum() > 16).value < 1e-3)
+            >>> chance = fit.probability(lambda event: event.sum() > 16, replicates=None)
+            >>> bool(1e-5 < chance < 1e-3)
             True
         """
         is_conditional = any(each is not None for each in (given, quantile, beyond))
@@ -243,7 +240,7 @@ class Simulating(Conditional):
         result = self._labelled(result, self._axes_of(quantile, beyond))
         return self._report("probability", result, if_irregular=_TOO_FEW_HITS)
 
-    def _condition(self, given: Any, quantile: Any, beyond: Any) -> tuple[Any, Any, Any]:
+    def _condition(self, given: Any, quantile: Data | None, beyond: Any) -> tuple[Any, Any, Any]:
         """The columns as an argument, the level, and whether that is a quantile."""
         columns = self._columns_of_data
         if isinstance(given, str) and given == "any" and given not in columns.labels:
@@ -268,7 +265,7 @@ class Simulating(Conditional):
         condition: Any,
         grids: Mapping[str, Any],
         replicates: int | None,
-        key: Any,
+        key: Key,
         axes: Any = (),
     ) -> Estimate:
         own, level, settings = self._condition(*condition)
@@ -320,9 +317,7 @@ def _with_error_of_fit(own: Any, others: Any) -> tuple[Estimate, Array, Array]:
     failed = jnp.zeros(chance.shape, jnp.int32)
     if others is not None:
         is_known = usable(others[2][1:])
-        unit = jnp.where(chance > 0, chance, 1)[None]  # a small chance's square would underflow
-        draws, noise = (nan_unless(is_known, values[1:] / unit) for values in others[:2])
-        of_fit = jnp.maximum(variance_of(draws) - jnp.nanmean(noise**2, axis=0), 0)
-        error = unit[0] * safe_sqrt((error / unit[0]) ** 2 + of_fit)
+        draws, noise = (nan_unless(is_known, values[1:]) for values in others[:2])
+        error = with_error_of_fit(chance, error, draws, noise)
         failed = jnp.sum(~is_known, axis=0, dtype=jnp.int32)
-    return estimate(chance, error, status, PROBABILITY), rows, failed
+    return estimate(chance, error, status, Span(0, 1, is_logged=True)), rows, failed

@@ -75,16 +75,17 @@ class Direction(NamedTuple):
         )
 
 
-class Model(NamedTuple):
+class ConditionalModel(NamedTuple):
     """Arrays of one entry a column, but for the first three.
 
     Attributes:
-        x: The upturned table, (n, d), with NaN throughout an incomplete row.
+        x: The upper-tail table, (n, d), with NaN throughout an incomplete row.
         ranks: How many values of its column are at most each, with heavy ties put in an order.
         margins: With stand-ins for those that failed.
         status: That of each margin.
         thresholds: The level above which a column counts as extreme.
         quantile: The probability level that those were put at.
+        whole: The fits given each column, if they have been made already.
     """
 
     x: Array
@@ -94,12 +95,13 @@ class Model(NamedTuple):
     status: Array
     thresholds: Array
     quantile: Array
+    whole: Direction | None = None
 
     @property
     def present(self) -> Array:
         return ~jnp.isnan(self.x[:, 0])
 
-    def without_gradient(self, unless: Any = False) -> "Model":
+    def without_gradient(self, unless: Any = False) -> "ConditionalModel":
         x, margins, thresholds = frozen_unless(unless, (self.x, self.margins, self.thresholds))
         return self._replace(x=x, margins=margins, thresholds=thresholds)
 
@@ -137,7 +139,7 @@ class Model(NamedTuple):
         return jax.vmap(column, 1)(self.x, self.ranks)
 
     def levels(self, y: Array, ordered: Array) -> Array:
-        """One event, from the Laplace scale to the upturned data's."""
+        """One event, from the Laplace scale to the upper-tail data's."""
         return jax.vmap(Margin.level)(self.margins, from_laplace(y), ordered)
 
     def direction(self, given: Array) -> Direction:
@@ -154,9 +156,11 @@ class Model(NamedTuple):
 
         return Direction(given, rows, count(present), map_grid(one, others, COLUMNS_AT_ONCE))
 
-    def directions(self, givens: Array) -> tuple["Model", Direction, Array]:
+    def directions(
+        self, givens: Array, found: Direction | None = None
+    ) -> tuple["ConditionalModel", Direction, Array]:
         """The model, the fits given these columns and their status. A failure has no gradient."""
-        found = map_grid(self.direction, givens)
+        found = map_grid(self.direction, givens) if found is None else found
         ok = usable(found.status)
         return self.without_gradient(unless=ok), frozen_unless(ok, found), found.status
 

@@ -53,7 +53,7 @@ class Event(np.lib.mixins.NDArrayOperatorsMixin):
 
 
 def as_region(region: Any, columns: Columns, tails: tuple[str, ...], dtype: Any) -> Any:
-    """As an argument for a kernel: from an upturned event to whether it lies inside."""
+    """As an argument for a kernel: from an upper-tail event to whether it lies inside."""
     if not callable(region):
         raise TypeError(f"region must be a function of one event, but got {region!r}")
 

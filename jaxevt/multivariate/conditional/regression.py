@@ -16,7 +16,7 @@ from jax import lax
 
 from jaxevt._core.numerics.loops import fori_loop
 from jaxevt._core.optimize.implicit import increasing_root
-from jaxevt._core.pytree import Array
+from jaxevt._core.pytree import Array, PyTree
 from jaxevt._core.status import Status, failure, first_status, frozen_unless, usable
 from jaxevt.multivariate.conditional.constraints import allowed_slope
 
@@ -86,7 +86,7 @@ def _by_newton(value: Any, low: Array, start: Array, high: Array) -> Array:
 
 
 def _by_halving(value: Any, low: Array, start: Array, high: Array) -> Array:
-    def closer(_: Array, state: Any) -> Any:
+    def closer(_: Array, state: PyTree) -> Any:
         best, lowest, reach = state
         tried = jnp.clip(best + jnp.array([-1, 1], best.dtype) * reach, low, high)
         values = jax.vmap(value)(tried)

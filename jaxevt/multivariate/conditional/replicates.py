@@ -18,7 +18,7 @@ from jaxevt._core.checks import as_key
 from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.numerics.reductions import count, running_sum
 from jaxevt._core.numerics.sorting import positions, rank, take
-from jaxevt._core.pytree import Array, Numbers, is_readable, is_traced
+from jaxevt._core.pytree import Array, Key, Numbers, is_readable, is_traced
 from jaxevt._core.results.estimates import Estimate, estimate, safe_sqrt
 from jaxevt._core.status import (
     Status,
@@ -30,17 +30,18 @@ from jaxevt._core.status import (
     usable,
     warn,
 )
-from jaxevt.multivariate.conditional.model import COLUMNS_AT_ONCE, Form, Model
+from jaxevt.multivariate.conditional.model import COLUMNS_AT_ONCE, ConditionalModel, Direction, Form
 from jaxevt.multivariate.joint.margins import Margin
 from jaxevt.multivariate.joint.pair_estimation import fit_alone
 from jaxevt.multivariate.ranks.tables import complete_rows
-from jaxevt.univariate.inference.resampling import Replicate, fill_urn, replicates_of, rows_of
+from jaxevt.univariate.inference.replicates import variance_of
+from jaxevt.univariate.inference.resampling import Replicate, replicates_of, rows_of, sampling_frame
 from jaxevt.univariate.models.parameters import Params
 from jaxevt.univariate.models.series import Series
 
 
 class Levels(NamedTuple):
-    """For each upturned column: its GPD's threshold, that of the dependence, and its status."""
+    """For each upper-tail column: its GPD's threshold, that of the dependence, and its status."""
 
     margin: Any
     dependence: Any
@@ -95,18 +96,22 @@ def _ranked(x: Array) -> Array:
     return (high - is_heavy * step.astype(jnp.int32)).T
 
 
-def _resample(x: Array, ranks: Array, replicate: Replicate, form: Form) -> tuple[Array, Array]:
-    x, ranks = x[: form.length], ranks[: form.length]
-    urn = fill_urn(x)
-    rows = rows_of(replicate, urn, form.block_size)[0]
-    is_present, columns = urn.slot[:, None] >= 0, jnp.arange(x.shape[1])[None]
+def _resample(
+    x: Array, ranks: Array, clusters: Array | None, replicate: Replicate, form: Form
+) -> tuple[Array, Array]:
+    x, ranks, clusters = jax.tree.map(lambda a: a[: form.length], (x, ranks, clusters))
+    frame = sampling_frame(x, clusters)
+    rows = rows_of(replicate, frame, form.block_size)[0]
+    is_present, columns = frame.slot[:, None] >= 0, jnp.arange(x.shape[1])[None]
     places = jnp.where(is_present, ranks[rows] - 1, len(x) - 1)
     tally = jnp.zeros(x.shape, jnp.int32).at[places, columns].add(is_present.astype(jnp.int32))
     return jnp.where(is_present, x[rows], jnp.nan), running_sum(tally)[places, columns]
 
 
-def _tails(x: Array, ranks: Array, levels: Levels, replicate: Replicate, form: Form) -> Tails:
-    x = _resample(x, ranks, replicate, form)[0]
+def _tails(
+    x: Array, ranks: Array, clusters: Array | None, levels: Levels, replicate: Replicate, form: Form
+) -> Tails:
+    x = _resample(x, ranks, clusters, replicate, form)[0]
     n = jnp.maximum(count(~jnp.isnan(x[:, 0])), 1).astype(x.dtype)
 
     def one(column: Any) -> Tails:
@@ -131,37 +136,49 @@ def _tails(x: Array, ranks: Array, levels: Levels, replicate: Replicate, form: F
 def _asked(
     x: Array,
     ranks: Array,
+    clusters: Array | None,
     levels: Levels,
     tails: Tails,
+    whole: Direction | None,
     replicate: Replicate,
     form: Form,
     question: Callable[..., Any],
     settings: tuple[tuple[str, Any], ...],
     **own: Any,
 ) -> Any:
-    x, ranks = _resample(x, ranks, replicate, form)
+    x, ranks = _resample(x, ranks, clusters, replicate, form)
     ok, size = usable(tails.status), count(~jnp.isnan(x[:, 0])).astype(x.dtype) + 1
     *params, rate, thresholds = (
         jnp.where(ok, values, 0.5) for values in (levels.margin, *tails[:3], levels.dependence)
     )
     margins = Margin(Params(*params), rate, jnp.broadcast_to(size, rate.shape))
-    model = Model(x, ranks, form, margins, tails.status, thresholds, levels.quantile)
+    model = ConditionalModel(
+        x, ranks, form, margins, tails.status, thresholds, levels.quantile, whole
+    )
     return question(model, **own, **dict(settings))
 
 
-class Record(NamedTuple):
+class Tables(NamedTuple):
     """A batch of tables as the arguments of a kernel, with an axis to spare for replicates."""
 
     arguments: Mapping[str, Any]
     form: Form
 
     @classmethod
-    def of(cls, x: Numbers, levels: Levels, form: Form) -> "Record":
-        """From upturned tables (..., n, d)."""
+    def of(cls, x: Numbers, levels: Levels, form: Form, clusters: Numbers | None) -> "Tables":
+        """From upper-tail tables (..., n, d)."""
         ranks = map_series(_ranked, {"x": observations(x, 2)}, keeps_length=True, iterates=False)
         tables = jax.tree.map(lambda a: observations(insert_axes(a, 1, 2), 2), (x, ranks))
         levels = per_series(levels, levels.quantile.ndim, spare_axes=1)
-        return cls({"x": tables[0], "ranks": tables[1], "levels": levels}, form)
+        return cls(
+            {
+                "x": tables[0],
+                "ranks": tables[1],
+                "levels": levels,
+                "clusters": jax.tree.map(observations, clusters),
+            },
+            form,
+        )
 
     def tails(self, replicate: Replicate) -> Tails:
         """Each shaped batch + replicates + columns."""
@@ -177,38 +194,36 @@ class Record(NamedTuple):
         *,
         grids: Mapping[str, Any] | None = None,
         effort: int = 0,
+        whole: Direction | None = None,
         **settings: Any,
     ) -> Any:
         """`question(model, **own, **grids, **settings)`, shaped batch + replicates + the rest."""
         margins = jax.tree.map(lambda values: Batched(values, 1), tails)
         arguments = {**self.arguments, "tails": margins, "replicate": replicate, **own}
+        arguments["whole"] = whole and per_series(whole, whole.n.ndim - 1)
         options = {"form": self.form, "question": question, "settings": tuple(settings.items())}
         return map_series(
             _asked, arguments, grids=grids, options=options, effort=effort, pad_grids=False
         )
 
 
-def resamples(replicates: int | None, key: Any) -> Replicate:
+def all_directions(model: ConditionalModel) -> Direction:
+    return map_grid(model.direction, jnp.arange(model.x.shape[1]))
+
+
+def resamples(replicates: int | None, key: Key) -> Replicate:
     """The data, and then so many."""
     if replicates is not None:
         return replicates_of(replicates, key)
     return Replicate(Batched(np.zeros(1, np.int32)), as_key(key), np.int32(0))
 
 
-def variance_of(draws: Array) -> Array:
-    """Along the first axis, without those that failed; NaN if fewer than half are left."""
-    known = ~jnp.isnan(draws)
-    n = jnp.sum(known, axis=0).astype(draws.dtype)
-    mean = jnp.sum(jnp.where(known, draws, 0), axis=0) / jnp.maximum(n, 1)
-    squares = jnp.where(known, draws - mean[None], 0) ** 2
-    variance = jnp.sum(squares, axis=0) / jnp.maximum(n - 1, 1)
-    return jnp.where((n > 1) & (2 * n >= len(draws)), variance, jnp.nan)
-
-
 def with_spread(values: Array, status: Array, within: Any = None) -> Estimate:
     """From a value of the data and then those of its resamples, each with its status."""
     values = jnp.where(usable(status), values, jnp.nan)
-    return estimate(values[0], safe_sqrt(variance_of(values[1:])), status[0], within)
+    has_most = 2 * jnp.sum(~jnp.isnan(values[1:]), axis=0) >= len(values) - 1
+    error = safe_sqrt(jnp.where(has_most, variance_of(values[1:]), jnp.nan))
+    return estimate(values[0], error, status[0], within)
 
 
 def warn_of_failures(name: str, failed: Array, value: Array, replicates: int | None) -> None:

@@ -15,7 +15,7 @@ from jaxevt._core.results.text import Text, status_counts
 from jaxevt._core.status import nan_unless, usable
 from jaxevt.multivariate.conditional.given_extremes import Simulating
 from jaxevt.multivariate.conditional.joint_levels import Passing
-from jaxevt.multivariate.conditional.model import Form, Model, other_columns
+from jaxevt.multivariate.conditional.model import ConditionalModel, Form, other_columns
 from jaxevt.univariate.models.parameters import Params
 
 
@@ -40,8 +40,10 @@ class ConditionalFit(Simulating, Passing):
     and a residual :math:`z`.
 
     The fit keeps its data. A question that needs another column to be the extreme one is answered
-    from a fit given that column, which is made on demand. The time of such a question grows as the
-    square of the number of columns. Arrays have the batch's shape unless noted.
+    from a fit given that column, which is made on demand. So in a chance of passing levels, each
+    part of the tail comes from the fit given the column that is the most extreme there, and rows in
+    which no column is extreme count as they are. If a chance rests on the residuals of fewer than 5
+    rows there is a warning: it may then be far too low. Arrays have the batch's shape unless noted.
 
     Attributes:
         a: The slope of each other column, an `Estimate` shaped (..., d - 1).
@@ -84,12 +86,13 @@ class ConditionalFit(Simulating, Passing):
     n: Array
     n_total: Array
     status: Array
-    per_year: Any
+    per_year: Array | None
     data: Array
     _margin_status: Array
     given: int = static()
     _form: Form = static()
     tails: tuple[str, ...] = static(default=())
+    _clusters: Array | None = None
 
     def residuals(self) -> Array:
         r"""Gives what the model leaves unexplained in each extreme row.
@@ -186,7 +189,7 @@ class ConditionalFit(Simulating, Passing):
         return Axis("column", [name for j, name in enumerate(self.columns) if j != self.given])
 
 
-def _residuals(model: Model, given: Array, length: int) -> Array:
+def _residuals(model: ConditionalModel, given: Array, length: int) -> Array:
     direction = model.direction(given)
     z = model.residuals(direction, direction.rows)[:, other_columns(given, model.x.shape[1])]
     z = nan_unless(usable(direction.others.status)[None], z)

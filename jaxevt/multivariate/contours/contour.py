@@ -1,7 +1,7 @@
 """Environmental contours of any fit of two variables."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxevt._core.inputs.arrays import as_float, as_table
 from jaxevt._core.inputs.matching import in_order_of
 from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.numerics.sorting import ascending, quantile
-from jaxevt._core.pytree import Array, Data, is_readable, is_traced
+from jaxevt._core.pytree import Array, Data, PyTree, is_readable, is_traced, not_none
 from jaxevt._core.results.labelled import grid_axes
 from jaxevt._core.results.tabular import (
     Tabular,
@@ -29,7 +29,7 @@ from jaxevt._core.status import PrecisionWarning, nan_unless, usable, warn
 from jaxevt.copulas import Copula
 from jaxevt.distributions import GEV, Distribution
 from jaxevt.multivariate.conditional.chances import Whole
-from jaxevt.multivariate.conditional.model import Model
+from jaxevt.multivariate.conditional.model import ConditionalModel
 from jaxevt.multivariate.conditional.result import ConditionalFit
 from jaxevt.multivariate.contours.curves import METHODS
 from jaxevt.multivariate.contours.joined import ConditionalLaw, ThresholdLaw, margins_of
@@ -41,7 +41,8 @@ from jaxevt.multivariate.joint.joint_model import JointModel
 from jaxevt.multivariate.joint.pair_arguments import as_per_year
 from jaxevt.multivariate.joint.pair_estimation import fit_margins
 from jaxevt.multivariate.ranks.tables import complete_rows
-from jaxevt.univariate.fitted.fit import Fit, warn_if_periods_count_rows
+from jaxevt.univariate.fitted.base import warn_if_periods_count_rows
+from jaxevt.univariate.fitted.fit import Fit
 
 _MARGIN_QUANTILE = 0.9
 _LEAST_CHANCE, _LEAST_IN_FLOAT32 = 1e-13, 1e-6
@@ -72,7 +73,7 @@ class Contour(_Coordinates, TabularTrees):
     __repr__ = Tabular.__repr__
 
     def _trees(self) -> dict[str, Any]:
-        names = notes_of(self).name or self._fields
+        names = cast(tuple[str, str], notes_of(self).name or self._fields)
         return dict(zip(self._fields if names[0] == names[1] else names, self, strict=True))
 
 
@@ -91,7 +92,7 @@ def contour(
     per_year: Data | None = None,
     margins: Any = None,
     data: Data | None = None,
-    columns: Any = None,
+    columns: Data | None = None,
 ) -> Contour:
     r"""Which pairs of values are as extreme as a return period?
 
@@ -166,7 +167,7 @@ def contour(
     if isinstance(model, ConditionalFit):
         own = {"per_year": as_per_year(yearly, 1)}
         settings = {"grids": {"period": period}, "effort": _EFFORT, "drawing": drawing}
-        found = model._of_data(model._ask(_of_conditional, None, own, **settings))
+        found = model._of_data(model._ask(_of_conditional, None, own, is_whole=True, **settings))
     else:
         # A copula without parameters has no array that would set the precision.
         arguments["per_year"] = as_per_year(
@@ -186,7 +187,7 @@ def contour(
     return with_axes(result, batch, [*grid_axes("period", period), None])
 
 
-def _of_two(model: Any, columns: Any) -> tuple[Any, Any]:
+def _of_two(model: Any, columns: Data | None) -> tuple[Any, Any]:
     """The model of two variables, and their names."""
     if isinstance(model, Copula):
         model._require_pair("a contour")
@@ -207,7 +208,7 @@ def _of_two(model: Any, columns: Any) -> tuple[Any, Any]:
     return model._of_columns(places), names and [names[j] for j in places]
 
 
-def _rows_a_year(model: Any, per_year: Any) -> Any:
+def _rows_a_year(model: Any, per_year: Data | None) -> Any:
     own = getattr(model, "per_year", None)
     if own is not None and per_year is not None:
         raise ValueError("the fit has its own per_year: leave per_year= out")
@@ -216,7 +217,7 @@ def _rows_a_year(model: Any, per_year: Any) -> Any:
     return own if per_year is None else as_per_year(per_year, 0).array  # type: ignore[union-attr]
 
 
-def _check_period(period: Any, per_year: Any, method: str) -> None:
+def _check_period(period: Any, per_year: Data, method: str) -> None:
     if is_traced((period, per_year)):
         return
     rows = np.multiply.outer(
@@ -242,7 +243,7 @@ def _check_period(period: Any, per_year: Any, method: str) -> None:
         )
 
 
-def _body(model: Any, margins: Any, data: Any) -> dict[str, Any]:
+def _body(model: Any, margins: Any, data: Data | None) -> dict[str, Any]:
     """The model as an argument, with what it needs besides: its rows, or laws for its margins."""
     is_copula = isinstance(model, Copula)
     has_margins = not is_copula and model.margins is not None
@@ -260,7 +261,7 @@ def _body(model: Any, margins: Any, data: Any) -> dict[str, Any]:
         if needs_rows:
             _check_same_rows(model, rows)
     elif needs_rows and rows is None:
-        raise ValueError("this fit has lost its rows, as under jit or tree.map: pass data= again")
+        raise ValueError("this fit has lost its rows, as under jit: use fit.with_data(data)")
     return {
         "model": _broadcast(model) if is_copula else model._batched(),
         "rows": None if rows is None else observations(rows, 2),
@@ -272,7 +273,7 @@ def _check_same_rows(fit: BivariateFit, rows: Any) -> None:
     if not is_readable((fit.rate, rows)):
         return
     rows, fitted = np.asarray(rows), np.asarray(fit.rate) * (np.asarray(fit.n)[..., None] + 1.0)
-    over = rows > np.asarray(fit._upturned_margins.loc)[..., None, :]
+    over = rows > np.asarray(fit._upper_tail_margins.loc)[..., None, :]
     counts = np.sum(over & ~np.isnan(rows).any(axis=-1, keepdims=True), axis=-2)
     if np.any(abs(counts - fitted) > 0.5 + 1e-6 * fitted):
         raise ValueError("data is not that of the fit: its numbers of exceedances differ")
@@ -318,7 +319,9 @@ def _drawn(law: Law, ok: Array, period: Array, per_year: Any, drawing: _Drawing)
     return tuple(sign * curves[:, j] for j, sign in enumerate(signs_of(drawing.tails)))
 
 
-def _of_conditional(model: Model, period: Array, per_year: Any, drawing: _Drawing) -> Any:
+def _of_conditional(
+    model: ConditionalModel, period: Array, per_year: Data, drawing: _Drawing
+) -> Any:
     whole = Whole.of(model.without_gradient())
     return _drawn(ConditionalLaw(whole), usable(whole.status), period, per_year, drawing)
 
@@ -333,19 +336,19 @@ def _of_fit(
     table = None if rows is None else complete_rows(rows)
     levels: list[Any]
     if table is not None and is_fit and model.margins is not None:
-        own = margins_of(table.columns, model._upturned_margins, model.rate)
+        own = margins_of(table.columns, model._upper_tail_margins, model.rate)
         law = ThresholdLaw(table.columns, own, model._joint_tail)
         return _drawn(law, ok, period, per_year, drawing)
     if table is not None:
         thresholds = jax.vmap(quantile, (0, None))(table.columns, _MARGIN_QUANTILE)
         fits = fit_margins(table.columns, thresholds)
-        own = margins_of(table.columns, fits.params, fits.rate)
+        own = margins_of(table.columns, fits.params, not_none(fits.rate))
         ok &= usable(jnp.max(fits.status))
         levels = [
             partial(_column(own, j).level, ordered=ascending(table.columns[j])) for j in (0, 1)
         ]
     elif is_fit and model.margins is not None:
-        levels = [level_of(_column(GEV(*model._upturned_margins), j), 1) for j in (0, 1)]
+        levels = [level_of(_column(GEV(*model._upper_tail_margins), j), 1) for j in (0, 1)]
     else:
         levels = list(map(level_of, margins, signs_of(drawing.tails)))
     return _drawn(
@@ -353,5 +356,5 @@ def _of_fit(
     )
 
 
-def _column(tree: Any, j: int) -> Any:
+def _column(tree: PyTree, j: int) -> Any:
     return jax.tree.map(lambda values: values[j], tree)

@@ -1,4 +1,4 @@
-"""The three kinds of contour of a law, for one chance. Each gives upturned levels (2, points)."""
+"""The three kinds of contour of a law, for one chance. Each gives upper-tail levels (2, points)."""
 
 import math
 from typing import Any

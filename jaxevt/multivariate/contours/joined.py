@@ -11,7 +11,7 @@ from jaxevt._core.numerics.reductions import count, running_sum
 from jaxevt._core.numerics.sorting import ascending, rank
 from jaxevt._core.pytree import Array
 from jaxevt.multivariate.conditional.chances import Whole, body_weights
-from jaxevt.multivariate.conditional.events import Seeds, Source
+from jaxevt.multivariate.conditional.events import EventSource, Seeds
 from jaxevt.multivariate.contours.laws import Cloud, Law, scattered
 from jaxevt.multivariate.joint.margins import Margin, from_laplace
 
@@ -120,7 +120,7 @@ class ConditionalLaw(_WithRows):
 
     def clouds(self, depth: Array) -> list[Cloud]:
         whole, seeds = self.whole, Seeds.even(_EVENTS, 2, depth.dtype)
-        source = Source(whole.model, whole.directions, whole.status)
+        source = EventSource(whole.model, whole.directions, whole.status)
         depths, weights, _ = source.weighted(whole.floor, seeds, from_laplace)
         weights *= whole.factor * jnp.exp(-whole.floor)
         return [Cloud(depths.T, weights), Cloud(self.depths, whole.weights)]

@@ -1,6 +1,6 @@
 """The whole law of a pair, in the forms that contours are drawn from.
 
-Its variables are upturned, and are measured by depth or by normal score: see `joint.margins`.
+Its variables have upper tails, and are measured by depth or by normal score: see `joint.margins`.
 """
 
 import math
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.ndimage import map_coordinates
 from jax.scipy.special import ndtr, ndtri
+from jax.typing import DTypeLike
 
 from jaxevt._core.numerics.linalg import matmul
 from jaxevt._core.numerics.loops import fori_loop
@@ -28,7 +29,7 @@ _LATTICE, _TABLE = 1 << 15, 81
 _STRIDES = np.array([3242174889, 2447445414], np.uint32)
 
 
-def scattered(index: Array, dtype: Any) -> Array:
+def scattered(index: Array, dtype: DTypeLike) -> Array:
     """For each index a point of the unit square, (2, ...), such that any run of them is even."""
     strides = _STRIDES.reshape(2, *[1] * index.ndim)
     return ((index.astype(jnp.uint32)[None] * strides).astype(dtype) + 0.5) / 2.0**32
@@ -152,7 +153,7 @@ class CopulaLaw(Law):
 
 
 def level_of(law: Any, sign: int) -> Callable[[Array], Array]:
-    """From depths to the upturned levels of a `Distribution`, or else to probability levels."""
+    """From depths to the upper-tail levels of a `Distribution`, or else to probability levels."""
 
     def level(depth: Array) -> Array:
         beyond, short = jnp.exp(-depth), -jnp.expm1(-depth)

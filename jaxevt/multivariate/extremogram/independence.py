@@ -1,7 +1,5 @@
 """The test of extremal independence, by the largest eigenvalue of the extremogram matrix."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,12 +9,12 @@ from jaxevt._core.checks import as_count, as_key, check_choice, check_positive, 
 from jaxevt._core.inputs.arrays import as_float, as_table
 from jaxevt._core.numerics.linalg import symmetric_eigenvalues
 from jaxevt._core.numerics.reductions import count
-from jaxevt._core.pytree import Array, Data, is_traced, pytree
+from jaxevt._core.pytree import Array, Data, Key, is_traced, pytree
 from jaxevt._core.results.estimates import TestResult
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status, failure, first_status, nan_unless, reported, usable, warn
 from jaxevt.distributions import NormalMaximum
-from jaxevt.multivariate.extremogram.matrix import Level, map_levels
+from jaxevt.multivariate.extremogram.matrix import ExtremeRows, map_levels
 from jaxevt.multivariate.extremogram.row_sets import (
     map_replicates,
     overlaps,
@@ -53,7 +51,7 @@ class IndependenceTest(TestResult):
     eigenvalues: Array
 
 
-@labelled("k", "s", table=True)
+@labelled("k", "s", table=True, by_series=("alpha",))
 def independence_test(
     data: Data,
     k: Data | None = None,
@@ -61,7 +59,7 @@ def independence_test(
     *,
     calibration: str = "permutation",
     replicates: int = 999,
-    key: Any = 0,
+    key: Key = 0,
     alpha: Data | None = None,
     threshold: Data = "own",
 ) -> IndependenceTest:
@@ -147,7 +145,7 @@ def independence_test(
 
 
 def _result(
-    level: Level, statistic: Array, pvalue: Array, eigenvalues: Array, defined: Array | bool
+    level: ExtremeRows, statistic: Array, pvalue: Array, eigenvalues: Array, defined: Array | bool
 ) -> IndependenceTest:
     status = first_status(
         failure(level.status),
@@ -158,7 +156,7 @@ def _result(
     return IndependenceTest(statistic, pvalue, status, eigenvalues)
 
 
-def _permuted(level: Level, key: Array, replicates: int) -> IndependenceTest:
+def _permuted(level: ExtremeRows, key: Array, replicates: int) -> IndependenceTest:
     (d, rows), dtype = level.table.columns.shape, level.s.dtype
     sizes, words = jnp.where(usable(level.status), jnp.diagonal(level.counts), 0), words_for(rows)
 
@@ -174,7 +172,7 @@ def _permuted(level: Level, key: Array, replicates: int) -> IndependenceTest:
     return _result(level, eigenvalues[0] / level.k, pvalue, eigenvalues / level.k, True)
 
 
-def _asymptotic(level: Level, alpha: Array | None) -> tuple[IndependenceTest, Array]:
+def _asymptotic(level: ExtremeRows, alpha: Array | None) -> tuple[IndependenceTest, Array]:
     d, k = len(level.counts), level.k.astype(level.s.dtype)
     if alpha is None:
         alpha = 1 / jnp.mean(jax.vmap(lambda top: hill(top, level.k)[0])(level.top))

@@ -210,7 +210,7 @@ def _directions(matrix: Array) -> Directions:
     return nan_unless(known, Directions(values[::-1], (vectors * jnp.sign(leading))[:, ::-1]))
 
 
-class Level(NamedTuple):
+class ExtremeRows(NamedTuple):
     """A table at one k and s.
 
     Attributes:
@@ -307,7 +307,7 @@ def _at_levels(
         return k, s, jnp.broadcast_to(s * levels, data.shape[1:]), status
 
     def summarise(k: Array, s: Array, sets: Array, status: Array) -> Any:
-        level = Level(table, top, k, s, overlaps(sets), status, from_top)
+        level = ExtremeRows(table, top, k, s, overlaps(sets), status, from_top)
         return summary(level, **arguments, **dict(options))
 
     grid = [axis.ravel() for axis in jnp.meshgrid(k, s, indexing="ij")]
@@ -322,11 +322,11 @@ class _Matrix(NamedTuple):
     status: Array
 
 
-def _matrix(level: Level) -> _Matrix:
+def _matrix(level: ExtremeRows) -> _Matrix:
     return _Matrix(nan_unless(usable(level.status), level.matrix), level.status)
 
 
-def _coefficient(level: Level) -> Estimate:
+def _coefficient(level: ExtremeRows) -> Estimate:
     chi, joint, table = level.matrix[0, 1], level.counts[0, 1], level.table
     is_exact, is_tied = table.is_one_variable & (level.s == 1), jnp.array(False)
     if level.top is not None:
@@ -338,7 +338,7 @@ def _coefficient(level: Level) -> Estimate:
     return estimate(chi, safe_sqrt(variance / level.k), status, PROBABILITY, is_exact=is_exact)
 
 
-def _variance_of_own(level: Level, chi: Array) -> Array:
+def _variance_of_own(level: ExtremeRows, chi: Array) -> Array:
     """k times it. A row's score is its count less a slope for each threshold that it passes."""
     k, own = level.k.astype(chi.dtype), jnp.diagonal(level.counts)[:, None].astype(chi.dtype)
     depth = level.from_top * own[::-1]  # a product keeps a draw exact, as a quotient would not

@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxevt._core.compilation.modes import by_device
 from jaxevt._core.numerics.loops import fold, fori_loop, map_grid
-from jaxevt._core.pytree import Array
+from jaxevt._core.pytree import Array, PyTree
 
 _WORD = 32
 _SHORTEST_BLOCK, _MOST_BLOCKS = 256, 16
@@ -92,7 +92,7 @@ def _holds(sets: Array, rows: Array) -> Array:
 
 
 def _one_by_one(draws: Any, sizes: Array, sets: Array, members: Array) -> tuple[Array, Array]:
-    def add(step: Array, state: Any) -> Any:
+    def add(step: Array, state: PyTree) -> Any:
         sets, members, rows = state
         sets = _add(sets, rows, step < sizes)
         if members.size:
@@ -122,13 +122,13 @@ def _block_by_block(draws: Any, sizes: Array, sets: Array, members: Array) -> tu
         source = picks.astype(jnp.int32) - first_last.astype(jnp.int32)
         source = jnp.where((source >= 0) & (source < place), source, place)
 
-        def double(_: Any, chains: Any) -> Any:
+        def double(_: object, chains: Any) -> Any:
             taken, source = chains
             return taken | taken[source], source[source]
 
         return fori_loop(0, size.bit_length(), double, (taken, source))[0]
 
-    def add(block: Array, state: Any) -> Any:
+    def add(block: Array, state: PyTree) -> Any:
         (sets, members), steps = state, block * size + place
         picks, lasts = jax.vmap(draws)(steps)
         taken = jax.vmap(are_taken, (1, 0, 1), 1)(picks, lasts[0], _holds(sets, picks))

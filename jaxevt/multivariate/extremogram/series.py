@@ -16,15 +16,16 @@ from jaxevt._core.inputs.arrays import (
     as_float,
     as_k,
     as_series,
+    as_upper_tail,
     check_time_order,
     order_depth,
-    upturned,
 )
+from jaxevt._core.inputs.matching import second_record
 from jaxevt._core.inputs.order import note_that_order_matters
 from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.numerics.reductions import extent, running_sum
 from jaxevt._core.numerics.sorting import ascending, largest, positions
-from jaxevt._core.pytree import Array, Data, pytree
+from jaxevt._core.pytree import Array, Data, Key, pytree
 from jaxevt._core.results.estimates import PROBABILITY, Interval, cut_to
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.tabular import Tabular
@@ -132,7 +133,7 @@ def _share_interval(share: Array, trials: Array, tail: Array) -> Interval:
     return cut_to(PROBABILITY, Interval(center - margin, center + margin), share)
 
 
-@labelled("lags", "k")
+@labelled("lags", "k", own={"y": second_record})
 def extremogram(
     x: Data,
     lags: Data,
@@ -141,7 +142,7 @@ def extremogram(
     y: Data | None = None,
     level: float = 0.95,
     replicates: int = 999,
-    key: Any = 0,
+    key: Key = 0,
     axis: int | None = None,
     tail: str = "upper",
 ) -> Extremogram:
@@ -185,9 +186,9 @@ def extremogram(
     """
     check_time_order(x)
     note_that_order_matters()
-    x, lags = upturned(tail, as_series(x, axis)), as_float(lags, "lags")
+    x, lags = as_upper_tail(tail, as_series(x, axis)), as_float(lags, "lags")
     n = x.shape[-1]
-    other = None if y is None else observations(upturned(tail, as_series(y, axis, "y")))
+    other = None if y is None else observations(as_upper_tail(tail, as_series(y, axis, "y")))
     if other is not None and other.core_shape != (n,):
         raise ValueError(f"y has {other.core_shape[0]} observations and x {n}: align them first")
     check_values("lags", lags, lambda v: (v == np.round(v)) & (abs(v) < n), f"whole and under {n}")

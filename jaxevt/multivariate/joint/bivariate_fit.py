@@ -3,39 +3,73 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevt._core.batching.axes import Batched, insert_axes, per_series
+from jaxevt._core.batching.axes import Batched, insert_axes, is_batched, numbered, per_series
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.batching.single_steps import by_numpy_if_small
+from jaxevt._core.compilation.user_code import has_user_code
 from jaxevt._core.inputs.arrays import namespace
+from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.numerics.linalg import diagonal, matmul, square_root
 from jaxevt._core.parameters import POSITIVE, Range
-from jaxevt._core.pytree import Array, is_readable, owned, pytree, static
-from jaxevt._core.results.estimates import safe_sqrt
+from jaxevt._core.pickling import attach, attached, stored
+from jaxevt._core.pytree import (
+    Array,
+    Data,
+    Key,
+    Numbers,
+    PyTree,
+    is_readable,
+    not_none,
+    owned,
+    pytree,
+    static,
+)
+from jaxevt._core.results.estimates import (
+    PROBABILITY,
+    Estimate,
+    Inference,
+    Interval,
+    Within,
+    safe_sqrt,
+    with_inference,
+)
 from jaxevt._core.results.labelled import labelled
-from jaxevt._core.results.tabular import notes_of
-from jaxevt._core.results.text import Text, status_counts, table, typical
-from jaxevt._core.status import Status, count_statuses, nan_unless, usable
+from jaxevt._core.results.summary import Row, Summary
+from jaxevt._core.results.tabular import axes_of, notes_of
+from jaxevt._core.results.text import Text, status_counts
+from jaxevt._core.status import Status, nan_unless, usable
 from jaxevt.copulas.base import parameter_fields
 from jaxevt.distributions import GEV, GPD
 from jaxevt.multivariate.joint.columns import Columns, signs_of, turned
 from jaxevt.multivariate.joint.dependence_search import member, parameter_names
 from jaxevt.multivariate.joint.joint_model import Chances, JointModel
+from jaxevt.multivariate.joint.pair_arguments import Pairs
 from jaxevt.multivariate.joint.trends import Trends, read_points
+from jaxevt.univariate.fitted.quantities import Quantity
+from jaxevt.univariate.fitted.questions import (
+    AS_FITTED,
+    Clustering,
+    Parametric,
+    Parent,
+    Question,
+    with_rates,
+)
 from jaxevt.univariate.fitted.reach import warn_if_far_from_fit
 from jaxevt.univariate.fitted.view import Needs
+from jaxevt.univariate.inference.bounds import warn_of_bounds
 from jaxevt.univariate.inference.resampling import Replicate
 from jaxevt.univariate.models.families import MAXIMA
 from jaxevt.univariate.models.parameters import NAMES, Params
 
 
 @pytree
-class BivariateFit(JointModel):
+class BivariateFit(JointModel, Parametric):
     """A fitted copula, with its margins, which gives the chances of joint extremes.
 
     `fit_copula`, `fit_bivariate_gev` and `fit_bivariate_gpd` return one. The margins are the laws
@@ -78,21 +112,22 @@ class BivariateFit(JointModel):
     """
 
     loglik: Array
-    copula: Any
+    copula: PyTree
     se: Mapping[str, Array]
-    margins: Any
-    margins_se: Any
+    margins: PyTree
+    margins_se: PyTree
     cov: Array
     aic: Array
     n: Array
     status: Array
-    rate: Any
-    per_year: Any
+    rate: Array | None
+    per_year: Array | None
     kind: str = static()
-    slopes: Any = ({}, {})
+    slopes: tuple[Mapping[str, Estimate], ...] = ({}, {})
     tails: tuple[str, ...] = static(default=("upper", "upper"))
-    _trends: Any = None
+    _trends: Trends | None = None
     _fixed: tuple[int, ...] = static(default=())  # their places in `cov`
+    _clustering: Clustering | None = None
 
     @property
     def converged(self) -> Array:
@@ -108,16 +143,16 @@ class BivariateFit(JointModel):
         return notes_of(self).blocks if self._has_maxima else super().period_unit
 
     @labelled(unmatched=("covariates",))
-    def at(self, covariates: Mapping[str, Any]) -> "BivariateFit":
+    def at(self, covariates: Data) -> "BivariateFit":
         """Gives the model at chosen values of its covariates, such as a future year.
 
         A fit with covariates has other margins at each of their values. So choose those before you
         ask for a chance, a return period or a contour.
 
         Args:
-            covariates: Values by parameter, as for `Fit.at`, such as ``{"loc": [2030, 2050]}``. An
-                entry serves each margin that has covariates in that parameter, unless it is itself
-                a dict by column.
+            covariates: Their values, as for `Fit.at`, such as ``{"year": [2030, 2050]}``. An entry
+                by parameter serves each margin that has covariates in that parameter, unless it is
+                itself a dict by column.
 
         Returns:
             A `BivariateFit` without covariates. The axes of the points are appended to its batch.
@@ -129,13 +164,35 @@ class BivariateFit(JointModel):
             (2,)
         """
         points, shape = read_points(covariates, self._needs, Columns(2, self._variables()))
-        for own, margin in zip(points, self._trends.margins, strict=True):
+        for own, margin in zip(points, not_none(self._trends).margins, strict=True):
             warn_if_far_from_fit("at", own, margin, self.status)
-        index = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
         arguments = {"fit": per_series(self, self.status.ndim), "points": points}
-        found = map_series(_fit_at, arguments, grids={"index": index})
-        rows = self._kept_rows
-        return found if rows is None else found._keeping(insert_axes(rows, len(shape), 2))
+        found = map_series(_fit_at, arguments, grids={"index": numbered(shape)})
+        if self._kept_rows is not None:
+            vars(found)["_rows"] = insert_axes(self._kept_rows, len(shape), 2)
+        return attach(found, "_parent", Parent(self, owned(points), numbered(shape)))
+
+    def with_data(
+        self, data: Data | Censored, *, covariates: PyTree = None, resolution: Data | None = None
+    ) -> "BivariateFit":
+        """Gives a fit its data back, for profile intervals, contours and figures.
+
+        Args:
+            data: The table that was fitted. Any other is refused.
+            covariates, resolution: Those of the fit.
+
+        Returns:
+            The same fit, with the data.
+
+        Example:
+            >>> pairs = evt.copulas.Logistic(0.5).sample(0, (500,))
+            >>> fit = evt.fit_copula(pairs).without_data().with_data(pairs)
+            >>> len(evt.plot.diagnostics(fit))
+            2
+        """
+        from jaxevt.multivariate.joint.joint_likelihood import read_again  # which makes fits itself
+
+        return self.without_data()._keeping(read_again(self, data, covariates, resolution))
 
     @property
     def _needs(self) -> list[Needs]:
@@ -147,14 +204,89 @@ class BivariateFit(JointModel):
     def _covariate_names(self, margin: int, parameter: str) -> Any:
         return (notes_of(self).covariates or {}).get((margin, parameter))
 
-    def _keeping(self, rows: Any) -> "BivariateFit":
-        """The upturned data stays beside the pytree, whose leaves all have the batch's shape."""
-        vars(self)["_rows"] = owned(rows)
-        return self
+    def _keeping(self, pairs: Pairs) -> "BivariateFit":
+        """The upper-tail data stays beside the pytree, whose leaves all have the batch's shape."""
+        pairs = jax.tree.map(_copied, pairs)
+        if self.kind == "gpd":
+            vars(self)["_rows"] = pairs.pair.x.array
+        return attach(self, "_data", pairs)
 
     @property
-    def _kept_rows(self) -> Any:
+    def _pairs(self) -> Pairs | None:
+        return cast(Pairs | None, attached(self, "_data"))
+
+    @property
+    def _kept_rows(self) -> Numbers | None:
+        """Those that a contour needs, which a fit from `at` has too."""
         return vars(self).get("_rows")
+
+    def _table(self) -> Numbers | None:
+        parent = cast(Parent | None, attached(self, "_parent"))
+        pairs = cast(BivariateFit, parent.fit if parent else self)._pairs
+        rows = self._kept_rows if pairs is None else pairs.pair.x.array
+        return None if rows is None else turned(rows, self.tails)
+
+    def _event(
+        self, name: str, points: Batched, which: str, replicates: int | None, key: Key | None
+    ) -> Estimate:
+        self._check_stationary(name)
+        if replicates is not None or key is not None:
+            raise ValueError("this fit resamples nothing: leave out replicates and key")
+        source = self._inference(points, which, None, None)
+        found = self._by_delta_method(Question(JointChance.of(points, which)))
+        self._warn_of_gaps(name, found.value)
+        return with_inference(found, source, not has_user_code(jax.tree.structure(self)))
+
+    def _inference(
+        self, points: Batched, which: str, replicates: int | None, key: Key | None
+    ) -> Inference:
+        if replicates is None and key is None:
+            return _Asked(self, _copied(points), which)
+        drawn = self._resampled(points, which, 1000 if replicates is None else replicates, key)
+        return drawn._replace(methods=("simulation",))
+
+    def _bare(self) -> "BivariateFit":
+        """An estimate at an edge is one without errors."""
+        status = by_numpy_if_small(_kept_at_edges, self.status, self.loglik)
+        return dataclasses.replace(self, status=status, per_year=None, slopes=({}, {}))
+
+    def _rates_cov(self) -> Array:
+        assert self.rate is not None
+        both = self.copula.joint_tail(jnp.nan_to_num(self.rate, nan=0.5))
+        joint = jnp.where(jnp.eye(2, dtype=bool), self.rate[None], both)
+        return (joint - jnp.outer(self.rate, self.rate)) / self.n.astype(both.dtype)
+
+    def _vector(self) -> tuple[Array, Array]:
+        found = self._trends
+        vector, cov = (jnp.stack(self._values()), self.cov) if found is None else found[1:]
+        if self.rate is None:
+            return vector, cov
+        return jnp.append(vector, self.rate), with_rates(cov, self._rates_cov(), self._clustering)
+
+    def _stationary(self, vector: Array, question: Question) -> Array:
+        if self._trends is None:
+            return vector
+        return self._trends.stationary(
+            vector, jax.tree.map(lambda a: a[question.point], question.points)
+        )
+
+    def _seen(self, vector: Array, question: Question) -> "BivariateFit":
+        values, changes = self._stationary(vector, question), {}
+        if self.rate is not None:
+            values, changes = values[:-2], {"rate": values[-2:]}
+        if self.margins is not None:
+            values, changes["margins"] = values[6:], Params(*values[:6].reshape(2, 3).T)  # type: ignore[assignment]
+        return dataclasses.replace(self, copula=member(type(self.copula), values), **changes)  # type: ignore[arg-type]
+
+    def _moved(self, vector: Array, step: Array) -> Array:
+        ranges = [Range.of(field) for field in parameter_fields(type(self.copula))]
+        if self.margins is not None:
+            ranges = (
+                [Range(), POSITIVE, Range()] * 2
+                + ranges
+                + [POSITIVE] * (len(vector) - 6 - len(ranges))
+            )
+        return jnp.stack([_moved(*each) for each in zip(vector, step, ranges, strict=True)])
 
     def _values(self) -> list[Array]:
         """All parameters, in the order of `cov`."""
@@ -179,8 +311,8 @@ class BivariateFit(JointModel):
         """Lays out the estimates and their standard errors as a table.
 
         Returns:
-            Text that also has the log-likelihood and a count of each status. For a batch, the
-            table holds the medians over its fits.
+            Text that also has the log-likelihood and the status. A batch is laid out as by
+            `Fit.summary`.
 
         Example:
             >>> fit = evt.fit_copula(evt.copulas.Logistic(0.5).sample(0, (500,)))
@@ -193,34 +325,30 @@ class BivariateFit(JointModel):
         """
         if not is_readable(self):
             return Text(repr(self))
-        fit = jax.device_get(self)
+        fit, title = jax.device_get(self), self._title()
         names = parameter_names(type(fit.copula))
-        rows = self._margin_rows(fit.margins, fit.margins_se) if fit.margins else []
-        rows += [(name, getattr(fit.copula, name), fit.se[name]) for name in names]
-        fixed = [rows[place][0] for place in self._fixed]
-        rows = rows[-len(names) :] + rows[: -len(names)] + self._slope_rows(fit.slopes)
-        rows.append(("chi", np.asarray(self.copula.chi), np.full(fit.status.shape, np.nan)))
-        cells = [
-            [label, typical(value), "fixed" if label in fixed else typical(se)]
-            for label, value, se in rows
+        given = self._margin_rows(fit.margins, fit.margins_se) if fit.margins else []
+        given += [(name, getattr(fit.copula, name), fit.se[name]) for name in names]
+        rows = [
+            Row(label, value, None if place in self._fixed else se)
+            for place, (label, value, se) in enumerate(given)
         ]
-        heading = "median" if fit.status.ndim else "estimate"
-        lines = [self._title(), *table([["", heading, "se"], *cells])]
-        lines.append(f"log-likelihood {typical(fit.loglik, 8)}, AIC {typical(fit.aic, 8)}")
-        for code, n in count_statuses(fit.status).items():
-            edge = "at an edge, such as independence (chi 0) or complete dependence (chi 1)"
-            lines.append(f"{n:,} {code.name}: {edge if code == Status.BOUNDARY else code.message}")
-        return Text("\n".join([*lines, f"Return periods count {self.period_unit}"]))
+        rows = rows[-len(names) :] + rows[: -len(names)] + self._slope_rows(fit.slopes)
+        rows.append(Row("chi", np.asarray(self.copula.chi), None, ""))
+        scores = "" if fit.status.ndim else f"log-likelihood {fit.loglik:.4f}, AIC {fit.aic:.4f}"
+        edge = "at an edge, such as independence (chi 0) or complete dependence (chi 1)"
+        messages, periods = {Status.BOUNDARY: edge}, f"Return periods count {self.period_unit}"
+        parts = rows, fit.status, (title, scores), {"n": fit.n}, messages, periods
+        return Summary(f"{title}, for", *parts).text(axes_of(self))
 
-    def _slope_rows(self, slopes: Any) -> list[tuple[str, Any, Any]]:
+    def _slope_rows(self, slopes: tuple[Mapping[str, Estimate], ...]) -> list[Row]:
         rows = []
         for j, variable in enumerate(self._variables() or (1, 2)):
             for name, own in slopes[j].items():
-                for i, label in enumerate(
-                    self._covariate_names(j, name) or range(own.value.shape[-1])
-                ):
+                labels = self._covariate_names(j, name) or range(own.value.shape[-1])
+                for i, label in enumerate(labels):
                     title = f"{'log ' * (name == 'scale')}{name} {variable} slope {label}"
-                    rows.append((title, own.value[..., i], own.se[..., i]))
+                    rows.append(Row(title, own.value[..., i], own.se[..., i]))
         return rows
 
     def _entry_names(self, path: str) -> Any:
@@ -253,10 +381,10 @@ class BivariateFit(JointModel):
         if self.margins is None:
             beyond = jnp.clip(jnp.where(signs_of(self.tails)[None] > 0, 1 - points, points), 0, 1)
         elif self._has_maxima:
-            beyond = GEV(*self._upturned_margins).sf(turned(points, self.tails))
+            beyond = GEV(*self._upper_tail_margins).sf(turned(points, self.tails))
         else:
-            points, law = turned(points, self.tails), GPD(*self._upturned_margins)
-            beyond = nan_unless(points >= law.loc, self.rate * law.sf(points))
+            points, law = turned(points, self.tails), GPD(*self._upper_tail_margins)
+            beyond = nan_unless(points >= law.loc, not_none(self.rate) * law.sf(points))
         known = ~jnp.isnan(jnp.sum(beyond, axis=-1) + self.loglik)
         both = self.copula.joint_tail(jnp.where(known[:, None], beyond, 0.5))
         return nan_unless(known, Chances(both, jnp.sum(beyond, axis=-1) - both))
@@ -272,26 +400,98 @@ class BivariateFit(JointModel):
         return map_series(_chances_of_a_draw, arguments, grids={"points": points})
 
 
+def _copied(leaf: PyTree) -> PyTree:
+    return dataclasses.replace(leaf, array=owned(leaf.array)) if is_batched(leaf) else leaf
+
+
+def _kept_at_edges(status: Array, loglik: Array) -> Array:
+    is_kept = (status == int(Status.BOUNDARY)) & (loglik == loglik)
+    return namespace(status).where(is_kept, np.int8(Status.IRREGULAR), status)
+
+
+@pytree
+class JointChance(Quantity):
+    """That both of two `levels`, (m, 2), are passed, or either."""
+
+    levels: Numbers
+    place: Numbers
+    is_either: Numbers
+    floor: Array | None = None
+    grids: ClassVar = ("place",)
+
+    @classmethod
+    def of(cls, points: Batched, which: str) -> "JointChance":
+        flat = by_numpy_if_small(lambda a: a.reshape(-1, 2), points.array)
+        return cls(flat, numbered(points.batch_shape), np.array(which == "either"))
+
+    def __call__(self, fit: BivariateFit) -> Array:
+        both, either = fit._chances(jnp.asarray(self.levels)[self.place][None])
+        return jnp.where(self.is_either, either, both)[0]
+
+    def around(self, fit: BivariateFit) -> Self:
+        """Its log is profiled, above a floor that hides the rounding of a chance near 0."""
+        chance = jax.lax.stop_gradient(self(fit))
+        return dataclasses.replace(self, floor=jnp.maximum(1e-7 * chance, 1e-15))
+
+    def linked(self, fit: BivariateFit) -> Array:
+        return jnp.log(self(fit) + not_none(self.floor))
+
+    def lowest(self) -> Array:
+        return jnp.log(1e3 * not_none(self.floor))
+
+    def unlinked(self, fit: BivariateFit, value: Array) -> Array:
+        return jnp.maximum(jnp.exp(value) - not_none(self.floor), 0)
+
+    def within(self, fit: BivariateFit, value: Array, n: Array) -> Within:
+        return PROBABILITY
+
+
+@stored("JointAsked")
+class _Asked(NamedTuple):
+    """A fit and an event, from which the intervals of its chance are made on demand."""
+
+    fit: BivariateFit
+    points: Batched
+    which: str
+
+    @property
+    def _whole(self) -> Parent:
+        """The fit that has the data, and the point of its covariates."""
+        return cast(Parent | None, attached(self.fit, "_parent")) or Parent(
+            self.fit, None, numbered(())
+        )
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        has_data = self.fit.margins is not None and cast(BivariateFit, self._whole.fit)._pairs
+        return ("profile", "simulation") if has_data else ("simulation",)
+
+    def interval(self, level: float, method: str) -> Interval:
+        if method == "simulation":
+            return self.fit._inference(self.points, self.which, 1000, 0).interval(level, method)
+        from jaxevt.multivariate.joint.pair_profile import profile_bounds  # which needs this module
+
+        fit, pairs = self._whole.fit, cast(Pairs, cast(BivariateFit, self._whole.fit)._pairs)
+        question = Question(JointChance.of(self.points, self.which), *self._whole[1:])
+        arguments, grids = fit._arguments(question)
+        arguments = pairs.arguments | arguments | {"level": level}
+        sides = map_series(profile_bounds, arguments, grids=grids, options={"width": pairs.width})
+        warn_of_bounds("interval", sides, fit._bare().status, lambda status: _NO_PROFILE)
+        return Interval(sides.lower, sides.upper)
+
+
+_NO_PROFILE = (
+    "A level lies below its threshold, or the likelihood is flat at the edge of the family: try "
+    "one that includes independence, such as Logistic"
+)
+
+
 def _chances_of_a_draw(fit: BivariateFit, replicate: Replicate, points: Array) -> Chances:
     """The draw is normal on scales that keep each parameter in its range."""
-    family, size, dtype = type(fit.copula), len(fit.cov), fit.cov.dtype
-    values = fit._values()
-    ranges = [Range.of(field) for field in parameter_fields(family)]
-    if fit.margins is not None:
-        ranges = [Range(), POSITIVE, Range()] * 2 + ranges
-    noise = jax.random.normal(replicate.own_key, (size + 2,), jnp.float32).astype(dtype)
-    noise *= replicate.number > 0
-    steps = matmul(square_root(jnp.nan_to_num(fit.cov)), noise[:size])
-    drawn = [_moved(*each) for each in zip(values, steps, ranges, strict=True)]
-    changes = {"copula": member(family, drawn[0 if fit.margins is None else 6 :])}
-    if fit.margins is not None:
-        changes["margins"] = Params(*jnp.stack(drawn[:6]).reshape(2, 3).T)
-    if fit.rate is not None:
-        both = fit.copula.joint_tail(jnp.nan_to_num(fit.rate, nan=0.5))
-        joint = jnp.where(jnp.eye(2, dtype=bool), fit.rate[None], both)
-        of_logs = (joint / jnp.outer(fit.rate, fit.rate) - 1) / fit.n.astype(dtype)
-        changes["rate"] = fit.rate * jnp.exp(matmul(square_root(of_logs), noise[size:]))
-    chances = dataclasses.replace(fit, **changes)._chances(points)
+    vector, cov = fit._vector()
+    noise = jax.random.normal(replicate.own_key, vector.shape, jnp.float32).astype(cov.dtype)
+    step = matmul(square_root(jnp.nan_to_num(cov)), noise * (replicate.number > 0))
+    chances = fit._seen(fit._moved(vector, step), AS_FITTED)._chances(points)
     return nan_unless(fit.status == Status.OK, chances)
 
 
@@ -301,7 +501,7 @@ def _moved(value: Array, step: Array, allowed: Range) -> Array:
     barriers = Range(
         -math.inf if is_closed[0] else allowed.low, math.inf if is_closed[1] else allowed.high
     )
-    moved = barriers.inverse_link(jnp.add(*jax.jvp(barriers.link, (value,), (step,))))
+    moved = barriers.moved(value, step)
     most = 2 * jnp.abs(step)  # near a barrier, a link would blow a modest step up
     return jnp.clip(jnp.clip(moved, value - most, value + most), allowed.low, allowed.high)
 
@@ -360,17 +560,19 @@ def make_bivariate_fit(
 
 def _fit_at(fit: BivariateFit, points: Any, index: Array) -> BivariateFit:
     estimated = fit._has_estimate()
-    trends = jax.tree.map(lambda leaf: jnp.where(estimated, leaf, 0), fit._trends)
 
     def at_point(index: Array) -> BivariateFit:
         point = jax.tree.map(lambda values: values[index], points)
         known = jnp.all(jnp.isfinite(jnp.concatenate(jax.tree.leaves(point))))
-        values, cov = trends.at(point)
+        values, cov, clustering = fit._bare()._at(
+            Question(Quantity(), points, index), 0 if fit.rate is None else 2
+        )
         for place in fit._fixed:
             values = values.at[place].set(fit._values()[place])
         status = jnp.where(known | ~estimated, fit.status, jnp.int8(Status.INVALID))
         values, loglik = nan_unless(estimated & known, (values, fit.loglik))
         changes = _reported(type(fit.copula), values, cov, status)
+        changes["_clustering"] = clustering
         return dataclasses.replace(fit, **changes, loglik=loglik, slopes=({}, {}), _trends=None)
 
     return jax.vmap(at_point)(index)

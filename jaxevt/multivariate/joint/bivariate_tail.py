@@ -20,7 +20,7 @@ from jaxevt._core.inputs.arrays import as_float, as_k, as_table, order_depth, ow
 from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.numerics.reductions import count, highest, running_sum
 from jaxevt._core.numerics.sorting import ascending, positions, take
-from jaxevt._core.pytree import Array, Data, is_readable, pytree, static
+from jaxevt._core.pytree import Array, Data, Key, is_readable, not_none, pytree, static
 from jaxevt._core.results.estimates import Interval
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.text import status_counts, typical
@@ -108,7 +108,7 @@ class BivariateTail(JointModel):
     theta: Array
     k: Array
     status: Array
-    per_year: Any
+    per_year: Array | None
     quantile: Array
     _directions: Array
     method: str = static()
@@ -238,7 +238,7 @@ class BivariateTail(JointModel):
 
     @labelled()
     def bootstrap(
-        self, x: Data, y: Data, *, what: str = "sf", replicates: int = 1000, key: Any = 0
+        self, x: Data, y: Data, *, what: str = "sf", replicates: int = 1000, key: Key = 0
     ) -> Bootstrap:
         r"""Resamples the rows and fits everything again, for the error of a joint chance.
 
@@ -461,7 +461,7 @@ def _by_stdf(model: BivariateTail, beyond: Array) -> Chances:
     return Chances(both, -jnp.expm1(-stdf))
 
 
-@labelled("k", table=True)
+@labelled("k", table=True, by_series=("quantile",))
 def fit_bivariate_tail(
     data: Data,
     k: Data,
@@ -609,7 +609,8 @@ def _fit(
         failure(index.status), failure(jnp.max(margins.status)), (jnp.any(is_tied), irregular)
     )
     # An error in theta grows with every decade extrapolated, so it is 1 unless that is rejected.
-    rate, theta = margins.rate, jnp.where(statistic < _FIVE_PERCENT, 1 / index.value, 1)
+    rate = not_none(margins.rate)
+    theta = jnp.where(statistic < _FIVE_PERCENT, 1 / index.value, 1)
     theta = jnp.maximum(theta, 1) if test == "unbiased" else theta
     if is_replicate is not None:
         theta = jnp.where(is_replicate, 1 / jnp.clip(unbiased.value, _LEAST_ETA, 1), theta)

@@ -11,7 +11,7 @@ from jaxevt._core.checks import check_choice
 from jaxevt._core.inputs.calendars import shown
 from jaxevt._core.inputs.censored import uncensored
 from jaxevt._core.inputs.columns import is_pandas
-from jaxevt._core.inputs.labels import input_axes, is_unlabelled
+from jaxevt._core.inputs.labels import Axis, input_axes, is_unlabelled
 
 
 class Columns(NamedTuple):
@@ -22,7 +22,12 @@ class Columns(NamedTuple):
 
     @classmethod
     def of(cls, data: Any, size: int) -> "Columns":
-        labels = axes[-1].labels if (axes := input_axes(uncensored(data))) else None
+        return cls.along(input_axes(uncensored(data)), size)
+
+    @classmethod
+    def along(cls, axes: Sequence[Axis], size: int) -> "Columns":
+        """Those on the last of some axes."""
+        labels = axes[-1].labels if axes else None
         return cls(size, None if is_unlabelled(labels) else list(labels))  # type: ignore[arg-type]
 
     @property

@@ -14,7 +14,7 @@ from jaxevt._core.checks import as_key, replicate_numbers
 from jaxevt._core.inputs.arrays import as_table
 from jaxevt._core.numerics.reductions import running_sum
 from jaxevt._core.numerics.sorting import ascending, lexsort, rank
-from jaxevt._core.pytree import Array, Data
+from jaxevt._core.pytree import Array, Data, Key
 from jaxevt._core.results.estimates import TestResult
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status, failure, first_status, nan_unless, reported, unreported
@@ -26,7 +26,7 @@ from jaxevt.univariate.inference.hypotheses import BootstrapTest, rank_among_rep
 
 
 @labelled(table=True)
-def extreme_value_test(data: Data, *, key: Any = 0) -> TestResult:
+def extreme_value_test(data: Data, *, key: Key = 0) -> TestResult:
     """Tests whether the dependence of a pair is that of an extreme-value copula.
 
     Use it before a method that assumes one, such as `fit_bivariate_gev` or `pickands`. A small
@@ -103,7 +103,7 @@ def _moment_test(data: Array, key: Array) -> TestResult:
 
 @labelled(table=True)
 def copula_goodness_of_fit(
-    data: Data, *, family: type = Logistic, replicates: int = 999, key: Any = 0
+    data: Data, *, family: type = Logistic, replicates: int = 999, key: Key = 0
 ) -> BootstrapTest:
     r"""Tests whether a family of copulas describes the dependence of a pair.
 

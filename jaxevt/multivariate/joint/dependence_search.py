@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from optax import GradientTransformation
 
 from jaxevt._core.optimize.implicit import Derivatives, differentiable
 from jaxevt._core.optimize.solver import Objective, Solution, minimize
@@ -61,7 +62,7 @@ def unbounded(value: Array, low: float, high: float) -> Array:
     return below if math.isinf(low) else above if math.isinf(high) else above - below
 
 
-class Likelihood(NamedTuple):
+class RowLikelihood(NamedTuple):
     """A negative log-likelihood.
 
     Attributes:
@@ -77,25 +78,25 @@ class Likelihood(NamedTuple):
     terms: Array
 
 
-def _with_pins(theta: Array, pins: Mapping[int, Array]) -> Array:
+def with_pins(theta: Array, pins: Mapping[int, Array]) -> Array:
     return theta.at[np.array([*pins])].set(jnp.stack([*pins.values()])) if pins else theta
 
 
-def _holding(held: Any, value: Array, gradient: Array, hessian: Array) -> Any:
+def holding(held: Any, value: Array, gradient: Array, hessian: Array) -> Any:
     """So that Newton's step leaves some entries where they are."""
     still = jnp.eye(gradient.size, dtype=gradient.dtype)
     return value, jnp.where(held, 0, gradient), jnp.where(held | held[:, None], still, hessian)
 
 
 def search(
-    likelihood: Likelihood,
+    likelihood: RowLikelihood,
     family: type,
     margins: Array,
     shapes: slice,
     status: Array,
     held: Mapping[str, Array],
     pins: Mapping[int, Array],
-    optimizer: Any,
+    optimizer: GradientTransformation,
 ) -> tuple[Solution, Array]:
     """Minimises over theta, which is the `margins` and then the copula's unbounded parameters.
 
@@ -122,8 +123,8 @@ def search(
     constant = lax.stop_gradient(data)
 
     def derivatives(theta: Array, data: Any) -> tuple[Array, Array, Array]:
-        found = likelihood.derivatives(_with_pins(theta, data[1]), data[0])
-        return _holding(is_pinned, *found) if is_pinned.any() else found
+        found = likelihood.derivatives(with_pins(theta, data[1]), data[0])
+        return holding(is_pinned, *found) if is_pinned.any() else found
 
     def chi(theta: Array) -> Array:
         copula = member(family, natural(family, theta[size:]))
@@ -138,10 +139,10 @@ def search(
         value, gradient, hessian = derivatives(theta, constant)
         strength, change = jax.jvp(chi, (theta,), (-gradient,))
         outward = jnp.where(jnp.abs(theta) >= _EDGE, theta * -gradient, (strength - 0.5) * change)
-        return _holding(at_edge(theta) & (outward >= 0), value, gradient, hessian)
+        return holding(at_edge(theta) & (outward >= 0), value, gradient, hessian)
 
     objective = Objective(
-        lambda theta: likelihood.value(_with_pins(theta, constant[1]), constant[0]),
+        lambda theta: likelihood.value(with_pins(theta, constant[1]), constant[0]),
         held_at_edges,
         lambda theta, direction: 1 / jnp.max(jnp.abs(direction)),
         lambda theta: jnp.any(theta[shapes] < LOWEST_SHAPE),
@@ -152,7 +153,7 @@ def search(
         [[0.3] * len(fields), [-1.5] * len(fields), [2] * len(fields)], margins.dtype
     )
     starts = jnp.hstack([jnp.broadcast_to(lax.stop_gradient(margins), (3, size)), starts])
-    starts = jax.vmap(_with_pins, (0, None))(starts, constant[1])
+    starts = jax.vmap(with_pins, (0, None))(starts, constant[1])
     found = minimize(objective, starts, usable(status), optimizer=optimizer)
     estimated = usable(status) & usable(found.status)
     status = first_status(
@@ -160,6 +161,6 @@ def search(
     )
     point, value, inverse, _ = differentiable(derivatives, found._replace(status=status), data)
     if pins:
-        point = _with_pins(point, frozen_unless(usable(status), pins))
+        point = with_pins(point, frozen_unless(usable(status), pins))
         inverse = jnp.where(is_pinned | is_pinned[:, None], 0, inverse)
     return Solution(point, value, inverse, status), estimated

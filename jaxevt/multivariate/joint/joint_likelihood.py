@@ -6,19 +6,20 @@ from typing import Any
 
 import jax
 import numpy as np
+from optax import GradientTransformation
 
-from jaxevt._core.batching.axes import insert_axes
+from jaxevt._core.batching.axes import insert_axes, per_series
 from jaxevt._core.batching.mapping import is_concrete, map_series, reader_of
 from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.batching.sizing import padded_length
 from jaxevt._core.inputs.arrays import as_float, as_numbers, moved_axis, namespace
 from jaxevt._core.inputs.calendars import block_unit
 from jaxevt._core.inputs.censored import Censored, out_of_intervals
-from jaxevt._core.inputs.matching import read_layout
+from jaxevt._core.inputs.matching import in_order_of, read_layout
 from jaxevt._core.inputs.order import note_that_order_matters
-from jaxevt._core.pytree import Data, Numbers, is_readable
+from jaxevt._core.pytree import Data, Numbers, PyTree, is_readable
 from jaxevt._core.results.labelled import labelled
-from jaxevt._core.results.tabular import with_notes
+from jaxevt._core.results.tabular import notes_of, with_notes
 from jaxevt._core.status import RecordWarning, reported, warn
 from jaxevt.copulas import ExtremeValue, Logistic
 from jaxevt.multivariate.joint.bivariate_fit import BivariateFit
@@ -26,12 +27,14 @@ from jaxevt.multivariate.joint.columns import Columns, turned
 from jaxevt.multivariate.joint.dependence_search import check_family
 from jaxevt.multivariate.joint.pair_arguments import (
     Extras,
-    as_arguments,
+    Pairs,
+    as_pairs,
     as_per_year,
     read_extras,
     read_pair,
 )
-from jaxevt.multivariate.joint.pair_estimation import Options, of_maxima, over_thresholds
+from jaxevt.multivariate.joint.pair_estimation import Options, fit_pair
+from jaxevt.multivariate.joint.pair_profile import is_fit_of
 from jaxevt.univariate.estimation.arguments import (
     at_threshold,
     check_one_of,
@@ -60,6 +63,7 @@ def fit_bivariate_gev(
     fixed: Mapping[str, Any] | None = None,
     covariates: Mapping[str, Any] | None = None,
     optimizer: Any = None,
+    clusters: Data | None = None,
 ) -> BivariateFit:
     r"""Fits the joint law of two series of block maxima, such as yearly highs at two gauges.
 
@@ -91,6 +95,7 @@ def fit_bivariate_gev(
         covariates: As for `fit_gev`. ``{"loc": years}`` gives each margin a slope of its own, and
             ``{"loc": {"wave": years}}`` only that one. The copula does not vary.
         optimizer: An optax optimiser to search with instead of Newton's method.
+        clusters: A label for each row, as for `fit_gev`.
 
     Returns:
         A `BivariateFit` with the shape of the batch. Its return periods count blocks.
@@ -108,13 +113,15 @@ def fit_bivariate_gev(
     pair = read_pair(data, resolution, options.tails)
     extras = read_extras(MAXIMA, family, data, pair, options.tails, fixed, covariates)
     warn_of_rounding(model_of(MAXIMA), pair)
-    fit = map_series(of_maxima, as_arguments(pair, extras), options={"options": options})
+    pairs, settings = as_pairs(pair, extras, clusters), {"options": options, "width": None}
+    fit = map_series(fit_pair, pairs.arguments | {"per_year": None}, options=settings)._keeping(
+        pairs
+    )
     if layout := read_layout(data, -2):
         with_notes(fit, blocks=block_unit(layout.rows.axis.labels))
     return reported("fit_bivariate_gev", _noted(fit, extras), partial(advice_on_bounds, pair))
 
 
-@labelled_pair("k")
 def fit_bivariate_gpd(
     data: Data | Censored,
     threshold: Data | None = None,
@@ -126,8 +133,8 @@ def fit_bivariate_gpd(
     tail: Any = "upper",
     fixed: Mapping[str, Any] | None = None,
     covariates: Mapping[str, Any] | None = None,
-    optimizer: Any = None,
-    _unlisted: int = 0,
+    optimizer: GradientTransformation | None = None,
+    clusters: Data | None = None,
 ) -> BivariateFit:
     r"""Fits the joint tail of two variables above a threshold for each.
 
@@ -159,8 +166,8 @@ def fit_bivariate_gpd(
         family: The copula's class, a subclass of `jaxevt.copulas.ExtremeValue`.
         per_year: The number of rows in a year, which makes return periods count years.
         resolution: As for `fit_bivariate_gev`. Thresholds move to a half step, as in `fit_gpd`.
-        tail, fixed, covariates, optimizer: As for `fit_bivariate_gev`. Covariates move the scale
-            or the shape, and not the rates of exceedance.
+        tail, fixed, covariates, optimizer, clusters: As for `fit_bivariate_gev`. Covariates move
+            the scale or the shape, and not the rates of exceedance.
 
     Returns:
         A `BivariateFit` shaped batch + k.
@@ -176,6 +183,28 @@ def fit_bivariate_gpd(
 
         Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
     """
+    given = {"per_year": per_year, "resolution": resolution, "clusters": clusters}
+    model = {"family": family, "tail": tail, "fixed": fixed, "covariates": covariates}
+    return fit_over_thresholds(data, threshold, k=k, optimizer=optimizer, **given, **model)  # type: ignore[arg-type]
+
+
+@labelled_pair("k")
+def fit_over_thresholds(
+    data: Data | Censored,
+    threshold: Data | None,
+    skipped: int = 0,
+    *,
+    k: Data | None = None,
+    family: type = Logistic,
+    per_year: Data | None = None,
+    resolution: Data | None = None,
+    tail: Any = "upper",
+    fixed: Mapping[str, Any] | None = None,
+    covariates: Mapping[str, Any] | None = None,
+    optimizer: Any = None,
+    clusters: Data | None = None,
+) -> BivariateFit:
+    """`skipped` counts rows that exceed neither threshold, and are not in the table."""
     options = _read_options(data, family, tail, optimizer)
     check_one_of(threshold, k)
     pair = read_pair(data, resolution, options.tails)
@@ -194,21 +223,21 @@ def fit_bivariate_gpd(
         width = padded_length(int(counts.max()) + 1, counts.size) - 1
         has_one_low = (low[0] | low[1]).any(axis=-1)
         is_selected = (counts > 10) & has_one_low & ~(low[0] & low[1]).any(axis=-1)
-        if not _unlisted and is_selected.any():
+        if not skipped and is_selected.any():
             warn(
                 "every row passes a threshold, as in a list of events, so the dependence looks far "
                 "too weak: fit all the rows, or the whole record with dated.fit_bivariate_gpd",
                 RecordWarning,
             )
-    arguments = as_arguments(pair, extras, k_ndim)
-    arguments |= {"per_year": as_per_year(per_year, k_ndim), "unlisted": np.int32(_unlisted)}
+    pairs = as_pairs(pair._replace(skipped=np.int32(skipped)), extras, clusters, k_ndim, width)
+    arguments = pairs.arguments | {"per_year": as_per_year(per_year, k_ndim)}
     settings = {"options": options, "width": width}
-    fit = map_series(over_thresholds, arguments, options=settings, packed=2 * (width + 1))
-    fit = _noted(fit, extras)._keeping(arguments["pair"].x.array)
+    fit = map_series(fit_pair, arguments, options=settings, packed=2 * (width + 1))
+    fit = _noted(fit, extras)._keeping(pairs)
     return reported("fit_bivariate_gpd", fit, partial(_advice_on_thresholds, pair))
 
 
-def _read_options(data: Any, family: type, tail: Any, optimizer: Any) -> Options:
+def _read_options(data: Data | Censored, family: type, tail: Any, optimizer: Any) -> Options:
     check_family(family, ExtremeValue)
     check_optimizer(optimizer)
     return Options(family, Columns.of(data, 2).tails(tail), optimizer)
@@ -228,7 +257,11 @@ def _complete_pairs(columns: Numbers) -> Numbers:
 
 
 def _at_thresholds(
-    pair: Series, data: Any, threshold: Data | None, k: Data | None, tails: tuple[str, ...]
+    pair: Series,
+    data: Data | Censored,
+    threshold: Data | None,
+    k: Data | None,
+    tails: tuple[str, ...],
 ) -> tuple[Series, int, int | None]:
     """The pair with its thresholds, the axes that k adds, and the most exceedances it can leave."""
     columns = pair.x
@@ -261,3 +294,31 @@ def _advice_on_thresholds(pair: Series) -> str:
     return advice_on_bounds(pair) or bool(is_across) * (
         "An interval has the threshold inside it: move the threshold to one of its ends"
     )
+
+
+def read_again(
+    fit: BivariateFit, data: Data | Censored, covariates: PyTree, resolution: Data | None
+) -> Pairs:
+    """The data of a fit, which is refused if it is not that."""
+    data = in_order_of("data", data, list(notes_of(fit).series), -2)
+    pair, is_tail = read_pair(data, resolution, fit.tails), fit.kind == "gpd"
+    margin, family = EXCEEDANCES if is_tail else MAXIMA, type(fit.copula)
+    fixed = fit._as_fixed() if fit.margins else None
+    extras = read_extras(margin, family, data, pair, fit.tails, fixed, covariates)
+    sizes = [{name: v.shape[-1] for name, v in own.items()} for own in extras.covariates]
+    if sizes != [own.sizes for own in fit._needs]:
+        raise ValueError("covariates are not those of the fit: pass the same covariates= again")
+    if is_tail:
+        pair = at_threshold(model_of(margin), pair._replace(threshold=fit._upper_tail_margins.loc))
+    pairs = as_pairs(pair, extras, None, width=pair.x.shape[-1] if is_tail else None)
+    if fit.margins is None:
+        is_same = np.sum(~np.isnan(np.asarray(pair.x)).any(axis=-2), axis=-1) == np.asarray(fit.n)
+    else:
+        arguments = pairs.arguments | {"fit": per_series(fit._bare(), fit.status.ndim)}
+        is_same = map_series(is_fit_of, arguments, options={"width": pairs.width})
+    if is_readable(is_same) and not np.all(np.asarray(is_same)):
+        raise ValueError(
+            "x is not the data of the fit: pass the same values, in the same units. After "
+            "dated.fit_bivariate_gpd with a separation, pass dated.joint_events(...).peaks"
+        )
+    return pairs

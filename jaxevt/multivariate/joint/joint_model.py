@@ -1,25 +1,37 @@
 """The questions that every fitted joint model answers in the same way."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxevt._core.batching.axes import Batched, per_series
 from jaxevt._core.batching.mapping import map_series
+from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.checks import check_choice, check_level
 from jaxevt._core.inputs.arrays import as_float, namespace
-from jaxevt._core.inputs.labels import is_unlabelled
-from jaxevt._core.pytree import Array, Data, is_readable
-from jaxevt._core.results.estimates import Interval
+from jaxevt._core.pickling import stored
+from jaxevt._core.pytree import Array, Data, Key, Numbers, PyTree, is_readable
+from jaxevt._core.results.estimates import (
+    NOT_NEGATIVE,
+    PROBABILITY,
+    Estimate,
+    Inference,
+    Interval,
+    estimate,
+    found_by,
+    with_inference,
+)
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.tabular import Tabular, notes_of, with_notes
-from jaxevt._core.status import unreported, warn
-from jaxevt.multivariate.joint.columns import turned
-from jaxevt.univariate.fitted.fit import warn_if_periods_count_rows
-from jaxevt.univariate.inference.replicates import summarise_chance
+from jaxevt._core.status import Status, failure, first_status, unreported, warn
+from jaxevt.multivariate.joint.columns import Columns, turned
+from jaxevt.univariate.fitted.base import warn_if_periods_count_rows
+from jaxevt.univariate.inference.replicates import Bootstrap, summarise_chance
 from jaxevt.univariate.inference.resampling import Replicate, replicates_of
+
+_WHICH = {"and": "both", "or": "either"}
 
 
 class Chances(NamedTuple):
@@ -44,9 +56,59 @@ def as_points(*levels: Data) -> Batched:
         ) from None
 
 
-def with_centre(replicates: int, key: Any) -> Replicate:
+def with_centre(replicates: int, key: Key) -> Replicate:
     """The data, the resamples, and the data once more: a jackknife of one group leaves it whole."""
     return replicates_of(replicates, key, 1)
+
+
+@stored("Resampled")
+class Resampled(NamedTuple):
+    """The replicates of a chance, which give its interval."""
+
+    result: Bootstrap
+    methods: tuple[str, ...] = ("bootstrap",)
+
+    def interval(self, level: float, method: str) -> Interval:
+        lower, upper = self.result.interval(level)
+        if is_readable(upper) and np.any(np.asarray(upper) == 0):
+            warn(
+                "interval: a level lies past the end point of nearly all draws, so its chance of "
+                "0 rests on the model alone"
+            )
+        return Interval(lower, upper)
+
+
+@stored("Periods")
+class _Periods(NamedTuple):
+    """The intervals of return periods, from those of their chances."""
+
+    chances: Inference
+    per_year: Numbers
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        return self.chances.methods
+
+    def interval(self, level: float, method: str) -> Interval:
+        lower, upper = self.chances.interval(level, method)
+        return Interval(*by_numpy_if_small(_as_periods, (upper, lower), self.per_year))
+
+
+def _as_periods(chances: tuple[Array, ...], per_year: Numbers) -> list[Array]:
+    per_year = per_year.reshape(per_year.shape + (1,) * (chances[0].ndim - per_year.ndim))
+    return [1 / (chance * per_year) for chance in chances]
+
+
+def _period_of(chance: Estimate, per_year: Array) -> Estimate:
+    is_possible = chance.value != 0
+    safe = jnp.where(is_possible, chance.value, 1)
+    period = jnp.where(is_possible, 1 / (safe * per_year), jnp.inf)
+    return estimate(period, chance.se / safe / (safe * per_year), chance.status, NOT_NEGATIVE)
+
+
+def _with_error(value: Array, se: Array, status: Array) -> Estimate:
+    own = first_status(failure(status), (jnp.isnan(value), Status.INVALID), (True, status))
+    return estimate(value, se, own, PROBABILITY)
 
 
 class JointModel(Tabular):
@@ -56,8 +118,8 @@ class JointModel(Tabular):
     """
 
     status: Array
-    per_year: Any
-    margins: Any
+    per_year: Array | None
+    margins: PyTree
     tails: tuple[str, ...] = ("upper", "upper")
 
     @property
@@ -65,16 +127,15 @@ class JointModel(Tabular):
         """What return periods count, such as "years", "observations" (rows) or "blocks"."""
         return "observations" if self.per_year is None else "years"
 
-    def cdf(self, x: Data, y: Data) -> Array:
-        r"""What is the chance that neither variable passes its level?
+    def cdf(self, x: Data, y: Data | None = None, *others: Data) -> Array:
+        r"""What is the chance that no variable passes its level?
 
         For the upper tails of two variables :math:`X` and :math:`Y`, this is the joint
         distribution function :math:`P(X \le x, Y \le y)`. In a column whose lower tail was fitted,
         it is a smaller value that passes a level.
 
         Args:
-            x, y: The levels of the two columns, in the data's units or, for a fit to ranks, as
-                probability levels. They broadcast against each other.
+            x, y, others: The levels, as for `sf`.
 
         Returns:
             The chance for one row, shaped batch + the shape of the levels. It is NaN, with a
@@ -85,18 +146,21 @@ class JointModel(Tabular):
             >>> print(f"{fit.cdf(0.99, 0.99):.3f}")  # 0.980 if they were independent
             0.986
         """
-        return 1 - self._chance("cdf", "either", as_points(x, y))
+        model, points = self._at_levels(x, y, others, "or")
+        return 1 - model._chance("cdf", "either", points)
 
-    def sf(self, x: Data, y: Data) -> Array:
-        """What is the chance that both variables pass their levels?
+    def sf(self, x: Data, y: Data | None = None, *others: Data) -> Array:
+        """What is the chance that all the variables pass their levels?
 
         For the upper tails of two variables :math:`X` and :math:`Y`, this is the joint survival
         function :math:`P(X > x, Y > y)`. In a column whose lower tail was fitted, it is a smaller
-        value that passes a level. The chance that at least one passes is 1 less `cdf`.
+        value that passes a level. The chance that at least one passes is 1 less `cdf`. For the
+        chance with its error and interval, use `exceedance_probability`.
 
         Args:
-            x, y: The levels of the two columns, in the data's units or, for a fit to ranks, as
-                probability levels. They broadcast against each other.
+            x, y, others: A level for each column, in the data's units or, for a fit to ranks, as
+                probability levels. They broadcast against each other. A `ConditionalFit` also takes
+                one argument: points (..., d), or a dict, Series or DataFrame of some columns.
 
         Returns:
             The chance for one row, shaped batch + the shape of the levels. It is NaN, with a
@@ -107,10 +171,56 @@ class JointModel(Tabular):
             >>> print(f"{fit.sf(0.99, 0.99):.3f}")  # 0.0001 if they were independent
             0.006
         """
-        return self._chance("sf", "both", as_points(x, y))
+        model, points = self._at_levels(x, y, others, "and")
+        return model._chance("sf", "both", points)
 
-    def return_period(self, x: Data, y: Data, *, event: str = "and") -> Array:
-        r"""How long is the mean wait until both levels are passed at once, or either is?
+    @labelled()
+    def exceedance_probability(
+        self,
+        x: Data,
+        y: Data | None = None,
+        *others: Data,
+        event: str = "and",
+        replicates: int | None = None,
+        key: Key | None = None,
+    ) -> Estimate:
+        """What is the chance that a row passes all of some levels, or any, and how sure is that?
+
+        The interval of a `BivariateFit` with margins comes from its profile likelihood. For one to
+        ranks, or without its data, it comes from 1,000 draws of the parameters. A `BivariateTail`
+        or a `ConditionalFit` resamples its rows, and fits everything again to each resample.
+
+        Args:
+            x, y, others: The levels, as for `sf`.
+            event: "and" for all the levels in one row, whose chance is `sf`; "or" for at least one,
+                whose chance is 1 less `cdf`.
+            replicates, key: For a fit that resamples, how often (by default 200, and 0 leaves the
+                error out), and a seed or JAX random key.
+
+        Returns:
+            An `Estimate` from 0 to 1, shaped batch + the shape of the levels.
+
+        Example:
+            >>> fit = evt.fit_copula(evt.copulas.Logistic(0.5).sample(0, (500,)))
+            >>> chance = fit.exceedance_probability(0.99, 0.99)
+            >>> lower, upper = chance.interval()
+            >>> print(f"{chance:.4f}, from {lower:.4f} to {upper:.4f}")
+            0.0062, from 0.0057 to 0.0066
+        """
+        model, points = self._at_levels(x, y, others, event)
+        return model._event("exceedance_probability", points, _WHICH[event], replicates, key)
+
+    @labelled()
+    def return_period(
+        self,
+        x: Data,
+        y: Data | None = None,
+        *others: Data,
+        event: str = "and",
+        replicates: int | None = None,
+        key: Key | None = None,
+    ) -> Estimate:
+        r"""How long is the mean wait for a row that passes all of some levels, or any?
 
         If one row has the chance :math:`p` of the event, and a year has :math:`m` rows, the return
         period is
@@ -120,13 +230,11 @@ class JointModel(Tabular):
         Without `per_year` in the fit, :math:`m = 1` and the period counts rows of the data.
 
         Args:
-            x, y: The levels of the two columns, in the data's units or, for a fit to ranks, as
-                probability levels. They broadcast against each other.
-            event: "and" for both levels in one row, whose chance is `sf`; "or" for at least one,
-                whose chance is 1 less `cdf`.
+            x, y, others: The levels, as for `sf`.
+            event, replicates, key: As for `exceedance_probability`.
 
         Returns:
-            The period in the `period_unit`, shaped batch + the shape of the levels.
+            An `Estimate` in the `period_unit`, shaped batch + the shape of the levels.
 
         Example:
             >>> fit = evt.fit_copula(evt.copulas.Logistic(0.5).sample(0, (500,)))
@@ -135,40 +243,38 @@ class JointModel(Tabular):
             >>> print(round(float(fit.return_period(0.99, 0.99, event="or")), -1))
             70.0
         """
-        return self._period(as_points(x, y), event)
+        model, points = self._at_levels(x, y, others, event)
+        return self._as_period(
+            model._event("return_period", points, _WHICH[event], replicates, key)
+        )
 
     @labelled()
     def interval(
         self,
         x: Data,
-        y: Data,
-        *,
+        y: Data | None = None,
+        *others: Data,
         what: str = "sf",
         event: str | None = None,
         level: float = 0.95,
-        replicates: int = 1000,
-        key: Any = 0,
+        replicates: int | None = None,
+        key: Key | None = None,
     ) -> Interval:
-        """Gives a confidence interval for a joint probability or return period.
+        """Gives the confidence interval of `sf`, `cdf` or `return_period`.
 
-        A `BivariateFit` draws its parameters and rates of exceedance from their normal
-        approximation, and computes the answer for each draw. If it has no standard errors, the
-        interval is NaN. A `BivariateTail` resamples its rows, as in `BivariateTail.bootstrap`.
+        It is the `Estimate.interval` of an `exceedance_probability`, or follows from that.
 
-        Calibration: from 50 weakly dependent pairs of maxima it covers 99%. Take it as cautious
-        in so short a record. Near independence, prefer a family whose range includes it, such as
-        `Logistic`: from 100 pairs, `Clayton(0.2)` and `Galambos(0.3)` cover 87% and 90%. A logistic
-        fit to the 250 largest of 5,000 `StudentT` pairs covers 88%: use higher thresholds, such as
-        k = 100, or `fit_bivariate_tail`.
+        Calibration: it leaves out the bias of a wrong family. For a t pair with k = 250 of 5,000
+        rows, a logistic fit covers 87%. Take a smaller k, or use `fit_bivariate_tail`. Near
+        independence, prefer a family whose range includes it, such as `Logistic`.
 
         Args:
-            x, y: The levels of the two columns, in the data's units or, for a fit to ranks, as
-                probability levels. They broadcast against each other.
+            x, y, others: The levels, as for `sf`.
             what: The method whose answer needs an interval: "sf", "cdf" or "return_period".
             event: For "return_period", "and" (the default) or "or".
             level: The confidence level.
-            replicates: The number of draws or resamples.
-            key: A seed or JAX random key for them.
+            replicates, key: As for `exceedance_probability`. With either, a `BivariateFit` draws
+                its parameters so often, whether or not it has its data.
 
         Returns:
             An `Interval` whose ends are shaped batch + the shape of the levels.
@@ -179,43 +285,73 @@ class JointModel(Tabular):
             >>> bool(lower < fit.return_period(0.99, 0.99) < upper)
             True
         """
-        return self._interval(as_points(x, y), what, event, level, with_centre(replicates, key))
-
-    def _period(self, points: Batched, event: str) -> Array:
-        check_choice("event", event, ["and", "or"])
-        which = "both" if event == "and" else "either"
-        return self._as_period(self._chance("return_period", which, points))
-
-    def _interval(
-        self, points: Batched, what: str, event: str | None, level: float, replicate: Replicate
-    ) -> Interval:
-        self._check_stationary("interval")
         check_choice("what", what, ["sf", "cdf", "return_period"])
-        check_choice("event", event, [None, "and", "or"])
         check_level(level)
         if event is not None and what != "return_period":
             raise ValueError(f"event= goes with what='return_period', not {what!r}")
-        chances = self._replicated(points, replicate)
-        chance = chances.either if what == "cdf" or event == "or" else chances.both
-        with unreported():
-            result = summarise_chance(chance, self.status.ndim, self._has_known_margins())
-        lower, upper = result.interval(level)
-        self._warn_of_gaps("interval", lower, ", or the fit has no errors")
-        if is_readable(upper) and np.any(np.asarray(upper) == 0):
-            warn(
-                "interval: a level lies past the end point of nearly all draws, so its chance of "
-                "0 rests on the model alone"
-            )
+        event = event or ("or" if what == "cdf" else "and")
+        model, points = self._at_levels(x, y, others, event)
+        model._check_stationary("interval")
+        source = model._inference(points, _WHICH[event], replicates, key)
+        lower, upper = source.interval(level, method := source.methods[0])
+        model._warn_of_gaps("interval", lower, ", or the fit has no errors")
         if what != "return_period":
-            return Interval(lower, upper) if what == "sf" else Interval(1 - upper, 1 - lower)
-        periods = self._as_period(jnp.stack([upper, lower], axis=-1))
-        return with_notes(Interval(*jnp.moveaxis(periods, -1, 0)), period_unit=self.period_unit)
+            return found_by(
+                method, level, *((lower, upper) if what == "sf" else (1 - upper, 1 - lower))
+            )
+        periods = by_numpy_if_small(_as_periods, (upper, lower), self._rows_a_year())
+        return with_notes(found_by(method, level, *periods), period_unit=self.period_unit)
 
-    def _as_period(self, chance: Array) -> Array:
+    def _at_levels(
+        self, x: Data, y: Data | None, others: tuple[Data, ...], event: str
+    ) -> tuple[Self, Batched]:
+        """The model of the columns that have levels, and those as points."""
+        check_choice("event", event, list(_WHICH))
+        if y is None or others:
+            raise TypeError("the fit has two columns: pass a level for each, x and y")
+        return self, as_points(x, y)
+
+    def _event(
+        self, name: str, points: Batched, which: str, replicates: int | None, key: Key | None
+    ) -> Estimate:
+        """The chance, with the error of its replicates."""
+        value = self._chance(name, which, points)
+        source = None if replicates == 0 else self._resampled(points, which, replicates, key)
+        se = source.result.se if source else by_numpy_if_small(lambda a: a * np.nan, value)
+        parts = per_series({"value": value, "se": se, "status": self.status}, self.status.ndim)
+        found = map_series(_with_error, parts, iterates=False)
+        return with_inference(found, source) if source else found
+
+    def _inference(
+        self, points: Batched, which: str, replicates: int | None, key: Key | None
+    ) -> Inference:
+        return self._resampled(points, which, replicates, key)
+
+    def _resampled(
+        self, points: Batched, which: str, replicates: int | None, key: Key | None
+    ) -> Resampled:
+        replicate = with_centre(
+            200 if replicates is None else replicates, 0 if key is None else key
+        )
+        chances = getattr(self._replicated(points, replicate), which)
+        with unreported():
+            return Resampled(summarise_chance(chances, self.status.ndim, self._has_known_margins()))
+
+    def _rows_a_year(self) -> Numbers:
         warn_if_periods_count_rows(self)
-        if self.per_year is None:
-            return 1 / chance
-        return 1 / (chance * jnp.expand_dims(self.per_year, range(self.status.ndim, chance.ndim)))
+        return np.ones((), np.float32) if self.per_year is None else self.per_year
+
+    def _as_period(self, chance: Estimate) -> Estimate:
+        per_year, source = self._rows_a_year(), chance._inference()
+        arguments = {"chance": per_series(chance, self.status.ndim), "per_year": Batched(per_year)}
+        found = map_series(_period_of, arguments, iterates=False)
+        if source is not None:
+            found = with_inference(found, _Periods(source, per_year), "_source" in vars(chance))
+        return with_notes(found, period_unit=self.period_unit)
+
+    def _table(self) -> Numbers | None:
+        """The rows that were fitted, (..., n, d), in their own sign."""
+        return vars(self)["data"]
 
     def _replicated(self, points: Batched, replicate: Replicate) -> Chances:
         """Of the batch, shaped batch + replicates + points. The first replicate is the fit."""
@@ -228,7 +364,7 @@ class JointModel(Tabular):
         """Refuses a fit that has covariates."""
 
     @property
-    def _upturned_margins(self) -> Any:
+    def _upper_tail_margins(self) -> Any:
         return self.margins._replace(loc=turned(self.margins.loc, self.tails))
 
     def _tails_in_words(self) -> str:
@@ -241,8 +377,7 @@ class JointModel(Tabular):
 
     def _variables(self) -> list[Any] | None:
         """The names of the columns, if they have any."""
-        labels = series[-1].labels if (series := notes_of(self).series) else None
-        return None if is_unlabelled(labels) else list(labels)  # type: ignore[arg-type]
+        return Columns.along(notes_of(self).series, len(self.tails)).names
 
     def _entry_names(self, path: str) -> Any:
         return self._variables() if path.startswith(("margins", "rate")) else None

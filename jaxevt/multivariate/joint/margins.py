@@ -39,7 +39,7 @@ def from_normal(score: Array) -> Array:
 
 
 class Margin(NamedTuple):
-    """One upturned variable.
+    """One upper-tail variable.
 
     Attributes:
         tail: The GPD, whose `loc` is the threshold.

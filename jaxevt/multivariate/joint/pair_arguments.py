@@ -19,12 +19,13 @@ from jaxevt._core.inputs.matching import (
     read_layout,
 )
 from jaxevt._core.parameters import Range
-from jaxevt._core.pytree import Data, Numbers
+from jaxevt._core.pickling import stored
+from jaxevt._core.pytree import Data, Numbers, PyTree
 from jaxevt._core.status import without_repeats
 from jaxevt.copulas.base import parameter_fields
 from jaxevt.multivariate.joint.columns import Columns, signs_of, turned
 from jaxevt.multivariate.joint.dependence_search import parameter_names
-from jaxevt.univariate.estimation.arguments import read_params
+from jaxevt.univariate.estimation.arguments import as_clusters, read_params
 from jaxevt.univariate.estimation.mistakes import warn_of_missing_covariates
 from jaxevt.univariate.models.covariates import as_covariates
 from jaxevt.univariate.models.families import Family
@@ -49,7 +50,7 @@ class Extras(NamedTuple):
 
 
 def read_pair(data: Data | Censored, resolution: Data | None, tails: tuple[str, ...]) -> Series:
-    """The two columns, upturned, as a batch of series (..., 2, n)."""
+    """The two upper-tail columns, as a batch of series (..., 2, n)."""
 
     def columns(table: Numbers) -> Numbers:
         return moved_axis(turned(table, tails), -1, -2)
@@ -74,11 +75,13 @@ def _of_batch(layout: Layout | None) -> Layout | None:
     return layout and layout._replace(others=layout.others[:-1])
 
 
-def _matched(label: str, value: Any, layout: Layout | None) -> Any:
+def _matched(label: str, value: Data, layout: Layout | None) -> Any:
     return by_series(label, value, layout) if layout else value
 
 
-def read_held(family: type, fixed: Any, data: Any, others: tuple[str, ...] = ()) -> dict[str, Any]:
+def read_held(
+    family: type, fixed: Any, data: Data | Censored, others: tuple[str, ...] = ()
+) -> dict[str, Any]:
     """The copula's fixed parameters. `fixed` may also have the `others`."""
     names, held = parameter_names(family), {}
     fixed = as_mapping("fixed", fixed, f'{{"{names[0]}": 0.5}}', [*others, *names])
@@ -94,7 +97,7 @@ def read_held(family: type, fixed: Any, data: Any, others: tuple[str, ...] = ())
     return held
 
 
-def _fixed_by_column(label: str, value: Any, columns: Columns, layout: Any) -> dict[int, Any]:
+def _fixed_by_column(label: str, value: Data, columns: Columns, layout: Any) -> dict[int, Any]:
     if isinstance(value, (list, tuple)) and len(value) == 2 and any(v is None for v in value):
         value = dict(enumerate(value))
     if (entries := columns.entries(label, value)) is not None:
@@ -107,7 +110,7 @@ def _fixed_by_column(label: str, value: Any, columns: Columns, layout: Any) -> d
     return {j: values[..., j % values.shape[-1]] if values.ndim else values for j in (0, 1)}
 
 
-def covariates_by_column(name: str, given: Any, columns: Columns) -> list[dict[str, Any]]:
+def covariates_by_column(name: str, given: object, columns: Columns) -> list[dict[str, Any]]:
     """Each margin's entries. One that is no dict is for both."""
     found: list[dict[str, Any]] = [{}, {}]
     for key, value in as_mapping(name, given, '{"loc": years}').items():
@@ -152,8 +155,28 @@ def read_extras(
     return Extras(own, designs, held, labels)
 
 
-def as_arguments(pair: Series, extras: Extras, k_ndim: int = 0) -> dict[str, Any]:
-    """For `map_series`. The pair has the axes of any k already."""
+@stored("Pairs")
+class Pairs(NamedTuple):
+    """A batch of tables as a kernel takes it, which is also what a joint fit keeps of its data.
+
+    Attributes:
+        held: The fixed parameters of the copula.
+        width: Over thresholds, the most rows that pass one.
+    """
+
+    pair: Series
+    held: dict[str, Batched]
+    width: int | None = None
+
+    @property
+    def arguments(self) -> dict[str, PyTree]:
+        return {"pair": self.pair, "held": self.held}
+
+
+def as_pairs(
+    pair: Series, extras: Extras, clusters: Data | None, k_ndim: int = 0, width: int | None = None
+) -> Pairs:
+    """The pair has the axes of any k already."""
     data, bounds = jax.tree.map(
         lambda a: observations(moved_axis(a, -1, -2), 2), (pair.x, pair.bounds)
     )
@@ -162,8 +185,9 @@ def as_arguments(pair: Series, extras: Extras, k_ndim: int = 0) -> dict[str, Any
     fixed, held = jax.tree.map(
         lambda a: Batched(insert_axes(a, k_ndim, 0)), (extras.fixed, extras.held)
     )
-    marked = Series(data, designs, fixed, level, bounds=bounds, resolution=step)
-    return {"pair": marked, "held": held}
+    numbers = jax.tree.map(observations, as_clusters(clusters, pair.x.shape[-1]))
+    marked = Series(data, designs, fixed, level, bounds=bounds, resolution=step, clusters=numbers)
+    return Pairs(marked._replace(skipped=pair.skipped), held, width)
 
 
 def as_per_year(per_year: Data | None, k_ndim: int) -> Batched | None:

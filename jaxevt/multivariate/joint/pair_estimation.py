@@ -9,16 +9,26 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxevt._core.numerics.linalg import transform_cov
+from jaxevt._core.numerics.linalg import matmul, sandwich, transform_cov
 from jaxevt._core.numerics.loops import map_few
-from jaxevt._core.numerics.reductions import count
+from jaxevt._core.numerics.reductions import count, count_clusters, running_sum
 from jaxevt._core.numerics.sorting import positions, take
-from jaxevt._core.pytree import Array
+from jaxevt._core.pytree import Array, PyTree, pytree, static
 from jaxevt._core.status import Status, failure, first_status, frozen_unless, usable
 from jaxevt.multivariate.joint.bivariate_fit import BivariateFit, make_bivariate_fit
 from jaxevt.multivariate.joint.columns import signs_of
-from jaxevt.multivariate.joint.dependence_search import Likelihood, natural, parameter_names, search
-from jaxevt.multivariate.joint.rectangles import rectangle_derivatives, rectangle_value, rectangles
+from jaxevt.multivariate.joint.dependence_search import (
+    RowLikelihood,
+    natural,
+    parameter_names,
+    search,
+)
+from jaxevt.multivariate.joint.rectangles import (
+    Rectangles,
+    rectangle_derivatives,
+    rectangle_value,
+    rectangles,
+)
 from jaxevt.multivariate.joint.row_terms import (
     Rows,
     margin_coefficients,
@@ -30,10 +40,12 @@ from jaxevt.multivariate.joint.trends import Trends
 from jaxevt.multivariate.ranks.tables import Table, complete_rows
 from jaxevt.univariate.estimation.batches import fit_one
 from jaxevt.univariate.fitted.fit import Fit
+from jaxevt.univariate.fitted.questions import Clustering
+from jaxevt.univariate.models.covariates import Basis
 from jaxevt.univariate.models.families import EXCEEDANCES, MAXIMA, Family
 from jaxevt.univariate.models.model import model_of
 from jaxevt.univariate.models.parameters import NAMES, Params
-from jaxevt.univariate.models.series import Series
+from jaxevt.univariate.models.series import Bounds, Series
 
 
 class Options(NamedTuple):
@@ -42,21 +54,28 @@ class Options(NamedTuple):
     optimizer: Any
 
 
-class _Start(NamedTuple):
+class Start(NamedTuple):
     """A margin that was fitted alone: its coefficients, as a `Regression` has them."""
 
     coefficients: Params
-    bases: Any
+    bases: dict[str, Basis]
     status: Array
 
 
-class _Terms(NamedTuple):
-    """The rows of the likelihood: values and bounds (2, m), covariates, and what each weighs."""
+class Terms(NamedTuple):
+    """The rows of the likelihood: values and bounds (2, m), covariates, and what each weighs.
+
+    Attributes:
+        rate: The chances of exceeding the thresholds; None for maxima.
+        place: For each row of the table, that which stands for it here.
+    """
 
     x: Array
-    bounds: Any
-    covariates: Any
+    bounds: Bounds | None
+    covariates: PyTree
     weight: Array
+    rate: Array | None
+    place: Array
 
 
 def fit_margins(columns: Array, threshold: Array) -> Fit:
@@ -76,26 +95,26 @@ def fit_alone(series: Series) -> Fit:
     return fit_one(series._replace(skipped=skipped), None, model, None)
 
 
-def _start(series: Series) -> _Start:
+def _start(series: Series) -> Start:
     family = _family_of(series)
     if len(known := family.held(series)) < len(NAMES):
         fit = fit_alone(series)
         found = fit._as_regression(family)
-        return _Start(found.coefficients, found.bases, fit.status)
+        return Start(found.coefficients, dict(found.bases), fit.status)
     status = family.select(series._replace(skipped=jnp.int32(0))).status
-    return _Start(family.linked(known[name][None] for name in NAMES), {}, status)
+    return Start(family.linked(known[name][None] for name in NAMES), {}, status)
 
 
-def _starts(pair: Series) -> list[_Start]:
+def _starts(pair: Series) -> list[Start]:
     """Margins of the same form share their code."""
     if (step := pair.resolution) is not None:
         pair = pair._replace(resolution=jnp.where(step == 0, jnp.finfo(step.dtype).tiny, step))
     own = list(zip(pair.covariates, pair.fixed, strict=True))
 
-    def column(tree: Any, j: int) -> Any:
+    def column(tree: PyTree, j: int) -> Any:
         return jax.tree.map(lambda values: values[j], tree)
 
-    bare = pair._replace(covariates={}, fixed={})
+    bare = pair._replace(covariates={}, fixed={}, skipped=None, clusters=None)
     if jax.tree.map(jnp.shape, own[0]) != jax.tree.map(jnp.shape, own[1]):
         series = [column(bare, j)._replace(covariates=own[j][0], fixed=own[j][1]) for j in (0, 1)]
         return list(map(_start, series))
@@ -116,24 +135,17 @@ def _intervals(pair: Series) -> Any:
     return pair._replace(resolution=step).intervals()
 
 
-def of_maxima(pair: Series, held: Mapping[str, Array], options: Options) -> BivariateFit:
-    table, pair = _complete(pair)
-    terms = _Terms(pair.x, _intervals(pair), pair.covariates, table.present.astype(pair.x.dtype))
-    return _fit(options, table, pair, terms, held, None)
+def terms_of(pair: Series, width: int | None) -> tuple[Table, Series, Terms]:
+    """The complete rows, the columns that the margins are fitted to, and the likelihood's rows.
 
-
-def over_thresholds(
-    pair: Series,
-    held: Mapping[str, Array],
-    per_year: Any,
-    unlisted: Array,
-    options: Options,
-    width: int,
-) -> BivariateFit:
-    """`unlisted` counts rows that exceed neither threshold, and are not in the table."""
+    Over thresholds, those have room for `width` extreme rows.
+    """
     table, pair = _complete(pair)
-    table = table._replace(n=table.n + unlisted)
-    level, dtype = pair.threshold[:, None], pair.x.dtype
+    dtype, rows = pair.x.dtype, jnp.arange(pair.x.shape[1])
+    if width is None:
+        weight = table.present.astype(dtype)
+        return table, pair, Terms(pair.x, _intervals(pair), pair.covariates, weight, None, rows)
+    table, level = table._replace(n=table.n + pair.skipped), pair.threshold[:, None]
     extreme = jnp.any(pair.x > level, axis=0)
     index = positions(extreme, width)
 
@@ -153,24 +165,76 @@ def over_thresholds(
         lower, upper = jnp.maximum(bounds[0], level), bounds[1]
         bounds = jnp.where(exceeds, lower, -jnp.inf), jnp.where(exceeds, upper, level)
     rate = jnp.sum(exceeds, axis=1).astype(dtype) / (table.size + 1)
-    fit = _fit(options, table, pair, _Terms(columns, bounds, covariates, weight), held, rate)
-    return dataclasses.replace(fit, per_year=per_year)
+    place = jnp.where(extreme, running_sum(extreme.astype(jnp.int32)), 0)
+    return table, pair, Terms(columns, bounds, covariates, weight, rate, place)
 
 
-def _fit(
-    options: Options,
-    table: Table,
-    pair: Series,
-    terms: _Terms,
-    held: Mapping[str, Array],
-    rate: Array | None,
-) -> BivariateFit:
-    """The margins are first fitted apart, to `pair`. That gives the start and the units."""
-    family, starts = options.family, _starts(lax.stop_gradient(pair))
-    status = first_status(failure(table.status), failure(jnp.maximum(*(s.status for s in starts))))
-    ok, names = usable(status), NAMES[0 if rate is None else 1 :]
-    alone = jax.tree.map(lambda a: jnp.where(ok, a, 0), [s.coefficients for s in starts])
-    loc, log_unit, shape = jnp.array([[beta[0] for beta in own] for own in alone]).T
+@pytree
+class JointProblem:
+    """The likelihood as a function of theta, which `margin_coefficients` lays out.
+
+    Attributes:
+        rows: In the units of some coefficients of the margins, `near` the optimum.
+        loc, log_unit: Those units, for each margin.
+        start: The margins' part of theta for those coefficients.
+        pins: Its fixed entries, by place.
+        constant: The log-likelihood of the data, less that of the rows.
+    """
+
+    family: type = static()
+    tails: tuple[str, ...] = static()
+    rows: Rows | Rectangles
+    near: list[Params]
+    bases: list[dict[str, Basis]]
+    loc: Array
+    log_unit: Array
+    start: Array
+    pins: dict[int, Array]
+    constant: Array
+    n: Array
+
+    @property
+    def likelihood(self) -> RowLikelihood:
+        is_exact = isinstance(self.rows, Rows)
+        parts = (
+            (row_value, row_derivatives) if is_exact else (rectangle_value, rectangle_derivatives)
+        )
+        value, derivatives = (partial(each, self.family) for each in parts)
+        return RowLikelihood(value, derivatives, self.rows, self.n)  # type: ignore[arg-type]
+
+    @property
+    def shapes(self) -> slice:
+        size = 3 if self.rows.rate is None else 2
+        return slice(size - 1, 2 * size, size)
+
+    def coefficients(self, theta: Array) -> Array:
+        """Those of the margins in the data's units, on their link scales; and the copula's."""
+        parts, signs = [], signs_of(self.tails)
+        for j, own in enumerate(margin_coefficients(theta, self.rows.rate, self.rows.design)):
+            shift = signs[j] * (jnp.exp(self.log_unit[j]) * own.loc).at[0].add(self.loc[j])
+            parts += [shift, own.scale.at[0].add(self.log_unit[j]), own.shape]
+        return jnp.concatenate([*parts, jnp.stack(natural(self.family, theta[self.start.size :]))])
+
+    def trends(self, theta: Array, cov: Array) -> Trends:
+        cov = transform_cov(jax.jacfwd(self.coefficients)(theta), cov)
+        return Trends.of(self.near, self.bases, self.coefficients(theta), cov)
+
+    def parameters(self, theta: Array) -> Array:
+        """In the order of a fit's `cov`, where any covariates are zero."""
+        found = self.trends(theta, jnp.eye(theta.size, dtype=theta.dtype))
+        return found.stationary(found.vector, found.origin)
+
+    def vector(self, theta: Array) -> Array:
+        """As a fit lists its estimates, but for the rates."""
+        return self.coefficients(theta) if any(self.bases) else self.parameters(theta)
+
+
+def joint_problem(
+    options: Options, table: Table, pair: Series, terms: Terms, starts: list[Start], ok: Array
+) -> JointProblem:
+    rate, names = terms.rate, NAMES[0 if terms.rate is None else 1 :]
+    near = jax.tree.map(lambda a: jnp.where(ok, a, 0), [s.coefficients for s in starts])
+    loc, log_unit, shape = jnp.array([[beta[0] for beta in own] for own in near]).T
     loc, unit = loc if rate is None else frozen_unless(ok, pair.threshold), jnp.exp(log_unit)
     design = tuple(
         {name: jnp.nan_to_num(basis(own[name])) for name, basis in start.bases.items()}
@@ -184,51 +248,82 @@ def _fit(
 
     first = [shape[j, None] * (name == "shape") for j in (0, 1) for name in names]
     first += [
-        getattr(alone[j], name)[1:] / (unit[j] if name == "loc" else 1)
+        getattr(near[j], name)[1:] / (unit[j] if name == "loc" else 1)
         for j in (0, 1)
         for name in names
     ]
-    start, fixed = jnp.concatenate(first), cast(Any, pair.fixed)
     pins = {
         j * len(names) + names.index(name): standard(j, name, value)
-        for j, own in enumerate(fixed)
+        for j, own in enumerate(cast(PyTree, pair.fixed))
         for name, value in frozen_unless(ok, own).items()
     }
-    parts: Any
+    rows: Rows | Rectangles
     if terms.bounds is None:
-        z, is_exact = (terms.x - loc[:, None]) / unit[:, None], ~jnp.isnan(terms.x)
-        parts = row_value, row_derivatives, Rows(z, terms.weight, rate, design)
+        rows = Rows((terms.x - loc[:, None]) / unit[:, None], terms.weight, rate, design)
+        is_exact = ~jnp.isnan(terms.x)
     else:
-        sides = rectangles(terms.bounds, (loc, unit, shape), terms.weight, rate, design)
-        parts = rectangle_value, rectangle_derivatives, sides
+        rows = rectangles(terms.bounds, (loc, unit, shape), terms.weight, rate, design)
         is_exact = terms.bounds[0] == terms.bounds[1]
-    likelihood = Likelihood(partial(parts[0], family), partial(parts[1], family), parts[2], table.n)
-    shapes = slice(len(names) - 1, 2 * len(names), len(names))
-    found, estimated = search(
-        likelihood, family, start, shapes, status, held, pins, options.optimizer
-    )
-    signs = signs_of(options.tails)
+    constant = -jnp.sum(jnp.sum(is_exact, axis=1).astype(unit.dtype) * log_unit)
+    own = near, [s.bases for s in starts], loc, log_unit, jnp.concatenate(first), pins, constant
+    return JointProblem(options.family, options.tails, rows, *own, table.n)
 
-    def in_user_units(theta: Array) -> Array:
-        """The coefficients of the margins, on their link scales, and the copula's parameters."""
-        parts = []
-        for j, own in enumerate(margin_coefficients(theta, rate, design)):
-            shift = signs[j] * (unit[j] * own.loc).at[0].add(loc[j])
-            parts += [shift, own.scale.at[0].add(log_unit[j]), own.shape]
-        return jnp.concatenate([*parts, jnp.stack(natural(family, theta[start.size :]))])
 
-    cov = transform_cov(jax.jacfwd(in_user_units)(found.point), found.inverse_hessian)
-    trends = Trends.of(alone, [s.bases for s in starts], in_user_units(found.point), cov)
-    values, cov = trends.at(trends.origin)
+def fit_pair(
+    pair: Series,
+    held: Mapping[str, Array],
+    per_year: Array | None,
+    options: Options,
+    width: int | None,
+) -> BivariateFit:
+    """The margins are first fitted apart. That gives the start and the units."""
+    family, (table, pair, terms) = options.family, terms_of(pair, width)
+    starts = _starts(lax.stop_gradient(pair))
+    status = first_status(failure(table.status), failure(jnp.maximum(*(s.status for s in starts))))
+    problem = joint_problem(options, table, pair, terms, starts, usable(status))
+    start = problem.start, problem.shapes, status, held, problem.pins, options.optimizer
+    (theta, value, cov, status), estimated = search(problem.likelihood, family, *start)
+    shapes = margin_params(theta, terms.rate, problem.rows.design)[2]
+    is_irregular, clustering = jnp.any((shapes <= -0.5) & ~jnp.isnan(terms.x)), None
+    if pair.clusters is not None:
+        known = frozen_unless(usable(status), (problem, theta, cov))
+        cov, clustering = _clustered(*known, table, pair, terms)
+        is_irregular |= clustering.number <= theta.size
+    signs, trends = signs_of(options.tails), problem.trends(theta, cov)
     given = {
         3 * j + NAMES.index(name): signs[j] * value if name == "loc" else value
-        for j, own in enumerate(fixed)
+        for j, own in enumerate(cast(PyTree, pair.fixed))
         for name, value in own.items()
     } | {6 + parameter_names(family).index(name): value for name, value in held.items()}
-    loglik = -found.value - jnp.sum(jnp.sum(is_exact, axis=1).astype(unit.dtype) * log_unit)
-    is_irregular = (margin_params(found.point, rate, design)[2] <= -0.5) & ~jnp.isnan(terms.x)
-    status = first_status(failure(found.status), (jnp.any(is_irregular), Status.IRREGULAR))
-    fit = make_bivariate_fit(
-        family, values, cov, loglik, table.n, status, estimated, given, rate, trends
+    status = first_status(failure(status), (is_irregular, Status.IRREGULAR))
+    values, cov = (
+        problem.parameters(theta),
+        transform_cov(jax.jacfwd(problem.parameters)(theta), cov),
     )
-    return dataclasses.replace(fit, tails=options.tails)
+    loglik = problem.constant - value
+    fit = make_bivariate_fit(
+        family, values, cov, loglik, table.n, status, estimated, given, terms.rate, trends
+    )
+    return dataclasses.replace(fit, tails=options.tails, per_year=per_year, _clustering=clustering)
+
+
+def _clustered(
+    problem: JointProblem, theta: Array, inverse: Array, table: Table, pair: Series, terms: Terms
+) -> tuple[Array, Clustering]:
+    """The sandwich of theta. A row's term is the likelihood's slope in its weight."""
+
+    def weighted(theta: Array, weight: Array) -> Array:
+        return problem.likelihood.value(theta, problem.rows._replace(weight=weight))
+
+    scores = jax.jacfwd(jax.grad(weighted, 1))(theta, terms.weight)[terms.place]
+    present = table.present[:, None]
+    of_theta = -matmul(jnp.where(present, scores, 0), inverse)
+    influence = matmul(of_theta, jax.jacfwd(problem.vector)(theta).T)
+    used = table.present if terms.rate is None else terms.place > 0
+    number, rate_cov = count_clusters(used, pair.clusters), None
+    if terms.rate is not None:
+        exceeds = pair.threshold[None] < table.columns.T
+        of_rates = jnp.where(present, exceeds - terms.rate[None], 0) / table.size
+        influence = jnp.hstack([influence, of_rates])
+        rate_cov = sandwich(influence, pair.clusters)[-2:]
+    return sandwich(of_theta, pair.clusters), Clustering(sandwich(influence), number, rate_cov)

@@ -7,29 +7,32 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from optax import GradientTransformation
 
 from jaxevt._core.batching.axes import Batched, observations
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.inputs.arrays import as_table
 from jaxevt._core.numerics.derivatives import by_autodiff
-from jaxevt._core.numerics.linalg import matmul, transform_cov
+from jaxevt._core.numerics.linalg import matmul, sandwich, transform_cov
+from jaxevt._core.numerics.reductions import count_clusters
 from jaxevt._core.pytree import Array, Data
 from jaxevt._core.results.labelled import labelled
-from jaxevt._core.status import failure, first_status, reported
+from jaxevt._core.status import Status, failure, first_status, reported
 from jaxevt.copulas import Logistic
 from jaxevt.multivariate.joint.bivariate_fit import BivariateFit, make_bivariate_fit
 from jaxevt.multivariate.joint.columns import Columns, turned
 from jaxevt.multivariate.joint.dependence_search import (
-    Likelihood,
+    RowLikelihood,
     check_family,
     member,
     natural,
     parameter_names,
     search,
 )
-from jaxevt.multivariate.joint.pair_arguments import read_held
+from jaxevt.multivariate.joint.pair_arguments import Pairs, read_held
 from jaxevt.multivariate.ranks.tables import Table, complete_rows, rank_influence
-from jaxevt.univariate.estimation.arguments import check_optimizer
+from jaxevt.univariate.estimation.arguments import as_clusters, check_optimizer
+from jaxevt.univariate.models.series import Series
 
 
 @labelled(table=True, unmatched=("fixed",))
@@ -39,7 +42,8 @@ def fit_copula(
     family: type = Logistic,
     tail: Any = "upper",
     fixed: Mapping[str, Data] | None = None,
-    optimizer: Any = None,
+    optimizer: GradientTransformation | None = None,
+    clusters: Data | None = None,
 ) -> BivariateFit:
     r"""Fits a family of copulas to the ranks of a pair, so that no margin has to be modelled.
 
@@ -63,6 +67,7 @@ def fit_copula(
             of its column.
         fixed: Values at which to hold some of the copula's parameters, such as ``{"df": 4}``.
         optimizer: An optax optimiser to search with instead of Newton's method.
+        clusters: A label for each row, as for `fit_gev`.
 
     Returns:
         A `BivariateFit` with the shape of the batch. Its methods take probability levels, from 0
@@ -83,14 +88,17 @@ def fit_copula(
     if len(held) == len(parameter_names(family)):
         raise ValueError(f"fixed has {list(held)}, which leaves nothing to fit: free a parameter")
     table = observations(turned(as_table(data, columns=2), tails), 2)
-    arguments = {"data": table, "held": jax.tree.map(Batched, held)}
-    fit = map_series(_of_data, arguments, options={"family": family, "optimizer": optimizer})
-    return reported("fit_copula", dataclasses.replace(fit, tails=tails))
+    numbers = jax.tree.map(observations, as_clusters(clusters, table.core_shape[0]))
+    pairs = Pairs(Series(table, ({}, {}), {}, clusters=numbers), jax.tree.map(Batched, held))
+    fit = map_series(_of_data, pairs.arguments, options={"family": family, "optimizer": optimizer})
+    return reported("fit_copula", dataclasses.replace(fit, tails=tails)._keeping(pairs))
 
 
-def _of_data(data: Array, held: Mapping[str, Array], family: type, optimizer: Any) -> BivariateFit:
-    table = complete_rows(data)
-    return fit_to_ranks(table, table.uniform(), family, held, optimizer)
+def _of_data(
+    pair: Series, held: Mapping[str, Array], family: type, optimizer: GradientTransformation
+) -> BivariateFit:
+    table = complete_rows(pair.x)
+    return fit_to_ranks(table, table.uniform(), family, held, optimizer, pair.clusters)
 
 
 def _log_density(family: type, free: Array, u: Array, v: Array) -> Array:
@@ -112,10 +120,11 @@ def fit_to_ranks(
     u: Array,
     family: type,
     held: Mapping[str, Array] | None = None,
-    optimizer: Any = None,
+    optimizer: GradientTransformation | None = None,
+    clusters: Array | None = None,
 ) -> BivariateFit:
     held, no_margins = held or {}, jnp.zeros(0, u.dtype)
-    likelihood = Likelihood(partial(_value, family), partial(_derivatives, family), u, table.n)
+    likelihood = RowLikelihood(partial(_value, family), partial(_derivatives, family), u, table.n)
     found, estimated = search(
         likelihood, family, no_margins, slice(0), table.status, held, {}, optimizer
     )
@@ -124,8 +133,11 @@ def fit_to_ranks(
     slope = matmul(
         jnp.stack(jax.jacfwd(partial(natural, family))(found.point)), found.inverse_hessian
     )
-    cov = transform_cov(slope, matmul(influence.T, influence))
+    cov = transform_cov(slope, sandwich(influence, clusters))
     values = jnp.stack(natural(family, found.point))
-    status = first_status(failure(found.status), table.heavy_ties(u, tolerance=2))
+    is_few = clusters is not None and count_clusters(table.present, clusters) <= values.size
+    status = first_status(
+        failure(found.status), table.heavy_ties(u, tolerance=2), (is_few, Status.IRREGULAR)
+    )
     given = {parameter_names(family).index(name): value for name, value in held.items()}
     return make_bivariate_fit(family, values, cov, -found.value, table.n, status, estimated, given)

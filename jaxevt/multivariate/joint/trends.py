@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxevt._core.inputs.arrays import namespace
-from jaxevt._core.numerics.linalg import transform_cov
 from jaxevt._core.pickling import stored
-from jaxevt._core.pytree import Array, Numbers
+from jaxevt._core.pytree import Array, Numbers, PyTree
 from jaxevt.multivariate.joint.columns import Columns
+from jaxevt.univariate.fitted.paths import by_parameter
 from jaxevt.univariate.fitted.view import Needs
 from jaxevt.univariate.models.families import MAXIMA
-from jaxevt.univariate.models.parameters import as_mapping
+from jaxevt.univariate.models.parameters import NAMES, as_mapping
 from jaxevt.univariate.models.regression import Regression
 
 
@@ -48,26 +48,24 @@ class Trends(NamedTuple):
 
     @property
     def origin(self) -> list[dict[str, Array]]:
-        return [{k: jnp.zeros_like(b.center) for k, b in own.bases.items()} for own in self.margins]
+        return [own.origin for own in self.margins]
 
-    def at(self, covariates: Sequence[Mapping[str, Array]]) -> tuple[Array, Array]:
-        """Both margins' parameters at one point and then the copula's, with their covariance."""
-
-        def stationary(vector: Array) -> Array:
-            values = []
-            for own, point in zip(self.margins, covariates, strict=True):
-                values += own.moved_to(vector).params(MAXIMA, point)
-                vector = vector[len(own.cov) :]
-            return jnp.concatenate([jnp.stack(values), vector])
-
-        return stationary(self.vector), transform_cov(jax.jacfwd(stationary)(self.vector), self.cov)
+    def stationary(self, vector: Array, covariates: Sequence[Mapping[str, Array]]) -> Array:
+        """Both margins' parameters at one point, and then the rest of such a vector."""
+        values = []
+        for own, point in zip(self.margins, covariates, strict=True):
+            values += own.moved_to(vector).params(MAXIMA, point)
+            vector = vector[len(own.cov) :]
+        return jnp.concatenate([jnp.stack(values), vector])
 
 
 def read_points(
-    covariates: Any, needs: Sequence[Needs], columns: Columns
+    covariates: PyTree, needs: Sequence[Needs], columns: Columns
 ) -> tuple[list[dict[str, Numbers]], tuple[int, ...]]:
     """For each margin its covariate values as (points, p), and the shape of the points."""
-    given = as_mapping("at", covariates, '{"loc": 2050}')
+    labels = {key: [n for own in needs for n in own.names.get(key) or ()] for key in NAMES}
+    labels = {key: [*dict.fromkeys(labels[key])] for own in needs for key in own.sizes}
+    given = as_mapping("at", by_parameter("at", covariates, labels), '{"loc": 2050}')
     names = {name for own in needs for name in own.sizes}
     if set(given) != names or not names:
         raise ValueError(
@@ -89,7 +87,7 @@ def read_points(
     return [jax.tree.map(partial(spread, own), points) for points, own in found], shape
 
 
-def _by_margin(name: str, value: Any, needs: Sequence[Needs], columns: Columns) -> Any:
+def _by_margin(name: str, value: object, needs: Sequence[Needs], columns: Columns) -> Any:
     """A dict is by covariate if it has their names, and otherwise by column."""
     labels = {j: own.names[name] or () for j, own in enumerate(needs) if name in own.sizes}
     if not isinstance(value, Mapping):

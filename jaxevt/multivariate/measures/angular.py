@@ -12,7 +12,7 @@ from jaxevt._core.compilation.settings import standard_modes
 from jaxevt._core.inputs.arrays import as_float, as_k, as_table
 from jaxevt._core.numerics.sorting import largest, lexsort, positions, take
 from jaxevt._core.optimize.implicit import increasing_root
-from jaxevt._core.pytree import Array, Data, pytree
+from jaxevt._core.pytree import Array, Data, Key, pytree
 from jaxevt._core.results.estimates import Interval
 from jaxevt._core.status import (
     Status,
@@ -137,7 +137,7 @@ def angular_measure(
     norm: str = "l1",
     constrained: bool = False,
     replicates: int | None = None,
-    key: Any = 0,
+    key: Key = 0,
 ) -> AngularMeasure:
     r"""In which directions do the largest rows of a table point?
 

@@ -33,7 +33,7 @@ from jaxevt.univariate.tail_index.estimators import read_index_method
 from jaxevt.univariate.tail_index.paths import index_estimate
 
 
-@labelled("k", table=True)
+@labelled("k", table=True, by_series=("a", "tau"))
 def eta(
     data: Data,
     k: Data,
@@ -222,7 +222,7 @@ def _over_k(
 
 
 def joint_index(
-    table: Table, from_top: Array, k: Array, depth: int, method: str, setting: Any, margins: str
+    table: Table, from_top: Array, k: Array, depth: int, method: str, setting: object, margins: str
 ) -> tuple[Estimate, Array]:
     """The estimates of eta, and the ranks from the top that the largest Z stand for."""
     deeper = jnp.maximum(from_top[0], from_top[1])
@@ -233,7 +233,7 @@ def joint_index(
     return estimate(index.value, index.se, status, PROBABILITY), joint
 
 
-def _eta(data: Array, setting: Any, k: Array, depth: int, method: str, margins: str) -> Estimate:
+def _eta(data: Array, setting: object, k: Array, depth: int, method: str, margins: str) -> Estimate:
     table = complete_rows(data)
     return joint_index(table, table.from_top(), k, depth, method, setting, margins)[0]
 

@@ -12,7 +12,7 @@ from jaxevt._core.inputs.arrays import as_table
 from jaxevt._core.numerics.loops import fori_loop
 from jaxevt._core.numerics.reductions import running_sum
 from jaxevt._core.numerics.sorting import lexsort, rank
-from jaxevt._core.pytree import Array, Data
+from jaxevt._core.pytree import Array, Data, PyTree
 from jaxevt._core.results.estimates import CORRELATION, Estimate, estimate, safe_sqrt
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status, failure, first_status, reported
@@ -99,7 +99,7 @@ def smaller_before(order: Array, weights: Array | None = None) -> Array:
     place = jnp.arange(n + -n % group, dtype=jnp.int32)
     bits = (place.size - 1).bit_length()
 
-    def split(step: Array, state: Any) -> Any:
+    def split(step: Array, state: PyTree) -> Any:
         values, weights, totals = state
         bit = (bits - 1 - step).astype(jnp.int32)
         high, start = (values >> bit) & 1 == 1, values >> (bit + 1) << (bit + 1)

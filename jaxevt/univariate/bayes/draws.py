@@ -2,28 +2,30 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 
 from jaxevt._core.batching.axes import Batched, per_series
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import check_level
-from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.numerics.sorting import quantile
 from jaxevt._core.optimize.implicit import increasing_root
-from jaxevt._core.pytree import Array, Data, is_readable, pytree
-from jaxevt._core.results.estimates import Interval
+from jaxevt._core.pytree import Array, Data, PyTree, is_readable, pytree
+from jaxevt._core.results.estimates import Interval, found_by
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.tabular import Tabular, axes_of, with_axes
 from jaxevt._core.results.text import Text, status_counts, table
 from jaxevt._core.status import Status, failure, first_status, nan_unless, reported
 from jaxevt.univariate.fitted import report
+from jaxevt.univariate.fitted.base import Fitted
 from jaxevt.univariate.fitted.fit import Fit
+from jaxevt.univariate.fitted.questions import AS_FITTED, Question
+
+R = TypeVar("R", "Credible", "Predictive")
 
 
 @pytree
@@ -76,7 +78,8 @@ class Credible(Tabular):
             [ True  True]
         """
         check_level(level)
-        return map_series(_equal_tails, {"draws": Batched(self.draws, 1), "level": level})
+        bounds = map_series(_equal_tails, {"draws": Batched(self.draws, 1), "level": level})
+        return found_by("posterior", level, *bounds)
 
 
 def _equal_tails(draws: Array, level: Array) -> Interval:
@@ -147,7 +150,7 @@ class Posterior(Tabular):
         return self.fit.period_unit
 
     @labelled("period")
-    def return_level(self, period: Data, *, at: Any = None, over: Any = None) -> Credible:
+    def return_level(self, period: Data, *, at: PyTree = None, over: PyTree = None) -> Credible:
         """Gives the posterior of the level that is passed once in a return period.
 
         Each draw of the parameters has its own level, as `Fit.return_level` defines it. For one
@@ -168,16 +171,14 @@ class Posterior(Tabular):
             >>> print((belief.return_level([10, 100]).value / 20).round() * 20)  # to the nearest 20
             [160. 240.]
         """
-        self.fit._check_period(periods := as_float(period, "period"))
-        return self._credible("return_level", *self.fit._level_question(periods, at, over))
+        return self._ask("return_level", _credible, self.fit._level_question(period, at, over))
 
     @labelled()
-    def estimate(self, fn: Callable[[Any], Any]) -> Credible:
+    def estimate(self, fn: str | Callable[[PyTree], Data]) -> Credible:
         """Gives the posterior of any function of the parameters, such as a return period.
 
         Args:
-            fn: A JAX function from the parameters of one series to a number or an array, as for
-                `Fit.estimate`. It is applied to each draw.
+            fn: A parameter's name or a function of the parameters, as for `Fit.estimate`.
 
         Returns:
             A `Credible` shaped batch + the function's own shape.
@@ -189,10 +190,12 @@ class Posterior(Tabular):
             >>> print(f"{belief.estimate(lambda p: p.scale / p.loc).value:.1f}")
             0.2
         """
-        return self._credible("estimate", self.fit._of_parameters(fn), None)
+        return self._ask("estimate", _credible, self.fit._question_of(fn))
 
     @labelled("period")
-    def predictive_level(self, period: Data, *, at: Any = None, over: Any = None) -> Predictive:
+    def predictive_level(
+        self, period: Data, *, at: PyTree = None, over: PyTree = None
+    ) -> Predictive:
         r"""Gives the one level to design for, which allows for the doubt about the parameters.
 
         It is the level :math:`z` whose chance of being passed, averaged over the :math:`S` draws,
@@ -220,15 +223,9 @@ class Posterior(Tabular):
             >>> print(design.value[1] > 1.02 * median.value[1])  # the 100-year level is higher
             True
         """
-        fit, periods = self.fit, as_float(period, "period")
-        fit._check_period(periods)
-        level, path = fit._level_question(periods, at, over)
-        arguments = self._arguments(level, path)
-        levels = np.zeros(fit._as_it_is_now(level, path)[1], self._vectors.dtype)
-        passing = fit._passing_question(periods, at, over)
-        arguments["passing"] = fit._as_it_is_now(passing, path, levels)[0]
-        found = map_series(_predictive, arguments, options={"sign": fit.model.sign})
-        return self._reported("predictive_level", found)
+        return self._ask(
+            "predictive_level", _predictive, self.fit._level_question(period, at, over)
+        )
 
     def summary(self, level: float = 0.95) -> str:
         """Lays out each parameter's posterior mean, standard deviation and quantiles as a table.
@@ -292,16 +289,11 @@ class Posterior(Tabular):
             columns |= {name: draws.mean(axis=-1).ravel(), f"{name}_sd": draws.std(axis=-1).ravel()}
         return columns | {"effective_draws": np.ravel(self.effective_draws)} | self._status_column()
 
-    def _arguments(self, question: Partial, path: Any) -> dict[str, Any]:
-        parts = {"vectors": self._vectors, "status": self.status, "fit": self.fit._bare()}
-        asked = {"question": self.fit._as_it_is_now(question, path)[0], "path": path}
-        return per_series(parts, self.status.ndim) | asked
-
-    def _credible(self, name: str, question: Partial, path: Any) -> Credible:
-        return self._reported(name, map_series(_credible, self._arguments(question, path)))
-
-    def _reported(self, name: str, answer: Any) -> Any:
+    def _ask(self, name: str, kernel: Callable[..., R], question: Question) -> R:
         """The posterior has reported its own failures."""
+        arguments, grids = self.fit._arguments(question)
+        own = per_series({"vectors": self._vectors, "status": self.status}, self.status.ndim)
+        answer = map_series(kernel, arguments | own, grids=grids, effort=self._vectors.shape[-2])
         if is_readable(answer.status):
             is_new = np.asarray(answer.status).T != np.asarray(self.status).T
             status = np.asarray(answer.status) * is_new.T
@@ -312,55 +304,58 @@ class Posterior(Tabular):
 _NO_VALUE = "Some draws have no value there, as for a level that may lie short of the threshold"
 
 
-def _of_draws(question: Any, path: Any, fit: Any, vectors: Array) -> Array:
-    """With the draws along the last axis."""
-    return jnp.moveaxis(map_grid(lambda vector: question(path, fit, vector), vectors, 4096), 0, -1)
+def _of_draws(function: Callable[[Array], Array], vectors: Array) -> Array:
+    return map_grid(function, vectors, 4096)
 
 
-def _credible(vectors: Array, status: Array, fit: Any, question: Any, path: Any) -> Credible:
-    draws = _of_draws(question, path, fit, vectors)
-    status = first_status(failure(status), (jnp.any(jnp.isnan(draws), axis=-1), Status.INVALID))
-    median = jnp.vectorize(lambda own: quantile(own, 0.5), signature="(n)->()")(draws)
-    spread = jnp.where(jnp.any(jnp.isinf(draws), axis=-1), jnp.inf, jnp.std(draws, axis=-1))
-    return Credible(*nan_unless(status == Status.OK, (median, spread)), status, draws)
+def _credible(
+    fit: Fitted, question: Question, vectors: Array, status: Array, **grids: Array
+) -> Credible:
+    def one(entry: Question) -> Credible:
+        draws = _of_draws(partial(entry, fit), vectors)
+        own = first_status(failure(status), (jnp.any(jnp.isnan(draws)), Status.INVALID))
+        spread = jnp.where(jnp.any(jnp.isinf(draws)), jnp.inf, jnp.std(draws))
+        return Credible(*nan_unless(own == Status.OK, (quantile(draws, 0.5), spread)), own, draws)
+
+    return question.for_each(one, grids)
 
 
 def _predictive(
-    vectors: Array, status: Array, fit: Any, question: Any, path: Any, passing: Any, sign: int
+    fit: Fitted, question: Question, vectors: Array, status: Array, **grids: Array
 ) -> Predictive:
-    levels = sign * _of_draws(question, path, fit, vectors)
-    is_known = ~jnp.any(jnp.isnan(levels), axis=-1)
-    # It lies among the levels of the single draws, whose highest may be very far out.
-    low, high = jnp.min(levels, axis=-1), jnp.max(levels, axis=-1)
-    unit = jnp.mean(
-        jnp.minimum(levels - low[..., None], jnp.std(levels[..., :8], axis=-1, keepdims=True)),
-        axis=-1,
-    )
+    sign, is_path = fit.model.sign, question.path is not None
 
-    def mismatch(t: Array) -> Array:
-        x = sign * (low + unit * jnp.sinh(t))
-        excess = _of_draws(lambda *own: passing(*own, x), path, fit, vectors)
-        return -jnp.log(jnp.mean(excess, axis=-1))
+    def one(entry: Question) -> Predictive:
+        levels, period = sign * _of_draws(partial(entry, fit), vectors), entry.grids["period"]
+        # It lies among the levels of the single draws, whose highest may be very far out.
+        low, high = jnp.min(levels), jnp.max(levels)
+        unit = jnp.mean(jnp.minimum(levels - low, jnp.std(levels[:8])))
 
-    top = jnp.minimum(jnp.arcsinh((high - low) / unit), 60)
-    root = increasing_root(mismatch, 0, top, jnp.minimum(top / 2, 2), steps=60)
-    value = sign * jnp.where(high > low, low + unit * jnp.sinh(root), low)
-    status = first_status(failure(status), (~is_known | jnp.isnan(value), Status.INVALID))
-    return Predictive(nan_unless(status == Status.OK, value), status)
+        def mismatch(t: Array) -> Array:
+            x = sign * (low + unit * jnp.sinh(t))
+            excess = _of_draws(
+                lambda at: fit._seen(at, entry).passings(x, period, is_path), vectors
+            )
+            return -jnp.log(jnp.mean(excess))
+
+        top = jnp.minimum(jnp.arcsinh((high - low) / unit), 60)
+        root = increasing_root(mismatch, 0, top, jnp.minimum(top / 2, 2), steps=60)
+        value = sign * jnp.where(high > low, low + unit * jnp.sinh(root), low)
+        is_unknown = jnp.any(jnp.isnan(levels)) | jnp.isnan(value)
+        own = first_status(failure(status), (is_unknown, Status.INVALID))
+        return Predictive(nan_unless(own == Status.OK, value), own)
+
+    return question.for_each(one, grids)
 
 
-def gathered(fit: Any, vectors: Array, effective: Array, status: Array) -> Posterior:
+def gathered(fit: Fitted, vectors: Array, effective: Array, status: Array) -> Posterior:
     arguments = per_series({"vectors": vectors, "fit": fit._bare()}, status.ndim)
-    kind = fit.model.essentials()._replace(optimizer=None) if isinstance(fit, Fit) else None
-    draws, slopes, rate = map_series(_as_parameters, arguments, options={"model": kind})
-    return Posterior(draws, slopes, rate, effective, status, fit, vectors)
+    return Posterior(*map_series(_as_parameters, arguments), effective, status, fit, vectors)  # type: ignore[call-arg]
 
 
-def _as_parameters(vectors: Array, fit: Any, model: Any) -> tuple[Any, Any, Any]:
-    view = fit._with_model(model)._viewer()
-
-    def parts(vector: Array) -> tuple[Any, Any, Any]:
-        seen = view(fit, vector)
-        return (seen, {}, None) if model is None else (seen._tail.params, seen.slopes, seen.rate)
+def _as_parameters(vectors: Array, fit: Fitted) -> tuple[PyTree, dict[str, Array], Array | None]:
+    def parts(vector: Array) -> tuple[PyTree, dict[str, Array], Array | None]:
+        seen = fit._seen(vector, AS_FITTED)
+        return (seen.params, seen.slopes, seen.rate) if isinstance(fit, Fit) else (seen, {}, None)
 
     return nan_unless(~jnp.isnan(vectors[0, 0]), jax.vmap(parts)(vectors))

@@ -12,25 +12,24 @@ from jax import lax
 from jaxevt._core.batching.axes import per_series
 from jaxevt._core.checks import as_count, as_key
 from jaxevt._core.inputs.censored import Censored
-from jaxevt._core.inputs.matching import read_layout
 from jaxevt._core.numerics.linalg import positive_inverse
 from jaxevt._core.numerics.loops import map_grid
-from jaxevt._core.pytree import Array, Data
+from jaxevt._core.pytree import Array, Data, Key, PyTree
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status, first_status, nan_unless, reported, usable
 from jaxevt.univariate.bayes.draws import Posterior, gathered
 from jaxevt.univariate.bayes.priors import read_prior
 from jaxevt.univariate.bayes.sampler import sample
 from jaxevt.univariate.bayes.support import within_support
-from jaxevt.univariate.estimation.again import read_fitted
-from jaxevt.univariate.estimation.batches import map_model, penalty_as_tree
+from jaxevt.univariate.estimation.again import fit_and_series
+from jaxevt.univariate.estimation.batches import map_model, penalty_of
+from jaxevt.univariate.estimation.optimum import at_optimum
 from jaxevt.univariate.estimation.set_up import set_up
 from jaxevt.univariate.fitted.base import check_independent
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.fitted.model_fit import ModelFit
-from jaxevt.univariate.fitted.source import differ, source_of
+from jaxevt.univariate.fitted.questions import AS_FITTED
 from jaxevt.univariate.inference.free_rate import FreeRate
-from jaxevt.univariate.inference.profile import at_optimum
 from jaxevt.univariate.models.model import Model
 from jaxevt.univariate.models.series import Series
 
@@ -47,12 +46,12 @@ _ADVICE = {
 @labelled(data="x")
 def posterior(
     fit: Fit | ModelFit,
-    x: Data | Censored,
+    x: Data | Censored | None = None,
     *,
     prior: Mapping[Any, Any] | Callable[[Any], Any] | None = None,
     draws: int = 4000,
-    key: Any = 0,
-    covariates: Any = None,
+    key: Key = 0,
+    covariates: PyTree = None,
     axis: int | None = None,
 ) -> Posterior:
     r"""Draws the parameters of each series from their Bayesian posterior.
@@ -74,7 +73,7 @@ def posterior(
     Args:
         fit: Any fit by likelihood. Its fixed values stay fixed, and its penalty is minus the log
             of a factor of the prior. For a `GPD`, the rate of exceedance is drawn too.
-        x: The data that the fit was made from, again: (..., n), or `Censored` bounds.
+        x, covariates, axis: Only for a fit that has lost its data, as for `Fit.with_data`.
         prior: By default it is flat in the location, the log of the scale, the shape and any
             slopes; for `fit_model`, in your parameters. There are two ways to give another.
 
@@ -89,7 +88,6 @@ def posterior(
             a factor that multiplies the flat prior.
         draws: How many to return for each series.
         key: A seed or JAX random key.
-        covariates, axis: Those that the fit was made with, again.
 
     Returns:
         A `Posterior`, whose draws are shaped batch + (draws,).
@@ -107,7 +105,8 @@ def posterior(
 
         Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
     """
-    series, size = read_fitted(fit, x, covariates, axis), as_count("draws", draws, minimum=2)
+    fit, series = fit_and_series("a posterior", fit, x, covariates, axis)
+    size = as_count("draws", draws, minimum=2)
     if fit.model.method != "mle":
         raise ValueError(f"the fit's method is {fit.model.method!r}: a posterior needs 'mle'")
     check_independent(fit, "a posterior")
@@ -115,11 +114,10 @@ def posterior(
         raise ValueError(
             "the fit has too many parameters for this sampler, which suits some dozens"
         )
-    question, laws = read_prior(fit, prior, read_layout(x, axis))
-    start = fit._one_params() if isinstance(fit, ModelFit) else None
+    question, laws = read_prior(fit, prior, fit._observations and fit._observations.layout)
     arguments = {
         "fit": per_series(fit._bare(), fit.status.ndim),
-        "penalty": penalty_as_tree(fit.model, series.x.dtype, start),
+        "penalty": penalty_of(fit),
         "prior": question,
         "laws": laws,
         "key": as_key(key),
@@ -128,8 +126,6 @@ def posterior(
     found = map_model(
         _draw, fit.model, series, arguments, options=options, effort=max(size, 2048), packed=1 << 20
     )
-    if found[2].shape != fit.status.shape:
-        raise ValueError(f"x is not the data of the fit, whose batch is {fit.status.shape}")
     result = gathered(fit, *found)
 
     def advice() -> str:
@@ -152,31 +148,35 @@ def _draw(
 ) -> tuple[Array, Array, Array]:
     """Draws (draws, p) of the fit's `_vector`, how many they are worth, and the status."""
     series, fit, penalty, prior, laws = lax.stop_gradient((series, fit, penalty, prior, laws))
-    problem, centre, _ = at_optimum(model, series, fit, penalty, width)
+    problem, centre = at_optimum(model, series, fit, penalty, width)
     cov, is_sharp = positive_inverse(problem.derivatives(centre)[2])
     has_mode, n = usable(fit.status), fit.n.astype(centre.dtype)
-    is_other = differ(fit._source, source_of(model, series))
-    is_other |= has_mode & ~(
+    # A user's model or penalty may have changed since the fit.
+    is_other = has_mode & ~(
         abs(problem.loglik(centre, problem.value(centre)) - fit.loglik) < 1e-2 + 1e-5 * n
     )
     can_start = has_mode
     if series.function is None:
         can_start = fit.status <= Status.NOT_CONVERGED
-        starts = set_up(model, series, model._kind.select(series, width), penalty).starts
+        starts = set_up(model, series, model._family.select(series, width), penalty).starts
         centre = jnp.where(has_mode, centre, starts[0])
     # Near an end point the curvature at the mode says little of the bulk.
     is_sharp &= (fit.status == Status.OK) | (series.function is not None)
     cov = jnp.where(is_sharp, cov, jnp.eye(centre.size, dtype=n.dtype) / n)
     size, elements = centre.size, problem.points.x.size
     as_theta = partial(within_support, problem)
-    if model._kind.has_rate:
-        problem = FreeRate(problem, fit.rate, fit.n_total)
-        centre, cov = jnp.pad(centre, (0, 1)), problem.widened(cov)
+    if model._family.has_rate:
+        problem = free = FreeRate(problem, fit.rate, fit.n_total)  # type: ignore[assignment]
+        centre, cov = jnp.pad(centre, (0, 1)), free.widened(cov)
 
     def log_density(point: Array) -> Array:
         theta, log_jacobian = as_theta(point)
         own = log_jacobian - problem.value(theta)
-        return own if prior is None else own + jnp.sum(prior(laws, fit, problem.vector(theta)))
+        return (
+            own
+            if prior is None
+            else own + jnp.sum(prior(laws, fit._seen(problem.vector(theta), AS_FITTED)))
+        )
 
     def target(points: Array) -> Array:
         return map_grid(log_density, points.T, max(_ELEMENTS_AT_ONCE // elements, 1))
@@ -184,9 +184,7 @@ def _draw(
     points, effective, is_mixed = sample(target, centre, cov, key, draws, can_start & ~is_other)
     points = jax.vmap(as_theta, 1, (1, 0))(points)[0]
     # A flat direction ends only where its exponential overflows.
-    ranges = [
-        model._kind.ranges[name] for name in model.free for _ in range(1 + _slopes(fit, name))
-    ]
+    ranges = [model._family.ranges[name] for name in model.free for _ in range(_size(series, name))]
     logs = np.array([i for i in range(size) if ranges and ranges[i].link_name], int)
     runs_off = jnp.mean(jnp.any(abs(points - centre[:, None])[logs] > 25, axis=0)) > 0.01
     status = first_status(
@@ -200,5 +198,5 @@ def _draw(
     return nan_unless(status == Status.OK, vectors), effective, status
 
 
-def _slopes(fit: Fit, name: str) -> int:
-    return fit.slopes[name].value.shape[-1] if name in fit.slopes else 0
+def _size(series: Series, name: str) -> int:
+    return 1 + (series.covariates[name].shape[-1] if name in series.covariates else 0)

@@ -9,15 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import stats
-from jax.tree_util import Partial
 
 from jaxevt._core.batching.axes import Batched
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.inputs.matching import Layout, by_series
-from jaxevt._core.pytree import Array, pytree, static
+from jaxevt._core.pytree import Array, Data, Key, PyTree, pytree, static
 from jaxevt.distributions import Distribution
 from jaxevt.distributions.base import guarded
+from jaxevt.univariate.fitted.base import Fitted
 from jaxevt.univariate.fitted.fit import Fit
+from jaxevt.univariate.fitted.paths import example_of
 
 
 @pytree
@@ -29,29 +30,29 @@ class _Frozen:
     name: str = static()
 
 
-def _log_density(law: Any, value: Array) -> Array:
+def _log_density(law: Distribution, value: Array) -> Array:
     if isinstance(law, _Frozen):
         return getattr(stats, law.name).logpdf(value, *law.args, **law.kwds)
     return guarded(law, "logpdf", value)
 
 
-def read_prior(fit: Any, prior: Any, layout: Layout | None) -> tuple[Any, Any]:
-    """A question whose answers sum to the log density, and its path; both None for a flat prior."""
+def read_prior(fit: Fitted, prior: Any, layout: Layout | None) -> tuple[Any, Any]:
+    """A function of some laws and of the parameters, which sums to the log density; those laws."""
     if prior is None:
         return None, None
     if callable(prior) and not isinstance(prior, (type, Distribution)):
-        return fit._as_it_is_now(fit._of_parameters(prior), None)[0], None
+        return fit._traced(lambda _, params: prior(params), None)[0], None
     if not isinstance(prior, Mapping):
         raise TypeError(
             'prior must be a dict such as {"shape": evt.distributions.Normal(0.1, 0.2)}, or a '
             f"function from the parameters to a log density, but got {prior!r}"
         )
-    keys, view = tuple(_checked_key(fit, key) for key in prior), fit._viewer()
+    keys = tuple(_checked_key(fit, key) for key in prior)
     laws = [_as_law(key, law, fit.status.shape, layout) for key, law in prior.items()]
-    family = fit.model._kind
+    family = fit.model._family
 
-    def question(laws: Any, fit: Any, vector: Array) -> Array:
-        params, total = view(fit, vector), jnp.zeros((), vector.dtype)
+    def log_density(laws: PyTree, params: PyTree) -> Array:
+        total = jnp.zeros((), fit.loglik.dtype)
         for key, law in zip(keys, laws, strict=True):
             total += jnp.sum(_log_density(law, value := _value(params, key)))
             if key in family.ranges:  # the flat prior, which this replaces, is on the link scale
@@ -59,10 +60,10 @@ def read_prior(fit: Any, prior: Any, layout: Layout | None) -> tuple[Any, Any]:
                 total -= jnp.log(jnp.abs(jax.jvp(link, (value,), (jnp.ones_like(value),))[1]))
         return total
 
-    return fit._as_it_is_now(Partial(question), laws)[0], laws
+    return fit._traced(log_density, example_of(laws))[0], laws
 
 
-def _checked_key(fit: Any, key: Any) -> Any:
+def _checked_key(fit: Any, key: Key) -> Any:
     is_plain = isinstance(fit, Fit)
     if isinstance(key, numbers.Real):
         if not is_plain or fit._needs.sizes:
@@ -82,7 +83,7 @@ def _checked_key(fit: Any, key: Any) -> Any:
 
 
 def _as_law(key: Any, law: Any, batch: tuple[int, ...], layout: Layout | None) -> Any:
-    def matched(value: Any) -> Any:
+    def matched(value: Data) -> Any:
         return by_series(f"prior[{key!r}]", value, layout) if layout else value
 
     name = getattr(getattr(law, "dist", None), "name", "")
@@ -106,7 +107,7 @@ def _as_law(key: Any, law: Any, batch: tuple[int, ...], layout: Layout | None) -
     return jax.tree.map(lambda leaf: Batched(as_float(leaf, "prior")), law)
 
 
-def _value(params: Any, key: Any) -> Array:
+def _value(params: PyTree, key: Key) -> Array:
     if isinstance(params, Mapping):
         return params[key]
     if not isinstance(key, str):

@@ -6,6 +6,7 @@ from typing import Any, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from optax import GradientTransformation
 
 from jaxevt._core.batching.axes import Batched, insert_axes, observations
 from jaxevt._core.batching.mapping import map_series
@@ -15,10 +16,10 @@ from jaxevt._core.inputs.arrays import (
     as_float,
     as_k,
     as_series,
+    as_upper_tail,
     check_time_order,
     namespace,
     order_depth,
-    upturned,
 )
 from jaxevt._core.inputs.censored import (
     Censored,
@@ -35,7 +36,7 @@ from jaxevt._core.inputs.exceedance import (
 )
 from jaxevt._core.inputs.matching import CHANGING_RESOLUTION
 from jaxevt._core.numerics.sorting import argsort, largest
-from jaxevt._core.pytree import Array, Data, Numbers, is_traced
+from jaxevt._core.pytree import Array, Data, Numbers, PyTree, is_traced
 from jaxevt._core.status import RecordWarning, warn
 from jaxevt.univariate.extraction.clusters import declustered
 from jaxevt.univariate.models.covariates import as_covariates
@@ -83,18 +84,19 @@ def read_model(
         penalty=penalty,
         optimizer=optimizer,
         censored=censored,
+        clustered=given.get("clusters") is not None,
     )
     if fixed and not model.free:
         raise ValueError(f"fixed has {list(fixed)}, which leaves nothing to fit: free a parameter")
     return model
 
 
-def check_optimizer(optimizer: Any) -> None:
+def check_optimizer(optimizer: GradientTransformation) -> None:
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be one like optax.lbfgs(), but got {optimizer!r}")
 
 
-def read_observations(model: Model, x: Any, axis: int | None) -> Series:
+def read_observations(model: Model, x: Data | Censored, axis: int | None) -> Series:
     """The data with its observations last; r-largest data as (..., n, r), sorted downwards."""
     if model.run is not None:
         check_time_order(uncensored(x))
@@ -103,10 +105,12 @@ def read_observations(model: Model, x: Any, axis: int | None) -> Series:
         if as_float(uncensored(x), "x").ndim < 2:
             raise ValueError("x must be (..., blocks, r), with the r largest values of each block")
     if isinstance(x, Censored):
-        bounds: Any = tuple(upturned(model.tail, end) for end in as_bounds(x, axis))[:: model.sign]
+        bounds: Any = tuple(as_upper_tail(model.tail, end) for end in as_bounds(x, axis))[
+            :: model.sign
+        ]
         values = representative(*bounds)
     else:
-        values, bounds = upturned(model.tail, as_series(x, axis)), None
+        values, bounds = as_upper_tail(model.tail, as_series(x, axis)), None
     if model.data_ndim == 2 and values.size:
         rows = jax.tree.map(lambda a: Batched(a, 1), {"x": values, "bounds": bounds})
         values, bounds = map_series(_downwards, {"x": rows["x"], "bounds": rows["bounds"]})
@@ -120,9 +124,9 @@ def _downwards(x: Array, bounds: Any) -> Any:
     return jax.tree.map(lambda values: values[order], (x, bounds))
 
 
-def read_params(model: Model, name: str, given: Any, grid_ndim: int = 0) -> dict[str, Numbers]:
-    """Values by parameter name, as those of the upturned data."""
-    family, values = model._kind, {}
+def read_params(model: Model, name: str, given: object, grid_ndim: int = 0) -> dict[str, Numbers]:
+    """Values by parameter name, as those of the upper-tail data."""
+    family, values = model._family, {}
     for key, value in as_mapping(name, given, '{"shape": 0}', family.names).items():
         values[key] = insert_axes(as_float(value, f"{name}[{key!r}]"), grid_ndim, 0)
         family.ranges[key].check(f"{name}[{key!r}]", values[key])
@@ -149,7 +153,10 @@ def as_resolution(step: Data | None, shape: tuple[int, ...], grid_ndim: int = 0)
     return as_positive("resolution", step, grid_ndim)
 
 
-def as_clusters(clusters: Any, n: int) -> Numbers:
+def as_clusters(clusters: Data | None, n: int) -> Numbers | None:
+    """The number of each observation's cluster, from labels of any kind."""
+    if clusters is None:
+        return None
     labels = clusters if isinstance(clusters, jax.Array) else np.asarray(clusters)
     if labels.shape != (n,):
         raise ValueError(
@@ -168,12 +175,13 @@ def read_series(
     observed: Series,
     *,
     fixed: Any = None,
-    covariates: Any = None,
-    threshold: Any = None,
+    covariates: PyTree = None,
+    threshold: Data | None = None,
     per_year: Data | None = None,
     resolution: Data | None = None,
+    clusters: Data | None = None,
 ) -> Series:
-    """Gathers what goes with the upturned data. Only `threshold` has the axes of k already."""
+    """Gathers what goes with the upper-tail data. Only `threshold` has the axes of k already."""
     core, grid = model.data_ndim, model.k_ndim
     design = as_covariates(covariates, observed.x.shape[-core], model)
     x, bounds = jax.tree.map(lambda a: insert_axes(a, grid, core), (observed.x, observed.bounds))
@@ -185,6 +193,7 @@ def read_series(
         as_positive("per_year", per_year, grid),
         bounds=bounds,
         resolution=as_resolution(resolution, observed.x.shape[: observed.x.ndim - core + 1], grid),
+        clusters=as_clusters(clusters, observed.x.shape[-core]),
     )
     return series if threshold is None else at_threshold(model, series)
 
@@ -227,9 +236,9 @@ def read_threshold(
     tail: str,
     warns: bool = True,
 ) -> tuple[Numbers, int, int | None]:
-    """The upturned threshold, the axes it has from k, and the most exceedances it can leave.
+    """The upper-tail threshold, the axes it has from k, and the most exceedances it can leave.
 
-    `x` is as the user gave it, and `values` is that read and upturned.
+    `x` is as the user gave it, and `values` is that read as an upper tail.
     """
     check_one_of(threshold, k)
     if threshold is not None:

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxevt._core.batching.axes import Batched, bucket, insert_axes
 from jaxevt._core.batching.mapping import (
@@ -21,13 +22,15 @@ from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.batching.sizing import SMALL_INPUT
 from jaxevt._core.batching.tiling import CPU_STEADY_TILE, ROW_BY_ROW
 from jaxevt._core.compilation.user_code import current
-from jaxevt._core.inputs.arrays import namespace, upturned
+from jaxevt._core.inputs.arrays import as_upper_tail, namespace
 from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.numerics.loops import varying
+from jaxevt._core.pytree import PyTree
 from jaxevt._core.status import Status
 from jaxevt.univariate.estimation.closed_form import fit_directly
 from jaxevt.univariate.estimation.functions import fit_function
 from jaxevt.univariate.estimation.maximum_likelihood import fit_by_likelihood, has_head_start
+from jaxevt.univariate.fitted.base import Fitted
 from jaxevt.univariate.models.likelihood import BLOCK
 from jaxevt.univariate.models.model import Model
 from jaxevt.univariate.models.series import Series, drop_non_exceedances
@@ -62,7 +65,7 @@ def map_model(
             narrow = drop_non_exceedances
         elif n > BLOCK and not model.censored:
             width = most_exceedances or (bucket(n) if is_concrete([series, arguments]) else n)
-    is_padded = model._kind.is_padded or n == 0
+    is_padded = model._family.is_padded or n == 0
     batched = _by_core(
         model, series, lambda array, core: Batched(array, core, is_padded and core > 0)
     )
@@ -82,7 +85,7 @@ def map_model(
 def _by_core(model: Model, series: Series, change: Callable[[Any, int], Any]) -> Series:
     """Changes each array that has batch axes, given the number of axes that one series has."""
 
-    def changed(tree: Any, core: int) -> Any:
+    def changed(tree: PyTree, core: int) -> Any:
         return None if tree is None else jax.tree.map(lambda array: change(array, core), tree)
 
     leaves, tree = jax.tree.flatten(series.covariates)
@@ -117,13 +120,13 @@ def fit_series(model: Model, series: Series, most_exceedances: int | None = None
             fit_function if model.function else fit_by_likelihood,
             model,
             series,
-            {"penalty": penalty_as_tree(model, series.x.dtype, series.init)},
+            {"penalty": _penalty_now(model, series.x.dtype, series.init)},
             most_exceedances=most_exceedances,
             retry=partial(_may_do_better, model),
             cpu_tile=CPU_STEADY_TILE if has_head_start(model, series, model.penalty) else None,
         )
     if model.varying:
-        levels = upturned(model.tail, series.threshold)
+        levels = as_upper_tail(model.tail, series.threshold)
         shape = fit.status.shape + levels.shape[-1:]
         levels = by_numpy_if_small(lambda a: namespace(a).broadcast_to(a, shape), levels)
         fit = dataclasses.replace(fit, threshold=Varying(levels))
@@ -159,24 +162,28 @@ def fit_one(series: Series, penalty: Any, model: Model, width: int | None) -> An
         return fit_directly(series, model, width)
     if series.function is not None:
         return fit_function(series, penalty, model, None, thorough=True)
-    return fit_by_likelihood(series, penalty, model, width, thorough=model._kind.shapes is None)
+    return fit_by_likelihood(series, penalty, model, width, thorough=model._family.shapes is None)
 
 
 def fit_whole(series: Series, penalty: Any, model: Model) -> Any:
     """`fit_one` for a kernel that has the whole series. A GPD then reads only its exceedances."""
-    is_packed = model._kind.has_rate and len(series.x) > BLOCK and not model.censored
+    is_packed = model._family.has_rate and len(series.x) > BLOCK and not model.censored
     return fit_one(series, penalty, model, len(series.x) if is_packed else None)
 
 
-def _may_do_better(model: Model, fit: Any) -> np.ndarray:
+def _may_do_better(model: Model, fit: Fitted) -> np.ndarray:
     """From a rough start, a law of which nothing is known can fail in more ways than one."""
-    doubtful = [Status.NOT_CONVERGED] + [Status.BOUNDARY] * (model._kind.shapes is None)
+    doubtful = [Status.NOT_CONVERGED] + [Status.BOUNDARY] * (model._family.shapes is None)
     doubtful += [Status.DEGENERATE] * bool(model.function)
     is_done = model.function and model.optimizer
     return (np.asarray(fit.status)[..., None] == ([] if is_done else doubtful)).any(axis=-1)
 
 
-def penalty_as_tree(model: Model, dtype: Any, params: Any) -> Any:
+def penalty_of(fit: Fitted) -> Partial | None:
+    return _penalty_now(fit.model, fit.loglik.dtype, fit._one_params())
+
+
+def _penalty_now(model: Model, dtype: np.dtype, params: PyTree) -> Partial | None:
     """The penalty as it is now, in a form that a kernel can take as an argument.
 
     A user's model must give the `params` of one series.
@@ -184,5 +191,5 @@ def penalty_as_tree(model: Model, dtype: Any, params: Any) -> Any:
     if model.penalty is None:
         return None
     if not model.function:
-        params = model._kind.params(np.zeros((), dtype) for _ in model._kind.names)
+        params = model._family.params(np.zeros((), dtype) for _ in model._family.names)
     return current(model.penalty, varying(params))[0]

@@ -89,7 +89,7 @@ class _Match:
             lambda theta, direction: 0.5 / jnp.max(jnp.abs(direction) / (1 + jnp.abs(theta))),
             lambda theta: jnp.array(False),
             jnp.int32(1),
-            is_exacting=True,
+            takes_final_step=True,
         )
 
     def starts(self) -> Array:
@@ -134,7 +134,7 @@ def from_lmoments(
 
 
 def fit_by_lmoments(series: Series, model: Model) -> Fit:
-    family, selection = model._kind, model._kind.select(series)
+    family, selection = model._family, model._family.select(series)
     law, ok = family.law_of_points, usable(selection.status)
     fixed, points = frozen_unless(ok, (series.fixed, selection.points))
     order = max(2, matched_orders(law, fixed)[-1] + 1)

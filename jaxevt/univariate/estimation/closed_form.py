@@ -17,7 +17,7 @@ from jaxevt.univariate.models.series import Series
 def fit_directly(series: Series, model: Model, width: int | None) -> Fit:
     if model.method == "lmoments":
         return fit_by_lmoments(series, model)
-    family = model._kind
+    family = model._family
     selection = family.select(series, width)
     estimator, held = family.estimators[model.method], family.held(series)
     ordered, n = ascending(selection.values), selection.n.astype(series.x.dtype)

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
+from optax import GradientTransformation
 
 from jaxevt._core.batching.axes import insert_axes
-from jaxevt._core.inputs.arrays import upturned
+from jaxevt._core.inputs.arrays import as_upper_tail
 from jaxevt._core.inputs.calendars import block_unit
 from jaxevt._core.inputs.censored import Censored, out_of_intervals, uncensored
 from jaxevt._core.inputs.matching import read_layout
@@ -27,17 +28,22 @@ from jaxevt.univariate.estimation.arguments import (
 from jaxevt.univariate.estimation.batches import fit_series
 from jaxevt.univariate.estimation.mistakes import (
     advice_on_bounds,
+    advice_on_clusters,
     advice_on_intervals,
     advice_on_raw_series,
     advice_on_shape,
     warn_of_missing_covariates,
 )
+from jaxevt.univariate.estimation.optimum import with_clustered_errors
 from jaxevt.univariate.estimation.rounding import warn_of_rounding
+from jaxevt.univariate.fitted.data import Observations
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.models.families import EXCEEDANCES, MAXIMA, POINT_PROCESS, R_LARGEST
 from jaxevt.univariate.models.model import Model
 from jaxevt.univariate.models.parameters import Params
 from jaxevt.univariate.models.series import Series
+
+Options: TypeAlias = dict[str, Any]  # keyword arguments, on their way to what reads them
 
 
 @labelled()
@@ -50,8 +56,9 @@ def fit_gev(
     fixed: Mapping[str, Data] | None = None,
     covariates: Mapping[str, Data] | None = None,
     penalty: Callable[[Params], Any] | None = None,
-    optimizer: Any = None,
+    optimizer: GradientTransformation | None = None,
     resolution: Data | None = None,
+    clusters: Data | None = None,
 ) -> Fit:
     r"""Fits the generalised extreme value (GEV) distribution to block maxima.
 
@@ -63,9 +70,6 @@ def fit_gev(
     with location :math:`\mu` (``loc``), scale :math:`\sigma` and shape :math:`\xi`. A positive
     shape is a heavy tail, a negative one gives an upper end point, and the limit at 0 is the
     Gumbel law. SciPy's ``genextreme`` has the opposite sign.
-
-    Calibration: by "pwm" the Wald interval of the shape covers 89% for 30 heavy-tailed maxima. Use
-    "mle" and `profile_interval`.
 
     Args:
         x: The maxima, (..., n), with NaN for missing ones; or `Censored` bounds on them. Any
@@ -86,6 +90,9 @@ def fit_gev(
         optimizer: An optax optimiser to search with instead of Newton's method.
         resolution: The step that the values were rounded to, to the nearest. Each then counts as
             an interval, which removes the bias of coarse rounding.
+        clusters: A label for each observation, such as the year of stations that are stacked in one
+            series. Errors and intervals then allow for any dependence within a cluster (the
+            sandwich estimator), given a dozen clusters or more.
 
     Returns:
         A `Fit` with the batch's shape. Its location and scale are in the data's units, and its
@@ -116,15 +123,20 @@ def fit_gev(
         Hosking, Wallis and Wood (1985), *Estimation of the generalized extreme-value distribution
         by the method of probability-weighted moments*.
     """
-    options: dict[str, Any] = {"covariates": covariates, "resolution": resolution}
-    search: dict[str, Any] = {"method": method, "penalty": penalty, "optimizer": optimizer}
+    options: Options = {"covariates": covariates, "resolution": resolution, "clusters": clusters}
+    search: Options = {"method": method, "penalty": penalty, "optimizer": optimizer}
     model = read_model(MAXIMA, x, tail=tail, fixed=fixed, **options, **search)
     series = read_series(model, read_observations(model, x, axis), fixed=fixed, **options)
     fit = fitted(model, series, x, axis)
     return reported(
         "fit_gev",
         fit,
-        lambda: advice_on_bounds(series) or advice_on_raw_series(series.x) or advice_on_shape(fit),
+        lambda: (
+            advice_on_clusters(fit)
+            or advice_on_bounds(series)
+            or advice_on_raw_series(series.x)
+            or advice_on_shape(fit)
+        ),
     )
 
 
@@ -144,6 +156,7 @@ def fit_gpd(
     penalty: Callable[[Params], Any] | None = None,
     optimizer: Any = None,
     resolution: Data | None = None,
+    clusters: Data | None = None,
 ) -> Fit:
     r"""Fits the generalised Pareto distribution (GPD) to the values of a series above a threshold.
 
@@ -159,10 +172,8 @@ def fit_gpd(
     also keeps the share of values that exceed, which return levels need. For help with the
     threshold, see `mean_residual_life` and `choose_threshold`.
 
-    Calibration: the Wald interval of the shape covers 89% from 60 exceedances, and 56% if 800
-    values of scale 7 are rounded to whole units and `resolution` is left out. At shape 0.4 it
-    covers 80% by "moments", where there is an error at all, and 99% by "epm". Use "mle", and
-    `profile_interval` with `small_sample=True`.
+    Calibration: the shape's interval covers 62% if 800 values of scale 7 are rounded to whole
+    units, so pass `resolution`.
 
     Args:
         x: The whole series, (..., n), not its excesses, with NaN for missing values. If it is
@@ -181,7 +192,7 @@ def fit_gpd(
         method: "mle" for maximum likelihood; "pwm" (or "lmoments") for probability-weighted
             moments; "moments" to match the mean and variance; or "epm" for elemental percentiles,
             the medians of the parameters that match each excess together with the largest.
-        axis, tail, covariates, penalty, optimizer: As for `fit_gev`.
+        axis, tail, covariates, penalty, optimizer, clusters: As for `fit_gev`.
         fixed: As for `fit_gev`. ``{"shape": 0}`` fits an exponential law.
         resolution: As for `fit_gev`. The threshold moves to the half step below the first value
             that exceeds it: whole numbers over 30 are truly over 30.5.
@@ -209,8 +220,8 @@ def fit_gpd(
 
         Castillo and Hadi (1997), *Fitting the generalized Pareto distribution to data*.
     """
-    options: dict[str, Any] = {"covariates": covariates, "resolution": resolution}
-    search: dict[str, Any] = {"method": method, "penalty": penalty, "optimizer": optimizer}
+    options: Options = {"covariates": covariates, "resolution": resolution, "clusters": clusters}
+    search: Options = {"method": method, "penalty": penalty, "optimizer": optimizer}
     model = read_model(EXCEEDANCES, x, tail=tail, fixed=fixed, run=run, **options, **search)
     return fit_over_threshold(
         model, x, threshold, k, axis, fixed=fixed, per_year=per_year, **options
@@ -230,8 +241,9 @@ def fit_point_process(
     fixed: Mapping[str, Data] | None = None,
     covariates: Mapping[str, Data] | None = None,
     penalty: Callable[[Params], Any] | None = None,
-    optimizer: Any = None,
+    optimizer: GradientTransformation | None = None,
     resolution: Data | None = None,
+    clusters: Data | None = None,
 ) -> Fit:
     r"""Fits how often and how far a series exceeds a threshold, as one Poisson process.
 
@@ -256,7 +268,7 @@ def fit_point_process(
         k: Instead of ``threshold``, how many of the largest values to fit, as for `fit_gpd`.
         per_year: The number of observations a year, such as 365. It is required.
         run, resolution: As for `fit_gpd`.
-        axis, tail, fixed, covariates, penalty, optimizer: As for `fit_gev`.
+        axis, tail, fixed, covariates, penalty, optimizer, clusters: As for `fit_gev`.
 
     Returns:
         A `Fit` of the yearly maximum, shaped batch + k. Its return periods count years.
@@ -277,8 +289,8 @@ def fit_point_process(
     """
     if per_year is None:
         raise ValueError("per_year is None: pass the number of observations a year, such as 365")
-    options: dict[str, Any] = {"covariates": covariates, "resolution": resolution}
-    search: dict[str, Any] = {"penalty": penalty, "optimizer": optimizer}
+    options: Options = {"covariates": covariates, "resolution": resolution, "clusters": clusters}
+    search: Options = {"penalty": penalty, "optimizer": optimizer}
     model = read_model(POINT_PROCESS, x, tail=tail, fixed=fixed, run=run, **options, **search)
     return fit_over_threshold(
         model, x, threshold, k, axis, fixed=fixed, per_year=per_year, **options
@@ -293,8 +305,9 @@ def fit_r_largest(
     fixed: Mapping[str, Data] | None = None,
     covariates: Mapping[str, Data] | None = None,
     penalty: Callable[[Params], Any] | None = None,
-    optimizer: Any = None,
+    optimizer: GradientTransformation | None = None,
     resolution: Data | None = None,
+    clusters: Data | None = None,
 ) -> Fit:
     r"""Fits the law of the block maximum to the few largest values of each block.
 
@@ -315,7 +328,7 @@ def fit_r_largest(
             within a block. A block that has fewer than r values is filled with NaN; those it has
             must be its largest. `Censored` intervals of a block must be the same or not overlap.
         tail, fixed, penalty, optimizer, resolution: As for `fit_gev`.
-        covariates: As for `fit_gev`, with one row for each block.
+        covariates, clusters: As for `fit_gev`, with one row for each block.
 
     Returns:
         A `Fit` of the block maximum, with the batch's shape. Its ``n`` and its return periods
@@ -332,8 +345,8 @@ def fit_r_largest(
 
         Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
     """
-    options: dict[str, Any] = {"covariates": covariates, "resolution": resolution}
-    search: dict[str, Any] = {"penalty": penalty, "optimizer": optimizer}
+    options: Options = {"covariates": covariates, "resolution": resolution, "clusters": clusters}
+    search: Options = {"penalty": penalty, "optimizer": optimizer}
     model = read_model(R_LARGEST, x, tail=tail, fixed=fixed, **options, **search)
     series = read_series(model, read_observations(model, x, None), fixed=fixed, **options)
     fit = fitted(model, series, x, -2)
@@ -353,15 +366,15 @@ def fit_over_threshold(
     if isinstance(threshold, Varying):
         check_one_of(threshold, k)
         levels = as_levels(threshold, uncensored(x), axis, observed.x.shape)
-        levels = settled_levels(observed.x, upturned(model.tail, levels))
+        levels = settled_levels(observed.x, as_upper_tail(model.tail, levels))
         model = model._replace(varying=True)
     else:
-        source, along = (upturned(model.tail, observed.x), -1) if model.censored else (x, axis)
+        source, along = (as_upper_tail(model.tail, observed.x), -1) if model.censored else (x, axis)
         is_exact = options["resolution"] is None and not model.censored
         found = read_threshold(source, observed.x, threshold, k, along, model.tail, is_exact)
         levels, k_ndim, most = found
         model = model._replace(k_ndim=k_ndim)
-        if k is not None and model.censored and model._kind.has_rate:
+        if k is not None and model.censored and model._family.has_rate:
             bounds = (insert_axes(end, k_ndim, 1) for end in observed.bounds)
             levels = out_of_intervals(levels, *bounds)
     series = read_series(model, observed, threshold=levels, **options)
@@ -371,18 +384,26 @@ def fit_over_threshold(
 
 
 def _advice(model: Model, series: Series, fit: Fit) -> str:
-    return advice_on_intervals(model, series, fit.status) or advice_on_shape(fit)
+    cause = advice_on_clusters(fit) or advice_on_intervals(model, series, fit.status)
+    return cause or advice_on_shape(fit)
 
 
 def fitted(
-    model: Model, series: Series, x: Any, axis: int | None, most_exceedances: int | None = None
+    model: Model,
+    series: Series,
+    x: Data | Censored,
+    axis: int | None,
+    most_exceedances: int | None = None,
 ) -> Any:
-    """The fit, with what the labels of the user's `x` say of it."""
+    """The fit, with its data and with what the labels of the user's `x` say of it."""
     layout = read_layout(x, axis)
     rows = layout and layout.rows.axis.labels
     warn_of_missing_covariates(model, series, rows)
     warn_of_rounding(model, series)
     if model.varying or jax.tree.leaves(series.covariates):
         note_that_order_matters("covariates")
-    fit = fit_series(model, series, most_exceedances)
+    fit = fit_series(model, series._replace(clusters=None), most_exceedances)
+    if model.clustered:
+        fit = with_clustered_errors(fit, series)
+    fit = fit._with_observations(Observations.of(series, x, axis))
     return fit if model.has_threshold or rows is None else with_notes(fit, blocks=block_unit(rows))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 from jax.flatten_util import ravel_pytree
+from optax import GradientTransformation
 
 from jaxevt._core.numerics.derivatives import by_autodiff
 from jaxevt._core.numerics.linalg import matmul, transform_cov
@@ -22,11 +23,11 @@ from jaxevt._core.optimize.solver import (
     descend,
     newton_search,
 )
-from jaxevt._core.pytree import Array, pytree
+from jaxevt._core.pytree import Array, PyTree, pytree
 from jaxevt._core.status import Status, failure, first_status, frozen_unless, usable
 from jaxevt.univariate.estimation.any_law import has_quantiles, is_irregular, match_quantiles
 from jaxevt.univariate.estimation.maximum_likelihood import problem_derivatives
-from jaxevt.univariate.fitted.model_fit import Clustering, ModelFit, make_model_fit
+from jaxevt.univariate.fitted.model_fit import ModelFit, make_model_fit
 from jaxevt.univariate.models.covariates import find_basis
 from jaxevt.univariate.models.likelihood import law_terms, without_narrow_intervals
 from jaxevt.univariate.models.model import Model
@@ -118,7 +119,7 @@ class FunctionProblem:
             longest_step,
             lambda theta: jnp.array(False),
             n,
-            is_uncharted=True,
+            has_unknown_boundary=True,
             rounding=n.astype(width.dtype) * per_term,
         )
 
@@ -131,10 +132,10 @@ class FunctionProblem:
 
 
 def function_problem(
-    model: Model, series: Series, penalty: Any, params: Any
+    model: Model, series: Series, penalty: Any, params: PyTree
 ) -> tuple[FunctionProblem, Selection]:
-    series = model._kind.complete(series)
-    selection = model._kind.select(series)
+    series = model._family.complete(series)
+    selection = model._family.select(series)
     values = lax.stop_gradient(selection.values)
     spread = jnp.nanmean(jnp.abs(values - jnp.nanmean(values)))
     points, constant = without_narrow_intervals(selection.points, spread)
@@ -181,12 +182,12 @@ def _by_newton(problem: FunctionProblem, active: Array, thorough: bool) -> _Roun
     return while_loop(lambda state: state.running, search, first)
 
 
-def _on_vectors(optimizer: Any, unravel: Callable[[Array], Any]) -> Any:
+def _on_vectors(optimizer: GradientTransformation, unravel: Callable[[Array], Any]) -> Any:
     """An optimiser that is given vectors, and sees the user's pytree."""
     optimizer = optax.with_extra_args_support(optimizer)
 
-    def update(gradient: Array, state: Any, params: Array, *, value: Array, **rest: Any) -> Any:
-        def value_fn(tree: Any) -> Array:
+    def update(gradient: Array, state: PyTree, params: Array, *, value: Array, **rest: Any) -> Any:
+        def value_fn(tree: PyTree) -> Array:
             return rest["value_fn"](ravel_pytree(tree)[0])
 
         slopes = unravel(gradient)
@@ -222,7 +223,7 @@ def _by_optimizer(
     if zero.size > MOST_WITH_HESSIAN:
         return problem, Solution(point, value, None, status)  # type: ignore[arg-type]
     polished = newton_search(
-        objective._replace(is_uncharted=False), point, active, polish_only=True
+        objective._replace(has_unknown_boundary=False), point, active, polish_only=True
     )
     trained = Solution(point, value, jnp.zeros_like(polished.inverse_hessian), status)
     is_sharp = polished.status == Status.OK
@@ -264,17 +265,7 @@ def fit_function(
     theta, value, cov, _ = differentiable(
         problem_derivatives, solution._replace(status=status), live
     )
-    clustering = None
-    if series.clusters is not None:
-        singles = jax.jacfwd(live.terms)(theta)
-        scores = jax.ops.segment_sum(singles, series.clusters, len(series.x))
-        sizes = jax.ops.segment_sum(live.present * 1, series.clusters, len(series.x))
-        bread = cov if basis is None else matmul(basis, cov)
-        clustering = Clustering(transform_cov(bread, matmul(singles.T, singles)), count(sizes > 0))
-        cov = transform_cov(cov, matmul(scores.T, scores))
-        irregular |= clustering.number <= size
     cov = cov if basis is None else transform_cov(basis, cov)
     status = first_status(failure(status), (irregular, Status.IRREGULAR), (True, status))
     loglik = live.loglik(theta, value)
-    fit = make_model_fit(model, series, live.params(theta), cov, loglik, selection.n, status)
-    return dataclasses.replace(fit, _clustering=clustering)
+    return make_model_fit(model, series, live.params(theta), cov, loglik, selection.n, status)

@@ -28,7 +28,7 @@ def problem_derivatives(theta: Array, problem: Any) -> tuple[Array, Array, Array
 def has_head_start(model: Model, series: Series, penalty: Any) -> bool:
     extras = series.covariates, series.fixed, series.bounds, series.resolution, series.init
     is_bare = not jax.tree.leaves(extras) and penalty is None and model.optimizer is None
-    return is_bare and model._kind.quick_step is not None
+    return is_bare and model._family.quick_step is not None
 
 
 def fit_by_likelihood(
@@ -38,11 +38,11 @@ def fit_by_likelihood(
     width: int | None,
     thorough: bool,
 ) -> Fit:
-    selection = model._kind.select(series, width)
+    selection = model._family.select(series, width)
     problem, starts, bases, status, anchors = set_up(model, series, selection, penalty)
     constant, is_plain = lax.stop_gradient(problem), has_head_start(model, series, penalty)
     # The errors must not tell whether a search had the head start.
-    objective = constant.objective()._replace(is_exacting=is_plain)
+    objective = constant.objective()._replace(takes_final_step=is_plain)
     if is_plain and not modes.is_small() and problem.points.filled is None:
         near = head_start(problem.family.quick_step, constant.points.x, *anchors, usable(status))
         first = jnp.stack([getattr(near, name) for name in problem.free])
@@ -59,8 +59,7 @@ def fit_by_likelihood(
     cov = transform_cov(jacobian, problem.where_pinned(0, inverse_hessian))
     loglik = problem.loglik(theta, value)
     regression = Regression(problem.in_user_units(theta), cov, bases)
-    origin = {name: jnp.zeros_like(basis.center) for name, basis in bases.items()}
-    params, cov = regression.at(problem.family, origin)
+    params, cov = regression.at(problem.family, regression.origin)
     return make_fit(
         model, series, selection, params, cov, loglik, status, regression if bases else None
     )

@@ -8,8 +8,9 @@ import numpy as np
 from jaxevt._core.batching.mapping import reader_of, runs_on_host
 from jaxevt._core.batching.threads import over_series
 from jaxevt._core.inputs.matching import warn_left_out
-from jaxevt._core.pytree import Numbers, is_readable
+from jaxevt._core.pytree import Numbers, is_readable, not_none
 from jaxevt._core.status import Status, is_quiet
+from jaxevt.univariate.fitted.base import Fitted
 from jaxevt.univariate.models.model import Model
 from jaxevt.univariate.models.series import Series
 
@@ -33,7 +34,7 @@ def warn_of_missing_covariates(model: Model, series: Series, labels: Any) -> Non
     }
     if not any(gap.any() for gap in gaps.values()) or not is_readable(series.x):
         return
-    present = ~np.isnan(np.asarray(model._kind.described(series).x))
+    present = ~np.isnan(np.asarray(model._family.described(series).x))
     present, *masks = np.broadcast_arrays(present, *gaps.values())
     lost = present & np.any(masks, axis=0)
     if lost.any():
@@ -62,6 +63,22 @@ def _looks_raw(x: np.ndarray) -> np.ndarray:
     return has_dry_days | (present > _MOST_BLOCKS)
 
 
+def advice_on_clusters(fit: Fitted) -> str:
+    if fit._clustering is None:
+        return ""
+    size = len(fit.model.free) + sum(
+        own.value.shape[-1] for own in getattr(fit, "slopes", {}).values()
+    )
+    size = size or not_none(fit.cov).shape[-1]
+    number = np.asarray(fit._clustering.number)[np.asarray(fit.status) == Status.IRREGULAR]
+    if not np.any(number <= size):
+        return ""
+    return (
+        f"{number.min()} clusters are too few for the errors of {size} parameters: use smaller "
+        "ones, such as years or storms, of which there should be 20 or more"
+    )
+
+
 def advice_on_shape(fit: Any) -> str:
     """Why a likelihood fit of the GEV or its kin has no errors, if that is all that is wrong."""
     if fit.model.method != "mle" or fit.slopes:
@@ -77,7 +94,7 @@ def advice_on_shape(fit: Any) -> str:
     )
     return (
         f"The shape is -1/2 or less (as low as {shape[is_short].min():.2f}). So short a tail has "
-        f"estimates but no standard errors: use profile_interval, or {other}"
+        f"estimates but no standard errors: use the interval() of an answer, or {other}"
     )
 
 
@@ -91,7 +108,7 @@ def advice_on_bounds(series: Series) -> str:
     return "Some lower bounds are above their upper ones" if np.any(lower > upper) else ""
 
 
-def advice_on_intervals(model: Model, series: Series, status: Any) -> str:
+def advice_on_intervals(model: Model, series: Series, status: Numbers) -> str:
     if not (model.censored or series.resolution is not None) or Status.INVALID not in np.asarray(
         status
     ):
@@ -101,7 +118,7 @@ def advice_on_intervals(model: Model, series: Series, status: Any) -> str:
             "The intervals of a block may overlap, or its values not be in steps of the resolution"
         )
     else:
-        other = (model.censored and model._kind.has_rate) * (
+        other = (model.censored and model._family.has_rate) * (
             "An interval may have the threshold inside it: move the threshold to one of its ends, "
             "or use fit_point_process, which takes values below a perception threshold"
         )
@@ -112,13 +129,13 @@ def advice_on_support(model: Model, series: Series) -> str:
     """Why a law of positive values may have failed."""
     if not is_readable(series.x) or not np.any(model.sign * np.asarray(series.x) <= 0):
         return ""
-    return model._kind.is_positive * (
-        f"{model._kind.title} is a law of positive values, but x has others: give those as "
+    return model._family.is_positive * (
+        f"{model._family.title} is a law of positive values, but x has others: give those as "
         "Censored, below the least that can be measured"
     )
 
 
-def advice_on_model(model: Model, status: Any) -> str:
+def advice_on_model(model: Model, status: Numbers) -> str:
     """What the statuses mean for a user's function."""
     causes = {
         Status.DEGENERATE: "The data is constant, or cannot tell the parameters apart: one may be "

@@ -13,7 +13,7 @@ from jaxevt._core.numerics.reductions import Extent
 from jaxevt._core.numerics.special import shape_exp, shape_log
 from jaxevt._core.optimize.solver import Objective
 from jaxevt._core.parameters import POSITIVE, Range
-from jaxevt._core.pytree import Array, pytree, static
+from jaxevt._core.pytree import Array, PyTree, pytree, static
 from jaxevt.univariate.estimation.any_law import has_quantiles, is_irregular, match_quantiles
 from jaxevt.univariate.models.families import Family
 from jaxevt.univariate.models.likelihood import Tie, likelihood_derivatives, predictors
@@ -105,7 +105,7 @@ class Problem:
         standard = self.coefficients(theta)._asdict().items()
         return self.family.params(self.restored(k, beta, sign or self.sign) for k, beta in standard)
 
-    def theta_of(self, coefficients: Any) -> Array:
+    def theta_of(self, coefficients: PyTree) -> Array:
         """The inverse of `in_user_units`."""
         parts = []
         for name in self.free:
@@ -153,9 +153,11 @@ class Problem:
     def law_at(self, theta: Array) -> Any:
         return self.family.member(self.at_points(theta))
 
+    def terms(self, theta: Array) -> Array:
+        return self.family.terms(self.at_points(theta), self.points)
+
     def value(self, theta: Array) -> Array:
-        at = self.at_points(theta)
-        return jnp.sum(self.family.terms(at, self.points)) + self.penalty_at(theta)
+        return jnp.sum(self.terms(theta)) + self.penalty_at(theta)
 
     def _in_theta(self, value: Array, gradient: Array, hessian: Array) -> Any:
         unit = jnp.ones_like(gradient)
@@ -205,7 +207,7 @@ class Problem:
             self.longest_step,
             self.escaped,
             self.extent.n,
-            is_uncharted=True,
+            has_unknown_boundary=True,
             rounding=n * (per_term + (2 * eps * self.center / self.spread) ** 2),
             warm_up=warm_up if has_quantiles(self.family.law) else None,
         )

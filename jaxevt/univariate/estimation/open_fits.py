@@ -5,12 +5,13 @@ from typing import Any
 
 import jax
 import numpy as np
+from optax import GradientTransformation
 
 from jaxevt._core.checks import as_count, check_choice
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.inputs.matching import read_layout
-from jaxevt._core.pytree import Data, is_traced
+from jaxevt._core.pytree import Data, PyTree, is_traced
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status, reported
 from jaxevt.distributions import Distribution, Reflected
@@ -23,10 +24,11 @@ from jaxevt.univariate.estimation.arguments import (
     read_params,
     read_series,
 )
-from jaxevt.univariate.estimation.fits import fitted
+from jaxevt.univariate.estimation.fits import Options, fitted
 from jaxevt.univariate.estimation.functions import FEW_PARAMETERS, MOST_WITH_HESSIAN
 from jaxevt.univariate.estimation.mistakes import (
     advice_on_bounds,
+    advice_on_clusters,
     advice_on_model,
     advice_on_support,
 )
@@ -47,9 +49,10 @@ def fit_distribution(
     fixed: Mapping[str, Data] | None = None,
     covariates: Mapping[str, Data] | None = None,
     penalty: Callable[[Any], Any] | None = None,
-    optimizer: Any = None,
+    optimizer: GradientTransformation | None = None,
     resolution: Data | None = None,
     init: Mapping[str, Data] | None = None,
+    clusters: Data | None = None,
 ) -> Fit:
     r"""Fits any law, one of `jaxevt.distributions` or your own, by likelihood or L-moments.
 
@@ -60,9 +63,6 @@ def fit_distribution(
 
     .. math:: \hat\theta = \arg\max_\theta \sum_i \log f(x_i; \theta)
 
-    Calibration: by L-moments from 30 values, the Wald interval of a 100-year level covers 87% to
-    89%. Use `bootstrap` for such a fit, and `profile_interval` for one by likelihood.
-
     Args:
         x: The values, (..., n), such as annual maxima, with NaN for missing ones; or `Censored`
             bounds on them.
@@ -72,7 +72,7 @@ def fit_distribution(
             ``fixed`` and ``tail``, and the status is `BOUNDARY` if no member of the family has
             those L-moments. For `LogPearsonIII` they are those of the logs. For the GEV it is the
             "pwm" of `fit_gev`.
-        axis, fixed, penalty, optimizer, resolution: As for `fit_gev`.
+        axis, fixed, penalty, optimizer, resolution, clusters: As for `fit_gev`.
         tail: "lower" asks about small values. A law on the whole line is then fitted to ``-x``, as
             in `fit_gev`, and ``loc`` is given in the data's sign. A law that starts at 0 or at
             ``loc``, as the Weibull does, is fitted to ``x`` itself, and its own lower tail answers.
@@ -94,14 +94,13 @@ def fit_distribution(
         combinations of order statistics*.
     """
     kind = read_family(family, tail)
-    options: dict[str, Any] = {"penalty": penalty, "optimizer": optimizer, "covariates": covariates}
-    model = read_model(
-        kind, x, method=method, tail=tail, fixed=fixed, resolution=resolution, init=init, **options
-    )
+    options: Options = {"covariates": covariates, "resolution": resolution, "clusters": clusters}
+    search: Options = {"method": method, "penalty": penalty, "optimizer": optimizer, "init": init}
+    model = read_model(kind, x, tail=tail, fixed=fixed, **options, **search)
     if model.method == "lmoments" and not has_quantiles(family):
         raise TypeError(f"L-moments need the quantiles of {kind.title}: give it logcdf or ppf")
     observed = read_observations(model, x, axis)
-    series = read_series(model, observed, fixed=fixed, covariates=covariates, resolution=resolution)
+    series = read_series(model, observed, fixed=fixed, **options)
     series = series._replace(init=read_params(model, "init", init))
     if both := set(series.init) & set(model.fixed):
         raise ValueError(f"{both.pop()!r} is in both init and fixed: give it in one")
@@ -109,7 +108,9 @@ def fit_distribution(
     return reported(
         "fit_distribution",
         fit,
-        lambda: advice_on_bounds(series) or advice_on_support(model, series),
+        lambda: (
+            advice_on_clusters(fit) or advice_on_bounds(series) or advice_on_support(model, series)
+        ),
     )
 
 
@@ -131,14 +132,14 @@ def read_family(law: Any, tail: str) -> families.Family:
 def fit_model(
     model: Callable[[Any, Any], Distribution],
     x: Data | Censored,
-    init: Any,
+    init: PyTree,
     *,
     covariates: Any = None,
-    clusters: Any = None,
+    clusters: Data | None = None,
     axis: int | None = None,
     tail: str | None = None,
     penalty: Callable[[Any], Any] | None = None,
-    optimizer: Any = None,
+    optimizer: GradientTransformation | None = None,
     steps: int | None = None,
     resolution: Data | None = None,
 ) -> ModelFit:
@@ -164,8 +165,6 @@ def fit_model(
         covariates: An array or a pytree of arrays, each (..., n) or (..., n, p). A DataFrame
             reaches the model as a dict of columns. Labels are matched to the data's, and rows with
             NaN are left out.
-        clusters: A label for each observation, such as its year. The errors then allow for any
-            dependence within a cluster (the sandwich estimator), given some dozens of clusters.
         axis: The axis of the observations.
         tail: "lower" makes return levels those of small values. That is the default if the model
             returns a `Reflected` law, as for minima; otherwise the default is "upper".
@@ -175,7 +174,7 @@ def fit_model(
             which has no single optimum, keeps its trained weights and gets the status
             `IRREGULAR`: it has no errors.
         steps: The most steps that the optimiser takes: 5,000 by default.
-        resolution: As for `fit_gev`.
+        resolution, clusters: As for `fit_gev`.
 
     Returns:
         A `ModelFit` with the batch's shape, whose ``params`` are laid out like ``init``.
@@ -237,7 +236,7 @@ def fit_model(
         resolution=as_resolution(resolution, observed.x.shape),
         init=start,
         function=now,
-        clusters=None if clusters is None else as_clusters(clusters, n),
+        clusters=as_clusters(clusters, n),
     )
     fit = fitted(kept, series, x, axis)
     # A network has no errors by its nature, which is no news to whoever trains one.
@@ -246,12 +245,14 @@ def fit_model(
     return reported(
         "fit_model",
         fit,
-        lambda: advice_on_bounds(series) or advice_on_model(kept, fit.status),
+        lambda: (
+            advice_on_clusters(fit) or advice_on_bounds(series) or advice_on_model(kept, fit.status)
+        ),
         expected,
     )
 
 
-def _check_start(start: Any, optimizer: Any) -> int:
+def _check_start(start: Any, optimizer: GradientTransformation) -> int:
     leaves = jax.tree.leaves(start)
     size = sum(leaf.size for leaf in leaves)
     if not size or not (is_traced(start) or all(np.isfinite(leaf).all() for leaf in leaves)):

@@ -21,7 +21,7 @@ def warn_of_rounding(model: Model, series: Series, is_tested: bool = False) -> N
     is_exact = series.resolution is None and series.bounds is None
     if not (is_exact and runs_on_host((series.x, series.threshold))):
         return
-    x = np.asarray(model._kind.described(series).x)
+    x = np.asarray(model._family.described(series).x)
     levels = np.asarray(series.threshold if model.has_threshold else -np.inf)
     if model.varying:  # a threshold that moves by other amounts than the steps evens them out
         x, levels = np.round(x - levels, 9), np.zeros(())

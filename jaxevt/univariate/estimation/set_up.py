@@ -39,7 +39,7 @@ def set_up(
     model: Model, series: Series, selection: Selection, penalty: Callable[[Any], Array] | None
 ) -> Setup:
     """The units are constants: the fit does not depend on them."""
-    family, points, status = model._kind, selection.points, selection.status
+    family, points, status = model._family, selection.points, selection.status
     present, bases, design = ~jnp.isnan(points.x), {}, {}
     for name, columns in points.design.items():
         bases[name], full_rank = find_basis(columns, present)

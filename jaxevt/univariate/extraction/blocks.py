@@ -10,13 +10,19 @@ from jaxevt._core.batching.axes import observations
 from jaxevt._core.batching.mapping import map_series, runs_on_cpu
 from jaxevt._core.checks import as_count, check_values
 from jaxevt._core.compilation.limits import check_fits_in_memory
-from jaxevt._core.inputs.arrays import as_series, check_time_order, upturned, warn_of_fill_values
+from jaxevt._core.inputs.arrays import (
+    as_series,
+    as_upper_tail,
+    check_time_order,
+    warn_of_fill_values,
+)
+from jaxevt._core.inputs.matching import labels_by_observation
 from jaxevt._core.numerics.sorting import largest
 from jaxevt._core.pytree import Array, Data, Numbers, is_traced
 from jaxevt._core.results.labelled import labelled
 
 
-@labelled()
+@labelled(own={"labels": labels_by_observation})
 def block_maxima(
     x: Data,
     size: int | None = None,
@@ -56,7 +62,7 @@ def block_maxima(
     return _top_of_blocks(x, None, size, labels, min_share, axis, "upper")
 
 
-@labelled()
+@labelled(own={"labels": labels_by_observation})
 def block_minima(
     x: Data,
     size: int | None = None,
@@ -88,7 +94,7 @@ def block_minima(
     return _top_of_blocks(x, None, size, labels, min_share, axis, "lower")
 
 
-@labelled()
+@labelled(own={"labels": labels_by_observation})
 def r_largest(
     x: Data,
     r: int,
@@ -193,10 +199,10 @@ def _ends_on_host(x: np.ndarray, members: np.ndarray, fewest: Any, tail: str) ->
 
 
 def _top(x: Array, members: Array, fewest: Array, r: int | None, tail: str) -> Array:
-    blocks = upturned(tail, x).at[members].get(mode="fill", fill_value=np.nan)
+    blocks = as_upper_tail(tail, x).at[members].get(mode="fill", fill_value=np.nan)
     present = jnp.sum(~jnp.isnan(blocks), axis=-1)
     complete = (present >= fewest) & (present > 0)
     if r is None:
         top = jnp.max(jnp.where(jnp.isnan(blocks), -jnp.inf, blocks), axis=-1)
-        return upturned(tail, jnp.where(complete, top, jnp.nan))
-    return upturned(tail, jnp.where(complete[:, None], largest(blocks, r), jnp.nan))
+        return as_upper_tail(tail, jnp.where(complete, top, jnp.nan))
+    return as_upper_tail(tail, jnp.where(complete[:, None], largest(blocks, r), jnp.nan))

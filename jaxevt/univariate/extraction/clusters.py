@@ -9,7 +9,7 @@ from jax import lax
 from jaxevt._core.batching.axes import Batched, observations
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import as_count, check_choice
-from jaxevt._core.inputs.arrays import as_series, check_time_order, upturned
+from jaxevt._core.inputs.arrays import as_series, as_upper_tail, check_time_order
 from jaxevt._core.inputs.exceedance import as_threshold, warn_of_threshold_by_observation
 from jaxevt._core.inputs.order import note_that_order_matters
 from jaxevt._core.numerics.reductions import count, extent
@@ -137,7 +137,7 @@ def _read(x: Data, threshold: Data, axis: int | None, tail: str) -> tuple[Number
     check_time_order(x)
     values = as_series(x, axis)
     warn_of_threshold_by_observation(threshold, values)
-    return values, upturned(tail, as_threshold(threshold, x, axis, tail))
+    return values, as_upper_tail(tail, as_threshold(threshold, x, axis, tail))
 
 
 def _arguments(x: Numbers, threshold: Numbers, run: int) -> dict[str, Any]:
@@ -158,8 +158,8 @@ def _cluster_labels(exceeds: Array, run: Array) -> Array:
 
 
 def _decluster(x: Array, threshold: Array, run: Array, tail: str) -> Peaks:
-    height = lax.stop_gradient(upturned(tail, x))
-    exceeds, index = height > upturned(tail, threshold), jnp.arange(x.size, dtype=jnp.int32)
+    height = lax.stop_gradient(as_upper_tail(tail, x))
+    exceeds, index = height > as_upper_tail(tail, threshold), jnp.arange(x.size, dtype=jnp.int32)
     cluster, height = _cluster_labels(exceeds, run), jnp.where(exceeds, height, -jnp.inf)
     at_top = exceeds & (height == jax.ops.segment_max(height, cluster, x.size)[cluster])
     first = jax.ops.segment_min(jnp.where(at_top, index, x.size), cluster, x.size)
@@ -168,7 +168,7 @@ def _decluster(x: Array, threshold: Array, run: Array, tail: str) -> Peaks:
 
 
 def _extremal_index(x: Array, threshold: Array, run: Array, method: str, tail: str) -> Estimate:
-    exceeds = upturned(tail, x) > upturned(tail, threshold)
+    exceeds = as_upper_tail(tail, x) > as_upper_tail(tail, threshold)
     if method == "runs":
         sizes = jax.ops.segment_sum(exceeds.astype(x.dtype), _cluster_labels(exceeds, run), x.size)
         counted = sizes > 0

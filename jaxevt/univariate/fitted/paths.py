@@ -1,20 +1,50 @@
 """Covariate values at which a fit is asked: points for `at`, and paths through time for `over`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxevt._core.batching.axes import Batched
-from jaxevt._core.inputs.columns import is_pandas
+from jaxevt._core.inputs.columns import column_names, columns_of, is_pandas
 from jaxevt._core.inputs.labels import Axis, input_axes, is_xarray
 from jaxevt._core.inputs.matching import Along, Layout, by_observation, like_data, order_of
 from jaxevt._core.inputs.varying import Varying
+from jaxevt._core.pytree import Data, PyTree
 from jaxevt._core.results.tabular import notes_of
 
 
-def in_one_order(name: str, given: Any, series: Sequence[Any] = (), named: Any = ()) -> Any:
+def by_parameter(name: str, given: Data, names: Mapping[str, Sequence[Hashable] | None]) -> Data:
+    """Values by parameter, from one table or dict of the covariates under their own names.
+
+    `names` has those of each parameter's covariates, where they are known.
+    """
+    if column_names(given) is not None:
+        table = dict(columns_of(given))
+    elif isinstance(given, Mapping) or hasattr(given, "data_vars"):
+        table = dict(given)  # type: ignore[arg-type]
+    elif is_pandas(given):  # one row of a table
+        table = given.to_dict()  # type: ignore[union-attr]
+    else:
+        return given
+    own = {key: [key] if key == "threshold" else labels or [] for key, labels in names.items()}
+    wanted = list(dict.fromkeys(label for labels in own.values() for label in labels))
+    if set(table) == set(names) or not set(table) & set(wanted) - set(names):
+        return table
+    if not all(own.values()):
+        raise ValueError(f"some covariates had no names: give {name} by parameter, {list(names)}")
+    # A table may hold much else, but a key of a dict that goes unused is a mistake.
+    if set(wanted) - set(table) or (isinstance(given, dict) and set(table) - set(wanted)):
+        raise ValueError(f"{name} has values for {list(table)}, but the covariates are {wanted}")
+    table = in_one_order(name, {label: table[label] for label in wanted})
+    return {
+        key: table[labels[0]] if len(labels) == 1 else {label: table[label] for label in labels}
+        for key, labels in own.items()
+    }
+
+
+def in_one_order(name: str, given: object, series: Sequence[Any] = (), named: Any = ()) -> Any:
     """A dict of entries, with the labelled ones in the order of the first one's rows.
 
     Args:
@@ -38,7 +68,7 @@ def in_one_order(name: str, given: Any, series: Sequence[Any] = (), named: Any =
     return ordered
 
 
-def series_first(name: str, value: Any, fit: Any, covariates: Any) -> Any:
+def series_first(name: str, value: Any, fit: Any, covariates: PyTree) -> Any:
     """A labelled path for each of a fit's series as a plain array; any other as it is.
 
     `covariates` are the names that a frame's columns have if they are not series.
@@ -56,11 +86,12 @@ def series_first(name: str, value: Any, fit: Any, covariates: Any) -> Any:
         if len(rows) in (0, len(axes)):
             return value
         along = Along(value.sizes[rows[0].name], rows[:1])
-        values = by_observation(name, value, Layout(value, along, others))
+        values = by_observation(name, value, Layout(value, along, others, True))
         return values[..., 0] if covariates is None and len(rows) == 1 else values
     if not others or covariates is None or set(covariates) & set(axes[1].labels):
         return value
-    return like_data(name, value, Layout(value, Along(len(value), axes[:1]), others)).T[..., None]
+    layout = Layout(value, Along(len(value), axes[:1]), others, False)
+    return like_data(name, value, layout).T[..., None]
 
 
 def as_path(points: Any, shape: tuple[int, ...], fit: Any) -> Any:

@@ -1,11 +1,10 @@
 """Notices a point far outside the covariates, as when a year is given for a temperature."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
-from jaxevt._core.pytree import Numbers, is_readable
+from jaxevt._core.pytree import Data, Numbers, is_readable
 from jaxevt._core.status import RecordWarning, is_quiet, usable, warn
 from jaxevt.univariate.models.regression import Regression
 
@@ -40,7 +39,7 @@ def warn_if_far_from_fit(
         _warn_if_far(f"{name}[{key!r}]", points[key], means.mean(axis=0), sd)
 
 
-def _warn_if_far(name: str, values: Any, mean: np.ndarray, sd: np.ndarray) -> None:
+def _warn_if_far(name: str, values: Data, mean: np.ndarray, sd: np.ndarray) -> None:
     values = np.asarray(values, float).reshape(-1, mean.size)
     is_far = np.isfinite(values) & (np.abs(values - mean) > _FARTHEST * sd) & (sd > 0)
     if is_far.any() and not is_quiet():

@@ -17,14 +17,14 @@ from jaxevt.univariate.models.series import Series
 
 
 def redraw(model: Model, fit: Fitted, series: Series, key: Array) -> Series:
-    """The upturned series with each value that the model describes drawn afresh from it."""
+    """The upper-tail series with each value that the model describes drawn afresh from it."""
     fitted, x = standardiser(model, fit, series), series.x
     described = ~jnp.isnan(fitted.x)
     if series.bounds is not None:
         return _censored(model, fitted, series, key)
     # Draws are dealt in order to the values described, so padding and narrowing change nothing.
     uniform = open_uniform(key, x.shape, x.dtype)[running_sum(described.astype(jnp.int32)) - 1]
-    drawn = _rounded(model._kind.draw(fitted.law, uniform), x, series.resolution)
+    drawn = _rounded(model._family.draw(fitted.law, uniform), x, series.resolution)
     is_drawn = described.reshape(-1, *[1] * (x.ndim - 1)) & ~jnp.isnan(x)
     return series._replace(x=jnp.where(is_drawn, drawn, x))
 
@@ -37,12 +37,12 @@ def _censored(model: Model, fitted: Standardiser, series: Series, key: Array) ->
     """An interval keeps its width and its grid, and an open side its limit."""
     x, (lower, upper), level = series.x, series.bounds, series.threshold
     uniform, *chances = jnp.moveaxis(open_uniform(key, (*x.shape, 4), x.dtype), -1, 0)
-    drawn, is_drawn = model._kind.draw(fitted.law, uniform), ~jnp.isnan(x)
+    drawn, is_drawn = model._family.draw(fitted.law, uniform), ~jnp.isnan(x)
     is_interval = is_drawn & (lower < upper)
     width = jnp.where(is_interval, upper - lower, 0)
     if model.has_threshold:
         exceeds = x > level
-        if (yearly := model._kind.expected_beyond(fitted.whole, level)) is not None:
+        if (yearly := model._family.expected_beyond(fitted.whole, level)) is not None:
             # Behind a limit, we do not know which observations exceeded.
             hides = jnp.any(straddles(series))
             exceeds = jnp.where(hides, chances[2] < yearly / series.per_year, exceeds)

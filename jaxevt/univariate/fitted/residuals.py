@@ -15,7 +15,7 @@ from jaxevt.univariate.models.series import Series
 
 
 class Standardiser(NamedTuple):
-    """The fitted law of each upturned observation. The standard scale is Gumbel, or exponential.
+    """The fitted law of each upper-tail observation. The standard scale is Gumbel, or exponential.
 
     Attributes:
         x: The observations that the model describes; NaN for the rest.
@@ -56,9 +56,9 @@ class Standardiser(NamedTuple):
 
 def standardiser(model: Model, fit: Fitted, series: Series) -> Standardiser:
     """Of the r largest, it describes the maxima."""
-    family = model._kind
+    family = model._family
     series = family.described(family.complete(series))
-    whole = fit._upturned_law(model, series)
+    whole = fit._upper_tail_law(model, series)
     law, x = family.law_of_values(whole, series.threshold), series.x
     if model.has_threshold:
         x = jnp.where(x > series.threshold, x, jnp.nan)

@@ -9,17 +9,13 @@ import numpy as np
 
 from jaxevt._core.inputs.arrays import as_float, namespace
 from jaxevt._core.inputs.matching import by_name
-from jaxevt._core.numerics.linalg import matmul
 from jaxevt._core.pytree import Array, Data, Numbers
 from jaxevt._core.results.tabular import notes_of
-from jaxevt._core.status import usable
-from jaxevt.distributions import Reflected
-from jaxevt.univariate.fitted import levels
-from jaxevt.univariate.fitted.levels import Tail
-from jaxevt.univariate.fitted.paths import in_one_order, series_first
+from jaxevt.distributions import Distribution
+from jaxevt.univariate.fitted.paths import by_parameter, in_one_order, series_first
+from jaxevt.univariate.fitted.tail import Tail
 from jaxevt.univariate.models.families import Family
 from jaxevt.univariate.models.parameters import as_mapping
-from jaxevt.univariate.models.regression import Regression
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,8 +40,11 @@ class Needs:
 
         With a `fit`, they may be labelled by its series, whose axes then come first.
         """
+        if not self.sizes:
+            raise ValueError(f"this fit has no covariates: leave out {name}")
+        given = by_parameter(name, given, {key: self.names.get(key) for key in self.sizes})
         given = as_mapping(name, given, '{"loc": 2050}', [*self.family.names, "threshold"])
-        if set(given) != set(self.sizes) or not given:
+        if set(given) != set(self.sizes):
             raise ValueError(
                 f"{name} has values for {list(given)}, but the parameters with covariates "
                 f"are {list(self.sizes)}: give values for exactly those"
@@ -75,27 +74,24 @@ class Needs:
 
     def refuse(self, purpose: str) -> None:
         if self.sizes:
-            example = ", ".join(f"{name!r}: ..." for name in self.sizes)
+            own = [self.names.get(name) or [None] for name in self.sizes]
+            known = dict.fromkeys(label for labels in own for label in labels)
+            example = ", ".join(
+                f"{name!r}: ..." for name in (self.sizes if None in known else known)
+            )
             raise ValueError(
                 f"{purpose} depends on the covariates of this fit: "
                 f"choose their values with fit.at({{{example}}}), or at= where there is one"
             )
 
 
-def as_users_law(tail: Tail) -> Any:
-    """The law of the data in its own sign."""
-    if tail.family.mirrored:
-        return tail.law.law
-    return tail.law if tail.sign > 0 else Reflected(tail.law)
-
-
 class Parameters:
     """The parameters of one series, as your function in `Fit.estimate` receives them.
 
-    A function that you pass to `profile_interval` receives the same. You never make one yourself.
-    It has the parameters by name, as ``p.shape``, and unpacks as `Params` does. With covariates
-    they are those at zero. Its methods are like those of `Fit`, but give plain numbers without
-    errors, and their arguments broadcast. The measures of `jaxevt.risk` take it in place of a fit.
+    You never make one yourself. It has the parameters by name, as ``p.shape``, and unpacks as
+    `Params` does. With covariates they are those at zero. Its methods are like those of `Fit`, but
+    give plain numbers without errors, and their arguments broadcast. The measures of `jaxevt.risk`
+    take it in place of a fit.
 
     Example:
         How many times likelier has a trend made it to pass 90?
@@ -110,8 +106,8 @@ class Parameters:
         7
     """
 
-    def __init__(self, tail: Tail, regression: Regression | None, needs: Needs) -> None:
-        self._tail, self._regression, self._needs = tail, regression, needs
+    def __init__(self, tail: Tail, needs: Needs) -> None:
+        self._tail, self._needs = tail, needs
 
     def __getattr__(self, name: str) -> Any:
         if name == "_tail":
@@ -131,31 +127,26 @@ class Parameters:
         return repr(self._tail.params)
 
     @property
-    def rate(self) -> Any:
+    def rate(self) -> Array | None:
         """For `fit_gpd`, the share of observations that exceed the threshold; otherwise None."""
         return self._tail.rate
 
     @property
     def slopes(self) -> dict[str, Array]:
         """By parameter name, the slopes on its covariates, with one entry for each covariate."""
-        found = self._regression
-        return {
-            name: matmul(basis.whitener, getattr(found.coefficients, name)[1:])
-            for name, basis in (found.bases.items() if found else ())
-            if found
-        }
+        return self._tail.slopes
 
     @property
-    def dist(self) -> Any:
+    def dist(self) -> Distribution:
         """The law that these parameters give, as for `Fit.dist`."""
         self._needs.refuse("dist")
-        return as_users_law(self._tail)
+        return self._tail.dist
 
-    def at(self, covariates: Mapping[str, Data]) -> "Parameters":
+    def at(self, covariates: Data) -> "Parameters":
         """Gives the parameters at chosen values of the covariates.
 
         Args:
-            covariates: Values by parameter name, such as ``{"loc": 2050}``, as for `Fit.at`.
+            covariates: Their values, as for `Fit.at`.
 
         Returns:
             `Parameters` without covariates, with an entry for each point.
@@ -172,7 +163,7 @@ class Parameters:
         """
         return self._at(*self._needs.points(covariates))
 
-    def return_level(self, period: Data, *, over: Mapping[str, Data] | None = None) -> Array:
+    def return_level(self, period: Data, *, over: Data | None = None) -> Array:
         """Which level is passed once in a given period, under these parameters?
 
         It is the value of `Fit.return_level`, without its error.
@@ -194,13 +185,13 @@ class Parameters:
             >>> print(f"{gap.value:.0f}, standard error {gap.se:.0f}")
             31, standard error 9
         """
-        periods = jnp.asarray(as_float(period, "period"), self[0].dtype)
+        periods = self._read(period, "period")
         if over is None:
-            return self._asked(levels.return_level, periods)
+            return self._settled("return_level").return_level(periods)
         path, shape = self._needs.points(over, "over")
         if len(shape) > 1:
             raise ValueError(f"over has points of shape {shape}: pass one path, for one series")
-        return self._level_over(path, periods)
+        return self._at(path, (-1,))._tail.level_over_path(periods)
 
     def exceedance_probability(self, x: Data) -> Array:
         """What is the chance of passing a given level, under these parameters?
@@ -223,13 +214,12 @@ class Parameters:
             >>> print(f"{risk.value:.2f}")
             0.46
         """
-        return self._asked(levels.exceedance_probability, as_float(x, "x"))
+        return self._settled("exceedance_probability").chance(self._read(x, "x"))
 
     def return_period(self, x: Data) -> Array:
         """How long is it between events that pass a given level, under these parameters?
 
-        It is the value of `Fit.return_period`, without its error. Its main use is in
-        `profile_interval`, since the uncertainty of a period is very skew.
+        It is the value of `Fit.return_period`, without its error.
 
         Args:
             x: The level, in the data's units.
@@ -243,24 +233,17 @@ class Parameters:
             >>> print(f"{evt.fit_gev(maxima).estimate(lambda p: p.return_period(80)).value:.0f}")
             11
         """
-        return self._asked(levels.return_period, as_float(x, "x"))
+        return self._settled("return_period").return_period(self._read(x, "x"))
 
-    def _asked(self, question: Any, *values: Numbers) -> Array:
-        self._needs.refuse(question.__name__)
-        value, status, *_ = question(self._tail, *(jnp.asarray(v, self[0].dtype) for v in values))
-        return jnp.where(usable(status), value, jnp.nan)
+    def _read(self, values: Data, name: str) -> Array:
+        return jnp.asarray(as_float(values, name), self[0].dtype)
 
-    def _at(self, points: Mapping[str, Any], shape: tuple[int, ...]) -> "Parameters":
-        params, family = self._tail.params, self._needs.family
-        points = {name: jnp.asarray(v, self[0].dtype) for name, v in points.items()}
-        if self._regression is not None:
-            params = self._regression.params(family, points)
-        if "threshold" in points:
-            params = params._replace(loc=points["threshold"][:, 0])
-        params = params._make(value.reshape(shape) for value in jnp.broadcast_arrays(*params))
-        settled = dataclasses.replace(self._needs, sizes={}, names={})
-        return Parameters(dataclasses.replace(self._tail, params=params), None, settled)
+    def _settled(self, purpose: str) -> Tail:
+        self._needs.refuse(purpose)
+        return self._tail
 
-    def _level_over(self, points: Mapping[str, Any], period: Array) -> Array:
-        tail = self._at(points, (-1,))._tail
-        return tail.sign * levels.level_over_path(tail.family, tail.law, 1 / (period * tail.yearly))
+    def _at(self, points: Mapping[str, Numbers], shape: tuple[int, ...]) -> "Parameters":
+        shaped = {k: self._read(v, k).reshape(*shape, v.shape[-1]) for k, v in points.items()}
+        return Parameters(
+            self._tail.at(shaped), dataclasses.replace(self._needs, sizes={}, names={})
+        )

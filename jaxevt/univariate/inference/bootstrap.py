@@ -8,18 +8,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevt._core.batching.axes import Batched, insert_axes, observations, per_series
+from jaxevt._core.batching.axes import (
+    Batched,
+    observations,
+    per_series,
+    with_spare_axes,
+)
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import as_count, check_choice
-from jaxevt._core.inputs.arrays import as_series, as_table, check_time_order, namespace
-from jaxevt._core.inputs.censored import Censored, as_bounds, representative, uncensored
-from jaxevt._core.inputs.matching import read_layout
+from jaxevt._core.inputs.arrays import as_series, as_table, check_order_of, namespace
+from jaxevt._core.inputs.censored import Censored, as_bounds, representative
+from jaxevt._core.inputs.labels import Axis
+from jaxevt._core.inputs.matching import labels_by_observation, read_layout
 from jaxevt._core.inputs.order import uses_of_order
 from jaxevt._core.numerics.loops import varying
-from jaxevt._core.pytree import Array, Data, is_traced
+from jaxevt._core.pytree import Array, Data, Numbers, PyTree, is_traced
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import nan_unless, warn
-from jaxevt.univariate.estimation.again import read_fitted
+from jaxevt.univariate.estimation.again import fit_and_series
 from jaxevt.univariate.estimation.arguments import as_clusters
 from jaxevt.univariate.estimation.batches import map_model, with_spare_axis
 from jaxevt.univariate.fitted.base import Fitted, check_independent
@@ -28,7 +34,13 @@ from jaxevt.univariate.fitted.model_fit import ModelFit
 from jaxevt.univariate.inference.parametric import drawn_from_fit
 from jaxevt.univariate.inference.refits import FitBootstrap, bootstrap_of_fit
 from jaxevt.univariate.inference.replicates import Bootstrap, summarise, warn_if_off_centre
-from jaxevt.univariate.inference.resampling import Replicate, Urn, fill_urn, replicates_of, rows_of
+from jaxevt.univariate.inference.resampling import (
+    Replicate,
+    SamplingFrame,
+    replicates_of,
+    rows_of,
+    sampling_frame,
+)
 from jaxevt.univariate.inference.statistic import (
     as_it_is_now,
     of_series_alone,
@@ -46,7 +58,7 @@ _FEWEST_UNITS = 8
 @labelled(data="x")
 def bootstrap(
     statistic: Callable[..., Any] | Fit | ModelFit,
-    x: Data | Censored,
+    x: Data | Censored | None = None,
     *,
     method: str = "nonparametric",
     replicates: int = 1000,
@@ -61,26 +73,23 @@ def bootstrap(
     """Repeats a fit, or any statistic, on resamples of each series, for its errors and intervals.
 
     A resample is a new series of the same length, drawn from the data or from a fitted law. The
-    spread of the statistic over many resamples stands for its uncertainty. Use it where
-    `profile_interval` does not apply: for a fit by moments, for dependent values, or for a
-    statistic of your own. The intervals of a fit are bias-corrected and accelerated (BCa), as
-    `Bootstrap.interval` explains.
+    spread of the statistic over many resamples stands for its uncertainty. Use it for a statistic
+    of your own, or for blocks of dependent values. The intervals of a fit are bias-corrected and
+    accelerated (BCa), as `Bootstrap.interval` explains.
 
     Missing values stay where they are. All series of a batch share their random numbers.
 
-    Calibration: BCa covers 92 to 94% for the 100-year level of maxima, but 85% to 87% for a level
-    over a threshold, whichever way the rows are drawn. For a likelihood fit, also one with `run`,
-    use `profile_interval`.
+    For a level of a fit, the `Estimate.interval` of its own answer holds its level better.
 
     Args:
-        statistic: A fit to ``x``. Each resample is fitted with the same options and threshold. A
-            fit with ``run`` has its cluster peaks resampled. For one from `jaxevt.dated.fit_gpd`
-            with a separation, ``x`` is `jaxevt.dated.decluster` of the record.
+        statistic: A fit. Each resample is fitted with the same options and threshold. A fit that
+            is declustered has its peaks resampled, and one with ``clusters`` those.
 
             Or a JAX function from one series to a number, an array or any pytree of them, such as
             a dict. An `Estimate` stands for its value and a `Fit` for its parameters. The function
             is read as it is at this call, and compiles once for each length of series.
-        x: The data, (..., n). If it is `Censored`, so is what the statistic gets.
+        x: The data, (..., n), unless a fit has it. If it is `Censored`, so is what the statistic
+            gets.
         method: How to draw a resample. "nonparametric" draws rows with replacement. "block" draws
             runs of consecutive rows, which wrap round the end of the series; that keeps serial
             dependence. "parametric" draws from the fit: for a threshold model the times of the
@@ -92,7 +101,7 @@ def bootstrap(
         clusters: For "nonparametric", a label for each row, such as its year or its storm. Whole
             clusters are then drawn until the series is full, so only the last may be cut.
         fit: For "parametric" with a function, the fit to draw from.
-        covariates: Those of the fit, again. They travel with their rows. A function gets them as
+        covariates: With ``x``, its covariates. They travel with their rows. A function gets them as
             its second argument, or as ``covariates=``; if it reads them as variables instead, pass
             them here all the same.
         multivariate: Whether ``x`` is a table, (..., n, d), whose rows are resampled whole.
@@ -138,6 +147,8 @@ def bootstrap(
     if fit is not None:
         return _from_fit(statistic, fit, x, replicates, key, covariates, axis)
 
+    if x is None:
+        raise TypeError("a statistic needs the data: pass it as x")
     as_given: Callable[[Array], Any]
     if isinstance(x, Censored):
         data, as_given = _as_pairs(x, axis, multivariate), _of_pairs
@@ -145,8 +156,9 @@ def bootstrap(
         data = Batched(as_table(x, "x"), 2) if multivariate else Batched(as_series(x, axis), 1)
         as_given = _itself
     n, example = data.core_shape[0], varying(np.empty(data.core_shape, data.array.dtype))
-    size, numbers = _read_block_size(block_size, x, n), _read_clusters(clusters, n)
     layout = read_layout(x, -2 if multivariate else axis)
+    rows = layout.rows.axes if layout else []
+    size, numbers = _read_block_size(block_size, rows, n), _read_clusters(clusters, n)
     columns = read_covariates(
         covariates, n, layout and layout._replace(others=layout.others[: len(data.batch_shape)])
     )
@@ -175,10 +187,10 @@ def bootstrap(
     return result
 
 
-def _read_block_size(block_size: int | None, x: Any, n: int) -> int:
+def _read_block_size(block_size: int | None, rows: list[Axis], n: int) -> int:
     size = 1 if block_size is None else as_count("block_size", block_size)
     if size > 1:
-        check_time_order(uncensored(x))
+        check_order_of(rows[:1])
     if size > 1 and size >= n:
         raise ValueError(f"block_size={size} must be less than the length, {n}")
     if size > 1:
@@ -187,7 +199,7 @@ def _read_block_size(block_size: int | None, x: Any, n: int) -> int:
 
 
 def _read_clusters(clusters: Any, n: int) -> Any:
-    numbers = None if clusters is None else as_clusters(clusters, n)
+    numbers = as_clusters(clusters, n)
     if numbers is not None and not is_traced(numbers) and n and not np.any(numbers):
         raise ValueError("clusters has one label, which leaves nothing to resample")
     if numbers is not None and not is_traced(numbers):
@@ -211,14 +223,19 @@ def _of_fit(
     covariates: Any,
     axis: int | None,
 ) -> FitBootstrap:
-    series = read_fitted(fit, x, covariates, axis)
+    fit, series = fit_and_series("the bootstrap", fit, x, covariates, axis)
     n = series.x.shape[-fit.model.data_ndim]
     replicate = replicates_of(replicates, key, n)
     if method == "parametric":
         check_independent(fit, "the parametric bootstrap")
         return bootstrap_of_fit(fit, series, replicate, None)
+    data = fit._observations
+    if x is None and data.layout and clusters is not None:
+        clusters = labels_by_observation("clusters", clusters, data.layout)
     if fit.model.clustered and clusters is None and block_size is None:
-        raise ValueError("the fit has clusters: pass the same clusters= again")
+        clusters = data.clusters
+        if clusters is None:
+            raise ValueError("the fit has clusters: pass the same clusters= again")
     reads_its_own = isinstance(fit, ModelFit) and not jax.tree.leaves(series.covariates)
     if reads_its_own and fit.model.function.for_series(fit._one_params(), None, n)[
         1
@@ -228,7 +245,8 @@ def _of_fit(
             "them to fit_model as covariates=, or use method='parametric'"
         )
     series = series._replace(clusters=_read_clusters(clusters, n))
-    return bootstrap_of_fit(fit, series, replicate, _read_block_size(block_size, x, n))
+    rows = data.layout.rows.axes if data.layout else []
+    return bootstrap_of_fit(fit, series, replicate, _read_block_size(block_size, rows, n))
 
 
 def _as_pairs(x: Censored, axis: int | None, multivariate: bool) -> Batched:
@@ -257,17 +275,8 @@ def _after(as_given: Callable[[Array], Any], statistic: Any, x: Array, *others: 
     return statistic(as_given(x), *others)
 
 
-def _apply(x: Array, number: Array, statistic: Any, covariates: Any = None) -> Any:
+def _apply(x: Array, number: Array, statistic: Any, covariates: PyTree = None) -> Any:
     return statistic(x, covariates)
-
-
-def _with_room(tree: Any, axes: int = 1) -> Any:
-    def widened(leaf: Any) -> Any:
-        if not isinstance(leaf, Batched):
-            return leaf
-        return Batched(insert_axes(leaf.array, axes, leaf.ndim), leaf.ndim, leaf.padded)
-
-    return jax.tree.map(widened, tree)
 
 
 def resample(
@@ -277,7 +286,7 @@ def resample(
     replicate: Replicate,
     block_size: int = 1,
     effort: int = 0,
-    covariates: Any = None,
+    covariates: PyTree = None,
     clusters: Any = None,
     **options: Any,
 ) -> tuple[Any, int]:
@@ -291,10 +300,12 @@ def resample(
     # Resampled at a padded length, series of many lengths share what JAX keeps of that trace.
     x = observations(data.array, data.ndim)
     labels = None if clusters is None else observations(clusters)
-    urn = map_series(fill_urn, {"x": x, "clusters": labels}, keeps_length=True)
-    urn = per_series(urn, len(data.batch_shape))
-    urn = jax.tree.map(lambda leaf: observations(leaf.array) if leaf.ndim else leaf, urn)
-    arguments = _with_room({"x": x, "covariates": covariates, "urn": urn, "others": others})
+    frame = map_series(sampling_frame, {"x": x, "clusters": labels}, keeps_length=True)
+    frame = per_series(frame, len(data.batch_shape))
+    frame = jax.tree.map(lambda leaf: observations(leaf.array) if leaf.ndim else leaf, frame)
+    arguments = with_spare_axes(
+        {"x": x, "covariates": covariates, "frame": frame, "others": others}
+    )
     settings = {"statistic": statistic, "block_size": block_size, "options": tuple(options.items())}
     settings["length"] = data.core_shape[0]
     arguments = {"x": arguments.pop("x"), **arguments, "replicate": replicate}
@@ -304,8 +315,8 @@ def resample(
 
 def _resampled(
     x: Array,
-    covariates: Any,
-    urn: Urn,
+    covariates: PyTree,
+    frame: SamplingFrame,
     others: Any,
     replicate: Replicate,
     statistic: Any,
@@ -313,7 +324,7 @@ def _resampled(
     options: Any,
     length: int,
 ) -> Any:
-    rows, exists = rows_of(replicate, urn, block_size)
+    rows, exists = rows_of(replicate, frame, block_size)
     x, covariates = jax.tree.map(lambda values: values[rows][:length], (x, covariates))
     others = others if covariates is None else {**others, "covariates": covariates}
     return nan_unless(exists, statistic(x, replicate.number, **others, **dict(options)))
@@ -322,9 +333,14 @@ def _resampled(
 def _from_fit(
     statistic: Any, fit: Any, x: Any, replicates: int, key: Any, covariates: Any, axis: int | None
 ) -> Bootstrap:
-    series, model = read_fitted(fit, x, covariates, axis), fit.model
+    fit, series = fit_and_series("the bootstrap", fit, x, covariates, axis)
+    model = fit.model
     check_independent(fit, "the parametric bootstrap")
     shape, columns = series.x.shape[-model.data_ndim :], None
+    if x is None and jax.tree.leaves(series.covariates):
+        covariates = (
+            series.covariates if model.function else jax.tree.map(_as_given, series.covariates)
+        )
     function = covariates is not None and with_second_argument(statistic, even_if_optional=False)
     if function:
         columns = read_covariates(covariates, shape[0], read_layout(x, axis))
@@ -335,7 +351,7 @@ def _from_fit(
     replicate = replicates_of(replicates, key, shape[0])
     arguments = {
         "fit": per_series(fit._bare(), fit.status.ndim, spare_axes=1),
-        "covariates": _with_room(columns, model.k_ndim + 1),
+        "covariates": with_spare_axes(columns, model.k_ndim * (x is not None) + 1),
         "statistic": function,
         "replicate": replicate,
     }
@@ -349,10 +365,15 @@ def _from_fit(
     return summarise(values, ndim, int(replicate.groups))
 
 
+def _as_given(columns: Numbers) -> Numbers:
+    """A fit has (..., n, 1) where its user had one covariate."""
+    return columns[..., 0] if columns.shape[-1] == 1 else columns
+
+
 def _parametric(
     series: Series,
-    fit: Any,
-    covariates: Any,
+    fit: Fitted,
+    covariates: PyTree,
     statistic: Any,
     replicate: Replicate,
     model: Model,

@@ -14,19 +14,19 @@ from jaxevt._core.checks import as_key, check_level, replicate_numbers
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.numerics.reductions import count
 from jaxevt._core.numerics.sorting import argsort, ascending, quantile
-from jaxevt._core.pytree import Array, Data, is_readable, pytree
+from jaxevt._core.pytree import Array, Data, Key, PyTree, is_readable, pytree
 from jaxevt._core.results.estimates import Interval
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import frozen_unless, nan_unless, usable
 from jaxevt.distributions.base import guarded
-from jaxevt.univariate.estimation.again import read_fitted
+from jaxevt.univariate.estimation.again import fit_and_series
 from jaxevt.univariate.estimation.batches import (
     fit_whole,
     map_model,
-    penalty_as_tree,
+    penalty_of,
     with_spare_axis,
 )
-from jaxevt.univariate.fitted.base import check_independent
+from jaxevt.univariate.fitted.base import Fitted, check_independent
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.fitted.model_fit import ModelFit
 from jaxevt.univariate.fitted.residuals import (
@@ -89,12 +89,12 @@ class Diagnostics:
 @labelled(data="x")
 def diagnostics(
     fit: Fit | ModelFit,
-    x: Data | Censored,
+    x: Data | Censored | None = None,
     *,
-    covariates: Any = None,
+    covariates: PyTree = None,
     replicates: int | None = None,
     level: float = 0.95,
-    key: Any = 0,
+    key: Key = 0,
     axis: int | None = None,
 ) -> Diagnostics:
     r"""Compares a fit with its data, value by value, as the coordinates of diagnostic plots.
@@ -116,8 +116,7 @@ def diagnostics(
 
     Args:
         fit: Any `Fit` or `ModelFit`.
-        x: The data that was fitted, again.
-        covariates, axis: Those of the fit, again.
+        x, covariates, axis: Only for a fit that has lost its data, as for `Fit.with_data`.
         replicates: For bands round the points, how many samples to draw from the fit. Each is
             fitted again, since a fit lies closer to its own data than the true law does. By
             default there are no bands.
@@ -140,7 +139,7 @@ def diagnostics(
         Turnbull (1976), *The empirical distribution function with arbitrarily grouped, censored and
         truncated data*.
     """
-    series = read_fitted(fit, x, covariates, axis)
+    fit, series = fit_and_series("diagnostics", fit, x, covariates, axis)
     arguments = {"fit": per_series(fit._bare(), fit.status.ndim)}
     model = fit.model
     points = map_model(_diagnostics, model, series, arguments, whole_series=True, keeps_length=True)
@@ -148,13 +147,12 @@ def diagnostics(
     if replicates is None:
         return points
     check_independent(fit, "a simulation band")
-    start = fit._one_params() if isinstance(fit, ModelFit) else None
     # Only the first places are filled, and a long series has few exceedances.
     most = points.probability.shape[-1]
     most = min(most, bucket(int(np.asarray(fit.n).max(initial=1)))) if is_readable(fit.n) else most
     of_replicates = {
         "fit": per_series(fit._bare(), fit.status.ndim, spare_axes=1),
-        "penalty": penalty_as_tree(model, series.x.dtype, start),
+        "penalty": penalty_of(fit),
         "positions": Batched(
             by_numpy_if_small(lambda p: p[..., None, :most], points.probability), 1
         ),
@@ -170,7 +168,7 @@ def diagnostics(
 
 def _variates_of_replicate(
     series: Series,
-    fit: Any,
+    fit: Fitted,
     penalty: Any,
     positions: Array,
     replicate: Array,
@@ -189,7 +187,7 @@ def _variates_of_replicate(
 
 
 def _bands(
-    series: Series, fit: Any, drawn: Array, level: Array, model: Model, width: None
+    series: Series, fit: Fitted, drawn: Array, level: Array, model: Model, width: None
 ) -> tuple[Interval, Interval]:
     series, fit = lax.stop_gradient((series, fit))
     y = jax.vmap(quantile, (1, None), 1)(drawn, jnp.stack([1 - level, 1 + level]) / 2)
@@ -203,7 +201,7 @@ def _bands(
 
 def _in_order(model: Model, fitted: Standardiser, series: Series) -> tuple[Array, ...]:
     """The values, their variates and positions, which are shown, and any rate they imply."""
-    x, y, family = fitted.x, fitted.variate(fitted.x), model._kind
+    x, y, family = fitted.x, fitted.variate(fitted.x), model._family
     if model.censored:
         p, rate = _censored_positions(model, fitted, family.described(family.complete(series)))
         order = argsort(jnp.where(jnp.isnan(p), jnp.nan, y))
@@ -214,7 +212,7 @@ def _in_order(model: Model, fitted: Standardiser, series: Series) -> tuple[Array
 
 
 def _diagnostics(series: Series, fit: Any, model: Model, width: None) -> Diagnostics:
-    ok, family = usable(fit.status), model._kind
+    ok, family = usable(fit.status), model._family
     fit, series = frozen_unless(ok, (fit, series))
     fitted = standardiser(model, fit, series)
     x, y, p, shown, rate = _in_order(model, fitted, series)

@@ -1,19 +1,25 @@
 """The replicates of a parametric bootstrap: when a series exceeds, and then by how much."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from jaxevt._core.pytree import Array
 from jaxevt._core.status import nan_unless, usable
+from jaxevt.univariate.fitted.base import Fitted
 from jaxevt.univariate.fitted.redraw import redraw
-from jaxevt.univariate.inference.resampling import Replicate, fill_urn, group_left_out, random_rows
+from jaxevt.univariate.inference.resampling import (
+    Replicate,
+    group_left_out,
+    random_rows,
+    sampling_frame,
+)
 from jaxevt.univariate.models.model import Model
 from jaxevt.univariate.models.series import Series
 
 
-def at_same_times(series: Series, fit: Any, replicate: Array, key: Array, model: Model) -> Series:
+def at_same_times(
+    series: Series, fit: Fitted, replicate: Array, key: Array, model: Model
+) -> Series:
     """A replicate to check a fit against, which exceeds when the data does. 0 is the data."""
     drawn = redraw(model, fit, series, jax.random.fold_in(key, replicate))
     x, bounds = jax.tree.map(
@@ -27,22 +33,22 @@ def at_same_times(series: Series, fit: Any, replicate: Array, key: Array, model:
 
 
 def drawn_from_fit(
-    model: Model, fit: Any, series: Series, replicate: Replicate, block_size: int = 1
+    model: Model, fit: Fitted, series: Series, replicate: Replicate, block_size: int = 1
 ) -> tuple[Series, Array]:
     """The series of a replicate, and whether it has one. The jackknife blanks its group.
 
     Blocks keep the peaks of a declustered series apart, for a statistic that declusters again.
     """
     times_key, sizes_key = jax.random.split(replicate.own_key)
-    urn = fill_urn(model._kind.described(model._kind.complete(series)).x)
+    frame = sampling_frame(model._family.described(model._family.complete(series)).x)
     drawn = series
     if model.has_threshold and not model.censored:
-        rows = random_rows(times_key, urn, block_size)
+        rows = random_rows(times_key, frame, block_size)
         is_plain = not (series.covariates or model.varying)
         x = series.x[rows] if is_plain else _at_new_times(model, fit, series, rows, times_key)
-        drawn = series._replace(x=jnp.where(urn.slot < 0, series.x, x))
+        drawn = series._replace(x=jnp.where(frame.slot < 0, series.x, x))
     drawn = redraw(model, fit, drawn, sizes_key)
-    is_out, exists = group_left_out(replicate, urn.units, urn.slot)
+    is_out, exists = group_left_out(replicate, frame.units, frame.slot)
 
     def chosen(own: Array, new: Array) -> Array:
         kept = nan_unless(~is_out.reshape(-1, *[1] * (own.ndim - 1)), own)
@@ -52,10 +58,10 @@ def drawn_from_fit(
     return series._replace(x=x, bounds=bounds), exists
 
 
-def _at_new_times(model: Model, fit: Any, series: Series, rows: Array, key: Array) -> Array:
+def _at_new_times(model: Model, fit: Fitted, series: Series, rows: Array, key: Array) -> Array:
     """The series with new exceedances, which are just over the threshold. The covariates stay."""
     level, exceeded = series.threshold, series.x > series.threshold
-    yearly = model._kind.expected_beyond(fit._upturned_law(model, series), level)
+    yearly = model._family.expected_beyond(fit._upper_tail_law(model, series), level)
     if yearly is None:
         exceeds = exceeded[rows]
     else:

@@ -2,28 +2,27 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxevt._core.batching.axes import per_series
-from jaxevt._core.batching.single_steps import by_numpy_if_small
-from jaxevt._core.pytree import Array, Data, is_traced, pytree, static
+from jaxevt._core.batching.axes import per_series, with_spare_axes
+from jaxevt._core.pytree import Array, Data, PyTree, is_traced, pytree, static
+from jaxevt._core.results.estimates import Estimate
 from jaxevt._core.results.tabular import axes_of, with_axes, with_notes
-from jaxevt._core.status import nan_unless, unreported, usable, warn
+from jaxevt._core.status import is_quiet, nan_unless, unreported, usable, warn
 from jaxevt.univariate.estimation.batches import (
     fit_whole,
     map_model,
-    penalty_as_tree,
+    penalty_of,
     with_spare_axis,
 )
-from jaxevt.univariate.fitted.model_fit import ModelFit
-from jaxevt.univariate.fitted.source import differ
+from jaxevt.univariate.fitted.base import Asked, Fitted
+from jaxevt.univariate.fitted.questions import Question
 from jaxevt.univariate.inference.parametric import drawn_from_fit
 from jaxevt.univariate.inference.replicates import Bootstrap, most_failed, summarise
-from jaxevt.univariate.inference.resampling import Replicate, fill_urn, rows_of
+from jaxevt.univariate.inference.resampling import Replicate, rows_of, sampling_frame
 from jaxevt.univariate.inference.statistic import as_numbers
 from jaxevt.univariate.models.model import Model
 from jaxevt.univariate.models.series import Series
@@ -58,7 +57,7 @@ class FitBootstrap(Bootstrap):
     _refits: Any = None
     _groups: int = static(default=0)
 
-    def return_level(self, period: Data, *, at: Any = None, over: Any = None) -> Bootstrap:
+    def return_level(self, period: Data, *, at: PyTree = None, over: PyTree = None) -> Bootstrap:
         """Bootstraps the level that is passed once in a given period.
 
         Args:
@@ -75,14 +74,13 @@ class FitBootstrap(Bootstrap):
             >>> print(levels.value.round(), levels.se.round())
             [ 79. 110.] [ 4. 13.]
         """
-        return self._asked(lambda fit: fit.return_level(period, at=at, over=over))
+        return self._like(self.fit.return_level(period, at=at, over=over))
 
-    def exceedance_probability(self, x: Data, *, at: Any = None) -> Bootstrap:
+    def exceedance_probability(self, x: Data, *, at: PyTree = None) -> Bootstrap:
         """Bootstraps the chance of passing a given level, as `Fit.exceedance_probability` gives it.
 
         Calibration: few refits reach a far level, so the interval is too low. From 40 maxima with
-        an end point it covers 79% for a chance of 1 in 100, and 66% for 1 in 1,000. Use
-        `profile_interval`, or bootstrap the `return_level`.
+        an end point it covers 79% for a chance of 1 in 100. Use the fit's own interval.
 
         Args:
             x: The level, in the data's units: a number or a grid.
@@ -98,13 +96,13 @@ class FitBootstrap(Bootstrap):
             >>> print(f"{chance.value:.1f}, standard error {chance.se:.2f}")
             0.2, standard error 0.04
         """
-        return self._asked(lambda fit: fit.at(at).exceedance_probability(x))
+        return self._like(self.fit.exceedance_probability(x, at=at))
 
-    def return_period(self, x: Data, *, at: Any = None) -> Bootstrap:
+    def return_period(self, x: Data, *, at: PyTree = None) -> Bootstrap:
         """Bootstraps the mean time between events that pass a given level.
 
-        Calibration: the interval covers 82% from 40 maxima with an end point. Use
-        `profile_interval`, or bootstrap the `return_level`.
+        Calibration: the interval covers 82% from 40 maxima with an end point. Use the fit's
+        own interval.
 
         Args:
             x: The level, in the data's units: a number or a grid.
@@ -120,14 +118,13 @@ class FitBootstrap(Bootstrap):
             >>> print(f"{period.value:.0f} years, standard error {period.se:.1f}")
             5 years, standard error 1.4
         """
-        return self._asked(lambda fit: fit.at(at).return_period(x))
+        return self._like(self.fit.return_period(x, at=at))
 
-    def estimate(self, fn: Callable[[Any], Any]) -> Bootstrap:
+    def estimate(self, fn: str | Callable[[PyTree], Data]) -> Bootstrap:
         """Bootstraps any function of the parameters.
 
         Args:
-            fn: A JAX function from the parameters of one series to a number or an array, as for
-                `Fit.estimate`.
+            fn: A parameter's name or a function of the parameters, as for `Fit.estimate`.
 
         Returns:
             A `Bootstrap` shaped batch + the function's own shape.
@@ -139,40 +136,37 @@ class FitBootstrap(Bootstrap):
             >>> print(f"{spread.value:.2f}, standard error {spread.se:.2f}")
             0.22, standard error 0.02
         """
-        return self._asked(lambda fit: fit.estimate(fn))
+        return self._like(self.fit.estimate(fn))
 
-    def _asked(self, question: Callable[[Any], Any]) -> Bootstrap:
-        notes = getattr(self.fit, "_notes", {}) | {"is_dated": False}  # the fit itself warns
-        own = question(self.fit)  # which warns of its range
-        with unreported():
-            values = question(with_notes(self._refits, **notes)).value
-            result = summarise(values, self.fit.status.ndim, self._groups, "bca")
-        if not is_traced(result) and (most := most_failed(result)) > most_failed(self):
-            warn(f"bootstrap: up to {most:,} replicates have no answer: see result.failed")
+    def _like(self, own: Estimate) -> Bootstrap:
+        """From the fit's own answer, which has the question and the labels."""
+        result = self._answer(cast(Asked, own._inference()).question)
         return with_axes(with_notes(result, **getattr(own, "_notes", {})), axes_of(own), [])
+
+    def _answer(self, question: Question, method: str = "bca") -> Bootstrap:
+        values = self._refits._by_delta_method(with_spare_axes(question)).value
+        with unreported():
+            result = summarise(values, self.fit.status.ndim, self._groups, method)
+        if not (is_traced(result) or is_quiet()) and (most := most_failed(result)) > most_failed(
+            self
+        ):
+            warn(f"bootstrap: up to {most:,} replicates have no answer: see result.failed")
+        return result
 
 
 def bootstrap_of_fit(
-    fit: Any, series: Series, replicate: Replicate, block_size: int | None
+    fit: Fitted, series: Series, replicate: Replicate, block_size: int | None
 ) -> FitBootstrap:
     """Without a `block_size` it is parametric."""
     model, ndim = fit.model._replace(clustered=False), fit.status.ndim
-    start = fit._one_params() if isinstance(fit, ModelFit) else None
     arguments = {
         "fit": per_series(fit._bare(), ndim, spare_axes=1),
-        "penalty": penalty_as_tree(model, series.x.dtype, start),
+        "penalty": penalty_of(fit),
         "replicate": replicate,
     }
     spare, options = with_spare_axis(model, series), {"block_size": block_size}
-    refits, is_other = map_model(
-        _refit, model, spare, arguments, whole_series=True, options=options
-    )
-    if refits.status.ndim != ndim + 1:
-        raise ValueError(f"x is not the data of the fit, whose batch is {fit.status.shape}")
-    if not is_traced(is_other) and by_numpy_if_small(np.any, is_other):
-        raise ValueError("x is not the data of the fit: pass the same values, in the same units")
-    # The replicates are one more axis that no series has labels or a path for, as k is.
-    refits = refits._with_model(model._replace(k_ndim=model.k_ndim + 1))
+    refits = map_model(_refit, model, spare, arguments, whole_series=True, options=options)
+    refits = refits._with_model(model)
     groups = int(replicate.groups)
     params = summarise(as_numbers(refits), ndim, groups, "bca")
     return FitBootstrap(**vars(params), fit=fit, _refits=refits, _groups=groups)
@@ -187,24 +181,21 @@ def _refit(
     width: int | None,
     block_size: int | None,
 ) -> Any:
-    family = model._kind
+    family = model._family
     listed = family.select(series).total if family.has_rate else None
     if block_size is None:
         series, exists = drawn_from_fit(model, fit, series, replicate)
     else:
-        urn = fill_urn(family.described(family.complete(series)).x, series.clusters)
-        rows, exists = rows_of(replicate, urn, block_size)
+        frame = sampling_frame(family.described(family.complete(series)).x, series.clusters)
+        rows, exists = rows_of(replicate, frame, block_size)
         names = ["x", "bounds", "covariates"] + ["threshold"] * model.varying
         by_row = {name: getattr(series, name) for name in names}
         series = series._replace(**jax.tree.map(lambda values: values[rows], by_row))
     x, bounds = nan_unless(exists & usable(fit.status), (series.x, series.bounds))
     series = series._replace(x=x, bounds=bounds, clusters=None, init=fit._start(model))
     refit = fit_whole(series, penalty, model)
-    is_other = (replicate.number == 0) & usable(fit.status) & differ(fit._source, refit._source)
     refit = dataclasses.replace(refit, _source=None)
-    if family.has_rate:
-        refit = _with_unlisted_rows(refit, listed, fit.n_total, replicate)
-    return refit, is_other
+    return _with_unlisted_rows(refit, listed, fit.n_total, replicate) if family.has_rate else refit
 
 
 def _with_unlisted_rows(refit: Any, listed: Any, total: Array, replicate: Replicate) -> Any:

@@ -15,8 +15,8 @@ from jaxevt._core.checks import check_choice, check_level
 from jaxevt._core.inputs.arrays import moved_axis
 from jaxevt._core.numerics.reductions import count
 from jaxevt._core.numerics.sorting import quantile
-from jaxevt._core.pytree import Array, is_traced, pytree, static
-from jaxevt._core.results.estimates import Interval, safe_sqrt
+from jaxevt._core.pytree import Array, Data, PyTree, is_traced, pytree, static
+from jaxevt._core.results.estimates import Interval, found_by, safe_sqrt
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.tabular import TabularTrees
 from jaxevt._core.status import is_quiet, nan_unless, warn
@@ -102,7 +102,9 @@ class Bootstrap(TabularTrees):
         if method is None and self._centre is not None:
             parts = {"draws": Batched(self.draws, 1), "centre": Batched(self._centre)}
             parts["value"] = Batched(self.value)
-            return Interval(*map_series(_bounds_of_chance, {**parts, "level": level}))
+            return found_by(
+                "bootstrap", level, *map_series(_bounds_of_chance, {**parts, "level": level})
+            )
         is_corrected = (method or self._method) == "bca"
         if is_corrected and self._acceleration is None:
             raise ValueError("method='bca' needs a jackknife, which this result does not have")
@@ -114,9 +116,8 @@ class Bootstrap(TabularTrees):
             return map_series(_bounds, arguments, options=options)
 
         third = self._acceleration if is_corrected else self.value
-        return Interval(
-            *_fields(jax.tree.structure(self.value), bounds, self.value, self.draws, third)
-        )
+        ends = _fields(jax.tree.structure(self.value), bounds, self.value, self.draws, third)
+        return found_by("bootstrap", level, *ends)
 
     def _warn_if_too_few(self, level: float) -> None:
         sizes = [draws.shape[-1] for draws in jax.tree.leaves(self.draws)]
@@ -131,7 +132,7 @@ class Bootstrap(TabularTrees):
         return {name: getattr(self, name) for name in ("value", "se", "bias", "failed")}
 
 
-def _fields(tree: Any, function: Any, *trees: Any) -> list[Any]:
+def _fields(tree: PyTree, function: Any, *trees: Any) -> list[Any]:
     """One tree for each output of a function of the trees' leaves."""
     parts = map(function, *map(jax.tree.leaves, trees))
     return [jax.tree.unflatten(tree, field) for field in zip(*parts, strict=True)]
@@ -189,7 +190,7 @@ def summarise_chance(values: Array, batch_ndim: int, has_known_margins: bool = F
     return dataclasses.replace(result, _centre=centre)
 
 
-def summarise(values: Any, batch_ndim: int, groups: int, method: str | None = None) -> Bootstrap:
+def summarise(values: Data, batch_ndim: int, groups: int, method: str | None = None) -> Bootstrap:
     """From a statistic of the data, its resamples and then its jackknife, after the batch axes."""
 
     def of_leaf(leaf: Array) -> Any:
@@ -208,14 +209,30 @@ def most_failed(result: Bootstrap) -> int:
     return max(int(np.max(np.asarray(n)[~np.isnan(value)], initial=0)) for n, value in pairs)
 
 
+def variance_of(draws: Array) -> Array:
+    """Of replicates along the first axis, without those that failed."""
+    known = ~jnp.isnan(draws)
+    n = jnp.sum(known, axis=0).astype(draws.dtype)
+    mean = jnp.sum(jnp.where(known, draws, 0), axis=0) / jnp.maximum(n, 1)
+    squares = jnp.where(known, draws - mean[None], 0) ** 2
+    return nan_unless(n > 1, jnp.sum(squares, axis=0) / jnp.maximum(n - 1, 1))
+
+
+def with_error_of_fit(value: Array, error: Array, draws: Array, errors: Array) -> Array:
+    """The whole error of a simulated value, from its own `error` and from its replicates.
+
+    Those are simulated too, so what their own `errors` explain is taken off their variance.
+    """
+    unit = jnp.where(value > 0, value, 1)  # a small chance's square would underflow
+    noise = jnp.nanmean((errors / unit[None]) ** 2, axis=0)
+    of_fit = jnp.maximum(variance_of(draws / unit[None]) - noise, 0)
+    return unit * safe_sqrt((error / unit) ** 2 + of_fit)
+
+
 def _moments(values: Array, groups: int) -> tuple[Array, ...]:
     value, draws, left_out = jnp.split(values, [1, values.size - groups])
-    known = ~jnp.isnan(draws)
-    n = count(known)
-    mean = jnp.sum(jnp.where(known, draws, 0)) / n
-    variance = jnp.sum(jnp.where(known, draws - mean, 0) ** 2) / (n - 1)
-    se = jnp.where(jnp.any(jnp.isinf(draws)), jnp.inf, safe_sqrt(variance))
-    found = value[0], nan_unless(n > 1, se), mean - value[0], draws.size - n, draws
+    se = jnp.where(jnp.any(jnp.isinf(draws)), jnp.inf, safe_sqrt(variance_of(draws)))
+    found = value[0], se, jnp.nanmean(draws) - value[0], count(jnp.isnan(draws)), draws
     return (*found, _acceleration(jax.lax.stop_gradient(left_out))) if groups else found
 
 

@@ -14,7 +14,7 @@ from jaxevt._core.batching.axes import Batched
 from jaxevt._core.checks import as_key, replicate_numbers
 from jaxevt._core.numerics.reductions import count, running_sum
 from jaxevt._core.numerics.sorting import positions
-from jaxevt._core.pytree import Array
+from jaxevt._core.pytree import Array, Key
 
 _MOST_GROUPS = 64
 
@@ -31,7 +31,7 @@ class Replicate(NamedTuple):
         return jax.random.fold_in(self.key, jnp.maximum(self.number, 0))
 
 
-def replicates_of(replicates: int, key: Any, rows: int | None = None) -> Replicate:
+def replicates_of(replicates: int, key: Key, rows: int | None = None) -> Replicate:
     """All of them, for a kernel: the data, the resamples, then any jackknife of so many rows."""
     numbers = replicate_numbers(replicates, minimum=2)
     groups = 0 if rows is None else min(max(rows, 1), len(numbers) - 1, _MOST_GROUPS)
@@ -39,7 +39,7 @@ def replicates_of(replicates: int, key: Any, rows: int | None = None) -> Replica
     return Replicate(Batched(np.concatenate([numbers, left_out])), as_key(key), np.int32(groups))
 
 
-class Urn(NamedTuple):
+class SamplingFrame(NamedTuple):
     """The rows that are present. The arrays are as long as the series.
 
     Attributes:
@@ -55,31 +55,31 @@ class Urn(NamedTuple):
     sizes: Any = None
 
 
-def fill_urn(x: Array, clusters: Array | None = None) -> Urn:
+def sampling_frame(x: Array, clusters: Array | None = None) -> SamplingFrame:
     present = ~jnp.any(jnp.isnan(x).reshape(len(x), -1), axis=-1)
     slot = jnp.where(present, running_sum(present.astype(jnp.int32)) - 1, -1)
     if clusters is None:
-        return Urn(positions(present, len(x)), slot, jnp.maximum(count(present), 1))
+        return SamplingFrame(positions(present, len(x)), slot, jnp.maximum(count(present), 1))
     sizes = jax.ops.segment_sum(present.astype(jnp.int32), clusters, len(x))
     sizes = sizes.at[positions(sizes > 0, len(x))].get(mode="fill", fill_value=0)
     rows = jnp.argsort(jnp.where(present, clusters, len(x)), stable=True).astype(jnp.int32)
-    return Urn(rows, slot, jnp.maximum(count(sizes > 0), 1), sizes)
+    return SamplingFrame(rows, slot, jnp.maximum(count(sizes > 0), 1), sizes)
 
 
-def rows_of(replicate: Replicate, urn: Urn, block_size: int = 1) -> tuple[Array, Array]:
+def rows_of(replicate: Replicate, frame: SamplingFrame, block_size: int = 1) -> tuple[Array, Array]:
     """The row that each place takes, and whether this series has such a replicate.
 
     A missing row keeps its place.
     """
-    left_out, exists = _without_group(replicate, urn, block_size)
-    picks = jnp.where(replicate.number < 0, left_out, _drawn(replicate.own_key, urn, block_size))
-    own = jnp.arange(urn.slot.size, dtype=jnp.int32)
-    return jnp.where((urn.slot < 0) | (replicate.number == 0), own, urn.rows[picks]), exists
+    left_out, exists = _without_group(replicate, frame, block_size)
+    picks = jnp.where(replicate.number < 0, left_out, _drawn(replicate.own_key, frame, block_size))
+    own = jnp.arange(frame.slot.size, dtype=jnp.int32)
+    return jnp.where((frame.slot < 0) | (replicate.number == 0), own, frame.rows[picks]), exists
 
 
-def random_rows(key: Array, urn: Urn, block_size: int = 1) -> Array:
-    own = jnp.arange(urn.slot.size, dtype=jnp.int32)
-    return jnp.where(urn.slot < 0, own, urn.rows[_drawn(key, urn, block_size)])
+def random_rows(key: Array, frame: SamplingFrame, block_size: int = 1) -> Array:
+    own = jnp.arange(frame.slot.size, dtype=jnp.int32)
+    return jnp.where(frame.slot < 0, own, frame.rows[_drawn(key, frame, block_size)])
 
 
 def group_left_out(replicate: Replicate, units: Array, unit: Array) -> tuple[Array, Array]:
@@ -88,15 +88,15 @@ def group_left_out(replicate: Replicate, units: Array, unit: Array) -> tuple[Arr
     return unit % groups == group, group < groups
 
 
-def _drawn(key: Array, urn: Urn, block_size: int) -> Array:
+def _drawn(key: Array, frame: SamplingFrame, block_size: int) -> Array:
     """Circular blocks, or whole clusters, end to end until the series is full."""
-    uniform = jax.random.bits(key, (-(-urn.slot.size // block_size),), jnp.uint32)
-    chosen = (uniform % urn.units.astype(jnp.uint32)).astype(jnp.int32)
-    if urn.sizes is None:
-        picks = chosen[urn.slot // block_size] + urn.slot % block_size
-        return jnp.where(picks < urn.units, picks, picks - urn.units)
-    which, offset = _end_to_end(urn.sizes[chosen], urn.slot)
-    return (running_sum(urn.sizes) - urn.sizes)[chosen[which]] + offset
+    uniform = jax.random.bits(key, (-(-frame.slot.size // block_size),), jnp.uint32)
+    chosen = (uniform % frame.units.astype(jnp.uint32)).astype(jnp.int32)
+    if frame.sizes is None:
+        picks = chosen[frame.slot // block_size] + frame.slot % block_size
+        return jnp.where(picks < frame.units, picks, picks - frame.units)
+    which, offset = _end_to_end(frame.sizes[chosen], frame.slot)
+    return (running_sum(frame.sizes) - frame.sizes)[chosen[which]] + offset
 
 
 def _end_to_end(sizes: Array, slot: Array) -> tuple[Array, Array]:
@@ -107,15 +107,20 @@ def _end_to_end(sizes: Array, slot: Array) -> tuple[Array, Array]:
     return which, slot - jnp.pad(ends, (1, 0))[which]
 
 
-def _without_group(replicate: Replicate, urn: Urn, block_size: int) -> tuple[Array, Array]:
+def _without_group(
+    replicate: Replicate, frame: SamplingFrame, block_size: int
+) -> tuple[Array, Array]:
     """The first group stands in for the one that is left out, so the series keeps its length."""
     shift = -replicate.number - 1
-    if urn.sizes is None:
-        units, unit = -(-urn.units // block_size), urn.slot // block_size
-        stand_in = urn.slot - shift * block_size
+    if frame.sizes is None:
+        units, unit = -(-frame.units // block_size), frame.slot // block_size
+        stand_in = frame.slot - shift * block_size
     else:
-        units, (unit, offset) = urn.units, _end_to_end(urn.sizes, urn.slot)
-        start, size = (running_sum(urn.sizes) - urn.sizes)[unit - shift], urn.sizes[unit - shift]
+        units, (unit, offset) = frame.units, _end_to_end(frame.sizes, frame.slot)
+        start, size = (
+            (running_sum(frame.sizes) - frame.sizes)[unit - shift],
+            frame.sizes[unit - shift],
+        )
         stand_in = start + offset % jnp.maximum(size, 1)
     is_out, exists = group_left_out(replicate, units, unit)
-    return jnp.where(is_out, stand_in, urn.slot), exists
+    return jnp.where(is_out, stand_in, frame.slot), exists

@@ -16,7 +16,7 @@ from jaxevt._core.inputs.arrays import as_float, namespace
 from jaxevt._core.inputs.columns import column_names
 from jaxevt._core.inputs.matching import Layout, by_observation
 from jaxevt._core.numerics.loops import varying
-from jaxevt._core.pytree import is_traced
+from jaxevt._core.pytree import Data, PyTree, is_traced
 from jaxevt._core.results.estimates import Estimate
 from jaxevt._core.status import warn
 from jaxevt.univariate.fitted.base import Fitted
@@ -30,7 +30,7 @@ Statistic = Callable[[Any, Any], Any]  # of a series and its covariates
 def as_numbers(result: Any) -> Any:
     """A statistic's result with each `Estimate` and `Fit` replaced by what it estimates."""
 
-    def unwrap(node: Any) -> Any:
+    def unwrap(node: PyTree) -> Any:
         if isinstance(node, ModelFit):
             return node.params
         if isinstance(node, Fit):
@@ -75,11 +75,13 @@ def with_second_argument(statistic: Any, *, even_if_optional: bool) -> Statistic
     return statistic if is_positional and others[0].default is others[0].empty else None
 
 
-def of_series_alone(statistic: Any, x: Any, covariates: None) -> Any:
+def of_series_alone(statistic: Any, x: Data, covariates: None) -> Any:
     return statistic(x)
 
 
-def with_own_covariates(statistic: Any, example: Any, covariates: Any, n: int) -> tuple[Any, Any]:
+def with_own_covariates(
+    statistic: Any, example: PyTree, covariates: PyTree, n: int
+) -> tuple[Any, Any]:
     """For a statistic that reads the covariates as variables, a `Statistic` and what it then takes.
 
     They are the constants of its trace that have an axis of rows. If any of those is not one of
@@ -99,7 +101,7 @@ def with_own_covariates(statistic: Any, example: Any, covariates: Any, n: int) -
         )
         return partial(of_series_alone, statistic), None
 
-    def replayed(x: Any, moved: dict[int, Any]) -> Any:
+    def replayed(x: Data, moved: dict[int, Any]) -> Any:
         constants = list(program.consts)
         for i, values in moved.items():
             constants[i] = jnp.moveaxis(values, 0, axes[i]).astype(by_row[i].dtype)
@@ -130,7 +132,7 @@ def _is_among(constant: Any, covariates: list[Any], n: int) -> bool:
     )
 
 
-def as_it_is_now(statistic: Statistic, example: Any, covariates: Any) -> tuple[Any, int]:
+def as_it_is_now(statistic: Statistic, example: PyTree, covariates: PyTree) -> tuple[Any, int]:
     """The statistic as an argument for a kernel, and how many numbers it returns."""
 
     def one(leaf: Batched) -> np.ndarray:

@@ -8,7 +8,7 @@ from jax import lax
 from jaxevt._core.numerics.loops import while_loop
 from jaxevt._core.numerics.reductions import count
 from jaxevt._core.numerics.sorting import argsort
-from jaxevt._core.pytree import Array
+from jaxevt._core.pytree import Array, PyTree
 
 _MOST_STEPS = 2000
 
@@ -26,7 +26,7 @@ def shares_up_to(values: Array, lower: Array, upper: Array) -> Array:
     first = jnp.searchsorted(values, jnp.minimum(lower, values))
     last = jnp.searchsorted(values, jnp.maximum(upper, values), side="right")
 
-    def share_out(state: Any) -> Any:
+    def share_out(state: PyTree) -> Any:
         """Each observation spreads itself over the values in its interval, as the masses lie."""
         steps, mass, _ = state
         total = jnp.pad(jnp.cumsum(mass), (1, 0))

@@ -10,15 +10,15 @@ from jaxevt._core.inputs.arrays import as_float, as_series, moved_axis
 from jaxevt._core.numerics.linalg import matmul
 from jaxevt._core.numerics.loops import fori_loop
 from jaxevt._core.pickling import stored
-from jaxevt._core.pytree import Array, Data, Numbers
+from jaxevt._core.pytree import Array, Data, Numbers, PyTree
 from jaxevt.univariate.models.model import Model
 from jaxevt.univariate.models.parameters import as_mapping
 
 
-def as_covariates(covariates: Any, n: int, model: Model) -> dict[str, Numbers]:
+def as_covariates(covariates: PyTree, n: int, model: Model) -> dict[str, Numbers]:
     """Each parameter's covariates as (..., n, p)."""
     design = {}
-    given = as_mapping("covariates", covariates, '{"loc": years}', model._kind.names)
+    given = as_mapping("covariates", covariates, '{"loc": years}', model._family.names)
     for name, values in given.items():
         label = f"covariates[{name!r}]"
         if name not in model.free:
@@ -61,7 +61,7 @@ def find_basis(columns: Array, present: Array) -> tuple[Basis, Array]:
     magnitude = jnp.max(jnp.where(present, jnp.abs(columns), 0), axis=0)
     unit = jnp.where(magnitude > 0, magnitude, 1)
 
-    def orthogonalise(k: Array, state: Any) -> Any:
+    def orthogonalise(k: Array, state: PyTree) -> Any:
         residual, whitener, full_rank = state
         sd = jnp.sqrt(jnp.sum(residual[:, k] ** 2) / n)
         noise = jnp.finfo(sd.dtype).eps * jnp.sum(jnp.abs(whitener[:, k]) * unit)

@@ -16,23 +16,23 @@ from jaxevt._core.inputs.columns import column_names, columns_of
 from jaxevt._core.inputs.matching import Layout, by_observation
 from jaxevt._core.numerics.loops import varying
 from jaxevt._core.pickling import stored
-from jaxevt._core.pytree import Array, Numbers, is_readable
+from jaxevt._core.pytree import Array, Data, Numbers, PyTree, is_readable
 from jaxevt.distributions import Distribution
 
 
-def as_arrays(name: str, tree: Any, layout: Layout | None = None) -> Any:
+def as_arrays(name: str, tree: PyTree, layout: Layout | None = None) -> Any:
     """A pytree of arrays, in which a frame is a dict of columns and a list of numbers one array.
 
     Whole numbers stay so, and can index. Labelled ones are put at the rows of the `layout`.
     """
 
-    def is_array(node: Any) -> bool:
+    def is_array(node: PyTree) -> bool:
         return isinstance(node, list) and not any(
             isinstance(item, (Mapping, tuple)) or (hasattr(item, "shape") and np.ndim(item))
             for item in node
         )
 
-    def read(path: Any, value: Any) -> Any:
+    def read(path: Any, value: Data) -> Any:
         label = name + jax.tree_util.keystr(path)
         if column_names(value) is not None:
             return {
@@ -78,15 +78,15 @@ class Function:
         shapes = (own_axes(f"covariates{path}", values, n) for path, values in leaves.items())
         return cls(model, tuple(leaves), tuple(shapes))
 
-    def call(self, params: Any, covariates: Any) -> Any:
+    def call(self, params: PyTree, covariates: PyTree) -> Any:
         return _checked(self.model, params, covariates)
 
-    def now(self, params: Any, covariates: Any) -> tuple[Partial, Any]:
+    def now(self, params: PyTree, covariates: PyTree) -> tuple[Partial, Any]:
         """The model as an argument for a kernel, and the shapes in the law that it returns."""
         model = self.model if isinstance(self.model, Partial) else Partial(self.model)
         return current(Partial(_checked, model), *varying((params, covariates)))
 
-    def for_series(self, params: Any, covariates: Any, n: int) -> tuple[Partial, Any]:
+    def for_series(self, params: PyTree, covariates: PyTree, n: int) -> tuple[Partial, Any]:
         """`now` for one series of a batch, whose law must broadcast against it."""
         leaves, tree = jax.tree.flatten(covariates)
         rows = [np.zeros((n, *own), v.dtype) for v, own in zip(leaves, self.shapes, strict=True)]
@@ -98,7 +98,7 @@ class Function:
             )
         return now, law
 
-    def check_by_row(self, params: Any, points: Any) -> None:
+    def check_by_row(self, params: PyTree, points: Any) -> None:
         """Refuses a model whose law at these points changes when other rows stand beside them."""
         if not (leaves := jax.tree.leaves(points)) or not len(leaves[0]):
             return
@@ -124,13 +124,13 @@ class Function:
                     "outside the model"
                 )
 
-    def check_like(self, name: str, covariates: Any) -> None:
+    def check_like(self, name: str, covariates: PyTree) -> None:
         paths = tuple(jax.tree_util.keystr(k) for k, _ in jax.tree.leaves_with_path(covariates))
         if paths != self.paths:
             have, want = ([name + path for path in each] for each in (paths, self.paths))
             raise ValueError(f"the model needs {want or 'no covariates'}, but got {have or 'none'}")
 
-    def points(self, given: Any, name: str) -> tuple[Any, tuple[int, ...]]:
+    def points(self, given: object, name: str) -> tuple[Any, tuple[int, ...]]:
         """Values of the covariates with one axis of points, and the shape that those came in."""
         given = as_arrays(name, given)
         self.check_like(name, given)
@@ -144,7 +144,7 @@ class Function:
         return jax.tree.unflatten(tree, flat), shape
 
 
-def _checked(model: Any, params: Any, covariates: Any) -> Distribution:
+def _checked(model: Any, params: PyTree, covariates: PyTree) -> Distribution:
     with full_precision():
         law = model(params, covariates)
     if not isinstance(law, Distribution):

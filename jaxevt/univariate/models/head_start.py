@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxevt._core.numerics.derivatives import stored
 from jaxevt._core.numerics.loops import while_loop
 from jaxevt._core.numerics.reductions import total
-from jaxevt._core.pytree import Array
+from jaxevt._core.pytree import Array, PyTree
 from jaxevt.univariate.models.parameters import Params
 
 _MOST_STEPS = 6
@@ -118,7 +118,7 @@ def head_start(step: Step, x: Array, levels: Any, variates: Any, active: Array) 
     s = jnp.where(present, (x - low) * (1 / width), 0).astype(jnp.float32)
     n = total(present.astype(jnp.float32))
 
-    def advance(carry: Any) -> Any:
+    def advance(carry: PyTree) -> Any:
         count, (c, rate, _, _), _ = carry
         guess = step(s, present, n, c, rate)
         has_settled = n * guess.decrement < _SHORT

@@ -13,7 +13,7 @@ from jaxevt._core.numerics.derivatives import Jet, chain, composed
 from jaxevt._core.numerics.linalg import matmul
 from jaxevt._core.numerics.loops import fori_loop
 from jaxevt._core.numerics.reductions import total
-from jaxevt._core.pytree import Array
+from jaxevt._core.pytree import Array, PyTree
 from jaxevt._core.status import frozen_unless
 from jaxevt.distributions import Distribution
 from jaxevt.distributions.derived import given_chance, log_chance, log_density
@@ -43,7 +43,7 @@ class Tie(NamedTuple):
         return location + (location - self.zero) * jnp.expm1(log_factor)
 
 
-def predictors(coefficients: Any, design: Mapping[str, Array], tie: Tie | None = None) -> Any:
+def predictors(coefficients: PyTree, design: Mapping[str, Array], tie: Tie | None = None) -> Any:
     """The parameters at each point, on their link scales, from their intercepts and slopes."""
     betas = coefficients._asdict()
     moves = {name: matmul(design[name], betas[name][1:]) for name in betas if name in design}
@@ -96,7 +96,7 @@ def without_narrow_intervals(points: Points, spread: Array) -> tuple[Points, Arr
 
 
 def _through_tie(
-    jet: Jet, tie: Tie, coefficients: Any, points: Points, free: Sequence[str]
+    jet: Jet, tie: Tie, coefficients: PyTree, points: Points, free: Sequence[str]
 ) -> tuple[Jet, list[Array]]:
     """In the intercepts and, after the scale's, the log of the factor; with the columns of each."""
     design, ones = points.design[tie.scale], jnp.ones_like(points.x)
@@ -112,7 +112,7 @@ def _through_tie(
 
 
 def _summed(
-    pointwise: Pointwise, coefficients: Any, points: Points, free: Sequence[str], tie: Tie | None
+    pointwise: Pointwise, coefficients: PyTree, points: Points, free: Sequence[str], tie: Tie | None
 ) -> Any:
     chosen = [coefficients._fields.index(name) for name in free]
     jet = pointwise(predictors(coefficients, points.design, tie), points, chosen)
@@ -135,7 +135,7 @@ def _summed(
 
 
 def likelihood_derivatives(
-    pointwise: Pointwise, coefficients: Any, points: Points, free: Sequence[str], tie: Tie | None
+    pointwise: Pointwise, coefficients: PyTree, points: Points, free: Sequence[str], tie: Tie | None
 ) -> tuple[Array, Array, Array]:
     """The negative log-likelihood with its gradient and Hessian in the free coefficients.
 
@@ -146,7 +146,7 @@ def likelihood_derivatives(
         return _summed(pointwise, coefficients, points, free, tie)
     whole = points._replace(filled=None)
 
-    def in_blocks(size: int, coefficients: Any, whole: Points, filled: Array) -> Any:
+    def in_blocks(size: int, coefficients: PyTree, whole: Points, filled: Array) -> Any:
         @jax.jit
         def block(index: Any) -> Any:
             part = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, index * size, size), whole)

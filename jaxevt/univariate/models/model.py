@@ -32,8 +32,8 @@ class Model(NamedTuple):
         censored: Whether the data was `Censored`.
         varying: Whether the threshold was `Varying`.
         function: The function given to `fit_model`.
-        clustered: Whether the errors of that fit allow for clusters.
-        steps: The most steps that its optimiser takes.
+        clustered: Whether the errors allow for clusters.
+        steps: The most steps that the optimiser of `fit_model` takes.
         tied: The names of a location and a scale that covariates move in proportion, as in an
             `attribution` with ``model="scale"``.
 
@@ -62,7 +62,7 @@ class Model(NamedTuple):
     tied: tuple[str, str] | None = None
 
     @property
-    def _kind(self) -> Family:
+    def _family(self) -> Family:
         family = families.find(self.family, self.law, self.mirrored)
         return dataclasses.replace(family, tie=Tie(*self.tied)) if self.tied else family
 
@@ -74,18 +74,18 @@ class Model(NamedTuple):
     @property
     def has_threshold(self) -> bool:
         """Whether only values beyond a threshold are fitted, as in `fit_gpd`."""
-        return self._kind.has_threshold
+        return self._family.has_threshold
 
     @property
     def data_ndim(self) -> int:
         """The number of axes of one series, which is 2 for `fit_r_largest` and otherwise 1."""
-        return self._kind.data_ndim
+        return self._family.data_ndim
 
     @property
     def free(self) -> tuple[str, ...]:
         """The names of the parameters that are estimated, and not fixed or set by the threshold."""
-        held = (*self.fixed, *self._kind.given)
-        return tuple(name for name in self._kind.names if name not in held)
+        held = (*self.fixed, *self._family.given)
+        return tuple(name for name in self._family.names if name not in held)
 
     def essentials(self) -> "Model":
         """Drops the options that the compiled fitting program does not read.
@@ -94,13 +94,19 @@ class Model(NamedTuple):
         itself; an analysis has no need of it.
 
         Returns:
-            A `Model` with ``run``, ``k_ndim``, ``penalty`` and ``function`` at their defaults.
+            A `Model` with ``run``, ``k_ndim``, ``penalty``, ``function`` and ``clustered`` at their
+            defaults.
 
         Example:
             >>> evt.Model("gpd", run=3).essentials() == evt.Model("gpd")
             True
         """
-        return self._replace(run=None, k_ndim=0, penalty=None, function=None)
+        return self._replace(run=None, k_ndim=0, penalty=None, function=None, clustered=False)
+
+    def _of_law(self) -> "Model":
+        """Only what it takes to make the law from its parameters."""
+        law = {name: getattr(self, name) for name in ("tail", "law", "mirrored", "tied")}
+        return Model(self.family, **law)
 
 
 def model_of(family: Family, **options: Any) -> Model:

@@ -58,7 +58,7 @@ built_by("OwnParams", lambda values: params_type(tuple(values))(**values))
 
 
 def as_mapping(
-    name: str, value: Any, example: str, keys: Collection[str] = NAMES
+    name: str, value: object, example: str, keys: Collection[str] = NAMES
 ) -> Mapping[str, Any]:
     """A dict keyed by parameter name."""
     if value is None:

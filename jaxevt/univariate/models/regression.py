@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxevt._core.numerics.linalg import diagonal, matmul, transform_cov
 from jaxevt._core.pickling import stored
-from jaxevt._core.pytree import Array
+from jaxevt._core.pytree import Array, PyTree
 from jaxevt._core.results.estimates import Estimate, estimate, safe_sqrt
 from jaxevt.univariate.models.covariates import Basis
 from jaxevt.univariate.models.families import Family
@@ -35,6 +35,10 @@ class Regression(NamedTuple):
         index = self.coefficients._fields.index(name)
         return slice(sum(sizes[:index]), sum(sizes[: index + 1]))
 
+    @property
+    def origin(self) -> dict[str, Array]:
+        return {name: jnp.zeros_like(basis.center) for name, basis in self.bases.items()}
+
     def params(self, family: Family, covariates: Mapping[str, Array]) -> Any:
         """The parameters at raw covariate values, each (..., p)."""
         design = {name: basis(covariates[name]) for name, basis in self.bases.items()}
@@ -43,7 +47,7 @@ class Regression(NamedTuple):
     def at(self, family: Family, covariates: Mapping[str, Array]) -> tuple[Array, Array]:
         """The parameters at one point, and their covariance."""
 
-        def stacked(coefficients: Any) -> Array:
+        def stacked(coefficients: PyTree) -> Array:
             return jnp.stack(self._replace(coefficients=coefficients).params(family, covariates))
 
         jacobian = jnp.hstack(jax.jacfwd(stacked)(self.coefficients))

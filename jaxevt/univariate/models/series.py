@@ -1,16 +1,20 @@
 """One series as it came, and as the points of its likelihood."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxevt._core.numerics.reductions import Extent
 from jaxevt._core.numerics.sorting import host_positions
+from jaxevt._core.pickling import stored
 from jaxevt._core.pytree import Array
 
+Bounds: TypeAlias = tuple[Array, Array]
 
+
+@stored("Series")
 class Series(NamedTuple):
     """One series and all that goes with it, with a lower tail already turned upwards.
 
@@ -25,7 +29,7 @@ class Series(NamedTuple):
         resolution: The step that exact values were rounded to.
         init: Parameters to start from.
         function: A user's model.
-        clusters: For such a model, the number of each observation's cluster.
+        clusters: The number of each observation's cluster.
         pins: In place of `fixed`, a value or NaN for every parameter that could be, so that one
             program serves each choice. The search then has no derivative.
     """

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxevt._core.compilation.user_code import version_of
 from jaxevt.distributions.derived import log_density
@@ -51,7 +52,7 @@ def symmetries(law: Any) -> Symmetries:
 
 
 @functools.lru_cache(64)
-def _measured(law: Any, version: Any, dtype: Any) -> Symmetries:
+def _measured(law: Any, version: Any, dtype: DTypeLike) -> Symmetries:
     family = Family(law)
     members = np.stack([np.resize(member, len(family.names)) for member in _MEMBERS], axis=1)
     at, x = np.repeat(members, _VALUES.size, axis=1), np.tile(_VALUES, len(_MEMBERS))

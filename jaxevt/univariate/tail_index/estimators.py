@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxevt._core.batching.axes import Batched, observations
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import check_choice, check_positive, check_probability, check_values
-from jaxevt._core.inputs.arrays import as_float, as_k, as_series, order_depth, upturned
+from jaxevt._core.inputs.arrays import as_float, as_k, as_series, as_upper_tail, order_depth
 from jaxevt._core.numerics.reductions import extent
 from jaxevt._core.numerics.sorting import largest
 from jaxevt._core.pytree import Array, Data
@@ -26,7 +26,7 @@ from jaxevt.kernels import Kernel, Optimal
 from jaxevt.univariate.tail_index.paths import index_estimate, order_status, tied_at_order
 
 
-@labelled("k")
+@labelled("k", by_series=("a", "tau"))
 def tail_index(
     x: Data,
     k: Data,
@@ -114,7 +114,7 @@ def tail_index(
         modelling*.
     """
     name, setting = read_index_method(method, a, tau, ["moment", "pickands"])
-    x = upturned(tail, as_series(x, axis))
+    x = as_upper_tail(tail, as_series(x, axis))
     n, reach = x.shape[-1], 4 if name == "pickands" else 1
     k = as_k(k, n)
     check_values("k", k, lambda v: reach * v <= n, f"at most a quarter of {n} for 'pickands'")
@@ -187,7 +187,7 @@ def weissman(
     It is meant for :math:`p` below :math:`k / n`.
 
     Calibration: the interval covers 98% for a Student tail, where the bias of the Hill estimate
-    widens it. To allow for any shape, use `fit_gpd` and `profile_interval`.
+    widens it. To allow for any shape, use `fit_gpd`.
 
     Args:
         x: The series, (..., n).
@@ -229,7 +229,7 @@ def weissman_probability(
     probability.
 
     Calibration: for a chance of 1e-4 from 5,000 Pareto values the interval covers 90%. Use
-    `fit_gpd` and `profile_interval`.
+    `fit_gpd`.
 
     Args:
         x: The series, (..., n).
@@ -249,7 +249,7 @@ def weissman_probability(
         Weissman (1978), *Estimation of parameters and large quantiles based on the k largest
         observations*.
     """
-    value = upturned(tail, as_float(value, "value"))
+    value = as_upper_tail(tail, as_float(value, "value"))
     return _over_order_statistics(
         "weissman_probability", _probability, x, axis, tail, value=value, k=k
     )
@@ -293,7 +293,7 @@ def tail_empirical_measure(
 def _over_order_statistics(
     name: str, kernel: Any, x: Data, axis: int | None, tail: str, **grids: Any
 ) -> Estimate:
-    x = upturned(tail, as_series(x, axis))
+    x = as_upper_tail(tail, as_series(x, axis))
     grids["k"] = as_k(grids["k"], x.shape[-1])
     options = {"depth": order_depth(grids["k"], x.shape[-1]), "tail": tail}
     return reported(
@@ -302,7 +302,7 @@ def _over_order_statistics(
     )
 
 
-def _index(x: Array, setting: Any, k: Array, method: str, depth: int) -> Estimate:
+def _index(x: Array, setting: object, k: Array, method: str, depth: int) -> Estimate:
     return index_estimate(method, largest(x, max(2, min(depth, x.size))), extent(x), k, setting)
 
 
@@ -320,7 +320,9 @@ def _quantile(x: Array, p: Array, k: Array, depth: int, tail: str) -> Estimate:
     reach = jnp.log(rate / p[:, None])
     level = threshold * jnp.exp(shape * reach)
     se, within = level * shape * jnp.sqrt((1 + reach**2) / k), NOT_NEGATIVE
-    return estimate(upturned(tail, level), se, status, within if tail == "upper" else Span(high=0))
+    return estimate(
+        as_upper_tail(tail, level), se, status, within if tail == "upper" else Span(high=0)
+    )
 
 
 def _probability(x: Array, value: Array, k: Array, depth: int, tail: str) -> Estimate:

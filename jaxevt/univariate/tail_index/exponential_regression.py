@@ -4,8 +4,6 @@ The jth scaled log ratio of successive excesses over X(k + 1) is taken to be exp
 rate (1 - (j / k)^index) / index.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 
@@ -35,7 +33,7 @@ def _interpolation(size: int) -> tuple[np.ndarray, np.ndarray]:
     return (panels[:, None] + (local + 1) / 2).ravel(), matrix.reshape(size, -1)
 
 
-def regression(top: Array, k: Array, _: Any) -> tuple[Array, Array]:
+def regression(top: Array, k: Array, _: object) -> tuple[Array, Array]:
     """The estimates, and k times their variances."""
     j = jnp.arange(1, top.size, dtype=top.dtype)
     # The score is smooth in log j, so along a path of k each search sums over nodes instead.

@@ -42,7 +42,7 @@ def weighted(top: Array, k: Array, kernel: Kernel) -> tuple[Array, Array]:
     return index, kernel.asymptotic_variance(index).astype(top.dtype)
 
 
-def moment(top: Array, k: Array, _: Any) -> tuple[Array, Array]:
+def moment(top: Array, k: Array, _: object) -> tuple[Array, Array]:
     """Dekkers, Einmahl and de Haan (1989)."""
     spacings = log_spacings(top)
     path, j = hill_path(spacings), _ranks(spacings)
@@ -107,7 +107,7 @@ def _is_capped(top: Array, k: Array) -> Array:
     return (tied >= FEWEST_COUNTED) & (4 * tied.astype(top.dtype) ** 2 > k)
 
 
-def index_estimate(method: str, top: Array, span: Extent, k: Array, setting: Any) -> Estimate:
+def index_estimate(method: str, top: Array, span: Extent, k: Array, setting: object) -> Estimate:
     index, variance = ESTIMATORS[method](top, k, setting)
     is_pickands = method == "pickands"
     status = order_status(top, span, 4 * k - 1 if is_pickands else k, not is_pickands)

@@ -10,11 +10,12 @@ from jax import lax
 from jaxevt._core.batching.axes import Batched, insert_axes, observations
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import as_count, as_key
-from jaxevt._core.inputs.arrays import as_float, as_series, upturned
+from jaxevt._core.inputs.arrays import as_float, as_series, as_upper_tail
 from jaxevt._core.inputs.exceedance import as_threshold, settle
+from jaxevt._core.inputs.matching import lists_by_series
 from jaxevt._core.numerics.reductions import count, extent, running_sum
 from jaxevt._core.numerics.sorting import largest, quantile
-from jaxevt._core.pytree import Array, Data, Numbers, pytree
+from jaxevt._core.pytree import Array, Data, Key, Numbers, pytree
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.tabular import Tabular
 from jaxevt._core.status import Status, first_status, nan_unless, reported
@@ -64,13 +65,13 @@ class Choice(Tabular):
         return {name: columns[name] for name in ("threshold", "k", "status")}
 
 
-@labelled()
+@labelled(own={"candidates": lists_by_series})
 def choose_threshold(
     x: Data,
     candidates: Data | None = None,
     *,
     replicates: int = 100,
-    key: Any = 0,
+    key: Key = 0,
     axis: int | None = None,
     tail: str = "upper",
 ) -> Choice:
@@ -112,7 +113,7 @@ def choose_threshold(
         Murphy, Tawn and Varty (2024), *Automated threshold selection and associated inference
         uncertainty for univariate extremes*.
     """
-    source, x = x, lax.stop_gradient(upturned(tail, as_series(x, axis)))
+    source, x = x, lax.stop_gradient(as_upper_tail(tail, as_series(x, axis)))
     levels: Numbers
     top, levels = _sorted_with_quantiles(x)
     if candidates is None:
@@ -175,7 +176,9 @@ def _closest(x: Array, levels: Array, gaps: Array, tail: str) -> Choice:
         (~jnp.any(mostly_fitted), Status.BOUNDARY),
     )
     best = nan_unless(status == Status.OK, best)
-    return Choice(upturned(tail, best), count(x > best), upturned(tail, levels), scores, status)
+    return Choice(
+        as_upper_tail(tail, best), count(x > best), as_upper_tail(tail, levels), scores, status
+    )
 
 
 @labelled()
@@ -215,7 +218,7 @@ def choose_k(x: Data, *, axis: int | None = None, tail: str = "upper") -> Choice
         Guillou and Hall (2001), *A diagnostic for selecting the threshold in extreme value
         analysis*.
     """
-    arguments = {"x": observations(upturned(tail, as_series(x, axis)))}
+    arguments = {"x": observations(as_upper_tail(tail, as_series(x, axis)))}
     choice = map_series(_first_trend, arguments, options={"tail": tail}, keeps_length=True)
     return reported("choose_k", choice)
 
@@ -239,6 +242,6 @@ def _first_trend(x: Array, tail: str) -> Choice:
         ((span.n > 1) & (span.low == span.high), Status.DEGENERATE),
         (~jnp.any(scored), Status.TOO_FEW),
     )
-    ok, levels = status == Status.OK, upturned(tail, top)
+    ok, levels = status == Status.OK, as_upper_tail(tail, top)
     chosen = jnp.where(ok, best, 0).astype(jnp.int32)
     return Choice(nan_unless(ok, levels[best]), chosen, levels, scores, status)

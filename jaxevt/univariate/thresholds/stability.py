@@ -1,6 +1,6 @@
 """Diagnostics for choosing a threshold by eye."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -8,13 +8,13 @@ import numpy as np
 
 from jaxevt._core.batching.axes import observations
 from jaxevt._core.batching.mapping import map_series
-from jaxevt._core.inputs.arrays import as_float, as_k, as_series, order_depth, upturned
+from jaxevt._core.inputs.arrays import as_float, as_k, as_series, as_upper_tail, order_depth
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.inputs.exceedance import settle_sorted
 from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.numerics.reductions import counting, running_sum
 from jaxevt._core.numerics.sorting import largest, take
-from jaxevt._core.pytree import Array, Data
+from jaxevt._core.pytree import Array, Data, pytree
 from jaxevt._core.results.estimates import NOT_NEGATIVE, Estimate, estimate, safe_sqrt
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.tabular import axes_of, with_axes
@@ -22,7 +22,9 @@ from jaxevt._core.status import Status, first_status, reported
 from jaxevt.univariate.estimation.arguments import check_one_of
 from jaxevt.univariate.estimation.fits import fit_gpd
 from jaxevt.univariate.fitted.fit import Fit
-from jaxevt.univariate.fitted.levels import Tail
+from jaxevt.univariate.fitted.quantities import Quantity
+from jaxevt.univariate.fitted.questions import Question
+from jaxevt.univariate.fitted.tail import Tail
 
 
 @labelled("k")
@@ -46,7 +48,7 @@ def mean_residual_life(
     `Estimate.interval` of the result gives the bands.
 
     Calibration: the bands cover 89% with 60 exceedances of shape 0.3. For an interval of the mean
-    excess, use `profile_interval` of a GPD fit.
+    excess, use `Fit.estimate` of a GPD fit.
 
     Args:
         x: The whole series, (..., n), not its excesses.
@@ -69,13 +71,13 @@ def mean_residual_life(
         Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
     """
     check_one_of(threshold, k)
-    own, x = getattr(x, "dtype", None), upturned(tail, as_series(x, axis))
+    own, x = getattr(x, "dtype", None), as_upper_tail(tail, as_series(x, axis))
     if k is not None:
         k = as_k(k, x.shape[-1])
         options, arguments = {"depth": order_depth(k, x.shape[-1])}, {"x": observations(x)}
         result = map_series(_at_order, arguments, grids={"k": k}, options=options, iterates=False)
         return reported("mean_residual_life", result)
-    levels = upturned(tail, as_float(threshold, "threshold"))
+    levels = as_upper_tail(tail, as_float(threshold, "threshold"))
     levels = levels.astype(own) if own == np.float16 else levels
     # Thresholds along the last batch axis of one series share that series' sort.
     shared = levels.ndim > 0 and x.shape[-2:-1] in ((), (1,))
@@ -197,11 +199,15 @@ def fit_at_thresholds(x: Any, threshold: Any, **options: Any) -> Fit:
 
 
 def stability_of(fit: Fit) -> Stability:
-    modified_scale = fit._tail("parameter_stability").ask(_modified_scale, "parameter_stability")
+    modified_scale = fit._by_delta_method(Question(_ModifiedScale()))
     estimates = modified_scale, Estimate(fit.params.shape, fit.se.shape, fit.status)
-    return Stability(fit.threshold, *(with_axes(each, axes_of(fit), []) for each in estimates))
+    return Stability(
+        cast(Array, fit.threshold), *(with_axes(each, axes_of(fit), []) for each in estimates)
+    )
 
 
-def _modified_scale(tail: Tail) -> tuple[Array, Array]:
-    loc, scale, shape = tail.params
-    return scale - shape * tail.sign * loc, first_status()
+@pytree
+class _ModifiedScale(Quantity):
+    def __call__(self, tail: Tail) -> Array:
+        loc, scale, shape = tail.params
+        return scale - shape * tail.sign * loc

@@ -10,14 +10,20 @@ from jax import lax
 from jaxevt._core.batching.axes import Batched, observations
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import as_count, check_probability
-from jaxevt._core.inputs.arrays import as_float, as_series, moved_axis, observation_axis, upturned
+from jaxevt._core.inputs.arrays import (
+    as_float,
+    as_series,
+    as_upper_tail,
+    moved_axis,
+    observation_axis,
+)
 from jaxevt._core.inputs.labels import dated, labelled_like
 from jaxevt._core.inputs.matching import Layout, by_observation, read_layout
 from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.numerics.linalg import matmul, positive_inverse
 from jaxevt._core.numerics.reductions import extent
 from jaxevt._core.numerics.searches import search_loop
-from jaxevt._core.pytree import Array, Data, is_traced
+from jaxevt._core.pytree import Array, Data, PyTree, is_traced
 from jaxevt._core.results.estimates import Estimate
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status, first_status, frozen_unless, reported
@@ -26,7 +32,7 @@ from jaxevt.univariate.models.covariates import as_columns, find_basis
 _MOST_STEPS = 200
 
 
-@labelled()
+@labelled(by_series=("quantile",))
 def varying_threshold(
     x: Data,
     quantile: Data,
@@ -73,7 +79,7 @@ def varying_threshold(
     References:
         Koenker and Bassett (1978), *Regression quantiles*.
     """
-    values, layout = upturned(tail, as_series(x, axis)), read_layout(x, axis)
+    values, layout = as_upper_tail(tail, as_series(x, axis)), read_layout(x, axis)
     share, n = as_float(quantile, "quantile"), values.shape[-1]
     check_probability("quantile", share)
     if np.broadcast_shapes(share.shape, values.shape[:-1]) != values.shape[:-1]:
@@ -93,7 +99,7 @@ def varying_threshold(
     }
     levels, status = map_series(_regress, arguments, keeps_length=True)
     reported("varying_threshold", Estimate(status, status, status))
-    levels = upturned(tail, levels)
+    levels = as_upper_tail(tail, levels)
     levels = moved_axis(levels, -1, observation_axis(x, axis) % values.ndim - values.ndim)
     if is_traced(levels) or levels.ndim != values.ndim:
         return Varying(levels)
@@ -185,7 +191,7 @@ def _interior_point(
         ratios = [jnp.where(present & (move < 0), -value / move, jnp.inf) for value, move in pairs]
         return jnp.minimum(0.99 * jnp.min(jnp.stack(ratios)), 1)
 
-    def step(state: Any) -> Any:
+    def step(state: PyTree) -> Any:
         steps, beta, (a, rest, over, under), pace, _ = state
         target = pace * gap(a, rest, over, under) / (2 * n)
         weight = weights(a, rest, over, under)

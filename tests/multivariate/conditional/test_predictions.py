@@ -122,11 +122,13 @@ def test_a_region_has_the_chance_that_quadrature_gives_within_its_error():
     def is_beyond(event):
         return jnp.all(event > far) & (event["NO"] > 0) & (np.ones(5) @ event > event[0] + event.O3)
 
-    found = [fit.probability(is_beyond, draws=20_000, key=key) for key in range(60)]
+    found = [
+        fit.probability(is_beyond, draws=20_000, replicates=None, key=key) for key in range(60)
+    ]
     values, errors = np.array([[each.value, each.se] for each in found]).T
     close(values.mean(), fit.sf(far), 0.02)
     close(errors.mean(), values.std(), 0.25)
-    rest = fit.probability(lambda event: ~is_beyond(event), draws=20_000, key=0)
+    rest = fit.probability(lambda event: ~is_beyond(event), draws=20_000, replicates=None, key=0)
     close([1 - rest.value, rest.se], [values[0], errors[0]], 1e-6)
 
 

@@ -216,10 +216,8 @@ def test_labels_a_prior_for_each_series_and_other_data():
     close(found.to_frame().loc[["a", "b"], ["shape", "loc"]], [[-0.2, 9.8], [0.3, 10.3]], 0, 0.02)
     again = pickle.loads(pickle.dumps(found)).return_level([10, 100]).interval().to_frame()
     assert again.index.tolist() == [("a", 10), ("a", 100), ("b", 10), ("b", 100)]
-    with pytest.warns(evt.StatusWarning, match="not the fit's"):
-        assert np.all(
-            evt.posterior(fit, 2 * table, prior=prior, draws=500).status == evt.Status.INVALID
-        )
+    with pytest.raises(ValueError, match="not the data of the fit"):
+        evt.posterior(fit, 2 * table, prior=prior, draws=500)
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,8 @@ import pytest
 import jaxevt as evt
 from jaxevt.distributions import GeneralizedLogistic, LogNormal3, LogPearsonIII, PearsonIII
 from jaxevt.univariate.bayes.support import within_support
-from jaxevt.univariate.estimation.again import read_fitted
-from jaxevt.univariate.inference.profile import at_optimum
+from jaxevt.univariate.estimation.again import fit_and_series
+from jaxevt.univariate.estimation.optimum import at_optimum
 from tests.support.checks import close, ignore_statuses
 from tests.support.data import gev_draws, gpd_draws
 
@@ -48,12 +48,12 @@ CASES = {
 @pytest.mark.parametrize(("fitter", "x", "options"), CASES.values(), ids=CASES)
 def test_only_impossible_points_are_out_of_reach(fitter, x, options):
     fit = fitter(x, **options)
-    series = read_fitted(fit, x, options.get("covariates"), None)
+    series = fit_and_series("a test", fit)[1]
     series = series._replace(skipped=0) if fit.model.has_threshold else series
 
     @jax.jit
     def probe(series, noise):
-        problem, centre, _ = at_optimum(fit.model, series, fit, None, None)
+        problem, centre = at_optimum(fit.model, series, fit, None, None)
         points = centre + noise[:, : centre.size]
         moved, log_jacobian = jax.vmap(within_support, (None, 0))(problem, points)
         slopes = jax.vmap(jax.jacfwd(lambda point: within_support(problem, point)[0][0]))(points)

@@ -36,7 +36,7 @@ def test_montreal_rainfall_curves():
     full = evt.fit_model(intensity, rain, init, covariates=hours)
     close([full.params[k] for k in init], [19.7911, 5.5938, 0.0405, 0.7609, 0.0681], atol=2e-4)
     close([simple.loglik, full.loglik], [-2031.39946, -2011.02488], 0, 1e-5)
-    test = evt.likelihood_ratio_test(simple, full)
+    test = evt.likelihood_ratio_test(simple, full, small_sample=False)
     close([test.statistic, test.df], [40.74916, 1], 1e-5)
 
 
@@ -209,5 +209,6 @@ def test_a_clustered_mean_gets_students_interval():
         return evt.distributions.Normal(p["loc"], 1.0)
 
     fit = evt.fit_model(model, x.ravel(), {"loc": 0}, clusters=np.arange(48) // 4)
-    expected = stats.t(11, x.mean(), stats.sem(x.mean(axis=1)) / x.std()).interval(0.95)
-    close(evt.profile_interval(fit, x.ravel(), "loc", small_sample=True), expected, 0, 1e-3)
+    level = stats.chi2(1).cdf(stats.chi2(1).ppf(0.95) * (1 + 1 / 48))  # with Bartlett's factor
+    expected = stats.t(11, x.mean(), stats.sem(x.mean(axis=1)) / x.std()).interval(level)
+    close(fit.estimate("loc").interval(), expected, 0, 1e-3)

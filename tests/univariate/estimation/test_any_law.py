@@ -120,7 +120,8 @@ def test_a_users_law_takes_every_option_and_check():
     again = {"covariates": {"loc": years}}
 
     def checks(fit):
-        level = evt.profile_interval(fit, x, "return_level", period=50, at={"loc": 2000}, **again)
+        asked = {"period": 50, "at": {"loc": 2000}, "small_sample": False}
+        level = evt.profile_interval(fit, x, "return_level", **asked, **again)
         return level, evt.diagnostics(fit, x, **again)
 
     trees_close(checks(theirs), checks(ours), 1e-4, 1e-6)

@@ -151,13 +151,13 @@ def test_the_profile_is_of_the_censored_likelihood():
     lower, upper = mixed(gev_draws(120))
     record = Censored(lower, upper)
     fit = evt.fit_gev(record)
-    for end in evt.profile_interval(fit, record, "shape"):
+    for end in fit.estimate("shape").interval():
         best = optimize.minimize(
             lambda p, c=-float(end): -loglik_of(stats.genextreme(c, *p), lower, upper),
             np.array(fit.params[:2]),
             method="Nelder-Mead",
         )
-        close(fit.loglik + best.fun, stats.chi2.ppf(0.95, 1) / 2, 1e-4)
+        close(fit.loglik + best.fun, stats.chi2.ppf(0.95, 1) / 2 * (1 + 3 / 120), 1e-4)
     with pytest.raises(ValueError, match="which was Censored"):
         evt.profile_interval(fit, lower, "shape")
 

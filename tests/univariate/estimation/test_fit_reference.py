@@ -23,7 +23,7 @@ def test_port_pirie():
     assert_matches(fit, [3.87475, 0.19805, -0.05012], [0.02793, 0.02025, 0.09826], -4.339058)
     level = fit.return_level(100)
     close([level.value, level.se], [4.6884, 0.159], 0, 3e-4)
-    close(level.interval(0.9), stats.norm(level.value, level.se).interval(0.9))
+    close(level.interval(0.9, method="wald"), stats.norm(level.value, level.se).interval(0.9))
     close(fit.aic, 6 - 2 * fit.loglik)
     close(fit.exceedance_probability(level.value).value, 0.01)
 

@@ -34,7 +34,7 @@ def test_a_gpd_has_the_error_of_its_rate_and_no_answer_below_its_threshold():
     period = fit.return_period(level.value)
     close(period.value, 50)
     close(period.se, 50**2 * 100 * fit.exceedance_probability(level.value).se)
-    with pytest.warns(evt.StatusWarning, match="short of a threshold"):
+    with pytest.warns(evt.StatusWarning, match="short of the threshold"):
         assert fit.estimate(lambda p: p.return_period(3)).status == Status.INVALID
 
 
@@ -146,7 +146,7 @@ def test_the_level_over_a_season_of_thresholds():
         x, evt.Varying(threshold), per_year=365, covariates={"scale": wave}, tail="lower"
     )
     year = {"threshold": threshold[:365], "scale": wave[:365]}
-    with pytest.warns(evt.StatusWarning, match="1 INVALID"):
+    with pytest.warns(evt.StatusWarning, match="1 of 2 .* INVALID"):
         level = fit.return_level([0.02, 20], over=year)
     scale = fit.params.scale * np.exp(fit.slopes["scale"].value[0] * wave[:365])
     beyond = stats.genpareto(fit.params.shape, 0, scale).sf(threshold[:365] - level.value[1])

@@ -27,7 +27,7 @@ def assert_refused(null, alternative):
 
 def assert_tested(null, alternative, df=1):
     expected = stats.chi2(df).sf(2 * (alternative.loglik - null.loglik))
-    close(evt.likelihood_ratio_test(null, alternative).pvalue, expected, 1e-3)
+    close(evt.likelihood_ratio_test(null, alternative, small_sample=False).pvalue, expected, 1e-3)
 
 
 @pytest.mark.parametrize("other", [0.3048 * X, X + 1, np.log(X), X.round(2), np.append(X[1:], 11)])
@@ -78,5 +78,6 @@ def test_the_bartlett_factor():
     bounds = evt.profile_interval(fits[1], X, "shape", small_sample=True)
     drop = fits[1].loglik - evt.fit_gev(X, fixed={"shape": np.array(bounds)}).loglik
     close(2 * drop, stats.chi2(1).ppf(0.95) * (1 + 3 / 80), 1e-6)
-    with pytest.raises(ValueError, match="free shape"):
-        evt.profile_interval(fits[0], X, "loc", small_sample=True)
+    bounds = np.array(fits[0].estimate("loc").interval())
+    drop = fits[0].loglik - evt.fit_gev(X, fixed={"shape": 0, "loc": bounds}).loglik
+    close(2 * drop, stats.chi2(1).ppf(0.95) * (1 + 2 / 80), 1e-6)

@@ -205,9 +205,9 @@ def test_the_bootstrap_of_a_clustered_model():
         return evt.distributions.Normal(p["mean"], p["sd"])
 
     fit = evt.fit_model(normal, x, {"mean": 0, "sd": 1}, clusters=years)
-    close(evt.bootstrap(fit, x, clusters=years, replicates=500).se["mean"], fit.se["mean"], 0.1)
-    with pytest.raises(ValueError, match="same clusters"):
-        evt.bootstrap(fit, x)
+    close(evt.bootstrap(fit, replicates=500).se["mean"], fit.se["mean"], 0.1)
+    with pytest.raises(ValueError, match="clusters"):
+        evt.bootstrap(fit.without_data(), x)
 
 
 def test_a_bootstrap_of_a_fit_runs_under_jit():
@@ -243,13 +243,12 @@ def test_other_data_of_the_same_length_is_refused(method):
         evt.bootstrap(evt.fit_gev(x), 0.3048 * x, method=method)
 
 
-def test_goodness_of_fit_refuses_other_data_series_by_series():
+def test_goodness_of_fit_refuses_other_data_in_any_series():
     x = np.asarray(evt.GEV(50.0, 10.0, 0.1).sample(0, (2, 60)))
-    with pytest.warns(evt.StatusWarning, match="data of the fit"):
-        alone = evt.goodness_of_fit(evt.fit_gev(x[0]), x[1], replicates=19)
-    with pytest.warns(evt.StatusWarning, match="data of the fit"):
-        both = evt.goodness_of_fit(evt.fit_gev(x), x[[0, 0], ::-1], replicates=19)
-    assert [alone.status, *both.status] == [evt.Status.INVALID, evt.Status.OK, evt.Status.INVALID]
+    fit = evt.fit_gev(x)
+    assert np.all(evt.goodness_of_fit(fit, x[:, ::-1], replicates=19).status == evt.Status.OK)
+    with pytest.raises(ValueError, match="data of the fit"):
+        evt.goodness_of_fit(fit, x[[0, 0]], replicates=19)
 
 
 def test_a_trend_that_is_left_behind_warns_but_resampled_residuals_do_not():

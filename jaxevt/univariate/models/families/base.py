@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxevt._core.numerics.derivatives import Jet, chain, pointwise_derivatives
 from jaxevt._core.numerics.reductions import extent
 from jaxevt._core.parameters import Range
-from jaxevt._core.pytree import Array
+from jaxevt._core.pytree import Array, Data, PyTree
 from jaxevt._core.status import Status, first_status, frozen_unless
 from jaxevt.distributions import Distribution, Reflected
 from jaxevt.distributions.base import guarded
@@ -72,7 +72,7 @@ class Family:
     given: ClassVar[tuple[str, ...]] = ()  # parameters that the threshold sets
     shapes: ClassVar[Shapes | None] = None
     estimators: ClassVar[Mapping[str, Any]] = {}
-    bartlett: ClassVar[Any] = None  # for `bartlett_constant`, where it has been measured
+    bartlett: ClassVar[int | None] = None  # for `bartlett_constant`, if the shape is free
     quick_step: ClassVar[Any] = None  # for `head_start`, where all is free and the values exact
 
     @property
@@ -118,19 +118,23 @@ class Family:
     def linked(self, params: Any) -> Any:
         return self.params(map(Range.link, self.ranges.values(), params))
 
-    def unlinked(self, at: Any) -> Any:
+    def unlinked(self, at: PyTree) -> Any:
         return self.params(map(Range.inverse_link, self.ranges.values(), at))
+
+    def moved(self, name: str, allowed: Range, value: Array, step: Array) -> Array:
+        """An estimate plus a step to first order, on a scale where its error is near normal."""
+        return allowed.moved(value, step)
 
     def loc_sign(self, sign: int) -> int:
         """-1 if `loc` changes sign with the data."""
         return sign if not self.mirrored and self.ranges.get("loc") == Range() else 1
 
     def turned(self, values: Mapping[str, Any], sign: int) -> dict[str, Any]:
-        """Parameters in the sign of the data as those of the upturned data, or back."""
+        """Parameters in the sign of the data as those of the upper-tail data, or back."""
         flips = self.loc_sign(sign) < 0
         return {name: -v if flips and name == "loc" else v for name, v in values.items()}
 
-    def upturned_law(self, params: Any, sign: int) -> Distribution:
+    def upper_tail_law(self, params: PyTree, sign: int) -> Distribution:
         law = self.law(**self.turned(params._asdict(), sign))
         return Reflected(law) if self.mirrored else law
 
@@ -205,15 +209,19 @@ class Family:
         """For starts: the values, a level that they all exceed, and the blocks they came from."""
         return selection.values, None, None
 
-    def member(self, at: Any) -> Distribution:
+    def member(self, at: PyTree) -> Distribution:
         """The law of the points, from its parameters on their link scales."""
         return self.law_of_points(**self.unlinked(at)._asdict())
 
-    def terms(self, at: Any, points: Points) -> Array:
+    def terms(self, at: Data, points: Points) -> Array:
         """What each point adds to the negative log-likelihood."""
         return law_terms(self.member(at), points)
 
-    def derivatives(self, at: Any, points: Points, free: Sequence[int]) -> Jet:
+    def by_observation(self, terms: Array, n: int) -> Array:
+        """Sums an array with a row for each point to one for each observation."""
+        return terms.reshape(n, -1, terms.shape[-1]).sum(axis=1)
+
+    def derivatives(self, at: PyTree, points: Points, free: Sequence[int]) -> Jet:
         """The terms, with their derivatives in the parameters at the places `free`."""
         exact = self.exact_jet(at, points.exact, free)
         if points.bounds is None:
@@ -226,19 +234,19 @@ class Family:
     def interval_terms(self, points: Points, below: Array, up_to: Array) -> Array:
         return interval_terms(below, up_to)
 
-    def exact_jet(self, at: Any, points: Points, free: Sequence[int]) -> Jet:
+    def exact_jet(self, at: Data | None, points: Points, free: Sequence[int]) -> Jet:
         x, present = points.x, ~jnp.isnan(points.x)
         counts = present
         if not points.design:  # any value that counts can stand in for the rest, which is cheaper
             x, counts = jnp.where(present, x, x[jnp.argmax(present)]), jnp.any(present)
         return self._by_autodiff(_minus_log_density, at, x, counts, free).where(present, 0)
 
-    def log_cdf_jet(self, at: Any, ends: Array, free: Sequence[int]) -> Jet:
+    def log_cdf_jet(self, at: Data | None, ends: Array, free: Sequence[int]) -> Jet:
         inside, edge = survey_ends(self.member(at), ends)
         chance = partial(given_chance, side="cdf")
         return self._by_autodiff(chance, at, ends, inside, free).where(inside, edge)
 
-    def _by_autodiff(self, function: Any, at: Any, x: Array, counts: Array, free: Any) -> Jet:
+    def _by_autodiff(self, function: Any, at: PyTree, x: Array, counts: Array, free: Any) -> Jet:
         # What does not count may lie off the support, and its NaN must reach no gradient.
         at, x = frozen_unless(counts, (at, x))
 
@@ -248,13 +256,13 @@ class Family:
 
         return Jet(*pointwise_derivatives(of_free, [at[i] for i in free]))
 
-    # The fitted law, upturned
+    # The fitted law, as an upper tail
 
-    def level(self, law: Any, chance: Array) -> Array:
+    def level(self, law: Distribution, chance: Array) -> Array:
         """The value that is passed with this chance."""
         return guarded(law, "isf", chance)
 
-    def pooled(self, law: Any, x: Array) -> Array:
+    def pooled(self, law: Distribution, x: Array) -> Array:
         """The chance of passing x in one period, along a path of laws on the last axis."""
         return jnp.mean(guarded(law, "sf", x), axis=-1)
 
@@ -262,11 +270,11 @@ class Family:
         """The series with one value for each observation."""
         return series
 
-    def law_of_values(self, law: Any, threshold: Any) -> Any:
+    def law_of_values(self, law: Distribution, threshold: Data) -> Any:
         """That of an observation or, if there is a threshold, of one that exceeds it."""
         return law
 
-    def expected_beyond(self, law: Any, threshold: Any) -> Any:
+    def expected_beyond(self, law: Distribution, threshold: Data) -> Any:
         """Exceedances a year, if the law and not the count of them sets that."""
         return None
 
@@ -274,7 +282,7 @@ class Family:
         """The return period, from the mean time between values that pass a level."""
         return between_values
 
-    def draw(self, law: Any, uniform: Array) -> Array:
+    def draw(self, law: Distribution, uniform: Array) -> Array:
         """Values like those of a series, from `law_of_values`."""
         return guarded(law, "ppf", uniform)
 
@@ -332,6 +340,9 @@ class FunctionFamily(Family):
 
     def design(self, series: Series) -> Mapping[str, Array]:
         return {}
+
+    def upper_tail_law(self, params: Distribution, sign: int) -> Distribution:
+        return params if sign > 0 else Reflected(params)
 
     def estimated(self, series: Series) -> int:
         return 1

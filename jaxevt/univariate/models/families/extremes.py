@@ -13,8 +13,11 @@ from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.numerics.derivatives import Jet
 from jaxevt._core.numerics.reductions import count
 from jaxevt._core.numerics.sorting import positions, take
-from jaxevt._core.pytree import Array
+from jaxevt._core.numerics.special import shape_exp
+from jaxevt._core.parameters import Range
+from jaxevt._core.pytree import Array, Data, PyTree
 from jaxevt.distributions import GPD
+from jaxevt.distributions.base import Distribution
 from jaxevt.univariate.models.families.base import Arranged, ShapeFamily, Shapes
 from jaxevt.univariate.models.head_start import exponential_step, gumbel_step
 from jaxevt.univariate.models.intensity import count_terms, intensity_derivatives, intensity_terms
@@ -39,7 +42,16 @@ class _Extremes(ShapeFamily):
         (0.0, -0.5, -0.8, -0.93, 0.7, 2.0),
     )
 
-    def terms(self, at: Any, points: Points) -> Array:
+    def moved(self, name: str, allowed: Range, value: Array, step: Array) -> Array:
+        """The shape's error grows as 1 + shape, and its estimate is biased low.
+
+        A log scale would allow for the first. Twice its curvature allows for both, by simulation.
+        """
+        if name != "shape":
+            return super().moved(name, allowed, value, step)
+        return value + shape_exp(step, 2 / jnp.maximum(1 + value, 0.5))
+
+    def terms(self, at: PyTree, points: Points) -> Array:
         if points.bounds is None:
             return intensity_terms(at, points)
         return self.derivatives(at, points, []).value
@@ -192,7 +204,7 @@ class PointProcess(_OverThreshold):
         if series.bounds is not None:
             # Of such an observation we know only that nothing passed its upper bound.
             level = jnp.where(straddles(series), series.bounds[1], level)
-        if points.design or level.ndim:
+        if points.design or level.ndim or series.clusters is not None:
             level = jnp.where(jnp.isnan(x) | (level == jnp.inf), jnp.nan, level)
             years = jnp.ones_like(x) / series.per_year
         else:
@@ -210,13 +222,16 @@ class PointProcess(_OverThreshold):
         typical = jnp.nanmean(jnp.where(level < jnp.inf, level, jnp.nan))
         return jnp.where(series.x > level, series.x - level + typical, jnp.nan), typical, years
 
-    def pooled(self, law: Any, x: Array) -> Array:
+    def by_observation(self, terms: Array, n: int) -> Array:
+        return terms[:n] + terms[n:]
+
+    def pooled(self, law: Distribution, x: Array) -> Array:
         return -jnp.expm1(jnp.mean(law.logcdf(x), axis=-1))
 
     def law_of_values(self, law: Any, threshold: Any) -> Any:
         return GPD(threshold, law.scale + law.shape * (threshold - law.loc), law.shape)
 
-    def expected_beyond(self, law: Any, threshold: Any) -> Any:
+    def expected_beyond(self, law: Distribution, threshold: Data) -> Any:
         return -law.logcdf(threshold)
 
     def period(self, between_values: Any) -> Any:

@@ -1,7 +1,7 @@
 """One side of a profile interval for a function with poles, such as the log of a return period.
 
-The function comes with a `margin(point, value)`, which is smooth in the point, and positive where
-the function exceeds that value. Raising the margin of the last value as far as the likelihood
+The function comes with a `slack(point, value)`, which is smooth in the point, and positive where
+the function exceeds that value. Raising the slack of the last value as far as the likelihood
 allows converges quadratically (Dinkelbach 1967). A function that is NaN stands for 0 / 0.
 """
 
@@ -18,7 +18,7 @@ from jaxevt._core.numerics.linalg import positive_inverse
 from jaxevt._core.numerics.loops import while_loop
 from jaxevt._core.numerics.searches import search_loop
 from jaxevt._core.optimize.plateau import standard_error
-from jaxevt._core.optimize.profile import Bound, spring_search
+from jaxevt._core.optimize.profile import Bound, penalty_search
 from jaxevt._core.optimize.solver import Objective
 from jaxevt._core.pytree import Array
 from jaxevt._core.status import Status
@@ -38,10 +38,10 @@ class Region(NamedTuple):
     z: Array
 
 
-def bound_by_margins(
+def bound_with_poles(
     region: Region,
     function: Function,
-    margin: Margin,
+    slack: Margin,
     estimate: Array,
     active: Array,
     is_either: Array,
@@ -52,16 +52,16 @@ def bound_by_margins(
     """
     nothing = Bound(region.optimum, jnp.zeros_like(estimate), jnp.int8(Status.NOT_CONVERGED))
     tried = jnp.clip(estimate, -7, 7)
-    bound, value, voids = _along_the_edge(region, function, margin, tried, active)
+    bound, value, voids = _along_the_edge(region, function, slack, tried, active)
     is_open = is_either & (bound.status != Status.OK) & (voids > 2)
     bound = bound._replace(status=jnp.where(is_open, jnp.int8(Status.BOUNDARY), bound.status))
     is_left = active & (bound.status == Status.NOT_CONVERGED)
     first = _Round(jnp.int32(0), tried, estimate, nothing, is_left)
-    last = while_loop(lambda state: state.running, partial(_round, region, function, margin), first)
+    last = while_loop(lambda state: state.running, partial(_round, region, function, slack), first)
     bound, value = jax.tree.map(
         partial(jnp.where, is_left), (last.bound, last.value), (bound, value)
     )
-    rate = -jax.jacfwd(partial(margin, bound.point))(value)  # the margin's fall as the value rises
+    rate = -jax.jacfwd(partial(slack, bound.point))(value)  # the slack's fall as the value rises
     slope = jnp.where(jnp.isfinite(value) & (rate > 0), bound.slope * rate, jnp.inf)
     return bound._replace(slope=slope), value
 
@@ -85,17 +85,17 @@ class _Round(NamedTuple):
     running: Array
 
 
-def _round(region: Region, function: Function, margin: Margin, state: _Round) -> _Round:
+def _round(region: Region, function: Function, slack: Margin, state: _Round) -> _Round:
     """The sure way: a whole search for each value."""
     objective, optimum, lowest, cov, z = region
 
     def raised(point: Array) -> Array:
-        return margin(point, state.tried)
+        return slack(point, state.tried)
 
     scale = raised(optimum), standard_error(raised, optimum, cov)
     is_constant = ~(scale[1] > 0)
     known = state.bound.point, lowest, scale, z, state.running & ~is_constant
-    bound = spring_search(objective, raised, *known, is_resumed=state.taken > 0)
+    bound = penalty_search(objective, raised, *known, is_resumed=state.taken > 0)
     value, tried = _read(function(bound.point), state.tried)
     is_found = (bound.status == Status.OK) | is_constant
     is_settled = (value == jnp.inf) | _has_settled(state.tried, tried)
@@ -112,14 +112,14 @@ class _Walk(NamedTuple):
     step: Array
     most: Array  # the rise above which the step is too long
     tried: Array
-    force: Array  # the objective's slope in the margin
+    force: Array  # the objective's slope in the slack
     value: Array
     is_done: Array
     voids: Array  # how many of the points kept were 0 / 0
 
 
 def _along_the_edge(
-    region: Region, function: Function, margin: Margin, tried: Array, active: Array
+    region: Region, function: Function, slack: Margin, tried: Array, active: Array
 ) -> tuple[Bound, Array, Array]:
     """The quick way, which may fail: Newton's method on all the conditions of a bound at once.
 
@@ -137,7 +137,7 @@ def _along_the_edge(
         rise, (value, tried) = height - lowest, _read(raw := function(point), state.tried)
         # Only from near the edge does an infinite value say where to look.
         tried = jnp.where(jnp.isinf(value) & (abs(rise - z**2 / 2) > 0.3), state.tried, tried)
-        _, normal, bend = by_autodiff(lambda at: margin(at, tried), point, forward=True)
+        _, normal, bend = by_autodiff(lambda at: slack(at, tried), point, forward=True)
         length = jnp.sqrt(times(times(cov, normal), normal))
         normal, bend = normal / length, bend / length
         # Along the normal any curvature gives the same step, so it gets enough to be positive.
@@ -162,7 +162,7 @@ def _along_the_edge(
         is_kept = (rise < state.most) & jnp.isfinite(jnp.sum(step)) & ~objective.escaped(point)
         return jax.tree.map(partial(jnp.where, is_kept), onward, back)
 
-    direction = jax.jacfwd(margin)(optimum, tried)
+    direction = jax.jacfwd(slack)(optimum, tried)
     length = jnp.sqrt(times(times(cov, direction), direction))
     step, no = 0.8 * z * times(cov, direction) / length, jnp.array(False)
     zero = jnp.int32(0)
