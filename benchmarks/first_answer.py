@@ -31,14 +31,13 @@ def records():
 
 def analysis(maxima, daily, pairs):
     stationary = evt.fit_gev(maxima)
-    wald = stationary.return_level(100).interval()
-    profile = evt.profile_interval(stationary, maxima, "return_level", period=100)
+    interval = stationary.return_level(100).interval()
     is_gumbel = evt.likelihood_ratio_test(evt.fit_gev(maxima, fixed={"shape": 0}), stationary)
-    adequacy = evt.goodness_of_fit(stationary, maxima)
+    adequacy = evt.goodness_of_fit(stationary)
     trend = evt.fit_gev(maxima, covariates={"loc": np.arange(len(maxima))})
     rain = evt.fit_gpd(daily, threshold=20, per_year=365).return_level(100)
     joint = evt.fit_bivariate_gpd(pairs, threshold=[2.3, 2.3])
-    return [wald, profile, is_gumbel, adequacy, trend, rain, joint]
+    return [interval, is_gumbel, adequacy, trend, rain, joint]
 
 
 def seconds_of_analysis():

@@ -6,7 +6,17 @@ from scipy import stats
 
 import jaxevt as evt
 from benchmarks.first_answer import empty_and_full
-from benchmarks.harness import Row, duration, has, in_evd, in_fresh_process, once, peak_bytes, rival
+from benchmarks.harness import (
+    Row,
+    duration,
+    has,
+    in_evd,
+    in_fresh_process,
+    once,
+    peak_bytes,
+    rival,
+    timed,
+)
 
 
 def maxima(seed=0, dtype=float):
@@ -22,10 +32,10 @@ def as_grid(values):
 
 def cold_grid():
     grid = as_grid(maxima())
-    cold, fit = once(lambda: evt.xarray.fit_gev(grid, dim="year", period=100))
+    cold, fit = once(lambda: evt.xarray.fit_gev(grid, dim="year", period=100, level=None))
     return (
         cold,
-        once(lambda: evt.xarray.fit_gev(grid, dim="year", period=100))[0],
+        once(lambda: evt.xarray.fit_gev(grid, dim="year", period=100, level=None))[0],
         fit["return_level"][0].values.tolist(),
     )
 
@@ -43,7 +53,9 @@ def dask_grid(copies):
     ]
     grid = as_grid(dask.array.concatenate(parts, axis=1))
     seconds, _ = once(
-        lambda: evt.xarray.fit_gev(grid, dim="year", period=100)["return_level"].compute()
+        lambda: evt.xarray.fit_gev(grid, dim="year", period=100, level=None)[
+            "return_level"
+        ].compute()
     )
     return seconds, peak_bytes() / 2**30, grid.nbytes / 2**30
 
@@ -60,7 +72,11 @@ def rows():
         )
         if evd:
             yield rival("evd", evd[0] * len(cells), seconds, "from 500 cells")
-    line = as_grid(maxima())[:, 0]
+    grid = as_grid(maxima())
+    bounded = timed(lambda: evt.xarray.fit_gev(grid, dim="year", period=100), 2)
+    task = "The same with profile bounds, once compiled"
+    yield Row(task, "jaxevt", duration(bounded.seconds), "", bounded.compiling)
+    line = grid[:, 0]
     seconds, theirs = once(
         lambda: xr.apply_ufunc(scipy_level, line, input_core_dims=[["year"]], vectorize=True)
     )

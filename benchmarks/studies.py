@@ -75,7 +75,8 @@ def closed_form_rows():
 
 
 def gev_replicate(key):
-    return evt.fit_gev(evt.GEV(0.0, 1.0, 0.1).sample(key, (100,))).return_level(100)
+    level = evt.fit_gev(evt.GEV(0.0, 1.0, 0.1).sample(key, (100,))).return_level(100)
+    return evt.Estimate(level.value, level.se)  # Wald's interval, so that the time is the fits'
 
 
 def gev_study(replicates):

@@ -9,8 +9,9 @@ from benchmarks.harness import Row, duration, in_evd, in_turns, rival, timed
 
 def profile_rows():
     x = draws("gev", (2000, 60))
-    ours = timed(lambda: evt.profile_interval(evt.fit_gev(x), x, "return_level", period=100))
-    each, bounds = ours.seconds / len(x), np.transpose(ours.result)
+    ours = timed(lambda: evt.fit_gev(x).return_level(100).interval())
+    textbook = evt.profile_interval(evt.fit_gev(x), "return_level", period=100, small_sample=False)
+    each, bounds = ours.seconds / len(x), np.transpose(textbook)
     task = "Fit and profile interval of the 100-year level, n = 60, one of 2,000"
     yield Row(task, "jaxevt", duration(each), "", ours.compiling)
     if evd := in_evd("c(confint(profile(fgev(x, prob = 0.01), which = 'quantile')))", x[:30]):
@@ -18,6 +19,9 @@ def profile_rows():
         failed = np.isnan(gaps).sum()
         notes = f"median relative gap {np.nanmedian(gaps):.0e}; no interval in {failed} of 30"
         yield rival("evd", evd[0], each, notes)
+    bare = timed(lambda: evt.fit_gev(x).without_data().return_level(100).interval())
+    task = "The same without the data, by the ellipsoid"
+    yield Row(task, "jaxevt", duration(bare.seconds / len(x)), "", bare.compiling)
 
 
 def hundred_year_level(x):

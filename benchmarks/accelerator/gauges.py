@@ -70,7 +70,7 @@ def studied(is_quick):
         bool(is_right and is_tuned),
         f"{replicates:,} records like Port Pirie's, {layout.tile:,} at a time, in "
         f"{duration(seconds)} with compiling: the 100-year level has bias {study.bias:.3f} and "
-        f"spread {study.sd:.3f}, and its Wald interval covers {study.coverage:.1%}",
+        f"spread {study.sd:.3f}, and its interval covers {study.coverage:.1%}",
     )
 
 

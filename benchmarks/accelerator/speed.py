@@ -54,7 +54,7 @@ def pareto(exponential):
 
 
 def profile(x):
-    return evt.profile_interval(evt.fit_gev(x), x, "return_level", period=100)
+    return evt.fit_gev(x).return_level(100).interval()
 
 
 def shape(fit):
@@ -200,7 +200,8 @@ def batch(is_quick, name):
 
 
 def _replicate(key):
-    return evt.fit_gev(evt.GEV(*LAW).sample(key, (100,))).return_level(100)
+    level = evt.fit_gev(evt.GEV(*LAW).sample(key, (100,))).return_level(100)
+    return evt.Estimate(level.value, level.se)  # Wald's interval, so that the time is the fits'
 
 
 def study(is_quick):
