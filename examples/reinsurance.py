@@ -77,7 +77,12 @@ def price(claims, per_year, years, replicates):
     for (treaty, scale), panel in zip(scales.items(), panels, strict=True):
         retention = (scale * np.array([1, 1.25, 1.5])).round(1)
         premium = evt.risk.treaty_premium(
-            fit, claims, retention, 2 * scale, treaty=treaty, years=years, replicates=replicates
+            fit,
+            retention=retention,
+            limit=2 * scale,
+            treaty=treaty,
+            years=years,
+            replicates=replicates,
         )
         error = "error, with that of the fit" if replicates else "Monte Carlo error alone"
         print(f"\n{treaty}, limit {2 * scale:.1f}: yearly premium and its {error}")
