@@ -82,7 +82,7 @@ def simulate(
     It also counts how often intervals hold the true value, and how often tests reject. Replicates
     that fail are counted and left out, with a `StatusWarning`.
 
-    Scenario ``i`` gets the key ``jax.random.fold_in(key, i)`` in every scenario. So the scenarios
+    Replicate ``i`` gets the key ``jax.random.fold_in(key, i)`` in every scenario. So the scenarios
     share their random numbers, and the results do not depend on chunks or devices, beyond rounding.
 
     Args:
