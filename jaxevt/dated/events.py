@@ -46,7 +46,7 @@ def joint_events(
     threshold: Data,
     *,
     separation: Any = None,
-    tail: str = "upper",
+    tail: Any = "upper",
     max_gap: Any = None,
     absent: str | None = None,
 ) -> Events:
@@ -96,7 +96,7 @@ def fit_bivariate_gpd(
     max_gap: Any = None,
     absent: str | None = None,
     per_year: Any = None,
-    tail: str = "upper",
+    tail: Any = "upper",
     **options: Any,
 ) -> BivariateFit:
     """Fits the joint tail of two dated variables, counting each storm once.

@@ -11,7 +11,7 @@ from jax import lax
 from jaxevt._core.numerics.linalg import matmul, transform_cov
 from jaxevt._core.numerics.loops import while_loop
 from jaxevt._core.optimize.solver import Solution
-from jaxevt._core.pytree import Array, Data, PyTree, Real
+from jaxevt._core.pytree import Array, PyTree, Real
 from jaxevt._core.status import frozen_unless, usable
 
 Derivatives = Callable[[Array, Any], tuple[Array, Array, Array]]
@@ -36,7 +36,7 @@ def differentiable(derivatives: Derivatives, solution: Solution, data: Any) -> S
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _minimum(derivatives: Derivatives, found: Any, data: Data) -> Any:
+def _minimum(derivatives: Derivatives, found: Any, data: PyTree) -> Any:
     return found
 
 

@@ -25,7 +25,7 @@ from jaxevt._core.status import Status
 
 _MOST_ROUNDS, _MOST_STEPS = 12, 60
 Function = Callable[[Array], Array]
-Margin = Callable[[Array, Array], Array]
+Slack = Callable[[Array, Array], Array]
 
 
 class Region(NamedTuple):
@@ -41,7 +41,7 @@ class Region(NamedTuple):
 def bound_with_poles(
     region: Region,
     function: Function,
-    slack: Margin,
+    slack: Slack,
     estimate: Array,
     active: Array,
     is_either: Array,
@@ -85,7 +85,7 @@ class _Round(NamedTuple):
     running: Array
 
 
-def _round(region: Region, function: Function, slack: Margin, state: _Round) -> _Round:
+def _round(region: Region, function: Function, slack: Slack, state: _Round) -> _Round:
     """The sure way: a whole search for each value."""
     objective, optimum, lowest, cov, z = region
 
@@ -119,7 +119,7 @@ class _Walk(NamedTuple):
 
 
 def _along_the_edge(
-    region: Region, function: Function, slack: Margin, tried: Array, active: Array
+    region: Region, function: Function, slack: Slack, tried: Array, active: Array
 ) -> tuple[Bound, Array, Array]:
     """The quick way, which may fail: Newton's method on all the conditions of a bound at once.
 

@@ -88,7 +88,7 @@ class Simulating(Conditional):
     def conditional_mean(
         self,
         *,
-        given: object | None = None,
+        given: object = None,
         quantile: Data | None = None,
         beyond: Data | None = None,
         replicates: int | None = 200,
@@ -134,7 +134,7 @@ class Simulating(Conditional):
         self,
         p: Data,
         *,
-        given: object | None = None,
+        given: object = None,
         quantile: Data | None = None,
         beyond: Data | None = None,
         replicates: int | None = 200,

@@ -96,7 +96,7 @@ def search(
     status: Array,
     held: Mapping[str, Array],
     pins: Mapping[int, Array],
-    optimizer: GradientTransformation,
+    optimizer: GradientTransformation | None,
 ) -> tuple[Solution, Array]:
     """Minimises over theta, which is the `margins` and then the copula's unbounded parameters.
 

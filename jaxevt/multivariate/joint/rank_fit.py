@@ -95,7 +95,7 @@ def fit_copula(
 
 
 def _of_data(
-    pair: Series, held: Mapping[str, Array], family: type, optimizer: GradientTransformation
+    pair: Series, held: Mapping[str, Array], family: type, optimizer: GradientTransformation | None
 ) -> BivariateFit:
     table = complete_rows(pair.x)
     return fit_to_ranks(table, table.uniform(), family, held, optimizer, pair.clusters)

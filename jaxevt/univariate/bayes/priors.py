@@ -13,7 +13,7 @@ from jax.scipy import stats
 from jaxevt._core.batching.axes import Batched
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.inputs.matching import Layout, by_series
-from jaxevt._core.pytree import Array, Data, Key, PyTree, pytree, static
+from jaxevt._core.pytree import Array, Data, PyTree, pytree, static
 from jaxevt.distributions import Distribution
 from jaxevt.distributions.base import guarded
 from jaxevt.univariate.fitted.base import Fitted
@@ -63,7 +63,7 @@ def read_prior(fit: Fitted, prior: Any, layout: Layout | None) -> tuple[Any, Any
     return fit._traced(log_density, example_of(laws))[0], laws
 
 
-def _checked_key(fit: Any, key: Key) -> Any:
+def _checked_key(fit: Any, key: Any) -> Any:
     is_plain = isinstance(fit, Fit)
     if isinstance(key, numbers.Real):
         if not is_plain or fit._needs.sizes:
@@ -107,7 +107,7 @@ def _as_law(key: Any, law: Any, batch: tuple[int, ...], layout: Layout | None) -
     return jax.tree.map(lambda leaf: Batched(as_float(leaf, "prior")), law)
 
 
-def _value(params: PyTree, key: Key) -> Array:
+def _value(params: PyTree, key: Any) -> Array:
     if isinstance(params, Mapping):
         return params[key]
     if not isinstance(key, str):

@@ -91,7 +91,7 @@ def read_model(
     return model
 
 
-def check_optimizer(optimizer: GradientTransformation) -> None:
+def check_optimizer(optimizer: GradientTransformation | None) -> None:
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be one like optax.lbfgs(), but got {optimizer!r}")
 

@@ -252,7 +252,7 @@ def fit_model(
     )
 
 
-def _check_start(start: Any, optimizer: GradientTransformation) -> int:
+def _check_start(start: Any, optimizer: GradientTransformation | None) -> int:
     leaves = jax.tree.leaves(start)
     size = sum(leaf.size for leaf in leaves)
     if not size or not (is_traced(start) or all(np.isfinite(leaf).all() for leaf in leaves)):

@@ -213,7 +213,7 @@ class Family:
         """The law of the points, from its parameters on their link scales."""
         return self.law_of_points(**self.unlinked(at)._asdict())
 
-    def terms(self, at: Data, points: Points) -> Array:
+    def terms(self, at: PyTree, points: Points) -> Array:
         """What each point adds to the negative log-likelihood."""
         return law_terms(self.member(at), points)
 
@@ -234,14 +234,14 @@ class Family:
     def interval_terms(self, points: Points, below: Array, up_to: Array) -> Array:
         return interval_terms(below, up_to)
 
-    def exact_jet(self, at: Data | None, points: Points, free: Sequence[int]) -> Jet:
+    def exact_jet(self, at: PyTree, points: Points, free: Sequence[int]) -> Jet:
         x, present = points.x, ~jnp.isnan(points.x)
         counts = present
         if not points.design:  # any value that counts can stand in for the rest, which is cheaper
             x, counts = jnp.where(present, x, x[jnp.argmax(present)]), jnp.any(present)
         return self._by_autodiff(_minus_log_density, at, x, counts, free).where(present, 0)
 
-    def log_cdf_jet(self, at: Data | None, ends: Array, free: Sequence[int]) -> Jet:
+    def log_cdf_jet(self, at: PyTree, ends: Array, free: Sequence[int]) -> Jet:
         inside, edge = survey_ends(self.member(at), ends)
         chance = partial(given_chance, side="cdf")
         return self._by_autodiff(chance, at, ends, inside, free).where(inside, edge)
