@@ -151,7 +151,7 @@ CASES = {
     "fit_point_process": Case(lambda x: evt.fit_point_process(x, 1.2, per_year=5)),
     "fit_distribution": Case(lambda x: evt.fit_distribution(x, family=law_in_the_docs())),
     "fit_model": Case(of_a_trend),
-    "clusters": Case(lambda x: evt.fit_gpd(x, 1.2, clusters=np.arange(x.shape[-1]) // 4)),
+    "Clusters": Case(lambda x: evt.fit_gpd(x, 1.2, clusters=np.arange(x.shape[-1]) // 4)),
     "Censored": Case(with_a_limit),
     "varying_threshold": Case(
         lambda x: evt.varying_threshold(x, 0.7, cycle=20, harmonics=1), keeps_length=True
