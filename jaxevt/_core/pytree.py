@@ -133,6 +133,12 @@ def register(cls: type[T], is_result: bool = False) -> type[T]:
     return cls
 
 
+def replaced(result: T, **changes: object) -> T:
+    """A copy with other fields that, unlike `dataclasses.replace`, keeps its labels and data."""
+    vars(copy := object.__new__(type(result))).update(vars(result) | changes)
+    return copy
+
+
 def owned(tree: T) -> T:
     """For a result that keeps its inputs, which their owner may go on to edit in place."""
     return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)

@@ -11,6 +11,7 @@ from jaxevt._core.pytree import Data
 from jaxevt.dated.coverage import read_rules
 from jaxevt.dated.extraction import block_extremes, check_min_share
 from jaxevt.dated.records import read_record
+from jaxevt.dated.timeline import Duration
 
 
 class Blocks(NamedTuple):
@@ -48,7 +49,7 @@ def block_maxima(
     start_month: int | None = None,
     months: Sequence[int] | None = None,
     min_share: float = 0.8,
-    max_gap: Any = None,
+    max_gap: Duration | None = None,
     absent: str | None = None,
 ) -> Blocks:
     """Finds the maximum of each year, season or month of a dated record.
@@ -91,7 +92,7 @@ def block_minima(
     start_month: int | None = None,
     months: Sequence[int] | None = None,
     min_share: float = 0.8,
-    max_gap: Any = None,
+    max_gap: Duration | None = None,
     absent: str | None = None,
 ) -> Blocks:
     """Finds the minimum of each year, season or month of a dated record.
@@ -128,7 +129,7 @@ def _of_blocks(
     start_month: Any,
     months: Any,
     min_share: float,
-    max_gap: Any,
+    max_gap: Duration | None,
     absent: str | None,
 ) -> Blocks:
     check_min_share(min_share)

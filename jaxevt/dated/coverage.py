@@ -13,7 +13,7 @@ from jaxevt._core.checks import check_choice
 from jaxevt._core.inputs.calendars import shown
 from jaxevt._core.status import RecordWarning, warn
 from jaxevt.dated.spacing import DAY, Spacing, read_spacing
-from jaxevt.dated.timeline import Timeline, as_seconds
+from jaxevt.dated.timeline import Duration, Timeline, as_seconds
 
 _FEWEST_READINGS = 9  # that show a spacing of their own
 LEAST_SHARE = 0.8  # of time observed, below which the user is told
@@ -30,7 +30,7 @@ class Rules(NamedTuple):
         return self.absent in ("below", "above")
 
 
-def read_rules(max_gap: Any, absent: str | None, tail: str | None = None) -> Rules:
+def read_rules(max_gap: Duration | None, absent: str | None, tail: str | None = None) -> Rules:
     check_choice("tail", tail or "upper", ["upper", "lower"])
     sides = {"upper": ["below"], "lower": ["above"], None: ["below", "above"]}[tail]
     check_choice("absent", absent, [None, "missing", *sides])

@@ -1,7 +1,7 @@
 """The highest mean intensities over windows of several lengths."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,7 +13,10 @@ from jaxevt.dated.coverage import Rules, read_rules
 from jaxevt.dated.extraction import block_extremes, check_min_share
 from jaxevt.dated.records import read_record
 from jaxevt.dated.spacing import HOUR, read_spacing
-from jaxevt.dated.timeline import Timeline, as_seconds
+from jaxevt.dated.timeline import Duration, Timeline, as_seconds
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _SLACK = 0.1  # of a step, by which a clock may be off
 
@@ -21,14 +24,14 @@ _SLACK = 0.1  # of a step, by which a clock may be off
 @without_repeats
 def duration_maxima(
     data: Data,
-    durations: Sequence[Any],
+    durations: Sequence[Duration],
     *,
     start_month: int | None = None,
     months: Sequence[int] | None = None,
     min_share: float = 0.8,
-    max_gap: Any = None,
+    max_gap: Duration | None = None,
     absent: str | None = None,
-) -> Any:
+) -> "pd.DataFrame":
     r"""Finds each year's highest mean intensity of rain, over windows of several durations.
 
     This makes the table that `jaxevt.fit_idf` takes. For a duration of :math:`d` hours, a window of
@@ -67,7 +70,9 @@ def duration_maxima(
     check_min_share(min_share)
     pd = require("pandas", "pandas")
     labels = (
-        [durations] if isinstance(durations, str) or not np.ndim(durations) else list(durations)
+        [durations]
+        if isinstance(durations, str) or not np.asarray(durations, object).ndim
+        else list(durations)
     )
     lengths = [as_seconds("each duration", each) for each in labels]
     if not lengths or len(set(lengths)) < len(lengths):

@@ -11,9 +11,10 @@ from jaxevt._core.pytree import Data
 from jaxevt.dated.coverage import Rules, read_rules, time_observed
 from jaxevt.dated.extraction import check_clusters, check_options, settled_threshold, starts_cluster
 from jaxevt.dated.records import Record, as_pandas, check_order, has_dates, read_record
+from jaxevt.dated.timeline import Duration
 from jaxevt.multivariate.joint import joint_likelihood
 from jaxevt.multivariate.joint.bivariate_fit import BivariateFit
-from jaxevt.multivariate.joint.columns import Columns, signs_of
+from jaxevt.multivariate.joint.columns import Columns, ColumnTails, signs_of
 
 
 class Events(NamedTuple):
@@ -45,9 +46,9 @@ def joint_events(
     data: Data,
     threshold: Data,
     *,
-    separation: Any = None,
-    tail: Any = "upper",
-    max_gap: Any = None,
+    separation: Duration | None = None,
+    tail: ColumnTails = "upper",
+    max_gap: Duration | None = None,
     absent: str | None = None,
 ) -> Events:
     """Reduces a record of several variables to one row for each storm.
@@ -90,13 +91,13 @@ def joint_events(
 
 def fit_bivariate_gpd(
     data: Data,
-    threshold: Any = None,
+    threshold: Data | None = None,
     *,
-    separation: Any = None,
-    max_gap: Any = None,
+    separation: Duration | None = None,
+    max_gap: Duration | None = None,
     absent: str | None = None,
-    per_year: Any = None,
-    tail: Any = "upper",
+    per_year: Data | None = None,
+    tail: ColumnTails = "upper",
     **options: Any,
 ) -> BivariateFit:
     """Fits the joint tail of two dated variables, counting each storm once.
@@ -146,9 +147,7 @@ def fit_bivariate_gpd(
         values[:, rows] = peaks
     if (covariates := options.get("covariates")) is not None:
         options["covariates"] = _with_dates(covariates, record)
-    check_clusters(options.get("clusters"), rules)
-    if options.get("clusters") is not None:
-        check_order("clusters", options["clusters"], record)
+    check_clusters(options.get("clusters"), rules, record)
     skipped = 0
     if per_year is None:
         years, slots = _observed(record, rules)
@@ -159,7 +158,7 @@ def fit_bivariate_gpd(
     )
 
 
-def _read(data: Any, tail: Any) -> tuple[Record, np.ndarray]:
+def _read(data: Any, tail: ColumnTails) -> tuple[Record, np.ndarray]:
     """The record with only its complete rows, and the sign (d, 1) of each column's tail."""
     record = read_record(data)
     if record.names is None or len(record.names) < 2:
@@ -186,7 +185,9 @@ def _levels(record: Record, threshold: Data, signs: np.ndarray) -> np.ndarray:
     return own * settled_threshold(signs * record.values, own * levels, "upper", stored)
 
 
-def _events(record: Record, levels: np.ndarray, separation: Any, signs: np.ndarray) -> Any:
+def _events(
+    record: Record, levels: np.ndarray, separation: Duration | None, signs: np.ndarray
+) -> Any:
     """The row of each event, its peaks (d, events), and which rows lie within an event."""
     heights = signs * record.values
     exceeds = heights > signs * levels[:, None]

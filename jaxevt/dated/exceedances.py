@@ -1,7 +1,7 @@
 """Peaks over a threshold, and their yearly rate."""
 
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from jaxevt._core.inputs.matching import (
 )
 from jaxevt._core.inputs.varying import Varying, as_levels
 from jaxevt._core.optional import require
-from jaxevt._core.pytree import Data
+from jaxevt._core.pytree import Data, replaced
 from jaxevt._core.results.tabular import with_notes
 from jaxevt.dated.coverage import read_rules, time_observed
 from jaxevt.dated.extraction import (
@@ -33,12 +33,18 @@ from jaxevt.dated.extraction import (
     stand_ins,
 )
 from jaxevt.dated.records import Record, as_pandas, check_order, has_dates, read_record
+from jaxevt.dated.timeline import Duration
 from jaxevt.univariate.estimation import fits as fitting
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.models.parameters import as_mapping
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def years_observed(data: Data, *, max_gap: Any = None, absent: str | None = None) -> Any:
+
+def years_observed(
+    data: Data, *, max_gap: Duration | None = None, absent: str | None = None
+) -> "float | pd.Series":
     """How many years do the readings of a record cover, once its outages are taken out?
 
     A count of events over this time is their yearly rate. A reading stands for the time until the
@@ -71,8 +77,12 @@ def years_observed(data: Data, *, max_gap: Any = None, absent: str | None = None
 
 
 def peaks(
-    data: Data, threshold: Data | Varying, *, separation: Any = None, tail: str = "upper"
-) -> Any:
+    data: Data,
+    threshold: Data | Varying,
+    *,
+    separation: Duration | None = None,
+    tail: str = "upper",
+) -> "pd.Series | pd.DataFrame":
     """Finds the most extreme value of each cluster of exceedances of a threshold.
 
     One storm often passes a threshold several times. Its peak stands for it, so that the values
@@ -108,8 +118,12 @@ def peaks(
 
 
 def decluster(
-    data: Data, threshold: Data | Varying, *, separation: Any = None, tail: str = "upper"
-) -> Any:
+    data: Data,
+    threshold: Data | Varying,
+    *,
+    separation: Duration | None = None,
+    tail: str = "upper",
+) -> "pd.Series | pd.DataFrame | Censored":
     """Moves each exceedance that is not the peak of its cluster back to the threshold.
 
     Only the `peaks` then pass the threshold, and the record keeps its length. This is what
@@ -154,12 +168,12 @@ def _like(record: Record, x: Data) -> Any:
 
 def fit_gpd(
     data: Data | Censored,
-    threshold: Any = None,
+    threshold: Data | Varying | None = None,
     *,
-    separation: Any = None,
-    max_gap: Any = None,
+    separation: Duration | None = None,
+    max_gap: Duration | None = None,
     absent: str | None = None,
-    per_year: Any = None,
+    per_year: Data | None = None,
     tail: str = "upper",
     **options: Any,
 ) -> Fit:
@@ -215,16 +229,15 @@ def fit_gpd(
         for name, each in given.items()
     } or None
 
-    check_clusters(options.get("clusters"), rules)
-    if options.get("clusters") is not None:
-        check_order("clusters", options["clusters"], record)
+    check_clusters(options.get("clusters"), rules, record)
 
     def fit(per_year: Data | None) -> Fit:
         found = fitting.fit_gpd(
             series, as_given, per_year=per_year, tail=tail, covariates=design, **options
         )
         with_notes(found, covariates={name: covariate_names(v) for name, v in given.items()})
-        return with_notes(found, is_of_peaks=separation is not None)
+        run = found.model.run or (None if separation is None else 0)
+        return replaced(found, model=found.model._replace(run=run))
 
     if per_year is not None:
         return fit(per_year)

@@ -1,6 +1,5 @@
 """Block extremes, peaks and fits of series (..., n) on a timeline, for pandas and xarray alike."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -12,9 +11,10 @@ from jaxevt._core.inputs.arrays import as_numbers, as_upper_tail
 from jaxevt._core.inputs.censored import Censored, beside_threshold, representative
 from jaxevt._core.inputs.exceedance import settle
 from jaxevt._core.inputs.varying import Varying, settled_levels
-from jaxevt._core.pytree import Data, PyTree, is_traced
+from jaxevt._core.pytree import Data, PyTree, is_traced, replaced
 from jaxevt.dated.coverage import LEAST_SHARE, Rules, accounts, time_observed, warn_of_doubts
-from jaxevt.dated.timeline import Blocking, Timeline, as_seconds
+from jaxevt.dated.records import Record, check_order
+from jaxevt.dated.timeline import Blocking, Duration, Timeline, as_seconds
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.models.covariates import as_covariates
 from jaxevt.univariate.models.families import EXCEEDANCES
@@ -95,7 +95,7 @@ def starts_cluster(timeline: Timeline, rows: np.ndarray, separation: object) -> 
 
 
 def find_peaks(
-    values: np.ndarray, timeline: Timeline, level: Data, separation: Any, tail: str
+    values: np.ndarray, timeline: Timeline, level: Data, separation: Duration | None, tail: str
 ) -> np.ndarray:
     """Marks the most extreme value of each cluster of exceedances."""
     heights, edge = as_upper_tail(tail, values), as_upper_tail(tail, _by_reading(level))
@@ -111,7 +111,9 @@ def find_peaks(
     return is_peak
 
 
-def declustered(x: Data, timeline: Timeline, level: Data, separation: Any, tail: str) -> Any:
+def declustered(
+    x: Data, timeline: Timeline, level: Data, separation: Duration | None, tail: str
+) -> Any:
     """The series, even `Censored`, with each exceedance that is no peak moved to the threshold."""
     if separation is None:
         return x
@@ -153,12 +155,10 @@ def fit_in_years(
     total = np.round(np.asarray(result.n_total) * ratio)
     with np.errstate(invalid="ignore"):
         rate = jnp.asarray(np.asarray(result.n) / total, result.rate.dtype)
-    full = dataclasses.replace(result, n_total=jnp.asarray(total, result.n_total.dtype), rate=rate)
-    vars(full).update(vars(result) | vars(full))
-    return full
+    return replaced(result, n_total=jnp.asarray(total, result.n_total.dtype), rate=rate)
 
 
-def check_options(threshold: Any, separation: Any, per_year: Any, rules: Rules) -> None:
+def check_options(threshold: Any, separation: Duration | None, per_year: Any, rules: Rules) -> None:
     if separation is not None:
         as_seconds("separation", separation)
         if threshold is None:
@@ -170,9 +170,11 @@ def check_options(threshold: Any, separation: Any, per_year: Any, rules: Rules) 
         )
 
 
-def check_clusters(clusters: Data | None, rules: Rules) -> None:
+def check_clusters(clusters: Data | None, rules: Rules, record: Record | None = None) -> None:
     if clusters is not None and rules.counts_gaps:
         raise ValueError(
             f"with absent={rules.absent!r}, the readings that are not listed have no clusters: "
             "fill them in, or leave clusters= out"
         )
+    if clusters is not None and record is not None:
+        check_order("clusters", clusters, record)

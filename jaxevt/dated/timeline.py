@@ -1,10 +1,12 @@
 """The times of a record in any calendar, and the block that each lies in."""
 
 import calendar
+import datetime
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from typing_extensions import TypeAliasType
 
 from jaxevt._core.checks import check_choice, check_values
 from jaxevt._core.inputs.calendars import months_and_seconds
@@ -16,7 +18,11 @@ _YEAR_DAYS = {"360_day": 360.0, "noleap": 365.0, "all_leap": 366.0, "julian": 36
 _MARGIN = 24  # months before and after a record, which its blocks and last reading may reach
 
 
-def as_seconds(name: str, duration: Any) -> float:
+# Such as "48h". This kind of alias keeps its name in help().
+Duration = TypeAliasType("Duration", str | datetime.timedelta | np.timedelta64)
+
+
+def as_seconds(name: str, duration: object) -> float:
     """A positive duration such as "48h". A bare number has no unit, and is refused."""
     pd = require("pandas", "pandas")
     try:

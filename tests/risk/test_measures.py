@@ -1,5 +1,6 @@
 from contextlib import nullcontext
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -125,5 +126,8 @@ def test_a_shortfall_is_unbounded_just_where_the_shape_may_be_one():
 def test_storm_peaks_of_a_dated_record_say_nothing_of_one_day(measure):
     days = pd.date_range("2001-01-01", periods=2000)
     flow = pd.Series(np.random.default_rng(0).exponential(size=2000), days)
-    with pytest.raises(ValueError, match="separation="):
-        measure(evt.dated.fit_gpd(flow, 2.5, separation="5D"), 0.99)
+    fit = evt.dated.fit_gpd(flow, 2.5, separation="5D")
+    assert "cluster peaks" in fit.summary()
+    for ask in (lambda fit: measure(fit, 0.99), jax.jit(lambda fit: measure(fit, 0.99).value)):
+        with pytest.raises(ValueError, match="separation="):
+            ask(fit)

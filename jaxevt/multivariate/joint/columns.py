@@ -1,10 +1,11 @@
 """Arguments that name a column of a table, or say something of each."""
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from typing_extensions import TypeAliasType
 
 from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.checks import check_choice
@@ -12,6 +13,9 @@ from jaxevt._core.inputs.calendars import shown
 from jaxevt._core.inputs.censored import uncensored
 from jaxevt._core.inputs.columns import is_pandas
 from jaxevt._core.inputs.labels import Axis, input_axes, is_unlabelled
+
+# "upper" or "lower": one for all the columns, one for each, or a dict of some.
+ColumnTails = TypeAliasType("ColumnTails", str | Sequence[str] | Mapping[Hashable, str])
 
 
 class Columns(NamedTuple):
@@ -61,7 +65,7 @@ class Columns(NamedTuple):
             raise ValueError(f"{name} names a column twice")
         return found
 
-    def tails(self, tail: Any) -> tuple[str, ...]:
+    def tails(self, tail: ColumnTails) -> tuple[str, ...]:
         """From one for all, a list, or a dict that leaves out the upper ones."""
         if (entries := self.entries("tail", tail)) is not None:
             tail = [entries.get(j, "upper") for j in range(self.size)]

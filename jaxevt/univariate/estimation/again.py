@@ -1,6 +1,5 @@
 """The data of a fit as a `Series` again, for whatever checks, profiles or resamples it."""
 
-import dataclasses
 from typing import TypeVar
 
 import jax
@@ -12,7 +11,7 @@ from jaxevt._core.inputs.arrays import as_upper_tail
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.inputs.matching import read_layout
 from jaxevt._core.inputs.varying import Varying
-from jaxevt._core.pytree import Array, Data, PyTree, is_readable, not_none
+from jaxevt._core.pytree import Array, Data, PyTree, is_readable, not_none, replaced
 from jaxevt._core.status import Status
 from jaxevt.univariate.estimation.arguments import as_clusters, read_observations, read_series
 from jaxevt.univariate.estimation.batches import map_model
@@ -144,9 +143,7 @@ def _checked(fit: F, data: Observations, complaint: str) -> F:
     if status.shape != fit.status.shape:
         raise ValueError(f"x is not the data of the fit, whose batch is {fit.status.shape}")
     if not is_readable(is_same):
-        marked = dataclasses.replace(fit, status=status)  # type: ignore[type-var]
-        vars(marked).update(vars(fit) | vars(marked))
-        return marked
+        return replaced(fit, status=status)
     if not np.all(np.asarray(is_same)):
         raise ValueError(complaint)
     return fit

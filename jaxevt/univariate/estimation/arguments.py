@@ -98,7 +98,7 @@ def check_optimizer(optimizer: GradientTransformation | None) -> None:
 
 def read_observations(model: Model, x: Data | Censored, axis: int | None) -> Series:
     """The data with its observations last; r-largest data as (..., n, r), sorted downwards."""
-    if model.run is not None:
+    if model.run:
         check_time_order(uncensored(x))
     if model.data_ndim == 2:
         axis = -1
@@ -216,9 +216,9 @@ def at_threshold(model: Model, series: Series) -> Series:
     level = threshold if model.varying else insert_axes(threshold, 1, 0)
     if bounds is not None:
         x, *bounds = by_numpy_if_small(beside_threshold, x, *bounds, level)
-    if model.run is not None and bounds is None and not model.varying:
+    if model.run and bounds is None and not model.varying:
         x = declustered(x, threshold, model.run).series
-    elif model.run is not None:
+    elif model.run:
         is_peak = declustered(x - level, np.zeros((), x.dtype), model.run).is_peak
         is_moved = (x > level) & ~is_peak
         x, bounds = jax.tree.map(

@@ -221,7 +221,7 @@ def _kind_of(fit: Fitted, is_open: bool) -> tuple[Any, ...]:
     return (
         model.family,
         f"{model.tail} tail",
-        model.run and f"run {model.run}",
+        f"run {model.run}" if model.run else None,
         *data,
         *["varying"] * model.varying,
     )

@@ -22,7 +22,8 @@ class Model(NamedTuple):
         method: How the parameters were estimated, such as "mle" for maximum likelihood.
         tail: "upper" for large values, or "lower" for small ones.
         fixed: The names of the parameters that were held at given values.
-        run: The run length that was used to decluster, if any.
+        run: The run length that was used to decluster, or 0 if that was a ``separation`` in time.
+            It is None if every exceedance was fitted.
         k_ndim: How many trailing axes of the batch come from a grid of ``k``.
         penalty: The function that was added to the negative log-likelihood, if any.
         optimizer: The optax optimiser, if any.
