@@ -11,7 +11,7 @@ def lazy_submodules(package: str, *names: str) -> Callable[[str], Any]:
     def get(name: str) -> Any:
         if name not in names:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        return importlib.import_module(f"{package}.{name}")
+        return require(f"{package}.{name}", name)
 
     return get
 
@@ -19,8 +19,8 @@ def lazy_submodules(package: str, *names: str) -> Callable[[str], Any]:
 def require(module: str, extra: str) -> Any:
     try:
         return importlib.import_module(module)
-    except ImportError as error:
-        package = module.split(".")[0]
+    except ModuleNotFoundError as error:
+        package = (error.name or module).split(".")[0]
         raise ImportError(
             f'this needs {package}: run pip install ".[{extra}]" in a checkout of jaxevt, '
             f"or pip install {package}"

@@ -71,3 +71,9 @@ def test_import_has_no_side_effects():
         "assert not {'pandas', 'xarray', 'matplotlib', 'dask'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_a_figure_without_matplotlib_says_how_to_install_it():
+    code = "import sys, jaxevt; sys.modules['matplotlib'] = None; jaxevt.plot"
+    done = subprocess.run([sys.executable, "-c", code], check=False, capture_output=True, text=True)
+    assert 'needs matplotlib: run pip install ".[plot]"' in done.stderr
