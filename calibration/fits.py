@@ -120,12 +120,17 @@ def moments(key, shape):
     return rows
 
 
-@table("Cluster peaks", 20_000, {f"{m} a year": {"yearly": float(m)} for m in (5, 2)})
+@table("Cluster peaks", 4000, {f"{m} a year": {"yearly": float(m)} for m in (5, 2)})
 def peaks(key, yearly):
-    """30 years of 40 values whose extremes come in pairs. So many pairs exceed on average."""
-    x = jnp.log(moving_maxima(key, 1200, 0.5))
-    fit = evt.fit_gpd(x, np.log(20) - jnp.log(yearly), run=1, per_year=40)
-    return {"fit_gpd: 10-year level, with `run`": (fit.return_level(10), np.log(200))}
+    """30 years of values whose extremes come in pairs. So many pairs exceed on average. With 40
+    values a year, up to a fifth of the pairs run into another, so the threshold is too low."""
+    rows = {}
+    for size, mark in ((365, " ★"), (40, "")):
+        x = jnp.log(moving_maxima(key, 30 * size, 0.5) * 2 / size)
+        fit = evt.fit_gpd(x, -jnp.log(yearly), run=1, per_year=size)
+        label = f"fit_gpd: 10-year level with `run`, {size} values a year{mark}"
+        rows[label] = fit.return_level(10), np.log(10)
+    return rows
 
 
 @table("Rounded values", 2000, {f"Step {h}": {"step": h} for h in (0.1, 1.0)})

@@ -153,11 +153,12 @@ def credible(key, n, shape):
     law = evt.GEV(0.0, 1.0, shape)
     x, own = first(n, law.sample(key, (60,))), jax.random.fold_in(key, 1)
     flat, steadied = (
-        evt.posterior(evt.fit_gev(x), x, prior=prior, draws=1000, key=own)
+        evt.posterior(evt.fit_gev(x), prior=prior, draws=1000, key=own)
         for prior in (None, {"shape": Normal(0.0, 0.25)})
     )
     return {
         "Posterior.return_level: 100-year level": (flat.return_level(100), law.isf(0.01)),
+        "Posterior.return_period: its period": (flat.return_period(law.isf(0.01)), 100),
         "Posterior.estimate: shape": (flat.estimate(lambda p: p.shape), shape),
         "Credible.interval: 100-year level, with the normal prior": (
             steadied.return_level(100),

@@ -20,19 +20,18 @@ def alpha_of(fit):
 
 @table(
     "Parametric joint fits",
-    600,
+    1500,
     {
-        "`Logistic(0.5)`, n = 200": {"alpha": 0.5, "n": 200.0},
-        "`Logistic(0.8)`, n = 50": {"alpha": 0.8, "n": 50.0},
+        "`Logistic(0.5)`, n = 150": {"alpha": 0.5, "n": 150},
+        "`Logistic(0.8)`, n = 50": {"alpha": 0.8, "n": 50},
     },
 )
 def parametric_tails(key, alpha, n):
-    """n pairs of maxima, or ten times as many rows over their 90% quantiles. Both levels have a
-    chance of 1 in 100 maxima, or in 1,000 rows. The margins have shape 0.2."""
+    """n pairs of maxima, or ten times as many rows with k = n. Both levels have a chance of 1 in
+    100 maxima, or in 1,000 rows. The margins have shape 0.2."""
     law, gev = copulas.Logistic(alpha), evt.GEV(0.0, 1.0, 0.2)
-    u = law.sample(key, (2000,))
-    maxima = evt.fit_bivariate_gev(first(n, gev.ppf(u[:200])))
-    tails = evt.fit_bivariate_gpd(first(10 * n, MARGIN.ppf(u)), MARGIN.isf(np.array([0.1, 0.1])))
+    u = law.sample(key, (10 * n,))
+    maxima, tails = evt.fit_bivariate_gev(gev.ppf(u[:n])), evt.fit_bivariate_gpd(MARGIN.ppf(u), k=n)
     block, row = gev.isf(0.01), MARGIN.isf(0.001)
     both, of_maxima = law.joint_tail([0.001, 0.001]), law.joint_tail([0.01, 0.01])
     stored = maxima.without_data().exceedance_probability(block, block)
@@ -44,11 +43,33 @@ def parametric_tails(key, alpha, n):
         ),
         "BivariateFit.without_data: the same ☆": (stored, of_maxima),
         "fit_bivariate_gpd: alpha": (alpha_of(tails), alpha),
-        "BivariateFit.interval: both in a row": (tails.interval(row, row), both),
-        "BivariateFit.return_period: period of either": (
+        "BivariateFit.interval: both in a row ★": (tails.interval(row, row), both),
+        "BivariateFit.return_period: period of either ★": (
             tails.return_period(row, row, event="or"),
             1 / (0.002 - both),
         ),
+    }
+
+
+@table("Joint fits with a trend or clusters", 1000, {"50 years": {"years": 50}})
+def joint_options(key, years):
+    """`Logistic(0.6)` maxima of shape 0.1. The first location has a trend. For clusters, each year
+    has two places whose maxima are the same. Both levels have a chance of 1 in 20."""
+    law, gev, time = copulas.Logistic(0.6), evt.GEV(0.0, 1.0, 0.1), np.linspace(0, 1, years)
+    x, both = gev.ppf(law.sample(key, (years,))), law.joint_tail([0.05, 0.05])
+    trend = evt.fit_bivariate_gev(x.at[:, 0].add(time), covariates={"loc": {0: time}})
+    twice, clusters = jnp.repeat(x, 2, axis=0), np.arange(years).repeat(2)
+    stacked, ranked = (
+        fit(twice, clusters=clusters) for fit in (evt.fit_bivariate_gev, evt.fit_copula)
+    )
+    level = gev.isf(0.05)
+    return {
+        "fit_bivariate_gev: slope of the location ★": (trend.slopes[0]["loc"], 1.0),
+        "fit_bivariate_gev: both, with clusters ★": (
+            stacked.exceedance_probability(level, level),
+            both,
+        ),
+        "fit_copula: both, with clusters ☆": (ranked.exceedance_probability(0.95, 0.95), both),
     }
 
 
@@ -139,14 +160,14 @@ def conditional(key, law):
     region = fit.probability(lambda event: jnp.all(event > level), draws=20_000, key=other)
 
     def second(estimate):
-        return evt.Estimate(estimate.value[1], estimate.se[1])
+        return evt.Interval(*(bound[1] for bound in estimate.interval()))
 
     return {
-        "ConditionalFit.conditional_mean: mean": (
+        "ConditionalFit.conditional_mean: mean ☆": (
             second(fit.conditional_mean(quantile=0.99, **options)),
             mean,
         ),
-        "ConditionalFit.conditional_quantile: median": (
+        "ConditionalFit.conditional_quantile: median ☆": (
             second(fit.conditional_quantile(0.5, quantile=0.99, **options)),
             median,
         ),

@@ -25,11 +25,11 @@ def other_methods(key, shape):
         "FitBootstrap.return_level: by BCa": (levels, level),
         "Bootstrap.interval: by percentiles": (levels.interval(method="percentile"), level),
         "bootstrap: parametric": (drawn.return_level(100), level),
-        "FitBootstrap.exceedance_probability: chance of that level": (
+        "FitBootstrap: chance of that level": (
             result.exceedance_probability(level),
             0.01,
         ),
-        "FitBootstrap.return_period: its period": (result.return_period(level), 100),
+        "FitBootstrap: its period": (result.return_period(level), 100),
         "FitBootstrap.estimate: shape": (result.estimate("shape"), shape),
         "martins_stedinger: shape": (steadied.estimate("shape"), shape),
     }

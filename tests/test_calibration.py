@@ -24,6 +24,7 @@ def carries_uncertainty(kind):
     fields = [typing.get_type_hints(each) for each in kinds if each.__module__.startswith("jaxevt")]
     return (
         evt.Interval in kinds
+        or isinstance(kind, typing.TypeVar)  # an answer of a fit, its bootstrap or its posterior
         or any(hasattr(each, "interval") for each in kinds)
         or any(
             {"se", "pvalue"} & set(own) or any(map(carries_uncertainty, own.values()))

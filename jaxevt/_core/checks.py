@@ -1,7 +1,7 @@
 """Checks of options. Each error names the argument, its value and the fix."""
 
 import numbers
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import jax
@@ -72,6 +72,6 @@ def as_key(key: Key) -> Array:
     raise TypeError(f"key must be an integer seed or one jax.random.key, but got {key!r}")
 
 
-def as_shape(sample_shape: Any) -> tuple[int, ...]:
+def as_shape(sample_shape: int | Sequence[int]) -> tuple[int, ...]:
     sizes = sample_shape if isinstance(sample_shape, (tuple, list)) else (sample_shape,)
     return tuple(as_count("sample_shape", size, minimum=0) for size in sizes)

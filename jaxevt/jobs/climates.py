@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -28,8 +28,8 @@ from jaxevt._core.pytree import (
     static,
 )
 from jaxevt._core.results.estimates import Estimate, Interval, delta_method, found_by
+from jaxevt._core.results.summary import Row, Summary
 from jaxevt._core.results.tabular import Tabular, axes_of, notes_of, with_axes, with_notes
-from jaxevt._core.results.text import Text, status_counts, table
 from jaxevt._core.status import (
     Status,
     failure,
@@ -54,8 +54,15 @@ from jaxevt.univariate.inference.refits import FitBootstrap
 from jaxevt.univariate.inference.replicates import most_failed, summarise
 from jaxevt.univariate.models.symmetries import Mover
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 # The entry of `Change` that each quantity is a monotone function of.
 _ENTRIES = {"probability_ratio": 0, "intensity_change": 1, "relative_change": 1, "return_period": 2}
+_MESSAGES = {
+    Status.OK: "the estimates and their intervals stand",
+    Status.IRREGULAR: "the event is past the end point, or the shape extreme: go by the intervals",
+}
 
 
 @stored("Case")
@@ -353,8 +360,7 @@ class Attribution(Tabular):
             **options: For `Attributed.interval`, such as `method`.
 
         Returns:
-            A table with a row for each quantity. For a batch, it shows the 5%, 50% and 95%
-            points of the estimates over the series, and the median of each bound.
+            A table with a row for each quantity. A batch is laid out as by `Fit.summary`.
 
         Example:
             >>> warming = np.linspace(0, 1.2, 70)
@@ -366,27 +372,19 @@ class Attribution(Tabular):
             probability ratio    8.5...  2.2...  9...
             intensity change     2.3...  1.0...  3.8...
             return period        6.0...  3.2...  12...
-            95% profile intervals; return periods count blocks; 1 OK
+            OK: the estimates and their intervals stand
+            95% profile intervals; return periods count blocks
         """
         if not is_readable(self.status):
             return repr(self)
-        columns = self._with_bounds(level, **options)
-        if self.status.ndim:
-            rows = [["", "5% of series", "median", "95% of series", "median lower", "upper"]]
-            fitted = np.ravel(usable(self.status))
-        else:
-            rows = [["", "estimate", "lower", "upper"]]
-        for name in self._names:
-            cells = [columns[name + part] for part in ("", "_lower", "_upper")]
-            if self.status.ndim:
-                shares = [(cells[0], q) for q in (0.05, 0.5)] + [(cells[0], 0.95)]
-                cells = [_share(c[fitted], q) for c, q in shares + [(c, 0.5) for c in cells[1:]]]
-            rows.append([name.replace("_", " "), *(f"{np.ravel(c)[0]:.4g}" for c in cells)])
+        found = self._intervals(self._names, level, **options)
+        rows = [Row(k.replace("_", " "), self._values[k], list(found[k])) for k in self._names]
         how = f"{100 * level:g}% {options.get('method') or 'profile'} intervals"
-        remarks = f"{how}; return periods count {self._unit()}; {status_counts(self.status)}"
-        return Text("\n".join([self._title(), *table(rows), remarks]))
+        footer = f"{how}; return periods count {self._unit()}"
+        own = Summary(self._title(), rows, self.status, [footer], messages=_MESSAGES)
+        return own._replace(columns=["estimate", "lower", "upper"]).text(axes_of(self))
 
-    def to_frame(self, level: float | None = 0.95, **options: Any) -> Any:
+    def to_frame(self, level: float | None = 0.95, **options: Any) -> "pd.DataFrame":
         """Puts the quantities and their confidence intervals in a pandas DataFrame.
 
         Args:
@@ -507,7 +505,7 @@ class Attribution(Tabular):
     def _resampled(self, names: list[str], level: float, options: Any) -> dict[str, Interval]:
         with unreported():
             refits = cast(FitBootstrap, bootstrap(self._fit, **options))
-            answers = _ask(refits._refits, with_spare_axes(self._change()))
+            answers = _ask(cast(Fit, refits._refits), with_spare_axes(self._change()))
             values = {name: answers[name].value for name in names}
             found = summarise(values, self.status.ndim, refits._groups, "percentile")
             bounds = found.interval(level)
@@ -519,12 +517,6 @@ class Attribution(Tabular):
 
 def _zero_unless(is_kept: Array, values: Array) -> Array:
     return jnp.where(jnp.broadcast_to(is_kept, values.shape), values, 0)
-
-
-def _share(values: np.ndarray, share: float) -> float:
-    """A quantile that is one of the values, since some may be infinite."""
-    values = values[~np.isnan(values)]
-    return np.quantile(values, share, method="nearest") if values.size else np.nan
 
 
 def attributed(

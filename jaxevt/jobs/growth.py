@@ -17,8 +17,9 @@ from jaxevt._core.numerics.sorting import quantile
 from jaxevt._core.pytree import Array, Data, PyTree, is_readable, is_traced, pytree, static
 from jaxevt._core.results.estimates import Estimate, Interval, estimate, found_by
 from jaxevt._core.results.labelled import grid_axes, labelled
-from jaxevt._core.results.tabular import Tabular, axes_of, notes_of, with_axes, with_notes
-from jaxevt._core.results.text import Text, status_counts, table
+from jaxevt._core.results.summary import Row, Summarised, Summary
+from jaxevt._core.results.tabular import axes_of, notes_of, with_axes, with_notes
+from jaxevt._core.results.text import status_counts, table
 from jaxevt._core.status import Status, failure, first_status, frozen_unless, nan_unless, reported
 from jaxevt.distributions.base import Distribution, guarded
 from jaxevt.jobs.regions import as_site_ratios, correlated_region, pool, quantile_table
@@ -26,6 +27,7 @@ from jaxevt.jobs.sites import SiteSummaries
 from jaxevt.univariate.estimation.by_lmoments import from_lmoments, matched_orders
 from jaxevt.univariate.fitted.base import check_period
 
+_MESSAGES = {Status.OK: "there is a growth curve", Status.TOO_FEW: "a region needs two sites"}
 _VERDICTS = ("acceptably homogeneous", "possibly heterogeneous", "definitely heterogeneous")
 
 
@@ -134,7 +136,7 @@ class _Refits(NamedTuple):
 
 
 @pytree
-class RegionalFit(Tabular):
+class RegionalFit(Summarised):
     r"""The growth curve that the sites of a region share, and the tests of whether they do.
 
     `fit_regional` returns it. Arrays have the shape of the batch of regions, then their own.
@@ -279,52 +281,38 @@ class RegionalFit(Tabular):
         """
         return self._levels("return_level", period, self.sites)
 
-    def summary(self) -> str:
-        """Reports the tests of the region and the law of its growth curve, as text.
+    def _title(self) -> str:
+        return f"Regional {self._law.__name__} fit"
 
-        Returns:
-            The region's ratios, its heterogeneity with a verdict, any discordant sites, the score
-            of each family and the fitted parameters. For a batch of regions, it is a table.
+    def _summary(self) -> Summary:
+        """The rows are the parameters of the growth curve."""
+        rows = [Row(name, value) for name, value in self.params._asdict().items()]
+        counts = {"sites": np.sum(self._lengths > 0, axis=-1), "H1": self.heterogeneity[..., 0]}
+        footer = [f"Sites: {status_counts(self.sites.status)}"]
+        found = Summary(self._title(), rows, self.status, footer, counts=counts, unit="regions")
+        found = found._replace(columns=["growth curve"], messages=_MESSAGES)
+        if self.status.ndim:
+            return found
+        about = f" to {counts['sites']} sites, {np.sum(self._lengths):,.0f} values"
+        remarks = [] if self.status == Status.TOO_FEW else self._tests_in_words()
+        return found._replace(about=about, remarks=remarks)
 
-        Example:
-            >>> sizes = np.linspace(50, 900, 20)[:, None]  # of 20 rivers, with 40 years each
-            >>> region = evt.fit_regional(sizes * evt.GEV(1, 0.3, 0.1).sample(0, (20, 40)))
-            >>> print(region.summary())  # doctest: +ELLIPSIS +NORMALIZE_WHITESPACE
-            Regional GEV fit to 20 sites, 800 values
-            t 0.19..., t3 0.23..., t4 0.16...; correlation 0.0...
-            H1 ...: acceptably homogeneous
-            Discordant sites: none
-            ...
-        """
-        if not is_readable(self.status) or self.status.ndim:
-            return Text(super().__repr__())
-        sites, title = self.sites, f"Regional {self._law.__name__} fit"
-        lines = [
-            f"{title} to {np.sum(self._lengths > 0)} sites, {np.sum(self._lengths):,.0f} values"
-        ]
-        if self.status == Status.TOO_FEW:
-            return Text(f"{lines[0]}: {Status.TOO_FEW.name}")
-        (axis,), first = axes_of(sites), float(self.heterogeneity[0])
-        names = np.asarray(axis.labels if axis else range(len(sites.n)), object)
+    def _tests_in_words(self) -> list[str]:
+        (axis,), first = axes_of(self.sites), float(self.heterogeneity[0])
+        names = np.asarray(axis.labels if axis else range(len(self.sites.n)), object)
         verdict = "" if np.isnan(first) else f": {_VERDICTS[(first >= 1) + (first >= 2)]}"
         fits = [
-            [name, f"{z:.2f}", "yes" if abs(z) <= 1.64 else "no"]
-            for name, z in self.goodness.items()
+            [k, f"{z:.2f}", "yes" if abs(z) <= 1.64 else "no"] for k, z in self.goodness.items()
         ]
-        discordant = ", ".join(map(str, names[np.asarray(sites.is_discordant)]))
-        lines += [
-            _listed(("t", "t3", "t4"), self.ratios, ".4f")
-            + f"; correlation {self.correlation:.2f}",
+        discordant = ", ".join(map(str, names[np.asarray(self.sites.is_discordant)]))
+        if np.isnan(self.sites.discordancy).all():
+            discordant = "not tested, which takes five sites"
+        return [
+            f"{_listed(('t', 't3', 't4'), self.ratios, '.4f')}; correlation {self.correlation:.2f}",
             _listed(("H1", "H2", "H3"), self.heterogeneity, ".2f") + verdict,
             f"Discordant sites: {discordant or 'none'}",
             *table([["Family", "Z", "fits"], *fits]),
-            "Growth curve: " + _listed(self.params._fields, self.params, ".5g"),
-            f"{Status(int(self.status)).name}; sites: {status_counts(sites.status)}",
         ]
-        return Text("\n".join(lines))
-
-    def __repr__(self) -> str:
-        return self.summary() if is_readable(self.status) else "<Regional fit, abstract>"
 
     def _is_printable(self) -> bool:
         return is_readable(self.status)

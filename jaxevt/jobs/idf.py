@@ -1,8 +1,8 @@
 """Intensity-duration-frequency curves from one GEV whose size falls with duration."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -18,17 +18,19 @@ from jaxevt._core.pickling import stored
 from jaxevt._core.pytree import Array, Data, Numbers, is_readable, owned, pytree, static
 from jaxevt._core.results.estimates import Estimate, Interval
 from jaxevt._core.results.labelled import grid_axes
-from jaxevt._core.results.tabular import Tabular, axes_of, with_axes, with_notes
-from jaxevt._core.results.text import Text
+from jaxevt._core.results.summary import Summarised, Summary
+from jaxevt._core.results.tabular import axes_of, with_axes, with_notes
 from jaxevt._core.status import RecordWarning, Status, reported, unreported, warn, without_repeats
 from jaxevt.dated.spacing import HOUR
-from jaxevt.dated.timeline import as_seconds
+from jaxevt.dated.timeline import Duration, as_seconds
 from jaxevt.distributions import GEV
 from jaxevt.univariate.estimation.open_fits import fit_model
-from jaxevt.univariate.fitted import report
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.fitted.model_fit import ModelFit
 from jaxevt.univariate.models.parameters import as_mapping
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @stored("Curves")
@@ -45,7 +47,7 @@ class Curves:
         return GEV(p["loc"] * factor, p["scale"] * factor, p["shape"])
 
 
-def in_hours(name: str, durations: Data) -> np.ndarray:
+def in_hours(name: str, durations: Duration | Data) -> np.ndarray:
     """Numbers are hours already."""
     given = np.asarray(durations)
     if given.dtype.kind not in "iuf":
@@ -60,7 +62,7 @@ def in_hours(name: str, durations: Data) -> np.ndarray:
 
 
 @pytree
-class IDFFit(Tabular):
+class IDFFit(Summarised):
     """Fitted curves of rainfall intensity, for any duration and return period.
 
     `fit_idf` returns these intensity-duration-frequency (IDF) curves, and defines their parameters.
@@ -111,7 +113,7 @@ class IDFFit(Tabular):
         """
         return self.fit.model.function.model.reference
 
-    def at(self, duration: Data | None = None) -> Fit:
+    def at(self, duration: Duration | Data | None = None) -> Fit:
         """Gives the law of the yearly maximum intensity at each duration.
 
         Args:
@@ -130,7 +132,7 @@ class IDFFit(Tabular):
         hours, axes = self._read(duration)
         return with_axes(self._fit.at(hours), axes_of(self), axes)
 
-    def return_level(self, period: Data, duration: Any = None) -> Estimate:
+    def return_level(self, period: Data, duration: Duration | Data | None = None) -> Estimate:
         r"""Gives the mean intensity that a storm of some duration passes once in so many years.
 
         Times the duration in hours, it is the depth of rain. For a period of :math:`T` years, it is
@@ -158,7 +160,7 @@ class IDFFit(Tabular):
         return with_axes(levels, axes_of(self), axes + grid_axes("period", period))
 
     def interval(
-        self, period: Data, duration: Data | None = None, *, level: float = 0.95
+        self, period: Data, duration: Duration | Data | None = None, *, level: float = 0.95
     ) -> Interval:
         """Gives the confidence interval of a `return_level`, as its `Estimate.interval` does.
 
@@ -180,7 +182,9 @@ class IDFFit(Tabular):
         """
         return self.return_level(period, duration).interval(level)
 
-    def table(self, period: Data = (2, 5, 10, 25, 50, 100), duration: Any = None) -> Any:
+    def table(
+        self, period: Data = (2, 5, 10, 25, 50, 100), duration: Duration | Data | None = None
+    ) -> "pd.DataFrame":
         """Tabulates the intensity for each duration and return period.
 
         Args:
@@ -201,35 +205,17 @@ class IDFFit(Tabular):
             2h        23.0  36.0
             12h        6.0  10.0
         """
-        durations = duration if duration is None or np.ndim(duration) else [duration]
+        durations = duration if duration is None or np.asarray(duration).ndim else [duration]
         levels = self.return_level(np.atleast_1d(np.asarray(period)), durations).to_frame()["value"]
         return levels.unstack("period", sort=False)
 
-    def summary(self) -> str:
-        """Reports the estimates and their errors, as text.
+    def _title(self) -> str:
+        return "IDF fit (mle, clustered errors)"
 
-        Returns:
-            A table as for `ModelFit`, with the `reference` duration. It leaves out Akaike's
-            information criterion, which takes the maxima to be independent.
-
-        Example:
-            >>> hours = np.array([0.25, 1, 6, 24])
-            >>> maxima = evt.GEV(20, 6, 0.1).sample(0, (50, 4)) * hours**-0.7
-            >>> curves = evt.fit_idf(maxima, hours, fixed={"delta": 0})
-            >>> print(curves.summary())  # doctest: +ELLIPSIS +NORMALIZE_WHITESPACE
-            IDF fit (mle, clustered errors) to 200 values
-                   estimate        se
-            alpha   0.70...  0.012...
-            loc     20.6...   0.48...
-            scale    6.3...   0.36...
-            shape   0.11...   0.04...
-            ...
-            loc and scale are at 1 h
-        """
-        return Text(f"{report.summary(self.fit, 'IDF')}\nloc and scale are at {self.reference:g} h")
-
-    def __repr__(self) -> str:
-        return report.headline(self.fit, "IDF")
+    def _summary(self) -> Summary:
+        own = self.fit._summary()
+        footer = [*own.footer, f"loc and scale are at {self.reference:g} h"]
+        return own._replace(title=self._title(), footer=footer)
 
     def _columns(self, named: bool) -> dict[str, Any]:
         return self.fit._columns(named)
@@ -264,7 +250,10 @@ class IDFFit(Tabular):
 
 @without_repeats
 def fit_idf(
-    maxima: Data, durations: Any = None, *, fixed: Mapping[str, float] | None = None
+    maxima: Data,
+    durations: Sequence[Duration | float] | np.ndarray | None = None,
+    *,
+    fixed: Mapping[str, float] | None = None,
 ) -> IDFFit:
     r"""Fits rainfall intensity, for any duration and return period, to yearly maxima.
 

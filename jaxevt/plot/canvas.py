@@ -1,6 +1,7 @@
 """What the figures share. Nothing here changes Matplotlib's settings."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,6 +15,7 @@ from jaxevt._core.results.estimates import Estimate
 plt = require("matplotlib.pyplot", "plot")
 ticker = require("matplotlib.ticker", "plot")
 
+Panels: TypeAlias = Sequence[Axes] | np.ndarray  # the axes of a figure that has several
 GUIDE = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "zorder": 1}
 DOTS = {
     "color": "0.15",

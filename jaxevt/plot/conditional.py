@@ -1,8 +1,10 @@
 """Figures that check a conditional extremes model."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from jaxevt._core.inputs.arrays import as_table
@@ -12,7 +14,7 @@ from jaxevt._core.status import Status, unreported
 from jaxevt.multivariate.conditional.fit import fit_conditional
 from jaxevt.multivariate.conditional.result import ConditionalFit
 from jaxevt.multivariate.joint.columns import signs_of
-from jaxevt.plot.canvas import DOTS, GUIDE, axes, curve_with_band, plain
+from jaxevt.plot.canvas import DOTS, GUIDE, Panels, axes, curve_with_band, plain
 from jaxevt.plot.counts import count_axis
 
 _MOST_COLUMNS, _GROUPS = 8, 6
@@ -33,8 +35,8 @@ def _shown(fit: ConditionalFit, columns: Data | None) -> list[tuple[int, str]]:
 
 
 def conditional_residuals(
-    fit: ConditionalFit, *, columns: Data | None = None, ax: Any = None
-) -> Any:
+    fit: ConditionalFit, *, columns: Data | None = None, ax: Panels | None = None
+) -> np.ndarray:
     r"""Draws the residuals of a conditional extremes fit, to check that they have no trend.
 
     The model takes the residuals to have one law, however extreme the given column is. On the
@@ -92,15 +94,15 @@ def conditional_residuals(
 
 
 def conditional_stability(
-    data: Any,
-    given: Any,
-    quantile: Any = None,
+    data: Data,
+    given: Hashable,
+    quantile: ArrayLike | None = None,
     *,
     columns: Data | None = None,
     level: float = 0.95,
-    ax: Any = None,
+    ax: Panels | None = None,
     **options: Any,
-) -> Any:
+) -> np.ndarray:
     """Draws how a conditional extremes fit changes with its quantile, to help choose one.
 
     Each other column gets two panels against the quantile above which the given column counts as

@@ -4,6 +4,7 @@ from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from jaxevt._core.inputs.arrays import as_table
 from jaxevt._core.inputs.matching import in_order_of
@@ -22,12 +23,12 @@ _TITLES = {"iform": "IFORM", "direct": "Direct sampling", "exceedance": "Both ex
 def contour(
     model: Any,
     data: Data | None = None,
-    period: Any = (10, 100),
+    period: ArrayLike = (10, 100),
     *,
     method: str = "iform",
-    ax: Any = None,
+    ax: Axes | None = None,
     **options: Any,
-) -> Any:
+) -> Axes:
     """Draws, over the data, the pairs of values that are as extreme as some return periods.
 
     These environmental contours are the conditions to design for. The legend says what the
@@ -80,9 +81,7 @@ def matched_table(model: Any, data: Any, columns: Data | None = None) -> Any:
 
 def rows_for(model: Any, data: Any) -> dict[str, Any]:
     """What a fit over thresholds needs of the data, if it has lost its own."""
-    return (
-        {"data": data} if getattr(model, "kind", "") == "gpd" and model._kept_rows is None else {}
-    )
+    return {"data": data} if getattr(model, "kind", "") == "gpd" and model._table() is None else {}
 
 
 def draw_curves(curves: Contour, data: Data, labels: list[str], ax: Axes | None) -> Any:

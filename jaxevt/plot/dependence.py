@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from jaxevt._core.checks import check_probability
 from jaxevt._core.pytree import Data
 from jaxevt._core.status import unreported
+from jaxevt.copulas import ExtremeValue
 from jaxevt.multivariate.contours.contour import contour
 from jaxevt.multivariate.extremogram import matrix as extremogram
 from jaxevt.multivariate.joint.columns import Columns
@@ -17,6 +19,7 @@ from jaxevt.multivariate.measures.eta import eta as estimate_eta
 from jaxevt.multivariate.measures.pickands import pickands as estimate_pickands
 from jaxevt.plot.canvas import (
     GUIDE,
+    Panels,
     axes,
     curve_with_band,
     legend_above,
@@ -35,7 +38,9 @@ def _complete_rows(pairs: np.ndarray) -> int:
     return int(np.count_nonzero(~np.isnan(pairs).any(axis=1)))
 
 
-def chi(data: Data, u: Any = None, *, level: float = 0.95, ax: Axes | None = None) -> Any:
+def chi(
+    data: Data, u: Data | None = None, *, level: float = 0.95, ax: Panels | None = None
+) -> np.ndarray:
     r"""Draws whether the dependence of a pair lasts or fades as the level rises.
 
     Let :math:`U` and :math:`V` be the ranks of the two columns, scaled to lie between 0 and 1, and
@@ -87,7 +92,7 @@ def eta(
     label: str | None = None,
     ax: Axes | None = None,
     **options: Any,
-) -> Any:
+) -> Axes:
     r"""Draws how fast a pair's joint extremes thin out, against how many the estimate uses.
 
     The coefficient of tail dependence :math:`\eta` is 1 if the extremes stay dependent, and 1/2 if
@@ -122,8 +127,13 @@ def eta(
 
 
 def pickands(
-    data: Data, *, copula: Any = None, level: float = 0.95, ax: Axes | None = None, **options: Any
-) -> Any:
+    data: Data,
+    *,
+    copula: ExtremeValue | None = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+    **options: Any,
+) -> Axes:
     r"""Draws the dependence between two series of maxima, beside that of a fitted copula.
 
     The curve is the estimate of Pickands' dependence function :math:`A(t)`, in which :math:`t` is
@@ -161,8 +171,13 @@ def pickands(
 
 
 def angular_measure(
-    data: Data, k: int, *, copula: Any = None, constrained: bool = True, ax: Axes | None = None
-) -> Any:
+    data: Data,
+    k: int,
+    *,
+    copula: ExtremeValue | None = None,
+    constrained: bool = True,
+    ax: Axes | None = None,
+) -> Axes:
     """Draws how the largest rows of a pair are shared between its two variables.
 
     Both columns are put on a Pareto scale, and the rows with the largest sums are kept. The curve
@@ -205,7 +220,7 @@ def _matrix(data: Data, k: int, s: float) -> np.ndarray:
     return matrix
 
 
-def extremogram_matrix(data: Data, k: int, s: float = 1.0, *, ax: Axes | None = None) -> Any:
+def extremogram_matrix(data: Data, k: int, s: float = 1.0, *, ax: Axes | None = None) -> Axes:
     r"""Draws a heat map of how often each pair of columns is extreme together.
 
     The entry for columns :math:`i` and :math:`j` counts the rows :math:`t` whose values :math:`x`
@@ -270,7 +285,7 @@ def _grey_diagonal(ax: Axes, own: np.ndarray, k: int) -> None:
     )
 
 
-def eigenvalues(data: Data, k: int, s: float = 1.0, *, ax: Axes | None = None) -> Any:
+def eigenvalues(data: Data, k: int, s: float = 1.0, *, ax: Axes | None = None) -> Axes:
     """Draws the extremogram's eigenvalues, to show how many groups are extreme together.
 
     They are those of `jaxevt.extremogram_matrix`, from the largest down. The dashed line is their
@@ -306,10 +321,10 @@ def joint_exceedance(
     model: Any,
     data: Data | None = None,
     *,
-    chances: Any = (1e-5, 1e-4, 1e-3, 1e-2),
+    chances: ArrayLike = (1e-5, 1e-4, 1e-3, 1e-2),
     columns: Data | None = None,
     ax: Axes | None = None,
-) -> Any:
+) -> Axes:
     """Draws, over the data, curves on which two levels have the same chance of both being passed.
 
     Each curve joins the levels :math:`x` and :math:`y` that the variables :math:`X` and :math:`Y`

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar, cast
 
 import jax
@@ -21,13 +21,21 @@ from jaxevt.distributions import GEV, GPD, Reflected
 from jaxevt.distributions.base import guarded
 from jaxevt.multivariate.conditional.result import ConditionalFit
 from jaxevt.multivariate.joint.bivariate_fit import BivariateFit
-from jaxevt.plot.canvas import DOTS, GUIDE, axes, name_of, period_in_words, plain, plain_log_ticks
+from jaxevt.plot.canvas import (
+    DOTS,
+    GUIDE,
+    Panels,
+    axes,
+    name_of,
+    period_in_words,
+    plain,
+    plain_log_ticks,
+)
 from jaxevt.plot.joint_fits import joint_diagnostics
 from jaxevt.univariate.estimation.again import fit_and_series
 from jaxevt.univariate.fitted.base import Fitted
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.fitted.model_fit import ModelFit
-from jaxevt.univariate.fitted.report import covariate_names
 from jaxevt.univariate.inference.diagnostics import Diagnostics
 from jaxevt.univariate.inference.diagnostics import diagnostics as coordinates
 from jaxevt.univariate.inference.intervals import data_and_quantity, profile_interval
@@ -74,12 +82,12 @@ def diagnostics(
     fit: Fit | ModelFit | BivariateFit,
     x: Data | Censored | None = None,
     *,
-    covariates: Any = None,
+    covariates: PyTree = None,
     level: float = 0.95,
     replicates: int | None = 400,
     key: Key = 0,
-    ax: Any = None,
-) -> Any:
+    ax: Panels | None = None,
+) -> np.ndarray:
     """Draws the panels that show whether a fit agrees with its data.
 
     The fit of one series gets four. The probability (PP) and quantile (QQ) panels set the data
@@ -115,7 +123,7 @@ def diagnostics(
     Example:
         >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
         >>> fit = evt.fit_gev(maxima)
-        >>> [panel.get_title() for panel in evt.plot.diagnostics(fit, maxima, replicates=None)]
+        >>> [panel.get_title() for panel in evt.plot.diagnostics(fit, replicates=None)]
         ['Probabilities', 'Quantiles', 'Return levels', 'Density']
     """
     if isinstance(fit, BivariateFit):
@@ -204,13 +212,13 @@ def return_levels(
     fit: Fit | ModelFit,
     x: Data | Censored | None = None,
     *,
-    period: Any = None,
+    period: Data | None = None,
     level: float = 0.95,
     interval: str | None = None,
     covariates: PyTree = None,
-    at: Any = None,
-    ax: Any = None,
-) -> Any:
+    at: Data | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Draws the level that is passed once in each return period, with its band and the data.
 
     The dots are the data at their empirical return periods, and follow the curve if the model
@@ -237,7 +245,7 @@ def return_levels(
     Example:
         >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
         >>> fit = evt.fit_gev(maxima)
-        >>> print(evt.plot.return_levels(fit, maxima).get_xlabel())  # plain maxima have no dates
+        >>> print(evt.plot.return_levels(fit).get_xlabel())  # plain maxima have no dates
         Return period (blocks)
     """
     fit = with_its_data(fit, x, covariates)
@@ -263,7 +271,7 @@ def return_levels(
     ax.set(
         xlabel=period_label(fit),
         ylabel=name_of(fit._observations, "Return level"),
-        xlim=(None, np.max(period)),
+        xlim=(None, np.asarray(period).max()),
     )
     plain_log_ticks(ax.xaxis)
     return ax
@@ -314,10 +322,10 @@ def _point_in_words(fit: Fit, at: PyTree) -> str:
     return plain(f"At {', '.join(parts)}")
 
 
-def _labels(fit: Fit, name: str, size: int) -> list[Any]:
+def _labels(fit: Fit, name: str, size: int) -> Sequence[Hashable]:
     if name not in fit.slopes:
         return [name]
-    return covariate_names(fit, name) or [f"{name} covariate"] * size
+    return fit._covariate_names(name) or [f"{name} covariate"] * size
 
 
 def _moved_to(local: Fit, residuals: Diagnostics) -> tuple[Any, Any]:
@@ -342,7 +350,7 @@ def profile(
     at: Data | None = None,
     over: PyTree = None,
     ax: Axes | None = None,
-) -> Any:
+) -> Axes:
     r"""Draws how well each value of a parameter or return level can explain the data.
 
     The curve is the profile log-likelihood :math:`\ell_p(\theta)`: the highest log-likelihood
@@ -373,7 +381,7 @@ def profile(
     Example:
         >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
         >>> fit = evt.fit_gev(maxima)
-        >>> print(evt.plot.profile(fit, maxima, "return_level", period=100).get_xlabel())
+        >>> print(evt.plot.profile(fit, "return_level", period=100).get_xlabel())
         Return level for a period of 100 blocks
     """
     x, what = data_and_quantity(x, what)

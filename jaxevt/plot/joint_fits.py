@@ -13,13 +13,15 @@ from jaxevt._core.status import Status
 from jaxevt.distributions import GEV, GPD
 from jaxevt.multivariate.joint.bivariate_fit import BivariateFit
 from jaxevt.multivariate.joint.columns import signs_of
-from jaxevt.plot.canvas import DOTS, axes, plain, plain_log_ticks, row_of, ticker
+from jaxevt.plot.canvas import DOTS, Panels, axes, plain, plain_log_ticks, row_of, ticker
 from jaxevt.univariate.models.families import MAXIMA
 
 _BAND = {"color": "C0", "alpha": 0.2, "linewidth": 0}
 
 
-def joint_diagnostics(fit: BivariateFit, data: Any, covariates: Any, level: Any, ax: Any) -> Any:
+def joint_diagnostics(
+    fit: BivariateFit, data: Any, covariates: Any, level: Any, ax: Panels | None
+) -> Any:
     """Without a `level`, it has no bands."""
     if fit.status.ndim:
         raise ValueError(f"a figure shows the fit of one table, but got {fit!r}")

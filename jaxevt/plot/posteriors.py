@@ -1,8 +1,7 @@
 """The figure of a posterior."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
 
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.pytree import Data, PyTree
@@ -16,12 +15,12 @@ def posterior(
     result: Posterior,
     x: Data | Censored | None = None,
     *,
-    period: Any = None,
+    period: Data | None = None,
     level: float = 0.95,
     covariates: PyTree = None,
     at: Data | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Draws the return levels of a Bayesian fit, with their credible band and the data.
 
     The solid curve is the posterior median of each level. The dashed one is the predictive level,
@@ -40,10 +39,9 @@ def posterior(
         The axes.
 
     Example:
-        >>> x = evt.GEV(100, 20, 0.1).sample(0, (40,))
-        >>> prior = {"shape": evt.distributions.Normal(0.1, 0.15)}
-        >>> belief = evt.posterior(evt.fit_gev(x), x, prior=prior)
-        >>> ax = evt.plot.posterior(belief, x, period=[10, 100])
+        >>> fit = evt.fit_gev(evt.GEV(100, 20, 0.1).sample(0, (40,)))
+        >>> belief = evt.posterior(fit, prior={"shape": evt.distributions.Normal(0.1, 0.15)})
+        >>> ax = evt.plot.posterior(belief, period=[10, 100])
         >>> [text.get_text() for text in ax.get_legend().get_texts()]
         ['Median', 'Predictive', '95% credible interval']
     """
@@ -76,6 +74,6 @@ def posterior(
         xlabel=period_label(fit),
         ylabel=name_of(fit._observations if x is None else x, "Return level"),
     )
-    ax.set_xlim(None, np.max(period))
+    ax.set_xlim(None, np.asarray(period).max())
     plain_log_ticks(ax.xaxis)
     return ax

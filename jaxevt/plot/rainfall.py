@@ -1,8 +1,7 @@
 """The figure of intensity against duration."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
 
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.pytree import Data
@@ -19,8 +18,8 @@ def _in_words(hours: float) -> str:
 
 
 def idf(
-    fit: IDFFit, *, period: Data = (2, 10, 100), level: float | None = 0.95, ax: Any = None
-) -> Any:
+    fit: IDFFit, *, period: Data = (2, 10, 100), level: float | None = 0.95, ax: Axes | None = None
+) -> Axes:
     """Draws rainfall intensity against duration, with a curve for each return period.
 
     These are the intensity-duration-frequency curves, on log axes. Circles are the data's own

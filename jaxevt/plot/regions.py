@@ -39,7 +39,7 @@ def _ratios_of_sites(x: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return found[..., 2], found[..., 3], np.sum(~np.isnan(records), axis=-1)
 
 
-def lmoment_ratios(x: Any, *, ax: Axes | None = None) -> Any:
+def lmoment_ratios(x: Data | SiteSummaries | RegionalFit, *, ax: Axes | None = None) -> Axes:
     """Draws the shape of each site's record among those of five laws, to help choose a law.
 
     This is the L-moment ratio diagram. Each site is a dot, at its L-skewness and L-kurtosis:
@@ -78,7 +78,7 @@ def lmoment_ratios(x: Any, *, ax: Axes | None = None) -> Any:
         ax.plot(
             *mean, "P", color="black", markersize=9, markeredgecolor="white", label="Their mean"
         )
-    if getattr(x, "is_discordant", None) is not None:
+    if isinstance(x, SiteSummaries) and x.is_discordant is not None:
         (axis,) = axes_of(x)
         for i in np.flatnonzero(x.is_discordant).tolist():
             name = plain(axis.labels[i] if axis else i)
@@ -100,10 +100,10 @@ def growth_curve(
     fit: RegionalFit,
     x: Data | None = None,
     *,
-    period: Any = None,
+    period: Data | None = None,
     level: float = 0.9,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     r"""Draws a region's return levels as multiples of a site's mean, with their error bounds.
 
     Given the records, it adds each as dots, divided by its own mean. They follow the curve if the
@@ -148,14 +148,22 @@ def growth_curve(
     label = f"{100 * level:g}% error bounds"
     draw_band(ax, period, growth.interval(level), np.array(ax.get_ylim()), label=label)
     ax.legend(loc="upper left", **_SMALL)
-    ax.set(xlabel=period_label(fit), ylabel="Multiple of the site's mean", xlim=(1, np.max(period)))
+    ax.set(
+        xlabel=period_label(fit),
+        ylabel="Multiple of the site's mean",
+        xlim=(1, np.asarray(period).max()),
+    )
     plain_log_ticks(ax.xaxis)
     return ax
 
 
 def comparison(
-    result: Comparison, x: Data | None = None, *, period: Any = None, ax: Axes | None = None
-) -> Any:
+    result: Comparison,
+    x: Data | None = None,
+    *,
+    period: Data | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Draws the return levels of several fitted laws over one record, to show where they part.
 
     The legend lists the laws from best to worst by Akaike's weight, which is each one's share of
@@ -196,7 +204,7 @@ def comparison(
     ax.set(
         xlabel=period_label(best),
         ylabel=name_of(best._observations, "Return level"),
-        xlim=(None, np.max(period)),
+        xlim=(None, np.asarray(period).max()),
     )
     plain_log_ticks(ax.xaxis)
     return ax

@@ -4,15 +4,14 @@ from typing import Any
 
 import jax
 import numpy as np
-from matplotlib.axes import Axes
 
-from jaxevt.plot.canvas import GUIDE, axes, plain
+from jaxevt.plot.canvas import GUIDE, Panels, axes, plain
 from jaxevt.study.tally import Study
 
 
 def bias_and_mse(
-    study: Study, x: Any, *, scenario: Any = (), xlabel: str = "$k$", ax: Axes | None = None
-) -> Any:
+    study: Study, x: Any, *, scenario: Any = (), xlabel: str = "$k$", ax: Panels | None = None
+) -> np.ndarray:
     """Draws the bias and the mean squared error of each estimator in a simulation study.
 
     Use it to see which estimator does best, and at which number of exceedances. The bias is the

@@ -3,12 +3,14 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from jaxevt._core.inputs.arrays import as_float, as_upper_tail
 from jaxevt._core.inputs.censored import Censored, out_of_intervals, representative
 from jaxevt._core.inputs.exceedance import as_threshold
+from jaxevt._core.pytree import Data
 from jaxevt._core.status import Status, unreported
-from jaxevt.plot.canvas import K_LABEL, axes, curve_with_band, one_series
+from jaxevt.plot.canvas import K_LABEL, Panels, axes, curve_with_band, one_series
 from jaxevt.plot.counts import count_axis
 from jaxevt.univariate.tail_index.estimators import tail_index
 from jaxevt.univariate.thresholds import stability as thresholds
@@ -30,8 +32,13 @@ def _exceedances(x: np.ndarray, threshold: Any, tail: str) -> np.ndarray:
 
 
 def mean_residual_life(
-    x: Any, threshold: Any = None, *, level: float = 0.95, tail: str = "upper", ax: Any = None
-) -> Any:
+    x: Data,
+    threshold: Data | None = None,
+    *,
+    level: float = 0.95,
+    tail: str = "upper",
+    ax: Axes | None = None,
+) -> Axes:
     r"""Draws the mean excess against the threshold, to help choose a threshold.
 
     Choose the lowest threshold above which the curve is straight, within its band: it is straight
@@ -74,15 +81,15 @@ def mean_residual_life(
 
 
 def parameter_stability(
-    x: Any,
-    threshold: Any = None,
+    x: Data,
+    threshold: Data | None = None,
     *,
     run: int | None = None,
     level: float = 0.95,
     tail: str = "upper",
     resolution: float | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Panels | None = None,
+) -> np.ndarray:
     r"""Draws how a tail fit changes with its threshold, to help choose a threshold.
 
     It fits the generalised Pareto distribution at each threshold :math:`u`. Where that law holds,
@@ -144,7 +151,9 @@ def parameter_stability(
     ):
         curve_with_band(panel, threshold, estimate, level)
         panel.set(xlabel="Threshold", ylabel=label)
-        count_axis(panel, np.ravel(threshold)[is_counted], np.ravel(fit.n)[is_counted], what)
+        count_axis(
+            panel, np.asarray(threshold).ravel()[is_counted], np.ravel(fit.n)[is_counted], what
+        )
     return panels
 
 
@@ -153,14 +162,14 @@ def default_k(n: Any) -> np.ndarray:
 
 
 def hill(
-    x: Any,
-    k: Any = None,
+    x: Data,
+    k: Data | None = None,
     *,
     level: float = 0.95,
     label: str | None = None,
-    ax: Any = None,
+    ax: Axes | None = None,
     **options: Any,
-) -> Any:
+) -> Axes:
     r"""Draws the estimated shape of a tail against the number of exceedances that it uses.
 
     This is the Hill plot. Read the shape where the curve is level: fewer exceedances give more

@@ -1,5 +1,6 @@
 """Figures of a law that moves with covariates."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -24,7 +25,6 @@ from jaxevt.plot.fits import (
 )
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.fitted.model_fit import ModelFit
-from jaxevt.univariate.fitted.report import covariate_names
 
 _EVENT = "C4"
 _MOST_POINTS = 2000
@@ -46,12 +46,12 @@ def trend(
     x: Data | None = None,
     *,
     covariates: PyTree = None,
-    against: Any = None,
+    against: Hashable | Data = None,
     others: str = "observed",
     period: Data = (2, 10, 100),
     level: float | None = 0.95,
     ax: Axes | None = None,
-) -> Any:
+) -> Axes:
     """Draws the data and the fitted return levels against a covariate, such as time or warming.
 
     Each line is the level of one return period, as it moves with the covariate. The legend says
@@ -164,7 +164,7 @@ def _columns(fit: Any, rows: Any) -> list[tuple[Any, np.ndarray]]:
     found: list[tuple[Any, np.ndarray]] = []
     if isinstance(fit, Fit):
         keys = [key for key in (*fit.model._family.names, "threshold") if key in rows]
-        parts = [(covariate_names(fit, k) if k in fit.slopes else [k], rows[k]) for k in keys]
+        parts = [(fit._covariate_names(k) if k in fit.slopes else [k], rows[k]) for k in keys]
     else:
         leaves = jax.tree.leaves_with_path(rows)
         parts = [([jax.tree_util.keystr(k, simple=True, separator=".")], a) for k, a in leaves]
@@ -202,7 +202,7 @@ def _held(values: np.ndarray, across: np.ndarray, is_known: np.ndarray) -> np.nd
 
 def attribution(
     result: Attribution, *, period: Data | None = None, level: float = 0.95, ax: Axes | None = None
-) -> Any:
+) -> Axes:
     """Draws the return levels of two climates, to show how much rarer an event is in one.
 
     The factual climate is the one in which the event happened, and the counterfactual one is that

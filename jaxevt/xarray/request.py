@@ -25,9 +25,8 @@ from jaxevt.dated.extraction import (
     stand_ins,
 )
 from jaxevt.dated.timeline import Timeline
-from jaxevt.univariate.fitted.base import Asked
 from jaxevt.univariate.fitted.fit import Fit
-from jaxevt.univariate.fitted.questions import Clustering
+from jaxevt.univariate.fitted.questions import Asked, Clustering
 from jaxevt.univariate.inference.intervals import sides_by
 from jaxevt.univariate.models.families import Family
 from jaxevt.xarray.apply import of_live_cells
@@ -44,7 +43,8 @@ def levels_of(
     elif small_sample:
         bounds = list(levels.interval(level, method=method))
     else:
-        bounds = list(sides_by(method, *cast(Asked, levels._inference()), level, False)[:2])
+        fit, question = cast(Asked, levels._inference())
+        bounds = list(sides_by(method, cast(Fit, fit), question, level, False)[:2])
     return dict(zip(LEVELS, (levels.value, levels.se, *bounds), strict=False))
 
 

@@ -121,6 +121,11 @@ def test_the_critical_discordancy_is_that_of_hosking_and_wallis():
     close(np.nanmean(found.discordancy, axis=-1), 1)
 
 
+def test_a_summary_does_not_clear_sites_that_it_could_not_test():
+    sites = evt.SiteSummaries(30, [1, 2, 3], [0.2, 0.25, 0.3], [0.1, 0.2, 0.15], [0.1, 0.15, 0.2])
+    assert "Discordant sites: not tested" in evt.fit_regional(sites, replicates=20).summary()
+
+
 def test_bad_sites_are_left_out_and_change_nothing():
     good = floods()
     bad = np.stack([np.nan * good[0], 0 * good[0] + 3, -good[0], np.r_[good[0, 1:], np.inf]])

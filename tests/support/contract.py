@@ -127,6 +127,10 @@ def conditional_fit(pairs):
     return evt.fit_conditional(pairs, 0, quantile=0.6, margin_quantile=0.5, replicates=None)
 
 
+def mean_of_others(fit, _):
+    return fit.conditional_mean(quantile=0.9, replicates=3).interval()
+
+
 def predicted(fit, _):
     draws = fit.sample(0, 3, given="any")
     return fit.sf(6.0, 5.0), by_numpy_if_small(lambda a: a.sum(axis=0), draws)
@@ -240,6 +244,7 @@ CASES = {
     ),
     "fit_conditional": of_pairs(conditioned, "exact"),
     "ConditionalFit": of_a_fit(conditional_fit, predicted, "pairs"),
+    "ConditionalMean": of_a_fit(conditional_fit, mean_of_others, "pairs"),
     "contour": of_a_fit(
         evt.fit_copula, lambda fit, _: evt.contour(fit, 50, points=5), "pairs", "zero"
     ),

@@ -157,7 +157,8 @@ def _joint_fits():
     return {
         "bivariate_trend": evt.fit_bivariate_gev(PAIRS, covariates={"loc": np.arange(200) / 200}),
         "joint_chance": evt.fit_bivariate_gev(PAIRS).exceedance_probability(3.0, 3.0),
-        "conditional": evt.fit_conditional(pairs, "wave", per_year=20, replicates=20),
+        "conditional": (given := evt.fit_conditional(pairs, "wave", per_year=20, replicates=20)),
+        "conditional_mean": given.conditional_mean(quantile=0.99, replicates=20),
         "contour": evt.contour(evt.fit_copula(PAIRS), 50, points=9),
         "events": evt.dated.joint_events(daily, [2, 2]),
     }
@@ -243,6 +244,7 @@ QUESTIONS = {
     "model_fit": lambda fit: {"level": fit.return_level(200, at=1.2)},
     "gpd_clustered": lambda fit: {"interval": fit.estimate("shape").interval()},
     "trend_level": lambda found: {"interval": found.interval()},
+    "conditional_mean": lambda found: {"interval": found.interval()},
     "joint_chance": lambda found: {"interval": found.interval()},
     "chance": lambda found: {"interval": found.interval(0.999)},
     "fit_bootstrap": lambda found: {"interval": found.return_level(50).interval(0.8)},

@@ -4,7 +4,7 @@ import html
 import itertools
 import math
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,7 +15,10 @@ from jaxevt._core.pytree import PyTree, is_readable, is_traced
 from jaxevt._core.results.text import table
 from jaxevt._core.status import Status
 
-_MOST_SHOWN = 20
+if TYPE_CHECKING:
+    import pandas as pd
+
+MOST_SHOWN = 20
 
 
 class Notes(NamedTuple):
@@ -29,7 +32,6 @@ class Notes(NamedTuple):
         period_unit: Of the return periods along this result's last axes.
         name: What the user calls the data, for a result that keeps it for a figure.
         interval: Of bounds, their method and their level.
-        is_of_peaks: Whether the data was declustered before it was fitted.
         remark: A line to print under this result's table.
     """
 
@@ -40,7 +42,6 @@ class Notes(NamedTuple):
     period_unit: str | None = None
     name: Hashable = None
     interval: tuple[str, float | None] | None = None
-    is_of_peaks: bool = False
     remark: str | None = None
 
 
@@ -65,7 +66,7 @@ class Tabular:
 
     status: Any
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pd.DataFrame":
         """Converts the result to a pandas DataFrame.
 
         Where covariates or columns have names, their slopes and margins come twice: numbered, and
@@ -103,7 +104,7 @@ class Tabular:
             extra = leaf.shape[len(shape) :]
             if not extra:
                 columns[name] = np.broadcast_to(leaf, shape).ravel()
-            elif len(extra) == 1 and extra[0] <= _MOST_SHOWN and not name.endswith("status"):
+            elif len(extra) == 1 and extra[0] <= MOST_SHOWN and not name.endswith("status"):
                 entries = enumerate(range(extra[0]) if labels is None else labels)
                 columns |= {f"{name}_{label}": leaf[..., i].ravel() for i, label in entries}
         return columns | self._status_column() if hasattr(self, "status") else columns
@@ -149,11 +150,11 @@ class Tabular:
         """The heading and the first rows, and the lines that go below them."""
         shape, axes, columns = self._shape(), axes_of(self), self._shown_columns()
         rows = [[*(axis.name or "" if axis else "" for axis in axes), *columns]]
-        for row in range(min(math.prod(shape), _MOST_SHOWN)):
+        for row in range(min(math.prod(shape), MOST_SHOWN)):
             place = zip(axes, np.unravel_index(row, shape), strict=True)
             labels = [_cell(axis.labels[i], 10) if axis else i for axis, i in place]
             rows.append([*labels, *(values[row] for values in columns.values())])
-        remarks = _more_rows(math.prod(shape))
+        remarks = more_rows(math.prod(shape))
         return [[_cell(value) for value in row] for row in rows], remarks + self._remarks()
 
     def _remarks(self) -> list[str]:
@@ -236,11 +237,11 @@ class TabularTrees(Tabular):
         if self._shape() or len(outputs := self._outputs()) < 2:
             return super()._cells()
         rows = [[name, *(_cell(c[0]) for c in fields.values())] for name, fields in outputs.items()]
-        return [["", *self._trees()], *rows[:_MOST_SHOWN]], _more_rows(len(rows)) + self._remarks()
+        return [["", *self._trees()], *rows[:MOST_SHOWN]], more_rows(len(rows)) + self._remarks()
 
 
-def _more_rows(size: int) -> list[str]:
-    return [f"and {size - _MOST_SHOWN:,} more rows"] * (size > _MOST_SHOWN)
+def more_rows(size: int) -> list[str]:
+    return [f"and {size - MOST_SHOWN:,} more rows"] * (size > MOST_SHOWN)
 
 
 def axes_of(result: Tabular) -> list[Axis | None]:

@@ -1,10 +1,9 @@
 """Results as plain text."""
 
-from typing import Any
-
+import jax
 import numpy as np
 
-from jaxevt._core.pytree import Numbers
+from jaxevt._core.pytree import Numbers, PyTree
 from jaxevt._core.status import count_statuses
 
 
@@ -13,12 +12,6 @@ class Text(str):
 
     def __repr__(self) -> str:
         return str(self)
-
-
-def typical(values: Any, digits: int = 5) -> str:
-    """One value, or the median of a batch; blank if there is none."""
-    known = np.asarray(values)[~np.isnan(values)]
-    return f"{np.median(known):.{digits}g}" if known.size else ""
 
 
 def table(rows: list[list[str]]) -> list[str]:
@@ -30,3 +23,14 @@ def table(rows: list[list[str]]) -> list[str]:
 
 def status_counts(status: Numbers) -> str:
     return ", ".join(f"{n:,} {code.name}" for code, n in count_statuses(status).items())
+
+
+def named_entries(tree: PyTree, batch_ndim: int) -> dict[str, np.ndarray]:
+    """Each number of a user's parameters, over the batch, under a name such as ``trend[1]``."""
+    entries = {}
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        name = name if name[:1].isalpha() else f"params{jax.tree_util.keystr(path)}"
+        for entry in np.ndindex(leaf.shape[batch_ndim:]):
+            entries[f"{name}{list(entry) or ''}"] = np.asarray(leaf)[..., *entry]
+    return entries

@@ -14,7 +14,7 @@ from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.compilation.context import is_staging
 from jaxevt._core.pytree import Array, PyTree, is_readable, is_traced
 from jaxevt._core.results.tabular import with_notes
-from jaxevt._core.status import FEWEST_COUNTED, is_quiet, usable, warn
+from jaxevt._core.status import FEWEST_COUNTED, is_quiet, warn
 from jaxevt.multivariate.conditional.model import Form
 from jaxevt.multivariate.conditional.replicates import (
     Levels,
@@ -37,6 +37,7 @@ class Conditional(JointModel):
     rate: Array
     threshold: Array
     quantile: Array
+    n_total: Array
     given: int
     _margin_status: Array
     _form: Form
@@ -50,9 +51,6 @@ class Conditional(JointModel):
     @property
     def _columns_of_data(self) -> Columns:
         return Columns(len(self.tails), self._variables())
-
-    def _has_estimate(self) -> Array:
-        return by_numpy_if_small(usable, self.status)
 
     def _ask(
         self,

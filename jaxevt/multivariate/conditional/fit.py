@@ -1,6 +1,7 @@
 """Fits the conditional extremes model."""
 
 import dataclasses
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -39,7 +40,7 @@ from jaxevt.multivariate.conditional.replicates import (
     with_spread,
 )
 from jaxevt.multivariate.conditional.result import ConditionalFit
-from jaxevt.multivariate.joint.columns import Columns, turned
+from jaxevt.multivariate.joint.columns import Columns, ColumnTails, turned
 from jaxevt.multivariate.joint.pair_arguments import as_per_year
 from jaxevt.multivariate.ranks.tables import complete_rows
 from jaxevt.univariate.estimation.arguments import as_clusters
@@ -49,12 +50,12 @@ from jaxevt.univariate.models.parameters import Params
 @labelled(table=True, by_column=("margin_quantile",), by_series=("quantile",))
 def fit_conditional(
     data: Data,
-    given: Any,
+    given: Hashable,
     *,
     quantile: Data = 0.7,
     margin_quantile: Data = 0.7,
     constrained: bool = False,
-    tail: Any = "upper",
+    tail: ColumnTails = "upper",
     per_year: Data | None = None,
     replicates: int | None = 200,
     block_size: int = 1,

@@ -1,7 +1,7 @@
 """What a conditional fit answers by simulation."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -14,8 +14,9 @@ from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.checks import as_count, as_key, as_shape, check_probability
 from jaxevt._core.inputs.arrays import as_float, moved_axis, namespace
 from jaxevt._core.inputs.labels import Axis
+from jaxevt._core.numerics.special import shape_log
 from jaxevt._core.pytree import Array, Data, Key, is_readable, is_traced
-from jaxevt._core.results.estimates import Estimate, Span, estimate
+from jaxevt._core.results.estimates import Estimate, Span, estimate, with_inference
 from jaxevt._core.results.labelled import grid_axes
 from jaxevt._core.results.tabular import axes_of, with_axes
 from jaxevt._core.status import Status, nan_unless, reported, usable
@@ -23,6 +24,7 @@ from jaxevt.multivariate.conditional import events
 from jaxevt.multivariate.conditional.base import Conditional, warn_if_thin
 from jaxevt.multivariate.conditional.region import as_region
 from jaxevt.multivariate.conditional.replicates import (
+    Skewed,
     resamples,
     warn_of_failures,
     with_spread,
@@ -30,6 +32,7 @@ from jaxevt.multivariate.conditional.replicates import (
 from jaxevt.multivariate.joint.columns import signs_of, turned
 from jaxevt.univariate.inference.replicates import with_error_of_fit
 from jaxevt.univariate.inference.resampling import Replicate
+from jaxevt.univariate.models.parameters import Params
 
 _TOO_FEW_HITS = (
     "Under 5 events fall inside the region, or none outside it: raise draws. If it lies at low "
@@ -43,9 +46,9 @@ class Simulating(Conditional):
     def sample(
         self,
         key: Key,
-        sample_shape: Any = (),
+        sample_shape: int | Sequence[int] = (),
         *,
-        given: Any = None,
+        given: Hashable | list[Hashable] = None,
         quantile: float | None = None,
         beyond: float | None = None,
     ) -> Array:
@@ -104,11 +107,9 @@ class Simulating(Conditional):
         It is a weighted average over an even grid of the model's events, so it has no random
         noise. The mean of a tail of shape 1 or more may be infinite, with the status `IRREGULAR`.
 
-        The error leaves out the bias of fitting from too low a level. For variables that move
-        together in both directions, as market returns do, fit with both quantiles at 0.9 or more.
-
-        Calibration: from 1,000 rows whose dependence lasts, the interval covers 87%. Take it as
-        too short there, and compare the answers at several of the fit's quantiles.
+        Its interval reaches further towards the extremes than back, the more so the further the
+        mean lies beyond that column's threshold. For variables that move together in both
+        directions, as market returns do, fit with both quantiles at 0.9 or more.
 
         Args:
             given, quantile, beyond: Which column is extreme, and how extreme, as for `sample`. The
@@ -128,7 +129,7 @@ class Simulating(Conditional):
             (2, 2)
         """
         condition = given, quantile, beyond
-        return self._summary("conditional_mean", events.means, condition, {}, replicates, key)
+        return self._over_events("conditional_mean", events.means, condition, {}, replicates, key)
 
     def conditional_quantile(
         self,
@@ -146,9 +147,6 @@ class Simulating(Conditional):
         :math:`X_j` is the level :math:`q` at which
 
         .. math:: P(X_j \le q \mid X_g > v) = p
-
-        Calibration: from 1,000 rows whose dependence lasts, the interval of a median covers 86%.
-        Take it as too short there, as for the mean.
 
         Args:
             p: The chance of staying under the level, such as 0.5 for the median: a number or a
@@ -172,13 +170,13 @@ class Simulating(Conditional):
         is_upper = signs_of(self.tails).reshape(*[1] * p.ndim, -1) > 0
         grids = {"p": Batched(namespace(p).where(is_upper, p[..., None], 1 - p[..., None]), 1)}
         arguments = events.quantiles, (given, quantile, beyond), grids, replicates, key
-        return self._summary("conditional_quantile", *arguments, grid_axes("p", p))
+        return self._over_events("conditional_quantile", *arguments, grid_axes("p", p))
 
     def probability(
         self,
         region: Callable[[Any], Any],
         *,
-        given: Any = None,
+        given: Hashable | list[Hashable] = None,
         quantile: Data | None = None,
         beyond: Data | None = None,
         draws: int = 100_000,
@@ -258,7 +256,7 @@ class Simulating(Conditional):
             level = signs_of(self.tails)[places[0]] * as_float(beyond, "beyond")
         return {"givens": np.array(places, np.int32)}, level, {"is_quantile": beyond is None}
 
-    def _summary(
+    def _over_events(
         self,
         name: str,
         question: Any,
@@ -273,9 +271,12 @@ class Simulating(Conditional):
         effort = events.lattice_size(len(own["givens"])) * len(self.tails)
         grids = {"level": level, **grids}
         found = self._ask(question, replicate, own, grids=grids, effort=effort, **settings)
-        arguments = {"found": per_series(found, self.status.ndim)}
-        options = {"tails": self.tails}
-        result, failed = map_series(_with_spread, arguments, options=options, iterates=False)
+        parts = {"found": found, "margins": self._upper_tail_margins, "rate": self.rate}
+        arguments = per_series(parts | {"n": self.n_total}, self.status.ndim)
+        result, skewed, failed = map_series(
+            _with_spread, arguments, options={"tails": self.tails}, iterates=False
+        )
+        result = result if replicates is None else with_inference(result, skewed)
         warn_of_failures(name, failed, result.value, replicates)
         axes = [*self._axes_of(*condition[1:]), *axes, Axis("column", self.columns)]
         return self._report(name, self._labelled(result, axes), replicates is None)
@@ -299,7 +300,7 @@ class Simulating(Conditional):
         new = status * (status > own)
         advice = bool(np.any(new == Status.INVALID)) * (
             "The model holds only from the fit's own quantile and threshold to the end point of "
-            "the given column"
+            "the given column. In a lower tail too, a quantile of 0.99 is the rarest 1%"
         )
         advice = advice or if_irregular * bool(new.max(initial=0) == Status.IRREGULAR)
         expected = [Status.IRREGULAR] * lacks_errors
@@ -307,9 +308,21 @@ class Simulating(Conditional):
         return result
 
 
-def _with_spread(found: tuple[Array, Array], tails: tuple[str, ...]) -> tuple[Estimate, Array]:
+def _with_spread(
+    found: tuple[Array, Array], margins: Params, rate: Array, n: Array, tails: tuple[str, ...]
+) -> tuple[Estimate, Skewed, Array]:
     values, status = found
-    return with_spread(turned(values, tails), status), jnp.sum(~usable(status[1:]), axis=0)
+    result = with_spread(turned(values, tails), status)
+    loc, scale, shape, size = (
+        jnp.broadcast_to(own, values.shape[1:]) for own in (*margins, rate * n.astype(rate.dtype))
+    )
+    # The log of a level's error grows, for each error that the level moves, by about the shape's
+    # error times the depth of the level in its tail. The constants are by simulation.
+    is_beyond = (values[0] > loc) & (values[0] < jnp.inf)
+    depth = shape_log(jnp.where(is_beyond, values[0] - loc, 0) / scale, shape)
+    growth = 1.3 * (1 + depth) * (1 + jnp.maximum(shape, 0)) / jnp.sqrt(size)
+    skewed = Skewed(result.value, result.se, turned(growth, tails))
+    return result, skewed, jnp.sum(~usable(status[1:]), axis=0)
 
 
 def _with_error_of_fit(own: Any, others: Any) -> tuple[Estimate, Array, Array]:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtri
 
 from jaxevt._core.batching.axes import Batched, bucket, insert_axes, observations, per_series
 from jaxevt._core.batching.mapping import map_series
@@ -18,8 +19,10 @@ from jaxevt._core.checks import as_key
 from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.numerics.reductions import count, running_sum
 from jaxevt._core.numerics.sorting import positions, rank, take
+from jaxevt._core.numerics.special import shape_exp
+from jaxevt._core.pickling import stored
 from jaxevt._core.pytree import Array, Key, Numbers, is_readable, is_traced
-from jaxevt._core.results.estimates import Estimate, estimate, safe_sqrt
+from jaxevt._core.results.estimates import Estimate, Interval, estimate, safe_sqrt
 from jaxevt._core.status import (
     Status,
     failure,
@@ -224,6 +227,33 @@ def with_spread(values: Array, status: Array, within: Any = None) -> Estimate:
     has_most = 2 * jnp.sum(~jnp.isnan(values[1:]), axis=0) >= len(values) - 1
     error = safe_sqrt(jnp.where(has_most, variance_of(values[1:]), jnp.nan))
     return estimate(values[0], error, status[0], within)
+
+
+@stored("Skewed")
+class Skewed(NamedTuple):
+    """The interval of a level in a tail, whose resamples spread too little when it is too low.
+
+    Attributes:
+        growth: That of the log of the error, for each error that the level moves outwards. It is
+            negative for a lower tail.
+    """
+
+    value: Array
+    se: Array
+    growth: Array
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        return ("bootstrap",)
+
+    def interval(self, level: float, method: str) -> Interval:
+        return map_series(_skewed_bounds, {"own": jax.tree.map(Batched, self), "level": level})
+
+
+def _skewed_bounds(own: Skewed, level: Array) -> Interval:
+    z = ndtri((1 + level) / 2)
+    down, up = (jnp.maximum(shape_exp(z, side * own.growth), z) for side in (-1, 1))
+    return Interval(own.value - down * own.se, own.value + up * own.se)
 
 
 def warn_of_failures(name: str, failed: Array, value: Array, replicates: int | None) -> None:

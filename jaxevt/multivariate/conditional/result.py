@@ -1,6 +1,6 @@
 """The fitted conditional extremes model."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,13 +10,16 @@ from jaxevt._core.numerics.sorting import take
 from jaxevt._core.pytree import Array, is_readable, is_traced, pytree, static
 from jaxevt._core.results.estimates import Estimate
 from jaxevt._core.results.labelled import grid_axes
+from jaxevt._core.results.summary import Row, Summary
 from jaxevt._core.results.tabular import Tabular, axes_of, with_axes
-from jaxevt._core.results.text import Text, status_counts
 from jaxevt._core.status import nan_unless, usable
 from jaxevt.multivariate.conditional.given_extremes import Simulating
 from jaxevt.multivariate.conditional.joint_levels import Passing
 from jaxevt.multivariate.conditional.model import ConditionalModel, Form, other_columns
 from jaxevt.univariate.models.parameters import Params
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @pytree
@@ -117,34 +120,7 @@ class ConditionalFit(Simulating, Passing):
         own = {"given": np.int32(self.given)}
         return self._of_data(self._ask(_residuals, None, own, length=self.data.shape[-2]))
 
-    def summary(self) -> str:
-        """Lays out the estimates for each other column as a table.
-
-        Returns:
-            Text with the columns of `to_frame`. It also says how many rows are extreme or, for a
-            batch, how many fits have each status.
-
-        Example:
-            >>> pairs = evt.GEV().ppf(evt.copulas.Gaussian(0.8).sample(0, (5000,)))
-            >>> fit = evt.fit_conditional(pairs, 0, quantile=0.9, replicates=None)
-            >>> print(fit.summary())  # doctest: +ELLIPSIS
-            Conditional extremes given column 0
-            500 of 5,000 complete rows pass 2.2..., its 0.9 quantile
-            ...
-        """
-        if not is_readable(self):
-            return Text(repr(self))
-        lines = repr(self._by_column()).splitlines()[1:]
-        if self.status.ndim:
-            about = f"Batch {self.status.shape}: {status_counts(self.status)}"
-        else:
-            level, rows = float(self.threshold[self.given]) + 0, f"{self.n:,} of {self.n_total:,}"
-            about = f"{rows} complete rows pass {level:.5g}, its {self.quantile:g} quantile"
-        return Text(
-            "\n".join([self._title(), about, *lines, f"Return periods count {self.period_unit}"])
-        )
-
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pd.DataFrame":
         """Gives the estimates as a pandas DataFrame.
 
         Returns:
@@ -160,8 +136,20 @@ class ConditionalFit(Simulating, Passing):
         """
         return self._by_column().to_frame()
 
-    def __repr__(self) -> str:
-        return self.summary() if is_readable(self) else f"<{self._title()}, abstract>"
+    def _summary(self) -> Summary:
+        """Its entries are the other columns."""
+        own, about = self._by_column(), ""
+        rows = [Row("a", own.a, [own.a_se]), Row("b", own.b, [own.b_se])]
+        rows += [Row("mu", own.mu), Row("sigma", own.sigma)]
+        if not self.status.ndim:
+            level, counts = float(self.threshold[self.given]) + 0, f"{self.n:,} of {self.n_total:,}"
+            share = self.quantile if self.tails[self.given] == "upper" else 1 - self.quantile
+            about = f"\n{counts} complete rows pass {level:.5g}, its {share:g} quantile"
+        found = Summary(self._title() + ",", rows, own.status, self._footer, about, are_alike=False)
+        return found._replace(unit="regression" + "s" * (own.status.size != 1))
+
+    def _axes_of_rows(self) -> list[Axis | None]:
+        return axes_of(self._by_column())
 
     def _repr_html_(self) -> str | None:
         return self._by_column()._repr_html_() if is_readable(self) else None

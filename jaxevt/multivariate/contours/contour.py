@@ -254,14 +254,15 @@ def _body(model: Any, margins: Any, data: Data | None) -> dict[str, Any]:
         raise ValueError("this fit has all it needs of its data: leave data= out")
     if isinstance(model, ConditionalFit):
         return {}
-    rows = model._kept_rows if needs_rows else None
+    rows = model._table() if needs_rows else None
     if data is not None:
         table = in_order_of("data", data, list(notes_of(model).series), -2)
-        rows = turned(as_table(table, columns=2), getattr(model, "tails", ()))
-        if needs_rows:
-            _check_same_rows(model, rows)
+        rows = as_table(table, columns=2)
     elif needs_rows and rows is None:
         raise ValueError("this fit has lost its rows, as under jit: use fit.with_data(data)")
+    rows = None if rows is None else turned(rows, getattr(model, "tails", ()))
+    if needs_rows and data is not None:
+        _check_same_rows(model, rows)
     return {
         "model": _broadcast(model) if is_copula else model._batched(),
         "rows": None if rows is None else observations(rows, 2),

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple, Self, cast
+from typing import Any, ClassVar, Self, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,19 +12,17 @@ import numpy as np
 from jaxevt._core.batching.axes import Batched, insert_axes, is_batched, numbered, per_series
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.batching.single_steps import by_numpy_if_small
-from jaxevt._core.compilation.user_code import has_user_code
 from jaxevt._core.inputs.arrays import namespace
 from jaxevt._core.inputs.censored import Censored
-from jaxevt._core.numerics.linalg import diagonal, matmul, square_root
+from jaxevt._core.numerics.linalg import diagonal
 from jaxevt._core.parameters import POSITIVE, Range
-from jaxevt._core.pickling import attach, attached, stored
+from jaxevt._core.pickling import attach, stored
 from jaxevt._core.pytree import (
     Array,
     Data,
     Key,
     Numbers,
     PyTree,
-    is_readable,
     not_none,
     owned,
     pytree,
@@ -37,12 +35,10 @@ from jaxevt._core.results.estimates import (
     Interval,
     Within,
     safe_sqrt,
-    with_inference,
 )
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.summary import Row, Summary
-from jaxevt._core.results.tabular import axes_of, notes_of
-from jaxevt._core.results.text import Text, status_counts
+from jaxevt._core.results.tabular import notes_of
 from jaxevt._core.status import Status, nan_unless, usable
 from jaxevt.copulas.base import parameter_fields
 from jaxevt.distributions import GEV, GPD
@@ -51,21 +47,24 @@ from jaxevt.multivariate.joint.dependence_search import member, parameter_names
 from jaxevt.multivariate.joint.joint_model import Chances, JointModel
 from jaxevt.multivariate.joint.pair_arguments import Pairs
 from jaxevt.multivariate.joint.trends import Trends, read_points
-from jaxevt.univariate.fitted.quantities import Quantity
+from jaxevt.univariate.fitted.fit import slope_rows
+from jaxevt.univariate.fitted.quantities import Quantity, Slope
 from jaxevt.univariate.fitted.questions import (
-    AS_FITTED,
     Clustering,
+    Names,
     Parametric,
-    Parent,
     Question,
+    slopes_of,
     with_rates,
 )
 from jaxevt.univariate.fitted.reach import warn_if_far_from_fit
+from jaxevt.univariate.fitted.tail import Tail
 from jaxevt.univariate.fitted.view import Needs
-from jaxevt.univariate.inference.bounds import warn_of_bounds
-from jaxevt.univariate.inference.resampling import Replicate
 from jaxevt.univariate.models.families import MAXIMA
 from jaxevt.univariate.models.parameters import NAMES, Params
+
+Slopes: TypeAlias = tuple[Mapping[str, Estimate], ...]
+_AT_AN_EDGE = "at an edge, such as independence (chi 0) or complete dependence (chi 1)"
 
 
 @pytree
@@ -123,7 +122,7 @@ class BivariateFit(JointModel, Parametric):
     rate: Array | None
     per_year: Array | None
     kind: str = static()
-    slopes: tuple[Mapping[str, Estimate], ...] = ({}, {})
+    slopes: Slopes = ({}, {})
     tails: tuple[str, ...] = static(default=("upper", "upper"))
     _trends: Trends | None = None
     _fixed: tuple[int, ...] = static(default=())  # their places in `cov`
@@ -142,7 +141,7 @@ class BivariateFit(JointModel, Parametric):
     def period_unit(self) -> str:
         return notes_of(self).blocks if self._has_maxima else super().period_unit
 
-    @labelled(unmatched=("covariates",))
+    @labelled(points="covariates")
     def at(self, covariates: Data) -> "BivariateFit":
         """Gives the model at chosen values of its covariates, such as a future year.
 
@@ -168,9 +167,7 @@ class BivariateFit(JointModel, Parametric):
             warn_if_far_from_fit("at", own, margin, self.status)
         arguments = {"fit": per_series(self, self.status.ndim), "points": points}
         found = map_series(_fit_at, arguments, grids={"index": numbered(shape)})
-        if self._kept_rows is not None:
-            vars(found)["_rows"] = insert_axes(self._kept_rows, len(shape), 2)
-        return attach(found, "_parent", Parent(self, owned(points), numbered(shape)))
+        return self._as_parent_of(found, points, shape)
 
     def with_data(
         self, data: Data | Censored, *, covariates: PyTree = None, resolution: Data | None = None
@@ -178,7 +175,7 @@ class BivariateFit(JointModel, Parametric):
         """Gives a fit its data back, for profile intervals, contours and figures.
 
         Args:
-            data: The table that was fitted. Any other is refused.
+            data: The table that was fitted. One with another likelihood is refused.
             covariates, resolution: Those of the fit.
 
         Returns:
@@ -201,29 +198,23 @@ class BivariateFit(JointModel, Parametric):
         names = [{name: self._covariate_names(j, name) for name in sizes[j]} for j in (0, 1)]
         return [Needs(MAXIMA, *own, False) for own in zip(sizes, names, strict=True)]
 
-    def _covariate_names(self, margin: int, parameter: str) -> Any:
+    def _covariate_names(self, margin: int, parameter: str) -> Names:
         return (notes_of(self).covariates or {}).get((margin, parameter))
 
     def _keeping(self, pairs: Pairs) -> "BivariateFit":
         """The upper-tail data stays beside the pytree, whose leaves all have the batch's shape."""
-        pairs = jax.tree.map(_copied, pairs)
-        if self.kind == "gpd":
-            vars(self)["_rows"] = pairs.pair.x.array
-        return attach(self, "_data", pairs)
+        return attach(self, "_data", jax.tree.map(_copied, pairs))
 
     @property
     def _pairs(self) -> Pairs | None:
-        return cast(Pairs | None, attached(self, "_data"))
-
-    @property
-    def _kept_rows(self) -> Numbers | None:
-        """Those that a contour needs, which a fit from `at` has too."""
-        return vars(self).get("_rows")
+        return cast(Pairs | None, self._data_kept)
 
     def _table(self) -> Numbers | None:
-        parent = cast(Parent | None, attached(self, "_parent"))
-        pairs = cast(BivariateFit, parent.fit if parent else self)._pairs
-        rows = self._kept_rows if pairs is None else pairs.pair.x.array
+        if parent := self._parent_fit:
+            rows = cast(BivariateFit, parent.fit)._table()
+            return None if rows is None else insert_axes(rows, parent.point.ndim, 2)
+        # The pickles of formats 2 and 3 have only the rows.
+        rows = self._pairs.pair.x.array if self._pairs else vars(self).get("_rows")
         return None if rows is None else turned(rows, self.tails)
 
     def _event(
@@ -232,18 +223,33 @@ class BivariateFit(JointModel, Parametric):
         self._check_stationary(name)
         if replicates is not None or key is not None:
             raise ValueError("this fit resamples nothing: leave out replicates and key")
-        source = self._inference(points, which, None, None)
-        found = self._by_delta_method(Question(JointChance.of(points, which)))
+        found = self._by_delta_method(question := Question(JointChance.of(points, which)))
         self._warn_of_gaps(name, found.value)
-        return with_inference(found, source, not has_user_code(jax.tree.structure(self)))
+        return self._with_intervals(found, question)
 
     def _inference(
         self, points: Batched, which: str, replicates: int | None, key: Key | None
     ) -> Inference:
+        question = Question(JointChance.of(points, which))
         if replicates is None and key is None:
-            return _Asked(self, _copied(points), which)
-        drawn = self._resampled(points, which, 1000 if replicates is None else replicates, key)
-        return drawn._replace(methods=("simulation",))
+            return self._asked(question)
+        from jaxevt.multivariate.joint.pair_intervals import simulated  # which needs this module
+
+        return simulated(self, question, replicates, key)
+
+    def _methods(self, question: Question) -> tuple[str, ...]:
+        if self._clustering is not None:  # for which nothing else holds its level
+            return ("profile",)
+        other = "simulation" if isinstance(question.quantity, JointChance) else "ellipsoid"
+        return ("profile", other) if self.margins is not None and self._pairs else (other,)
+
+    def _interval(self, question: Question, level: float, method: str) -> Interval:
+        from jaxevt.multivariate.joint.pair_intervals import interval_by  # likewise
+
+        return interval_by(method, self, question, level)
+
+    def _bartlett_constant(self) -> int:
+        return 2 + 2 * max(sum(own.sizes.values()) for own in self._needs)
 
     def _bare(self) -> "BivariateFit":
         """An estimate at an edge is one without errors."""
@@ -270,7 +276,10 @@ class BivariateFit(JointModel, Parametric):
             vector, jax.tree.map(lambda a: a[question.point], question.points)
         )
 
-    def _seen(self, vector: Array, question: Question) -> "BivariateFit":
+    def _seen(self, vector: Array, question: Question) -> "BivariateFit | Tail":
+        if question.sees.startswith("margin"):
+            margins = not_none(self._trends).moved(vector)
+            return Tail(MAXIMA, 1, None, margins[int(question.sees[-1])])
         values, changes = self._stationary(vector, question), {}
         if self.rate is not None:
             values, changes = values[:-2], {"rate": values[-2:]}
@@ -280,12 +289,10 @@ class BivariateFit(JointModel, Parametric):
 
     def _moved(self, vector: Array, step: Array) -> Array:
         ranges = [Range.of(field) for field in parameter_fields(type(self.copula))]
-        if self.margins is not None:
-            ranges = (
-                [Range(), POSITIVE, Range()] * 2
-                + ranges
-                + [POSITIVE] * (len(vector) - 6 - len(ranges))
-            )
+        rates = [POSITIVE] * (0 if self.rate is None else 2)
+        size = len(vector) - len(ranges) - len(rates)  # coefficients are on their link scales
+        margins = [Range()] * size if self._trends else [Range(), POSITIVE, Range()] * (size // 3)
+        ranges = margins + ranges + rates
         return jnp.stack([_moved(*each) for each in zip(vector, step, ranges, strict=True)])
 
     def _values(self) -> list[Array]:
@@ -307,62 +314,27 @@ class BivariateFit(JointModel, Parametric):
         sizes = {name: 1 for own in self.slopes for name in own}
         Needs(MAXIMA, sizes, {}, False).refuse(purpose)
 
-    def summary(self) -> str:
-        """Lays out the estimates and their standard errors as a table.
-
-        Returns:
-            Text that also has the log-likelihood and the status. A batch is laid out as by
-            `Fit.summary`.
-
-        Example:
-            >>> fit = evt.fit_copula(evt.copulas.Logistic(0.5).sample(0, (500,)))
-            >>> print(fit.summary())  # doctest: +ELLIPSIS, +NORMALIZE_WHITESPACE
-            Logistic fit to ranks
-                   estimate       se
-            alpha    0.4...  0.02...
-            chi      0.6...
-            log-likelihood ...
-        """
-        if not is_readable(self):
-            return Text(repr(self))
-        fit, title = jax.device_get(self), self._title()
-        names = parameter_names(type(fit.copula))
-        given = self._margin_rows(fit.margins, fit.margins_se) if fit.margins else []
-        given += [(name, getattr(fit.copula, name), fit.se[name]) for name in names]
-        rows = [
-            Row(label, value, None if place in self._fixed else se)
-            for place, (label, value, se) in enumerate(given)
-        ]
-        rows = rows[-len(names) :] + rows[: -len(names)] + self._slope_rows(fit.slopes)
-        rows.append(Row("chi", np.asarray(self.copula.chi), None, ""))
-        scores = "" if fit.status.ndim else f"log-likelihood {fit.loglik:.4f}, AIC {fit.aic:.4f}"
-        edge = "at an edge, such as independence (chi 0) or complete dependence (chi 1)"
-        messages, periods = {Status.BOUNDARY: edge}, f"Return periods count {self.period_unit}"
-        parts = rows, fit.status, (title, scores), {"n": fit.n}, messages, periods
-        return Summary(f"{title}, for", *parts).text(axes_of(self))
-
-    def _slope_rows(self, slopes: tuple[Mapping[str, Estimate], ...]) -> list[Row]:
-        rows = []
+    def _summary(self) -> Summary:
+        names = parameter_names(type(self.copula))
+        rows = self._margin_rows(self.margins_se) if self.margins else []
+        rows += [Row(name, getattr(self.copula, name), [self.se[name]]) for name in names]
+        for place in self._fixed:
+            rows[place] = rows[place]._replace(others=(), remark="fixed")
+        rows = rows[-len(names) :] + rows[: -len(names)]
         for j, variable in enumerate(self._variables() or (1, 2)):
-            for name, own in slopes[j].items():
-                labels = self._covariate_names(j, name) or range(own.value.shape[-1])
-                for i, label in enumerate(labels):
-                    title = f"{'log ' * (name == 'scale')}{name} {variable} slope {label}"
-                    rows.append(Row(title, own.value[..., i], own.se[..., i]))
-        return rows
+            for name, own in self.slopes[j].items():
+                label = f"{'log ' * (name == 'scale')}{name} {variable}"
+                rows += slope_rows(label, own, self._covariate_names(j, name))
+        rows.append(Row("chi", self.copula.chi))
+        scores = "" if self.status.ndim else f"log-likelihood {self.loglik:.4f}, AIC {self.aic:.4f}"
+        found = Summary(self._title(), rows, self.status, self._footer, remarks=[scores])
+        return found._replace(counts={"n": self.n}, messages={Status.BOUNDARY: _AT_AN_EDGE})
 
-    def _entry_names(self, path: str) -> Any:
+    def _entry_names(self, path: str) -> Names:
         if not path.startswith("slopes"):
             return super()._entry_names(path)
         _, margin, name, *_ = path.split("_")
         return self._covariate_names(int(margin), name)
-
-    def __repr__(self) -> str:
-        if not is_readable(self):
-            return f"<{self._title()}, abstract>"
-        if not self.status.ndim:
-            return self.summary()
-        return f"<{self._title()}, batch {self.status.shape}: {status_counts(self.status)}>"
 
     def _title(self) -> str:
         margins = {"ranks": "to ranks", "gev": "with GEV margins", "gpd": "with GPD margins"}
@@ -373,9 +345,6 @@ class BivariateFit(JointModel, Parametric):
 
     def _has_estimate(self) -> Array:
         return by_numpy_if_small(lambda a: ~namespace(a).isnan(a), self.loglik)
-
-    def _has_known_margins(self) -> bool:
-        return self.margins is None
 
     def _chances(self, points: Array) -> Chances:
         if self.margins is None:
@@ -392,12 +361,16 @@ class BivariateFit(JointModel, Parametric):
     def _joint_tail(self, chances: Array) -> Array:
         return self.copula.joint_tail(chances)
 
-    def _replicated(self, points: Batched, replicate: Replicate) -> Chances:
-        arguments = {
-            "fit": per_series(self, self.status.ndim, spare_axes=1),
-            "replicate": replicate,
-        }
-        return map_series(_chances_of_a_draw, arguments, grids={"points": points})
+
+def _slopes(fit: BivariateFit, slopes: Slopes) -> Slopes:
+    def answer(j: int, name: str, own: Estimate) -> Estimate:
+        question = Question(Slope(name, numbered(np.shape(own.value)[-1:])), sees=f"margin {j}")
+        return fit._slopes(own, question, fit._covariate_names(j, name))
+
+    return tuple({k: answer(j, k, own) for k, own in slopes[j].items()} for j in (0, 1))
+
+
+BivariateFit.slopes = slopes_of(_slopes, "For each margin, a dict as `Fit.slopes`.")  # type: ignore[assignment, misc]
 
 
 def _copied(leaf: PyTree) -> PyTree:
@@ -409,6 +382,7 @@ def _kept_at_edges(status: Array, loglik: Array) -> Array:
     return namespace(status).where(is_kept, np.int8(Status.IRREGULAR), status)
 
 
+@stored("JointChance")
 @pytree
 class JointChance(Quantity):
     """That both of two `levels`, (m, 2), are passed, or either."""
@@ -444,55 +418,6 @@ class JointChance(Quantity):
 
     def within(self, fit: BivariateFit, value: Array, n: Array) -> Within:
         return PROBABILITY
-
-
-@stored("JointAsked")
-class _Asked(NamedTuple):
-    """A fit and an event, from which the intervals of its chance are made on demand."""
-
-    fit: BivariateFit
-    points: Batched
-    which: str
-
-    @property
-    def _whole(self) -> Parent:
-        """The fit that has the data, and the point of its covariates."""
-        return cast(Parent | None, attached(self.fit, "_parent")) or Parent(
-            self.fit, None, numbered(())
-        )
-
-    @property
-    def methods(self) -> tuple[str, ...]:
-        has_data = self.fit.margins is not None and cast(BivariateFit, self._whole.fit)._pairs
-        return ("profile", "simulation") if has_data else ("simulation",)
-
-    def interval(self, level: float, method: str) -> Interval:
-        if method == "simulation":
-            return self.fit._inference(self.points, self.which, 1000, 0).interval(level, method)
-        from jaxevt.multivariate.joint.pair_profile import profile_bounds  # which needs this module
-
-        fit, pairs = self._whole.fit, cast(Pairs, cast(BivariateFit, self._whole.fit)._pairs)
-        question = Question(JointChance.of(self.points, self.which), *self._whole[1:])
-        arguments, grids = fit._arguments(question)
-        arguments = pairs.arguments | arguments | {"level": level}
-        sides = map_series(profile_bounds, arguments, grids=grids, options={"width": pairs.width})
-        warn_of_bounds("interval", sides, fit._bare().status, lambda status: _NO_PROFILE)
-        return Interval(sides.lower, sides.upper)
-
-
-_NO_PROFILE = (
-    "A level lies below its threshold, or the likelihood is flat at the edge of the family: try "
-    "one that includes independence, such as Logistic"
-)
-
-
-def _chances_of_a_draw(fit: BivariateFit, replicate: Replicate, points: Array) -> Chances:
-    """The draw is normal on scales that keep each parameter in its range."""
-    vector, cov = fit._vector()
-    noise = jax.random.normal(replicate.own_key, vector.shape, jnp.float32).astype(cov.dtype)
-    step = matmul(square_root(jnp.nan_to_num(cov)), noise * (replicate.number > 0))
-    chances = fit._seen(fit._moved(vector, step), AS_FITTED)._chances(points)
-    return nan_unless(fit.status == Status.OK, chances)
 
 
 def _moved(value: Array, step: Array, allowed: Range) -> Array:

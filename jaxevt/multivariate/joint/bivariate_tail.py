@@ -14,18 +14,17 @@ from jax.scipy.special import ndtri
 
 from jaxevt._core.batching.axes import Batched, insert_axes, observations, per_series
 from jaxevt._core.batching.mapping import map_series
-from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.checks import check_choice, check_level, check_probability
 from jaxevt._core.inputs.arrays import as_float, as_k, as_table, order_depth, own_copy
 from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.numerics.reductions import count, highest, running_sum
 from jaxevt._core.numerics.sorting import ascending, positions, take
-from jaxevt._core.pytree import Array, Data, Key, is_readable, not_none, pytree, static
+from jaxevt._core.pytree import Array, Data, Key, not_none, pytree, static
 from jaxevt._core.results.estimates import Interval
 from jaxevt._core.results.labelled import labelled
-from jaxevt._core.results.text import status_counts, typical
-from jaxevt._core.results.text import table as as_text
+from jaxevt._core.results.summary import Row, Summary
 from jaxevt._core.status import (
+    Status,
     failure,
     first_status,
     nan_unless,
@@ -322,20 +321,14 @@ class BivariateTail(JointModel):
         }
         return resample(_chances_of, Batched(self.data, 2), arguments, replicate, **options)[0]
 
-    def __repr__(self) -> str:
-        if not is_readable(self):
-            return f"<Bivariate tail ({self.method}), abstract>"
-        rows = [("theta", self.theta), ("share over both", self.joint_rate)]
-        rows += [row[:2] for row in self._margin_rows(self.margins)]
-        cells = [[label, typical(values)] for label, values in rows]
-        batch = f", batch {self.status.shape}" * bool(self.status.ndim)
-        lines = [
-            f"Bivariate tail ({self.method}){batch}: {status_counts(self.status)}",
-            *as_text([["", "median" if batch else "estimate"], *cells]),
-            *self._verdict(),
-            f"Return periods count {self.period_unit}",
-        ]
-        return "\n".join(lines)
+    def _title(self) -> str:
+        return f"Bivariate tail ({self.method})"
+
+    def _summary(self) -> Summary:
+        rows = [Row("theta", self.theta), Row("share over both", self.joint_rate)]
+        found = Summary(self._title(), rows + self._margin_rows(), self.status, self._footer)
+        messages = {Status.OK: "the estimates stand"}
+        return found._replace(remarks=self._verdict(), columns=["estimate"], messages=messages)
 
     def _verdict(self) -> list[str]:
         if self.method != "safe" or self.status.ndim or not usable(self.status):
@@ -343,9 +336,6 @@ class BivariateTail(JointModel):
         if self.theta == 1:
             return ["The dependence is taken to last"]
         return [f"The dependence is taken to fade, by eta_test(method={self.test!r})"]
-
-    def _has_estimate(self) -> Array:
-        return by_numpy_if_small(usable, self.status)
 
     def _batched(self) -> Any:
         return dataclasses.replace(

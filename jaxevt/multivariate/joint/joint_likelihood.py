@@ -23,7 +23,7 @@ from jaxevt._core.results.tabular import notes_of, with_notes
 from jaxevt._core.status import RecordWarning, reported, warn
 from jaxevt.copulas import ExtremeValue, Logistic
 from jaxevt.multivariate.joint.bivariate_fit import BivariateFit
-from jaxevt.multivariate.joint.columns import Columns, turned
+from jaxevt.multivariate.joint.columns import Columns, ColumnTails, turned
 from jaxevt.multivariate.joint.dependence_search import check_family
 from jaxevt.multivariate.joint.pair_arguments import (
     Extras,
@@ -59,10 +59,10 @@ def fit_bivariate_gev(
     *,
     family: type = Logistic,
     resolution: Data | None = None,
-    tail: Any = "upper",
-    fixed: Mapping[str, Any] | None = None,
-    covariates: Mapping[str, Any] | None = None,
-    optimizer: Any = None,
+    tail: ColumnTails = "upper",
+    fixed: Mapping[str, Data] | None = None,
+    covariates: Mapping[str, Data] | None = None,
+    optimizer: GradientTransformation | None = None,
     clusters: Data | None = None,
 ) -> BivariateFit:
     r"""Fits the joint law of two series of block maxima, such as yearly highs at two gauges.
@@ -130,9 +130,9 @@ def fit_bivariate_gpd(
     family: type = Logistic,
     per_year: Data | None = None,
     resolution: Data | None = None,
-    tail: Any = "upper",
-    fixed: Mapping[str, Any] | None = None,
-    covariates: Mapping[str, Any] | None = None,
+    tail: ColumnTails = "upper",
+    fixed: Mapping[str, Data] | None = None,
+    covariates: Mapping[str, Data] | None = None,
     optimizer: GradientTransformation | None = None,
     clusters: Data | None = None,
 ) -> BivariateFit:
@@ -198,10 +198,10 @@ def fit_over_thresholds(
     family: type = Logistic,
     per_year: Data | None = None,
     resolution: Data | None = None,
-    tail: Any = "upper",
+    tail: ColumnTails = "upper",
     fixed: Mapping[str, Any] | None = None,
     covariates: Mapping[str, Any] | None = None,
-    optimizer: Any = None,
+    optimizer: GradientTransformation | None = None,
     clusters: Data | None = None,
 ) -> BivariateFit:
     """`skipped` counts rows that exceed neither threshold, and are not in the table."""
@@ -237,7 +237,9 @@ def fit_over_thresholds(
     return reported("fit_bivariate_gpd", fit, partial(_advice_on_thresholds, pair))
 
 
-def _read_options(data: Data | Censored, family: type, tail: Any, optimizer: Any) -> Options:
+def _read_options(
+    data: Data | Censored, family: type, tail: ColumnTails, optimizer: GradientTransformation | None
+) -> Options:
     check_family(family, ExtremeValue)
     check_optimizer(optimizer)
     return Options(family, Columns.of(data, 2).tails(tail), optimizer)
@@ -311,14 +313,11 @@ def read_again(
     if is_tail:
         pair = at_threshold(model_of(margin), pair._replace(threshold=fit._upper_tail_margins.loc))
     pairs = as_pairs(pair, extras, None, width=pair.x.shape[-1] if is_tail else None)
-    if fit.margins is None:
-        is_same = np.sum(~np.isnan(np.asarray(pair.x)).any(axis=-2), axis=-1) == np.asarray(fit.n)
-    else:
-        arguments = pairs.arguments | {"fit": per_series(fit._bare(), fit.status.ndim)}
-        is_same = map_series(is_fit_of, arguments, options={"width": pairs.width})
+    arguments = pairs.arguments | {"fit": per_series(fit._bare(), fit.status.ndim)}
+    is_same = map_series(is_fit_of, arguments, options={"width": pairs.width})
     if is_readable(is_same) and not np.all(np.asarray(is_same)):
+        storms = ". With a separation, that is dated.joint_events(...).peaks" * is_tail
         raise ValueError(
-            "x is not the data of the fit: pass the same values, in the same units. After "
-            "dated.fit_bivariate_gpd with a separation, pass dated.joint_events(...).peaks"
+            f"this is not the data of the fit: pass the same values and covariates{storms}"
         )
     return pairs

@@ -24,12 +24,15 @@ from jaxevt._core.results.estimates import (
     with_inference,
 )
 from jaxevt._core.results.labelled import labelled
-from jaxevt._core.results.tabular import Tabular, notes_of, with_notes
-from jaxevt._core.status import Status, failure, first_status, unreported, warn
+from jaxevt._core.results.summary import Row, Summarised
+from jaxevt._core.results.tabular import notes_of, with_notes
+from jaxevt._core.status import Status, failure, first_status, unreported, usable, warn
 from jaxevt.multivariate.joint.columns import Columns, turned
 from jaxevt.univariate.fitted.base import warn_if_periods_count_rows
+from jaxevt.univariate.fitted.questions import Names
 from jaxevt.univariate.inference.replicates import Bootstrap, summarise_chance
 from jaxevt.univariate.inference.resampling import Replicate, replicates_of
+from jaxevt.univariate.models.parameters import Params
 
 _WHICH = {"and": "both", "or": "either"}
 
@@ -111,7 +114,7 @@ def _with_error(value: Array, se: Array, status: Array) -> Estimate:
     return estimate(value, se, own, PROBABILITY)
 
 
-class JointModel(Tabular):
+class JointModel(Summarised):
     """`x` and `y` broadcast against each other, and their shape is appended to the batch.
 
     A level is passed by a greater value or, in a column whose lower tail was fitted, a smaller one.
@@ -186,9 +189,10 @@ class JointModel(Tabular):
     ) -> Estimate:
         """What is the chance that a row passes all of some levels, or any, and how sure is that?
 
-        The interval of a `BivariateFit` with margins comes from its profile likelihood. For one to
-        ranks, or without its data, it comes from 1,000 draws of the parameters. A `BivariateTail`
-        or a `ConditionalFit` resamples its rows, and fits everything again to each resample.
+        The interval of a `BivariateFit` with margins comes from its profile likelihood, corrected
+        for a small sample. For one to ranks, or without its data, it comes from 1,000 draws of the
+        parameters. A `BivariateTail` or a `ConditionalFit` resamples its rows, and fits everything
+        again to each resample.
 
         Args:
             x, y, others: The levels, as for `sf`.
@@ -335,7 +339,7 @@ class JointModel(Tabular):
         )
         chances = getattr(self._replicated(points, replicate), which)
         with unreported():
-            return Resampled(summarise_chance(chances, self.status.ndim, self._has_known_margins()))
+            return Resampled(summarise_chance(chances, self.status.ndim))
 
     def _rows_a_year(self) -> Numbers:
         warn_if_periods_count_rows(self)
@@ -357,14 +361,11 @@ class JointModel(Tabular):
         """Of the batch, shaped batch + replicates + points. The first replicate is the fit."""
         raise NotImplementedError
 
-    def _has_known_margins(self) -> bool:
-        return False
-
     def _check_stationary(self, purpose: str) -> None:
         """Refuses a fit that has covariates."""
 
     @property
-    def _upper_tail_margins(self) -> Any:
+    def _upper_tail_margins(self) -> Params:
         return self.margins._replace(loc=turned(self.margins.loc, self.tails))
 
     def _tails_in_words(self) -> str:
@@ -379,17 +380,19 @@ class JointModel(Tabular):
         """The names of the columns, if they have any."""
         return Columns.along(notes_of(self).series, len(self.tails)).names
 
-    def _entry_names(self, path: str) -> Any:
+    def _entry_names(self, path: str) -> Names:
         return self._variables() if path.startswith(("margins", "rate")) else None
 
-    def _margin_rows(self, values: Any, errors: Any = None) -> list[tuple[str, Any, Any]]:
-        """Label, estimates and errors of each parameter of the margins."""
-        rows = []
-        for j, variable in enumerate(self._variables() or (1, 2)):
-            for i, name in enumerate(values._fields):
-                se = np.nan if errors is None else errors[i][..., j]
-                rows.append((f"{name} {variable}", values[i][..., j], se))
-        return rows
+    def _margin_rows(self, errors: Params | None = None) -> list[Row]:
+        return [
+            Row(f"{name} {variable}", values[..., j], [errors[i][..., j]] if errors else ())
+            for j, variable in enumerate(self._variables() or (1, 2))
+            for i, (name, values) in enumerate(self.margins._asdict().items())
+        ]
+
+    @property
+    def _footer(self) -> list[str]:
+        return [f"Return periods count {self.period_unit}"]
 
     def _chances(self, points: Array) -> Chances:
         """For one series, at points (m, 2)."""
@@ -400,7 +403,7 @@ class JointModel(Tabular):
         raise NotImplementedError
 
     def _has_estimate(self) -> Array:
-        raise NotImplementedError
+        return by_numpy_if_small(usable, self.status)
 
     def _over_points(self, method: Callable[..., Any], points: Batched) -> Any:
         arguments = {"model": self._batched()}

@@ -1,4 +1,4 @@
-"""The profile likelihood of a chance under two margins and a copula."""
+"""The profile likelihood of a chance or a slope, under two margins and a copula."""
 
 import math
 from collections.abc import Mapping
@@ -14,7 +14,7 @@ from jaxevt._core.parameters import Range
 from jaxevt._core.pytree import Array, pytree, static
 from jaxevt._core.status import Status, failure, first_status, usable
 from jaxevt.copulas.base import parameter_fields
-from jaxevt.multivariate.joint.bivariate_fit import BivariateFit
+from jaxevt.multivariate.joint.bivariate_fit import BivariateFit, JointChance
 from jaxevt.multivariate.joint.columns import signs_of
 from jaxevt.multivariate.joint.dependence_search import holding, unbounded, with_pins
 from jaxevt.multivariate.joint.pair_estimation import (
@@ -24,6 +24,7 @@ from jaxevt.multivariate.joint.pair_estimation import (
     joint_problem,
     terms_of,
 )
+from jaxevt.multivariate.ranks.tables import complete_rows
 from jaxevt.univariate.estimation.objective import LOWEST_SHAPE
 from jaxevt.univariate.fitted.questions import Question
 from jaxevt.univariate.inference.bounds import Optimum, Sides, bounds, normal_quantile
@@ -31,7 +32,9 @@ from jaxevt.univariate.models.families import MAXIMA
 from jaxevt.univariate.models.series import Series
 
 _INSIDE = 1e-4  # how far the ends of a copula's range are moved in, as in the fit
-_BARTLETT = {"gev": 5, "gpd": 8}  # by simulation, for so many maxima or exceedances of one column
+# A chance of passing both levels follows the lighter of two fitted tails, and so comes out too low.
+# By simulation, its upper cut-off needs 1 + this / sqrt(n), for n maxima or exceedances.
+_BIAS_OF_BOTH = {"gev": 1.3, "gpd": 2}
 
 
 def _folded(t: Array, allowed: Range) -> Array:
@@ -147,13 +150,22 @@ def _at_optimum(
     )
     found = _Profiled(problem, pins, fit.rate, root, ranges)
     loglik = lax.stop_gradient(problem.constant - found.value(point))
-    return found, point, jnp.abs(loglik - fit.loglik) < 1e-2 + 1e-4 * fit.n
+    return found, point, _is_near(loglik, fit)
 
 
 def is_fit_of(
     pair: Series, held: Mapping[str, Array], fit: BivariateFit, width: int | None
 ) -> Array:
-    return _at_optimum(pair, held, fit, width)[2] | ~usable(fit.status)
+    if fit.margins is not None:
+        return _at_optimum(pair, held, fit, width)[2] | ~usable(fit.status)
+    table = complete_rows(pair.x)
+    terms = fit.copula._logpdf(*jnp.where(table.present[None], table.uniform(), 0.5))
+    is_same = _is_near(jnp.sum(terms, where=table.present), fit) & (table.n == fit.n)
+    return is_same | ~usable(fit.status)
+
+
+def _is_near(loglik: Array, fit: BivariateFit) -> Array:
+    return jnp.abs(loglik - fit.loglik) < 1e-2 + 1e-4 * fit.n
 
 
 def profile_bounds(
@@ -162,6 +174,7 @@ def profile_bounds(
     fit: BivariateFit,
     question: Question,
     level: Array,
+    bartlett: Array,
     width: int | None,
     **grids: Array,
 ) -> Sides:
@@ -173,5 +186,7 @@ def profile_bounds(
     is_flat = (fit.status != Status.OK) & ~(is_minimum & (jnp.max(diagonal(cov)) < 10))
     status = first_status(failure(fit.status), (~is_same | is_flat, Status.INVALID))
     n = fit.n if fit.rate is None else fit.n * jnp.min(fit.rate)
-    z = normal_quantile(level, _BARTLETT[fit.kind], n)
-    return bounds(likelihood, Optimum(point, lowest, cov, status), fit, question, grids, z)
+    optimum, z = Optimum(point, lowest, cov, status), normal_quantile(level, bartlett, n)
+    is_of_both = isinstance(own := question.quantity, JointChance) and ~own.is_either
+    upper = 1 + is_of_both * _BIAS_OF_BOTH[fit.kind] / jnp.sqrt(n.astype(z.dtype))
+    return bounds(likelihood, optimum, fit, question, grids, z, upper=upper)

@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +19,7 @@ from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status, failure, first_status, reported
 from jaxevt.copulas import Logistic
 from jaxevt.multivariate.joint.bivariate_fit import BivariateFit, make_bivariate_fit
-from jaxevt.multivariate.joint.columns import Columns, turned
+from jaxevt.multivariate.joint.columns import Columns, ColumnTails, turned
 from jaxevt.multivariate.joint.dependence_search import (
     RowLikelihood,
     check_family,
@@ -40,7 +39,7 @@ def fit_copula(
     data: Data,
     *,
     family: type = Logistic,
-    tail: Any = "upper",
+    tail: ColumnTails = "upper",
     fixed: Mapping[str, Data] | None = None,
     optimizer: GradientTransformation | None = None,
     clusters: Data | None = None,

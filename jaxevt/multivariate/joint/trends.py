@@ -50,13 +50,16 @@ class Trends(NamedTuple):
     def origin(self) -> list[dict[str, Array]]:
         return [own.origin for own in self.margins]
 
+    def moved(self, vector: Array) -> tuple[Regression, ...]:
+        """The margins with the coefficients of such a vector."""
+        first, second = self.margins
+        return first.moved_to(vector), second.moved_to(vector[len(first.cov) :])
+
     def stationary(self, vector: Array, covariates: Sequence[Mapping[str, Array]]) -> Array:
         """Both margins' parameters at one point, and then the rest of such a vector."""
-        values = []
-        for own, point in zip(self.margins, covariates, strict=True):
-            values += own.moved_to(vector).params(MAXIMA, point)
-            vector = vector[len(own.cov) :]
-        return jnp.concatenate([jnp.stack(values), vector])
+        pairs = zip(self.moved(vector), covariates, strict=True)
+        values = [value for own, point in pairs for value in own.params(MAXIMA, point)]
+        return jnp.concatenate([jnp.stack(values), vector[6 + self.slope_count :]])
 
 
 def read_points(

@@ -12,7 +12,7 @@ from jaxevt._core.compilation.limits import check_fits_in_memory
 from jaxevt._core.compilation.programs import size_in_bytes
 from jaxevt._core.inputs.arrays import as_table, moved_axis, namespace
 from jaxevt._core.inputs.labels import input_axes
-from jaxevt._core.pytree import Data, Numbers
+from jaxevt._core.pytree import Data, Numbers, PyTree
 from jaxevt._core.results.tabular import Tabular, axes_of, with_axes
 from jaxevt._core.status import reported, unreported
 
@@ -20,7 +20,7 @@ _ELEMENTS_AT_ONCE = 1 << 24
 
 
 def pairwise(
-    estimator: Callable[..., Any], data: Data, *args: Any, symmetric: bool = True, **kwargs: Any
+    estimator: Callable[..., PyTree], data: Data, *args: Any, symmetric: bool = True, **kwargs: Any
 ) -> Any:
     """Applies an estimator for two variables to every pair of columns of a table.
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +17,11 @@ from jaxevt._core.optimize.implicit import increasing_root
 from jaxevt._core.pytree import Array, Data, PyTree, is_readable, pytree
 from jaxevt._core.results.estimates import Interval, found_by
 from jaxevt._core.results.labelled import labelled
+from jaxevt._core.results.summary import Row, Summarised, Summary
 from jaxevt._core.results.tabular import Tabular, axes_of, with_axes
-from jaxevt._core.results.text import Text, status_counts, table
+from jaxevt._core.results.text import Text, named_entries
 from jaxevt._core.status import Status, failure, first_status, nan_unless, reported
-from jaxevt.univariate.fitted import report
+from jaxevt.univariate.fitted.answers import Answering
 from jaxevt.univariate.fitted.base import Fitted
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.fitted.questions import AS_FITTED, Question
@@ -38,14 +39,13 @@ class Credible(Tabular):
     Attributes:
         value: The median of the draws. It is not their mean, which for a far level can be
             infinite.
-        se: The standard deviation of the draws.
+        se: The standard deviation of the draws. If one is infinite, as a period may be, so is this.
         status: A `Status` code. It is `INVALID` if some draws have no value.
         draws: The quantity under each draw of the parameters, along a last axis.
 
     Example:
-        >>> x = evt.GEV(100, 20, 0.1).sample(0, (40,))
-        >>> prior = {"shape": evt.distributions.Normal(0.1, 0.15)}
-        >>> belief = evt.posterior(evt.fit_gev(x), x, prior=prior)
+        >>> fit = evt.fit_gev(evt.GEV(100, 20, 0.1).sample(0, (40,)))
+        >>> belief = evt.posterior(fit, prior={"shape": evt.distributions.Normal(0.1, 0.15)})
         >>> levels = belief.return_level([10, 100])
         >>> levels.value.shape, levels.draws.shape
         ((2,), (2, 4000))
@@ -69,9 +69,8 @@ class Credible(Tabular):
             An `Interval` whose ends have the shape and the units of `value`.
 
         Example:
-            >>> x = evt.GEV(100, 20, 0.1).sample(0, (40,))
-            >>> prior = {"shape": evt.distributions.Normal(0.1, 0.15)}
-            >>> belief = evt.posterior(evt.fit_gev(x), x, prior=prior)
+            >>> fit = evt.fit_gev(evt.GEV(100, 20, 0.1).sample(0, (40,)))
+            >>> belief = evt.posterior(fit, prior={"shape": evt.distributions.Normal(0.1, 0.15)})
             >>> levels = belief.return_level([10, 100])
             >>> lower, upper = levels.interval(0.9)
             >>> print(upper - levels.value > levels.value - lower)  # it reaches further up
@@ -99,9 +98,8 @@ class Predictive(Tabular):
         status: A `Status` code for each.
 
     Example:
-        >>> x = evt.GEV(100, 20, 0.1).sample(0, (40,))
-        >>> prior = {"shape": evt.distributions.Normal(0.1, 0.15)}
-        >>> belief = evt.posterior(evt.fit_gev(x), x, prior=prior)
+        >>> fit = evt.fit_gev(evt.GEV(100, 20, 0.1).sample(0, (40,)))
+        >>> belief = evt.posterior(fit, prior={"shape": evt.distributions.Normal(0.1, 0.15)})
         >>> design = belief.predictive_level([10, 100])
         >>> print(design.value[0].round(-1), design.status == evt.Status.OK)
         160.0 [ True  True]
@@ -112,11 +110,11 @@ class Predictive(Tabular):
 
 
 @pytree
-class Posterior(Tabular):
+class Posterior(Summarised, Answering[Credible]):
     """Draws of a fit's parameters from their Bayesian posterior.
 
-    `posterior` returns one. Its methods turn the draws into those of a return level, or of any
-    other quantity. Arrays have the shape of the batch, and then that of the draws.
+    `posterior` returns one. It answers the questions of its fit, by putting them to each draw, with
+    a `Credible`. Arrays have the shape of the batch, and then that of the draws.
 
     Attributes:
         draws: Those of each parameter, in the form of the fit's `params`. With covariates, they
@@ -129,68 +127,21 @@ class Posterior(Tabular):
         fit: The fit that was passed to `posterior`.
 
     Example:
-        >>> x = evt.GEV(100, 20, 0.1).sample(0, (40,))
-        >>> prior = {"shape": evt.distributions.Normal(0.1, 0.15)}
-        >>> belief = evt.posterior(evt.fit_gev(x), x, prior=prior)
+        >>> fit = evt.fit_gev(evt.GEV(100, 20, 0.1).sample(0, (40,)))
+        >>> belief = evt.posterior(fit, prior={"shape": evt.distributions.Normal(0.1, 0.15)})
         >>> print(f"{np.mean(np.asarray(belief.draws.shape) > 0):.1f}")  # is the tail heavy?
         0.9
+        >>> print((belief.return_level([10, 100]).value / 20).round() * 20)  # to the nearest 20
+        [160. 240.]
     """
 
-    draws: Any
-    slopes: Any
-    rate: Any
+    draws: PyTree
+    slopes: dict[str, Array]
+    rate: Array | None
     effective_draws: Array
     status: Array
-    fit: Any
+    fit: Fitted
     _vectors: Array
-
-    @property
-    def period_unit(self) -> str:
-        """What return periods count, which is the same as for the fit."""
-        return self.fit.period_unit
-
-    @labelled("period")
-    def return_level(self, period: Data, *, at: PyTree = None, over: PyTree = None) -> Credible:
-        """Gives the posterior of the level that is passed once in a return period.
-
-        Each draw of the parameters has its own level, as `Fit.return_level` defines it. For one
-        level that allows for their spread, use `predictive_level`.
-
-        Args:
-            period: The return period in the `period_unit`, a number or a grid.
-            at, over: For a fit with covariates, their values or a path of them, as for
-                `Fit.return_level`.
-
-        Returns:
-            A `Credible` in the data's units, shaped batch + the points of `at` + period.
-
-        Example:
-            >>> x = evt.GEV(100, 20, 0.1).sample(0, (40,))
-            >>> prior = {"shape": evt.distributions.Normal(0.1, 0.15)}
-            >>> belief = evt.posterior(evt.fit_gev(x), x, prior=prior)
-            >>> print((belief.return_level([10, 100]).value / 20).round() * 20)  # to the nearest 20
-            [160. 240.]
-        """
-        return self._ask("return_level", _credible, self.fit._level_question(period, at, over))
-
-    @labelled()
-    def estimate(self, fn: str | Callable[[PyTree], Data]) -> Credible:
-        """Gives the posterior of any function of the parameters, such as a return period.
-
-        Args:
-            fn: A parameter's name or a function of the parameters, as for `Fit.estimate`.
-
-        Returns:
-            A `Credible` shaped batch + the function's own shape.
-
-        Example:
-            >>> x = evt.GEV(100, 20, 0.1).sample(0, (40,))
-            >>> prior = {"shape": evt.distributions.Normal(0.1, 0.15)}
-            >>> belief = evt.posterior(evt.fit_gev(x), x, prior=prior)
-            >>> print(f"{belief.estimate(lambda p: p.scale / p.loc).value:.1f}")
-            0.2
-        """
-        return self._ask("estimate", _credible, self.fit._question_of(fn))
 
     @labelled("period")
     def predictive_level(
@@ -216,16 +167,14 @@ class Posterior(Tabular):
             A `Predictive` in the data's units, shaped batch + the points of `at` + period.
 
         Example:
-            >>> x = evt.GEV(100, 20, 0.1).sample(0, (40,))
-            >>> prior = {"shape": evt.distributions.Normal(0.1, 0.15)}
-            >>> belief = evt.posterior(evt.fit_gev(x), x, prior=prior)
+            >>> fit = evt.fit_gev(evt.GEV(100, 20, 0.1).sample(0, (40,)))
+            >>> belief = evt.posterior(fit, prior={"shape": evt.distributions.Normal(0.1, 0.15)})
             >>> design, median = belief.predictive_level([10, 100]), belief.return_level([10, 100])
             >>> print(design.value[1] > 1.02 * median.value[1])  # the 100-year level is higher
             True
         """
-        return self._ask(
-            "predictive_level", _predictive, self.fit._level_question(period, at, over)
-        )
+        question = self.fit._level_question(period, at, over)
+        return self._by_draws("predictive_level", _predictive, question)
 
     def summary(self, level: float = 0.95) -> str:
         """Lays out each parameter's posterior mean, standard deviation and quantiles as a table.
@@ -235,36 +184,35 @@ class Posterior(Tabular):
                 median.
 
         Returns:
-            The table as text. For a batch it has a row for each series, and no quantiles.
+            The table as text. A batch is laid out as by `Fit.summary`.
 
         Example:
-            >>> x = evt.GEV(100, 20, 0.1).sample(0, (40,))
-            >>> prior = {"shape": evt.distributions.Normal(0.1, 0.15)}
-            >>> belief = evt.posterior(evt.fit_gev(x), x, prior=prior)
+            >>> fit = evt.fit_gev(evt.GEV(100, 20, 0.1).sample(0, (40,)))
+            >>> belief = evt.posterior(fit, prior={"shape": evt.distributions.Normal(0.1, 0.15)})
             >>> print(belief.summary(0.9))  # doctest: +ELLIPSIS, +NORMALIZE_WHITESPACE
             Posterior of a GEV fit (mle)
                    mean  sd  5%  50%  95%
             loc    ...
             scale  ...
             shape  ...
-            4,000 draws, worth ...; 1 OK
+            OK: ...
+            4,000 draws, worth ...
         """
         check_level(level)
-        if not is_readable(self.status) or self.status.ndim:
+        if not is_readable(self):
             return Text(repr(self))
-        shares = [(1 - level) / 2, 0.5, (1 + level) / 2]
-        rows = [["", "mean", "sd", *(f"{100 * share:g}%" for share in shares)]]
-        for name, draws in self._named_draws().items():
-            cells = draws.mean(), draws.std(), *np.quantile(draws, shares)
-            rows.append([name, *(f"{cell:.5g}" for cell in cells)])
-        worth = f"{self._vectors.shape[-2]:,} draws, worth {self.effective_draws:,.0f}"
-        lines = [f"Posterior of a {report.title(self.fit)}", *table(rows)]
-        return Text("\n".join([*lines, f"{worth}; {status_counts(self.status)}"]))
+        shares, rows = np.array([1 - level, 1, 1 + level]) / 2, []
+        for name, own in self._named_draws().items():
+            rows.append(Row(name, own.mean(-1), [own.std(-1), *np.quantile(own, shares, -1)]))
+        least = np.fmin.reduce(np.ravel(self.effective_draws), initial=np.nan)
+        worth = f"{'at least ' * bool(self.status.ndim)}{least:,.0f}"
+        footer = f"{self._vectors.shape[-2]:,} draws, worth {worth}"
+        found = Summary(self._title(), rows, self.status, [footer])
+        columns = ["mean", "sd", *(f"{100 * share:g}%" for share in shares)]
+        return found._replace(columns=columns).text(axes_of(self))
 
-    def __repr__(self) -> str:
-        if not is_readable(self.status):
-            return "<Posterior, abstract>"
-        return super().__repr__() if self.status.ndim else self.summary()
+    def _title(self) -> str:
+        return f"Posterior of a {self.fit._title()}"
 
     def _named_draws(self) -> dict[str, np.ndarray]:
         """Of each number that was drawn, (..., draws)."""
@@ -272,24 +220,22 @@ class Posterior(Tabular):
         if isinstance(fit, Fit):
             named = {name: getattr(self.draws, name) for name in fit.model.free}
             for name, slopes in self.slopes.items():
-                labels = report.covariate_names(fit, name) or range(slopes.shape[-1])
+                labels = fit._covariate_names(name) or range(slopes.shape[-1])
                 named |= {f"{name}_slopes_{own}": slopes[..., i] for i, own in enumerate(labels)}
             named |= {} if self.rate is None else {"rate": self.rate}
             return {name: np.asarray(draws) for name, draws in named.items()}
-        name_of = partial(jax.tree_util.keystr, simple=True, separator=".")
-        return {
-            f"{name_of(path)}{list(entry) or ''}": np.asarray(leaf)[..., *entry]
-            for path, leaf in jax.tree.leaves_with_path(self.draws)
-            for entry in np.ndindex(leaf.shape[ndim:])
-        }
+        return named_entries(self.draws, ndim)
 
-    def _columns(self, named: bool) -> dict[str, Any]:
-        columns: dict[str, Any] = {}
+    def _columns(self, named: bool) -> dict[str, np.ndarray]:
+        columns: dict[str, np.ndarray] = {}
         for name, draws in self._named_draws().items():
             columns |= {name: draws.mean(axis=-1).ravel(), f"{name}_sd": draws.std(axis=-1).ravel()}
         return columns | {"effective_draws": np.ravel(self.effective_draws)} | self._status_column()
 
-    def _ask(self, name: str, kernel: Callable[..., R], question: Question) -> R:
+    def _ask(self, name: str, question: Question) -> Credible:
+        return self._by_draws(name, _credible, question)
+
+    def _by_draws(self, name: str, kernel: Callable[..., R], question: Question) -> R:
         """The posterior has reported its own failures."""
         arguments, grids = self.fit._arguments(question)
         own = per_series({"vectors": self._vectors, "status": self.status}, self.status.ndim)

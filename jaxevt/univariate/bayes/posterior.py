@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import Partial
 
 from jaxevt._core.batching.axes import per_series
 from jaxevt._core.checks import as_count, as_key
@@ -93,9 +94,8 @@ def posterior(
         A `Posterior`, whose draws are shaped batch + (draws,).
 
     Example:
-        >>> x = evt.GEV(100, 20, 0.1).sample(0, (40,))
-        >>> prior = {"shape": evt.distributions.Normal(0.1, 0.15)}
-        >>> belief = evt.posterior(evt.fit_gev(x), x, prior=prior)
+        >>> fit = evt.fit_gev(evt.GEV(100, 20, 0.1).sample(0, (40,)))
+        >>> belief = evt.posterior(fit, prior={"shape": evt.distributions.Normal(0.1, 0.15)})
         >>> belief.draws.shape.shape, belief.return_level([10, 100]).interval(0.9).upper.shape
         ((4000,), (2,))
 
@@ -138,7 +138,7 @@ def posterior(
 def _draw(
     series: Series,
     fit: Any,
-    penalty: Any,
+    penalty: Partial | None,
     prior: Any,
     laws: Any,
     key: Array,

@@ -156,7 +156,7 @@ def fit_row_by_row(model: Model, series: Series) -> Any:
     )
 
 
-def fit_one(series: Series, penalty: Any, model: Model, width: int | None) -> Any:
+def fit_one(series: Series, penalty: Partial | None, model: Model, width: int | None) -> Any:
     """Refits inside a kernel. Where the starts are good, a stalled search is left as a failure."""
     if model.method != "mle":
         return fit_directly(series, model, width)
@@ -165,7 +165,7 @@ def fit_one(series: Series, penalty: Any, model: Model, width: int | None) -> An
     return fit_by_likelihood(series, penalty, model, width, thorough=model._family.shapes is None)
 
 
-def fit_whole(series: Series, penalty: Any, model: Model) -> Any:
+def fit_whole(series: Series, penalty: Partial | None, model: Model) -> Any:
     """`fit_one` for a kernel that has the whole series. A GPD then reads only its exceedances."""
     is_packed = model._family.has_rate and len(series.x) > BLOCK and not model.censored
     return fit_one(series, penalty, model, len(series.x) if is_packed else None)

@@ -14,7 +14,7 @@ from jaxevt._core.inputs.censored import Censored, out_of_intervals, uncensored
 from jaxevt._core.inputs.matching import read_layout
 from jaxevt._core.inputs.order import note_that_order_matters
 from jaxevt._core.inputs.varying import Varying, as_levels, settled_levels
-from jaxevt._core.pytree import Data
+from jaxevt._core.pytree import Data, Real
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.tabular import with_notes
 from jaxevt._core.status import reported
@@ -55,7 +55,7 @@ def fit_gev(
     tail: str = "upper",
     fixed: Mapping[str, Data] | None = None,
     covariates: Mapping[str, Data] | None = None,
-    penalty: Callable[[Params], Any] | None = None,
+    penalty: Callable[[Params], Real] | None = None,
     optimizer: GradientTransformation | None = None,
     resolution: Data | None = None,
     clusters: Data | None = None,
@@ -153,8 +153,8 @@ def fit_gpd(
     tail: str = "upper",
     fixed: Mapping[str, Data] | None = None,
     covariates: Mapping[str, Data] | None = None,
-    penalty: Callable[[Params], Any] | None = None,
-    optimizer: Any = None,
+    penalty: Callable[[Params], Real] | None = None,
+    optimizer: GradientTransformation | None = None,
     resolution: Data | None = None,
     clusters: Data | None = None,
 ) -> Fit:
@@ -240,7 +240,7 @@ def fit_point_process(
     tail: str = "upper",
     fixed: Mapping[str, Data] | None = None,
     covariates: Mapping[str, Data] | None = None,
-    penalty: Callable[[Params], Any] | None = None,
+    penalty: Callable[[Params], Real] | None = None,
     optimizer: GradientTransformation | None = None,
     resolution: Data | None = None,
     clusters: Data | None = None,
@@ -304,7 +304,7 @@ def fit_r_largest(
     tail: str = "upper",
     fixed: Mapping[str, Data] | None = None,
     covariates: Mapping[str, Data] | None = None,
-    penalty: Callable[[Params], Any] | None = None,
+    penalty: Callable[[Params], Real] | None = None,
     optimizer: GradientTransformation | None = None,
     resolution: Data | None = None,
     clusters: Data | None = None,

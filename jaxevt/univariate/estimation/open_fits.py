@@ -11,7 +11,7 @@ from jaxevt._core.checks import as_count, check_choice
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.inputs.matching import read_layout
-from jaxevt._core.pytree import Data, PyTree, is_traced
+from jaxevt._core.pytree import Data, PyTree, Real, is_traced
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status, reported
 from jaxevt.distributions import Distribution, Reflected
@@ -48,7 +48,7 @@ def fit_distribution(
     tail: str = "upper",
     fixed: Mapping[str, Data] | None = None,
     covariates: Mapping[str, Data] | None = None,
-    penalty: Callable[[Any], Any] | None = None,
+    penalty: Callable[[PyTree], Real] | None = None,
     optimizer: GradientTransformation | None = None,
     resolution: Data | None = None,
     init: Mapping[str, Data] | None = None,
@@ -130,15 +130,15 @@ def read_family(law: Any, tail: str) -> families.Family:
 
 @labelled(data="x")
 def fit_model(
-    model: Callable[[Any, Any], Distribution],
+    model: Callable[[PyTree, PyTree], Distribution],
     x: Data | Censored,
     init: PyTree,
     *,
-    covariates: Any = None,
+    covariates: PyTree = None,
     clusters: Data | None = None,
     axis: int | None = None,
     tail: str | None = None,
-    penalty: Callable[[Any], Any] | None = None,
+    penalty: Callable[[PyTree], Real] | None = None,
     optimizer: GradientTransformation | None = None,
     steps: int | None = None,
     resolution: Data | None = None,

@@ -1,8 +1,8 @@
-"""What all fits of one variable share: their questions, and the data that they keep."""
+"""What all fits of one variable share: how they read a question, and the data that they keep."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, Self, cast
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,29 +16,27 @@ from jaxevt._core.compilation.user_code import current, has_user_code
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.numerics.loops import varying
-from jaxevt._core.pickling import attach, attached, stored
-from jaxevt._core.pytree import Array, Data, Numbers, PyTree, owned
-from jaxevt._core.results.estimates import Estimate, Interval, with_inference
+from jaxevt._core.pickling import attach
+from jaxevt._core.pytree import Array, Data, Numbers, PyTree
+from jaxevt._core.results.estimates import Estimate, Interval
 from jaxevt._core.results.labelled import labelled
-from jaxevt._core.results.tabular import Tabular, notes_of, with_notes
-from jaxevt._core.results.text import Text
+from jaxevt._core.results.summary import Row, Summary
+from jaxevt._core.results.tabular import Tabular, notes_of
 from jaxevt._core.status import RecordWarning, usable, warn
 from jaxevt.distributions import Distribution
 from jaxevt.univariate.fitted import report
+from jaxevt.univariate.fitted.answers import Answering
 from jaxevt.univariate.fitted.data import Checksums, Observations
 from jaxevt.univariate.fitted.paths import as_path
 from jaxevt.univariate.fitted.quantities import (
-    Chance,
     PathLevel,
     Quantity,
     ReturnLevel,
-    ReturnPeriod,
     UserFunction,
 )
 from jaxevt.univariate.fitted.questions import (
     AS_FITTED,
     Parametric,
-    Parent,
     Question,
     warn_of_range,
 )
@@ -46,34 +44,7 @@ from jaxevt.univariate.models.model import Model
 from jaxevt.univariate.models.series import Series
 
 
-@stored("Asked")
-class Asked(NamedTuple):
-    """A fit and a question, from which the intervals of the answer are made on demand."""
-
-    fit: "Fitted"
-    question: Question
-
-    @property
-    def methods(self) -> tuple[str, ...]:
-        """Here the library chooses an interval: the first of these."""
-        model = self.fit.model
-        if model.clustered or model.function:  # for which no ellipsoid holds its level
-            return "profile", "bootstrap"
-        if model.method == "mle" and self.fit._observations is not None:
-            return "profile", "ellipsoid", "bootstrap"
-        return "ellipsoid", "profile", "bootstrap"
-
-    @property
-    def lacks_data(self) -> bool:
-        return self.methods[0] == "profile" and self.fit._observations is None
-
-    def interval(self, level: float, method: str) -> Interval:
-        from jaxevt.univariate.inference.intervals import interval_by  # which makes fits itself
-
-        return interval_by(method, self.fit, self.question, level)
-
-
-class Fitted(Parametric):
+class Fitted(Parametric, Answering[Estimate]):
     """A fit of one variable."""
 
     model: Model
@@ -89,174 +60,6 @@ class Fitted(Parametric):
     def converged(self) -> Array:
         """Whether each series has an estimate, as it does with the status `OK` or `IRREGULAR`."""
         return by_numpy_if_small(usable, self.status)
-
-    @property
-    def period_unit(self) -> str:
-        """What return periods count. It is "years" if the values are so labelled, or "blocks"."""
-        return notes_of(self).blocks
-
-    @labelled("period", points="at")
-    def return_level(
-        self,
-        period: Data,
-        *,
-        at: Data | None = None,
-        over: Data | None = None,
-    ) -> Estimate:
-        r"""Which level is passed once in a given period, on average?
-
-        The 100-year level of annual maxima has a chance of 1 in 100 of being passed in any one
-        year. For a `GEV` law with location :math:`\mu`, scale :math:`\sigma` and shape :math:`\xi`,
-        the level for a period of :math:`T` blocks is
-
-        .. math:: z_T = \mu + \frac{\sigma}{\xi} \left((-\log(1 - 1/T))^{-\xi} - 1\right)
-
-        Any other law of maxima likewise gives its quantile at :math:`1 - 1/T`. For a `GPD` over the
-        threshold :math:`u`, which a share :math:`\zeta` of the observations exceed, it is
-
-        .. math:: z_T = u + \frac{\sigma}{\xi} \left((T m \zeta)^\xi - 1\right)
-
-        where :math:`m` is ``per_year``, or 1 without it. The error and the interval include
-        the uncertainty of that share. For a lower tail, the level is the one that the data falls
-        below so rarely.
-
-        Args:
-            period: The return period, a number or a grid, in `Fit.period_unit`. That is blocks for
-                maxima; for a GPD fit it is years, or observations without ``per_year``. A level
-                that would lie short of the threshold is NaN with status `INVALID`.
-            at: For a fit with covariates, their values, as for `Fit.at`. Each point gets a level.
-            over: Instead, a path of such values in equal steps of time, as the days of a year or
-                the years of a design life. The level is then the one that is passed once in
-                ``period`` on average along the path. Axes before the path's own give each series of
-                the batch its own path, as do a DataFrame's columns if they are the fit's series.
-
-        Returns:
-            An `Estimate` in the data's units, shaped batch + the points of ``at`` + period.
-
-        Example:
-            >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
-            >>> levels = evt.fit_gev(maxima).return_level([10, 100])
-            >>> print(levels.value.round(), levels.interval().upper.round())
-            [ 79. 110.] [ 90. 155.]
-        """
-        return self._ask("return_level", self._level_question(period, at, over))
-
-    @labelled("x", points="at")
-    def return_period(self, x: Data, *, at: Data | None = None) -> Estimate:
-        r"""How long is it, on average, between events that pass a given level?
-
-        Use it to say how rare an observed event was. It is the inverse of `Fit.return_level`:
-
-        .. math:: T(x) = \frac{1}{m \, p(x)}
-
-        Here :math:`p(x)` is the `Fit.exceedance_probability` of the level :math:`x`, and :math:`m`
-        is 1, or the ``per_year`` of a `fit_gpd` that has one. Past the fitted end point the period
-        is infinite, with status `IRREGULAR`, and its interval still has a lower bound.
-
-        Args:
-            x: The level, in the data's units: a number or a grid.
-            at: For a fit with covariates, their values, as for `Fit.at`.
-
-        Returns:
-            An `Estimate` in `Fit.period_unit`, shaped batch + the points of ``at`` + x.
-
-        Example:
-            >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
-            >>> print(evt.fit_gev(maxima).return_period([80, 100]).value.round())
-            [11. 49.]
-        """
-        answer = self._ask("return_period", self._period_question(x, at))
-        return with_notes(answer, period_unit=self.period_unit)
-
-    @labelled("x", points="at")
-    def exceedance_probability(self, x: Data, *, at: Data | None = None) -> Estimate:
-        r"""What is the chance of passing a given level in one block, or in one observation?
-
-        For maxima it is the chance :math:`1 - G(x)` in one block, where :math:`G` is the fitted
-        distribution function and :math:`x` the level. For `fit_gpd` it is the chance in one
-        observation:
-
-        .. math:: p(x) = \zeta \left(1 + \xi \frac{x - u}{\sigma}\right)^{-1/\xi}
-
-        Here :math:`\zeta` is the share of observations above the threshold :math:`u`,
-        :math:`\sigma` the scale and :math:`\xi` the shape. In a declustered fit, that is the chance
-        that an observation is a cluster's peak beyond the level. For a lower tail, to pass a level
-        is to fall below it.
-
-        Short of the threshold of a `fit_gpd` the model says nothing, and the result is NaN with
-        status `INVALID`. Past the fitted end point it is 0, with status `IRREGULAR` and no error;
-        its interval still has an upper bound.
-
-        Args:
-            x: The level, in the data's units: a number or a grid.
-            at: For a fit with covariates, their values, as for `Fit.at`.
-
-        Returns:
-            An `Estimate` from 0 to 1, shaped batch + the points of ``at`` + x.
-
-        Example:
-            >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
-            >>> print(evt.fit_gev(maxima).exceedance_probability([80, 100]).value.round(2))
-            [0.09 0.02]
-        """
-        answer = self._ask("exceedance_probability", self._chance_question(x, at))
-        unit = "observation" if self.model._family.has_rate else self.period_unit.removesuffix("s")
-        return with_notes(answer, remark=f"The chance is that of one {unit}")
-
-    @labelled()
-    def estimate(self, fn: str | Callable[[PyTree], Data]) -> Estimate:
-        r"""Estimates a parameter, or any function of the parameters, with its error and interval.
-
-        Use it for a quantity that has no method of its own, such as an end point or a ratio of two
-        risks. The error comes from the delta method, which takes the function to be linear near the
-        estimate:
-
-        .. math:: \mathrm{se} = \sqrt{g^T V g}
-
-        Here :math:`g` is the function's gradient, which JAX works out, and :math:`V` the covariance
-        of the estimates.
-
-        Args:
-            fn: The name of a parameter, such as "shape", or of its slopes, such as "loc_slopes". Or
-                a JAX function from the parameters of one series to a number or an array. Those of
-                a `Fit` come as `Parameters`, and those of a `ModelFit` like its ``params``.
-
-        Returns:
-            An `Estimate` shaped batch + the function's own shape.
-
-        Example:
-            The upper end point of a law with a negative shape:
-
-            >>> fit = evt.fit_gev(evt.GEV(10, 2, -0.25).sample(0, (5000,)))
-            >>> print(f"{fit.estimate(lambda p: p.loc - p.scale / p.shape).value:.0f}")
-            18
-            >>> lower, upper = fit.estimate("shape").interval()
-            >>> print(f"{lower:.2f} to {upper:.2f}")
-            -0.28 to -0.25
-        """
-        return self._ask("estimate", self._question_of(fn))
-
-    def summary(self) -> str:
-        """Describes the fit in a table of its estimates, their errors and its status.
-
-        For over 12 series, it shows the spread of the estimates and counts the statuses.
-
-        Returns:
-            The table, as text.
-
-        Example:
-            >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
-            >>> print(evt.fit_gev(maxima).summary())
-            GEV fit (mle) to 60 blocks
-                   estimate        se
-            loc      52.146    1.6224
-            scale    11.281     1.182
-            shape  0.046...  0.087...
-            log-likelihood -241.5..., AIC 489.1...
-            OK: the estimate and its standard error stand
-            ...
-        """
-        return Text(report.summary(self))
 
     @labelled(data="x")
     def with_data(
@@ -294,16 +97,30 @@ class Fitted(Parametric):
     # Of the batch
 
     @property
+    def _fitted(self) -> "Fitted":
+        return self
+
+    @property
     def _observations(self) -> Observations | None:
-        return cast(Observations | None, attached(self, "_data"))
+        return cast(Observations | None, self._data_kept)
 
     def _with_observations(self, data: Observations) -> Self:
         return attach(self.without_data(), "_data", data)
 
-    def _as_parent_of(self, other: PyTree, points: PyTree, shape: tuple[int, ...]) -> PyTree:
-        """`other` is this fit at those points, and takes its intervals from this one."""
-        parent = Parent(self, owned(points), numbered(shape))
-        return attach(other, "_parent", parent, not has_user_code(self.model))
+    def _has_user_code(self) -> bool:
+        return has_user_code(self.model)  # which is quicker than to search the whole tree
+
+    def _methods(self, question: Question) -> tuple[str, ...]:
+        if self.model.clustered or self.model.function:  # for which no ellipsoid holds its level
+            return "profile", "bootstrap"
+        if self.model.method == "mle" and self._observations is not None:
+            return "profile", "ellipsoid", "bootstrap"
+        return "ellipsoid", "profile", "bootstrap"
+
+    def _interval(self, question: Question, level: float, method: str) -> Interval:
+        from jaxevt.univariate.inference.intervals import interval_by  # which makes fits itself
+
+        return interval_by(method, self, question, level)
 
     def _with_model(self, model: Model) -> Self:
         return dataclasses.replace(self, model=model)  # type: ignore[type-var]
@@ -319,13 +136,6 @@ class Fitted(Parametric):
         if over is None:
             return self._question("return_level", ReturnLevel(periods), at)
         return Question(PathLevel(periods), path=as_path(*self._points(over, "over", ""), self))
-
-    def _period_question(self, x: Data, at: Data | None) -> Question:
-        warn_if_periods_count_rows(self, _BY_DATES)
-        return self._question("return_period", ReturnPeriod(as_float(x, "x")), at)
-
-    def _chance_question(self, x: Data, at: Data | None) -> Question:
-        return self._question("exceedance_probability", Chance(as_float(x, "x")), at)
 
     def _question_of(self, fn: str | Callable[[PyTree], Data]) -> Question:
         if isinstance(fn, str):
@@ -359,18 +169,12 @@ class Fitted(Parametric):
         warn_of_range(name, answer, self.status)
         return self._with_intervals(answer, question)
 
-    def _with_intervals(self, answer: Estimate, question: Question) -> Estimate:
-        fit: Fitted = self
-        parent = cast(Parent | None, attached(self, "_parent"))
-        if parent and (whole := cast(Fitted, parent.fit))._observations is not None:
-            fit, question = whole, Question(question.quantity, *parent[1:], sees="family")
-        question = owned(question)
-        is_storable = not has_user_code((fit.model, jax.tree.structure(question)))
-        return with_inference(answer, Asked(fit, question), is_storable)
-
     def _check_period(self, period: Numbers) -> None:
         check_period(period, self.model._family.has_rate, self.period_unit == "years")
-        warn_if_periods_count_rows(self, _BY_DATES)
+        self._warn_of_periods()
+
+    def _warn_of_periods(self) -> None:
+        warn_if_periods_count_rows(self, "jaxevt.dated.fit_gpd works it out from the dates")
 
     def _points(
         self, given: Data | None, name: str, purpose: str
@@ -385,9 +189,22 @@ class Fitted(Parametric):
         """What a user's function gets, from what `_seen` gives."""
         return seen
 
-    def _bartlett_constant(self) -> int:
-        """b, where a deviance from this fit's n points is about 1 + b / n times too large."""
+    def __repr__(self) -> str:
+        return report.headline(self)
+
+    def _title(self) -> str:
+        return report.title(self)
+
+    def _summary(self) -> Summary:
+        return report.summary(self)
+
+    def _rows(self) -> list[Row]:
+        """Those of its summary."""
         raise NotImplementedError
+
+    @property
+    def _size(self) -> int:
+        return sum(leaf.size for leaf in jax.tree.leaves(self._one_params()))
 
     def _one_params(self) -> PyTree:
         return jax.tree.map(lambda a: np.zeros(a.shape[self.status.ndim :], a.dtype), self.params)
@@ -405,9 +222,6 @@ class Fitted(Parametric):
     def _upper_tail_law(self, model: Model, series: Series) -> Distribution:
         """That of each observation."""
         raise NotImplementedError
-
-
-_BY_DATES = "jaxevt.dated.fit_gpd works it out from the dates"
 
 
 def warn_if_periods_count_rows(fit: Tabular, remedy: str = "") -> None:

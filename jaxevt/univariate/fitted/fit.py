@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -11,21 +11,20 @@ import numpy as np
 from jaxevt._core.batching.axes import numbered, per_series
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import check_choice
-from jaxevt._core.inputs.labels import Axis
 from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.numerics.linalg import diagonal
 from jaxevt._core.parameters import POSITIVE, Range
 from jaxevt._core.pytree import Array, Data, PyTree, is_readable, not_none, pytree, static
 from jaxevt._core.results.estimates import Estimate, safe_sqrt
 from jaxevt._core.results.labelled import labelled
-from jaxevt._core.results.tabular import axes_of, notes_of, with_axes
+from jaxevt._core.results.summary import Row
+from jaxevt._core.results.tabular import axes_of, notes_of
 from jaxevt._core.status import Status, nan_unless, usable
 from jaxevt.distributions import Distribution
-from jaxevt.univariate.fitted import report
 from jaxevt.univariate.fitted.base import Fitted
 from jaxevt.univariate.fitted.data import Checksums, checksums_of
 from jaxevt.univariate.fitted.quantities import Parameter, Quantity, Slope
-from jaxevt.univariate.fitted.questions import Clustering, Question, with_rates
+from jaxevt.univariate.fitted.questions import Clustering, Names, Question, slopes_of, with_rates
 from jaxevt.univariate.fitted.reach import warn_if_far_from_fit
 from jaxevt.univariate.fitted.tail import Tail
 from jaxevt.univariate.fitted.view import Needs, Parameters
@@ -160,7 +159,7 @@ class Fit(Fitted):
 
     def __repr__(self) -> str:
         has_names = is_readable(self) and bool(notes_of(self).series) and any(axes_of(self))
-        return self.summary() if has_names else report.headline(self)
+        return self.summary() if has_names else super().__repr__()
 
     @property
     def _is_of_tables(self) -> bool:
@@ -169,10 +168,26 @@ class Fit(Fitted):
     def _unit(self) -> str:
         return self.period_unit
 
-    def _entry_names(self, path: str) -> Any:
-        return report.covariate_names(self, path.split("_")[1]) if "slopes" in path else None
+    def _covariate_names(self, parameter: str) -> Names:
+        names = (notes_of(self).covariates or {}).get(parameter)
+        return names if names and len(names) == self.slopes[parameter].value.shape[-1] else None
 
-    def _shown_columns(self) -> dict[str, Any]:
+    def _entry_names(self, path: str) -> Names:
+        return self._covariate_names(path.split("_")[1]) if "slopes" in path else None
+
+    def _rows(self) -> list[Row]:
+        family, rows = self.model._family, []
+        for name, value, se in zip(family.names, self.params, self.se, strict=True):
+            if name not in family.given:
+                rows.append(Row(name, value, [se] * (name in self.model.free), "fixed"))
+            elif not self.model.varying:
+                rows.append(Row("threshold", cast(Array, self.threshold), (), "fixed"))
+            if name in self.slopes:
+                label = f"{family.ranges[name].link_name} {name}".strip()
+                rows += slope_rows(label, self.slopes[name], self._covariate_names(name))
+        return rows
+
+    def _shown_columns(self) -> dict[str, np.ndarray]:
         years = self.years_observed if self.model.has_threshold else None
         return super()._shown_columns() | ({} if years is None else {"years": np.ravel(years)})
 
@@ -183,11 +198,10 @@ class Fit(Fitted):
     @property
     def _needs(self) -> Needs:
         sizes = {name: slopes.value.shape[-1] for name, slopes in self.slopes.items()}
-        names = {name: report.covariate_names(self, name) for name in sizes}
+        names = {name: self._covariate_names(name) for name in sizes}
         if self.model.varying and self.model._family.has_rate:
             sizes["threshold"] = 1
-        is_of_peaks = self.model.run is not None or notes_of(self).is_of_peaks
-        return Needs(self.model._family, sizes, names, is_of_peaks)
+        return Needs(self.model._family, sizes, names, self.model.run is not None)
 
     def _points(
         self, given: Data | None, name: str, purpose: str
@@ -283,24 +297,18 @@ class Fit(Fitted):
         return family.upper_tail_law(params, model.sign)
 
 
-def _get_slopes(fit: Fit) -> dict[str, Estimate]:
-    """Each is an answer of the fit, made on reading so that a fit never refers to itself."""
-    found = {}
-    for name, slopes in vars(fit)["slopes"].items():
-        found[name] = fit._with_intervals(slopes, fit._named(f"{name}_slopes"))
-        if is_readable(slopes):
-            labels = (notes_of(fit).covariates or {}).get(name)
-            with_axes(found[name], axes_of(fit), [Axis("covariate", labels)])
-    return found
+def _slopes(fit: Fit, slopes: Mapping[str, Estimate]) -> dict[str, Estimate]:
+    names = notes_of(fit).covariates or {}
+    return {k: fit._slopes(v, fit._named(f"{k}_slopes"), names.get(k)) for k, v in slopes.items()}
 
 
-def _set_slopes(fit: Fit, slopes: Mapping[str, Estimate]) -> None:
-    vars(fit)["slopes"] = {name: Estimate(s.value, s.se, s.status) for name, s in slopes.items()}
+Fit.slopes = slopes_of(_slopes, "By parameter name, an `Estimate` of its covariates' slopes.")  # type: ignore[assignment, misc]
 
 
-Fit.slopes = property(  # type: ignore[assignment, misc]
-    _get_slopes, _set_slopes, doc="By parameter name, an `Estimate` of its covariates' slopes."
-)
+def slope_rows(label: str, slopes: Estimate, names: Names) -> list[Row]:
+    value, se = jax.device_get((slopes.value, slopes.se))
+    named = enumerate(names or range(value.shape[-1]))
+    return [Row(f"{label} slope {name}", value[..., i], [se[..., i]]) for i, name in named]
 
 
 def reported_params(family: Family, params: Array, cov: Array, status: Array) -> dict[str, PyTree]:

@@ -16,10 +16,11 @@ from jaxevt._core.numerics.linalg import diagonal
 from jaxevt._core.pytree import Array, PyTree, is_readable, pytree, static
 from jaxevt._core.results.estimates import safe_sqrt
 from jaxevt._core.results.labelled import labelled
+from jaxevt._core.results.summary import Row
 from jaxevt._core.results.tabular import notes_of
+from jaxevt._core.results.text import named_entries
 from jaxevt._core.status import Status, frozen_unless, nan_unless, usable
 from jaxevt.distributions import Distribution, Reflected
-from jaxevt.univariate.fitted import report
 from jaxevt.univariate.fitted.base import Fitted
 from jaxevt.univariate.fitted.data import Checksums, checksums_of
 from jaxevt.univariate.fitted.fit import Fit, reported_params
@@ -31,6 +32,8 @@ from jaxevt.univariate.models import families
 from jaxevt.univariate.models.function import Function
 from jaxevt.univariate.models.model import Model, model_of
 from jaxevt.univariate.models.series import Series
+
+_MOST_PRINTED = 20
 
 
 @pytree
@@ -112,8 +115,11 @@ class ModelFit(Fitted):
         found = found._with_model(found.model._replace(clustered=self.model.clustered))
         return self._as_parent_of(found, points, shape)
 
-    def __repr__(self) -> str:
-        return report.headline(self)
+    def _rows(self) -> list[Row]:
+        if self._size > _MOST_PRINTED:
+            return []
+        values, errors = (named_entries(own, self.status.ndim) for own in (self.params, self.se))
+        return [Row(name, value, [errors[name]]) for name, value in values.items()]
 
     def _bare(self) -> "ModelFit":
         unread: PyTree = dict.fromkeys(["se", "aic", "resolution", "_source"])
@@ -150,10 +156,6 @@ class ModelFit(Fitted):
     def _bartlett_constant(self) -> int:
         """As for a law of three parameters, if any more were slopes."""
         return max(self._size, 2 * self._size - 3)
-
-    @property
-    def _size(self) -> int:
-        return sum(leaf.size for leaf in jax.tree.leaves(self._one_params()))
 
     def _vector(self) -> tuple[Array, Array | None]:
         return ravel_pytree(self.params)[0], self.cov

@@ -1,9 +1,9 @@
 """A question to a fit, and its answer by the delta method."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,25 @@ from jax.tree_util import Partial
 
 from jaxevt._core.batching.axes import numbered, per_series
 from jaxevt._core.batching.mapping import map_series
+from jaxevt._core.compilation.user_code import has_user_code
+from jaxevt._core.inputs.labels import Axis
 from jaxevt._core.numerics.linalg import transform_cov
-from jaxevt._core.pickling import stored
-from jaxevt._core.pytree import Array, Numbers, PyTree, is_readable, pytree, static
-from jaxevt._core.results.estimates import Estimate, delta_method, estimate
-from jaxevt._core.results.tabular import Tabular
+from jaxevt._core.pickling import attach, attached, stored
+from jaxevt._core.pytree import Array, Numbers, PyTree, is_readable, owned, pytree, static
+from jaxevt._core.results.estimates import (
+    Estimate,
+    Interval,
+    delta_method,
+    estimate,
+    with_inference,
+)
+from jaxevt._core.results.summary import Summarised
+from jaxevt._core.results.tabular import axes_of, with_axes
 from jaxevt._core.status import Status, failure, first_status, frozen_unless, is_quiet, usable, warn
 from jaxevt.univariate.fitted.quantities import Quantity
+
+Names: TypeAlias = Sequence[Hashable] | None  # those of covariates, if they have any
+P = TypeVar("P", bound="Parametric")
 
 
 @stored("FitQuestion")
@@ -31,7 +43,7 @@ class Question:
         point: The places of those, in the shape that they came in. It is the answer's first grid.
         path: Instead of points, a path of covariate values for each series.
         sees: What the quantity gets of a user's model: its "params", the `Tail` of its "law", or
-            that as a "family" with named parameters.
+            that as a "family" with named parameters. Of a pair it may see "margin 0" or "margin 1".
         model: That model as it is now, which only a kernel's question has.
     """
 
@@ -103,7 +115,26 @@ class Parent(NamedTuple):
     point: Numbers
 
 
-class Parametric(Tabular):
+@stored("Asked")
+class Asked(NamedTuple):
+    """A fit and a question, from which the intervals of the answer are made on demand."""
+
+    fit: "Parametric"
+    question: Question
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        return self.fit._methods(self.question)
+
+    @property
+    def lacks_data(self) -> bool:
+        return self.methods[0] == "profile" and self.fit._data_kept is None
+
+    def interval(self, level: float, method: str) -> Interval:
+        return self.fit._interval(self.question, level, method)
+
+
+class Parametric(Summarised):
     """A fit that is a vector of estimates. Its private methods are of one series, unless they say
     otherwise."""
 
@@ -129,6 +160,50 @@ class Parametric(Tabular):
         }
         vars(fit := dataclasses.replace(self)).update(labels)  # type: ignore[type-var]
         return fit
+
+    @property
+    def _data_kept(self) -> object:
+        return attached(self, "_data")
+
+    @property
+    def _parent_fit(self) -> Parent | None:
+        return cast(Parent | None, attached(self, "_parent"))
+
+    def _as_parent_of(self, other: P, points: PyTree, shape: tuple[int, ...]) -> P:
+        """`other` is this batch at those points, and takes its intervals from this one."""
+        parent = Parent(self, owned(points), numbered(shape))
+        return attach(other, "_parent", parent, not self._has_user_code())
+
+    def _with_intervals(self, answer: Estimate, question: Question) -> Estimate:
+        """Of the batch."""
+        asked = self._asked(question)
+        is_own = asked.fit._has_user_code() or has_user_code(jax.tree.structure(asked.question))
+        return with_inference(answer, asked, is_storable=not is_own)
+
+    def _has_user_code(self) -> bool:
+        return has_user_code(jax.tree.structure(self))
+
+    def _slopes(self, own: Estimate, question: Question, names: Names) -> Estimate:
+        """Of the batch, those of one parameter as an answer."""
+        found, axis = self._with_intervals(own, question), Axis("covariate", names)
+        return with_axes(found, axes_of(self), [axis]) if is_readable(own) else found
+
+    def _asked(self, question: Question) -> Asked:
+        if (parent := self._parent_fit) and parent.fit._data_kept is not None:
+            return Asked(parent.fit, Question(owned(question.quantity), *parent[1:], sees="family"))
+        return Asked(self, owned(question))
+
+    def _methods(self, question: Question) -> tuple[str, ...]:
+        """Here the library chooses an interval: the first of these."""
+        raise NotImplementedError
+
+    def _interval(self, question: Question, level: float, method: str) -> Interval:
+        """Of the batch."""
+        raise NotImplementedError
+
+    def _bartlett_constant(self) -> int:
+        """b, where a deviance from this fit's n points is about 1 + b / n times too large."""
+        raise NotImplementedError
 
     def _bare(self) -> Self:
         """The batch without what kernels do not read, which would make them compile again."""
@@ -178,6 +253,20 @@ class Parametric(Tabular):
     def _by_delta_method(self, question: Question) -> Estimate:
         arguments, grids = self._arguments(question)
         return map_series(_answer, arguments, grids=grids)
+
+
+def slopes_of(answers: Callable[[P, PyTree], PyTree], doc: str) -> property:
+    """The field `slopes`, whose estimates become `answers` on reading, so that no fit refers to
+    itself."""
+
+    def keep(fit: P, slopes: PyTree) -> None:
+        vars(fit)["slopes"] = jax.tree.map(
+            lambda own: Estimate(own.value, own.se, own.status),
+            slopes,
+            is_leaf=lambda node: isinstance(node, Estimate),
+        )
+
+    return property(lambda fit: answers(fit, vars(fit)["slopes"]), keep, doc=doc)
 
 
 def with_rates(cov: Array, of_rates: Array, clustering: Clustering | None) -> Array:

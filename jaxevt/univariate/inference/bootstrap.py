@@ -22,7 +22,7 @@ from jaxevt._core.inputs.labels import Axis
 from jaxevt._core.inputs.matching import labels_by_observation, read_layout
 from jaxevt._core.inputs.order import uses_of_order
 from jaxevt._core.numerics.loops import varying
-from jaxevt._core.pytree import Array, Data, Numbers, PyTree, is_traced
+from jaxevt._core.pytree import Array, Data, Key, Numbers, PyTree, is_traced
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import nan_unless, warn
 from jaxevt.univariate.estimation.again import fit_and_series
@@ -57,16 +57,16 @@ _FEWEST_UNITS = 8
 
 @labelled(data="x")
 def bootstrap(
-    statistic: Callable[..., Any] | Fit | ModelFit,
+    statistic: Callable[..., PyTree] | Fit | ModelFit,
     x: Data | Censored | None = None,
     *,
     method: str = "nonparametric",
     replicates: int = 1000,
-    key: Any = 0,
+    key: Key = 0,
     block_size: int | None = None,
-    clusters: Any = None,
+    clusters: Data | None = None,
     fit: Fit | ModelFit | None = None,
-    covariates: Any = None,
+    covariates: PyTree = None,
     multivariate: bool = False,
     axis: int | None = None,
 ) -> Bootstrap:
@@ -115,7 +115,7 @@ def bootstrap(
         A 90% interval for the 10-year and the 100-year level:
 
         >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
-        >>> result = evt.bootstrap(evt.fit_gev(maxima), maxima)
+        >>> result = evt.bootstrap(evt.fit_gev(maxima))
         >>> levels = result.return_level([10, 100])
         >>> lower, upper = levels.interval(0.9)
         >>> print(lower.round(-1), levels.value.round(-1), upper.round(-1))
@@ -217,7 +217,7 @@ def _of_fit(
     x: Any,
     method: str,
     replicates: int,
-    key: Any,
+    key: Key,
     block_size: int | None,
     clusters: Any,
     covariates: Any,
@@ -331,7 +331,7 @@ def _resampled(
 
 
 def _from_fit(
-    statistic: Any, fit: Any, x: Any, replicates: int, key: Any, covariates: Any, axis: int | None
+    statistic: Any, fit: Any, x: Any, replicates: int, key: Key, covariates: Any, axis: int | None
 ) -> Bootstrap:
     fit, series = fit_and_series("the bootstrap", fit, x, covariates, axis)
     model = fit.model

@@ -71,8 +71,9 @@ def as_student(normal: Array, clusters: Array) -> Array:
     return normal * stretch * jnp.sqrt(1 + 1 / freedom)
 
 
+Function = Callable[[Array], Array]
 # From a smooth function of the fit's estimates, a value of theta and that function's error there.
-Cutoff = Callable[[Callable[[Array], Array], Array, Array], Array]
+Cutoff = Callable[[Function, Array, Array], Array]
 
 
 def bounds(
@@ -83,10 +84,12 @@ def bounds(
     grids: Mapping[str, Array],
     z: Array,
     is_corrected: Real = True,
+    upper: Real = 1,
 ) -> Sides:
     """For each entry of a question, where the likelihood has fallen by z^2 / 2.
 
     With clusters each entry has a z of its own, which `is_corrected` for a small sample or not.
+    That of the upper side is `upper` times as large.
     """
     constant, known = lax.stop_gradient((likelihood, fit))
     region = Region(constant.objective(), optimum.point, optimum.value, optimum.cov, z)
@@ -95,7 +98,7 @@ def bounds(
 
     clustering = known._clustering
 
-    def for_clusters(function: Callable[[Array], Array], theta: Array, plain: Array) -> Array:
+    def for_clusters(z: Array, function: Function, theta: Array, plain: Array) -> Array:
         """The cut-off grows by the design effect: the variance with clusters over that without.
 
         For the far tail that rests on a few clusters, and is too small in just the records whose
@@ -113,13 +116,13 @@ def bounds(
             steady = jnp.maximum(steady, z * jnp.sqrt(jnp.nanmax(effects) / bias))
         return jnp.where(is_corrected, steady, robust / plain * z)
 
-    adjusted = None if clustering is None else for_clusters
-
     def side(entry: Question, sign: Array) -> tuple[Array, Array]:
         seen = known._seen(estimates, lax.stop_gradient(entry))
         entry = dataclasses.replace(entry, quantity=entry.quantity.around(seen))
         asked = lax.stop_gradient(entry)
-        bound, z, limit = search(region, constant, known, asked, sign, optimum.status, adjusted)
+        sided = region._replace(z=region.z * jnp.where(sign > 0, upper, 1))
+        adjusted = None if clustering is None else partial(for_clusters, sided.z)
+        bound, z, limit = search(sided, constant, known, asked, sign, optimum.status, adjusted)
         is_smooth = (bound.status == Status.OK) & jnp.isnan(limit)
         # One more Newton step. By the envelope theorem it also carries the exact gradient.
         live, own, entry = frozen_unless(is_smooth, (likelihood, fit, entry))

@@ -1,22 +1,24 @@
 """The coordinates of diagnostic plots."""
 
-import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import Partial
 
 from jaxevt._core.batching.axes import Batched, bucket, per_series
 from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.checks import as_key, check_level, replicate_numbers
 from jaxevt._core.inputs.censored import Censored
+from jaxevt._core.inputs.labels import Axis
 from jaxevt._core.numerics.reductions import count
 from jaxevt._core.numerics.sorting import argsort, ascending, quantile
-from jaxevt._core.pytree import Array, Data, Key, PyTree, is_readable, pytree
+from jaxevt._core.pytree import Array, Data, Key, PyTree, is_readable, pytree, replaced
 from jaxevt._core.results.estimates import Interval
 from jaxevt._core.results.labelled import labelled
+from jaxevt._core.results.tabular import Tabular, with_axes, with_notes
 from jaxevt._core.status import frozen_unless, nan_unless, usable
 from jaxevt.distributions.base import guarded
 from jaxevt.univariate.estimation.again import fit_and_series
@@ -42,11 +44,12 @@ from jaxevt.univariate.models.series import Series
 
 
 @pytree
-class Diagnostics:
+class Diagnostics(Tabular):
     """The coordinates of the plots that compare a fit with its data.
 
     It is the result of `diagnostics`. Each array is (..., n): it runs through the fitted values
-    from least to most extreme, and is then filled up with NaN.
+    from least to most extreme, and is then filled up with NaN. It prints as a table, most
+    extreme first.
 
     With covariates or a `Varying` threshold, the values share no distribution. So ``observed`` and
     ``model_quantile`` are then on a standard scale: Gumbel for maxima, exponential for exceedances.
@@ -71,7 +74,7 @@ class Diagnostics:
         The three largest values, and where the fit expects them:
 
         >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
-        >>> points = evt.diagnostics(evt.fit_gev(maxima), maxima)
+        >>> points = evt.diagnostics(evt.fit_gev(maxima))
         >>> print(points.observed[-3:].round(), points.model_quantile[-3:].round())
         [ 95. 104. 118.] [ 88.  94. 103.]
     """
@@ -84,6 +87,16 @@ class Diagnostics:
     return_period: Array
     probability_band: Interval | None = None
     quantile_band: Interval | None = None
+
+    def _shape(self) -> tuple[int, ...]:
+        return np.shape(self.observed)
+
+    def _cells(self) -> tuple[list[list[str]], list[str]]:
+        if len(self._shape()) > 1:
+            return super()._cells()
+        places = np.flatnonzero(~np.isnan(self.probability))[::-1]
+        shown = jax.tree.map(lambda values: np.asarray(values)[places], self)
+        return Tabular._cells(with_axes(shown, [Axis(None, places)], []))
 
 
 @labelled(data="x")
@@ -130,7 +143,7 @@ def diagnostics(
         The largest of 99 annual maxima is plotted at a period of 100 years:
 
         >>> x = evt.GEV(0, 1, 0.1).sample(0, (99,))
-        >>> print(f"{evt.diagnostics(evt.fit_gev(x), x).return_period[-1]:.0f}")
+        >>> print(f"{evt.diagnostics(evt.fit_gev(x)).return_period[-1]:.0f}")
         100
 
     References:
@@ -144,6 +157,7 @@ def diagnostics(
     model = fit.model
     points = map_model(_diagnostics, model, series, arguments, whole_series=True, keeps_length=True)
     check_level(level)
+    with_notes(points, period_unit=fit.period_unit)
     if replicates is None:
         return points
     check_independent(fit, "a simulation band")
@@ -163,13 +177,13 @@ def diagnostics(
     drawn = map_model(_variates_of_replicate, model, spare, of_replicates, whole_series=True)
     arguments |= {"drawn": Batched(drawn, 2), "level": level}
     bands = map_model(_bands, model, series, arguments, whole_series=True, keeps_length=True)
-    return dataclasses.replace(points, probability_band=bands[0], quantile_band=bands[1])
+    return replaced(points, probability_band=bands[0], quantile_band=bands[1])
 
 
 def _variates_of_replicate(
     series: Series,
     fit: Fitted,
-    penalty: Any,
+    penalty: Partial | None,
     positions: Array,
     replicate: Array,
     key: Array,

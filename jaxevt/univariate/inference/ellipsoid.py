@@ -6,6 +6,7 @@ Wald interval, that follows the quantity's own curvature, which is most of the s
 
 import jax.numpy as jnp
 
+from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.numerics.linalg import matmul, square_root
 from jaxevt._core.optimize.solver import Objective
 from jaxevt._core.pytree import Array, pytree
@@ -37,7 +38,14 @@ class _Normal:
         )
 
 
-def ellipsoid_bounds(
+def ellipsoid_sides(fit: Parametric, question: Question, level: float, times: int = 1) -> Sides:
+    """Of a batch, with so many `times` its correction for a small sample."""
+    arguments, grids = fit._arguments(question)
+    arguments |= {"level": level, "bartlett": float(times * fit._bartlett_constant())}
+    return map_series(_sides, arguments, grids=grids)
+
+
+def _sides(
     fit: Parametric, question: Question, level: Array, bartlett: Array, **grids: Array
 ) -> Sides:
     has_cov = fit.status == Status.OK

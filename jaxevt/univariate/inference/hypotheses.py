@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import Partial
 
 from jaxevt._core.batching.axes import Batched, per_series
 from jaxevt._core.batching.mapping import map_series
@@ -54,7 +55,7 @@ class BootstrapTest(TestResult):
 
     Example:
         >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
-        >>> test = evt.goodness_of_fit(evt.fit_gev(maxima), maxima)
+        >>> test = evt.goodness_of_fit(evt.fit_gev(maxima))
         >>> print(f"distance {test.statistic:.2f}, p-value {test.pvalue:.1f}, {test.failed} failed")
         distance 0.34, p-value 0.3, 0 failed
     """
@@ -109,7 +110,7 @@ def goodness_of_fit(
         Maxima that do follow the fitted family give no evidence against it:
 
         >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
-        >>> print(f"{evt.goodness_of_fit(evt.fit_gev(maxima), maxima).pvalue:.1f}")
+        >>> print(f"{evt.goodness_of_fit(evt.fit_gev(maxima)).pvalue:.1f}")
         0.3
 
     References:
@@ -163,7 +164,7 @@ def _replicate_values(width: int | None, **arguments: Any) -> Array:
 def _distance(
     series: Series,
     fit: Fitted,
-    penalty: Any,
+    penalty: Partial | None,
     replicate: Array,
     key: Array,
     model: Model,

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import check_level
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.pytree import Data, PyTree
@@ -19,14 +18,14 @@ from jaxevt.univariate.fitted.model_fit import ModelFit
 from jaxevt.univariate.fitted.questions import Question
 from jaxevt.univariate.inference.bootstrap import bootstrap
 from jaxevt.univariate.inference.bounds import Sides, warn_of_bounds
-from jaxevt.univariate.inference.ellipsoid import ellipsoid_bounds
+from jaxevt.univariate.inference.ellipsoid import ellipsoid_sides
 from jaxevt.univariate.inference.profile import profile_bounds
 from jaxevt.univariate.models.series import Series
 
 
 def interval_by(method: str, fit: Fitted, question: Question, level: float) -> Interval:
     if method == "bootstrap":
-        return bootstrap(fit)._answer(question).interval(level)  # type: ignore[arg-type, attr-defined]
+        return bootstrap(fit)._ask("bootstrap", question).interval(level)  # type: ignore[arg-type, attr-defined]
     return _reported("interval", sides_by(method, fit, question, level), fit, method, level)
 
 
@@ -37,11 +36,8 @@ def sides_by(
         return _profiled(*fit_and_series("a profile", fit), question, level, small_sample)
     if isinstance(fit, ModelFit) or fit.model.clustered:
         raise ValueError("with clusters or for your own model, no ellipsoid holds: use the profile")
-    arguments, grids = fit._arguments(question)
     # By simulation, the estimates of other laws than the GEV and the GPD are further from normal.
-    bartlett = fit._bartlett_constant() * (1 if fit.model.law is None else 3)
-    arguments |= {"level": level, "bartlett": float(bartlett * small_sample)}
-    return map_series(ellipsoid_bounds, arguments, grids=grids)
+    return ellipsoid_sides(fit, question, level, small_sample * (3 if fit.model.law else 1))
 
 
 def _profiled(

@@ -1,16 +1,14 @@
 """The bootstrap of a fit, which refits each replicate as the data was fitted."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 
 from jaxevt._core.batching.axes import per_series, with_spare_axes
-from jaxevt._core.pytree import Array, Data, PyTree, is_traced, pytree, static
-from jaxevt._core.results.estimates import Estimate
-from jaxevt._core.results.tabular import axes_of, with_axes, with_notes
+from jaxevt._core.pytree import Array, is_traced, pytree, static
 from jaxevt._core.status import is_quiet, nan_unless, unreported, usable, warn
 from jaxevt.univariate.estimation.batches import (
     fit_whole,
@@ -18,7 +16,8 @@ from jaxevt.univariate.estimation.batches import (
     penalty_of,
     with_spare_axis,
 )
-from jaxevt.univariate.fitted.base import Asked, Fitted
+from jaxevt.univariate.fitted.answers import Answering
+from jaxevt.univariate.fitted.base import Fitted
 from jaxevt.univariate.fitted.questions import Question
 from jaxevt.univariate.inference.parametric import drawn_from_fit
 from jaxevt.univariate.inference.replicates import Bootstrap, most_failed, summarise
@@ -29,12 +28,15 @@ from jaxevt.univariate.models.series import Series
 
 
 @pytree
-class FitBootstrap(Bootstrap):
+class FitBootstrap(Bootstrap, Answering[Bootstrap]):
     """The bootstrap of a fit, which answers the same questions as the fit does.
 
     It is what `bootstrap` gives for a fit: a `Bootstrap` of the parameters that also keeps the fit
     to each resample. Each method takes the arguments of the fit's own, puts the question to every
     refit without fitting again, and returns a `Bootstrap`.
+
+    Calibration: few refits reach a far level, so from 40 maxima with an end point the interval of a
+    chance of 1 in 100 covers 79%, and that of its period 82%. Use the fit's own interval for those.
 
     Attributes:
         value: The parameters of the fit to the data.
@@ -45,112 +47,30 @@ class FitBootstrap(Bootstrap):
         fit: The fit to the data.
 
     Example:
-        The bootstrap's error of the shape, and the fit's own:
+        The bootstrap's error of the shape and the fit's own, and then the errors of two levels:
 
         >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
-        >>> result = evt.bootstrap(evt.fit_gev(maxima), maxima)
+        >>> result = evt.bootstrap(evt.fit_gev(maxima))
         >>> print(f"{result.se.shape:.2f} {result.fit.se.shape:.2f}")
         0.09 0.09
+        >>> print(result.return_level([10, 100]).se.round())
+        [ 4. 13.]
     """
 
-    fit: Any = None
-    _refits: Any = None
+    fit: Fitted = None  # type: ignore[assignment]
+    _refits: Fitted = None  # type: ignore[assignment]
     _groups: int = static(default=0)
 
-    def return_level(self, period: Data, *, at: PyTree = None, over: PyTree = None) -> Bootstrap:
-        """Bootstraps the level that is passed once in a given period.
+    def _shape(self) -> tuple[int, ...]:
+        return self.fit.status.shape
 
-        Args:
-            period: The return period, a number or a grid, in `Fit.period_unit`.
-            at, over: Covariate values, or a path of them, as for `Fit.return_level`.
-
-        Returns:
-            A `Bootstrap` in the data's units, shaped batch + the points of ``at`` + period.
-
-        Example:
-            >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
-            >>> result = evt.bootstrap(evt.fit_gev(maxima), maxima)
-            >>> levels = result.return_level([10, 100])
-            >>> print(levels.value.round(), levels.se.round())
-            [ 79. 110.] [ 4. 13.]
-        """
-        return self._like(self.fit.return_level(period, at=at, over=over))
-
-    def exceedance_probability(self, x: Data, *, at: PyTree = None) -> Bootstrap:
-        """Bootstraps the chance of passing a given level, as `Fit.exceedance_probability` gives it.
-
-        Calibration: few refits reach a far level, so the interval is too low. From 40 maxima with
-        an end point it covers 79% for a chance of 1 in 100. Use the fit's own interval.
-
-        Args:
-            x: The level, in the data's units: a number or a grid.
-            at: Covariate values, as for `Fit.at`.
-
-        Returns:
-            A `Bootstrap` of the chance, shaped batch + the points of ``at`` + x.
-
-        Example:
-            >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
-            >>> result = evt.bootstrap(evt.fit_gev(maxima), maxima)
-            >>> chance = result.exceedance_probability(70)
-            >>> print(f"{chance.value:.1f}, standard error {chance.se:.2f}")
-            0.2, standard error 0.04
-        """
-        return self._like(self.fit.exceedance_probability(x, at=at))
-
-    def return_period(self, x: Data, *, at: PyTree = None) -> Bootstrap:
-        """Bootstraps the mean time between events that pass a given level.
-
-        Calibration: the interval covers 82% from 40 maxima with an end point. Use the fit's
-        own interval.
-
-        Args:
-            x: The level, in the data's units: a number or a grid.
-            at: Covariate values, as for `Fit.at`.
-
-        Returns:
-            A `Bootstrap` in `Fit.period_unit`, shaped batch + the points of ``at`` + x.
-
-        Example:
-            >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
-            >>> result = evt.bootstrap(evt.fit_gev(maxima), maxima)
-            >>> period = result.return_period(70)
-            >>> print(f"{period.value:.0f} years, standard error {period.se:.1f}")
-            5 years, standard error 1.4
-        """
-        return self._like(self.fit.return_period(x, at=at))
-
-    def estimate(self, fn: str | Callable[[PyTree], Data]) -> Bootstrap:
-        """Bootstraps any function of the parameters.
-
-        Args:
-            fn: A parameter's name or a function of the parameters, as for `Fit.estimate`.
-
-        Returns:
-            A `Bootstrap` shaped batch + the function's own shape.
-
-        Example:
-            >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
-            >>> result = evt.bootstrap(evt.fit_gev(maxima), maxima)
-            >>> spread = result.estimate(lambda p: p.scale / p.loc)
-            >>> print(f"{spread.value:.2f}, standard error {spread.se:.2f}")
-            0.22, standard error 0.02
-        """
-        return self._like(self.fit.estimate(fn))
-
-    def _like(self, own: Estimate) -> Bootstrap:
-        """From the fit's own answer, which has the question and the labels."""
-        result = self._answer(cast(Asked, own._inference()).question)
-        return with_axes(with_notes(result, **getattr(own, "_notes", {})), axes_of(own), [])
-
-    def _answer(self, question: Question, method: str = "bca") -> Bootstrap:
+    def _ask(self, name: str, question: Question) -> Bootstrap:
         values = self._refits._by_delta_method(with_spare_axes(question)).value
         with unreported():
-            result = summarise(values, self.fit.status.ndim, self._groups, method)
-        if not (is_traced(result) or is_quiet()) and (most := most_failed(result)) > most_failed(
-            self
-        ):
-            warn(f"bootstrap: up to {most:,} replicates have no answer: see result.failed")
+            result = summarise(values, self.fit.status.ndim, self._groups, "bca")
+        most = 0 if is_traced(result) or is_quiet() else most_failed(result)
+        if most and most > most_failed(self):
+            warn(f"{name}: up to {most:,} replicates have no answer: see result.failed")
         return result
 
 
@@ -175,7 +95,7 @@ def bootstrap_of_fit(
 def _refit(
     series: Series,
     fit: Any,
-    penalty: Any,
+    penalty: Partial | None,
     replicate: Replicate,
     model: Model,
     width: int | None,

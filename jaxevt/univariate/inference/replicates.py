@@ -42,7 +42,7 @@ class Bootstrap(TabularTrees):
 
     Example:
         >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
-        >>> levels = evt.bootstrap(evt.fit_gev(maxima), maxima).return_level([10, 100])
+        >>> levels = evt.bootstrap(evt.fit_gev(maxima)).return_level([10, 100])
         >>> print(levels.se.round(), levels.failed, levels.draws.shape)
         [ 4. 13.] [0 0] (2, 1000)
     """
@@ -87,7 +87,7 @@ class Bootstrap(TabularTrees):
             The correction raises the upper end of the 100-year level:
 
             >>> maxima = evt.GEV(loc=50, scale=10, shape=0.1).sample(0, (60,))
-            >>> levels = evt.bootstrap(evt.fit_gev(maxima), maxima).return_level([10, 100])
+            >>> levels = evt.bootstrap(evt.fit_gev(maxima)).return_level([10, 100])
             >>> print(levels.interval(0.9, method="percentile").upper[1].round(-1))
             130.0
             >>> print(levels.interval(0.9, method="bca").upper[1].round(-1))

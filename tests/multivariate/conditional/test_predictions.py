@@ -101,6 +101,30 @@ def test_samples_follow_the_model_and_give_its_means_and_quantiles():
     close(mean, 600 + (scale + shape * 451) / (1 - shape), 1e-3)
 
 
+def test_the_interval_of_a_mean_reaches_further_towards_the_extremes():
+    pairs = np.array(evt.GPD(shape=0.2).ppf(evt.copulas.Logistic(0.5).sample(0, (1000,))))
+    upper, lower = (
+        evt.fit_conditional(
+            pairs * [1, sign], 0, tail=["upper", tail], replicates=None
+        ).conditional_mean(quantile=0.99, replicates=20)
+        for sign, tail in ((1, "upper"), (-1, "lower"))
+    )
+    down, up = np.abs(np.array(upper.interval()) - upper.value) / upper.se
+    close(down, [stats.norm.ppf(0.975)] * 2)
+    assert np.all(up > 2.5)
+    close(np.array(lower.interval())[::-1, 1], -np.array(upper.interval())[:, 1])
+
+
+def test_a_summary_lists_each_quantile_and_column_and_names_a_lower_quantile():
+    lines = evt.fit_conditional(leeds(), "NO", quantile=[0.7, 0.8], replicates=None).summary()
+    assert [line.split()[:2] for line in lines.splitlines()[5:7]] == [
+        ["0.7", "PM10"],
+        ["0.8", "O3"],
+    ]
+    lower = evt.fit_conditional(-leeds(), "NO", tail="lower", replicates=None)
+    assert "pass -149, its 0.3 quantile" in lower.summary()
+
+
 def test_events_given_any_extreme_are_like_the_rows_that_have_one():
     fit, table = fitted(), leeds().to_numpy()
     levels = np.quantile(table, 0.9, axis=0)

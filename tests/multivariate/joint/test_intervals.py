@@ -1,6 +1,7 @@
 """The intervals of joint chances."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize, stats
 
@@ -32,15 +33,35 @@ def test_the_bounds_are_those_of_the_profile_likelihood():
     fit = evt.fit_bivariate_gev(PAIRS)
     start = np.append(np.transpose(fit.margins), fit.copula.alpha)
     close(loglik(start), fit.loglik)
-    root, fall = np.linalg.cholesky(fit.cov), stats.chi2(1).ppf(0.95) * (1 + 5 / 120) / 2
-    edge = {"type": "ineq", "fun": lambda s: loglik(start + root @ s) - float(fit.loglik) + fall}
-    found = [
-        optimize.minimize(
-            lambda s, sign: sign * log_chance(start + root @ s), np.zeros(7), sign, constraints=edge
+    root, fall = np.linalg.cholesky(fit.cov), stats.chi2(1).ppf(0.95) * (1 + 2 / 120) / 2
+
+    def least(sign, fall):
+        edge = {
+            "type": "ineq",
+            "fun": lambda s: loglik(start + root @ s) - float(fit.loglik) + fall,
+        }
+        return optimize.minimize(
+            lambda s: sign * log_chance(start + root @ s), np.zeros(7), constraints=edge
         ).fun
-        for sign in (1, -1)
-    ]
-    close(fit.exceedance_probability(4.0, 4.0).interval(), np.exp([found[0], -found[1]]), 2e-3)
+
+    expected = least(1, fall), -least(-1, fall * (1 + 1.3 / 120**0.5) ** 2)
+    close(fit.exceedance_probability(4.0, 4.0).interval(), np.exp(expected), 2e-3)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_bounds_of_a_slope_are_where_the_likelihood_without_it_has_fallen(sign):
+    """To take a slope out of the data is to hold it there."""
+    time, tail = np.linspace(0, 2, 120), ["upper", "upper" if sign > 0 else "lower"]
+    pairs = PAIRS * [1, sign] + np.outer(time, [0, 1])
+    fit = evt.fit_bivariate_gev(pairs, covariates={"loc": {1: time}}, tail=tail)
+    bounds = fit.slopes[1]["loc"].interval()
+    assert bounds.method == "profile"
+    assert bounds.lower < fit.slopes[1]["loc"].value < bounds.upper
+    held = evt.fit_bivariate_gev(
+        pairs - np.array(bounds)[..., None] * np.outer(time, [0, 1]), tail=tail
+    )
+    close(2 * (fit.loglik - held.loglik), [stats.chi2(1).ppf(0.95) * (1 + 4 / 120)] * 2, 1e-3)
+    close(fit.without_data().slopes[1]["loc"].interval(), bounds, 0.05)
 
 
 def test_a_period_is_the_reverse_of_its_chance():
@@ -67,3 +88,25 @@ def test_copies_within_a_cluster_add_no_information(fitter):
     once = fitter(PAIRS, clusters=rows)
     twice = fitter(np.concatenate([PAIRS] * 2), clusters=np.tile(rows, 2))
     close(twice.se["alpha"], once.se["alpha"], 0.03)
+
+
+def test_a_fit_to_ranks_knows_its_data():
+    bare = evt.fit_copula(PAIRS).without_data()
+    assert bare.with_data(np.exp(PAIRS[::-1]))._table() is not None
+    with pytest.raises(ValueError, match="not the data"):
+        bare.with_data(np.c_[PAIRS[:, 0], np.roll(PAIRS[:, 1], 1)])
+
+
+def test_with_clusters_only_the_data_gives_an_interval():
+    fit = evt.fit_bivariate_gev(PAIRS, clusters=np.arange(120) // 2)
+    with pytest.raises(ValueError, match="with_data"):
+        fit.without_data().exceedance_probability(4.0, 4.0).interval()
+    with pytest.raises(ValueError, match="only the profile"):
+        fit.interval(4.0, 4.0, replicates=100)
+    close(fit.without_data().with_data(PAIRS).interval(4.0, 4.0), fit.interval(4.0, 4.0))
+
+
+def test_the_answers_at_points_carry_their_labels():
+    fit = evt.fit_bivariate_gev(PAIRS, covariates={"loc": pd.Series(np.arange(120.0), name="year")})
+    chances = fit.at({"year": [0, 119]}).exceedance_probability(4.0, 4.0).to_frame()
+    assert (chances.index.name, list(chances.index)) == ("year", [0, 119])

@@ -106,6 +106,14 @@ def test_simulation_based_calibration():
     close(passes.mean(), 0.05, 0.08)
 
 
+def test_chances_and_periods_are_those_of_each_draw():
+    belief = evt.posterior(evt.fit_gev(port_pirie()))
+    loc, scale, shape = map(np.asarray, belief.draws)
+    chances = stats.genextreme(-shape, loc, scale).sf(4.3)
+    close(belief.exceedance_probability(4.3).draws, chances)
+    close(belief.return_period(4.3).interval(), np.quantile(1 / chances, [0.025, 0.975]))
+
+
 def test_port_pirie():
     found = evt.posterior(evt.fit_gev(port_pirie()), port_pirie())
     deviations = np.array([0.027, 0.021, 0.098])  # the published means rest on 801 draws

@@ -89,3 +89,12 @@ def test_after_jit_an_interval_holds_or_is_refused():
     close(jax.jit(lambda x: evt.fit_gev(x).return_level(100).interval())(X), expected, 1e-5)
     with pytest.raises(ValueError, match="lost the fit"):
         jax.jit(lambda fit: fit.return_level(100))(fit).interval()
+
+
+def test_diagnostics_are_a_table_with_a_row_for_each_value():
+    x = np.array(evt.GEV(0.0, 1.0, 0.1).sample(0, (30,)))
+    points = evt.diagnostics(evt.fit_gev(x))
+    close(points.to_frame()["observed"], np.sort(x))
+    lines = repr(evt.diagnostics(evt.fit_gpd(x, k=25, per_year=3))).splitlines()
+    assert lines[2].split()[:2] == ["24", f"{x.max():.5g}"]
+    assert lines[-2:] == ["and 5 more rows", "Return periods count years"]
