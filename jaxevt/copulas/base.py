@@ -110,7 +110,7 @@ class JointLaw(Extensible):
         """
         return self._upper().chi
 
-    def sample(self, key: Key, sample_shape: Any = ()) -> Array:
+    def sample(self, key: Key, sample_shape: int | Sequence[int] = ()) -> Array:
         """Draws random rows from the law.
 
         Args:

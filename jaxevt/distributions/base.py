@@ -5,7 +5,7 @@ import copy
 import dataclasses
 import functools
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import jax
@@ -345,7 +345,7 @@ class Distribution(Extensible):
         """
         return self.ppf(0.0), self.ppf(1.0)
 
-    def sample(self, key: Key, sample_shape: Any = ()) -> Array:
+    def sample(self, key: Key, sample_shape: int | Sequence[int] = ()) -> Array:
         """Draws independent random values from the law.
 
         Args:

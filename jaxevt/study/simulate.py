@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from os import PathLike
 from typing import Any, NamedTuple
 
 import jax
@@ -53,7 +54,7 @@ class _Case(NamedTuple):
 
 
 def simulate(
-    fn: Callable[..., Any],
+    fn: Callable[..., PyTree],
     key: Key,
     replicates: int,
     *,
@@ -61,10 +62,10 @@ def simulate(
     scenarios: Mapping[str, Sequence[Any]] | None = None,
     level: float = 0.95,
     keep_draws: bool = False,
-    checkpoint: Any = None,
+    checkpoint: str | PathLike[str] | None = None,
     checkpoint_seconds: float = 10.0,
     chunk_size: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     progress: bool | None = None,
 ) -> Study:
     r"""Runs a simulation study, to find how well an estimator, an interval or a test performs.

@@ -1,7 +1,7 @@
 """What a study has counted so far, and the result that follows from it."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -11,6 +11,9 @@ from jaxevt._core.pytree import PyTree
 from jaxevt._core.results.text import Text, table
 from jaxevt.study.moments import describe_moments, describe_share, merge_moments
 from jaxevt.study.outcomes import Outcome
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _SUMMARIES = ("mean", "sd", "bias", "mse", "coverage", "rejection_rate")
 
@@ -140,7 +143,7 @@ class Study:
                 rows.append(row | {name: values[index].item() for name, values in known.items()})
         return rows
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pd.DataFrame":
         """Converts the summaries to a pandas DataFrame.
 
         Returns:

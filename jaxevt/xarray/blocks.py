@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,8 +10,12 @@ from jaxevt._core.inputs.arrays import as_host_series, as_upper_tail
 from jaxevt._core.pytree import Data
 from jaxevt.dated.coverage import read_rules
 from jaxevt.dated.extraction import block_extremes, check_min_share
+from jaxevt.dated.timeline import Duration
 from jaxevt.xarray.apply import apply_to_cells, check_dimension
 from jaxevt.xarray.coordinates import in_time_order
+
+if TYPE_CHECKING:
+    from xarray import DataArray
 
 
 def block_maxima(
@@ -22,9 +26,9 @@ def block_maxima(
     start_month: int | None = None,
     months: Sequence[int] | None = None,
     min_share: float = 0.8,
-    max_gap: Any = None,
+    max_gap: Duration | None = None,
     absent: str | None = None,
-) -> Any:
+) -> "DataArray":
     """Finds the maximum of each year, season or month, in every cell of a DataArray.
 
     These are the values to pass to `jaxevt.xarray.fit_gev`. The dates may be in the calendar of a
@@ -64,9 +68,9 @@ def block_minima(
     start_month: int | None = None,
     months: Sequence[int] | None = None,
     min_share: float = 0.8,
-    max_gap: Any = None,
+    max_gap: Duration | None = None,
     absent: str | None = None,
-) -> Any:
+) -> "DataArray":
     """Finds the minimum of each year, season or month, in every cell of a DataArray.
 
     It mirrors `jaxevt.xarray.block_maxima`. Pass the result to `jaxevt.xarray.fit_gev` with
@@ -108,7 +112,7 @@ def _of_blocks(
     start_month: Any,
     months: Any,
     min_share: float,
-    max_gap: Any,
+    max_gap: Duration | None,
     absent: str | None,
 ) -> Any:
     check_dimension(data, dim)

@@ -1,7 +1,7 @@
 """Attribution as maps."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from jaxevt.jobs.climates import quantities
 from jaxevt.univariate.models.parameters import as_mapping
 from jaxevt.xarray.apply import apply_to_cells, check_dimension, of_live_cells, report_statuses
 from jaxevt.xarray.coordinates import clusters_of, design_of, over_cells, point_of
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 _STACKED = "trend_covariate"
 _OF_INTERVALS = ("small_sample", "replicates", "key")
@@ -57,16 +60,16 @@ class _Request:
 def attribution(
     data: Data,
     covariate: Data,
-    event: Any,
+    event: Data,
     *,
     dim: str,
-    factual: Any,
-    counterfactual: Any,
+    factual: Data,
+    counterfactual: Data,
     model: str = "shift",
     level: float = 0.95,
     interval: str | None = "profile",
     **options: Any,
-) -> Any:
+) -> "Dataset":
     """Maps how much likelier, and how much stronger, a change of climate has made an event.
 
     It runs `jaxevt.attribution` along `dim` in each cell. That describes the model, and

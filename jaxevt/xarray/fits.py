@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jax.typing import DTypeLike
@@ -15,6 +15,8 @@ from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.pytree import Data, Numbers, PyTree
 from jaxevt.dated.coverage import read_rules
 from jaxevt.dated.extraction import check_clusters, check_options
+from jaxevt.dated.timeline import Duration
+from jaxevt.distributions import Distribution
 from jaxevt.univariate.estimation import fits, open_fits
 from jaxevt.univariate.fitted.base import check_at_or_over, check_period
 from jaxevt.univariate.fitted.paths import by_parameter, in_one_order
@@ -35,6 +37,9 @@ from jaxevt.xarray.coordinates import (
 from jaxevt.xarray.levels import COV_DIMS, as_periods, check_bounds, with_periods, with_units
 from jaxevt.xarray.request import LEVELS, Dating, KeptPenalty, Request
 
+if TYPE_CHECKING:
+    from xarray import DataArray, Dataset
+
 
 class _Shared(NamedTuple):
     """The arguments that all the fits share."""
@@ -51,18 +56,18 @@ class _Shared(NamedTuple):
 
 
 def fit_gev(
-    data: Any,
+    data: "DataArray | Censored",
     *,
     dim: str,
     period: Data | None = None,
     level: float | None = 0.95,
     interval: str | None = None,
     small_sample: bool = True,
-    covariates: Mapping[str, Any] | None = None,
-    at: Mapping[str, Any] | None = None,
-    over: Mapping[str, Any] | None = None,
+    covariates: Mapping[str, Data] | None = None,
+    at: Mapping[str, Data] | None = None,
+    over: Mapping[str, Data] | None = None,
     **options: Any,
-) -> Any:
+) -> "Dataset":
     """Fits the GEV distribution to the block maxima in every cell of a DataArray.
 
     It runs `jaxevt.fit_gev`, which describes the model, along `dim`. Use it for maps of parameters
@@ -124,17 +129,17 @@ def fit_gev(
 def fit_distribution(
     data: Data,
     *,
-    family: Any,
+    family: type[Distribution],
     dim: str,
     period: Data | None = None,
     level: float | None = 0.95,
     interval: str | None = None,
     small_sample: bool = True,
-    covariates: Mapping[str, Any] | None = None,
-    at: Mapping[str, Any] | None = None,
-    over: Mapping[str, Any] | None = None,
+    covariates: Mapping[str, Data] | None = None,
+    at: Mapping[str, Data] | None = None,
+    over: Mapping[str, Data] | None = None,
     **options: Any,
-) -> Any:
+) -> "Dataset":
     """Fits a law of your choice to the values in every cell of a DataArray.
 
     It runs `jaxevt.fit_distribution` along `dim`, and otherwise works as `jaxevt.xarray.fit_gev`.
@@ -185,23 +190,23 @@ def _fit_blocks(function: Any, family: Family, data: Any, asked: _Shared) -> Any
 
 
 def fit_gpd(
-    data: Any,
-    threshold: Any = None,
+    data: "DataArray | Censored",
+    threshold: Data | Varying | None = None,
     *,
     dim: str = "time",
-    per_year: Any = None,
-    separation: Any = None,
-    max_gap: Any = None,
+    per_year: Data | None = None,
+    separation: Duration | None = None,
+    max_gap: Duration | None = None,
     absent: str | None = None,
-    period: Any = None,
+    period: Data | None = None,
     level: float | None = 0.95,
     interval: str | None = None,
     small_sample: bool = True,
-    covariates: Mapping[str, Any] | None = None,
-    at: Mapping[str, Any] | None = None,
-    over: Mapping[str, Any] | None = None,
+    covariates: Mapping[str, Data] | None = None,
+    at: Mapping[str, Data] | None = None,
+    over: Mapping[str, Data] | None = None,
     **options: Any,
-) -> Any:
+) -> "Dataset":
     """Fits the tail over a threshold in every cell of a DataArray.
 
     It runs `jaxevt.fit_gpd`, which describes the model, along `dim`. If `dim` carries dates, it

@@ -1,7 +1,7 @@
 """Return levels as Datasets, from a fit that may have been read back from a file."""
 
 from functools import partial
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import numpy as np
@@ -20,17 +20,20 @@ from jaxevt.univariate.models.model import Model, model_of
 from jaxevt.xarray.apply import apply_to_cells, xr
 from jaxevt.xarray.request import LEVELS, levels_of
 
+if TYPE_CHECKING:
+    from xarray import Dataset
+
 COV_DIMS = ["parameter", "other_parameter"]
 
 
 def return_level(
-    fit: Any,
+    fit: "Dataset",
     period: Data,
     *,
     level: float | None = 0.95,
     family: type[Distribution] | None = None,
     interval: str | None = None,
-) -> Any:
+) -> "Dataset":
     """Gives maps of return levels from a fit's Dataset, without fitting again.
 
     A return level is the value that is passed once in a period, on average, as in
