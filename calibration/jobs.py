@@ -159,7 +159,7 @@ def credible(key, n, shape):
     return {
         "Posterior.return_level: 100-year level": (flat.return_level(100), law.isf(0.01)),
         "Posterior.return_period: its period": (flat.return_period(law.isf(0.01)), 100),
-        "Posterior.estimate: shape": (flat.estimate(lambda p: p.shape), shape),
+        "posterior: shape": (flat.estimate(lambda p: p.shape), shape),
         "Credible.interval: 100-year level, with the normal prior": (
             steadied.return_level(100),
             law.isf(0.01),

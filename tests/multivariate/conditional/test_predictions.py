@@ -160,7 +160,7 @@ def test_a_region_has_the_chance_that_quadrature_gives_within_its_error():
 def test_a_region_given_an_extreme_with_the_error_of_the_fit():
     fit, options = fitted(), {"quantile": 0.99, "draws": 20_000}
     events = np.asarray(fit.sample(0, (100_000,), quantile=0.99))
-    alone = fit.probability(lambda event: event.sum() > 850, **options)
+    alone = fit.probability(lambda event: event.sum() > 850, replicates=None, **options)
     assert abs(alone.value - np.mean(events.sum(axis=1) > 850)) < 4 * alone.se < 0.03
     whole = fit.probability(lambda event: event.sum() > 850, replicates=30, **options)
     assert whole.value == alone.value

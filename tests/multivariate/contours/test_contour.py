@@ -1,6 +1,5 @@
 import functools
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -126,8 +125,8 @@ def test_lower_tails_mirror_the_curve_and_lost_rows_are_asked_for():
     close([curves.x, -curves.y], expected, 1e-6)
     frame = curves.to_frame()
     assert (list(frame.columns), frame.index.names[0]) == (["heat", "rain"], "period")
-    copy = jax.tree.map(np.asarray, fit)
-    with pytest.raises(ValueError, match="pass data="):
+    copy = fit.without_data()
+    with pytest.raises(ValueError, match="with_data"):
         evt.contour(copy, 100)
     with pytest.raises(ValueError, match="not that of the fit"):
         evt.contour(copy, 100, data=2 * draws[:30_000])

@@ -147,7 +147,7 @@ def test_parameters_keep_their_own_names_and_ranges():
         return fit.loglik - stats.weibull_min(c, scale=scale).logpdf(x).sum() - 1.92072941
 
     ends = [optimize.brentq(drop, *sorted([c, c * far])) for far in (0.3, 3)]
-    close(evt.profile_interval(fit, x, "c"), ends, 1e-5)
+    close(evt.profile_interval(fit, "c", small_sample=False), ends, 1e-5)
     wrong = stats.lognorm(1.5).rvs(80, random_state=1) + 1
     data = np.stack([x, wrong])
     test = evt.goodness_of_fit(evt.fit_distribution(data, family=Weibull), data, replicates=99)

@@ -57,13 +57,12 @@ def test_profiles_of_a_period_and_a_probability_invert_that_of_the_level():
 def test_a_period_that_overflows_spoils_no_other():
     x = np.asarray(port_pirie(), np.float32)
     levels = np.array([4.2, 5.2, 7.5, 20])
-    lower, upper = evt.profile_interval(evt.fit_gev(x), x, lambda p: p.return_period(levels))
-    close(lower[:2], [4.0518, 86.604], 1e-3)  # as in float64, which the test above inverts
-    close(upper[:2], [9.7133, np.inf], 1e-3)
-    exact = x.astype(float)
-    far = evt.profile_interval(evt.fit_gev(exact), exact, lambda p: p.return_period(levels[2:]))
+    lower, upper = evt.fit_gev(x).estimate(lambda p: p.return_period(levels)).interval()
+    # The test above inverts the bounds of float64.
+    exact = evt.fit_gev(x.astype(float)).estimate(lambda p: p.return_period(levels)).interval()
+    close([lower[:2], upper[:2]], np.array(exact)[:, :2], 1e-3)
     # Single precision may give these up, but must not get them wrong.
-    close(np.where(np.isnan(lower[2:]), far.lower, lower[2:]), far.lower, 0.02)
+    close(np.where(np.isnan(lower[2:]), exact.lower[2:], lower[2:]), exact.lower[2:], 0.02)
 
 
 @pytest.mark.long
