@@ -1,6 +1,5 @@
 """What all fits of one variable share: how they read a question, and the data that they keep."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Self, cast
 
@@ -17,7 +16,7 @@ from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.numerics.loops import varying
 from jaxevt._core.pickling import attach
-from jaxevt._core.pytree import Array, Data, Numbers, PyTree
+from jaxevt._core.pytree import Array, Data, Numbers, PyTree, replaced
 from jaxevt._core.results.estimates import Estimate, Interval
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.summary import Row, Summary
@@ -123,7 +122,7 @@ class Fitted(Parametric, Answering[Estimate]):
         return interval_by(method, self, question, level)
 
     def _with_model(self, model: Model) -> Self:
-        return dataclasses.replace(self, model=model)  # type: ignore[type-var]
+        return replaced(self, model=model)
 
     def _question(self, purpose: str, quantity: Quantity, at: Data | None) -> Question:
         points, shape = self._points(at, "at", purpose)

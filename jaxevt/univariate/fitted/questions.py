@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple, Self, TypeAlias, TypeVar, cast
+from typing import ClassVar, NamedTuple, Self, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jaxevt._core.compilation.user_code import has_user_code
 from jaxevt._core.inputs.labels import Axis
 from jaxevt._core.numerics.linalg import transform_cov
 from jaxevt._core.pickling import attach, attached, stored
-from jaxevt._core.pytree import Array, Numbers, PyTree, is_readable, owned, pytree, static
+from jaxevt._core.pytree import Array, Numbers, PyTree, is_readable, owned, pytree, replaced, static
 from jaxevt._core.results.estimates import (
     Estimate,
     Interval,
@@ -140,6 +140,7 @@ class Parametric(Summarised):
 
     n: Array
     _clustering: Clustering | None
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[object]]]
 
     def without_data(self) -> Self:
         """Drops the data, before you share a fit or to free its memory.
@@ -155,10 +156,9 @@ class Parametric(Summarised):
             >>> evt.fit_gev(maxima).without_data().return_level(100).interval().method
             'ellipsoid'
         """
-        labels: dict[str, object] = {
-            name: vars(self)[name] for name in ("_notes", "_axes") if name in vars(self)
-        }
-        vars(fit := dataclasses.replace(self)).update(labels)  # type: ignore[type-var]
+        fit = replaced(self)
+        for name in vars(self).keys() - {*self.__dataclass_fields__, "_notes", "_axes"}:
+            del vars(fit)[name]
         return fit
 
     @property
