@@ -25,7 +25,7 @@ from jaxevt.univariate.models.series import Series
 
 def interval_by(method: str, fit: Fitted, question: Question, level: float) -> Interval:
     if method == "bootstrap":
-        return bootstrap(fit)._ask("bootstrap", question).interval(level)  # type: ignore[arg-type, attr-defined]
+        return bootstrap(fit)._by_refits("bootstrap", question).interval(level)  # type: ignore[arg-type, attr-defined]
     return _reported("interval", sides_by(method, fit, question, level), fit, method, level)
 
 

@@ -65,6 +65,10 @@ class FitBootstrap(Bootstrap, Answering[Bootstrap]):
         return self.fit.status.shape
 
     def _ask(self, name: str, question: Question) -> Bootstrap:
+        self.fit._ask(name, question)  # which warns of a question outside the fit's range
+        return self._by_refits(name, question)
+
+    def _by_refits(self, name: str, question: Question) -> Bootstrap:
         values = self._refits._by_delta_method(with_spare_axes(question)).value
         with unreported():
             result = summarise(values, self.fit.status.ndim, self._groups, "bca")
