@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from jaxevt._core.batching.axes import per_series, with_spare_axes
-from jaxevt._core.pytree import Array, is_traced, pytree, static
+from jaxevt._core.pickling import attach
+from jaxevt._core.pytree import Array, is_traced, owned, pytree, static
 from jaxevt._core.status import is_quiet, nan_unless, unreported, usable, warn
 from jaxevt.univariate.estimation.batches import (
     fit_whole,
@@ -18,7 +19,9 @@ from jaxevt.univariate.estimation.batches import (
 )
 from jaxevt.univariate.fitted.answers import Answering
 from jaxevt.univariate.fitted.base import Fitted
+from jaxevt.univariate.fitted.quantities import Chance, ReturnPeriod
 from jaxevt.univariate.fitted.questions import Question
+from jaxevt.univariate.inference.inversion import Inverted
 from jaxevt.univariate.inference.parametric import drawn_from_fit
 from jaxevt.univariate.inference.replicates import Bootstrap, most_failed, summarise
 from jaxevt.univariate.inference.resampling import Replicate, rows_of, sampling_frame
@@ -34,9 +37,6 @@ class FitBootstrap(Bootstrap, Answering[Bootstrap]):
     It is what `bootstrap` gives for a fit: a `Bootstrap` of the parameters that also keeps the fit
     to each resample. Each method takes the arguments of the fit's own, puts the question to every
     refit without fitting again, and returns a `Bootstrap`.
-
-    Calibration: few refits reach a far level, so from 40 maxima with an end point the interval of a
-    chance of 1 in 100 covers 79%, and that of its period 82%. Use the fit's own interval for those.
 
     Attributes:
         value: The parameters of the fit to the data.
@@ -70,8 +70,13 @@ class FitBootstrap(Bootstrap, Answering[Bootstrap]):
 
     def _by_refits(self, name: str, question: Question) -> Bootstrap:
         values = self._refits._by_delta_method(with_spare_axes(question)).value
+        is_of_level = isinstance(question.quantity, (Chance, ReturnPeriod))
+        method = "inverse" if is_of_level else "bca"
         with unreported():
-            result = summarise(values, self.fit.status.ndim, self._groups, "bca")
+            result = summarise(values, self.fit.status.ndim, self._groups, method)
+        if is_of_level:
+            inverted = Inverted(self._refits, self._groups, owned(question))
+            attach(result, "_source", inverted, not self.fit._has_user_code())
         most = 0 if is_traced(result) or is_quiet() else most_failed(result)
         if most and most > most_failed(self):
             warn(f"{name}: up to {most:,} replicates have no answer: see result.failed")

@@ -1,7 +1,7 @@
 """The result of a bootstrap: its replicates, their summaries and their intervals."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,9 @@ from jaxevt._core.checks import check_choice, check_level
 from jaxevt._core.inputs.arrays import moved_axis
 from jaxevt._core.numerics.reductions import count
 from jaxevt._core.numerics.sorting import quantile
+from jaxevt._core.pickling import attached
 from jaxevt._core.pytree import Array, Data, PyTree, is_traced, pytree, static
-from jaxevt._core.results.estimates import Interval, found_by, safe_sqrt
+from jaxevt._core.results.estimates import Inference, Interval, found_by, safe_sqrt
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.tabular import TabularTrees
 from jaxevt._core.status import is_quiet, nan_unless, warn
@@ -69,7 +70,8 @@ class Bootstrap(TabularTrees):
         Here :math:`\Phi` is the standard normal distribution function, and :math:`\Phi(b)` is the
         share of replicates below the estimate. The acceleration :math:`a` is a sixth of the
         estimate's skewness. It comes from a jackknife, which leaves out each of up to 64 groups of
-        rows in turn.
+        rows in turn. For a fit's chance or period, the default interval holds the chances whose
+        level has a BCa interval round the one that was asked about.
 
         Calibration: for the 100-year level of 40 maxima, "percentile" covers as little as 83%, and
         "bca" 92%. Use "bca".
@@ -99,6 +101,13 @@ class Bootstrap(TabularTrees):
         check_level(level)
         check_choice("method", method, [None, "bca", "percentile"])
         self._warn_if_too_few(level)
+        if method is None and self._method == "inverse":
+            if (inverted := cast(Inference | None, attached(self, "_source"))) is None:
+                raise ValueError(
+                    "this chance or period has lost the refits that its interval needs, as it does "
+                    "on leaving jit or vmap: call interval() before that"
+                )
+            return found_by("bootstrap", level, *inverted.interval(level, "bootstrap"))
         if method is None and self._centre is not None:
             parts = {"draws": Batched(self.draws, 1), "centre": Batched(self._centre)}
             parts["value"] = Batched(self.value)
@@ -152,6 +161,12 @@ def _bounds(
     if holds_value:
         return jnp.minimum(lower, value), jnp.maximum(upper, value)
     return nan_unless(acceleration is None or ~jnp.isnan(value), (lower, upper))
+
+
+def bca_bounds(values: Array, groups: int, level: Array) -> tuple[Array, Array]:
+    """From a statistic of the data, its resamples and then its jackknife."""
+    value, _, _, _, draws, acceleration = _moments(values, groups)
+    return _bounds(draws, value, level, acceleration, holds_value=True)
 
 
 def _bounds_of_chance(draws: Array, value: Array, centre: Array, level: Array) -> Any:

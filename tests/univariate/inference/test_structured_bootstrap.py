@@ -289,3 +289,21 @@ def test_a_level_past_the_end_point_warns_once_and_a_missing_series_not_at_all()
         periods = result.return_period(20.0)
     assert len(caught) == 1
     assert periods.se[0] == np.inf
+
+
+@pytest.mark.parametrize("kind", ["maxima", "minima", "exceedances"])
+def test_the_interval_of_a_period_inverts_that_of_the_level(kind):
+    x = np.asarray(evt.GEV(0.0, 1.0, -0.1).sample(0, (2, 200)))
+    fit = {
+        "maxima": lambda: evt.fit_gev(x),
+        "minima": lambda: evt.fit_gev(-x, tail="lower"),
+        "exceedances": lambda: evt.fit_gpd(x, 0.5, per_year=4),
+    }[kind]()
+    result, level = evt.bootstrap(fit, replicates=200), -3.0 if kind == "minima" else 3.0
+    periods = np.array(result.return_period(level).interval())
+    rows = 4 if kind == "exceedances" else 1
+    close(result.exceedance_probability(level).interval(), 1 / (rows * periods[::-1]), 1e-4)
+    for series in (0, 1):
+        lower, upper = result.return_level(periods[:, series]).interval()
+        ends = lower[series, ::-1], upper[series]
+        close([each[int(kind == "minima")] for each in ends], [level] * 2, 3e-3)
