@@ -108,7 +108,7 @@ def _threshold(fit: Fit) -> Array | None:
 
 def _of_family(fit: Fit, observed: Series, covariates: PyTree) -> Series:
     given = as_mapping("covariates", covariates, '{"loc": years}', fit.model._family.names)
-    if set(given) != set(sizes := {k: s.value.shape[-1] for k, s in fit.slopes.items()}):
+    if set(given) != set(sizes := fit._slope_counts):
         raise ValueError(
             f"covariates has {list(given)}, but the fit was made with covariates for "
             f"{list(sizes)}: pass the same covariates= again"

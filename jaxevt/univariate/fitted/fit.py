@@ -168,23 +168,28 @@ class Fit(Fitted):
     def _unit(self) -> str:
         return self.period_unit
 
+    @property
+    def _slope_counts(self) -> dict[str, int]:
+        """By parameter. To read `slopes` for these would make an answer of each."""
+        return {name: own.value.shape[-1] for name, own in vars(self)["slopes"].items()}
+
     def _covariate_names(self, parameter: str) -> Names:
         names = (notes_of(self).covariates or {}).get(parameter)
-        return names if names and len(names) == self.slopes[parameter].value.shape[-1] else None
+        return names if names and len(names) == self._slope_counts[parameter] else None
 
     def _entry_names(self, path: str) -> Names:
         return self._covariate_names(path.split("_")[1]) if "slopes" in path else None
 
     def _rows(self) -> list[Row]:
-        family, rows = self.model._family, []
+        family, slopes, rows = self.model._family, self.slopes, []
         for name, value, se in zip(family.names, self.params, self.se, strict=True):
             if name not in family.given:
                 rows.append(Row(name, value, [se] * (name in self.model.free), "fixed"))
             elif not self.model.varying:
                 rows.append(Row("threshold", cast(Array, self.threshold), (), "fixed"))
-            if name in self.slopes:
+            if name in slopes:
                 label = f"{family.ranges[name].link_name} {name}".strip()
-                rows += slope_rows(label, self.slopes[name], self._covariate_names(name))
+                rows += slope_rows(label, slopes[name], self._covariate_names(name))
         return rows
 
     def _shown_columns(self) -> dict[str, np.ndarray]:
@@ -197,7 +202,7 @@ class Fit(Fitted):
 
     @property
     def _needs(self) -> Needs:
-        sizes = {name: slopes.value.shape[-1] for name, slopes in self.slopes.items()}
+        sizes = self._slope_counts
         names = {name: self._covariate_names(name) for name in sizes}
         if self.model.varying and self.model._family.has_rate:
             sizes["threshold"] = 1
@@ -268,12 +273,12 @@ class Fit(Fitted):
         return own | {"slopes": found.slopes(status), "_regression": found}
 
     def _named(self, name: str) -> Question:
-        names, slopes = self.model._family.names, vars(self)["slopes"]
-        check_choice("the parameter", name, [*names, *(f"{each}_slopes" for each in slopes)])
+        names, counts = self.model._family.names, self._slope_counts
+        check_choice("the parameter", name, [*names, *(f"{each}_slopes" for each in counts)])
         if name in names:
             return Question(Parameter(np.array(names.index(name), np.int32)))
         name = name.removesuffix("_slopes")
-        return Question(Slope(name, numbered(np.shape(slopes[name].value)[-1:])))
+        return Question(Slope(name, numbered((counts[name],))))
 
     def _for_users(self, seen: Tail) -> Parameters:
         return Parameters(seen, self._needs)
@@ -281,7 +286,7 @@ class Fit(Fitted):
     def _bartlett_constant(self) -> int:
         free = self.model.free
         own = (self.model._family.bartlett if "shape" in free else None) or len(free)
-        return own + 2 * sum(slopes.value.shape[-1] for slopes in self.slopes.values())
+        return own + 2 * sum(self._slope_counts.values())
 
     def _start(self, model: Model) -> PyTree:
         family = model._family

@@ -235,8 +235,7 @@ def _level(fit: Fitted) -> Any:
 def _coefficient_counts(fit: Any, in_all: bool) -> dict[str, int]:
     if isinstance(fit, ModelFit):
         return {"in all": fit._size}
-    slopes = {name: slope.value.shape[-1] for name, slope in fit.slopes.items()}
-    counts = {name: 1 + slopes.get(name, 0) for name in fit.model.free}
+    counts = {name: 1 + fit._slope_counts.get(name, 0) for name in fit.model.free}
     return {"in all": sum(counts.values())} if in_all else counts
 
 
