@@ -14,6 +14,7 @@ from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.checks import check_choice, check_level
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.inputs.varying import Varying
+from jaxevt._core.numerics.derivatives import delta_method
 from jaxevt._core.numerics.linalg import matmul
 from jaxevt._core.pickling import stored
 from jaxevt._core.pytree import (
@@ -27,7 +28,7 @@ from jaxevt._core.pytree import (
     pytree,
     static,
 )
-from jaxevt._core.results.estimates import Estimate, Interval, delta_method, found_by
+from jaxevt._core.results.estimates import Estimate, Interval, found_by
 from jaxevt._core.results.summary import Row, Summary
 from jaxevt._core.results.tabular import Tabular, axes_of, notes_of, with_axes, with_notes
 from jaxevt._core.status import (

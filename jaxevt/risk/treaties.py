@@ -13,11 +13,12 @@ from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.checks import as_count, as_key, check_choice, check_values
 from jaxevt._core.inputs.arrays import as_float, as_table, namespace
+from jaxevt._core.numerics.derivatives import safe_sqrt
 from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.numerics.reductions import running_sum
 from jaxevt._core.numerics.sorting import lexsort
 from jaxevt._core.pytree import Array, Data, Key, Numbers, is_traced
-from jaxevt._core.results.estimates import Estimate, Span, estimate, safe_sqrt
+from jaxevt._core.results.estimates import Estimate, Span, estimate
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status, failure, first_status, nan_unless, reported
 from jaxevt.distributions import GPD

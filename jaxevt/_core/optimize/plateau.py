@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxevt._core.numerics.linalg import diagonal, matmul
+from jaxevt._core.numerics.linalg import diagonal
 from jaxevt._core.numerics.searches import search_loop
 from jaxevt._core.optimize.solver import Objective
 from jaxevt._core.pytree import Array
@@ -26,12 +26,6 @@ class Plateau(NamedTuple):
     is_on: Array
     has_exit: Array
     start: Array
-
-
-def standard_error(function: Callable[[Array], Array], point: Array, cov: Array) -> Array:
-    slope = jax.jacfwd(function)(point)
-    size = jnp.max(jnp.abs(slope))  # the square of a tiny slope would underflow
-    return size * jnp.sqrt(matmul(slope / size, matmul(cov, slope / size)))
 
 
 def leave_plateau(

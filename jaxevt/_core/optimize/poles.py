@@ -13,11 +13,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxevt._core.numerics.derivatives import by_autodiff
+from jaxevt._core.numerics.derivatives import by_autodiff, delta_method
 from jaxevt._core.numerics.linalg import positive_inverse
 from jaxevt._core.numerics.loops import while_loop
 from jaxevt._core.numerics.searches import search_loop
-from jaxevt._core.optimize.plateau import standard_error
 from jaxevt._core.optimize.profile import Bound, penalty_search
 from jaxevt._core.optimize.solver import Objective
 from jaxevt._core.pytree import Array
@@ -92,7 +91,7 @@ def _round(region: Region, function: Function, slack: Slack, state: _Round) -> _
     def raised(point: Array) -> Array:
         return slack(point, state.tried)
 
-    scale = raised(optimum), standard_error(raised, optimum, cov)
+    scale = delta_method(raised, optimum, cov)[:2]
     is_constant = ~(scale[1] > 0)
     known = state.bound.point, lowest, scale, z, state.running & ~is_constant
     bound = penalty_search(objective, raised, *known, is_resumed=state.taken > 0)

@@ -287,22 +287,3 @@ def estimate(
         within = low, high
     value, se = nan_unless(usable(status), value), nan_unless(status == Status.OK, se)
     return Estimate(value, se, status, within)
-
-
-def safe_sqrt(variance: Array) -> Array:
-    """A square root whose gradient at an exact zero, as for a fixed parameter, is zero."""
-    positive = variance > 0
-    return jnp.where(positive, jnp.sqrt(jnp.where(positive, variance, 1)), 0 * variance)
-
-
-def delta_method(
-    function: Callable[[Array], Array], point: Array, cov: Array
-) -> tuple[Array, Array, Array]:
-    """The value of `function` at `point`, its error given that point's covariance, and whether it
-    has a slope there. If so, an error of 0 is that of fixed parameters, and exact."""
-    value, slope = function(point), jax.jacfwd(function)(point)
-    # Scaled, because the variance of a probability of 1e-200 underflows and its error need not.
-    size = jax.lax.stop_gradient(jnp.max(jnp.abs(slope), axis=-1, keepdims=True))
-    slope = slope / jnp.where(size > 0, size, 1)
-    variance = jnp.sum(slope[..., :, None] * cov * slope[..., None, :], axis=(-2, -1))
-    return value, size[..., 0] * safe_sqrt(variance), size[..., 0] > 0

@@ -16,13 +16,14 @@ from jax.scipy.special import ndtri
 from jaxevt._core.batching.axes import Batched, bucket, insert_axes, observations, per_series
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import as_key
+from jaxevt._core.numerics.derivatives import safe_sqrt
 from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.numerics.reductions import count, running_sum
 from jaxevt._core.numerics.sorting import positions, rank, take
 from jaxevt._core.numerics.special import shape_exp
 from jaxevt._core.pickling import stored
 from jaxevt._core.pytree import Array, Key, Numbers, is_readable, is_traced
-from jaxevt._core.results.estimates import Estimate, Interval, estimate, safe_sqrt
+from jaxevt._core.results.estimates import Estimate, Interval, estimate
 from jaxevt._core.status import (
     Status,
     failure,

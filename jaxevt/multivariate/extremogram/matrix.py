@@ -14,12 +14,13 @@ from jaxevt._core.checks import check_choice, check_positive, check_values
 from jaxevt._core.compilation.limits import check_fits_in_memory
 from jaxevt._core.inputs.arrays import as_float, as_k, as_table, namespace, order_depth
 from jaxevt._core.inputs.exceedance import as_threshold
+from jaxevt._core.numerics.derivatives import safe_sqrt
 from jaxevt._core.numerics.linalg import symmetric_eigenvalues
 from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.numerics.reductions import count
 from jaxevt._core.numerics.sorting import largest
 from jaxevt._core.pytree import Array, Data, Numbers
-from jaxevt._core.results.estimates import PROBABILITY, Estimate, estimate, safe_sqrt
+from jaxevt._core.results.estimates import PROBABILITY, Estimate, estimate
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import (
     Status,

@@ -14,6 +14,7 @@ from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.inputs.arrays import namespace
 from jaxevt._core.inputs.censored import Censored
+from jaxevt._core.numerics.derivatives import safe_sqrt
 from jaxevt._core.numerics.linalg import diagonal
 from jaxevt._core.parameters import POSITIVE, Range
 from jaxevt._core.pickling import attach, stored
@@ -28,14 +29,7 @@ from jaxevt._core.pytree import (
     pytree,
     static,
 )
-from jaxevt._core.results.estimates import (
-    PROBABILITY,
-    Estimate,
-    Inference,
-    Interval,
-    Within,
-    safe_sqrt,
-)
+from jaxevt._core.results.estimates import PROBABILITY, Estimate, Inference, Interval, Within
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.summary import Row, Summary
 from jaxevt._core.results.tabular import notes_of

@@ -7,10 +7,11 @@ from jaxevt._core.batching.axes import observations
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import check_probability
 from jaxevt._core.inputs.arrays import as_float, as_table
+from jaxevt._core.numerics.derivatives import safe_sqrt
 from jaxevt._core.numerics.reductions import highest, lowest
 from jaxevt._core.numerics.sorting import rank, smallest_ranks
 from jaxevt._core.pytree import Array, Data
-from jaxevt._core.results.estimates import CORRELATION, Estimate, Span, estimate, safe_sqrt
+from jaxevt._core.results.estimates import CORRELATION, Estimate, Span, estimate
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import (
     Status,

@@ -13,10 +13,11 @@ from jaxevt._core.batching.axes import observations
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import check_choice, check_values
 from jaxevt._core.inputs.arrays import as_k, as_table, order_depth
+from jaxevt._core.numerics.derivatives import safe_sqrt
 from jaxevt._core.numerics.reductions import Extent, highest
 from jaxevt._core.numerics.sorting import smallest_ranks
 from jaxevt._core.pytree import Array, Data
-from jaxevt._core.results.estimates import PROBABILITY, Estimate, TestResult, estimate, safe_sqrt
+from jaxevt._core.results.estimates import PROBABILITY, Estimate, TestResult, estimate
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import (
     Status,

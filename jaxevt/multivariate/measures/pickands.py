@@ -7,9 +7,10 @@ from jaxevt._core.batching.axes import observations
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import check_choice, check_values
 from jaxevt._core.inputs.arrays import as_float, as_table
+from jaxevt._core.numerics.derivatives import safe_sqrt
 from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.pytree import Array, Data
-from jaxevt._core.results.estimates import Estimate, estimate, safe_sqrt
+from jaxevt._core.results.estimates import Estimate, estimate
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status, failure, first_status, reported
 from jaxevt.multivariate.ranks.tables import complete_rows, rank_influence

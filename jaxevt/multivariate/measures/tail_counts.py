@@ -14,10 +14,11 @@ from jaxevt._core.batching.axes import Batched, observations
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import check_positive, check_values
 from jaxevt._core.inputs.arrays import as_float, as_k, as_table, namespace, order_depth
+from jaxevt._core.numerics.derivatives import safe_sqrt
 from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.numerics.reductions import highest, lowest
 from jaxevt._core.pytree import Array, Data
-from jaxevt._core.results.estimates import Estimate, estimate, safe_sqrt
+from jaxevt._core.results.estimates import Estimate, estimate
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status, failure, first_status, reported, small_count, tied_at_level
 from jaxevt.multivariate.ranks.tables import complete_rows, counts_up_to

@@ -9,11 +9,12 @@ from jax import lax
 from jaxevt._core.batching.axes import observations
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.inputs.arrays import as_table
+from jaxevt._core.numerics.derivatives import safe_sqrt
 from jaxevt._core.numerics.loops import fori_loop
 from jaxevt._core.numerics.reductions import running_sum
 from jaxevt._core.numerics.sorting import lexsort, rank
 from jaxevt._core.pytree import Array, Data, PyTree
-from jaxevt._core.results.estimates import CORRELATION, Estimate, estimate, safe_sqrt
+from jaxevt._core.results.estimates import CORRELATION, Estimate, estimate
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status, failure, first_status, reported
 from jaxevt.multivariate.ranks.tables import Table, complete_rows, rank_influence

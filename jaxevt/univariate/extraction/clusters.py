@@ -12,9 +12,10 @@ from jaxevt._core.checks import as_count, check_choice
 from jaxevt._core.inputs.arrays import as_series, as_upper_tail, check_time_order
 from jaxevt._core.inputs.exceedance import as_threshold, warn_of_threshold_by_observation
 from jaxevt._core.inputs.order import note_that_order_matters
+from jaxevt._core.numerics.derivatives import safe_sqrt
 from jaxevt._core.numerics.reductions import count, extent
 from jaxevt._core.pytree import Array, Data, Numbers
-from jaxevt._core.results.estimates import PROBABILITY, Estimate, estimate, safe_sqrt
+from jaxevt._core.results.estimates import PROBABILITY, Estimate, estimate
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status, first_status, reported, small_count
 

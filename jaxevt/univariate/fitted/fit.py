@@ -12,10 +12,11 @@ from jaxevt._core.batching.axes import numbered, per_series
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import check_choice
 from jaxevt._core.inputs.varying import Varying
+from jaxevt._core.numerics.derivatives import safe_sqrt
 from jaxevt._core.numerics.linalg import diagonal
 from jaxevt._core.parameters import POSITIVE, Range
 from jaxevt._core.pytree import Array, Data, PyTree, is_readable, not_none, pytree, static
-from jaxevt._core.results.estimates import Estimate, safe_sqrt
+from jaxevt._core.results.estimates import Estimate
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.summary import Row
 from jaxevt._core.results.tabular import axes_of, notes_of

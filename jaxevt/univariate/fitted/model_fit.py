@@ -12,9 +12,9 @@ from jax.flatten_util import ravel_pytree
 from jaxevt._core.batching.axes import numbered
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import check_choice
+from jaxevt._core.numerics.derivatives import safe_sqrt
 from jaxevt._core.numerics.linalg import diagonal
 from jaxevt._core.pytree import Array, PyTree, is_readable, pytree, static
-from jaxevt._core.results.estimates import safe_sqrt
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.summary import Row
 from jaxevt._core.results.tabular import notes_of

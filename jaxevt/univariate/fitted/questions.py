@@ -14,16 +14,11 @@ from jaxevt._core.batching.axes import numbered, per_series
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.compilation.user_code import has_user_code
 from jaxevt._core.inputs.labels import Axis
+from jaxevt._core.numerics.derivatives import delta_method
 from jaxevt._core.numerics.linalg import transform_cov
 from jaxevt._core.pickling import attach, attached, stored
 from jaxevt._core.pytree import Array, Numbers, PyTree, is_readable, owned, pytree, replaced, static
-from jaxevt._core.results.estimates import (
-    Estimate,
-    Interval,
-    delta_method,
-    estimate,
-    with_inference,
-)
+from jaxevt._core.results.estimates import Estimate, Interval, estimate, with_inference
 from jaxevt._core.results.summary import Summarised
 from jaxevt._core.results.tabular import axes_of, with_axes
 from jaxevt._core.status import Status, failure, first_status, frozen_unless, is_quiet, usable, warn

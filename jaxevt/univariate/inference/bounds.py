@@ -11,9 +11,10 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
 
+from jaxevt._core.numerics.derivatives import delta_method
 from jaxevt._core.numerics.linalg import diagonal
 from jaxevt._core.numerics.loops import map_few
-from jaxevt._core.optimize.plateau import leave_plateau, standard_error
+from jaxevt._core.optimize.plateau import leave_plateau
 from jaxevt._core.optimize.poles import Region, bound_with_poles
 from jaxevt._core.optimize.profile import Bound, profile_bound
 from jaxevt._core.optimize.solver import Objective
@@ -107,8 +108,7 @@ def bounds(
         assert clustering is not None
         vector, cov = constant.vector(theta), not_none(known._vector()[1])
         single_cov = not_none(clustering.single_cov)
-        robust = standard_error(function, vector, cov)
-        single = standard_error(function, vector, single_cov)
+        robust, single = (delta_method(function, vector, own)[1] for own in (cov, single_cov))
         steady = robust / single * as_student(z, clustering.number)
         if not question.quantity.is_contrast:
             effects = diagonal(cov) / diagonal(single_cov)
@@ -162,7 +162,7 @@ def _by_penalty(
     is_smooth = entry.quantity.is_smooth(fit._seen(likelihood.vector(optimum), entry))
     plateau = None if is_smooth else leave_plateau(objective, function, optimum, cov, z)
     start = optimum if plateau is None else plateau.start
-    value, se = function(start), standard_error(function, start, cov)
+    value, se, _ = delta_method(function, start, cov)
     is_known = has_slope = jnp.isfinite(value + se) & (se > 0)
     is_fixed = jnp.array(False)
     if plateau is None:
@@ -211,7 +211,7 @@ def _with_poles(
     estimate, is_either = _linked(fit, entry, sign, estimates), quantity.is_either
     if adjusted is not None:
         near = jnp.clip(estimate, -7, 7)
-        se = standard_error(partial(slack, value=near), region.optimum, region.cov)
+        se = delta_method(partial(slack, value=near), region.optimum, region.cov)[1]
         region = region._replace(z=adjusted(partial(of_vector, value=near), region.optimum, se))
     status = first_status(failure(status), (jnp.isnan(estimate), Status.INVALID))
     is_open = (estimate == jnp.inf) | (
@@ -224,8 +224,5 @@ def _with_poles(
     is_open |= (bound.status == Status.BOUNDARY) | (is_either & is_found & (value == -jnp.inf))
     limit = jnp.where(is_found & jnp.isinf(value), value, jnp.nan)
     limit = jnp.where(usable(status) & is_open, jnp.inf, limit)
-    return (
-        bound._replace(status=first_status(failure(status), (True, bound.status))),
-        region.z,
-        limit,
-    )
+    status = first_status(failure(status), (True, bound.status))
+    return bound._replace(status=status), region.z, limit

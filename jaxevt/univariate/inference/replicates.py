@@ -13,11 +13,12 @@ from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.checks import check_choice, check_level
 from jaxevt._core.inputs.arrays import moved_axis
+from jaxevt._core.numerics.derivatives import safe_sqrt
 from jaxevt._core.numerics.reductions import count
 from jaxevt._core.numerics.sorting import quantile
 from jaxevt._core.pickling import attached
 from jaxevt._core.pytree import Array, Data, PyTree, is_traced, pytree, static
-from jaxevt._core.results.estimates import Inference, Interval, found_by, safe_sqrt
+from jaxevt._core.results.estimates import Inference, Interval, found_by
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.tabular import TabularTrees
 from jaxevt._core.status import is_quiet, nan_unless, warn

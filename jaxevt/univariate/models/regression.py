@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxevt._core.numerics.derivatives import safe_sqrt
 from jaxevt._core.numerics.linalg import diagonal, matmul, transform_cov
 from jaxevt._core.pickling import stored
 from jaxevt._core.pytree import Array, PyTree
-from jaxevt._core.results.estimates import Estimate, estimate, safe_sqrt
+from jaxevt._core.results.estimates import Estimate, estimate
 from jaxevt.univariate.models.covariates import Basis
 from jaxevt.univariate.models.families import Family
 from jaxevt.univariate.models.likelihood import predictors

@@ -9,17 +9,11 @@ from jaxevt._core.batching.axes import Batched, observations
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import check_choice, check_positive, check_probability, check_values
 from jaxevt._core.inputs.arrays import as_float, as_k, as_series, as_upper_tail, order_depth
+from jaxevt._core.numerics.derivatives import safe_sqrt
 from jaxevt._core.numerics.reductions import extent
 from jaxevt._core.numerics.sorting import largest
 from jaxevt._core.pytree import Array, Data
-from jaxevt._core.results.estimates import (
-    NOT_NEGATIVE,
-    PROBABILITY,
-    Estimate,
-    Span,
-    estimate,
-    safe_sqrt,
-)
+from jaxevt._core.results.estimates import NOT_NEGATIVE, PROBABILITY, Estimate, Span, estimate
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status, failure, first_status, reported, small_count, usable
 from jaxevt.kernels import Kernel, Optimal

@@ -8,10 +8,11 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from jaxevt._core.numerics.derivatives import safe_sqrt
 from jaxevt._core.numerics.reductions import Extent, count, counting, running_sum
 from jaxevt._core.numerics.special import log1p, shape_exp
 from jaxevt._core.pytree import Array
-from jaxevt._core.results.estimates import NOT_NEGATIVE, Estimate, estimate, safe_sqrt
+from jaxevt._core.results.estimates import NOT_NEGATIVE, Estimate, estimate
 from jaxevt._core.status import FEWEST_COUNTED, Status, failure, first_status, tie_tolerance
 from jaxevt.kernels import Kernel
 from jaxevt.univariate.tail_index.exponential_regression import regression

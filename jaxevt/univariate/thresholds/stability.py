@@ -12,10 +12,11 @@ from jaxevt._core.inputs.arrays import as_float, as_k, as_series, as_upper_tail,
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.inputs.exceedance import settle_sorted
 from jaxevt._core.inputs.varying import Varying
+from jaxevt._core.numerics.derivatives import safe_sqrt
 from jaxevt._core.numerics.reductions import counting, running_sum
 from jaxevt._core.numerics.sorting import largest, take
 from jaxevt._core.pytree import Array, Data, pytree
-from jaxevt._core.results.estimates import NOT_NEGATIVE, Estimate, estimate, safe_sqrt
+from jaxevt._core.results.estimates import NOT_NEGATIVE, Estimate, estimate
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.tabular import axes_of, with_axes
 from jaxevt._core.status import Status, first_status, reported
