@@ -69,12 +69,14 @@ def positive_inverse(matrix: Array) -> tuple[Array, Array]:
 
 def square_root(cov: Array) -> Array:
     """The Cholesky factor of a small covariance, whose entries may be of any size or constant."""
-    columns = []
-    for j in range(len(cov)):
-        is_free = cov[j, j] > 0
-        columns.append(jnp.where(is_free, cov[j] / jnp.sqrt(jnp.where(is_free, cov[j, j], 1)), 0))
-        cov = cov - jnp.outer(columns[-1], columns[-1])
-    return jnp.tril(jnp.stack(columns, axis=1))
+
+    def column(j: Array | int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, root = state
+        is_free = (rest[j, j] > 0) & (jnp.arange(len(cov)) >= j)
+        own = jnp.where(is_free, rest[j] / jnp.sqrt(jnp.where(is_free, rest[j, j], 1)), 0)
+        return rest - jnp.outer(own, own), root.at[:, j].set(own)
+
+    return fori_loop(0, len(cov), column, (cov, jnp.zeros_like(cov)))[1]
 
 
 def symmetric_eigenvalues(matrix: Array) -> Array:

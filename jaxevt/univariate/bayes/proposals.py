@@ -8,8 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxevt._core.numerics.linalg import diagonal, matmul, positive_inverse
-from jaxevt._core.numerics.loops import fori_loop
+from jaxevt._core.numerics.linalg import diagonal, matmul, positive_inverse, square_root
 from jaxevt._core.numerics.special import log1p
 from jaxevt._core.pytree import Array
 from jaxevt.distributions.base import open_uniform
@@ -17,17 +16,6 @@ from jaxevt.distributions.base import open_uniform
 # The last component is wide, and finds what the others have missed.
 _WIDE_SHARE, _WIDE_VARIANCE = 0.05, 4.0
 _MOST_FOR_A_MIXTURE = 10
-
-
-def _cholesky(matrix: Array) -> Array:
-    """In a loop, whose code does not grow with the matrix."""
-
-    def column(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        rest, root = state
-        own = jnp.where(jnp.arange(len(matrix)) >= j, rest[j] / jnp.sqrt(rest[j, j]), 0)
-        return rest - jnp.outer(own, own), root.at[:, j].set(own)
-
-    return fori_loop(0, len(matrix), column, (matrix, jnp.zeros_like(matrix)))[1]
 
 
 def _times(matrices: Array, points: Array) -> Array:
@@ -49,7 +37,7 @@ class Mixture(NamedTuple):
     def around(cls, centre: Array, cov: Array, key: Array) -> "Mixture":
         size = 3 if 1 < centre.size <= _MOST_FOR_A_MIXTURE else 1
         noise = jax.random.normal(key, (size + 1, centre.size), jnp.float32).astype(cov.dtype)
-        offsets = 0.5 * (size > 1) * matmul(noise.at[-1].set(0), _cholesky(cov).T)
+        offsets = 0.5 * (size > 1) * matmul(noise.at[-1].set(0), square_root(cov).T)
         shares = jnp.array([(1 - _WIDE_SHARE) / size] * size + [_WIDE_SHARE], cov.dtype)
         return cls(shares, centre[None] + offsets, jnp.stack([cov] * size + [_WIDE_VARIANCE * cov]))
 
@@ -64,7 +52,9 @@ class Mixture(NamedTuple):
         uniform = open_uniform(first, (half + 1, n), jnp.float32)
         radius = (-sum(jnp.log(each) for each in uniform[1:]) / half) ** -0.5
         standard = (jax.random.normal(second, (d, n), jnp.float32) * radius[None]).astype(dtype)
-        points = self.centres[..., None] + _times(jax.vmap(_cholesky)(self.scales), standard[None])
+        points = self.centres[..., None] + _times(
+            jax.vmap(square_root)(self.scales), standard[None]
+        )
         chosen, edges = points[-1], jnp.cumsum(self.shares)
         for k in reversed(range(len(points) - 1)):
             chosen = jnp.where(uniform[:1].astype(dtype) < edges[k], points[k], chosen)
@@ -75,7 +65,7 @@ class Mixture(NamedTuple):
         gaps, d = points[None] - self.centres[..., None], len(points)
         terms = gaps * _times(jax.vmap(positive_inverse)(self.scales)[0], gaps)
         distances = sum((terms[:, j] for j in range(1, d)), terms[:, 0])
-        sizes = jnp.sum(jnp.log(jax.vmap(diagonal)(jax.vmap(_cholesky)(self.scales))), axis=-1)
+        sizes = jnp.sum(jnp.log(jax.vmap(diagonal)(jax.vmap(square_root)(self.scales))), axis=-1)
         power = -(self.freedom + d) / 2 * log1p(distances / self.freedom)
         return (self.shares * jnp.exp(sizes[-1] - sizes))[:, None] * jnp.exp(power), distances
 
