@@ -8,16 +8,16 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevt._core.pytree import Array, Real, is_readable
+from jaxevt._core.pytree import Array, Numbers, Real, T, is_readable
 
 P = ParamSpec("P")
-T = TypeVar("T")
+Advice = Callable[[], str]  # asked only if something failed
 
 
 class Status(enum.IntEnum):
@@ -249,17 +249,12 @@ def is_quiet() -> bool:
     return _quiet.get()
 
 
-def reported(
-    name: str, result: T, advice: Callable[[], str] | None = None, expected: Sequence[Status] = ()
-) -> T:
-    """Returns `result`, after one warning that counts its failures if it has any.
-
-    `advice` may know their cause, and then takes the place of the statuses' general messages.
-    An `expected` status is no failure.
-    """
-    status = result.status  # type: ignore[attr-defined]
+def report(
+    name: str, status: Numbers, advice: Advice | None = None, expected: Sequence[Status] = ()
+) -> None:
+    """One warning that counts the failures, but for those `expected`, with any likelier cause."""
     if not is_readable(status) or _quiet.get():
-        return result
+        return
     counts = count_statuses(status)
     counts = {code: n for code, n in counts.items() if code not in (Status.OK, *expected)}
     if counts:
@@ -267,4 +262,10 @@ def reported(
         if advice and (cause := advice()):
             causes = ", ".join(f"{n:,} {code.name}" for code, n in counts.items()) + f". {cause}"
         warn(f"{name}: {sum(counts.values()):,} of {status.size:,} results are not OK: {causes}")
+
+
+def reported(
+    name: str, result: T, advice: Advice | None = None, expected: Sequence[Status] = ()
+) -> T:
+    report(name, result.status, advice, expected)  # type: ignore[attr-defined]
     return result

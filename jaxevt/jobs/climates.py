@@ -37,7 +37,7 @@ from jaxevt._core.status import (
     first_status,
     frozen_unless,
     nan_unless,
-    reported,
+    report,
     unreported,
     usable,
     warn,
@@ -480,7 +480,7 @@ class Attribution(Tabular):
                 sides[entry] = jax.tree.map(partial(_zero_unless, differ), sides[entry])
         if is_readable(sides):
             worst = np.max([each.status for each in sides.values()], axis=0)
-            reported("interval", Estimate(worst, worst, worst * usable(np.asarray(self.status))))
+            report("interval", worst * usable(np.asarray(self.status)))
         shared = {"status": Batched(self.status), "change": self._change()}
         own = {name: {"sides": jax.tree.map(Batched, sides[_ENTRIES[name]])} for name in names}
         return {

@@ -9,8 +9,7 @@ import numpy as np
 from jaxevt._core.compilation.settings import applied, numerical_settings
 from jaxevt._core.optional import require
 from jaxevt._core.pytree import Data, PyTree
-from jaxevt._core.results.estimates import Estimate
-from jaxevt._core.status import Status, reported, unreported
+from jaxevt._core.status import Status, report, unreported
 
 xr = require("xarray", "xarray")
 _BLANKS = {"status": Status.TOO_FEW, "n": 0, "n_total": 0, "years_observed": 0}
@@ -99,4 +98,4 @@ def report_statuses(
     }
     if status.chunks is None:
         codes = status.values[data.notnull().any(dim).broadcast_like(status).values]
-        reported(name, Estimate(codes, codes, codes), advice)
+        report(name, codes, advice)

@@ -15,11 +15,11 @@ from jaxevt._core.checks import as_count, as_key, as_shape, check_probability
 from jaxevt._core.inputs.arrays import as_float, moved_axis, namespace
 from jaxevt._core.inputs.labels import Axis
 from jaxevt._core.numerics.special import shape_log
-from jaxevt._core.pytree import Array, Data, Key, is_readable, is_traced
+from jaxevt._core.pytree import Array, Data, Key, is_readable
 from jaxevt._core.results.estimates import Estimate, Span, estimate, with_inference
 from jaxevt._core.results.labelled import grid_axes
 from jaxevt._core.results.tabular import axes_of, with_axes
-from jaxevt._core.status import Status, nan_unless, reported, usable
+from jaxevt._core.status import Status, nan_unless, report, usable
 from jaxevt.multivariate.conditional import events
 from jaxevt.multivariate.conditional.base import Conditional, warn_if_thin
 from jaxevt.multivariate.conditional.region import as_region
@@ -34,6 +34,10 @@ from jaxevt.univariate.inference.replicates import with_error_of_fit
 from jaxevt.univariate.inference.resampling import Replicate
 from jaxevt.univariate.models.parameters import Params
 
+_OUTSIDE = (
+    "The model holds only from the fit's own quantile and threshold to the end point of "
+    "the given column. In a lower tail too, a quantile of 0.99 is the rarest 1%"
+)
 _TOO_FEW_HITS = (
     "Under 5 events fall inside the region, or none outside it: raise draws. If it lies at low "
     "values of a column, fit that with tail='lower', since no event is below the data"
@@ -84,7 +88,7 @@ class Simulating(Conditional):
         own |= {"key": as_key(key), "level": level}
         found = self._ask(events.sample, None, own, effort=size * d, size=max(size, 1), **settings)
         draws, status = self._of_data(found)
-        self._report("sample", Estimate(status, status, status))
+        self._report("sample", status)
         draws = moved_axis(turned(draws, self.tails), -2, 0)
         return by_numpy_if_small(lambda a: a[:size].reshape(*shape, *a.shape[1:]), draws)
 
@@ -235,8 +239,8 @@ class Simulating(Conditional):
         result, rows, failed = map_series(_with_error_of_fit, parts, iterates=False)
         warn_if_thin("probability", jnp.where(result.status == Status.OK, rows, jnp.nan))
         warn_of_failures("probability", failed, result.value, replicates)
-        result = self._labelled(result, self._axes_of(quantile, beyond))
-        return self._report("probability", result, if_irregular=_TOO_FEW_HITS)
+        self._report("probability", result.status, if_irregular=_TOO_FEW_HITS)
+        return with_axes(result, axes_of(self), _axes_of_condition(quantile, beyond))
 
     def _condition(self, given: Any, quantile: Data | None, beyond: Any) -> tuple[Any, Any, Any]:
         """The columns as an argument, the level, and whether that is a quantile."""
@@ -278,34 +282,23 @@ class Simulating(Conditional):
         )
         result = result if replicates is None else with_inference(result, skewed)
         warn_of_failures(name, failed, result.value, replicates)
-        axes = [*self._axes_of(*condition[1:]), *axes, Axis("column", self.columns)]
-        return self._report(name, self._labelled(result, axes), replicates is None)
-
-    def _axes_of(self, quantile: Any, beyond: Any) -> list[Any]:
-        return grid_axes("quantile", quantile) + grid_axes("beyond", beyond)
-
-    def _labelled(self, result: Estimate, axes: list[Any]) -> Estimate:
-        return result if is_traced(result) else with_axes(result, axes_of(self), axes)
+        self._report(name, result.status, replicates is None)
+        axes = [*_axes_of_condition(*condition[1:]), *axes, Axis("column", self.columns)]
+        return with_axes(result, axes_of(self), axes)
 
     def _report(
-        self, name: str, result: Estimate, lacks_errors: bool = False, if_irregular: str = ""
-    ) -> Estimate:
+        self, name: str, status: Array, lacks_errors: bool = False, if_irregular: str = ""
+    ) -> None:
         """Warns of the failures that the fit did not have already."""
-        if not is_readable(result):
-            return result
-        status = np.asarray(result.status)
-        own = np.asarray(self.status).reshape(
-            self.status.shape + (1,) * (status.ndim - self.status.ndim)
-        )
-        new = status * (status > own)
-        advice = bool(np.any(new == Status.INVALID)) * (
-            "The model holds only from the fit's own quantile and threshold to the end point of "
-            "the given column. In a lower tail too, a quantile of 0.99 is the rarest 1%"
-        )
-        advice = advice or if_irregular * bool(new.max(initial=0) == Status.IRREGULAR)
-        expected = [Status.IRREGULAR] * lacks_errors
-        reported(name, Estimate(result.value, result.se, new), lambda: advice, expected)
-        return result
+        if is_readable(status):
+            new = np.asarray(status) * (np.asarray(status).T > np.asarray(self.status).T).T
+            advice = _OUTSIDE * bool(np.any(new == Status.INVALID))
+            advice = advice or if_irregular * bool(new.max(initial=0) == Status.IRREGULAR)
+            report(name, new, lambda: advice, [Status.IRREGULAR] * lacks_errors)
+
+
+def _axes_of_condition(quantile: Data | None, beyond: Data | None) -> list[Axis | None]:
+    return grid_axes("quantile", quantile) + grid_axes("beyond", beyond)
 
 
 def _with_spread(

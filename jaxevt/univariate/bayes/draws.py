@@ -20,7 +20,7 @@ from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.summary import Row, Summarised, Summary
 from jaxevt._core.results.tabular import Tabular, axes_of, with_axes
 from jaxevt._core.results.text import Text, named_entries
-from jaxevt._core.status import Status, failure, first_status, nan_unless, reported
+from jaxevt._core.status import Status, failure, first_status, nan_unless, report
 from jaxevt.univariate.fitted.answers import Answering
 from jaxevt.univariate.fitted.base import Fitted
 from jaxevt.univariate.fitted.fit import Fit
@@ -242,8 +242,7 @@ class Posterior(Summarised, Answering[Credible]):
         answer = map_series(kernel, arguments | own, grids=grids, effort=self._vectors.shape[-2])
         if is_readable(answer.status):
             is_new = np.asarray(answer.status).T != np.asarray(self.status).T
-            status = np.asarray(answer.status) * is_new.T
-            reported(name, Predictive(status, status), lambda: _NO_VALUE)
+            report(name, np.asarray(answer.status) * is_new.T, lambda: _NO_VALUE)
         return with_axes(answer, axes_of(self), [])
 
 

@@ -13,8 +13,7 @@ from jaxevt._core.inputs.arrays import as_float, as_series
 from jaxevt._core.numerics.reductions import extent
 from jaxevt._core.numerics.sorting import ascending
 from jaxevt._core.pytree import Array, Data
-from jaxevt._core.results.estimates import Estimate
-from jaxevt._core.status import Status, first_status, nan_unless, reported
+from jaxevt._core.status import Status, first_status, nan_unless, report
 from jaxevt.distributions import Distribution
 from jaxevt.distributions.lmoments import as_ratios, integrate
 
@@ -66,7 +65,7 @@ def lmoments(x: Data | Distribution, order: int = 4, *, axis: int | None = None)
     else:
         arguments = {"x": observations(as_series(x, axis))}
         values, status = map_series(of_sample, arguments, options=options, iterates=False)
-    reported("lmoments", Estimate(status, status, status))
+    report("lmoments", status)
     return values
 
 

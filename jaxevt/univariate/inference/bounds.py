@@ -20,7 +20,14 @@ from jaxevt._core.optimize.profile import Bound, profile_bound
 from jaxevt._core.optimize.solver import Objective
 from jaxevt._core.pytree import Array, Real, is_readable, not_none
 from jaxevt._core.results.estimates import Span
-from jaxevt._core.status import Status, failure, first_status, frozen_unless, reported, usable
+from jaxevt._core.status import (
+    Status,
+    failure,
+    first_status,
+    frozen_unless,
+    report,
+    usable,
+)
 from jaxevt.univariate.fitted.quantities import WithPoles
 from jaxevt.univariate.fitted.questions import Parametric, Question
 
@@ -37,7 +44,7 @@ def warn_of_bounds(
     """The fit has reported its `own` failures."""
     if is_readable(sides.status):
         status = (np.asarray(sides.status).T * usable(np.asarray(own)).T).T
-        reported(name, sides._replace(status=status), lambda: advice(status))  # type: ignore[arg-type]
+        report(name, status, lambda: advice(status))
 
 
 class Likelihood(Protocol):

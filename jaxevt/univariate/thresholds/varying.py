@@ -24,9 +24,8 @@ from jaxevt._core.numerics.linalg import matmul, positive_inverse
 from jaxevt._core.numerics.reductions import extent
 from jaxevt._core.numerics.searches import search_loop
 from jaxevt._core.pytree import Array, Data, PyTree, is_traced
-from jaxevt._core.results.estimates import Estimate
 from jaxevt._core.results.labelled import labelled
-from jaxevt._core.status import Status, first_status, frozen_unless, reported
+from jaxevt._core.status import Status, first_status, frozen_unless, report
 from jaxevt.univariate.models.covariates import as_columns, find_basis
 
 _MOST_STEPS = 200
@@ -98,7 +97,7 @@ def varying_threshold(
         "quantile": Batched(share),
     }
     levels, status = map_series(_regress, arguments, keeps_length=True)
-    reported("varying_threshold", Estimate(status, status, status))
+    report("varying_threshold", status)
     levels = as_upper_tail(tail, levels)
     levels = moved_axis(levels, -1, observation_axis(x, axis) % values.ndim - values.ndim)
     if is_traced(levels) or levels.ndim != values.ndim:
