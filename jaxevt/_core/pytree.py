@@ -28,6 +28,7 @@ Data = TypeAliasType("Data", Real | ArrayLike | Sequence[Any] | Mapping[Any, Any
 # Arrays in any of JAX's containers, such as a user's parameters. No type can say more of those.
 PyTree = TypeAliasType("PyTree", Any)
 
+Options: TypeAlias = dict[str, Any]  # keyword arguments, on their way to what reads them
 T = TypeVar("T")
 
 

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -33,15 +33,13 @@ from jaxevt.plot.canvas import (
 )
 from jaxevt.plot.joint_fits import joint_diagnostics
 from jaxevt.univariate.estimation.again import fit_and_series
-from jaxevt.univariate.fitted.base import Fitted
+from jaxevt.univariate.fitted.base import F, Fitted
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.fitted.model_fit import ModelFit
 from jaxevt.univariate.inference.diagnostics import Diagnostics
 from jaxevt.univariate.inference.diagnostics import diagnostics as coordinates
 from jaxevt.univariate.inference.intervals import data_and_quantity, profile_interval
 from jaxevt.univariate.models.series import Series
-
-F = TypeVar("F", bound=Fitted)
 
 
 def check_single(fit: Any) -> None:

@@ -1,7 +1,5 @@
 """The data of a fit as a `Series` again, for whatever checks, profiles or resamples it."""
 
-from typing import TypeVar
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +14,7 @@ from jaxevt._core.status import Status
 from jaxevt.univariate.estimation.arguments import as_clusters, read_observations, read_series
 from jaxevt.univariate.estimation.batches import map_model
 from jaxevt.univariate.estimation.optimum import with_clustered_errors
-from jaxevt.univariate.fitted.base import Fitted
+from jaxevt.univariate.fitted.base import F, Fitted
 from jaxevt.univariate.fitted.data import Checksums, Observations, checksums_of
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.models.function import as_arrays
@@ -24,7 +22,6 @@ from jaxevt.univariate.models.model import Model
 from jaxevt.univariate.models.parameters import as_mapping
 from jaxevt.univariate.models.series import Series
 
-F = TypeVar("F", bound=Fitted)
 _CHANGED = (
     "the data has been edited in place since it was fitted, and a fit refers to a large array "
     "without copying it: fit again, or pass the values as they were to fit.with_data"

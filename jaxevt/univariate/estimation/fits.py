@@ -1,8 +1,7 @@
 """The public fitting functions."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 from optax import GradientTransformation
@@ -14,10 +13,9 @@ from jaxevt._core.inputs.censored import Censored, out_of_intervals, uncensored
 from jaxevt._core.inputs.matching import read_layout
 from jaxevt._core.inputs.order import note_that_order_matters
 from jaxevt._core.inputs.varying import Varying, as_levels, settled_levels
-from jaxevt._core.pytree import Data, Real
+from jaxevt._core.pytree import Data, Options, Real
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.tabular import with_notes
-from jaxevt._core.status import reported
 from jaxevt.univariate.estimation.arguments import (
     check_one_of,
     read_model,
@@ -27,12 +25,8 @@ from jaxevt.univariate.estimation.arguments import (
 )
 from jaxevt.univariate.estimation.batches import fit_series
 from jaxevt.univariate.estimation.mistakes import (
-    advice_on_bounds,
-    advice_on_clusters,
-    advice_on_intervals,
-    advice_on_raw_series,
-    advice_on_shape,
     warn_of_missing_covariates,
+    with_advice,
 )
 from jaxevt.univariate.estimation.optimum import with_clustered_errors
 from jaxevt.univariate.estimation.rounding import warn_of_rounding
@@ -42,8 +36,6 @@ from jaxevt.univariate.models.families import EXCEEDANCES, MAXIMA, POINT_PROCESS
 from jaxevt.univariate.models.model import Model
 from jaxevt.univariate.models.parameters import Params
 from jaxevt.univariate.models.series import Series
-
-Options: TypeAlias = dict[str, Any]  # keyword arguments, on their way to what reads them
 
 
 @labelled()
@@ -127,17 +119,7 @@ def fit_gev(
     search: Options = {"method": method, "penalty": penalty, "optimizer": optimizer}
     model = read_model(MAXIMA, x, tail=tail, fixed=fixed, **options, **search)
     series = read_series(model, read_observations(model, x, axis), fixed=fixed, **options)
-    fit = fitted(model, series, x, axis)
-    return reported(
-        "fit_gev",
-        fit,
-        lambda: (
-            advice_on_clusters(fit)
-            or advice_on_bounds(series)
-            or advice_on_raw_series(series.x)
-            or advice_on_shape(fit)
-        ),
-    )
+    return with_advice("fit_gev", fitted(model, series, x, axis), series)
 
 
 @labelled("k")
@@ -349,8 +331,7 @@ def fit_r_largest(
     search: Options = {"penalty": penalty, "optimizer": optimizer}
     model = read_model(R_LARGEST, x, tail=tail, fixed=fixed, **options, **search)
     series = read_series(model, read_observations(model, x, None), fixed=fixed, **options)
-    fit = fitted(model, series, x, -2)
-    return reported("fit_r_largest", fit, partial(_advice, model, series, fit))
+    return with_advice("fit_r_largest", fitted(model, series, x, -2), series)
 
 
 def fit_over_threshold(
@@ -379,13 +360,7 @@ def fit_over_threshold(
             levels = out_of_intervals(levels, *bounds)
     series = read_series(model, observed, threshold=levels, **options)
     fit = fitted(model, series, x, axis, most)
-    advice = partial(_advice, model, series, fit)
-    return reported(f"fit_{model.family}", fit, advice) if reports else fit
-
-
-def _advice(model: Model, series: Series, fit: Fit) -> str:
-    cause = advice_on_clusters(fit) or advice_on_intervals(model, series, fit.status)
-    return cause or advice_on_shape(fit)
+    return with_advice(f"fit_{model.family}", fit, series) if reports else fit
 
 
 def fitted(

@@ -1,5 +1,6 @@
 """Notices what users often get wrong about a fit's data, and says how to put it right."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,9 +9,11 @@ import numpy as np
 from jaxevt._core.batching.mapping import reader_of, runs_on_host
 from jaxevt._core.batching.threads import over_series
 from jaxevt._core.inputs.matching import warn_left_out
-from jaxevt._core.pytree import Numbers, is_readable, not_none
-from jaxevt._core.status import Status, is_quiet
-from jaxevt.univariate.fitted.base import Fitted
+from jaxevt._core.pytree import Numbers, is_readable
+from jaxevt._core.status import Status, is_quiet, reported
+from jaxevt.univariate.fitted.base import F, Fitted
+from jaxevt.univariate.fitted.fit import Fit
+from jaxevt.univariate.models.families import MAXIMA
 from jaxevt.univariate.models.model import Model
 from jaxevt.univariate.models.series import Series
 
@@ -44,7 +47,23 @@ def warn_of_missing_covariates(model: Model, series: Series, labels: Any) -> Non
         warn_left_out(name, lost.sum(), present.sum(), where)
 
 
-def advice_on_raw_series(x: Numbers) -> str:
+def with_advice(name: str, fit: F, series: Series, expected: Sequence[Status] = ()) -> F:
+    """The fit, after a warning that counts any failures and names their likeliest cause."""
+
+    def advice() -> str:
+        if cause := _advice_on_clusters(fit) or _advice_on_intervals(fit.model, series, fit.status):
+            return cause
+        if not isinstance(fit, Fit):
+            return _advice_on_model(fit.model, fit.status)
+        if not fit.model._family.has_extreme_tail:
+            return _advice_on_support(fit.model, series)
+        is_gev = fit.model.family == MAXIMA.name
+        return (is_gev and _advice_on_raw_series(series.x)) or _advice_on_shape(fit)
+
+    return reported(name, fit, advice, expected)
+
+
+def _advice_on_raw_series(x: Numbers) -> str:
     """Why a GEV fit may have failed, if the data does not look like maxima."""
     if not x.size or not runs_on_host(x) or not over_series(_looks_raw, np.asarray(x)).any():
         return ""
@@ -63,13 +82,10 @@ def _looks_raw(x: np.ndarray) -> np.ndarray:
     return has_dry_days | (present > _MOST_BLOCKS)
 
 
-def advice_on_clusters(fit: Fitted) -> str:
+def _advice_on_clusters(fit: Fitted) -> str:
     if fit._clustering is None:
         return ""
-    size = len(fit.model.free) + sum(
-        own.value.shape[-1] for own in getattr(fit, "slopes", {}).values()
-    )
-    size = size or not_none(fit.cov).shape[-1]
+    size = sum(fit._coefficient_counts.values())
     number = np.asarray(fit._clustering.number)[np.asarray(fit.status) == Status.IRREGULAR]
     if not np.any(number <= size):
         return ""
@@ -79,7 +95,7 @@ def advice_on_clusters(fit: Fitted) -> str:
     )
 
 
-def advice_on_shape(fit: Any) -> str:
+def _advice_on_shape(fit: Any) -> str:
     """Why a likelihood fit of the GEV or its kin has no errors, if that is all that is wrong."""
     if fit.model.method != "mle" or fit.slopes:
         return ""
@@ -108,10 +124,9 @@ def advice_on_bounds(series: Series) -> str:
     return "Some lower bounds are above their upper ones" if np.any(lower > upper) else ""
 
 
-def advice_on_intervals(model: Model, series: Series, status: Numbers) -> str:
-    if not (model.censored or series.resolution is not None) or Status.INVALID not in np.asarray(
-        status
-    ):
+def _advice_on_intervals(model: Model, series: Series, status: Numbers) -> str:
+    is_exact = series.bounds is None and series.resolution is None
+    if is_exact or Status.INVALID not in np.asarray(status):
         return ""
     if model.data_ndim == 2:
         other = (
@@ -125,7 +140,7 @@ def advice_on_intervals(model: Model, series: Series, status: Numbers) -> str:
     return advice_on_bounds(series) or other
 
 
-def advice_on_support(model: Model, series: Series) -> str:
+def _advice_on_support(model: Model, series: Series) -> str:
     """Why a law of positive values may have failed."""
     if not is_readable(series.x) or not np.any(model.sign * np.asarray(series.x) <= 0):
         return ""
@@ -135,7 +150,7 @@ def advice_on_support(model: Model, series: Series) -> str:
     )
 
 
-def advice_on_model(model: Model, status: Numbers) -> str:
+def _advice_on_model(model: Model, status: Numbers) -> str:
     """What the statuses mean for a user's function."""
     causes = {
         Status.DEGENERATE: "The data is constant, or cannot tell the parameters apart: one may be "

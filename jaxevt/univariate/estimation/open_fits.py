@@ -11,9 +11,9 @@ from jaxevt._core.checks import as_count, check_choice
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.inputs.matching import read_layout
-from jaxevt._core.pytree import Data, PyTree, Real, is_traced
+from jaxevt._core.pytree import Data, Options, PyTree, Real, is_traced
 from jaxevt._core.results.labelled import labelled
-from jaxevt._core.status import Status, reported
+from jaxevt._core.status import Status
 from jaxevt.distributions import Distribution, Reflected
 from jaxevt.univariate.estimation.any_law import has_quantiles
 from jaxevt.univariate.estimation.arguments import (
@@ -24,13 +24,10 @@ from jaxevt.univariate.estimation.arguments import (
     read_params,
     read_series,
 )
-from jaxevt.univariate.estimation.fits import Options, fitted
+from jaxevt.univariate.estimation.fits import fitted
 from jaxevt.univariate.estimation.functions import FEW_PARAMETERS, MOST_WITH_HESSIAN
 from jaxevt.univariate.estimation.mistakes import (
-    advice_on_bounds,
-    advice_on_clusters,
-    advice_on_model,
-    advice_on_support,
+    with_advice,
 )
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.fitted.model_fit import ModelFit
@@ -104,14 +101,7 @@ def fit_distribution(
     series = series._replace(init=read_params(model, "init", init))
     if both := set(series.init) & set(model.fixed):
         raise ValueError(f"{both.pop()!r} is in both init and fixed: give it in one")
-    fit = fitted(model, series, x, axis)
-    return reported(
-        "fit_distribution",
-        fit,
-        lambda: (
-            advice_on_clusters(fit) or advice_on_bounds(series) or advice_on_support(model, series)
-        ),
-    )
+    return with_advice("fit_distribution", fitted(model, series, x, axis), series)
 
 
 def read_family(law: Any, tail: str) -> families.Family:
@@ -241,15 +231,7 @@ def fit_model(
     fit = fitted(kept, series, x, axis)
     # A network has no errors by its nature, which is no news to whoever trains one.
     is_network = optimizer is not None and size > FEW_PARAMETERS
-    expected = (Status.IRREGULAR,) if is_network else ()
-    return reported(
-        "fit_model",
-        fit,
-        lambda: (
-            advice_on_clusters(fit) or advice_on_bounds(series) or advice_on_model(kept, fit.status)
-        ),
-        expected,
-    )
+    return with_advice("fit_model", fit, series, [Status.IRREGULAR] * is_network)
 
 
 def _check_start(start: Any, optimizer: GradientTransformation | None) -> int:

@@ -1,7 +1,6 @@
 """A fit's objective around its optimum, from which its clustered errors and its profiles come."""
 
 import dataclasses
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +16,11 @@ from jaxevt.univariate.estimation.batches import map_model, penalty_of
 from jaxevt.univariate.estimation.functions import FunctionProblem, function_problem
 from jaxevt.univariate.estimation.objective import Problem
 from jaxevt.univariate.estimation.set_up import set_up
-from jaxevt.univariate.fitted.base import Fitted
+from jaxevt.univariate.fitted.base import F, Fitted
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.fitted.questions import Clustering
 from jaxevt.univariate.models.model import Model
 from jaxevt.univariate.models.series import Series
-
-F = TypeVar("F", bound=Fitted)
 
 
 def at_optimum(

@@ -1,7 +1,7 @@
 """What all fits of one variable share: how they read a question, and the data that they keep."""
 
 from collections.abc import Callable
-from typing import Self, cast
+from typing import Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -205,6 +205,11 @@ class Fitted(Parametric, Answering[Estimate]):
     def _size(self) -> int:
         return sum(leaf.size for leaf in jax.tree.leaves(self._one_params()))
 
+    @property
+    def _coefficient_counts(self) -> dict[str, int]:
+        """Of those that were estimated, by parameter where the library knows them."""
+        return {"in all": self._size}
+
     def _one_params(self) -> PyTree:
         return jax.tree.map(lambda a: np.zeros(a.shape[self.status.ndim :], a.dtype), self.params)
 
@@ -221,6 +226,9 @@ class Fitted(Parametric, Answering[Estimate]):
     def _upper_tail_law(self, model: Model, series: Series) -> Distribution:
         """That of each observation."""
         raise NotImplementedError
+
+
+F = TypeVar("F", bound=Fitted)
 
 
 def warn_if_periods_count_rows(fit: Tabular, remedy: str = "") -> None:

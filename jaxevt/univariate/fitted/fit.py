@@ -174,6 +174,10 @@ class Fit(Fitted):
         """By parameter. To read `slopes` for these would make an answer of each."""
         return {name: own.value.shape[-1] for name, own in vars(self)["slopes"].items()}
 
+    @property
+    def _coefficient_counts(self) -> dict[str, int]:
+        return {name: 1 + self._slope_counts.get(name, 0) for name in self.model.free}
+
     def _covariate_names(self, parameter: str) -> Names:
         names = (notes_of(self).covariates or {}).get(parameter)
         return names if names and len(names) == self._slope_counts[parameter] else None

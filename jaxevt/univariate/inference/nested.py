@@ -126,7 +126,8 @@ def likelihood_ratio_test(
             "covariates multiply the whole law in only one of the fits, so neither contains the "
             "other: compare their aic"
         )
-    small, large = (_coefficient_counts(fit, is_open) for fit in (null, alternative))
+    counts = (fit._coefficient_counts for fit in (null, alternative))
+    small, large = ({"in all": sum(own.values())} if is_open else own for own in counts)
     if small == large or any(size > large.get(name, 0) for name, size in small.items()):
         raise ValueError(
             f"null has the coefficients {small} and alternative {large}: "
@@ -230,13 +231,6 @@ def _kind_of(fit: Fitted, is_open: bool) -> tuple[Any, ...]:
 def _level(fit: Fitted) -> Any:
     threshold = getattr(fit, "threshold", None)
     return jnp.nansum(threshold.values, axis=-1) if isinstance(threshold, Varying) else threshold
-
-
-def _coefficient_counts(fit: Any, in_all: bool) -> dict[str, int]:
-    if isinstance(fit, ModelFit):
-        return {"in all": fit._size}
-    counts = {name: 1 + fit._slope_counts.get(name, 0) for name in fit.model.free}
-    return {"in all": sum(counts.values())} if in_all else counts
 
 
 def _deviance(
