@@ -29,6 +29,9 @@ Data = TypeAliasType("Data", Real | ArrayLike | Sequence[Any] | Mapping[Any, Any
 PyTree = TypeAliasType("PyTree", Any)
 
 Options: TypeAlias = dict[str, Any]  # keyword arguments, on their way to what reads them
+# An array of one series, as a kernel sees it. Around the kernel, the same field may hold the batch
+# or its `Batched` mark, and None where the model has no such part. Reading it is checked.
+Leaf: TypeAlias = jax.Array | Any
 T = TypeVar("T")
 
 

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.inputs.labels import Axis
 from jaxevt._core.pytree import Array, Data, Key, is_traced, pytree, static
@@ -16,6 +15,7 @@ from jaxevt._core.status import Status, reported, unreported, usable, without_re
 from jaxevt.distributions import GEV
 from jaxevt.distributions.floods import GeneralizedLogistic, LogNormal3, LogPearsonIII, PearsonIII
 from jaxevt.univariate.estimation.open_fits import fit_distribution
+from jaxevt.univariate.fitted.base import as_periods
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.inference.hypotheses import goodness_of_fit
 
@@ -137,9 +137,7 @@ def compare_distributions(
     References:
         Burnham and Anderson (2002), *Model Selection and Multimodel Inference*.
     """
-    periods = np.atleast_1d(np.asarray(as_float(period, "period")))
-    if periods.ndim > 1:
-        raise ValueError(f"period has shape {periods.shape}: pass one number or a list")
+    periods = as_periods(period)
     if key is not None and replicates is None:
         raise ValueError("key seeds the tests of fit: pass replicates too, or leave it out")
     key = 0 if key is None else key

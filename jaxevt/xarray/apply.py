@@ -2,16 +2,22 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxevt._core.compilation.settings import applied, numerical_settings
+from jaxevt._core.inputs.censored import Censored
+from jaxevt._core.inputs.columns import DataArray, Dataset
+from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.optional import require
-from jaxevt._core.pytree import Data, PyTree
+from jaxevt._core.pytree import Data, Numbers, Options, PyTree
 from jaxevt._core.status import Status, report, unreported
 
 xr = require("xarray", "xarray")
+Input: TypeAlias = tuple[DataArray, list[str]]  # an array, and the dimensions that one cell has
+Variables: TypeAlias = dict[str, tuple[list[str], DTypeLike]]  # the same dimensions, and the dtype
 _BLANKS = {"status": Status.TOO_FEW, "n": 0, "n_total": 0, "years_observed": 0}
 
 
@@ -30,11 +36,11 @@ def _in_callers_settings(function: Callable[..., Any], settings: Any, *arrays: n
 
 
 def apply_to_cells(
-    function: Callable[..., Sequence[Any]],
-    inputs: Sequence[tuple[Any, list[str]]],
-    outputs: Mapping[str, tuple[list[str], Any]],
+    function: Callable[..., Sequence[Numbers]],
+    inputs: Sequence[Input],
+    outputs: Variables,
     sizes: Mapping[str, int],
-) -> Any:
+) -> Dataset:
     """A Dataset of `outputs`, each with its own dimensions and dtype, from (array, dimensions)."""
 
     def whole_along(array: Any, dims: list[str]) -> Any:
@@ -58,33 +64,47 @@ def apply_to_cells(
     return xr.Dataset(dict(zip(outputs, results, strict=True)))
 
 
-def of_live_cells(
-    function: Callable[..., Mapping[str, Any]],
-    cores: Sequence[int],
-    outputs: Mapping[str, tuple[tuple[int, ...], Any]],
+def apply_to_live_cells(
+    function: Callable[..., Mapping[str, Numbers]],
+    inputs: Mapping[str, Input],
+    outputs: Variables,
+    sizes: Mapping[str, int],
+) -> Dataset:
+    """Calls `function` on the cells where the first input, "x", has values. The rest are blank.
+
+    Inputs are passed by name, and one called "fixed shape" as an entry of the dict `fixed`. An
+    "upper" bound makes x `Censored`, and a "threshold" that has a dimension is `Varying`.
+    """
+    cores = {name: len(dims) for name, (_, dims) in inputs.items()}
+    shapes = {name: (tuple(sizes[d] for d in dims), kind) for name, (dims, kind) in outputs.items()}
+    on_block = partial(_of_live_cells, function, cores, shapes)
+    return apply_to_cells(on_block, list(inputs.values()), outputs, sizes)
+
+
+def _of_live_cells(
+    function: Callable[..., Mapping[str, Numbers]],
+    cores: Mapping[str, int],
+    shapes: Mapping[str, tuple[tuple[int, ...], DTypeLike]],
     *arrays: np.ndarray,
 ) -> list[np.ndarray]:
-    """Calls `function` on the cells where the first array has values, and leaves the rest blank.
-
-    `cores` counts each array's own axes, and `outputs` has the shape and dtype of each result.
-    """
-    pairs = list(zip(arrays, cores, strict=True))
-    batch = np.broadcast_shapes(*(a.shape[: a.ndim - core] for a, core in pairs))
-    live = np.broadcast_to(~np.isnan(arrays[0]).all(axis=-1), batch)
-
-    def chosen(array: np.ndarray, core: int) -> np.ndarray:
-        own = array.shape[array.ndim - core :]
-        if core != 1 and array.size == np.prod(own):
-            return array.reshape(own)
-        return np.broadcast_to(array, batch + own)[live]
-
-    found = function(*(chosen(*pair) for pair in pairs)) if live.any() else {}
-    results = []
-    for name, (shape, dtype) in outputs.items():
-        results.append(np.full(batch + shape, _BLANKS.get(name, np.nan), dtype))
-        if found:
-            results[-1][live] = found[name]
-    return results
+    splits = [a.ndim - core for a, core in zip(arrays, cores.values(), strict=True)]
+    batch = np.broadcast_shapes(*(a.shape[:end] for a, end in zip(arrays, splits, strict=True)))
+    live, given = np.broadcast_to(~np.isnan(arrays[0]).all(axis=-1), batch), Options()
+    for label, array, split in zip(cores, arrays, splits, strict=True):
+        own, (name, _, entry) = array.shape[split:], label.partition(" ")
+        is_shared = len(own) != 1 and array.size == np.prod(own)
+        values = array.reshape(own) if is_shared else np.broadcast_to(array, batch + own)[live]
+        given[name] = given.get(name, {}) | {entry: values} if entry else values
+    results = {k: np.full(batch + s, _BLANKS.get(k, np.nan), t) for k, (s, t) in shapes.items()}
+    if live.any():
+        if "upper" in given:
+            given["x"] = Censored(given["x"], given.pop("upper"))
+        if cores.get("threshold"):
+            given["threshold"] = Varying(given["threshold"])
+        found = function(**given)
+        for name, result in results.items():
+            result[live] = found[name]
+    return list(results.values())
 
 
 def report_statuses(

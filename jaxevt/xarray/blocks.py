@@ -2,20 +2,18 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from jaxevt._core.inputs.arrays import as_host_series, as_upper_tail
+from jaxevt._core.inputs.columns import DataArray
 from jaxevt._core.pytree import Data
 from jaxevt.dated.coverage import read_rules
 from jaxevt.dated.extraction import block_extremes, check_min_share
 from jaxevt.dated.timeline import Duration
 from jaxevt.xarray.apply import apply_to_cells, check_dimension
 from jaxevt.xarray.coordinates import in_time_order
-
-if TYPE_CHECKING:
-    from xarray import DataArray
 
 
 def block_maxima(
@@ -28,7 +26,7 @@ def block_maxima(
     min_share: float = 0.8,
     max_gap: Duration | None = None,
     absent: str | None = None,
-) -> "DataArray":
+) -> DataArray:
     """Finds the maximum of each year, season or month, in every cell of a DataArray.
 
     These are the values to pass to `jaxevt.xarray.fit_gev`. The dates may be in the calendar of a
@@ -70,7 +68,7 @@ def block_minima(
     min_share: float = 0.8,
     max_gap: Duration | None = None,
     absent: str | None = None,
-) -> "DataArray":
+) -> DataArray:
     """Finds the minimum of each year, season or month, in every cell of a DataArray.
 
     It mirrors `jaxevt.xarray.block_maxima`. Pass the result to `jaxevt.xarray.fit_gev` with

@@ -1,7 +1,7 @@
 """Attribution as maps."""
 
-import dataclasses
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -9,52 +9,38 @@ from jaxevt._core.checks import check_choice, check_level
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.inputs.calendars import block_unit
 from jaxevt._core.inputs.censored import Censored, uncensored
+from jaxevt._core.inputs.columns import Dataset
 from jaxevt._core.inputs.varying import Varying
-from jaxevt._core.pytree import Data
+from jaxevt._core.pytree import Data, Numbers, Options
 from jaxevt._core.status import Status, usable
 from jaxevt.jobs import attribution as job
 from jaxevt.jobs.climates import quantities
 from jaxevt.univariate.models.parameters import as_mapping
-from jaxevt.xarray.apply import apply_to_cells, check_dimension, of_live_cells, report_statuses
+from jaxevt.xarray.apply import (
+    Variables,
+    apply_to_live_cells,
+    check_dimension,
+    report_statuses,
+)
 from jaxevt.xarray.coordinates import clusters_of, design_of, over_cells, point_of
-
-if TYPE_CHECKING:
-    from xarray import Dataset
 
 _STACKED = "trend_covariate"
 _OF_INTERVALS = ("small_sample", "replicates", "key")
 
 
-@dataclasses.dataclass(frozen=True)
-class _Request:
-    """All that a worker needs besides its arrays, which have these `names` and own axes."""
-
-    cores: dict[str, int]
-    outputs: dict[str, tuple[tuple[int, ...], Any]]
-    options: dict[str, Any]
-    interval: dict[str, Any] | None
-
-    def __call__(self, *arrays: np.ndarray) -> list[np.ndarray]:
-        return of_live_cells(self._answers, list(self.cores.values()), self.outputs, *arrays)
-
-    def _answers(self, *arrays: np.ndarray) -> dict[str, Any]:
-        given: dict[str, Any] = dict(zip(self.cores, arrays, strict=True))
-        if "upper" in given:
-            given["x"] = Censored(given["x"], given.pop("upper"))
-        if self.cores.get("threshold"):
-            given["threshold"] = Varying(given["threshold"])
-        if given["covariate"].shape[-1] == 1:
-            given |= {name: given[name][..., 0] for name in ("factual", "counterfactual")}
-        fixed = {name[6:]: given.pop(name) for name in self.cores if name.startswith("fixed ")}
-        result = job.attribution(**given, fixed=fixed, **self.options)
-        (slopes,) = result.fit.slopes.values()
-        found: dict[str, Any] = {**result._values, "status": result.status, "n": result.fit.n}
-        found |= {"slopes": slopes.value, "slopes_se": slopes.se, "loglik": result.fit.loglik}
-        if self.interval is not None:
-            bounds = result._with_bounds(**self.interval)
-            is_lost = np.isnan(list(bounds.values())).any(axis=0) & usable(result.status)
-            found |= bounds | {"status": np.where(is_lost, Status.NOT_CONVERGED, result.status)}
-        return found
+def _answers(options: Options, interval: Options | None, **given: Any) -> dict[str, Numbers]:
+    """Of one block of cells, wherever Dask runs it."""
+    if given["covariate"].shape[-1] == 1:
+        given |= {name: given[name][..., 0] for name in ("factual", "counterfactual")}
+    result = job.attribution(**given, **options)
+    (slopes,) = result.fit.slopes.values()
+    found: dict[str, Numbers] = {**result._values, "status": result.status, "n": result.fit.n}
+    found |= {"slopes": slopes.value, "slopes_se": slopes.se, "loglik": result.fit.loglik}
+    if interval is not None:
+        bounds = result._with_bounds(**interval)
+        is_lost = np.isnan(list(bounds.values())).any(axis=0) & usable(result.status)
+        found |= bounds | {"status": np.where(is_lost, Status.NOT_CONVERGED, result.status)}
+    return found
 
 
 def attribution(
@@ -69,7 +55,7 @@ def attribution(
     level: float = 0.95,
     interval: str | None = "profile",
     **options: Any,
-) -> "Dataset":
+) -> Dataset:
     """Maps how much likelier, and how much stronger, a change of climate has made an event.
 
     It runs `jaxevt.attribution` along `dim` in each cell. That describes the model, and
@@ -155,17 +141,12 @@ def attribution(
 
     dtype, names = as_float(np.zeros(0, x.dtype), "data").dtype, quantities(model == "scale")
     sides = ["_lower", "_upper"] * (interval is not None)
-    outputs: dict[str, Any] = {name + part: ([], dtype) for name in names for part in ["", *sides]}
+    outputs: Variables = {name + part: ([], dtype) for name in names for part in ["", *sides]}
     outputs |= dict.fromkeys(["slopes", "slopes_se"], ([_STACKED], dtype))
     outputs |= {"loglik": ([], dtype), "n": ([], np.int32), "status": ([], np.int8)}
-    size = design.sizes[_STACKED]
-    request = _Request(
-        {name: len(dims) for name, (_, dims) in inputs.items()},
-        {name: ((size,) * len(dims), kind) for name, (dims, kind) in outputs.items()},
-        options | {"model": model},
-        None if interval is None else {"level": level, "method": interval, **settings},
-    )
-    result = apply_to_cells(request, list(inputs.values()), outputs, {})
+    bounds = None if interval is None else {"level": level, "method": interval, **settings}
+    answers = partial(_answers, options | {"model": model}, bounds)
+    result = apply_to_live_cells(answers, inputs, outputs, {_STACKED: design.sizes[_STACKED]})
     unit = "years" if is_over else block_unit(x.indexes.get(dim))
     law = "gpd" if is_over else family.name
     result.attrs = {"law": law, "model": model, "tail": tail, "period_unit": unit}

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.typing import DTypeLike
@@ -11,6 +11,7 @@ from jaxevt import distributions
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.inputs.calendars import block_unit
 from jaxevt._core.inputs.censored import Censored, uncensored
+from jaxevt._core.inputs.columns import DataArray, Dataset
 from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.pytree import Data, Numbers, PyTree
 from jaxevt.dated.coverage import read_rules
@@ -18,11 +19,16 @@ from jaxevt.dated.extraction import check_clusters, check_options
 from jaxevt.dated.timeline import Duration
 from jaxevt.distributions import Distribution
 from jaxevt.univariate.estimation import fits, open_fits
-from jaxevt.univariate.fitted.base import check_at_or_over, check_period
+from jaxevt.univariate.fitted.base import as_periods, check_at_or_over, check_period
 from jaxevt.univariate.fitted.paths import by_parameter, in_one_order
 from jaxevt.univariate.models.families import EXCEEDANCES, MAXIMA, Family
 from jaxevt.univariate.models.parameters import as_mapping
-from jaxevt.xarray.apply import apply_to_cells, check_dimension, report_statuses, xr
+from jaxevt.xarray.apply import (
+    apply_to_live_cells,
+    check_dimension,
+    report_statuses,
+    xr,
+)
 from jaxevt.xarray.coordinates import (
     clusters_of,
     design_of,
@@ -34,11 +40,8 @@ from jaxevt.xarray.coordinates import (
     tied_to_rows,
     warn_if_far,
 )
-from jaxevt.xarray.levels import COV_DIMS, as_periods, check_bounds, with_periods, with_units
+from jaxevt.xarray.levels import COV_DIMS, check_bounds, with_periods, with_units
 from jaxevt.xarray.request import LEVELS, Dating, KeptPenalty, Request
-
-if TYPE_CHECKING:
-    from xarray import DataArray, Dataset
 
 
 class _Shared(NamedTuple):
@@ -56,7 +59,7 @@ class _Shared(NamedTuple):
 
 
 def fit_gev(
-    data: "DataArray | Censored",
+    data: DataArray | Censored,
     *,
     dim: str,
     period: Data | None = None,
@@ -67,7 +70,7 @@ def fit_gev(
     at: Mapping[str, Data] | None = None,
     over: Mapping[str, Data] | None = None,
     **options: Any,
-) -> "Dataset":
+) -> Dataset:
     """Fits the GEV distribution to the block maxima in every cell of a DataArray.
 
     It runs `jaxevt.fit_gev`, which describes the model, along `dim`. Use it for maps of parameters
@@ -139,7 +142,7 @@ def fit_distribution(
     at: Mapping[str, Data] | None = None,
     over: Mapping[str, Data] | None = None,
     **options: Any,
-) -> "Dataset":
+) -> Dataset:
     """Fits a law of your choice to the values in every cell of a DataArray.
 
     It runs `jaxevt.fit_distribution` along `dim`, and otherwise works as `jaxevt.xarray.fit_gev`.
@@ -190,7 +193,7 @@ def _fit_blocks(function: Any, family: Family, data: Any, asked: _Shared) -> Any
 
 
 def fit_gpd(
-    data: "DataArray | Censored",
+    data: DataArray | Censored,
     threshold: Data | Varying | None = None,
     *,
     dim: str = "time",
@@ -206,7 +209,7 @@ def fit_gpd(
     at: Mapping[str, Data] | None = None,
     over: Mapping[str, Data] | None = None,
     **options: Any,
-) -> "Dataset":
+) -> Dataset:
     """Fits the tail over a threshold in every cell of a DataArray.
 
     It runs `jaxevt.fit_gpd`, which describes the model, along `dim`. If `dim` carries dates, it
@@ -289,9 +292,7 @@ def _outputs(
         outputs |= {"years_observed": ([], dtype)}
     for name, design in designs.items():
         sizes[f"{name}_covariate"] = design.sizes[f"{name}_covariate"]
-        outputs |= dict.fromkeys(
-            [f"{name}_slopes", f"{name}_slopes_se"], ([f"{name}_covariate"], dtype)
-        )
+        outputs[f"{name}_slopes"] = outputs[f"{name}_slopes_se"] = [f"{name}_covariate"], dtype
     if periods is not None:
         sizes["period"] = periods.size
         outputs |= dict.fromkeys(LEVELS, (["period"], dtype))
@@ -350,28 +351,22 @@ def _fit(
         # Measured from its point, a covariate is zero there, in whichever cell.
         designs = {name: design - points[name] for name, design in designs.items()}
 
-    shapes = {name: (tuple(sizes[d] for d in dims), kind) for name, (dims, kind) in outputs.items()}
-    inputs = [(values, [dim]) for values in (data, *by_row.values())]
-    inputs += [(values, []) for values in by_cell.values()]
-    inputs += [(design, [dim, f"{name}_covariate"]) for name, design in designs.items()]
+    inputs = {name: (values, [dim]) for name, values in {"x": data, **by_row}.items()}
+    inputs |= {name: (values, []) for name, values in by_cell.items()}
+    inputs |= {f"covariates {k}": (own, [dim, f"{k}_covariate"]) for k, own in designs.items()}
     if over is not None:
-        cells, several = (
-            set(data.dims) - {dim},
-            [k for k, d in designs.items() if d.sizes[f"{k}_covariate"] > 1],
-        )
+        cells = set(data.dims) - {dim}
+        several = [k for k, d in designs.items() if d.sizes[f"{k}_covariate"] > 1]
         over = in_one_order("over", _for_each("over", over, needed, family), list(cells), several)
         for name, design in needed.items():
             path = path_of(name, over[name], design, data, dim)
             if name in designs:
                 warn_if_far(f"over[{name!r}]", path, design, name)
-            inputs.append((path, [f"_path of {name}", f"{name}_covariate"]))
-    if callable(options.get("penalty")) and any(array.chunks for array, _ in inputs):
+            inputs[f"over {name}"] = path, [f"_path of {name}", f"{name}_covariate"]
+    if callable(options.get("penalty")) and any(array.chunks for array, _ in inputs.values()):
         options["penalty"] = KeptPenalty(options["penalty"], family)
-    names = tuple(by_row), tuple(by_cell), tuple(designs), () if over is None else tuple(needed)
-    request = Request(
-        function, family, *names, shapes, dating, periods, level, interval, small_sample, options
-    )
-    result = apply_to_cells(request, inputs, outputs, sizes)
+    request = Request(function, family, dating, periods, level, interval, small_sample, options)
+    result = apply_to_live_cells(request, inputs, outputs, sizes)
     if "threshold" in points:
         shift = points["threshold"].squeeze("threshold_covariate", drop=True).astype(dtype)
         moved = {"loc", *LEVELS} & set(result) - {"return_level_se"}

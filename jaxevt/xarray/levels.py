@@ -1,7 +1,7 @@
 """Return levels as Datasets, from a fit that may have been read back from a file."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -9,10 +9,11 @@ import numpy as np
 from jaxevt import distributions
 from jaxevt._core.checks import check_choice, check_level
 from jaxevt._core.inputs.arrays import as_float
+from jaxevt._core.inputs.columns import Dataset
 from jaxevt._core.migrations import upgraded_dataset
 from jaxevt._core.pytree import Array, Data, PyTree
 from jaxevt.distributions import Distribution
-from jaxevt.univariate.fitted.base import check_period
+from jaxevt.univariate.fitted.base import as_periods, check_period
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.fitted.questions import Clustering
 from jaxevt.univariate.models import families
@@ -20,20 +21,17 @@ from jaxevt.univariate.models.model import Model, model_of
 from jaxevt.xarray.apply import apply_to_cells, xr
 from jaxevt.xarray.request import LEVELS, levels_of
 
-if TYPE_CHECKING:
-    from xarray import Dataset
-
 COV_DIMS = ["parameter", "other_parameter"]
 
 
 def return_level(
-    fit: "Dataset",
+    fit: Dataset,
     period: Data,
     *,
     level: float | None = 0.95,
     family: type[Distribution] | None = None,
     interval: str | None = None,
-) -> "Dataset":
+) -> Dataset:
     """Gives maps of return levels from a fit's Dataset, without fitting again.
 
     A return level is the value that is passed once in a period, on average, as in
@@ -137,13 +135,6 @@ def check_bounds(level: float | None, interval: str | None, others: list[str]) -
         check_level(level)
     elif interval is not None:
         raise ValueError(f"interval={interval!r} is for bounds, but level is None")
-
-
-def as_periods(period: Data) -> np.ndarray:
-    periods = np.atleast_1d(np.asarray(as_float(period, "period")))
-    if periods.ndim > 1:
-        raise ValueError(f"period has shape {periods.shape}: pass one number or a list")
-    return periods
 
 
 def with_periods(result: Any, period: Any, level: float | None, interval: str, unit: str) -> Any:

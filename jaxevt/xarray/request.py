@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -14,7 +14,7 @@ from jaxevt._core.inputs.arrays import as_host_series
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.optional import require
-from jaxevt._core.pytree import Array
+from jaxevt._core.pytree import Array, Numbers
 from jaxevt._core.results.estimates import Estimate
 from jaxevt.dated.coverage import Rules
 from jaxevt.dated.extraction import (
@@ -29,7 +29,6 @@ from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.fitted.questions import Asked, Clustering
 from jaxevt.univariate.inference.intervals import sides_by
 from jaxevt.univariate.models.families import Family
-from jaxevt.xarray.apply import of_live_cells
 
 LEVELS = ("return_level", "return_level_se", "return_level_lower", "return_level_upper")
 
@@ -86,11 +85,6 @@ class Request:
 
     function: Callable[..., Fit]
     family: Family
-    by_row: tuple[str, ...]  # of "upper", the bounds of censored data, and a varying "threshold"
-    by_cell: tuple[str, ...]
-    covariates: tuple[str, ...]
-    over: tuple[str, ...]
-    outputs: dict[str, tuple[tuple[int, ...], Any]]
     dating: Dating | None
     periods: Any
     level: float | None
@@ -98,21 +92,8 @@ class Request:
     small_sample: bool
     options: dict[str, Any]
 
-    def __call__(self, x: np.ndarray, *others: np.ndarray) -> list[np.ndarray]:
-        cores = (
-            [1] * (1 + len(self.by_row))
-            + [0] * len(self.by_cell)
-            + [2] * len(self.covariates + self.over)
-        )
-        return of_live_cells(self._answers, cores, self.outputs, x, *others)
-
     def _fit(self, x: Any, given: dict[str, Any], design: Any) -> Fit:
-        fixed = {
-            name: given.pop(f"fixed {name}")
-            for name in self.family.names
-            if f"fixed {name}" in given
-        }
-        options = {"covariates": design, "fixed": fixed, **self.options}
+        options = {"covariates": design, **self.options}
         if isinstance(options.get("penalty"), KeptPenalty):
             options["penalty"] = options["penalty"].unchanged()
         if self.dating is None:
@@ -135,25 +116,25 @@ class Request:
             return fit(per_year)
         return fit_in_years(fit, stand_ins(x), design, timeline, rules, None, level)
 
-    def _answers(self, x: Any, *others: np.ndarray) -> dict[str, Any]:
-        given: dict[str, Any] = dict(zip(self.by_row + self.by_cell, others, strict=False))
-        design = dict(zip(self.covariates, others[len(given) :], strict=False)) or None
-        over = dict(zip(self.over, others[len(given) + len(self.covariates) :], strict=True))
-        at = {name: np.zeros(c.shape[-1]).squeeze() for name, c in (design or {}).items()}
-        if "upper" in self.by_row:
-            x = Censored(x, given.pop("upper"))
-        if "threshold" in self.by_row:
-            given["threshold"], at["threshold"] = Varying(given["threshold"]), np.zeros(())
-        fit = self._fit(x, given, design)
+    def __call__(
+        self,
+        x: np.ndarray | Censored,
+        covariates: Mapping[str, np.ndarray] | None = None,
+        over: Mapping[str, np.ndarray] | None = None,
+        **given: Any,
+    ) -> dict[str, Numbers]:
+        at = {name: np.zeros(c.shape[-1]).squeeze() for name, c in (covariates or {}).items()}
+        if isinstance(given.get("threshold"), Varying):
+            at["threshold"] = np.zeros(())
+        fit = self._fit(x, given, covariates)
         found = vars(fit) | fit.params._asdict()
         found["years_observed"] = fit.years_observed if self.family.has_threshold else fit.n
         found |= {f"{name}_se": se for name, se in fit.se._asdict().items()}
         for name, slopes in fit.slopes.items():
             found |= {f"{name}_slopes": slopes.value, f"{name}_slopes_se": slopes.se}
         if self.periods is not None:
-            where = {"over": over} if over else {"at": at or None}
-            levels = fit.return_level(self.periods, **where)
+            levels = fit.return_level(self.periods, at=None if over else at or None, over=over)
             found |= levels_of(levels, self.level, self.interval, self.small_sample)
-        if "rate_cov" in self.outputs:
+        if fit.model.clustered and self.family.has_rate:
             found["rate_cov"] = cast(Clustering, fit.at(at or None)._clustering).rate_cov[..., 0, :]  # type: ignore[index]
         return found

@@ -1,9 +1,20 @@
 """The columns of any data frame: pandas, or through narwhals polars, Arrow and others."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from typing_extensions import TypeAliasType
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+# The types of optional packages, for modules that must import without them.
+Index = TypeAliasType("Index", "pd.Index")  # the labels of an axis; a plain array may stand in
+Pandas = TypeAliasType("Pandas", "pd.Series | pd.DataFrame")
+DataArray = TypeAliasType("DataArray", "xr.DataArray")
+Dataset = TypeAliasType("Dataset", "xr.Dataset")
 
 _NO_FRAMES = (np.ndarray, jax.Array, list, tuple, dict, str, int, float, np.generic, type(None))
 

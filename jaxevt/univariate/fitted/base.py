@@ -261,3 +261,10 @@ def check_independent(fit: Fitted, purpose: str) -> None:
             f"{purpose} takes the observations to be independent, but the fit has clusters: use "
             "the intervals of its answers"
         )
+
+
+def as_periods(period: Data) -> np.ndarray:
+    periods = np.atleast_1d(np.asarray(as_float(period, "period")))
+    if periods.ndim > 1:
+        raise ValueError(f"period has shape {periods.shape}: pass one number or a list")
+    return periods
