@@ -9,8 +9,11 @@ from matplotlib.axes import Axes
 from jaxevt._core.inputs.arrays import as_series, as_table
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.optional import require
-from jaxevt._core.pytree import Data, Numbers
+from jaxevt._core.pytree import Array, Data, Numbers, Real
 from jaxevt._core.results.estimates import Estimate
+from jaxevt._core.status import Status
+from jaxevt.jobs.growth import RegionalFit
+from jaxevt.univariate.fitted.base import Fitted
 
 plt = require("matplotlib.pyplot", "plot")
 ticker = require("matplotlib.ticker", "plot")
@@ -25,6 +28,8 @@ DOTS = {
     "markerfacecolor": "none",
     "markeredgewidth": 0.8,
 }
+SMALL = {"frameon": False, "fontsize": "small", "title_fontsize": "small"}  # for a legend
+BAND = {"color": "C0", "alpha": 0.2, "linewidth": 0}
 K_LABEL = "Number of exceedances $k$"
 
 
@@ -98,5 +103,23 @@ def plain_log_ticks(axis: Any) -> None:
 def legend_above(ax: Axes, title: str | None = None) -> None:
     """Where no curve can run into it."""
     columns = min(len(ax.get_legend_handles_labels()[1]), 5)
-    style = {"frameon": False, "fontsize": "small", "title_fontsize": "small", "columnspacing": 1}
+    style = SMALL | {"columnspacing": 1}
     ax.legend(title=title, ncols=columns, loc="lower center", bbox_to_anchor=(0.5, 1), **style)
+
+
+def period_label(fit: Fitted | RegionalFit) -> str:
+    return f"Return period ({fit.period_unit})"
+
+
+def against_periods(
+    ax: Axes, fit: Fitted | RegionalFit, period: Data, label: str, start: float | None = None
+) -> Axes:
+    """Labels a figure of levels, and ends it at the longest period."""
+    ax.set(xlabel=period_label(fit), ylabel=label, xlim=(start, np.asarray(period).max()))
+    plain_log_ticks(ax.xaxis)
+    return ax
+
+
+def check_estimate(has_one: Real, status: Array) -> None:
+    if not has_one:
+        raise ValueError(f"the fit has no estimate to show: {Status(int(status)).message}")

@@ -10,11 +10,11 @@ from scipy import stats
 from jaxevt._core.inputs.arrays import as_table
 from jaxevt._core.pytree import Data
 from jaxevt._core.results.estimates import Estimate
-from jaxevt._core.status import Status, unreported
+from jaxevt._core.status import unreported
 from jaxevt.multivariate.conditional.fit import fit_conditional
 from jaxevt.multivariate.conditional.result import ConditionalFit
 from jaxevt.multivariate.joint.columns import signs_of
-from jaxevt.plot.canvas import DOTS, GUIDE, Panels, axes, curve_with_band, plain
+from jaxevt.plot.canvas import DOTS, GUIDE, Panels, axes, check_estimate, curve_with_band, plain
 from jaxevt.plot.counts import count_axis
 
 _MOST_COLUMNS, _GROUPS = 8, 6
@@ -67,8 +67,7 @@ def conditional_residuals(
     if not isinstance(fit, ConditionalFit) or fit.status.ndim:
         raise ValueError("a figure shows one result of fit_conditional, and not a batch of them")
     shown, residuals = _shown(fit, columns), np.asarray(fit.residuals())
-    if np.isnan(residuals).all():
-        raise ValueError(f"the fit has no estimate to show: {Status(int(fit.status)).message}")
+    check_estimate(not np.isnan(residuals).all(), fit.status)
     data, is_extreme = np.asarray(fit.data), ~np.isnan(residuals).all(axis=1)
     given = np.where(
         np.isnan(data).any(axis=1), np.nan, signs_of(fit.tails)[fit.given] * data[:, fit.given]

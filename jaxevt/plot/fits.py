@@ -1,7 +1,6 @@
 """Figures of one univariate fit."""
 
 import contextlib
-import dataclasses
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, cast
 
@@ -14,20 +13,24 @@ from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.inputs.labels import is_xarray
 from jaxevt._core.inputs.matching import ONLY_MAPS
 from jaxevt._core.inputs.varying import Varying
-from jaxevt._core.pytree import Array, Data, Key, Numbers, PyTree, not_none
+from jaxevt._core.pytree import Array, Data, Key, Numbers, PyTree, not_none, replaced
 from jaxevt._core.results.estimates import METHODS
-from jaxevt._core.status import Status, unreported
+from jaxevt._core.status import unreported
 from jaxevt.distributions import GEV, GPD, Reflected
 from jaxevt.distributions.base import guarded
 from jaxevt.multivariate.conditional.result import ConditionalFit
 from jaxevt.multivariate.joint.bivariate_fit import BivariateFit
 from jaxevt.plot.canvas import (
+    BAND,
     DOTS,
     GUIDE,
     Panels,
+    against_periods,
     axes,
+    check_estimate,
     name_of,
     period_in_words,
+    period_label,
     plain,
     plain_log_ticks,
 )
@@ -47,8 +50,7 @@ def check_single(fit: Any) -> None:
         raise ValueError(ONLY_MAPS)
     if not isinstance(fit, Fitted) or fit.status.ndim:
         raise ValueError(f"a figure shows the fit of one series, but got {fit!r}")
-    if not fit.converged:
-        raise ValueError(f"the fit has no estimate to show: {Status(int(fit.status)).message}")
+    check_estimate(fit.converged, fit.status)
 
 
 def with_its_data(fit: F, x: Data | Censored | None, covariates: PyTree = None) -> F:
@@ -178,7 +180,7 @@ def draw_band(
     low, high = np.nanmin(shown), np.nanmax(shown)
     reach = most * (high - low)
     bounds = np.clip(np.array(bounds), low - 10 * reach, high + 10 * reach)
-    ax.fill_between(x, *bounds, **{"color": "C0", "alpha": 0.2, "linewidth": 0, **style})
+    ax.fill_between(x, *bounds, **BAND | style)
     bottom, top = ax.get_ylim()
     if bottom < low - reach or top > high + reach:
         ends = min(ax.dataLim.ymin, low), max(ax.dataLim.ymax, high)  # earlier bands count too
@@ -200,10 +202,6 @@ def _law_of_values(local: Fit) -> Any:
     tail = local._tail("a figure")
     law = tail.family.law_of_values(tail.law, tail.sign * cast(Array, local.threshold))
     return law if tail.sign > 0 else Reflected(law)
-
-
-def period_label(fit: Any) -> str:
-    return f"Return period ({fit.period_unit})"
 
 
 def return_levels(
@@ -266,13 +264,7 @@ def return_levels(
         draw_band(ax, period, bounds, np.append(levels.value, observed), label=label)
         corner = "upper left" if fit.model.sign > 0 else "lower left"
         ax.legend(frameon=False, fontsize="small", loc=corner)
-    ax.set(
-        xlabel=period_label(fit),
-        ylabel=name_of(fit._observations, "Return level"),
-        xlim=(None, np.asarray(period).max()),
-    )
-    plain_log_ticks(ax.xaxis)
-    return ax
+    return against_periods(ax, fit, period, name_of(fit._observations, "Return level"))
 
 
 def record_at_point(fit: Any, at: PyTree) -> tuple[Any, Any, Any, str]:
@@ -285,9 +277,7 @@ def record_at_point(fit: Any, at: PyTree) -> tuple[Any, Any, Any, str]:
     if not _varies(fit):
         return at, points.return_period, points.observed, ""
     if isinstance(fit, Fit) and fit.model.varying and not fit.model._family.has_rate:
-        local = dataclasses.replace(
-            local, threshold=np.nanmedian(cast(Varying, fit.threshold).values)
-        )
+        local = replaced(local, threshold=np.nanmedian(cast(Varying, fit.threshold).values))
     return at, *_moved_to(local, points), "" if at is None else _point_in_words(fit, at)
 
 

@@ -9,14 +9,21 @@ from scipy import stats
 
 from jaxevt._core.checks import check_level
 from jaxevt._core.pytree import Numbers, not_none
-from jaxevt._core.status import Status
 from jaxevt.distributions import GEV, GPD
 from jaxevt.multivariate.joint.bivariate_fit import BivariateFit
 from jaxevt.multivariate.joint.columns import signs_of
-from jaxevt.plot.canvas import DOTS, Panels, axes, plain, plain_log_ticks, row_of, ticker
+from jaxevt.plot.canvas import (
+    BAND,
+    DOTS,
+    Panels,
+    axes,
+    check_estimate,
+    plain,
+    plain_log_ticks,
+    row_of,
+    ticker,
+)
 from jaxevt.univariate.models.families import MAXIMA
-
-_BAND = {"color": "C0", "alpha": 0.2, "linewidth": 0}
 
 
 def joint_diagnostics(
@@ -25,8 +32,7 @@ def joint_diagnostics(
     """Without a `level`, it has no bands."""
     if fit.status.ndim:
         raise ValueError(f"a figure shows the fit of one table, but got {fit!r}")
-    if not fit._has_estimate():
-        raise ValueError(f"the fit has no estimate to show: {Status(int(fit.status)).message}")
+    check_estimate(fit._has_estimate(), fit.status)
     ends = np.empty((0, 1)) if level is None else np.array([[1 - level], [1 + level]]) / 2
     check_level(0.5 if level is None else level)
     if data is not None:
@@ -46,7 +52,7 @@ def joint_diagnostics(
         panels[j].axline((expected[0], expected[0]), slope=1, color="C0", linewidth=1.2, zorder=1)
         if ends.size:
             band = np.asarray(law.ppf(stats.beta.ppf(ends, rank, n + 1 - rank)))
-            panels[j].fill_between(expected, *sign * band, **_BAND)
+            panels[j].fill_between(expected, *sign * band, **BAND)
         ylabel = "Residual" if fit.slopes[j] else "Observed"
         panels[j].set(title=f"Quantiles of {names[j]}", xlabel="Model", ylabel=ylabel)
 
@@ -61,7 +67,7 @@ def joint_diagnostics(
         panel.plot(x, model, color="C0", linewidth=1.4, label="Model")
         panel.plot(x, seen / fewer, **DOTS, label="Data")
         if ends.size:
-            panel.fill_between(x, *stats.binom.ppf(ends, fewer, model) / fewer, **_BAND)
+            panel.fill_between(x, *stats.binom.ppf(ends, fewer, model) / fewer, **BAND)
         panel.set(ylabel="Share with the other too", ylim=(0, 1.02))
 
     counts = np.unique(np.geomspace(min(5, most), most, 30).round())
@@ -101,10 +107,8 @@ def _residuals(fit: BivariateFit) -> tuple[np.ndarray, list[Any]]:
     """The upper-tail values (2, n) that the margins describe, and the law of each column."""
     if fit._pairs is None:
         raise ValueError("a figure needs the data, which this fit has lost: use fit.with_data(x)")
-    pair, is_tail = (
-        jax.tree.map(lambda a: getattr(a, "array", a), fit._pairs.pair),
-        fit.kind == "gpd",
-    )
+    pair = jax.tree.map(lambda a: getattr(a, "array", a), fit._pairs.pair)
+    is_tail = fit.kind == "gpd"
     values, designs, kind = np.array(pair.x, float).T, pair.covariates, GPD if is_tail else GEV
     parts = [values.T, *(np.asarray(v) for own in designs for v in own.values())]
     values[:, np.isnan(np.hstack(parts)).any(axis=1)] = np.nan

@@ -6,8 +6,8 @@ from matplotlib.axes import Axes
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.pytree import Data, PyTree
 from jaxevt._core.status import Status, unreported
-from jaxevt.plot.canvas import DOTS, axes, name_of, plain_log_ticks
-from jaxevt.plot.fits import draw_band, period_label, record_at_point, with_its_data
+from jaxevt.plot.canvas import DOTS, against_periods, axes, name_of
+from jaxevt.plot.fits import draw_band, record_at_point, with_its_data
 from jaxevt.univariate.bayes.draws import Posterior
 
 
@@ -57,10 +57,8 @@ def posterior(
             periods[0] * (1 + 0.5 * fit.model._family.has_rate), 10 * periods[-1], 40
         )
     with unreported():
-        levels, predictive = (
-            result.return_level(period, at=at),
-            result.predictive_level(period, at=at),
-        )
+        levels = result.return_level(period, at=at)
+        predictive = result.predictive_level(period, at=at)
     ax = axes(ax)
     ax.semilogx(period, levels.value, color="C0", linewidth=1.4, label="Median")
     ax.plot(period, predictive.value, color="C1", linewidth=1.2, linestyle="--", label="Predictive")
@@ -69,11 +67,6 @@ def posterior(
     draw_band(ax, period, levels.interval(level), shown, label=label)
     corner = "upper left" if fit.model.sign > 0 else "lower left"
     ax.legend(frameon=False, fontsize="small", loc=corner)
-    ax.set(
-        title=title,
-        xlabel=period_label(fit),
-        ylabel=name_of(fit._observations if x is None else x, "Return level"),
-    )
-    ax.set_xlim(None, np.asarray(period).max())
-    plain_log_ticks(ax.xaxis)
-    return ax
+    ax.set_title(title)
+    name = name_of(fit._observations if x is None else x, "Return level")
+    return against_periods(ax, fit, period, name)

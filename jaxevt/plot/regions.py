@@ -13,8 +13,8 @@ from jaxevt.distributions.floods import GeneralizedLogistic, LogNormal3, Pearson
 from jaxevt.jobs.comparison import Comparison
 from jaxevt.jobs.growth import RegionalFit
 from jaxevt.jobs.sites import SiteSummaries, read_records
-from jaxevt.plot.canvas import DOTS, axes, name_of, plain, plain_log_ticks
-from jaxevt.plot.fits import draw_band, period_label, plotting_points, with_its_data
+from jaxevt.plot.canvas import DOTS, SMALL, against_periods, axes, name_of, plain
+from jaxevt.plot.fits import draw_band, plotting_points, with_its_data
 from jaxevt.univariate.estimation.lmoments import lmoments
 
 _SHAPES = {
@@ -24,7 +24,6 @@ _SHAPES = {
     PearsonIII: (-8, 8),
     GPD: (-12, 0.9),
 }
-_SMALL = {"frameon": False, "fontsize": "small", "title_fontsize": "small"}
 
 
 def _ratios_of_sites(x: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -147,14 +146,8 @@ def growth_curve(
     ax.semilogx(period, growth.value, color="C0", linewidth=1.4, label=fit._law.__name__)
     label = f"{100 * level:g}% error bounds"
     draw_band(ax, period, growth.interval(level), np.array(ax.get_ylim()), label=label)
-    ax.legend(loc="upper left", **_SMALL)
-    ax.set(
-        xlabel=period_label(fit),
-        ylabel="Multiple of the site's mean",
-        xlim=(1, np.asarray(period).max()),
-    )
-    plain_log_ticks(ax.xaxis)
-    return ax
+    ax.legend(loc="upper left", **SMALL)
+    return against_periods(ax, fit, period, "Multiple of the site's mean", 1)
 
 
 def comparison(
@@ -200,11 +193,5 @@ def comparison(
         ax.semilogx(period, levels, color=f"C{i}", linewidth=1.2, label=label)
     ax.plot(points.return_period, points.observed, **DOTS)
     corner = "upper left" if best.model.sign > 0 else "upper right"
-    ax.legend(title="Law (Akaike weight)", loc=corner, **_SMALL)
-    ax.set(
-        xlabel=period_label(best),
-        ylabel=name_of(best._observations, "Return level"),
-        xlim=(None, np.asarray(period).max()),
-    )
-    plain_log_ticks(ax.xaxis)
-    return ax
+    ax.legend(title="Law (Akaike weight)", loc=corner, **SMALL)
+    return against_periods(ax, best, period, name_of(best._observations, "Return level"))

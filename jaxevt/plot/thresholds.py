@@ -198,11 +198,8 @@ def hill(
         Number of exceedances $k$
     """
     x, ax = one_series(x), axes(ax)
-    k = (
-        default_k(np.count_nonzero(as_upper_tail(options.get("tail", "upper"), x) > 0))
-        if k is None
-        else k
-    )
+    if k is None:
+        k = default_k(np.count_nonzero(as_upper_tail(options.get("tail", "upper"), x) > 0))
     with unreported():
         curve_with_band(ax, k, tail_index(x, k, **options), level, label)
     note = " (Pickands uses $4k$)" if options.get("method") == "pickands" else ""

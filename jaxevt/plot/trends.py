@@ -12,17 +12,20 @@ from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.inputs.matching import by_observation
 from jaxevt._core.pytree import Data, Numbers, PyTree
 from jaxevt._core.results.tabular import notes_of
-from jaxevt._core.status import Status, unreported
+from jaxevt._core.status import unreported, usable
 from jaxevt.jobs.climates import Attribution
-from jaxevt.plot.canvas import DOTS, GUIDE, axes, legend_above, name_of, plain, plain_log_ticks
-from jaxevt.plot.fits import (
-    draw_band,
+from jaxevt.plot.canvas import (
+    DOTS,
+    GUIDE,
+    against_periods,
+    axes,
+    check_estimate,
+    legend_above,
+    name_of,
     period_label,
-    plotting_points,
-    record_at_point,
-    series_of,
-    with_its_data,
+    plain,
 )
+from jaxevt.plot.fits import draw_band, plotting_points, record_at_point, series_of, with_its_data
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.fitted.model_fit import ModelFit
 
@@ -33,8 +36,7 @@ _MOST_POINTS = 2000
 def _check_one(result: Attribution) -> None:
     if result.status.ndim:
         raise ValueError(f"a figure shows one event, but the batch is {result.status.shape}")
-    if result.status > Status.IRREGULAR:
-        raise ValueError(f"there is no estimate to show: {Status(int(result.status)).message}")
+    check_estimate(usable(result.status), result.status)
 
 
 def _name_of_record(result: Attribution, default: str) -> str:
@@ -262,6 +264,4 @@ def attribution(
         draw_band(ax, period, bounds[:, i], shown, color=color, most=0.3)
     legend_above(ax, f"Bands are {100 * level:g}% intervals")
     label = _name_of_record(result, "Return level")
-    ax.set(xlabel=period_label(fit), ylabel=label, xlim=(np.min(period), np.max(period)))
-    plain_log_ticks(ax.xaxis)
-    return ax
+    return against_periods(ax, fit, period, label, float(np.min(period)))
