@@ -9,9 +9,10 @@ from jaxevt._core.inputs.arrays import as_upper_tail
 from jaxevt._core.optional import require
 from jaxevt._core.pytree import Data
 from jaxevt.dated.coverage import read_rules
-from jaxevt.dated.extraction import block_extremes, check_min_share
+from jaxevt.dated.extraction import block_extremes
 from jaxevt.dated.records import read_record
 from jaxevt.dated.timeline import Duration
+from jaxevt.univariate.extraction.blocks import check_min_share
 
 
 class Blocks(NamedTuple):

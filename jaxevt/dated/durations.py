@@ -10,10 +10,11 @@ from jaxevt._core.optional import require
 from jaxevt._core.pytree import Data
 from jaxevt._core.status import without_repeats
 from jaxevt.dated.coverage import Rules, read_rules
-from jaxevt.dated.extraction import block_extremes, check_min_share
+from jaxevt.dated.extraction import block_extremes
 from jaxevt.dated.records import read_record
 from jaxevt.dated.spacing import HOUR, read_spacing
 from jaxevt.dated.timeline import Duration, Timeline, as_seconds
+from jaxevt.univariate.extraction.blocks import check_min_share
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevt._core.checks import check_values
 from jaxevt._core.inputs.arrays import as_numbers, as_upper_tail
 from jaxevt._core.inputs.censored import Censored, beside_threshold, representative
 from jaxevt._core.inputs.exceedance import settle
@@ -19,10 +18,6 @@ from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.models.covariates import as_covariates
 from jaxevt.univariate.models.families import EXCEEDANCES
 from jaxevt.univariate.models.model import model_of
-
-
-def check_min_share(min_share: float) -> None:
-    check_values("min_share", min_share, lambda v: (v >= 0) & (v <= 1), "from 0 to 1")
 
 
 def block_extremes(

@@ -6,13 +6,14 @@ values is near a GEV with loc b = isf(1 / n), scale 1 / r(b) and the local shape
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from jaxevt._core.checks import check_values
 from jaxevt._core.inputs.arrays import as_float
+from jaxevt._core.numerics.derivatives import partial_derivative
 from jaxevt._core.optimize.implicit import increasing_root
 from jaxevt._core.pytree import Array, Data
 
@@ -71,12 +72,8 @@ class Attraction(NamedTuple):
         return "gumbel" if abs(self.shape) < 0.01 else "frechet" if self.shape > 0 else "weibull"
 
 
-def _slope(function: LogSf, x: Array) -> Array:
-    return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
-
-
 def _mills_ratio(logsf: LogSf, x: Array) -> Array:
-    return -1 / _slope(logsf, x)
+    return -1 / partial_derivative(logsf, 0)(x)
 
 
 def local_shape(logsf: LogSf, x: Data) -> Array:
@@ -106,7 +103,7 @@ def local_shape(logsf: LogSf, x: Data) -> Array:
     References:
         Smith (1987), *Approximations in extreme value theory*.
     """
-    return _slope(lambda x: _mills_ratio(logsf, x), jnp.asarray(as_float(x, "x")))
+    return partial_derivative(partial(_mills_ratio, logsf), 0)(jnp.asarray(as_float(x, "x")))
 
 
 def _norming(logsf: LogSf, log_n: Array, support: Support) -> Norming:

@@ -49,6 +49,10 @@ class ShapeLaw(Distribution):
     def _standard_logcdf(y: Array, bend: Real) -> Array:
         raise NotImplementedError
 
+    @elementwise
+    def logcdf(self, x: Array) -> Array:
+        return self._of_y(x, lambda y: self._standard_logcdf(y, self._bend), -jnp.inf, 0)
+
     def _of_y(
         self, x: Array, inside: Callable[[Array], Numbers], below: Real, above: Real
     ) -> Array:
@@ -122,10 +126,6 @@ class GEV(ShapeLaw):
             return log_intensity(y, jnp.log(self.scale), self.shape) - jnp.exp(-y)
 
         return self._of_y(x, inside, -jnp.inf, -jnp.inf)
-
-    @elementwise
-    def logcdf(self, x: Array) -> Array:
-        return self._of_y(x, lambda y: self._standard_logcdf(y, self.shape), -jnp.inf, 0)
 
     @elementwise
     def logsf(self, x: Array) -> Array:
@@ -267,10 +267,6 @@ class GPD(ShapeLaw):
         return self._of_y(
             x, lambda y: log_intensity(y, jnp.log(self.scale), self.shape), -jnp.inf, -jnp.inf
         )
-
-    @elementwise
-    def logcdf(self, x: Array) -> Array:
-        return self._of_y(x, lambda y: self._standard_logcdf(y, self.shape), -jnp.inf, 0)
 
     @elementwise
     def cdf(self, x: Array) -> Array:

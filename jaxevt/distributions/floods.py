@@ -46,10 +46,6 @@ class _Skewed(ShapeLaw):
         return self._of_y(x, inside, -jnp.inf, -jnp.inf)
 
     @elementwise
-    def logcdf(self, x: Array) -> Array:
-        return self._of_y(x, lambda y: self._standard_logcdf(y, self._bend), -jnp.inf, 0)
-
-    @elementwise
     def logsf(self, x: Array) -> Array:
         return self._of_y(x, lambda y: self._standard_logcdf(-y, -self._bend), 0, -jnp.inf)
 

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxevt._core.batching.single_steps import by_numpy_if_small
@@ -377,7 +376,7 @@ def _log_means(table: Numbers) -> Numbers:
 
 def _start(table: Numbers, hours: np.ndarray, reference: float) -> dict[str, Any]:
     logs = by_numpy_if_small(_log_means, table)
-    xp: Any = jnp if isinstance(logs, jax.Array) else np
+    xp = namespace(logs)
     loc = xp.exp(xp.mean(logs + 0.7 * np.log(hours / reference).astype(logs.dtype)))
     return {"loc": 0.9 * loc, "scale": 0.4 * loc, "shape": 0.0, "alpha": 0.7, "delta": 0.0}
 

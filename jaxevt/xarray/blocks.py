@@ -10,8 +10,9 @@ from jaxevt._core.inputs.arrays import as_host_series, as_upper_tail
 from jaxevt._core.inputs.columns import DataArray
 from jaxevt._core.pytree import Data
 from jaxevt.dated.coverage import read_rules
-from jaxevt.dated.extraction import block_extremes, check_min_share
+from jaxevt.dated.extraction import block_extremes
 from jaxevt.dated.timeline import Duration
+from jaxevt.univariate.extraction.blocks import check_min_share
 from jaxevt.xarray.apply import apply_to_cells, check_dimension
 from jaxevt.xarray.coordinates import in_time_order
 

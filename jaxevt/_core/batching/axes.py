@@ -42,6 +42,11 @@ def is_batched(leaf: PyTree) -> bool:
     return isinstance(leaf, Batched)
 
 
+def arrays_of(tree: PyTree) -> list[Numbers]:
+    """The leaves, without their marks."""
+    return [leaf.array if is_batched(leaf) else leaf for leaf in jax.tree.leaves(tree)]
+
+
 def insert_axes(array: Numbers, count: int, core_ndim: int) -> Numbers:
     """Makes room at the end of the batch for the axes of a grid."""
     if not count:

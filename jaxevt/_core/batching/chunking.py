@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxevt._core.batching.axes import Batched, bucket, flat_rows, is_batched, places_of
+from jaxevt._core.batching.axes import Batched, arrays_of, bucket, flat_rows, is_batched, places_of
 from jaxevt._core.batching.outputs import Joiner, Outputs, finished
 from jaxevt._core.batching.padding import padded, padded_rows, with_rows
 from jaxevt._core.batching.sizing import (
@@ -52,10 +52,6 @@ class Job(NamedTuple):
     narrow: Callable[..., Any] | None
     retry: Callable[[Any], np.ndarray] | None
     check_size: Callable[[int], None]
-
-    @property
-    def arrays(self) -> list[Any]:
-        return [leaf.array if is_batched(leaf) else leaf for leaf in self.leaves]
 
     @property
     def is_fed_by_host(self) -> bool:
@@ -108,7 +104,7 @@ def _run_unbatched(job: Job) -> Any:
 def run_batch(job: Job) -> Any:
     plan, series = job.plan, math.prod(job.batch)
     shapes = [leaf.core_shape if is_batched(leaf) else np.shape(leaf) for leaf in job.leaves]
-    given = job.given or max(map(np.size, job.arrays))
+    given = job.given or max(map(np.size, arrays_of(job.leaves)))
     elements = max(plan.effort, *map(math.prod, shapes))
     size = Size.SMALL if plan.is_row_by_row else size_of(plan, given, series * elements)
     job = job._replace(plan=_sized(plan, size))

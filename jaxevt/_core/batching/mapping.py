@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxevt._core.batching.axes import Batched, bucket, flat_rows, is_batched
+from jaxevt._core.batching.axes import Batched, arrays_of, bucket, flat_rows, is_batched
 from jaxevt._core.batching.chunking import Job, run_alone, run_batch
 from jaxevt._core.batching.outputs import Outputs
 from jaxevt._core.batching.sharding import over_shards
@@ -112,7 +112,7 @@ def map_series(
 
 def committed_device(tree: PyTree) -> Any:
     """As in plain JAX, a result goes where its input was put."""
-    placed = (a.devices() for a in _arrays(tree) if isinstance(a, jax.Array) and a.committed)
+    placed = (a.devices() for a in arrays_of(tree) if isinstance(a, jax.Array) and a.committed)
     return next((min(each) for each in placed if len(each) == 1), None)
 
 
@@ -132,20 +132,16 @@ def batch_shape(arguments: Mapping[str, Any]) -> tuple[int, ...]:
         ) from None
 
 
-def _arrays(tree: PyTree) -> list[Any]:
-    return [leaf.array if is_batched(leaf) else leaf for leaf in jax.tree.leaves(tree)]
-
-
 def is_concrete(tree: PyTree) -> bool:
     """Whether a jit call on the arguments would give values, on one device."""
-    if is_traced(arrays := _arrays(tree)) or is_staging():
+    if is_traced(arrays := arrays_of(tree)) or is_staging():
         return False
     return all(len(a.devices()) == 1 for a in arrays if isinstance(a, jax.Array) and a.ndim)
 
 
 def runs_on_host(tree: PyTree) -> bool:
     """Whether the arguments are concrete, and NumPy can read them at little cost."""
-    return is_concrete(tree) and devices.is_cheap_to_read(_arrays(tree))
+    return is_concrete(tree) and devices.is_cheap_to_read(arrays_of(tree))
 
 
 def runs_on_cpu(tree: PyTree) -> bool:
@@ -160,7 +156,7 @@ def reader_of(tree: PyTree) -> Any:
 
 def _read_if_cheap(leaves: list[Any]) -> list[Any]:
     """NumPy slices and pads without compiling, but large data on a device stays there."""
-    is_cheap = devices.is_cheap_to_read(_arrays(leaves))
+    is_cheap = devices.is_cheap_to_read(arrays_of(leaves))
 
     def read(leaf: Batched) -> Batched:
         stays = not is_cheap and np.size(leaf.array) > 1 and not devices.is_on_host(leaf.array)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxevt._core.batching.axes import Batched, is_batched
+from jaxevt._core.batching.axes import Batched, arrays_of, is_batched
 from jaxevt._core.compilation.programs import compiled
 from jaxevt._core.pytree import PyTree, is_traced
 
@@ -28,7 +28,7 @@ def over_shards(run: Run, leaves: list[Any], batch: tuple[int, ...], key: Hashab
     sharding = next((layout for layout in found if layout is not None), None)
     if sharding is None:
         return run(leaves, batch)
-    arrays = [leaf.array if is_batched(leaf) else leaf for leaf in leaves]
+    arrays = arrays_of(leaves)
     marks = tuple((leaf.ndim, leaf.padded) if is_batched(leaf) else None for leaf in leaves)
     specs = tuple(_spec(leaf, sharding.spec) for leaf in leaves)
     if not is_traced(arrays):

@@ -2,6 +2,7 @@
 
 import numbers
 from functools import partial
+from types import ModuleType
 from typing import Any, ClassVar, TypeVar, cast
 
 import jax
@@ -168,7 +169,7 @@ def as_upper_tail(tail: str, values: N) -> N:
     return by_numpy_if_small(lambda a: -a, values)
 
 
-def namespace(*arrays: Any) -> Any:
+def namespace(*arrays: object) -> ModuleType:
     """NumPy for host arrays, where each new shape is free, and otherwise `jax.numpy`."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 

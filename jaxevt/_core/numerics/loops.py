@@ -37,9 +37,8 @@ def fori_loop(start: Any, stop: Any, step: Callable[[Any, Any], Any], first: Any
 
 def fold(step: Callable[[Any, Any], Any], first: Any, items: Any) -> Any:
     """The last state of a scan."""
-    return lax.scan(lambda state, item: (varying(step(state, item)), None), varying(first), items)[
-        0
-    ]
+    last, _ = lax.scan(lambda state, x: (varying(step(state, x)), None), varying(first), items)
+    return last
 
 
 def map_few(function: Callable[..., Any], *items: Any) -> Any:
@@ -63,7 +62,10 @@ def map_grid(function: Callable[[Any], Any], items: Any, cpu_batch: int = 1) -> 
         return jax.tree.map(lambda a: a.reshape(index.size, *a.shape[2:])[:length], results)
 
     def on_device(items: Any) -> Any:
-        one, jitted = jax.eval_shape(partial(jax.tree.map, _first), items), jax.jit(function)
+        one, jitted = (
+            jax.eval_shape(partial(jax.tree.map, lambda a: a[0]), items),
+            jax.jit(function),
+        )
         largest = largest_array(jax.make_jaxpr(jitted)(one).jaxpr, on_cpu=False)
         return in_batches(jitted, DEVICE_TILE // largest, items)
 
@@ -71,7 +73,3 @@ def map_grid(function: Callable[[Any], Any], items: Any, cpu_batch: int = 1) -> 
         return lax.map(function, items)
     # A function of its own, since `lax.map` would reuse a trace made for the other device.
     return modes.by_device(partial(in_batches, partial(function), cpu_batch), on_device, items)
-
-
-def _first(array: Any) -> Any:
-    return array[0]

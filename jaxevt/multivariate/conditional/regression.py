@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxevt._core.numerics.derivatives import partial_derivative
 from jaxevt._core.numerics.loops import fori_loop
 from jaxevt._core.optimize.implicit import increasing_root
 from jaxevt._core.pytree import Array, PyTree
@@ -79,10 +80,7 @@ def _troughs(values: Array) -> Array:
 
 
 def _by_newton(value: Any, low: Array, start: Array, high: Array) -> Array:
-    def slope(b: Array) -> Array:
-        return jax.jvp(value, (b,), (jnp.ones_like(b),))[1]
-
-    return increasing_root(slope, low, high, start, steps=60)
+    return increasing_root(partial_derivative(value, 0), low, high, start, steps=60)
 
 
 def _by_halving(value: Any, low: Array, start: Array, high: Array) -> Array:

@@ -25,7 +25,7 @@ from jaxevt._core.status import without_repeats
 from jaxevt.copulas.base import parameter_fields
 from jaxevt.multivariate.joint.columns import Columns, signs_of, turned
 from jaxevt.multivariate.joint.dependence_search import parameter_names
-from jaxevt.univariate.estimation.arguments import as_clusters, read_params
+from jaxevt.univariate.estimation.arguments import as_clusters, as_positive, read_params
 from jaxevt.univariate.estimation.mistakes import warn_of_missing_covariates
 from jaxevt.univariate.models.covariates import as_covariates
 from jaxevt.univariate.models.families import Family
@@ -191,8 +191,4 @@ def as_pairs(
 
 
 def as_per_year(per_year: Data | None, k_ndim: int) -> Batched | None:
-    if per_year is None:
-        return None
-    per_year = as_float(per_year, "per_year")
-    check_positive("per_year", per_year)
-    return Batched(insert_axes(per_year, k_ndim, 0))
+    return jax.tree.map(Batched, as_positive("per_year", per_year, k_ndim))

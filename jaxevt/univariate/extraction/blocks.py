@@ -146,7 +146,7 @@ def _top_of_blocks(
     if labels is None:
         check_time_order(x)
     x = as_series(x, axis, screens=False)
-    check_values("min_share", min_share, lambda v: (v >= 0) & (v <= 1), "from 0 to 1")
+    check_min_share(min_share)
     size = None if size is None else as_count("size", size)
     members = _block_members(x.shape[-1], size, labels)
     fewest = np.float32(1 - 1e-6) * min_share * (size or members.shape[1])
@@ -206,3 +206,7 @@ def _top(x: Array, members: Array, fewest: Array, r: int | None, tail: str) -> A
         top = jnp.max(jnp.where(jnp.isnan(blocks), -jnp.inf, blocks), axis=-1)
         return as_upper_tail(tail, jnp.where(complete, top, jnp.nan))
     return as_upper_tail(tail, jnp.where(complete[:, None], largest(blocks, r), jnp.nan))
+
+
+def check_min_share(min_share: float) -> None:
+    check_values("min_share", min_share, lambda v: (v >= 0) & (v <= 1), "from 0 to 1")

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevt._core.batching.axes import Batched, observations
+from jaxevt._core.batching.axes import Batched, arrays_of, observations
 from jaxevt._core.compilation.settings import full_precision
 from jaxevt._core.compilation.user_code import current
 from jaxevt._core.inputs.arrays import as_float, namespace
@@ -90,7 +90,7 @@ def with_own_covariates(
     trace = jax.make_jaxpr(lambda x: as_numbers(statistic(x)), return_shape=True)
     with full_precision():
         program, shapes = trace(example)
-    given = [leaf.array for leaf in jax.tree.leaves(covariates)]
+    given = arrays_of(covariates)
     by_row = {i: c for i, c in enumerate(program.consts) if n in np.shape(c) and _varies(c)}
     axes = {i: np.shape(c).index(n) for i, c in by_row.items()}
     if not by_row or not all(_is_among(c, given, n) for c in by_row.values()):
