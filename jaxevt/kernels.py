@@ -16,7 +16,6 @@ References:
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +23,7 @@ from jax.scipy.special import gammaln
 
 from jaxevt._core.checks import check_positive, check_values
 from jaxevt._core.compilation.settings import standard_modes
-from jaxevt._core.compilation.user_code import Extensible
+from jaxevt._core.compilation.user_code import Extensible, Hooks
 from jaxevt._core.numerics.linalg import matmul
 from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.numerics.reductions import running_sum
@@ -116,7 +115,7 @@ class Kernel(Extensible):
         """
         return -jnp.square(index) * self._moment(jnp.multiply(index, tau))
 
-    def _hooks(self, x: Array) -> dict[str, tuple[Any, ...]]:
+    def _hooks(self, x: Array) -> Hooks:
         return {"__call__": (x,), "asymptotic_variance": (x,), "asymptotic_bias": (x, x)}
 
     def _moment(self, power: Real) -> Array:
@@ -331,8 +330,8 @@ class Unbiased(Kernel):
         dependence*.
     """
 
-    first: Any
-    second: Any
+    first: Kernel
+    second: Kernel
     a: Real = 1.0
 
     def __post_init__(self) -> None:
@@ -377,7 +376,7 @@ class Normalized(Kernel):
         1.0
     """
 
-    kernel: Any
+    kernel: Kernel
 
     def __call__(self, t: Array) -> Array:
         return self.kernel(t)

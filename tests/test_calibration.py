@@ -51,7 +51,8 @@ def test_every_error_and_p_value_has_a_row():
     needed = {name: f for name, f in public_callables() if carries_uncertainty(returns(f))}
     assert {"hill", "eta_test", "parameter_stability", "diagnostics", "Fit.estimate"} < set(needed)
     # These only pass on errors that other rows measure.
-    passed_on = {"ModelFit.at", "IDFFit.at", "IDFFit.interval", "compare_distributions"}
+    passed_on = {"ModelFit.at", "IDFFit.at", "IDFFit.interval"}
+    passed_on |= {"compare_distributions", "pairwise"}
     assert {name for name, f in needed.items() if f not in measured} == passed_on
 
 

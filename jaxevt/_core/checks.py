@@ -2,21 +2,22 @@
 
 import numbers
 from collections.abc import Callable, Collection, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxevt._core.compilation.limits import check_fits_in_memory
-from jaxevt._core.pytree import Array, Key, Real, is_traced
+from jaxevt._core.pytree import Array, Key, Numbers, Real, is_traced
 
 
-def check_choice(name: str, value: object, choices: Collection[Any]) -> None:
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
         raise ValueError(f"{name}={value!r} is not known: use one of {list(choices)}")
 
 
-def check_values(name: str, values: Real, is_valid: Callable[[Any], Any], wanted: str) -> None:
+def check_values(
+    name: str, values: Real, is_valid: Callable[[np.ndarray], Numbers], wanted: str
+) -> None:
     """Refuses concrete values that fail `is_valid`. Traced ones cannot be read, and pass."""
     if is_traced(values):
         return
@@ -50,7 +51,7 @@ def as_count(name: str, value: object, minimum: int = 1) -> int:
     return int(value)
 
 
-def replicate_numbers(replicates: Any, minimum: int = 1) -> np.ndarray:
+def replicate_numbers(replicates: int, minimum: int = 1) -> np.ndarray:
     """0, which stands for the data itself, and then the number of each replicate."""
     count = as_count("replicates", replicates, minimum) + 1
     check_fits_in_memory(f"replicates={replicates:,}", 4 * count)

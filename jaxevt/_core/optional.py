@@ -2,13 +2,13 @@
 
 import importlib
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 
-def lazy_submodules(package: str, *names: str) -> Callable[[str], Any]:
+def lazy_submodules(package: str, *names: str) -> Callable[[str], ModuleType]:
     """A module-level `__getattr__` that imports these submodules on first use."""
 
-    def get(name: str) -> Any:
+    def get(name: str) -> ModuleType:
         if name not in names:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
         return require(f"{package}.{name}", name)
@@ -16,7 +16,7 @@ def lazy_submodules(package: str, *names: str) -> Callable[[str], Any]:
     return get
 
 
-def require(module: str, extra: str) -> Any:
+def require(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:

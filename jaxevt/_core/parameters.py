@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxevt._core.checks import check_values
-from jaxevt._core.pytree import Array, Real
+from jaxevt._core.pytree import Array, Leaf, Real
 
 
 def parameter(
@@ -50,11 +50,11 @@ class Range(NamedTuple):
     ends: str = "[]"
 
     @classmethod
-    def of(cls, field: dataclasses.Field[Any]) -> "Range":
+    def of(cls, field: dataclasses.Field[object]) -> "Range":
         low, high = field.metadata.get("range", cls()[:2])
         return cls(low, high, field.metadata.get("ends", "[]"))
 
-    def excludes(self, value: Any) -> Any:
+    def excludes(self, value: Leaf) -> Leaf:
         """NaN passes: it is how a failed series hands on its parameters."""
         below = value < self.low if self.ends[0] == "[" else value <= self.low
         return below | (value > self.high if self.ends[1] == "]" else value >= self.high)

@@ -7,7 +7,10 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
+from types import FrameType
 from typing import Any
+
+from jaxevt._core.pytree import Options
 
 PATIENCE = 2.0  # seconds
 _TICK = 0.2
@@ -87,7 +90,7 @@ class _Display:
                 return
             if self.bar is None:
                 style = _BAR if wait.is_counted else "{desc}"
-                count: Any = {"total": wait.total, "initial": wait.done, "mininterval": 0}
+                count: Options = {"total": wait.total, "initial": wait.done, "mininterval": 0}
                 self.bar = tqdm(desc=wait.text, bar_format=style, leave=False, position=0, **count)
             if wait.is_counted:
                 self.bar.update(wait.done - self.bar.n)
@@ -113,7 +116,7 @@ def is_wanted() -> bool:
 
 def _public_call() -> str:
     """The outermost of our public functions that this thread is in."""
-    frame: Any = sys._getframe()
+    frame: FrameType | None = sys._getframe()
     name = ""
     while frame:
         code = frame.f_code

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Protocol, TypeAlias, TypeVar, dataclass_transform
 
 import jax
@@ -14,7 +14,7 @@ from typing_extensions import TypeAliasType
 class ArrayLike(Protocol):
     """What NumPy can read, such as a pandas object or a DataArray."""
 
-    def __array__(self) -> Any: ...
+    def __array__(self) -> np.ndarray: ...
 
 
 Array: TypeAlias = jax.Array
@@ -33,6 +33,7 @@ Options: TypeAlias = dict[str, Any]  # keyword arguments, on their way to what r
 # or its `Batched` mark, and None where the model has no such part. Reading it is checked.
 Leaf: TypeAlias = jax.Array | Any
 T = TypeVar("T")
+N = TypeVar("N", bound=Numbers)
 
 
 def not_none(value: T | None) -> T:
@@ -113,20 +114,20 @@ def register(cls: type[T], is_result: bool = False) -> type[T]:
         constants = [field.name for field in fields if field.metadata.get("static")]
         return [field.name for field in fields if field.name not in constants], constants
 
-    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+    def flatten(node: T) -> tuple[list[object], PyTree]:
         values, (leaves, constants) = vars(node), names()
         structure = tuple(values[name] for name in constants)
         if is_result:
             structure += (Origin(node) if len(values) > len(leaves + constants) else NO_ORIGIN,)
         return [values[name] for name in leaves], structure
 
-    def flatten_with_keys(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+    def flatten_with_keys(node: T) -> tuple[list[PyTree], PyTree]:
         children, structure = flatten(node)
         return list(
             zip(map(jax.tree_util.GetAttrKey, names()[0]), children, strict=True)
         ), structure
 
-    def unflatten(structure: Any, children: Any) -> T:
+    def unflatten(structure: Sequence[PyTree], children: Iterable[object]) -> T:
         node, (leaves, constants) = object.__new__(cls), names()
         vars(node).update(zip(leaves + constants, (*children, *structure), strict=not is_result))
         if is_result:
@@ -148,12 +149,12 @@ def owned(tree: T) -> T:
     return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     """Whether any leaf is a tracer, whose value cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_readable(tree: Any, scalars: bool = False) -> bool:
+def is_readable(tree: object, scalars: bool = False) -> bool:
     """Whether the leaves are arrays, or Python's `scalars`, whose values this process holds."""
     leaves, kinds = jax.tree.leaves(tree), (np.ndarray, np.generic, jax.Array)
     arrays = all(isinstance(leaf, kinds + (int, float) * scalars) for leaf in leaves)

@@ -8,13 +8,14 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ParamSpec
+from types import FrameType
+from typing import ParamSpec
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevt._core.pytree import Array, Numbers, Real, T, is_readable
+from jaxevt._core.pytree import Array, Leaf, Numbers, Real, T, is_readable
 
 P = ParamSpec("P")
 Advice = Callable[[], str]  # asked only if something failed
@@ -168,7 +169,7 @@ def tie_tolerance(nominal: Real) -> Array:
     return 2 + 2 * jnp.sqrt(nominal)
 
 
-def usable(status: Any) -> Array:
+def usable(status: Leaf) -> Array:
     """Whether there is an estimate."""
     return status <= int(Status.IRREGULAR)
 
@@ -197,7 +198,7 @@ def count_statuses(status: Real) -> dict[Status, int]:
     return {code: int(count) for code, count in counts.items() if count}
 
 
-_said: contextvars.ContextVar[set[Any] | None] = contextvars.ContextVar("said", default=None)
+_said: contextvars.ContextVar[set[object] | None] = contextvars.ContextVar("said", default=None)
 
 
 def without_repeats(function: Callable[P, T]) -> Callable[P, T]:
@@ -215,7 +216,7 @@ def without_repeats(function: Callable[P, T]) -> Callable[P, T]:
     return once_each
 
 
-def warn(message: str, category: type[Warning] = StatusWarning, about: Any = None) -> None:
+def warn(message: str, category: type[Warning] = StatusWarning, about: object = None) -> None:
     """Warns at the user's line, however deep in the package the call is.
 
     Warnings are repeats if they are `about` the same thing, or else have the same message.
@@ -225,7 +226,7 @@ def warn(message: str, category: type[Warning] = StatusWarning, about: Any = Non
             return
         said.add(topic)
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    frame: Any = sys._getframe()
+    frame: FrameType = sys._getframe()
     level = 1
     while frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

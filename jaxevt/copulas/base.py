@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, dataclass_transform
+from typing import NamedTuple, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from jaxevt._core.checks import as_key, as_shape
 from jaxevt._core.compilation.programs import compiled
 from jaxevt._core.compilation.settings import standard_modes
-from jaxevt._core.compilation.user_code import Extensible
+from jaxevt._core.compilation.user_code import Extensible, Hooks
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.numerics.derivatives import partial_derivative
 from jaxevt._core.numerics.special import gauss_legendre
@@ -131,7 +131,7 @@ class JointLaw(Extensible):
     def _example(cls, x: Array) -> "JointLaw":
         return cls(**{field.name: x for field in parameter_fields(cls)})
 
-    def _hooks(self, x: Array) -> dict[str, tuple[Any, ...]]:
+    def _hooks(self, x: Array) -> Hooks:
         key, coordinates = jax.random.key(0), (x,) * self.dimension
         plain = ["dimension", "batch_shape", "chi", "eta", "tau", "kendall_tau", "spearman_rho"]
         return {
@@ -150,7 +150,7 @@ class JointLaw(Extensible):
         raise NotImplementedError
 
 
-def parameter_fields(family: type) -> list[Any]:
+def parameter_fields(family: type) -> list[dataclasses.Field[object]]:
     return [field for field in dataclasses.fields(family) if "range" in field.metadata]
 
 
@@ -169,13 +169,13 @@ def of_points(method: Callable[..., Array]) -> Callable[..., Array]:
     """Compiles a method of points (..., d), which it gets as d arrays."""
 
     @compiled()
-    def at_points(self: Any, u: Array) -> Array:
+    def at_points(self: "Copula", u: Array) -> Array:
         u = u.astype(jnp.result_type(u, *jax.tree.leaves(self)))
         shape = jnp.broadcast_shapes(u.shape[:-1], self.batch_shape)
         return method(self, jnp.unstack(jnp.broadcast_to(u, (*shape, self.dimension)), axis=-1))
 
     @functools.wraps(method)
-    def public(self: Any, u: Data) -> Array:
+    def public(self: "Copula", u: Data) -> Array:
         u = as_float(u, "u")
         if u.shape[-1:] != (self.dimension,):
             raise ValueError(f"u has shape {u.shape}: pass points (..., {self.dimension})")
@@ -513,7 +513,7 @@ class Survival(Copula):
         Nelsen (2006), *An Introduction to Copulas*.
     """
 
-    copula: Any
+    copula: Copula
 
     def __post_init__(self) -> None:
         if not isinstance(self.copula, Copula):

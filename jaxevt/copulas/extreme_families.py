@@ -1,7 +1,6 @@
 """Families of extreme-value copulas."""
 
 from functools import reduce
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +66,7 @@ class Logistic(ExtremeValue):
         super().__post_init__()
         as_count("d", self.d, minimum=2)
 
-    def stdf(self, *x: Any) -> Array:
+    def stdf(self, *x: Array) -> Array:
         return _power_norm(1 / self.alpha, *x)
 
     def _draw(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
@@ -112,7 +111,7 @@ class AsymmetricLogistic(ExtremeValue):
     psi1: Real = parameter(0, 1)
     psi2: Real = parameter(0, 1)
 
-    def stdf(self, x: Any, y: Any) -> Array:  # type: ignore[override]
+    def stdf(self, x: Array, y: Array) -> Array:  # type: ignore[override]
         shared = _power_norm(1 / self.alpha, self.psi1 * x, self.psi2 * y)
         return (1 - self.psi1) * x + (1 - self.psi2) * y + shared
 
@@ -150,7 +149,7 @@ class Galambos(_WithoutAtoms):
 
     theta: Real = parameter(0, ends="()")
 
-    def stdf(self, x: Any, y: Any) -> Array:  # type: ignore[override]
+    def stdf(self, x: Array, y: Array) -> Array:  # type: ignore[override]
         return x + y - _power_norm(-self.theta, x, y)
 
 
@@ -182,7 +181,7 @@ class HuslerReiss(_WithoutAtoms):
 
     theta: Real = parameter(0, ends="()")
 
-    def stdf(self, x: Any, y: Any) -> Array:  # type: ignore[override]
+    def stdf(self, x: Array, y: Array) -> Array:  # type: ignore[override]
         tilt = self.theta / 2 * (jnp.log(x) - jnp.log(y))
         return x * ndtr(1 / self.theta + tilt) + y * ndtr(1 / self.theta - tilt)
 
@@ -212,7 +211,7 @@ class Mixed(ExtremeValue):
 
     theta: Real = parameter(0, 1)
 
-    def stdf(self, x: Any, y: Any) -> Array:  # type: ignore[override]
+    def stdf(self, x: Array, y: Array) -> Array:  # type: ignore[override]
         return x + y - self.theta * x * (y / (x + y))
 
 
@@ -248,7 +247,7 @@ class ExtremalT(ExtremeValue):
     rho: Real = parameter(-1, 1, ends="()")
     df: Real = parameter(0, ends="()")
 
-    def stdf(self, x: Any, y: Any) -> Array:  # type: ignore[override]
+    def stdf(self, x: Array, y: Array) -> Array:  # type: ignore[override]
         tilt = (jnp.log(x) - jnp.log(y)) / self.df + 0 * self.rho
         slope = jnp.sqrt((self.df + 1) / (1 - self.rho**2))
         z = slope * (jnp.exp(jnp.clip(jnp.stack([tilt, -tilt]), -30, 30)) - self.rho)
@@ -306,7 +305,7 @@ class MaxLinear(ExtremeValue):
     def batch_shape(self) -> tuple[int, ...]:
         return self.weights.shape[:-2]
 
-    def stdf(self, *x: Any) -> Array:
+    def stdf(self, *x: Array) -> Array:
         points = jnp.stack(jnp.broadcast_arrays(*x), axis=-1)[..., None]
         return jnp.sum(highest(self.weights[..., : len(x), :] * points, axis=-2), axis=-1)
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jax.typing import DTypeLike
 
 from jaxevt._core.compilation.programs import compiled
 from jaxevt._core.compilation.settings import standard_modes
+from jaxevt._core.compilation.user_code import Hooks
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.numerics.derivatives import partial_derivative
 from jaxevt._core.numerics.special import tanh_sinh
@@ -61,7 +61,7 @@ class ExtremeValue(Copula):
         Applications*.
     """
 
-    def stdf(self, *x: Any) -> Array:
+    def stdf(self, *x: Array) -> Array:
         r"""How often is at least one variable extreme, when each has a level of its own?
 
         The answer is the stable tail dependence function :math:`\ell`. Let each uniform variable
@@ -236,7 +236,7 @@ class ExtremeValue(Copula):
     def spearman_rho(self) -> Array:
         return 12 * self._over_interval(lambda t: (1 + _pickands(0, self, t)) ** -2) - 3
 
-    def _hooks(self, x: Array) -> dict[str, tuple[Any, ...]]:
+    def _hooks(self, x: Array) -> Hooks:
         own = {"stdf": (x,) * self.dimension, "_log_slopes": (x, x), "_pair": (x, x)}
         properties = dict.fromkeys(["spectral_atoms", "extremal_coefficient"], ())
         return super()._hooks(x) | own | properties | {"pickands": (x,)}

@@ -1,11 +1,12 @@
 """Maxima and minima of calendar blocks."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxevt._core.inputs.arrays import as_upper_tail
+from jaxevt._core.inputs.columns import Pandas
 from jaxevt._core.optional import require
 from jaxevt._core.pytree import Data
 from jaxevt.dated.coverage import read_rules
@@ -35,9 +36,9 @@ class Blocks(NamedTuple):
         2001-12-31 [1.0, 1.0, 0.19]
     """
 
-    value: Any
-    date: Any
-    share: Any
+    value: Pandas
+    date: Pandas
+    share: Pandas
 
     def __repr__(self) -> str:
         return f"Blocks\n{require('pandas', 'pandas').concat(self._asdict(), axis=1)}"
@@ -127,8 +128,8 @@ def _of_blocks(
     data: Data,
     tail: str,
     block: str,
-    start_month: Any,
-    months: Any,
+    start_month: int | None,
+    months: Sequence[int] | None,
     min_share: float,
     max_gap: Duration | None,
     absent: str | None,

@@ -5,12 +5,13 @@ whatever else shares its table.
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxevt._core.checks import check_choice
 from jaxevt._core.inputs.calendars import shown
+from jaxevt._core.inputs.columns import Index
 from jaxevt._core.status import RecordWarning, warn
 from jaxevt.dated.spacing import DAY, Spacing, read_spacing
 from jaxevt.dated.timeline import Duration, Timeline, as_seconds
@@ -57,7 +58,9 @@ class Account(NamedTuple):
     is_doubtful: bool = False
 
 
-def accounts(timeline: Timeline, values: np.ndarray, rules: Rules) -> Iterator[tuple[Any, Account]]:
+def accounts(
+    timeline: Timeline, values: np.ndarray, rules: Rules
+) -> Iterator[tuple[list[int], Account]]:
     """For series (m, n), each account with the series that it is for."""
     if timeline.seconds.size < 2:
         raise ValueError("the record has fewer than two dates, so no time was observed")
@@ -163,7 +166,7 @@ def _has_stray_gap(gaps: np.ndarray) -> bool:
     return bool(longest[0] > min(366 * DAY, max(60 * DAY, 4 * longest[4])))
 
 
-def warn_of_doubts(doubts: dict[int, float], total: int, names: Any, rules: Rules) -> None:
+def warn_of_doubts(doubts: dict[int, float], total: int, names: Index | None, rules: Rules) -> None:
     """`doubts` has the share of time observed, by the position of each doubtful series."""
     if not doubts:
         return
@@ -188,7 +191,7 @@ def warn_of_doubts(doubts: dict[int, float], total: int, names: Any, rules: Rule
 
 
 def time_observed(
-    timeline: Timeline, values: np.ndarray, rules: Rules, names: Any = None
+    timeline: Timeline, values: np.ndarray, rules: Rules, names: Index | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """For series (..., n): the years observed, and how many readings they stand for."""
     flat, doubts = values.reshape(-1, values.shape[-1]), dict[int, float]()

@@ -1,7 +1,7 @@
 """The highest mean intensities over windows of several lengths."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -124,7 +124,9 @@ def _steps(timeline: Timeline, values: np.ndarray, rules: Rules) -> np.ndarray:
     return steps
 
 
-def _moving_means(timeline: Timeline, values: np.ndarray, steps: np.ndarray, length: float) -> Any:
+def _moving_means(
+    timeline: Timeline, values: np.ndarray, steps: np.ndarray, length: float
+) -> np.ndarray:
     """Of the window that ends with each reading; NaN where its step does not divide the window."""
     rows, means = np.flatnonzero(~np.isnan(steps)), np.full(values.size, np.nan)
     ends, steps, amounts = timeline.seconds[rows], steps[rows], values[rows].astype(float)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxevt._core.inputs.arrays import as_numbers
+from jaxevt._core.inputs.columns import Pandas
 from jaxevt._core.inputs.matching import by_series
 from jaxevt._core.pytree import Data
 from jaxevt.dated.coverage import Rules, read_rules, time_observed
@@ -37,7 +38,7 @@ class Events(NamedTuple):
         2 in a week is 104 a year
     """
 
-    peaks: Any
+    peaks: Pandas
     per_year: float
     years: float
 
@@ -158,7 +159,7 @@ def fit_bivariate_gpd(
     )
 
 
-def _read(data: Any, tail: ColumnTails) -> tuple[Record, np.ndarray]:
+def _read(data: Data, tail: ColumnTails) -> tuple[Record, np.ndarray]:
     """The record with only its complete rows, and the sign (d, 1) of each column's tail."""
     record = read_record(data)
     if record.names is None or len(record.names) < 2:
@@ -187,7 +188,7 @@ def _levels(record: Record, threshold: Data, signs: np.ndarray) -> np.ndarray:
 
 def _events(
     record: Record, levels: np.ndarray, separation: Duration | None, signs: np.ndarray
-) -> Any:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The row of each event, its peaks (d, events), and which rows lie within an event."""
     heights = signs * record.values
     exceeds = heights > signs * levels[:, None]
@@ -202,7 +203,7 @@ def _events(
     return rows, signs * peaks, is_inside
 
 
-def _with_dates(covariate: Data, record: Record) -> Any:
+def _with_dates(covariate: Data, record: Record) -> Data:
     if isinstance(covariate, Mapping):
         return {name: _with_dates(each, record) for name, each in covariate.items()}
     covariate = as_pandas(covariate) if has_dates(covariate) else covariate

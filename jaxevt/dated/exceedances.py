@@ -8,6 +8,7 @@ import numpy as np
 from jaxevt._core.inputs.arrays import as_numbers
 from jaxevt._core.inputs.calendars import shown
 from jaxevt._core.inputs.censored import Censored
+from jaxevt._core.inputs.columns import Pandas
 from jaxevt._core.inputs.labels import input_axes
 from jaxevt._core.inputs.matching import (
     Layout,
@@ -152,7 +153,7 @@ def decluster(
     return _like(record, declustered(x, record.timeline, level, separation, tail))
 
 
-def _read(data: Any) -> tuple[Record, Any]:
+def _read(data: Data | Censored) -> tuple[Record, np.ndarray | Censored]:
     """A record, and its series, which are `Censored` if it is."""
     if not isinstance(data, Censored):
         record = read_record(data)
@@ -162,7 +163,7 @@ def _read(data: Any) -> tuple[Record, Any]:
     return lower._replace(values=stand_ins(x)), x
 
 
-def _like(record: Record, x: Data) -> Any:
+def _like(record: Record, x: np.ndarray | Censored) -> Pandas | Censored:
     return x._map(record.like_source) if isinstance(x, Censored) else record.like_source(x)
 
 
@@ -244,24 +245,24 @@ def fit_gpd(
     return fit_in_years(fit, record.values, design, record.timeline, rules, record.names, level)
 
 
-def _by_reading(name: str, covariate: Data, record: Record, series: Any) -> Any:
+def _by_reading(name: str, covariate: Data, record: Record, series: Pandas | Censored) -> Data:
     check_order(name, covariate, record)
     match = like_data if name == "threshold" and input_axes(covariate) else by_observation
     return match(name, covariate, cast(Layout, read_layout(series)))
 
 
-def _check_named(name: str, value: Any, record: Record) -> None:
+def _check_named(name: str, value: Data | None, record: Record) -> None:
     """A plain list cannot tell which of its values is for which of the stacked stations."""
     if not record.was_long or record.names is None or isinstance(value, Mapping):
         return
-    if not input_axes(value) and np.shape(value)[-1:] > (1,):
+    if not input_axes(value) and np.asarray(value, object).shape[-1:] > (1,):
         raise ValueError(
             "the stations of a record with a row for each station and date have no order: pass "
             f"{name} as a dict or pandas Series with the labels {shown(record.names)}"
         )
 
 
-def _as_threshold(record: Record, threshold: Data | Varying, tail: str) -> Any:
+def _as_threshold(record: Record, threshold: Data | Varying, tail: str) -> np.ndarray | Varying:
     if isinstance(threshold, Varying):
         series, given = record.like_source(record.values), threshold.values
         given = _by_reading(

@@ -1,6 +1,6 @@
 """Block extremes, peaks and fits of series (..., n) on a timeline, for pandas and xarray alike."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +8,10 @@ import numpy as np
 
 from jaxevt._core.inputs.arrays import as_numbers, as_upper_tail
 from jaxevt._core.inputs.censored import Censored, beside_threshold, representative
+from jaxevt._core.inputs.columns import Index
 from jaxevt._core.inputs.exceedance import settle
 from jaxevt._core.inputs.varying import Varying, settled_levels
-from jaxevt._core.pytree import Data, PyTree, is_traced, replaced
+from jaxevt._core.pytree import Data, PyTree, is_traced, not_none, replaced
 from jaxevt.dated.coverage import LEAST_SHARE, Rules, accounts, time_observed, warn_of_doubts
 from jaxevt.dated.records import Record, check_order
 from jaxevt.dated.timeline import Blocking, Duration, Timeline, as_seconds
@@ -26,7 +27,7 @@ def block_extremes(
     blocking: Blocking,
     rules: Rules,
     min_share: float,
-    names: Any = None,
+    names: Index | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each block's maximum, its position or -1, and the share of the block that was observed."""
     flat = values.reshape(-1, values.shape[-1])
@@ -58,7 +59,7 @@ def block_extremes(
 
 
 def settled_threshold(
-    values: np.ndarray, threshold: Data | Varying, tail: str, stored: Any
+    values: np.ndarray, threshold: Data | Varying, tail: str, stored: np.dtype
 ) -> np.ndarray:
     """In the precision of the values, which were `stored` in that dtype, whatever JAX's is."""
     level = np.asarray(as_numbers(threshold, "threshold"), np.float16 if stored == "f2" else float)
@@ -74,12 +75,12 @@ def settled_varying(values: np.ndarray, levels: np.ndarray, tail: str) -> Varyin
     )
 
 
-def stand_ins(x: Any) -> np.ndarray:
+def stand_ins(x: np.ndarray | Censored) -> np.ndarray:
     """Series, or for `Censored` ones a value in each interval."""
     return representative(x.lower, x.upper) if isinstance(x, Censored) else x
 
 
-def _by_reading(level: Any) -> np.ndarray:
+def _by_reading(level: np.ndarray | Varying) -> np.ndarray:
     return level.values if isinstance(level, Varying) else level[..., None]
 
 
@@ -90,7 +91,11 @@ def starts_cluster(timeline: Timeline, rows: np.ndarray, separation: object) -> 
 
 
 def find_peaks(
-    values: np.ndarray, timeline: Timeline, level: Data, separation: Duration | None, tail: str
+    values: np.ndarray,
+    timeline: Timeline,
+    level: np.ndarray | Varying,
+    separation: Duration | None,
+    tail: str,
 ) -> np.ndarray:
     """Marks the most extreme value of each cluster of exceedances."""
     heights, edge = as_upper_tail(tail, values), as_upper_tail(tail, _by_reading(level))
@@ -107,8 +112,12 @@ def find_peaks(
 
 
 def declustered(
-    x: Data, timeline: Timeline, level: Data, separation: Duration | None, tail: str
-) -> Any:
+    x: np.ndarray | Censored,
+    timeline: Timeline,
+    level: np.ndarray | Varying,
+    separation: Duration | None,
+    tail: str,
+) -> np.ndarray | Censored:
     """The series, even `Censored`, with each exceedance that is no peak moved to the threshold."""
     if separation is None:
         return x
@@ -123,13 +132,13 @@ def declustered(
 
 
 def fit_in_years(
-    fit: Any,
+    fit: Callable[[np.ndarray], Fit],
     values: np.ndarray,
     covariates: PyTree,
     timeline: Timeline,
     rules: Rules,
-    names: Any = None,
-    level: Data | None = None,
+    names: Index | None = None,
+    level: np.ndarray | Varying | None = None,
 ) -> Fit:
     """Calls `fit(per_year)` so that return periods count the years that were observed."""
     if not rules.counts_gaps and not is_traced(covariates):
@@ -149,11 +158,13 @@ def fit_in_years(
     ratio = ratio.reshape(ratio.shape + (1,) * result.model.k_ndim)
     total = np.round(np.asarray(result.n_total) * ratio)
     with np.errstate(invalid="ignore"):
-        rate = jnp.asarray(np.asarray(result.n) / total, result.rate.dtype)
-    return replaced(result, n_total=jnp.asarray(total, result.n_total.dtype), rate=rate)
+        rate = jnp.asarray(np.asarray(result.n) / total, not_none(result.rate).dtype)
+    return replaced(result, n_total=jnp.asarray(total, result.n.dtype), rate=rate)
 
 
-def check_options(threshold: Any, separation: Duration | None, per_year: Any, rules: Rules) -> None:
+def check_options(
+    threshold: object, separation: Duration | None, per_year: object, rules: Rules
+) -> None:
     if separation is not None:
         as_seconds("separation", separation)
         if threshold is None:

@@ -1,16 +1,17 @@
 """Reads a record that has dates: a pandas object, or another library's frame."""
 
-from typing import Any, NamedTuple, cast
+from collections.abc import Sequence
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from jaxevt._core.inputs.arrays import as_host_series
 from jaxevt._core.inputs.calendars import as_dates, shown
-from jaxevt._core.inputs.columns import columns_of, foreign_frame, is_pandas
+from jaxevt._core.inputs.columns import Frame, Index, Pandas, columns_of, foreign_frame, is_pandas
 from jaxevt._core.inputs.labels import input_axes, is_unlabelled
 from jaxevt._core.inputs.matching import Layout, read_layout
 from jaxevt._core.optional import require
-from jaxevt._core.pytree import Data
+from jaxevt._core.pytree import Data, Numbers
 from jaxevt.dated.timeline import Timeline, read_timeline
 
 _TEXT = ("String", "Categorical", "Enum")
@@ -25,7 +26,7 @@ class Dates(NamedTuple):
         starts: Where each date starts among the ordered rows; None if none repeats.
     """
 
-    index: Any
+    index: Index
     order: np.ndarray | None
     starts: np.ndarray | None
 
@@ -45,7 +46,7 @@ class Dates(NamedTuple):
         return high
 
 
-def read_dates(index: Any) -> Dates:
+def read_dates(index: Index) -> Dates:
     """From a `DatetimeIndex`, `PeriodIndex` or `CFTimeIndex`."""
     index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
     if index.hasnans:
@@ -59,7 +60,7 @@ def read_dates(index: Any) -> Dates:
 class Record(NamedTuple):
     """A Series or DataFrame in time order, with its values as (n,) or (columns, n)."""
 
-    source: Any
+    source: Pandas
     dates: Dates
     values: np.ndarray
     timeline: Timeline
@@ -74,10 +75,10 @@ class Record(NamedTuple):
         return cast(Layout, read_layout(self.source))
 
     @property
-    def names(self) -> Any:
+    def names(self) -> Index | None:
         return self.source.columns if self.values.ndim == 2 else None
 
-    def like_source(self, values: Any, index: Any = None) -> Any:
+    def like_source(self, values: Numbers | Sequence[Numbers], index: Index = None) -> Pandas:
         pd, index = require("pandas", "pandas"), self.dates.index if index is None else index
         if self.values.ndim == 1:
             return pd.Series(values, index, name=self.source.name)
@@ -96,7 +97,7 @@ def check_order(name: str, values: Data, record: Record) -> None:
         raise ValueError(f"the dates are out of order or repeated: pass {kind} dates")
 
 
-def _date_columns(frame: Any) -> list[str]:
+def _date_columns(frame: Frame) -> list[str]:
     return [
         name for name, kind in frame.schema.items() if type(kind).__name__ in ("Date", "Datetime")
     ]
@@ -107,7 +108,7 @@ def has_dates(data: Data) -> bool:
     return (frame := foreign_frame(data)) is not None and bool(_date_columns(frame))
 
 
-def as_pandas(data: Data | None) -> Any:
+def as_pandas(data: Data) -> Pandas:
     """Another library's frame, indexed by its column of dates. All else is left as it is."""
     if (frame := foreign_frame(data)) is None:
         return data
@@ -128,7 +129,7 @@ def as_pandas(data: Data | None) -> Any:
     return table.iloc[:, 0] if table.shape[1] == 1 else table
 
 
-def _widened(data: Any) -> Any:
+def _widened(data: Pandas) -> Pandas:
     """A record on (station, date), with a column for each station."""
     index = data.index
     times = [i for i, level in enumerate(index.levels) if as_dates(level) is not None]
@@ -143,7 +144,7 @@ def _widened(data: Any) -> Any:
     return data.unstack(others) if others else data.set_axis(data.index.get_level_values(0))
 
 
-def read_record(data: Any) -> Record:
+def read_record(data: Pandas | Data) -> Record:
     data = as_pandas(data)
     if not is_pandas(data):
         hint = (

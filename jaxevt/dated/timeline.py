@@ -3,13 +3,14 @@
 import calendar
 import datetime
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from typing_extensions import TypeAliasType
 
 from jaxevt._core.checks import check_choice, check_values
 from jaxevt._core.inputs.calendars import months_and_seconds
+from jaxevt._core.inputs.columns import Index
 from jaxevt._core.optional import require
 from jaxevt.dated.spacing import DAY
 
@@ -105,7 +106,7 @@ def _days_in(month: int, name: str) -> int:
     return calendar.monthrange(like_year, month + 1)[1]
 
 
-def read_timeline(index: Any) -> Timeline:
+def read_timeline(index: Index) -> Timeline:
     """From a sorted `DatetimeIndex` or `CFTimeIndex` without repeats."""
     if not len(index):
         raise ValueError("the record is empty")

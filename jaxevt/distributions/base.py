@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,11 @@ from jax.typing import DTypeLike
 
 from jaxevt._core.checks import as_key, as_shape
 from jaxevt._core.compilation.programs import compiled
-from jaxevt._core.compilation.user_code import Extensible, is_ours
+from jaxevt._core.compilation.user_code import Extensible, Hooks, is_ours
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.inputs.labels import input_axes
 from jaxevt._core.parameters import POSITIVE, Range
-from jaxevt._core.pytree import Array, Key, Numbers, Real, pytree, register
+from jaxevt._core.pytree import Array, Data, Key, Numbers, Real, pytree, register
 from jaxevt._core.status import frozen_unless
 from jaxevt.distributions.derived import log_chance, log_density, quantile, raw
 from jaxevt.distributions.lmoments import Nodes, quantile_nodes
@@ -31,7 +31,7 @@ def elementwise(method: Callable[..., Numbers]) -> Callable[..., Array]:
     """Compiles a method of one array, which is NaN where that or a parameter is invalid."""
 
     @compiled()
-    def at_values(self: Any, x: Array) -> Array:
+    def at_values(self: "Distribution", x: Array) -> Array:
         x = jnp.asarray(x, jnp.result_type(x, *jax.tree.leaves(self)))
         known = self._valid() & ~jnp.isnan(x)
         # Stand-ins keep a missing value's NaN out of the gradient of shared parameters.
@@ -39,7 +39,7 @@ def elementwise(method: Callable[..., Numbers]) -> Callable[..., Array]:
         return jnp.where(known, method(law, jnp.where(known, x, 0.5)), jnp.nan)
 
     @functools.wraps(method)
-    def public(self: Any, *args: Any, **kwargs: Any) -> Array:
+    def public(self: "Distribution", *args: Data, **kwargs: Data) -> Array:
         values = [*args, *kwargs.values()]
         if len(values) != 1 or not set(kwargs) <= {name}:
             raise TypeError(f"{method.__name__} takes one argument, {name}")
@@ -50,9 +50,9 @@ def elementwise(method: Callable[..., Numbers]) -> Callable[..., Array]:
     return public
 
 
-def as_parameter(value: Any, name: str) -> Real:
+def as_parameter(value: Data, name: str) -> Real:
     """Python numbers stay so, and take the precision of the arrays they meet."""
-    return float(value) if type(value) in (int, float) else as_float(value, name)
+    return float(value) if type(value) is int or type(value) is float else as_float(value, name)
 
 
 class Distribution(Extensible):
@@ -91,7 +91,7 @@ class Distribution(Extensible):
 
     _positive: ClassVar[tuple[str, ...]] = ("scale",)
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+    def __new__(cls, *args: Data, **kwargs: Data) -> Self:
         cls._complete()
         return super().__new__(cls)
 
@@ -117,12 +117,13 @@ class Distribution(Extensible):
     def _ranges(cls) -> dict[str, Range]:
         """Each parameter's name and range."""
         cls._complete()
-        fields: Any = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
+        if not dataclasses.is_dataclass(cls):
+            return {}
         return {
             field.name: Range.of(field)
             if "range" in field.metadata or field.name not in cls._positive
             else POSITIVE
-            for field in fields
+            for field in dataclasses.fields(cls)
             if not field.metadata.get("static")
         }
 
@@ -147,7 +148,7 @@ class Distribution(Extensible):
             shapes = {name: jnp.shape(getattr(self, name)) for name in ranges}
             raise ValueError(f"the parameters' shapes do not broadcast: {shapes}") from None
 
-    def _hooks(self, x: Array) -> dict[str, tuple[Any, ...]]:
+    def _hooks(self, x: Array) -> Hooks:
         of_values = ["pdf", "cdf", "sf", "logpdf", "logcdf", "logsf", "ppf", "isf"]
         return {
             **dict.fromkeys(of_values, (x,)),
@@ -419,7 +420,7 @@ class Reflected(Distribution):
         -19.2
     """
 
-    law: Any
+    law: Distribution
 
     def __post_init__(self) -> None:
         if not isinstance(self.law, Distribution):
@@ -457,7 +458,7 @@ class Reflected(Distribution):
             >>> print(f"{evt.distributions.Reflected(evt.GPD(scale=2)).mean():.1f}")
             -2.0
         """
-        return -self.law.mean()
+        return -self.law.mean()  # type: ignore[attr-defined]
 
     def var(self) -> Array:
         """Gives the variance, which is that of the original law.
@@ -471,7 +472,7 @@ class Reflected(Distribution):
             >>> print(f"{evt.distributions.Reflected(evt.GPD(scale=2)).var():.1f}")
             4.0
         """
-        return self.law.var()
+        return self.law.var()  # type: ignore[attr-defined]
 
     def _draw(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Numbers:
         return -self.law._draw(key, shape, dtype)

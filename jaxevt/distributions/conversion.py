@@ -1,11 +1,14 @@
 """From SciPy's frozen distributions."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxevt.distributions.base import as_parameter
 from jaxevt.distributions.extreme import GEV, GPD
 
-_FAMILIES: dict[Any, tuple[Any, int]] = {
+if TYPE_CHECKING:
+    from scipy.stats.distributions import rv_frozen
+
+_FAMILIES: dict[str, tuple[type[GEV | GPD], int]] = {
     "genextreme": (GEV, -1),
     "genpareto": (GPD, 1),
     "gumbel_r": (GEV, 0),
@@ -13,7 +16,7 @@ _FAMILIES: dict[Any, tuple[Any, int]] = {
 }
 
 
-def from_scipy(frozen: Any) -> GEV | GPD:
+def from_scipy(frozen: "rv_frozen") -> GEV | GPD:
     """Converts one of SciPy's extreme value distributions to its equal in jaxevt.
 
     It takes care of the sign of the shape, which SciPy's `genextreme` has the other way round.
@@ -34,7 +37,7 @@ def from_scipy(frozen: Any) -> GEV | GPD:
         >>> evt.distributions.from_scipy(stats.genextreme(-0.2, 10, scale=2))
         GEV(loc=10.0, scale=2.0, shape=0.2)
     """
-    name = getattr(getattr(frozen, "dist", None), "name", None)
+    name = getattr(getattr(frozen, "dist", None), "name", "")
     if name not in _FAMILIES:
         raise TypeError(f"frozen must be a frozen {', '.join(_FAMILIES)}, but got {frozen!r}")
     family, sign = _FAMILIES[name]

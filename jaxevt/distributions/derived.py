@@ -6,7 +6,7 @@ A formula for a cdf usually gives NaN off the support. Here it gives 0 below and
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -18,14 +18,17 @@ from jaxevt._core.optimize.implicit import increasing_root
 from jaxevt._core.pytree import Array
 from jaxevt._core.status import frozen_unless
 
+if TYPE_CHECKING:
+    from jaxevt.distributions.base import Distribution
 
-def raw(law: Any, name: str) -> Callable[[Array], Array]:
+
+def raw(law: "Distribution", name: str) -> Callable[[Array], Array]:
     """A method without its checks, for a kernel that has made them."""
     method = getattr(law, name)
     return partial(method.unchecked, law) if hasattr(method, "unchecked") else method
 
 
-def given_chance(law: Any, x: Array, side: str) -> Array:
+def given_chance(law: "Distribution", x: Array, side: str) -> Array:
     """The log of the "cdf" or the "sf", as the law's own formulas have it."""
     other = "sf" if side == "cdf" else "cdf"
     if law._defines(f"log{side}"):
@@ -41,7 +44,7 @@ def given_chance(law: Any, x: Array, side: str) -> Array:
     )
 
 
-def _point_inside(law: Any, dtype: DTypeLike) -> Array:
+def _point_inside(law: "Distribution", dtype: DTypeLike) -> Array:
     """A value in the support: of a few made from the parameters, that nearest the median."""
     law = lax.stop_gradient(law)
     values = jax.tree.leaves(law)
@@ -51,7 +54,7 @@ def _point_inside(law: Any, dtype: DTypeLike) -> Array:
     return jnp.take_along_axis(tried, best, axis=0)[0]
 
 
-def log_chance(law: Any, x: Array, side: str) -> Array:
+def log_chance(law: "Distribution", x: Array, side: str) -> Array:
     """The log of the "cdf" or the "sf" at any x, with no NaN in a gradient."""
     if not law._users_methods():
         return given_chance(law, x, side)
@@ -65,7 +68,7 @@ def log_chance(law: Any, x: Array, side: str) -> Array:
     return jnp.where(inside, given_chance(*frozen_unless(inside, (law, x)), side), edge)
 
 
-def log_density(law: Any, x: Array) -> Array:
+def log_density(law: "Distribution", x: Array) -> Array:
     """Not finite off the support."""
     if law._defines("logpdf"):
         return raw(law, "logpdf")(x)
@@ -76,7 +79,7 @@ def log_density(law: Any, x: Array) -> Array:
     return value + jnp.log(slope)
 
 
-def quantile(law: Any, p: Array, side: str) -> Array:
+def quantile(law: "Distribution", p: Array, side: str) -> Array:
     """The "ppf" or the "isf": as given, from the other, or else by search."""
     other = "isf" if side == "ppf" else "ppf"
     if law._defines(side):

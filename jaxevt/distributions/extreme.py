@@ -1,7 +1,7 @@
 """The generalised extreme value and generalised Pareto distributions."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,9 @@ from jaxevt._core.numerics.special import (
 )
 from jaxevt._core.pytree import Array, Numbers, Real, pytree
 from jaxevt.distributions.base import Distribution, elementwise, quantile_with_ends
+
+if TYPE_CHECKING:
+    from scipy.stats.distributions import rv_frozen
 
 
 def log_intensity(y: Array, log_scale: Real, shape: Real) -> Numbers:
@@ -64,8 +67,8 @@ class ShapeLaw(Distribution):
         y = shape_log(jnp.where(within, x - self.loc, self.scale * 0) / self.scale, self._bend)
         return jnp.where(within, inside(y), jnp.where(z > 0, above, below))
 
-    def _from_y(self, y: Array) -> Numbers:
-        return self.loc + self.scale * shape_exp(y, self._bend)
+    def _from_y(self, y: Array) -> Array:
+        return jnp.asarray(self.loc + self.scale * shape_exp(y, self._bend))
 
     def _end_point(self, exists: Real, otherwise: float) -> Array:
         finite = self.loc - self.scale / jnp.where(exists, self._bend, 1)
@@ -145,7 +148,7 @@ class GEV(ShapeLaw):
         lower, upper = self._ends()
         return quantile_with_ends(p, lambda p: self._from_y(-jnp.log(-jnp.log1p(-p))), upper, lower)
 
-    def to_scipy(self) -> Any:
+    def to_scipy(self) -> "rv_frozen":
         """Converts the law to its equal in SciPy.
 
         `jaxevt.distributions.from_scipy` goes the other way.
@@ -237,7 +240,7 @@ class GPD(ShapeLaw):
         Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
     """
 
-    def to_scipy(self) -> Any:
+    def to_scipy(self) -> "rv_frozen":
         """Converts the law to its equal in SciPy.
 
         `jaxevt.distributions.from_scipy` goes the other way.

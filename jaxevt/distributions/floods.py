@@ -23,7 +23,7 @@ from jaxevt.distributions.lmoments import Nodes, running_integral
 from jaxevt.distributions.transformed import Exponentiated
 
 
-class _Skewed(ShapeLaw):
+class SkewedLaw(ShapeLaw):
     """A law whose mirror image is that with the opposite shape."""
 
     @staticmethod
@@ -31,8 +31,8 @@ class _Skewed(ShapeLaw):
         raise NotImplementedError
 
     @classmethod
-    def _logpdf_at(cls, y: Array, log_scale: Real, bend: Real) -> Numbers:
-        return cls._standard_logpdf(y, bend) - bend * y - log_scale
+    def _logpdf_at(cls, y: Array, log_scale: Real, bend: Real) -> Array:
+        return cls._standard_logpdf(y, bend) - y * bend - log_scale
 
     @staticmethod
     def _standard_ppf(p: Array, bend: Real) -> Array:
@@ -63,7 +63,7 @@ class _Skewed(ShapeLaw):
 
 
 @pytree
-class GeneralizedLogistic(_Skewed):
+class GeneralizedLogistic(SkewedLaw):
     r"""The generalised logistic distribution, the law of annual floods in UK practice.
 
     It is an alternative to the `GEV` for annual maxima, which `fit_distribution` fits.
@@ -157,7 +157,7 @@ def _even_remainder(shape: Array) -> Array:
 
 
 @pytree
-class LogNormal3(_Skewed):
+class LogNormal3(SkewedLaw):
     r"""The three-parameter lognormal distribution, a law for annual floods and rainfall.
 
     It is an alternative to the `GEV` for annual maxima, which `fit_distribution` fits.
@@ -240,7 +240,7 @@ class LogNormal3(_Skewed):
 
 
 @pytree
-class PearsonIII(_Skewed):
+class PearsonIII(SkewedLaw):
     r"""The Pearson type III distribution, a shifted gamma law for annual floods and rainfall.
 
     It is an alternative to the `GEV` for annual maxima, which `fit_distribution` fits. With mean
@@ -316,7 +316,7 @@ class PearsonIII(_Skewed):
         stretch = bend**2 / 2 * jnp.exp(-side * t / 2)  # towards the long tail of y
         y = unit * (t - side * (stretch - bend**2 / 2))
         weights = float(step) * unit * (1 + stretch / 2) * jnp.exp(gamma.log_density(y, bend))
-        return Nodes(jnp.asarray(self._from_y(y)), running_integral(weights), weights)
+        return Nodes(self._from_y(y), running_integral(weights), weights)
 
     def _draw(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Numbers:
         # Near the normal limit a gamma draw cancels, and Wilson and Hilferty's cube is as good.

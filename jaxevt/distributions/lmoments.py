@@ -4,7 +4,7 @@ The r-th is the integral of the quantile function against a Legendre polynomial 
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,9 @@ from jaxevt._core.pytree import Array
 from jaxevt._core.status import frozen_unless
 from jaxevt.distributions.derived import log_chance, quantile
 
+if TYPE_CHECKING:
+    from jaxevt.distributions.base import Distribution
+
 
 class Nodes(NamedTuple):
     """Values, upwards and in equal steps of a smooth variable; their cdf; their probabilities."""
@@ -26,7 +29,7 @@ class Nodes(NamedTuple):
     weights: Array
 
 
-def quantile_nodes(law: Any, dtype: DTypeLike) -> Nodes:
+def quantile_nodes(law: "Distribution", dtype: DTypeLike) -> Nodes:
     """By the tanh-sinh rule, which suits a quantile function that is infinite at its ends."""
     limits = np.finfo(dtype)
     # A quantile that is derived from a user's formula may not hold far into the tail.

@@ -1,6 +1,7 @@
 """Parent laws for simulation studies. Each has the `shape` of the GEV that its maxima tend to."""
 
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +27,9 @@ class _ByHazard(Distribution):
     def _lowest(self) -> Real:
         return 0.0
 
-    def _on_support(self, x: Array, inside: Any, below: float, above: float) -> Array:
+    def _on_support(
+        self, x: Array, inside: Callable[[Array], Numbers], below: float, above: float
+    ) -> Array:
         within = (x > self._lowest()) & (x < jnp.inf)
         value = inside(jnp.where(within, x, self._from_hazard(jnp.ones_like(x))))
         return jnp.where(within, value, jnp.where(x == jnp.inf, above, below))

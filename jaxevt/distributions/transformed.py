@@ -1,6 +1,6 @@
 """More parent laws: the gamma and logistic, and those that are increasing functions of others."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -116,7 +116,7 @@ class Gamma(Distribution):
 class Exponentiated(Distribution):
     """The law of exp(Y)."""
 
-    def _of_log(self) -> Any:
+    def _of_log(self) -> Distribution:
         raise NotImplementedError
 
     @elementwise

@@ -1,8 +1,7 @@
 """Event attribution: the fit of a law that moves with covariates, and the event to ask it about."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -20,7 +19,7 @@ from jaxevt._core.inputs.matching import (
     read_layout,
 )
 from jaxevt._core.inputs.varying import Varying
-from jaxevt._core.pytree import Data, Numbers, is_readable
+from jaxevt._core.pytree import Data, Numbers, Options, is_readable
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.tabular import notes_of, with_notes
 from jaxevt._core.status import RecordWarning, Status, reported, unreported, warn
@@ -131,8 +130,8 @@ def attribution(
         climate("factual", factual),
         climate("counterfactual", counterfactual),
     )
-    options = {"fixed": fixed, "resolution": resolution, "covariates": {mover.name: columns}}
-    options["clusters"] = clusters
+    options: Options = {"fixed": fixed, "resolution": resolution, "clusters": clusters}
+    options["covariates"] = {mover.name: columns}
     if is_over:
         fit = fit_over_threshold(kept, x, threshold, k, axis, False, per_year=per_year, **options)
     else:
@@ -152,7 +151,9 @@ def attribution(
     return reported("attribution", result, lambda: _advice(result))
 
 
-def read_law(family: Any, tail: str, is_over: bool, **of_threshold: Any) -> Family:
+def read_law(
+    family: type[Distribution] | None, tail: str, is_over: bool, **of_threshold: object
+) -> Family:
     if is_over:
         if family not in (None, GPD):
             raise ValueError("over a threshold the law is the GPD: leave out family=")
@@ -191,15 +192,16 @@ def read_mover(family: Family, model: str) -> tuple[Mover, tuple[str, str] | Non
     )
 
 
-def _as_climate(name: str, given: Any, names: Any, size: int, layout: Layout | None) -> Numbers:
+def _as_climate(
+    name: str, given: Data, names: list[Hashable] | None, size: int, layout: Layout | None
+) -> Numbers:
     """The covariates in one climate, (..., p)."""
-    is_by_name = isinstance(given, Mapping) and (size > 1 or list(given) == names)
 
-    def by_cell(value: Data) -> Any:
+    def by_cell(value: Data) -> Data:
         is_labelled = input_axes(value) or isinstance(value, Mapping)
         return by_series(name, value, layout) if layout and is_labelled else value
 
-    if is_by_name:
+    if isinstance(given, Mapping) and (size > 1 or list(given) == names):
         given = by_name(name, {key: by_cell(value) for key, value in given.items()}, names)
     else:
         given = by_cell(given) if size == 1 else by_name(name, given, names)

@@ -21,7 +21,9 @@ from jaxevt._core.pytree import (
     Array,
     Key,
     Numbers,
+    Options,
     PyTree,
+    T,
     is_readable,
     is_traced,
     owned,
@@ -149,7 +151,7 @@ def _level(tail: Tail, log_rate: Array) -> Array:
     limits = jnp.finfo(log_rate.dtype)
     reach = -0.3 * float(np.log(limits.tiny))
     if tail.family.has_threshold:
-        return jnp.asarray(cast(GEV, tail.law)._from_y(-jnp.clip(log_rate, -reach, reach)))
+        return cast(GEV, tail.law)._from_y(-jnp.clip(log_rate, -reach, reach))
     return tail.family.level(tail.law, jnp.exp(jnp.clip(log_rate, -reach, -(limits.eps**0.5))))
 
 
@@ -423,7 +425,7 @@ class Attribution(Tabular):
         se = self._errors[name] if self._errors else value * np.nan  # which old pickles lack
         return self._like_self(Attributed(value, se, self.status, _of=self, _name=name), name)
 
-    def _like_self(self, result: PyTree, name: str) -> Any:
+    def _like_self(self, result: T, name: str) -> T:
         with_notes(result, period_unit=self._unit() if name == "return_period" else None)
         return with_axes(result, axes_of(self), [])
 
@@ -435,12 +437,12 @@ class Attribution(Tabular):
         with_notes(self.fit, series=notes.series, is_dated=notes.is_dated)
         with_axes(self.fit, [], list(notes.series))
 
-    def _columns(self, named: bool) -> dict[str, Any]:
+    def _columns(self, named: bool) -> dict[str, np.ndarray]:
         columns = {name: np.ravel(self._values[name]) for name in self._names}
         return columns | self._status_column()
 
-    def _with_bounds(self, level: float, **options: Any) -> dict[str, Any]:
-        columns: dict[str, Any] = {}
+    def _with_bounds(self, level: float, **options: Any) -> dict[str, np.ndarray]:
+        columns: dict[str, np.ndarray] = {}
         for name, bounds in self._intervals(self._names, level, **options).items():
             parts = {"": self._values[name], "_lower": bounds.lower, "_upper": bounds.upper}
             columns |= {name + part: np.ravel(values) for part, values in parts.items()}
@@ -493,7 +495,7 @@ class Attribution(Tabular):
         asked = None if is_traced(level) else (entry, float(level), small_sample)
         if asked in kept:
             return kept[asked]
-        has_either_sign: Any = np.zeros(self.status.shape, bool)
+        has_either_sign: Numbers = np.zeros(self.status.shape, bool)
         if entry == _ENTRIES["probability_ratio"]:
             move = self._sides(_ENTRIES["intensity_change"], level, small_sample)
             has_either_sign = by_numpy_if_small(lambda m: (m.lower < 0) & (m.upper > 0), move)
@@ -503,7 +505,7 @@ class Attribution(Tabular):
             kept[asked] = found
         return found
 
-    def _resampled(self, names: list[str], level: float, options: Any) -> dict[str, Interval]:
+    def _resampled(self, names: list[str], level: float, options: Options) -> dict[str, Interval]:
         with unreported():
             refits = cast(FitBootstrap, bootstrap(self._fit, **options))
             answers = _ask(cast(Fit, refits._refits), with_spare_axes(self._change()))

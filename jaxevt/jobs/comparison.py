@@ -1,15 +1,16 @@
 """Several laws fitted to one record, side by side."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from typing_extensions import TypeAliasType
 
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.inputs.labels import Axis
-from jaxevt._core.pytree import Array, Data, Key, is_traced, pytree, static
+from jaxevt._core.pytree import Array, Data, Key, Options, is_traced, pytree, static
 from jaxevt._core.results.tabular import Tabular, axes_of, with_axes, with_notes
 from jaxevt._core.status import Status, reported, unreported, usable, without_repeats
 from jaxevt.distributions import GEV
@@ -19,6 +20,7 @@ from jaxevt.univariate.fitted.base import as_periods
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.inference.hypotheses import goodness_of_fit
 
+Families = TypeAliasType("Families", Sequence[type] | Mapping[str, type | Options])
 _USUAL = {
     "Gumbel": {"family": GEV, "fixed": {"shape": 0}},
     **{
@@ -57,7 +59,7 @@ class Comparison(Tabular):
     loglik: Array
     aic: Array
     weight: Array
-    pvalue: Any
+    pvalue: Array | None
     levels: Array
     status: Array
     _fits: list[Fit]
@@ -70,7 +72,7 @@ class Comparison(Tabular):
         return dict(zip(self.names, self._fits, strict=True))
 
     @property
-    def best(self) -> Any:
+    def best(self) -> str | np.ndarray | None:
         """The name of the family with the lowest `aic`, or for a batch an array of names.
 
         It is None for a series in which no family has a finite one.
@@ -79,7 +81,7 @@ class Comparison(Tabular):
         place = np.where(weight.any(axis=-1), weight.argmax(axis=-1), -1)
         return np.array([*self.names, None], object)[place]
 
-    def _columns(self, named: bool) -> dict[str, Any]:
+    def _columns(self, named: bool) -> dict[str, np.ndarray]:
         columns = {name: getattr(self, name) for name in ("loglik", "aic", "weight", "pvalue")}
         columns |= {
             f"level_{t:g}": np.asarray(self.levels)[..., i] for i, t in enumerate(self.period)
@@ -91,7 +93,7 @@ class Comparison(Tabular):
 @without_repeats
 def compare_distributions(
     x: Data | Censored,
-    families: Sequence[Any] | Mapping[str, Any] | None = None,
+    families: Families | None = None,
     *,
     period: Data = (10, 100),
     method: str = "mle",
@@ -141,7 +143,7 @@ def compare_distributions(
     if key is not None and replicates is None:
         raise ValueError("key seeds the tests of fit: pass replicates too, or leave it out")
     key = 0 if key is None else key
-    shared: Any = {"method": method, "tail": tail, "resolution": resolution, "axis": axis}
+    shared: Options = {"method": method, "tail": tail, "resolution": resolution, "axis": axis}
     with unreported():
         fits = {n: fit_distribution(x, **shared | own) for n, own in _read(families).items()}
         rows = [
@@ -153,7 +155,7 @@ def compare_distributions(
             for fit in fits.values()
             if replicates is not None
         ]
-    xp: Any = jnp if is_traced(rows) else np
+    xp: ModuleType = jnp if is_traced(rows) else np
     first = next(iter(fits.values()))
     loglik, aic, status, levels = (
         xp.stack(part, first.status.ndim) for part in zip(*rows, strict=True)
@@ -178,7 +180,7 @@ def compare_distributions(
     return reported("compare_distributions", result, None, expected)
 
 
-def _read(families: Any) -> dict[str, dict[str, Any]]:
+def _read(families: Families | None) -> dict[str, Options]:
     families = _USUAL if families is None else families
     if isinstance(families, (type, str)) or not families:
         raise TypeError(f"families must be a list or a dict of laws, but got {families!r}")

@@ -1,6 +1,7 @@
 """The result of a regional analysis: its growth curve, and the simulated errors of that."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,17 @@ from jaxevt._core.checks import check_choice, check_level
 from jaxevt._core.inputs.arrays import as_float, namespace
 from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.numerics.sorting import quantile
-from jaxevt._core.pytree import Array, Data, PyTree, is_readable, is_traced, pytree, static
+from jaxevt._core.pytree import (
+    Array,
+    Data,
+    Leaf,
+    Numbers,
+    PyTree,
+    is_readable,
+    is_traced,
+    pytree,
+    static,
+)
 from jaxevt._core.results.estimates import Estimate, Interval, estimate, found_by
 from jaxevt._core.results.labelled import grid_axes, labelled
 from jaxevt._core.results.summary import Row, Summarised, Summary
@@ -26,13 +37,14 @@ from jaxevt.jobs.regions import as_site_ratios, correlated_region, pool, quantil
 from jaxevt.jobs.sites import SiteSummaries
 from jaxevt.univariate.estimation.by_lmoments import from_lmoments, matched_orders
 from jaxevt.univariate.fitted.base import check_period
+from jaxevt.univariate.models.parameters import Params
 
 _MESSAGES = {Status.OK: "there is a growth curve", Status.TOO_FEW: "a region needs two sites"}
 _VERDICTS = ("acceptably homogeneous", "possibly heterogeneous", "definitely heterogeneous")
 
 
 def growth_law(
-    law: type[Distribution], ratios: Array, fixed: Any, active: Array
+    law: type[Distribution], ratios: Array, fixed: Mapping[str, Array], active: Array
 ) -> tuple[Array, Array]:
     """The parameters of the law of mean 1 with these t, t3 and t4, and whether there is one."""
     target = jnp.concatenate([jnp.ones_like(ratios[:1]), ratios[:1], ratios[0] * ratios[1:]])
@@ -63,7 +75,7 @@ class RegionalEstimate(Estimate):
         2.3 with an error of 0.1
     """
 
-    _ratios: Any = None  # of each simulated estimate to its truth, along a last axis
+    _ratios: Leaf = None  # of each simulated estimate to its truth, along a last axis
 
     @labelled()
     def interval(self, level: float = 0.95, *, method: str | None = None) -> Interval:
@@ -195,15 +207,15 @@ class RegionalFit(Summarised):
     sites: SiteSummaries
     ratios: Array
     dispersion: Array
-    heterogeneity: Any
-    goodness: Any
-    params: Any
+    heterogeneity: Leaf
+    goodness: Mapping[str, Array]
+    params: PyTree
     correlation: Array
     status: Array
     _lengths: Array
-    _present: Any
-    _key: Any
-    _law: Any = static()
+    _present: Leaf
+    _key: Leaf
+    _law: type[Distribution] = static()
     _fixed: tuple[str, ...] = static()
     _replicates: int = static(default=0)
 
@@ -222,7 +234,7 @@ class RegionalFit(Summarised):
         return self.sites.discordancy
 
     @property
-    def dist(self) -> Any:
+    def dist(self) -> Distribution:
         """The fitted law of a site's values, once they are divided by their mean."""
         return self._law(**self.params._asdict())
 
@@ -317,7 +329,7 @@ class RegionalFit(Summarised):
     def _is_printable(self) -> bool:
         return is_readable(self.status)
 
-    def _columns(self, named: bool) -> dict[str, Any]:
+    def _columns(self, named: bool) -> dict[str, np.ndarray]:
         columns = {"sites": np.sum(self._lengths > 0, axis=-1)}
         for names, values in (
             (("t", "t3", "t4"), self.ratios),
@@ -361,7 +373,7 @@ class RegionalFit(Summarised):
     def _levels(self, name: str, period: Data, sites: SiteSummaries | None) -> RegionalEstimate:
         check_period(periods := as_float(period, "period"), False, False)
         parts = {"params": self.params, "status": self.status, "refits": self._refits()}
-        grids: dict[str, Any] = {"period": periods}
+        grids: dict[str, Numbers] = {"period": periods}
         if sites is not None:
             parts["sites"] = sites.mean, sites.status
             grids = {"site": np.arange(sites.mean.shape[-1], dtype=np.int32), **grids}
@@ -378,15 +390,15 @@ class RegionalFit(Summarised):
 _FAILURES = [code for code in Status if code != Status.IRREGULAR]
 
 
-def _listed(names: Any, values: Any, style: str) -> str:
+def _listed(names: Sequence[str], values: Array, style: str) -> str:
     return ", ".join(f"{name} {value:{style}}" for name, value in zip(names, values, strict=True))
 
 
-def _table(params: Any, law: Any) -> Array:
+def _table(params: Params, law: type[Distribution]) -> Array:
     return quantile_table(law(**params._asdict()), params[0].dtype)
 
 
-def _simulated(table: Array, key: Array, **others: Any) -> Array:
+def _simulated(table: Array, key: Array, **others: Array) -> Array:
     return correlated_region(
         table=table, key=jax.random.fold_in(jax.random.wrap_key_data(key), 1 << 30), **others
     )
@@ -420,20 +432,20 @@ def _refit(
 
 
 def _levels(
-    params: Any,
+    params: Params,
     status: Array,
     refits: _Refits,
     period: Array,
-    law: Any,
-    site: Any = None,
-    sites: Any = None,
+    law: type[Distribution],
+    site: Array | None = None,
+    sites: tuple[Array, Array] | None = None,
 ) -> RegionalEstimate:
-    def curve(values: Data | None) -> Array:
-        return guarded(law(**params._make(values)._asdict()), "isf", 1 / period)
+    def curve(values: Iterable[Array]) -> Array:
+        return guarded(law(**type(params)._make(values)._asdict()), "isf", 1 / period)
 
     value = truth = curve(frozen_unless(status == Status.OK, params))
     drawn = jax.vmap(curve, out_axes=-1)(refits.params)
-    if site is None:
+    if sites is None:
         ratios = drawn / truth[:, None]
     else:
         mean, own = (each[site][:, None] for each in sites)

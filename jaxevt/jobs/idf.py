@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
 import jax
 import numpy as np
@@ -10,11 +10,11 @@ import numpy as np
 from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.inputs.arrays import as_float, as_numbers, as_table, namespace
 from jaxevt._core.inputs.calendars import block_unit
-from jaxevt._core.inputs.columns import is_pandas
+from jaxevt._core.inputs.columns import Index, Pandas, is_pandas
 from jaxevt._core.inputs.labels import Axis, input_axes, is_xarray
 from jaxevt._core.optional import require
 from jaxevt._core.pickling import stored
-from jaxevt._core.pytree import Array, Data, Numbers, is_readable, owned, pytree, static
+from jaxevt._core.pytree import Array, Data, Numbers, Real, is_readable, owned, pytree, static
 from jaxevt._core.results.estimates import Estimate, Interval
 from jaxevt._core.results.labelled import grid_axes
 from jaxevt._core.results.summary import Summarised, Summary
@@ -41,7 +41,7 @@ class Curves:
     fixed: tuple[tuple[str, float], ...]
 
     def __call__(self, params: Mapping[str, Array], hours: Array) -> GEV:
-        p: Any = {**params, **dict(self.fixed)}
+        p: dict[str, Real] = {**params, **dict(self.fixed)}
         factor = ((hours + p["delta"]) / (self.reference + p["delta"])) ** -p["alpha"]
         return GEV(p["loc"] * factor, p["scale"] * factor, p["shape"])
 
@@ -51,7 +51,7 @@ def in_hours(name: str, durations: Duration | Data) -> np.ndarray:
     given = np.asarray(durations)
     if given.dtype.kind not in "iuf":
         items = given.ravel() if given.dtype.kind == "m" else np.asarray(durations, object).ravel()
-        seconds: Any = [
+        seconds: list[float] = [
             d * HOUR if np.asarray(d).dtype.kind in "iuf" else as_seconds(name, d) for d in items
         ]
         given = np.reshape(seconds, given.shape) / HOUR
@@ -110,7 +110,7 @@ class IDFFit(Summarised):
 
         It is 1, unless the data's durations are all longer or all shorter. Then it is the nearest.
         """
-        return self.fit.model.function.model.reference
+        return cast(Curves, self.fit._function.model).reference
 
     def at(self, duration: Duration | Data | None = None) -> Fit:
         """Gives the law of the yearly maximum intensity at each duration.
@@ -216,7 +216,7 @@ class IDFFit(Summarised):
         footer = [*own.footer, f"loc and scale are at {self.reference:g} h"]
         return own._replace(title=self._title(), footer=footer)
 
-    def _columns(self, named: bool) -> dict[str, Any]:
+    def _columns(self, named: bool) -> dict[str, np.ndarray]:
         return self.fit._columns(named)
 
     @property
@@ -227,7 +227,7 @@ class IDFFit(Summarised):
         x, hours, years = _in_rows(self._maxima, self.durations)
         return self.fit.with_data(x, covariates=hours, clusters=years)
 
-    def _read(self, duration: Any) -> tuple[np.ndarray, list[Any]]:
+    def _read(self, duration: Duration | Data | None) -> tuple[np.ndarray, list[Axis | None]]:
         """In hours, and the axes that they add."""
         if duration is None:
             return np.array(self.durations), [
@@ -244,7 +244,9 @@ class IDFFit(Summarised):
                 "at -delta: to go there, fit with fixed={'delta': 0}",
                 RecordWarning,
             )
-        return hours, [Axis("duration", list(duration))] if hours.ndim == 1 else [None] * hours.ndim
+        return hours, [
+            Axis("duration", list(cast(Sequence[object], duration)))
+        ] if hours.ndim == 1 else [None] * hours.ndim
 
 
 @without_repeats
@@ -323,7 +325,7 @@ def fit_idf(
     return reported("fit_idf", result, lambda: _advice(fit.status, held))
 
 
-def _stated_hours(labels: Any) -> np.ndarray:
+def _stated_hours(labels: Index) -> np.ndarray:
     """Empty unless the labels are durations with units."""
     try:
         return np.array([as_seconds("a label", each) for each in labels]) / HOUR
@@ -331,11 +333,11 @@ def _stated_hours(labels: Any) -> np.ndarray:
         return np.zeros(0)
 
 
-def _unit(rows: Any) -> str:
+def _unit(rows: Index) -> str:
     return block_unit(rows).replace("blocks", "years")
 
 
-def _read_maxima(maxima: Any) -> tuple[Numbers, Any, Any, list[Axis]]:
+def _read_maxima(maxima: Pandas) -> tuple[Numbers, Index, Index, list[Axis]]:
     """The table, the labels of its rows and columns, and those of any axes before them."""
     if is_pandas(maxima) and maxima.ndim == 2 and maxima.columns.nlevels == 2:
         pd, names = require("pandas", "pandas"), list(maxima.columns.names)
@@ -356,7 +358,9 @@ def _read_maxima(maxima: Any) -> tuple[Numbers, Any, Any, list[Axis]]:
     return table, rows.labels, columns.labels, series
 
 
-def _in_rows(table: Numbers, hours: Any) -> tuple[Numbers, Numbers, np.ndarray]:
+def _in_rows(
+    table: Numbers, hours: Sequence[float] | np.ndarray
+) -> tuple[Numbers, Numbers, np.ndarray]:
     """One series for each table, with the duration and the year of each value."""
     *batch, years, durations = table.shape
     of_rows = as_float(np.tile(hours, years), "durations")
@@ -374,7 +378,7 @@ def _log_means(table: Numbers) -> Numbers:
     )
 
 
-def _start(table: Numbers, hours: np.ndarray, reference: float) -> dict[str, Any]:
+def _start(table: Numbers, hours: np.ndarray, reference: float) -> dict[str, Real]:
     logs = by_numpy_if_small(_log_means, table)
     xp = namespace(logs)
     loc = xp.exp(xp.mean(logs + 0.7 * np.log(hours / reference).astype(logs.dtype)))
@@ -392,6 +396,6 @@ def _warn_of_depths(table: Numbers, hours: np.ndarray) -> None:
             )
 
 
-def _advice(status: Numbers, held: Any) -> str:
+def _advice(status: Numbers, held: Mapping[str, float]) -> str:
     is_lost = np.isin(status, [Status.BOUNDARY, Status.NOT_CONVERGED]).any() and "delta" not in held
     return "These durations may not settle the offset: try fixed={'delta': 0}" if is_lost else ""

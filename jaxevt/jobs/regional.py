@@ -1,8 +1,7 @@
 """Regional frequency analysis by the index-flood method."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +13,10 @@ from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.checks import as_key, check_values, replicate_numbers
 from jaxevt._core.inputs.arrays import as_float, moved_axis, namespace
+from jaxevt._core.inputs.labels import Axis
 from jaxevt._core.inputs.matching import by_series, read_layout
 from jaxevt._core.numerics.reductions import count
-from jaxevt._core.pytree import Array, Data, Key, Numbers, is_readable
+from jaxevt._core.pytree import Array, Data, Key, Numbers, PyTree, is_readable
 from jaxevt._core.results.tabular import axes_of, with_axes, with_notes
 from jaxevt._core.status import (
     RecordWarning,
@@ -112,7 +112,8 @@ def fit_regional(
     model = read_model(kind, None, tail="upper", fixed=fixed, penalty=None, optimizer=None)
     if (layout := read_layout(x, axis)) and len(layout.others) > 1:
         regions = layout._replace(others=layout.others[:-1])
-        correlation = by_series("correlation", correlation, regions)
+        if correlation is not None:
+            correlation = by_series("correlation", correlation, regions)
         fixed = {k: by_series(f"fixed[{k!r}]", v, regions) for k, v in (fixed or {}).items()}
     held = read_params(model, "fixed", fixed)
     if not has_quantiles(family) or matched_orders(family, held)[-1] > 3:
@@ -162,7 +163,9 @@ def fit_regional(
     return reported("fit_regional", fit)
 
 
-def _read_sites(x: Any, axis: int | None) -> tuple[Any, Numbers, list[Any]]:
+def _read_sites(
+    x: Data | SiteSummaries, axis: int | None
+) -> tuple[Sequence[Numbers], Numbers, Sequence[Axis | None]]:
     """Their summaries, a table (..., n, sites) with NaN where there is no value, and any labels."""
     if not isinstance(x, SiteSummaries):
         records, axes = read_records(x, axis)
@@ -186,7 +189,12 @@ def _warn_if_unaligned(table: Numbers) -> None:
             )
 
 
-def _describe(summaries: Any, fixed: Any, correlation: Array, law: Any) -> Any:
+def _describe(
+    summaries: Sequence[Array],
+    fixed: Mapping[str, Array],
+    correlation: Array,
+    law: type[Distribution],
+) -> tuple[RegionalFit, Array, dict[str, Array]]:
     """The region without its simulations, the kappa law for those, and each candidate's t4."""
     own = site_status(*summaries)
     is_used, (n, mean, *ratios, _) = own == Status.OK, summaries
@@ -212,25 +220,14 @@ def _describe(summaries: Any, fixed: Any, correlation: Array, law: Any) -> Any:
     logistic = jnp.append(members[GeneralizedLogistic][0], -1)
     kappa = jnp.where(is_above, logistic, nan_unless(exists, kappa))
     shown = nan_unless(is_enough, pooled)
-    params = read_family(law, "upper").params(nan_unless(status == Status.OK, params))
-    fit = RegionalFit(
-        sites,
-        *shown,
-        None,
-        None,
-        params,
-        correlation,
-        status,
-        lengths,
-        None,
-        None,
-        law,
-        tuple(fixed),
-    )
-    return fit, kappa, kurtosis
+    named = read_family(law, "upper").params(nan_unless(status == Status.OK, params))
+    parts: PyTree = None, {}, named, correlation, status, lengths, None, None, law, tuple(fixed)
+    return RegionalFit(sites, *shown, *parts), kappa, kurtosis
 
 
-def _measures(drawn: Pooled, observed: Pooled, kurtosis: Any) -> Any:
+def _measures(
+    drawn: Pooled, observed: Pooled, kurtosis: Mapping[str, Array]
+) -> tuple[Array, dict[str, Array]]:
     """H and Z: how far the region lies from the simulated ones, in their standard deviations."""
     observed = lax.stop_gradient(observed)
     spread = jnp.std(drawn.dispersion, axis=0, ddof=1)

@@ -1,6 +1,7 @@
 """Simulated regions: like the real one but homogeneous, for tests, or as fitted, for errors."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from jaxevt._core.numerics.loops import fori_loop
 from jaxevt._core.numerics.reductions import highest
 from jaxevt._core.numerics.sorting import ascending
 from jaxevt._core.numerics.special import log1p, shape_exp
-from jaxevt._core.pytree import Array, PyTree
+from jaxevt._core.pytree import Array
 from jaxevt.distributions.base import Distribution
 from jaxevt.distributions.derived import quantile
 from jaxevt.univariate.estimation.lmoments import rank_weights
@@ -38,7 +39,7 @@ def pool(ratios: Array, n: Array) -> Pooled:
     return Pooled(mean, jnp.append(of_t, jnp.sum(weights[:, None] * distances, axis=0)))
 
 
-def as_site_ratios(lmoments: Any) -> Array:
+def as_site_ratios(lmoments: Iterable[Array]) -> Array:
     """From (4, sites) to (sites, 3). XLA's compiler for GPUs fails on a stack here."""
     (first, second, third, fourth), place = (own[:, None] for own in lmoments), np.arange(3)[None]
     return jnp.where(place == 0, second / first, jnp.where(place == 1, third, fourth) / second)
@@ -63,7 +64,7 @@ def homogeneous_region(kappa: Array, n: Array, replicate: Array, key: Array) -> 
     (shape, h), key = kappa[2:], jax.random.fold_in(key, replicate)
     logs = jnp.asarray(np.log((np.arange(2**16) + 0.5) / 2**16), n.dtype)
 
-    def next_two(pair: Array, state: PyTree) -> Any:
+    def next_two(pair: Array, state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
         (log_cdf, sums), bits = state, jax.random.bits(jax.random.fold_in(key, pair), n.shape, "u4")
         for half, own_bits in enumerate((bits >> 16, bits & 0xFFFF)):
             left = n - (2 * pair + half).astype(n.dtype)

@@ -1,7 +1,6 @@
 """The sites of a region, each summed up by its L-moments, and which of them stand apart."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +18,7 @@ from jaxevt._core.numerics.linalg import matmul, positive_inverse
 from jaxevt._core.numerics.reductions import count
 from jaxevt._core.numerics.sorting import rank
 from jaxevt._core.optional import require
-from jaxevt._core.pytree import Array, Numbers, owned, pytree
+from jaxevt._core.pytree import Array, Data, Leaf, Numbers, owned, pytree
 from jaxevt._core.results.tabular import Tabular, with_axes
 from jaxevt._core.status import Status, failure, first_status
 from jaxevt.univariate.estimation.lmoments import of_sample
@@ -56,14 +55,14 @@ class SiteSummaries(Tabular):
         (2,)
     """
 
-    n: Any
-    mean: Any
-    t: Any
-    t3: Any
-    t4: Any
-    discordancy: Any = None
-    is_discordant: Any = None
-    status: Any = None
+    n: Leaf
+    mean: Leaf
+    t: Leaf
+    t3: Leaf
+    t4: Leaf
+    discordancy: Leaf = None
+    is_discordant: Leaf = None
+    status: Leaf = None
 
     def __post_init__(self) -> None:
         given = {name: getattr(self, name) for name in _GIVEN}
@@ -82,11 +81,11 @@ class SiteSummaries(Tabular):
     def _shape(self) -> tuple[int, ...]:
         return np.shape(self.mean)
 
-    def _status_column(self) -> dict[str, Any]:
+    def _status_column(self) -> dict[str, np.ndarray]:
         return {} if self.status is None else super()._status_column()
 
 
-def read_records(x: Any, axis: int | None) -> tuple[Numbers, list[Any]]:
+def read_records(x: Data, axis: int | None) -> tuple[Numbers, list[Axis]]:
     """The records as (..., sites, n), and the labels of the axes before the last."""
     if is_pandas(x) and x.ndim == 1 and x.index.nlevels == 1 and x.dtype == object:
         axes, x = [Axis(x.index.name, x.index)], x.tolist()  # as from groupby(...).apply(list)
@@ -108,10 +107,10 @@ def read_records(x: Any, axis: int | None) -> tuple[Numbers, list[Any]]:
     return records, axes
 
 
-def unit_of_records(x: Any, axis: int | None) -> str:
+def unit_of_records(x: Data | SiteSummaries, axis: int | None) -> str:
     """What their values are apart, if the labels of all agree on it."""
     is_listed = isinstance(x, (Mapping, list, tuple))
-    records = x.values() if isinstance(x, Mapping) else x if is_listed else [x]
+    records = x.values() if isinstance(x, Mapping) else x if isinstance(x, (list, tuple)) else [x]
     layouts = (read_layout(each, None if is_listed else axis) for each in records)
     units = {block_unit(own.rows.axis.labels) if own else "blocks" for own in layouts}
     return units.pop() if len(units) == 1 else "blocks"

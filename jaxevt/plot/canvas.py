@@ -5,22 +5,24 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import XAxis, YAxis
 
 from jaxevt._core.inputs.arrays import as_series, as_table
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.optional import require
-from jaxevt._core.pytree import Array, Data, Numbers, Real
+from jaxevt._core.pytree import Array, Data, Numbers, Options, Real
 from jaxevt._core.results.estimates import Estimate
 from jaxevt._core.status import Status
 from jaxevt.jobs.growth import RegionalFit
+from jaxevt.multivariate.joint.joint_model import JointModel
 from jaxevt.univariate.fitted.base import Fitted
 
 plt = require("matplotlib.pyplot", "plot")
 ticker = require("matplotlib.ticker", "plot")
 
 Panels: TypeAlias = Sequence[Axes] | np.ndarray  # the axes of a figure that has several
-GUIDE = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "zorder": 1}
-DOTS = {
+GUIDE: Options = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "zorder": 1}
+DOTS: Options = {
     "color": "0.15",
     "linestyle": "",
     "marker": "o",
@@ -28,8 +30,8 @@ DOTS = {
     "markerfacecolor": "none",
     "markeredgewidth": 0.8,
 }
-SMALL = {"frameon": False, "fontsize": "small", "title_fontsize": "small"}  # for a legend
-BAND = {"color": "C0", "alpha": 0.2, "linewidth": 0}
+SMALL: Options = {"frameon": False, "fontsize": "small", "title_fontsize": "small"}  # for a legend
+BAND: Options = {"color": "C0", "alpha": 0.2, "linewidth": 0}
 K_LABEL = "Number of exceedances $k$"
 
 
@@ -43,12 +45,12 @@ def axes(ax: Any, rows: int = 1, columns: int = 1) -> Any:
     return np.ravel(ax) if rows * columns > 1 else np.ravel(ax)[0]
 
 
-def plain(text: Any) -> str:
+def plain(text: object) -> str:
     """Keeps Matplotlib from reading a user's dollar signs as mathematics."""
     return str(text).replace("$", r"\$")
 
 
-def name_of(data: Any, default: str) -> str:
+def name_of(data: object, default: str) -> str:
     if isinstance(data, Censored):
         lower, upper = name_of(data.lower, default), name_of(data.upper, default)
         return lower if lower == upper else default
@@ -61,12 +63,12 @@ def period_in_words(period: float, unit: str) -> str:
     return f"{period:,.7g} {unit.removesuffix('s') if period == 1 else unit}"
 
 
-def row_of(model: Any) -> str:
+def row_of(model: JointModel) -> str:
     """What a joint fit's chances are per."""
     return "row" if model.per_year is not None else model.period_unit.removesuffix("s")
 
 
-def one_series(x: Any) -> np.ndarray:
+def one_series(x: Data) -> np.ndarray:
     return _single(as_series(x), 1)
 
 
@@ -81,19 +83,18 @@ def _single(array: Numbers, ndim: int) -> np.ndarray:
 
 
 def curve_with_band(
-    ax: Any, x: Any, estimate: Estimate, level: float, label: str | None = None, **style: Any
+    ax: Axes, x: Data, estimate: Estimate, level: float, label: str | None = None
 ) -> None:
-    (line,) = ax.plot(
-        x, estimate.value, label=label and plain(label), **{"linewidth": 1.4, **style}
-    )
+    x = np.asarray(x)
+    (line,) = ax.plot(x, estimate.value, label=label and plain(label), linewidth=1.4)
     ax.fill_between(x, *estimate.interval(level), color=line.get_color(), alpha=0.2, linewidth=0)
     ax.margins(x=0)
 
 
-def plain_log_ticks(axis: Any) -> None:
+def plain_log_ticks(axis: XAxis | YAxis) -> None:
     axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}"))
 
-    def minor(value: float, _: Any) -> str:
+    def minor(value: float, _: int) -> str:
         low, high = sorted(axis.get_view_interval())
         return f"{value:g}" if high < 30 * low and f"{value:e}"[0] in "25" else ""
 

@@ -20,7 +20,7 @@ from jaxevt.plot.counts import count_axis
 _MOST_COLUMNS, _GROUPS = 8, 6
 
 
-def _shown(fit: ConditionalFit, columns: Data | None) -> list[tuple[int, str]]:
+def _shown(fit: ConditionalFit, columns: Hashable | list[Hashable]) -> list[tuple[int, str]]:
     """The place among the other columns, and the name, of each that is to be shown."""
     others = [j for j in range(len(fit.tails)) if j != fit.given]
     if columns is None and len(others) > _MOST_COLUMNS:
@@ -35,7 +35,7 @@ def _shown(fit: ConditionalFit, columns: Data | None) -> list[tuple[int, str]]:
 
 
 def conditional_residuals(
-    fit: ConditionalFit, *, columns: Data | None = None, ax: Panels | None = None
+    fit: ConditionalFit, *, columns: Hashable | list[Hashable] = None, ax: Panels | None = None
 ) -> np.ndarray:
     r"""Draws the residuals of a conditional extremes fit, to check that they have no trend.
 
@@ -97,7 +97,7 @@ def conditional_stability(
     given: Hashable,
     quantile: ArrayLike | None = None,
     *,
-    columns: Data | None = None,
+    columns: Hashable | list[Hashable] = None,
     level: float = 0.95,
     ax: Panels | None = None,
     **options: Any,
@@ -147,7 +147,7 @@ def conditional_stability(
         for panel, own, label in zip(row, (fit.a, fit.b), ("Slope $a$", "Power $b$"), strict=True):
             path = Estimate(own.value[:, place], own.se[:, place], _within=own._within)
             curve_with_band(panel, np.ravel(quantile), path, level)
-            count_axis(panel, quantile, fit.n)
+            count_axis(panel, np.ravel(quantile), fit.n)
             panel.set(
                 xlabel=f"Quantile of {plain(fit.columns[fit.given])}", ylabel=f"{label} of {name}"
             )

@@ -9,10 +9,13 @@ from numpy.typing import ArrayLike
 from jaxevt._core.inputs.arrays import as_table
 from jaxevt._core.inputs.matching import in_order_of
 from jaxevt._core.optional import require
-from jaxevt._core.pytree import Data
+from jaxevt._core.pytree import Data, Options
 from jaxevt._core.results.tabular import notes_of
+from jaxevt.copulas.base import Copula
+from jaxevt.multivariate.conditional.result import ConditionalFit
 from jaxevt.multivariate.contours.contour import Contour
 from jaxevt.multivariate.contours.contour import contour as coordinates
+from jaxevt.multivariate.joint.bivariate_fit import BivariateFit
 from jaxevt.multivariate.joint.columns import Columns
 from jaxevt.multivariate.joint.joint_model import JointModel
 from jaxevt.plot.canvas import DOTS, axes, legend_above, one_table, plain, plt
@@ -21,7 +24,7 @@ _TITLES = {"iform": "IFORM", "direct": "Direct sampling", "exceedance": "Both ex
 
 
 def contour(
-    model: Any,
+    model: JointModel | Copula,
     data: Data | None = None,
     period: ArrayLike = (10, 100),
     *,
@@ -55,7 +58,7 @@ def contour(
         >>> print(ax.get_legend().get_title().get_text())
         IFORM: return period (years)
     """
-    data, needs = matched_table(model, data, options.get("columns")), {}
+    data, needs = matched_table(model, data, options.get("columns")), Options()
     if getattr(model, "margins", None) is None and options.get("margins") is None:
         needs["data"] = data
     curves = coordinates(
@@ -66,25 +69,28 @@ def contour(
     return ax
 
 
-def matched_table(model: Any, data: Any, columns: Data | None = None) -> Any:
+def matched_table(
+    model: JointModel | Copula, data: Data | None, columns: Data | None = None
+) -> Data:
     """With its columns in the order of the fit's, or only those of them that are listed."""
     if data is None and isinstance(model, JointModel):
         data = model._table()
     if data is None:
         raise ValueError("the model has no data of its own to draw: pass the table")
     data = in_order_of("data", data, list(notes_of(model).series), -2)
-    if not (isinstance(columns, (list, tuple)) and hasattr(model, "columns")):
+    if not (isinstance(columns, (list, tuple)) and isinstance(model, ConditionalFit)):
         return data
     places = [model._columns_of_data.place("columns", each) for each in columns]
     return data.iloc[:, places] if hasattr(data, "iloc") else as_table(data)[..., places]
 
 
-def rows_for(model: Any, data: Any) -> dict[str, Any]:
+def rows_for(model: JointModel | Copula, data: Data | None) -> Options:
     """What a fit over thresholds needs of the data, if it has lost its own."""
-    return {"data": data} if getattr(model, "kind", "") == "gpd" and model._table() is None else {}
+    is_lost = isinstance(model, BivariateFit) and model.kind == "gpd" and model._table() is None
+    return {"data": data} if is_lost else {}
 
 
-def draw_curves(curves: Contour, data: Data, labels: list[str], ax: Axes | None) -> Any:
+def draw_curves(curves: Contour, data: Data, labels: list[str], ax: Axes | None) -> Axes:
     """Curves (m, points), from the commonest to the rarest."""
     if curves.x.ndim != 2:
         raise ValueError(f"a figure shows one fit, but this has the batch {curves.x.shape[:-2]}")

@@ -1,10 +1,9 @@
 """The top axis of a threshold figure, which says how many exceedances remain."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxevt._core.pytree import Data, Numbers
 from jaxevt.plot.canvas import ticker
 
 _NAME = "_exceedances"
@@ -40,19 +39,19 @@ class _Ticks(ticker.Locator):  # type: ignore[name-defined]
                 kept.append(place)
         return sorted(kept)
 
-    def text(self, place: float, _: Any) -> str:
+    def text(self, place: float, _: int) -> str:
         return f"{self.counts[np.nanargmin(abs(self._places() - place))]:,}"
 
 
-def count_axis(ax: Any, thresholds: Any, counts: Any, what: str = "exceedances") -> None:
+def count_axis(ax: Axes, thresholds: Data, counts: Numbers, what: str = "exceedances") -> None:
     """Adds a row of counts over `ax`, in the colour of its last curve.
 
     Each curve gets a row of its own. Too many rows would crowd out the figure, and some alone
     would be taken for those of every curve, so then all are hidden.
     """
     rows = [child for child in ax.child_axes if child.get_label() == _NAME]
-    top, color = ax.inset_axes([0, 1, 1, 1e-6], label=_NAME), ax.lines[-1].get_color()
-    ticks = _Ticks(ax, np.ravel(thresholds).astype(float), np.ravel(counts))
+    top, color = ax.inset_axes((0, 1, 1, 1e-6), label=_NAME), ax.lines[-1].get_color()
+    ticks = _Ticks(ax, np.asarray(thresholds, float).ravel(), np.ravel(counts))
     top.set(xlim=(0, 1), navigate=False, facecolor="none")
     top.yaxis.set_visible(False)
     top.spines[["left", "right", "bottom"]].set_visible(False)

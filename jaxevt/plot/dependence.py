@@ -7,12 +7,13 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from jaxevt._core.checks import check_probability
-from jaxevt._core.pytree import Data
+from jaxevt._core.pytree import Data, Options
 from jaxevt._core.status import unreported
 from jaxevt.copulas import ExtremeValue
 from jaxevt.multivariate.contours.contour import contour
 from jaxevt.multivariate.extremogram import matrix as extremogram
 from jaxevt.multivariate.joint.columns import Columns
+from jaxevt.multivariate.joint.joint_model import JointModel
 from jaxevt.multivariate.measures import angular
 from jaxevt.multivariate.measures import chi as levels
 from jaxevt.multivariate.measures.eta import eta as estimate_eta
@@ -318,7 +319,7 @@ def eigenvalues(data: Data, k: int, s: float = 1.0, *, ax: Axes | None = None) -
 
 
 def joint_exceedance(
-    model: Any,
+    model: JointModel,
     data: Data | None = None,
     *,
     chances: ArrayLike = (1e-5, 1e-4, 1e-3, 1e-2),
@@ -359,8 +360,8 @@ def joint_exceedance(
         raise ValueError(f"a figure shows one fit with margins, but got {model!r}")
     chances, data = np.sort(np.ravel(chances))[::-1], matched_table(model, data, columns)
     check_probability("chances", chances)
-    yearly = {"per_year": 1} if model.per_year is None else {}
-    periods = 1 / (chances * float(yearly.get("per_year") or model.per_year))
+    yearly: Options = {"per_year": 1} if model.per_year is None else {}
+    periods = 1 / (chances * float(1 if model.per_year is None else model.per_year))
     curves = contour(
         model, periods, method="exceedance", columns=columns, **yearly, **rows_for(model, data)
     )

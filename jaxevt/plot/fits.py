@@ -14,10 +14,10 @@ from jaxevt._core.inputs.labels import is_xarray
 from jaxevt._core.inputs.matching import ONLY_MAPS
 from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.pytree import Array, Data, Key, Numbers, PyTree, not_none, replaced
-from jaxevt._core.results.estimates import METHODS
+from jaxevt._core.results.estimates import METHODS, Interval
 from jaxevt._core.status import unreported
 from jaxevt.distributions import GEV, GPD, Reflected
-from jaxevt.distributions.base import guarded
+from jaxevt.distributions.base import Distribution, guarded
 from jaxevt.multivariate.conditional.result import ConditionalFit
 from jaxevt.multivariate.joint.bivariate_fit import BivariateFit
 from jaxevt.plot.canvas import (
@@ -45,7 +45,7 @@ from jaxevt.univariate.inference.intervals import data_and_quantity, profile_int
 from jaxevt.univariate.models.series import Series
 
 
-def check_single(fit: Any) -> None:
+def check_single(fit: object) -> None:
     if is_xarray(fit):
         raise ValueError(ONLY_MAPS)
     if not isinstance(fit, Fitted) or fit.status.ndim:
@@ -174,13 +174,18 @@ def diagnostics(
 
 
 def draw_band(
-    ax: Any, x: Any, bounds: Any, shown: Numbers, most: float = 1.5, **style: Any
+    ax: Axes,
+    x: Data,
+    bounds: Interval | np.ndarray | None,
+    shown: Numbers,
+    most: float = 1.5,
+    **style: Any,
 ) -> None:
     """One that passes what is `shown` by over `most` times its range runs off the panel."""
     low, high = np.nanmin(shown), np.nanmax(shown)
     reach = most * (high - low)
     bounds = np.clip(np.array(bounds), low - 10 * reach, high + 10 * reach)
-    ax.fill_between(x, *bounds, **BAND | style)
+    ax.fill_between(np.asarray(x), *bounds, **BAND | style)
     bottom, top = ax.get_ylim()
     if bottom < low - reach or top > high + reach:
         ends = min(ax.dataLim.ymin, low), max(ax.dataLim.ymax, high)  # earlier bands count too
@@ -188,7 +193,7 @@ def draw_band(
         ax.set_ylim(bottom - 0.03 * (top - bottom), top)
 
 
-def _standard_law(fit: Any) -> Any:
+def _standard_law(fit: Fitted) -> Distribution:
     return GPD() if fit.model.has_threshold else GEV()
 
 
@@ -196,7 +201,7 @@ def _stationary(fit: Fit | ModelFit) -> Fit:
     return fit if isinstance(fit, Fit) else fit.at(_last_covariates(fit))
 
 
-def _law_of_values(local: Fit) -> Any:
+def _law_of_values(local: Fit) -> Distribution:
     if not local.model.has_threshold:
         return local.dist
     tail = local._tail("a figure")
@@ -267,7 +272,7 @@ def return_levels(
     return against_periods(ax, fit, period, name_of(fit._observations, "Return level"))
 
 
-def record_at_point(fit: Any, at: PyTree) -> tuple[Any, Any, Any, str]:
+def record_at_point(fit: Fit | ModelFit, at: PyTree) -> tuple[PyTree, Numbers, Numbers, str]:
     """The point, by default the last; the periods and values of the data there; and a title."""
     points = plotting_points(fit)
     if at is None and (isinstance(fit, ModelFit) or fit._needs.sizes):
@@ -281,18 +286,18 @@ def record_at_point(fit: Any, at: PyTree) -> tuple[Any, Any, Any, str]:
     return at, *_moved_to(local, points), "" if at is None else _point_in_words(fit, at)
 
 
-def _last_covariates(fit: Any) -> PyTree:
+def _last_covariates(fit: Fitted) -> PyTree:
     family, series = fit.model._family, series_of(fit)
     given, x = series.covariates, family.described(family.complete(series)).x
     if fit.model.varying and family.has_rate:
-        given = {**given, "threshold": fit.threshold.values}
+        given = {**given, "threshold": fit.model.sign * series.threshold}
         x = x + given["threshold"]
     last = np.flatnonzero(~np.isnan(x))[-1]
     point = jax.tree.map(lambda values: np.asarray(values)[last], given)
     return jax.tree.map(np.squeeze, point) if isinstance(fit, Fit) else point
 
 
-def _point_in_words(fit: Fit, at: PyTree) -> str:
+def _point_in_words(fit: Fit | ModelFit, at: PyTree) -> str:
     if isinstance(fit, Fit):
         pairs = [
             pair
@@ -300,7 +305,7 @@ def _point_in_words(fit: Fit, at: PyTree) -> str:
             for pair in zip(_labels(fit, name, len(point[0])), point[0], strict=True)
         ]
     else:
-        leaves = jax.tree.leaves_with_path(fit.model.function.points(at, "at")[0])
+        leaves = jax.tree.leaves_with_path(fit._function.points(at, "at")[0])
         pairs = [
             (jax.tree_util.keystr(path, simple=True, separator=".") or "covariate", value)
             for path, values in leaves
@@ -316,7 +321,7 @@ def _labels(fit: Fit, name: str, size: int) -> Sequence[Hashable]:
     return fit._covariate_names(name) or [f"{name} covariate"] * size
 
 
-def _moved_to(local: Fit, residuals: Diagnostics) -> tuple[Any, Any]:
+def _moved_to(local: Fit, residuals: Diagnostics) -> tuple[Numbers, Numbers]:
     """The periods and the values that residuals stand for under a stationary fit."""
     chances = _standard_law(local).sf(residuals.observed)
     values, periods, tail = _law_of_values(local), residuals.return_period, local._tail("a figure")

@@ -1,15 +1,18 @@
 """The diagnostic figure of a parametric joint fit."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
+from matplotlib.axes import Axes
 from scipy import stats
 
+from jaxevt._core.batching.axes import arrays_of
 from jaxevt._core.checks import check_level
-from jaxevt._core.pytree import Numbers, not_none
+from jaxevt._core.inputs.censored import Censored
+from jaxevt._core.pytree import Data, Numbers, PyTree, not_none
 from jaxevt.distributions import GEV, GPD
+from jaxevt.distributions.base import Distribution
 from jaxevt.multivariate.joint.bivariate_fit import BivariateFit
 from jaxevt.multivariate.joint.columns import signs_of
 from jaxevt.plot.canvas import (
@@ -27,8 +30,12 @@ from jaxevt.univariate.models.families import MAXIMA
 
 
 def joint_diagnostics(
-    fit: BivariateFit, data: Any, covariates: Any, level: Any, ax: Panels | None
-) -> Any:
+    fit: BivariateFit,
+    data: Data | Censored | None,
+    covariates: PyTree,
+    level: float | None,
+    ax: Panels | None,
+) -> np.ndarray:
     """Without a `level`, it has no bands."""
     if fit.status.ndim:
         raise ValueError(f"a figure shows the fit of one table, but got {fit!r}")
@@ -36,8 +43,8 @@ def joint_diagnostics(
     ends = np.empty((0, 1)) if level is None else np.array([[1 - level], [1 + level]]) / 2
     check_level(0.5 if level is None else level)
     if data is not None:
-        steps = fit._pairs and fit._pairs.pair.resolution
-        fit = fit.with_data(data, covariates=covariates, resolution=steps and steps.array)
+        steps = next(iter(arrays_of(fit._pairs and fit._pairs.pair.resolution)), None)
+        fit = fit.with_data(data, covariates=covariates, resolution=steps)
     elif covariates is not None:
         raise ValueError("covariates= goes with x: the fit has its own, so leave it out")
     values, laws = _residuals(fit)
@@ -59,7 +66,7 @@ def joint_diagnostics(
     n, from_top = int(fit.n), stats.rankdata(-values, axis=1, nan_policy="omit")
     most = max(np.isfinite(values).sum(axis=1).min() // (1 if fit.kind == "gpd" else 2), 2)
 
-    def share_of_both(panel: Any, x: np.ndarray, counts: np.ndarray) -> None:
+    def share_of_both(panel: Axes, x: np.ndarray, counts: np.ndarray) -> None:
         """Of the rows among the fewer of `counts` (2, m) largest, those among the other's too."""
         fewer = counts.min(axis=0)
         seen = [np.all(from_top <= each[:, None], axis=0).sum() for each in counts.T]
@@ -89,7 +96,7 @@ def joint_diagnostics(
     return panels
 
 
-def _years_above(panel: Any, per_year: float) -> None:
+def _years_above(panel: Axes, per_year: float) -> None:
     """A top axis of return periods, over one of chances per row."""
     flip = partial(_period_or_chance, per_year)
     top = panel.secondary_xaxis("top", functions=(flip, flip))
@@ -103,7 +110,7 @@ def _period_or_chance(per_year: float, other: Numbers) -> np.ndarray:
         return 1 / (per_year * np.asarray(other, float))
 
 
-def _residuals(fit: BivariateFit) -> tuple[np.ndarray, list[Any]]:
+def _residuals(fit: BivariateFit) -> tuple[np.ndarray, list[Distribution]]:
     """The upper-tail values (2, n) that the margins describe, and the law of each column."""
     if fit._pairs is None:
         raise ValueError("a figure needs the data, which this fit has lost: use fit.with_data(x)")
@@ -114,7 +121,7 @@ def _residuals(fit: BivariateFit) -> tuple[np.ndarray, list[Any]]:
     values[:, np.isnan(np.hstack(parts)).any(axis=1)] = np.nan
     if is_tail:
         values[~(np.asarray(pair.x) > np.asarray(pair.threshold)).T] = np.nan
-    laws = []
+    laws: list[Distribution] = []
     for j in () if fit.margins is None else (0, 1):
         laws.append(kind(*(own[j] for own in fit._upper_tail_margins)))
         if designs[j]:

@@ -1,5 +1,7 @@
 """The figure of a posterior."""
 
+from typing import cast
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -9,6 +11,8 @@ from jaxevt._core.status import Status, unreported
 from jaxevt.plot.canvas import DOTS, against_periods, axes, name_of
 from jaxevt.plot.fits import draw_band, record_at_point, with_its_data
 from jaxevt.univariate.bayes.draws import Posterior
+from jaxevt.univariate.fitted.fit import Fit
+from jaxevt.univariate.fitted.model_fit import ModelFit
 
 
 def posterior(
@@ -47,7 +51,7 @@ def posterior(
     """
     if not isinstance(result, Posterior) or result.status.ndim or result.status != Status.OK:
         raise ValueError("a figure shows the Posterior of one series, whose status is OK")
-    fit = result.fit
+    fit = cast(Fit | ModelFit, result.fit)
     if fit.converged:
         at, periods, observed, title = record_at_point(with_its_data(fit, x, covariates), at)
     else:  # the data has no place without an estimate

@@ -1,11 +1,12 @@
 """Figures for choosing a law, at one site or in a region."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxevt._core.pytree import Data
+from jaxevt._core.pytree import Data, Real
 from jaxevt._core.results.tabular import axes_of
 from jaxevt._core.status import Status, unreported
 from jaxevt.distributions import GEV, GPD
@@ -26,13 +27,13 @@ _SHAPES = {
 }
 
 
-def _ratios_of_sites(x: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _ratios_of_sites(x: Data | SiteSummaries) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """t3 and t4, and the weight of each in their mean."""
     if isinstance(x, SiteSummaries):
         n = x.n if x.status is None else np.where(x.status == Status.OK, x.n, 0)
         return np.asarray(x.t3), np.asarray(x.t4), np.asarray(n)
     is_one = not hasattr(x, "keys") or hasattr(x, "to_frame")
-    is_one = is_one and all(np.ndim(item) == 0 for item in x)
+    is_one = is_one and all(np.ndim(item) == 0 for item in cast(Sequence[Real], x))
     records = np.asarray(read_records([np.asarray(x)] if is_one else x, None)[0])
     found = np.asarray(lmoments(records))
     return found[..., 2], found[..., 3], np.sum(~np.isnan(records), axis=-1)

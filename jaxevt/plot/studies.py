@@ -1,16 +1,20 @@
 """Figures of a simulation study."""
 
-from typing import Any
-
 import jax
 import numpy as np
+import numpy.typing as npt
 
 from jaxevt.plot.canvas import GUIDE, Panels, axes, plain
 from jaxevt.study.tally import Study
 
 
 def bias_and_mse(
-    study: Study, x: Any, *, scenario: Any = (), xlabel: str = "$k$", ax: Panels | None = None
+    study: Study,
+    x: npt.ArrayLike,
+    *,
+    scenario: int | tuple[int, ...] = (),
+    xlabel: str = "$k$",
+    ax: Panels | None = None,
 ) -> np.ndarray:
     """Draws the bias and the mean squared error of each estimator in a simulation study.
 

@@ -24,7 +24,7 @@ def _default_thresholds(x: np.ndarray, fewest: int, count: int, tail: str) -> np
     return as_upper_tail(tail, np.linspace(np.median(ordered), ordered[-fewest - 1], count))
 
 
-def _exceedances(x: np.ndarray, threshold: Any, tail: str) -> np.ndarray:
+def _exceedances(x: np.ndarray, threshold: Data, tail: str) -> np.ndarray:
     """How many values pass each threshold by more than rounding."""
     levels = as_threshold(as_float(threshold, "threshold"), x, tail=tail)
     ordered = np.sort(as_upper_tail(tail, x[~np.isnan(x)]))
@@ -157,7 +157,7 @@ def parameter_stability(
     return panels
 
 
-def default_k(n: Any) -> np.ndarray:
+def default_k(n: int | np.integer) -> np.ndarray:
     return np.unique(np.linspace(min(10, n - 1), max(n // 2, min(10, n - 1)), 500).astype(int))
 
 

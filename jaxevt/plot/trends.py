@@ -1,7 +1,7 @@
 """Figures of a law that moves with covariates."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import cast
 
 import jax
 import numpy as np
@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from jaxevt._core.checks import check_choice
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.inputs.matching import by_observation
-from jaxevt._core.pytree import Data, Numbers, PyTree
+from jaxevt._core.pytree import Array, Data, Numbers, PyTree, not_none
 from jaxevt._core.results.tabular import notes_of
 from jaxevt._core.status import unreported, usable
 from jaxevt.jobs.climates import Attribution
@@ -104,7 +104,7 @@ def trend(
         rows = jax.tree.map(lambda own: _held(own, across, is_known), rows)
     periods, ax = np.atleast_1d(as_float(period, "period")), axes(ax)
 
-    def at(index: np.ndarray) -> Any:
+    def at(index: np.ndarray) -> PyTree:
         return jax.tree.map(lambda own: own[index], rows)
 
     ax.plot(across, values, **DOTS)
@@ -139,20 +139,20 @@ def _extend_to_event(ax: Axes, result: Attribution, periods: Numbers, ends: np.n
             ax.plot(across, own, color=f"C{i}", linewidth=1, linestyle=":")
 
 
-def _mark_event(ax: Any, result: Attribution, place: int | None) -> None:
+def _mark_event(ax: Axes, result: Attribution, place: int | None) -> None:
     event, factual, _ = result._case
     if place is None:
-        ax.axhline(float(event), **GUIDE | {"color": _EVENT}, label="Event")
+        ax.axhline(float(event), **GUIDE, label="Event").set_color(_EVENT)
     else:
         ax.plot(factual[place], event, "s", color=_EVENT, markersize=6, label="Event", zorder=3)
 
 
-def _observations(fit: Any) -> tuple[np.ndarray, Any]:
+def _observations(fit: Fit | ModelFit) -> tuple[np.ndarray, PyTree]:
     """The values to show, with NaN for the rest, and the arguments of `at` for each row."""
     model, series = fit.model, series_of(fit)
     series, rows = model._family.described(series), series.covariates
     if model.varying and model._family.has_rate:
-        rows = {**rows, "threshold": np.asarray(fit.threshold.values)[:, None]}
+        rows = {**rows, "threshold": model.sign * np.asarray(series.threshold)[:, None]}
     if not jax.tree.leaves(rows):
         raise ValueError("the fit has no covariates: use plot.return_levels")
     is_shown = series.x > series.threshold if model.has_threshold else True
@@ -161,9 +161,9 @@ def _observations(fit: Any) -> tuple[np.ndarray, Any]:
     return np.where(is_shown, model.sign * series.x, np.nan), jax.tree.map(np.asarray, rows)
 
 
-def _columns(fit: Any, rows: Any) -> list[tuple[Any, np.ndarray]]:
+def _columns(fit: Fit | ModelFit, rows: PyTree) -> list[tuple[Hashable, np.ndarray]]:
     """Each distinct covariate, with its name if it has one."""
-    found: list[tuple[Any, np.ndarray]] = []
+    found: list[tuple[Hashable, np.ndarray]] = []
     if isinstance(fit, Fit):
         keys = [key for key in (*fit.model._family.names, "threshold") if key in rows]
         parts = [(fit._covariate_names(k) if k in fit.slopes else [k], rows[k]) for k in keys]
@@ -177,17 +177,26 @@ def _columns(fit: Any, rows: Any) -> list[tuple[Any, np.ndarray]]:
     return found
 
 
-def _abscissa(against: Any, columns: Any, fit: Any, n: int) -> tuple[np.ndarray, str, int | None]:
+def _abscissa(
+    against: Hashable | Data,
+    columns: list[tuple[Hashable, np.ndarray]],
+    fit: Fit | ModelFit,
+    n: int,
+) -> tuple[np.ndarray, str, int | None]:
     """Its values, its label, and its place among the covariates if it is one."""
     names = [name for name, _ in columns]
-    if against is not None and np.ndim(against):
-        layout = fit._observations.layout
+    if against is not None and np.asarray(against, object).ndim:
+        layout = not_none(fit._observations).layout
         is_matched = layout is not None and hasattr(against, "index")
         values = np.asarray(by_observation("against", against, layout) if is_matched else against)  # type: ignore[arg-type]
         if values.shape != (n,):
             raise ValueError(f"against has shape {values.shape}: pass one value for each of {n}")
         return values, name_of(against, ""), None
-    place = names.index(against) if against is not None and against in names else against or 0
+    place: int = (
+        names.index(against)
+        if against is not None and against in names
+        else cast(int, against or 0)
+    )
     if place not in range(len(names)):
         raise ValueError(
             f"against={against!r} is none of the covariates, which are {names}: for years or the "
@@ -251,7 +260,7 @@ def attribution(
         period = np.geomspace(first, 30 * last, 40)
     period, at = as_float(period, "period"), {name: np.stack(climates)}
     with unreported():
-        asked = np.asarray(fit.model._family.period(period))
+        asked = np.asarray(fit.model._family.period(cast(Array, period)))
         found = fit.return_level(asked, at=at)
         levels, bounds = np.asarray(found.value), np.array(found.interval(level))
     for i, (climate, color) in enumerate((("Factual", "C3"), ("Counterfactual", "C0"))):

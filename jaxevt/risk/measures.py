@@ -6,7 +6,7 @@ Given the `Parameters` of `Fit.estimate` in place of a fit, they return plain nu
 """
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 
@@ -175,7 +175,7 @@ def _beyond(fit: Fit | Parameters, level: Data) -> Numbers:
     return 1 - as_float(level, "level")
 
 
-def _check_fit(fit: Any, purpose: str) -> None:
+def _check_fit(fit: object, purpose: str) -> None:
     if not isinstance(fit, (Fit, Parameters)):
         raise TypeError(
             f"{purpose} takes a fit, such as that of fit_gpd, but got {type(fit).__name__}. Ask a "

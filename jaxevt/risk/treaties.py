@@ -1,6 +1,7 @@
 """Premiums of reinsurance treaties on two dependent lines, by simulating years of claims."""
 
 import math
+from collections.abc import Callable
 from typing import Any, cast
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxevt._core.batching.axes import Batched, observations, per_series
+from jaxevt._core.batching.axes import Batched, arrays_of, observations, per_series
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.checks import as_count, as_key, check_choice, check_values
@@ -153,7 +154,7 @@ def treaty_premium(
 def _clusters_of(fit: BivariateFit) -> Numbers:
     if fit._pairs is None or fit._pairs.pair.clusters is None:
         raise ValueError("the fit has lost its clusters, which its resamples need: fit again")
-    return fit._pairs.pair.clusters.array
+    return arrays_of(fit._pairs.pair.clusters)[0]
 
 
 def _refitted(
@@ -173,7 +174,7 @@ def _with_error_of_fit(drawn: list[Array], own: Estimate) -> Estimate:
     return estimate(own.value, error, own.status, _PREMIUM)
 
 
-def _claim_sampler(fit: BivariateFit, data: Array) -> Any:
+def _claim_sampler(fit: BivariateFit, data: Array) -> Callable[[Array, int], Array]:
     columns = complete_rows(data).columns
 
     def pattern(over: Array) -> Array:

@@ -8,6 +8,7 @@ import pathlib
 import re
 import time
 from collections.abc import Iterator
+from os import PathLike
 from typing import Any
 
 import jax
@@ -78,7 +79,7 @@ class Checkpoint:
 
     def __init__(
         self,
-        folder: Any,
+        folder: str | PathLike[str],
         identity: dict[str, Any],
         probes: list[list[np.ndarray]],
         seconds: float,

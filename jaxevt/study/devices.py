@@ -3,13 +3,14 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental import multihost_utils
+from jax.extend.core import ClosedJaxpr
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxevt._core.batching.threads import in_threads
@@ -18,9 +19,9 @@ from jaxevt._core.compilation import devices
 from jaxevt._core.compilation.programs import compiled
 from jaxevt._core.compilation.survey import DEVICE_TILE, equations, largest_array
 from jaxevt._core.compilation.user_code import Current
-from jaxevt._core.pytree import Array, Data
+from jaxevt._core.pytree import Array, Data, PyTree, Real
 from jaxevt.study.moments import chunk_moments, chunk_share
-from jaxevt.study.outcomes import Outcome, Scoring, draw_of, outcome, split_outputs
+from jaxevt.study.outcomes import Outcome, Output, Scoring, draw_of, outcome, split_outputs
 
 _TILES_A_CHUNK = 64
 _OUTPUTS_A_CHUNK = 1 << 20
@@ -45,7 +46,7 @@ class ChunkPlan(NamedTuple):
 
 
 def plan_layout(
-    program: Any, chosen: Sequence[Any], replicates: int, chunk_size: int | None
+    program: ClosedJaxpr, chosen: Sequence[jax.Device], replicates: int, chunk_size: int | None
 ) -> ChunkPlan:
     on_cpu = devices.is_cpu(chosen[0])
     largest = largest_array(program.jaxpr, on_cpu)
@@ -65,14 +66,16 @@ def plan_layout(
 
 
 def _outputs(
-    replicate: Current, key_data: Array, impl: Any, index: Array, numbers: Any
-) -> list[Any]:
+    replicate: Current, key_data: Array, impl: str, index: Array, numbers: list[Real]
+) -> list[Output]:
     key = jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=impl), index)
     return split_outputs(replicate(key, numbers))[0]
 
 
 @compiled(static=3)
-def first_draws(replicate: Current, impl: Any, count: int, key_data: Array, numbers: Any) -> Any:
+def first_draws(
+    replicate: Current, impl: str, count: int, key_data: Array, numbers: list[Real]
+) -> list[Array]:
     """All that the first replicates return, by which a checkpoint knows its function."""
 
     def one(index: Array) -> list[Array]:
@@ -84,16 +87,18 @@ def first_draws(replicate: Current, impl: Any, count: int, key_data: Array, numb
 @compiled(static=5)
 def _chunk(
     replicate: Current,
-    impl: Any,
+    impl: str,
     layout: ChunkPlan,
     scoring: Scoring,
     keep_draws: bool,
-    *arguments: Any,
-) -> Any:
+    *arguments: PyTree,
+) -> tuple[list[Outcome], list[Array]]:
     rows, alone = layout.tile * layout.tiles, layout.mesh.size == 1
 
-    def on_device(key_data: Array, numbers: Any, truths: Any, start: Array, count: Array) -> Any:
-        def one(index: Array) -> Any:
+    def on_device(
+        key_data: Array, numbers: list[Real], truths: list[Array | None], start: Array, count: Array
+    ) -> tuple[list[Outcome], list[Array]]:
+        def one(index: Array) -> tuple[list[Outcome], list[Array]]:
             outputs = _outputs(replicate, key_data, impl, index, numbers)
             outcomes = [outcome(*pair, scoring) for pair in zip(outputs, truths, strict=True)]
             return outcomes, [draw_of(output) for output in outputs] if keep_draws else []
@@ -103,7 +108,7 @@ def _chunk(
         run = jax.jit(jax.vmap(one))
         shapes = jax.eval_shape(run, place[: layout.tile])
 
-        def run_tile(places: Array) -> Any:
+        def run_tile(places: Array) -> tuple[list[Outcome], list[Array]]:
             # Besides skipping tiles past the end, the branch lets XLA merge repeated sorts.
             blank = partial(jax.tree.map, jnp.zeros_like, shapes)
             return lax.cond(places[0] < count, lambda: run(start + places), blank)
@@ -135,7 +140,7 @@ def _chunk(
 def run_chunks(
     replicate: Current,
     key: Array,
-    numbers: Any,
+    numbers: list[Real],
     truths: Data,
     indices: range,
     layout: ChunkPlan,

@@ -1,24 +1,27 @@
 """What a replicate returns, and what there is to summarise in it."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from jaxevt._core.pytree import Array, PyTree
 from jaxevt._core.results.estimates import Estimate, Interval, TestResult
 from jaxevt.univariate.fitted.base import Fitted
 from jaxevt.univariate.fitted.fit import Fit
 
+Output: TypeAlias = Estimate | Interval | TestResult | Array
+
 
 class Outcome(NamedTuple):
     """One output of a replicate; None for what it lacks. The indicators are NaN if undecided."""
 
-    value: Any = None
-    covered: Any = None
-    rejected: Any = None
+    value: Array | None = None
+    covered: Array | None = None
+    rejected: Array | None = None
 
 
 class Scoring(NamedTuple):
@@ -39,7 +42,7 @@ def _leaf(place: int, params: PyTree) -> Array:
 def with_fits_as_estimates(result: PyTree) -> PyTree:
     """A `Fit` stands for the estimates of its parameters."""
 
-    def parameters(node: PyTree) -> Any:
+    def parameters(node: PyTree) -> PyTree:
         if not isinstance(node, Fitted):
             return node
         if isinstance(node, Fit):
@@ -52,7 +55,7 @@ def with_fits_as_estimates(result: PyTree) -> PyTree:
     return jax.tree.map(parameters, result, is_leaf=_is_output)
 
 
-def split_outputs(result: PyTree) -> tuple[list[Any], Any]:
+def split_outputs(result: PyTree) -> tuple[list[Output], PyTreeDef]:
     """The outputs and their tree."""
     outputs, tree = jax.tree.flatten(with_fits_as_estimates(result), _is_output)
     if not outputs:
@@ -60,22 +63,22 @@ def split_outputs(result: PyTree) -> tuple[list[Any], Any]:
     return outputs, tree
 
 
-def output_kind(output: PyTree) -> str:
+def output_kind(output: Output) -> str:
     kinds = {Estimate: "estimate", Interval: "interval", TestResult: "test"}
     return next((name for kind, name in kinds.items() if isinstance(output, kind)), "array")
 
 
-def output_shape(output: PyTree) -> tuple[int, ...]:
+def output_shape(output: Output) -> tuple[int, ...]:
     return jax.tree.leaves(output)[0].shape
 
 
-def align_truth(truth: PyTree, outputs: list[Any], tree: PyTree) -> list[np.ndarray | None]:
+def align_truth(truth: PyTree, outputs: list[Output], tree: PyTreeDef) -> list[np.ndarray | None]:
     """The true value of each output, from a tree that may stop short of the outputs' own."""
     if isinstance(truth, list) and all(isinstance(item, (int, float)) for item in truth):
         truth = np.array(truth) if jax.tree_util.treedef_is_leaf(tree) else truth
-    aligned: list[Any] = [None] * len(outputs)
+    aligned: list[np.ndarray | None] = [None] * len(outputs)
 
-    def spread(value: object, indices: Any) -> None:
+    def spread(value: object, indices: PyTree) -> None:
         for index in jax.tree.leaves(indices) if value is not None else []:
             aligned[index] = np.broadcast_to(np.asarray(value, float), output_shape(outputs[index]))
 
@@ -95,7 +98,7 @@ def align_truth(truth: PyTree, outputs: list[Any], tree: PyTree) -> list[np.ndar
     return aligned
 
 
-def outcome(output: PyTree, truth: Array | None, scoring: Scoring) -> Outcome:
+def outcome(output: Output, truth: Array | None, scoring: Scoring) -> Outcome:
     level = scoring.level
 
     def indicator(holds: Array, *parts: Array) -> Array:
@@ -120,7 +123,7 @@ def outcome(output: PyTree, truth: Array | None, scoring: Scoring) -> Outcome:
     return Outcome(jnp.asarray(output) * 1.0)
 
 
-def draw_of(output: PyTree) -> Array:
+def draw_of(output: Output) -> Array:
     """What `keep_draws` keeps: the value, the p-value, or the two bounds on a last axis."""
     if isinstance(output, Interval):
         return jnp.stack(output, axis=-1)

@@ -3,18 +3,19 @@
 import dataclasses
 import hashlib
 import itertools
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr
+from jax.tree_util import PyTreeDef
 
 from jaxevt._core.compilation.settings import full_precision
-from jaxevt._core.pytree import Array
+from jaxevt._core.pytree import Array, PyTree, Real
 from jaxevt._core.status import warn
 
 
-def as_scenarios(scenarios: Any) -> dict[str, list[Any]]:
+def as_scenarios(scenarios: Mapping[str, Sequence[object]] | None) -> dict[str, list[object]]:
     if scenarios is not None and not isinstance(scenarios, Mapping):
         raise TypeError(
             f"scenarios must be a dict of lists, like {{'n': [50, 100]}}, not {scenarios!r}"
@@ -23,12 +24,14 @@ def as_scenarios(scenarios: Any) -> dict[str, list[Any]]:
         if isinstance(values, (str, Mapping)) or not hasattr(values, "__len__") or not len(values):
             raise ValueError(f"scenarios[{name!r}] must list one or more values, but is {values!r}")
     return {
-        name: values.tolist() if getattr(values, "ndim", 0) == 1 else list(values)
+        name: values.tolist()
+        if hasattr(values, "tolist") and getattr(values, "ndim", 0) == 1
+        else list(values)
         for name, values in (scenarios or {}).items()
     }
 
 
-def combinations(scenarios: Mapping[str, list[Any]]) -> list[dict[str, Any]]:
+def combinations(scenarios: Mapping[str, list[object]]) -> list[dict[str, object]]:
     return [
         dict(zip(scenarios, row, strict=True)) for row in itertools.product(*scenarios.values())
     ]
@@ -42,18 +45,18 @@ class _Traced:
 class Scenario:
     """`fn` with a scenario's constants. Scenarios that differ only in floats share one."""
 
-    fn: Callable[..., Any]
-    tree: Any
-    constants: tuple[Any, ...]
+    fn: Callable[..., PyTree]
+    tree: PyTreeDef
+    constants: tuple[object, ...]
 
-    def __call__(self, key: Array, numbers: list[Any]) -> Any:
+    def __call__(self, key: Array, numbers: list[Real]) -> PyTree:
         supply = iter(numbers)
         leaves = [next(supply) if leaf is _Traced else leaf for leaf in self.constants]
         with full_precision():
             return self.fn(key, **jax.tree.unflatten(self.tree, leaves))
 
 
-def bind(fn: Callable[..., Any], scenario: Mapping[str, Any]) -> tuple[Scenario, list[Any]]:
+def bind(fn: Callable[..., PyTree], scenario: Mapping[str, object]) -> tuple[Scenario, list[Real]]:
     leaves, tree = jax.tree.flatten(dict(scenario))
     traced = [isinstance(leaf, (float, np.floating, np.ndarray, jax.Array)) for leaf in leaves]
     pairs = list(zip(leaves, traced, strict=True))
@@ -61,7 +64,7 @@ def bind(fn: Callable[..., Any], scenario: Mapping[str, Any]) -> tuple[Scenario,
     return Scenario(fn, tree, constants), [leaf for leaf, is_traced in pairs if is_traced]
 
 
-def trace(replicate: Scenario, key: Array, numbers: list[Any]) -> tuple[Any, Any]:
+def trace(replicate: Scenario, key: Array, numbers: list[Real]) -> tuple[ClosedJaxpr, PyTree]:
     """The program of one replicate, and its result as shapes."""
     try:
         program, result = jax.make_jaxpr(replicate, return_shape=True)(key, numbers)
@@ -79,7 +82,7 @@ def trace(replicate: Scenario, key: Array, numbers: list[Any]) -> tuple[Any, Any
     return program, result
 
 
-def describe(value: object) -> Any:
+def describe(value: object) -> object:
     """A JSON value that is the same for the same scenario in any process."""
     if value is None or isinstance(value, (str, bool, int)):
         return value

@@ -3,10 +3,12 @@
 import contextlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from os import PathLike
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr
+from jax.tree_util import PyTreeDef
 
 from jaxevt._core.checks import as_count, as_key, check_level
 from jaxevt._core.compilation.fingerprints import fingerprint
@@ -14,11 +16,12 @@ from jaxevt._core.compilation.limits import check_fits_in_memory
 from jaxevt._core.compilation.programs import size_in_bytes
 from jaxevt._core.compilation.user_code import Current
 from jaxevt._core.progress import is_wanted, silenced
-from jaxevt._core.pytree import Key, PyTree
+from jaxevt._core.pytree import Array, Key, PyTree, Real
 from jaxevt._core.status import warn
 from jaxevt.study.checkpoint import Checkpoint
 from jaxevt.study.devices import first_draws, plan_layout, run_chunks
 from jaxevt.study.outcomes import (
+    Output,
     Scoring,
     align_truth,
     draw_of,
@@ -30,6 +33,9 @@ from jaxevt.study.outcomes import (
 from jaxevt.study.scenarios import as_scenarios, bind, combinations, describe, trace
 from jaxevt.study.tally import Study, Tally, make_study
 
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
 _PROBED = 8
 
 
@@ -37,13 +43,13 @@ class _Case(NamedTuple):
     """One scenario, ready to run."""
 
     replicate: Current
-    numbers: list[Any]
-    program: Any
-    outputs: list[Any]
-    tree: Any
-    truths: list[Any]
+    numbers: list[Real]
+    program: ClosedJaxpr
+    outputs: list[Output]
+    tree: PyTreeDef
+    truths: list[np.ndarray | None]
 
-    def signature(self) -> list[Any]:
+    def signature(self) -> list[list[object]]:
         """The name, kind and shape of each output."""
         indices = jax.tree.unflatten(self.tree, range(len(self.outputs)))
         paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(indices)]
@@ -59,7 +65,7 @@ def simulate(
     replicates: int,
     *,
     truth: PyTree = None,
-    scenarios: Mapping[str, Sequence[Any]] | None = None,
+    scenarios: Mapping[str, Sequence[object]] | None = None,
     level: float = 0.95,
     keep_draws: bool = False,
     checkpoint: str | PathLike[str] | None = None,
@@ -176,19 +182,21 @@ def simulate(
     return study
 
 
-def _prepare(fn: Callable[..., Any], key: Any, scenario: dict[str, Any], truth: PyTree) -> _Case:
+def _prepare(
+    fn: Callable[..., PyTree], key: Array, scenario: dict[str, object], truth: PyTree
+) -> _Case:
     replicate, numbers = bind(fn, scenario)
     program, result = trace(replicate, key, numbers)
     outputs, tree = split_outputs(jax.eval_shape(with_fits_as_estimates, result))
     truths = align_truth(truth(**scenario) if callable(truth) else truth, outputs, tree)
     # The outputs' kinds decide what is summarised.
-    key = fingerprint(program), jax.tree.structure(outputs)
-    return _Case(Current(replicate, key), numbers, program, outputs, tree, truths)
+    now = Current(replicate, (fingerprint(program), jax.tree.structure(outputs)))
+    return _Case(now, numbers, program, outputs, tree, truths)
 
 
 def _identify(
-    cases: list[_Case], key: Key, grid: dict[str, list[Any]], level: float, keep_draws: bool
-) -> tuple[dict[str, Any], list[list[np.ndarray]]]:
+    cases: list[_Case], key: Key, grid: dict[str, list[object]], level: float, keep_draws: bool
+) -> tuple[dict[str, object], list[list[np.ndarray]]]:
     """What a checkpoint must agree in. It knows `fn` by its values, which outlast JAX versions."""
     key_data, impl = jax.random.key_data(key), str(jax.random.key_impl(key))
     probes = [first_draws(case.replicate, impl, _PROBED, key_data, case.numbers) for case in cases]
@@ -206,7 +214,7 @@ def _identify(
 
 
 @contextlib.contextmanager
-def _progress_bar(progress: bool | None, done: int, total: int) -> Iterator[Any]:
+def _progress_bar(progress: bool | None, done: int, total: int) -> Iterator["tqdm"]:
     from tqdm import tqdm  # slow to import
 
     is_shown = is_wanted() and jax.process_index() == 0 if progress is None else progress

@@ -1,10 +1,11 @@
 """What a study has counted so far, and the result that follows from it."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from jaxevt._core.optional import require
 from jaxevt._core.pytree import PyTree
@@ -97,24 +98,24 @@ class Study:
     """
 
     replicates: int
-    scenarios: dict[str, list[Any]]
-    mean: Any
-    mean_se: Any
-    sd: Any
-    sd_se: Any
-    bias: Any
-    bias_se: Any
-    mse: Any
-    mse_se: Any
-    coverage: Any
-    coverage_se: Any
-    rejection_rate: Any
-    rejection_rate_se: Any
-    failed: Any
-    no_interval: Any
-    draws: Any
+    scenarios: dict[str, list[object]]
+    mean: PyTree
+    mean_se: PyTree
+    sd: PyTree
+    sd_se: PyTree
+    bias: PyTree
+    bias_se: PyTree
+    mse: PyTree
+    mse_se: PyTree
+    coverage: PyTree
+    coverage_se: PyTree
+    rejection_rate: PyTree
+    rejection_rate_se: PyTree
+    failed: PyTree
+    no_interval: PyTree
+    draws: PyTree
 
-    def rows(self) -> list[dict[str, Any]]:
+    def rows(self) -> list[dict[str, object]]:
         """Lists the summaries as the rows of a table.
 
         Returns:
@@ -128,7 +129,7 @@ class Study:
             output mean mean_se sd sd_se bias bias_se mse mse_se failed
         """
         named = jax.tree.leaves_with_path(self.failed)
-        tree: Any = jax.tree.structure(self.failed)
+        tree: PyTreeDef = jax.tree.structure(self.failed)
         names = [name + suffix for name in _SUMMARIES for suffix in ("", "_se")] + ["failed"]
         fields = {name: tree.flatten_up_to(getattr(self, name)) for name in names}
         grid, rows = len(self.scenarios), []
@@ -190,7 +191,10 @@ def _cell(value: object) -> str:
 
 
 def make_study(
-    tallies: list[Tally], truths: list[list[Any]], tree: PyTree, scenarios: dict[str, list[Any]]
+    tallies: list[Tally],
+    truths: list[list[np.ndarray | None]],
+    tree: PyTreeDef,
+    scenarios: dict[str, list[object]],
 ) -> Study:
     grid = tuple(map(len, scenarios.values()))
     described = [

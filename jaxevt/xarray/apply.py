@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from jax.typing import DTypeLike
@@ -28,7 +28,9 @@ def check_dimension(data: Data, dim: str) -> None:
         raise ValueError(f"dim={dim!r} is not a dimension of data: use one of {list(data.dims)}")
 
 
-def _in_callers_settings(function: Callable[..., Any], settings: Any, *arrays: np.ndarray) -> Any:
+def _in_callers_settings(
+    function: Callable[..., Sequence[Numbers]], settings: Mapping[str, object], *arrays: np.ndarray
+) -> np.ndarray | tuple[np.ndarray, ...]:
     """A Dask worker knows nothing of the caller's JAX settings."""
     with applied(settings), unreported():
         results = tuple(map(np.asarray, function(*arrays)))
@@ -43,7 +45,7 @@ def apply_to_cells(
 ) -> Dataset:
     """A Dataset of `outputs`, each with its own dimensions and dtype, from (array, dimensions)."""
 
-    def whole_along(array: Any, dims: list[str]) -> Any:
+    def whole_along(array: DataArray, dims: list[str]) -> DataArray:
         if array.chunks is None or all(len(array.chunksizes[dim]) == 1 for dim in dims):
             return array
         return array.chunk({dim: -1 if dim in dims else "auto" for dim in array.dims})
@@ -108,7 +110,7 @@ def _of_live_cells(
 
 
 def report_statuses(
-    name: str, result: PyTree, data: Any, dim: str, advice: Callable[[], str] | None = None
+    name: str, result: PyTree, data: DataArray, dim: str, advice: Callable[[], str] | None = None
 ) -> None:
     """Gives `status` its CF flags and, unless it is lazy, warns of the cells that have data."""
     status = result["status"]

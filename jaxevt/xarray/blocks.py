@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxevt._core.inputs.arrays import as_host_series, as_upper_tail
 from jaxevt._core.inputs.columns import DataArray
-from jaxevt._core.pytree import Data
+from jaxevt._core.pytree import Options, not_none
 from jaxevt.dated.coverage import read_rules
 from jaxevt.dated.extraction import block_extremes
 from jaxevt.dated.timeline import Duration
@@ -18,7 +18,7 @@ from jaxevt.xarray.coordinates import in_time_order
 
 
 def block_maxima(
-    data: Data,
+    data: DataArray,
     block: str = "year",
     *,
     dim: str = "time",
@@ -60,7 +60,7 @@ def block_maxima(
 
 
 def block_minima(
-    data: Data,
+    data: DataArray,
     block: str = "year",
     *,
     dim: str = "time",
@@ -104,28 +104,28 @@ def _extremes(values: np.ndarray, tail: str, **settings: Any) -> list[np.ndarray
 
 
 def _of_blocks(
-    data: Any,
+    data: DataArray,
     tail: str,
     block: str,
     dim: str,
-    start_month: Any,
-    months: Any,
+    start_month: int | None,
+    months: Sequence[int] | None,
     min_share: float,
     max_gap: Duration | None,
     absent: str | None,
-) -> Any:
+) -> DataArray:
     check_dimension(data, dim)
     check_min_share(min_share)
     if data.dtype.kind not in "fiub":
         raise TypeError(f"data must hold real numbers, but holds {data.dtype}: convert it first")
     data, timeline = in_time_order(data, dim)
     blocking, dtype = timeline.blocks(block, start_month, months), np.result_type(data.dtype, "f4")
-    settings: Any = {"blocking": blocking, "rules": read_rules(max_gap, absent, tail)}
+    settings: Options = {"blocking": blocking, "rules": read_rules(max_gap, absent, tail)}
     function = partial(_extremes, tail=tail, timeline=timeline, min_share=min_share, **settings)
     starts = blocking.first_month // 12 if block == "year" else blocking.first_month / 12
     result = apply_to_cells(
         function, [(data, [dim])], {"value": ([block], dtype)}, {block: starts.size}
     )
     is_shifted = block == "year" and start_month not in (None, 1)
-    labels = (block, starts, {"start_month": int(start_month)} if is_shifted else {})
+    labels = (block, starts, {"start_month": int(not_none(start_month))} if is_shifted else {})
     return result["value"].rename(data.name).assign_attrs(data.attrs).assign_coords({block: labels})

@@ -1,13 +1,13 @@
 """Puts a DataArray's dates in order, and the arguments that go with it on its coordinates."""
 
-from collections.abc import Mapping
-from typing import Any, cast
+from collections.abc import Hashable, Mapping
+from typing import cast
 
 import numpy as np
 
 from jaxevt._core.inputs.arrays import as_numbers
 from jaxevt._core.inputs.calendars import as_dates
-from jaxevt._core.inputs.columns import is_pandas
+from jaxevt._core.inputs.columns import DataArray, Pandas, is_pandas
 from jaxevt._core.inputs.labels import Axis, axis_of, dated, input_axes, labellings
 from jaxevt._core.inputs.matching import (
     Along,
@@ -29,12 +29,12 @@ from jaxevt.univariate.fitted.reach import warn_if_far_from_rows
 from jaxevt.xarray.apply import apply_to_cells, xr
 
 
-def find_dates(data: Any, dim: str) -> list[Axis]:
+def find_dates(data: DataArray, dim: str) -> list[Axis]:
     """The index of `dim` if it holds dates, or else every coordinate along it that does."""
     return dated(labellings(Axis(dim, data.indexes.get(dim)), data))
 
 
-def in_time_order(data: Any, dim: str) -> tuple[Any, Timeline]:
+def in_time_order(data: DataArray, dim: str) -> tuple[DataArray, Timeline]:
     found = find_dates(data, dim)
     if not found:
         raise TypeError(f"the coordinate {dim!r} holds no dates: open it with decode_times=True")
@@ -55,7 +55,7 @@ def in_time_order(data: Any, dim: str) -> tuple[Any, Timeline]:
     return ordered, read_timeline(dates.index)
 
 
-def has_usable_dates(data: Data, dim: str, per_year: Data | None) -> bool:
+def has_usable_dates(data: DataArray, dim: str, per_year: Data | None) -> bool:
     """Dates beside the index may be those of pooled records or of events, which give no years."""
     found = find_dates(data, dim)
     if not found or found[0].name == dim:
@@ -76,10 +76,10 @@ def has_usable_dates(data: Data, dim: str, per_year: Data | None) -> bool:
     return False
 
 
-def tied_to_rows(covariates: PyTree, data: Any, dim: str) -> Any:
+def tied_to_rows(covariates: PyTree, data: DataArray, dim: str) -> PyTree:
     """Ties covariates that have no labels along `dim` to the rows, before those are sorted."""
 
-    def tied(given: Any) -> Any:
+    def tied(given: PyTree) -> PyTree:
         if isinstance(given, (list, tuple)):
             return [tied(item) for item in given]
         is_bare = isinstance(given, xr.DataArray) and dim in given.dims and dim not in given.indexes
@@ -92,18 +92,20 @@ def tied_to_rows(covariates: PyTree, data: Any, dim: str) -> Any:
     return {name: tied(given) for name, given in covariates.items()}
 
 
-def _layout(data: Any, dim: str) -> Layout:
+def _layout(data: DataArray, dim: str) -> Layout:
     return cast(Layout, read_layout(data, data.dims.index(dim)))
 
 
-def _as_array(name: str, value: Any, dim: Any) -> Any:
+def _as_array(name: str, value: Pandas, dim: Hashable) -> DataArray:
     """A pandas Series as a DataArray along the dimension that its index names, or else `dim`."""
     index = value.index.to_flat_index() if value.index.nlevels > 1 else value.index
     own = dim if value.index.name is None else value.index.name
     return xr.DataArray(as_numbers(value, name), {own: index.rename(own)}, own, value.name)
 
 
-def _on(name: str, value: Any, own: Any, along: Along, complete: bool = True) -> Any:
+def _on(
+    name: str, value: DataArray, own: Hashable, along: Along, complete: bool = True
+) -> DataArray:
     """`value` with its dimension `own` as the data's, and NaN where it lacks a label."""
     candidates = labellings(axis_of(value, own), value)
     given = candidates[0] if own in value.indexes else (dated(candidates) or candidates)[0]
@@ -121,14 +123,14 @@ def _on(name: str, value: Any, own: Any, along: Along, complete: bool = True) ->
     return value if own == along.axis.name else value.rename({own: along.axis.name})
 
 
-def _on_cells(name: str, value: Any, layout: Layout, complete: bool = True) -> Any:
+def _on_cells(name: str, value: DataArray, layout: Layout, complete: bool = True) -> DataArray:
     for along in layout.others:
         if along.axis.name in value.dims:
             value = _on(name, value, along.axis.name, along, complete)
     return value.reset_coords(drop=True)
 
 
-def over_cells(name: str, value: Any, data: Any, dim: str) -> Any:
+def over_cells(name: str, value: Data, data: DataArray, dim: str) -> DataArray:
     """A threshold or the like as a DataArray whose cells are the data's."""
     layout = _layout(data, dim)
     refuse_by_observation(name, value, layout)
@@ -140,12 +142,12 @@ def over_cells(name: str, value: Any, data: Any, dim: str) -> Any:
             value = value.to_xarray()
         elif value.index.name in data.dims or sole is not None:
             value = _as_array(name, value.rename_axis(sole or value.index.name), sole)
-    if not isinstance(value, xr.DataArray) and np.ndim(value):
+    if not isinstance(value, xr.DataArray) and np.asarray(value, object).ndim:
         raise TypeError(f"{name} must be a number or a DataArray, so that its cells are known")
     return _on_cells(name, xr.DataArray(value), layout)
 
 
-def _covariate(name: str, given: Any, layout: Layout) -> Any:
+def _covariate(name: str, given: Data, layout: Layout) -> DataArray:
     dim = layout.rows.axis.name
     value = layout.data[given] if isinstance(given, str) else given
     if is_pandas(value):
@@ -160,7 +162,9 @@ def _covariate(name: str, given: Any, layout: Layout) -> Any:
     return _on_cells(name, _on(name, value, own, layout.rows, False), layout, False)
 
 
-def design_of(data: Data, dim: str, parameter: str, covariates: PyTree, name: str = "") -> Any:
+def design_of(
+    data: DataArray, dim: str, parameter: str, covariates: PyTree, name: str = ""
+) -> DataArray:
     """One parameter's covariates, stacked along a dimension of their own."""
     name, layout, given = name or f"covariates[{parameter!r}]", _layout(data, dim), []
     for item in covariates if isinstance(covariates, (list, tuple)) else [covariates]:
@@ -175,7 +179,7 @@ def design_of(data: Data, dim: str, parameter: str, covariates: PyTree, name: st
     return design
 
 
-def clusters_of(data: Any, dim: str, given: Data) -> np.ndarray:
+def clusters_of(data: DataArray, dim: str, given: Data) -> np.ndarray:
     """The cluster of each row, from labels along `dim` or the name of a coordinate."""
     value: PyTree = data[given] if isinstance(given, str) else given
     if np.ndim(value) != 1:
@@ -184,7 +188,7 @@ def clusters_of(data: Any, dim: str, given: Data) -> np.ndarray:
     return np.asarray(as_clusters(labels, data.sizes[dim]))
 
 
-def _warn_of_gaps(name: str, gaps: Any, data: Any, layout: Layout) -> None:
+def _warn_of_gaps(name: str, gaps: DataArray, data: DataArray, layout: Layout) -> None:
     if not gaps.any():
         return
     # Lazy data is not read for this, so all of it counts as present.
@@ -197,13 +201,15 @@ def _warn_of_gaps(name: str, gaps: Any, data: Any, layout: Layout) -> None:
         warn_left_out(name, int(lost.sum()), int(present.sum()), where)
 
 
-def warn_if_far(name: str, values: Any, design: Any, parameter: str) -> None:
+def warn_if_far(name: str, values: DataArray, design: DataArray, parameter: str) -> None:
     """Lazy covariates are not read for this."""
     points, rows = (each.transpose(..., f"{parameter}_covariate").data for each in (values, design))
     warn_if_far_from_rows({name: points}, rows)
 
 
-def point_of(parameter: str, at: PyTree, design: Any, data: Data, dim: str, name: str = "") -> Any:
+def point_of(
+    parameter: str, at: PyTree, design: DataArray, data: DataArray, dim: str, name: str = ""
+) -> DataArray:
     """One value of each of a parameter's covariates, for all cells or for each."""
     name, stacked = name or f"at[{parameter!r}]", f"{parameter}_covariate"
     labels = design.indexes[stacked].tolist()
@@ -216,7 +222,7 @@ def point_of(parameter: str, at: PyTree, design: Any, data: Data, dim: str, name
     elif len(labels) == 1 and input_axes(at) and np.size(at) > 1:
         at = [at]
     elif not isinstance(at, (list, tuple)) or not any(map(input_axes, at)):
-        at = np.ravel(by_name(name, at, labels))
+        at = np.asarray(by_name(name, at, labels)).ravel()
         if len(labels) == 1 and at.size > 1:
             at = [xr.DataArray(at, dims="at")]
     if len(at) != len(labels):
@@ -225,7 +231,9 @@ def point_of(parameter: str, at: PyTree, design: Any, data: Data, dim: str, name
     return xr.concat(xr.broadcast(*values), stacked)
 
 
-def path_of(parameter: str, given: Any, design: Any, data: Data, dim: str) -> Any:
+def path_of(
+    parameter: str, given: DataArray, design: DataArray, data: DataArray, dim: str
+) -> DataArray:
     """A path of a parameter's covariates, for all cells or for each, along its own dimension."""
     name, stacked = f"over[{parameter!r}]", f"{parameter}_covariate"
     labels, layout = design.indexes[stacked].tolist(), _layout(data, dim)

@@ -9,7 +9,7 @@ from jaxevt._core.checks import check_choice, check_level
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.inputs.calendars import block_unit
 from jaxevt._core.inputs.censored import Censored, uncensored
-from jaxevt._core.inputs.columns import Dataset
+from jaxevt._core.inputs.columns import DataArray, Dataset
 from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.pytree import Data, Numbers, Options
 from jaxevt._core.status import Status, usable
@@ -44,7 +44,7 @@ def _answers(options: Options, interval: Options | None, **given: Any) -> dict[s
 
 
 def attribution(
-    data: Data,
+    data: DataArray | Censored,
     covariate: Data,
     event: Data,
     *,
@@ -158,7 +158,7 @@ def attribution(
     return result.rename({_STACKED: "covariate"})
 
 
-def _advice(maps: Any) -> str:
+def _advice(maps: Dataset) -> str:
     """The event is the cause where a fit was found, but gave no finite period."""
     is_of_event = np.isfinite(maps["loglik"].values) & ~np.isfinite(maps["return_period"].values)
     return job.advice_on_events(maps["status"].values[is_of_event])

@@ -1,6 +1,6 @@
 """Fits as Datasets."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,17 +13,19 @@ from jaxevt._core.inputs.calendars import block_unit
 from jaxevt._core.inputs.censored import Censored, uncensored
 from jaxevt._core.inputs.columns import DataArray, Dataset
 from jaxevt._core.inputs.varying import Varying
-from jaxevt._core.pytree import Data, Numbers, PyTree
+from jaxevt._core.pytree import Data, Numbers, Options, PyTree
 from jaxevt.dated.coverage import read_rules
 from jaxevt.dated.extraction import check_clusters, check_options
 from jaxevt.dated.timeline import Duration
 from jaxevt.distributions import Distribution
 from jaxevt.univariate.estimation import fits, open_fits
 from jaxevt.univariate.fitted.base import as_periods, check_at_or_over, check_period
+from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.fitted.paths import by_parameter, in_one_order
 from jaxevt.univariate.models.families import EXCEEDANCES, MAXIMA, Family
 from jaxevt.univariate.models.parameters import as_mapping
 from jaxevt.xarray.apply import (
+    Variables,
     apply_to_live_cells,
     check_dimension,
     report_statuses,
@@ -48,14 +50,14 @@ class _Shared(NamedTuple):
     """The arguments that all the fits share."""
 
     dim: str
-    period: Any
+    period: Data | None
     level: float | None
     interval: str | None
     small_sample: bool
-    covariates: Any
-    at: Any
-    over: Any
-    options: dict[str, Any]
+    covariates: Mapping[str, Data] | None
+    at: Mapping[str, Data] | None
+    over: Mapping[str, Data] | None
+    options: Options
 
 
 def fit_gev(
@@ -130,7 +132,7 @@ def fit_gev(
 
 
 def fit_distribution(
-    data: Data,
+    data: DataArray | Censored,
     *,
     family: type[Distribution],
     dim: str,
@@ -186,7 +188,9 @@ def fit_distribution(
     return _fit_blocks(partial(open_fits.fit_distribution, family=family), kind, data, asked)
 
 
-def _fit_blocks(function: Any, family: Family, data: Any, asked: _Shared) -> Any:
+def _fit_blocks(
+    function: Callable[..., Fit], family: Family, data: DataArray | Censored, asked: _Shared
+) -> Dataset:
     check_dimension(uncensored(data), asked.dim)
     unit = block_unit(uncensored(data).indexes.get(asked.dim))
     return _fit(function, family, data, asked, unit, {}, None)
@@ -279,12 +283,16 @@ def fit_gpd(
 
 
 def _outputs(
-    family: Family, dtype: DTypeLike, unit: str, designs: Any, periods: Numbers | None
-) -> tuple[Any, Any]:
+    family: Family,
+    dtype: DTypeLike,
+    unit: str,
+    designs: Mapping[str, DataArray],
+    periods: Numbers | None,
+) -> tuple[Variables, dict[str, int]]:
     """The dimensions and dtype of each variable, and the sizes of those dimensions."""
     sizes = dict.fromkeys(COV_DIMS, len(family.names))
     scalars = [*family.names, *(f"{name}_se" for name in family.names), "loglik", "aic"]
-    outputs: dict[str, Any] = dict.fromkeys(scalars, ([], dtype)) | {"cov": (COV_DIMS, dtype)}
+    outputs: Variables = dict.fromkeys(scalars, ([], dtype)) | {"cov": (COV_DIMS, dtype)}
     outputs |= {"n": ([], np.int32), "status": ([], np.int8)}
     if family.has_rate:
         outputs |= {"rate": ([], dtype), "n_total": ([], np.int32), "per_year": ([], dtype)}
@@ -300,14 +308,14 @@ def _outputs(
 
 
 def _fit(
-    function: Any,
+    function: Callable[..., Fit],
     family: Family,
-    data: Any,
+    data: DataArray | Censored,
     asked: _Shared,
     unit: str,
-    by_cell: dict[str, Any],
+    by_cell: dict[str, PyTree],
     dating: Dating | None,
-) -> Any:
+) -> Dataset:
     dim, period, level, interval, small_sample, covariates, at, over, options = asked
     method, clusters = options.get("method", "mle"), options.get("clusters")
     check_bounds(level, interval, ["profile"] * (method == "mle"))
@@ -386,7 +394,7 @@ def _fit(
     return _with_law(result, family, data.attrs.get("units"))
 
 
-def _with_points(result: PyTree, points: Mapping[str, Any]) -> Any:
+def _with_points(result: PyTree, points: Mapping[str, DataArray]) -> Dataset:
     """Records `at`, without which a stored fit would not say which climate it describes."""
     for name, point in points.items():
         if name != "threshold":  # which is the fit's loc
@@ -397,7 +405,9 @@ def _with_points(result: PyTree, points: Mapping[str, Any]) -> Any:
     return result
 
 
-def _for_each(name: str, given: Any, needed: Any, family: Family) -> Mapping[str, Any]:
+def _for_each(
+    name: str, given: Data, needed: Mapping[str, DataArray], family: Family
+) -> Mapping[str, Data]:
     names = {key: design.indexes[f"{key}_covariate"].tolist() for key, design in needed.items()}
     given = by_parameter(name, given, names)
     given = as_mapping(name, given, '{"loc": 2050}', [*family.names, "threshold"])
@@ -406,7 +416,7 @@ def _for_each(name: str, given: Any, needed: Any, family: Family) -> Mapping[str
     return given
 
 
-def _with_law(result: PyTree, family: Family, units: str | None) -> Any:
+def _with_law(result: PyTree, family: Family, units: str | None) -> Dataset:
     """Adds what it takes to know the law again, and the units of what is in the data's."""
     if not family.has_extreme_tail:
         is_own = getattr(distributions, family.name, None) is not family.law

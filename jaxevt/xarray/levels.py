@@ -1,7 +1,7 @@
 """Return levels as Datasets, from a fit that may have been read back from a file."""
 
 from functools import partial
-from typing import Any, cast
+from typing import cast
 
 import jax
 import numpy as np
@@ -11,14 +11,14 @@ from jaxevt._core.checks import check_choice, check_level
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.inputs.columns import Dataset
 from jaxevt._core.migrations import upgraded_dataset
-from jaxevt._core.pytree import Array, Data, PyTree
+from jaxevt._core.pytree import Array, Data, Options, PyTree
 from jaxevt.distributions import Distribution
 from jaxevt.univariate.fitted.base import as_periods, check_period
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.fitted.questions import Clustering
 from jaxevt.univariate.models import families
 from jaxevt.univariate.models.model import Model, model_of
-from jaxevt.xarray.apply import apply_to_cells, xr
+from jaxevt.xarray.apply import Variables, apply_to_cells, xr
 from jaxevt.xarray.request import LEVELS, levels_of
 
 COV_DIMS = ["parameter", "other_parameter"]
@@ -85,7 +85,7 @@ def return_level(
     inputs = [(fit["cov"], COV_DIMS), *((fit[name], []) for name in names)]
     inputs += [(fit["rate_cov"], ["other_estimate"])] if "rate_cov" in fit else []
     dtype = jax.dtypes.canonicalize_dtype(fit["cov"].dtype)
-    outputs = dict.fromkeys(LEVELS[: 2 if level is None else 4], (["period"], dtype))
+    outputs: Variables = dict.fromkeys(LEVELS[: 2 if level is None else 4], (["period"], dtype))
     model = model_of(kind, tail=fit.attrs["tail"])
     function = partial(_stored_levels, model, names, periods, level, interval)
     result = apply_to_cells(function, inputs, outputs, {"period": periods.size})
@@ -94,7 +94,7 @@ def return_level(
     return with_units(result, fit.attrs.get("data_units", fit[kind.names[0]].attrs.get("units")))
 
 
-def _stored_family(attrs: Any, given: Any) -> families.Family:
+def _stored_family(attrs: Options, given: type[Distribution] | None) -> families.Family:
     name, mirrored = attrs["family"], bool(attrs.get("mirrored"))
     if given is not None and not (isinstance(given, type) and families.of_law(given).name == name):
         raise ValueError(f"the fit is of {name}, but family is {given!r}")
@@ -137,16 +137,19 @@ def check_bounds(level: float | None, interval: str | None, others: list[str]) -
         raise ValueError(f"interval={interval!r} is for bounds, but level is None")
 
 
-def with_periods(result: Any, period: Any, level: float | None, interval: str, unit: str) -> Any:
+def with_periods(
+    result: Dataset, period: Data, level: float | None, interval: str, unit: str
+) -> Dataset:
     for name in LEVELS[2:] if level is not None else ():
         result[name].attrs |= {"confidence_level": level, "interval": interval}
     # Not as `units`, which makes readers take a number of years for a duration.
+    period = np.asarray(period)
     labels = ("period", np.atleast_1d(period), {"long_name": f"return period in {unit}"})
     result = result.assign_coords(period=labels).assign_attrs(period_unit=unit)
     return result if np.ndim(period) else result.squeeze("period")
 
 
-def with_units(result: PyTree, units: str | None, *others: str) -> Any:
+def with_units(result: PyTree, units: str | None, *others: str) -> Dataset:
     for name in {*LEVELS, *others} & set(result) if units is not None else ():
         result[name].attrs["units"] = units
     return result

@@ -14,7 +14,7 @@ from jaxevt._core.inputs.arrays import as_host_series
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.optional import require
-from jaxevt._core.pytree import Array, Numbers
+from jaxevt._core.pytree import Array, Numbers, Options
 from jaxevt._core.results.estimates import Estimate
 from jaxevt.dated.coverage import Rules
 from jaxevt.dated.extraction import (
@@ -24,11 +24,12 @@ from jaxevt.dated.extraction import (
     settled_varying,
     stand_ins,
 )
-from jaxevt.dated.timeline import Timeline
+from jaxevt.dated.timeline import Duration, Timeline
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.fitted.questions import Asked, Clustering
 from jaxevt.univariate.inference.intervals import sides_by
 from jaxevt.univariate.models.families import Family
+from jaxevt.univariate.models.parameters import Penalty
 
 LEVELS = ("return_level", "return_level_se", "return_level_lower", "return_level_upper")
 
@@ -51,26 +52,26 @@ class Dating(NamedTuple):
     """The dates of a threshold fit, and the options that use them."""
 
     timeline: Timeline
-    separation: Any
+    separation: Duration | None
     rules: Rules
 
 
 class KeptPenalty:
     """A penalty as it was at the call, for a fit that Dask runs later."""
 
-    def __init__(self, penalty: Any, family: Family) -> None:
+    def __init__(self, penalty: Penalty, family: Family) -> None:
         self.family = family
         self.penalty, self.values = penalty, self._sampled(penalty)
         # This copies the variables that it reads, unless it can be imported by name.
         with contextlib.suppress(Exception):
             self.penalty = pickle.loads(require("cloudpickle", "xarray").dumps(penalty))
 
-    def _sampled(self, penalty: Any) -> np.ndarray:
+    def _sampled(self, penalty: Penalty) -> np.ndarray:
         points = np.array([[0.3, -0.4, -0.2], [40, 2.2, 0.1], [-5, -2.3, 0.4]])
         free = (jnp.resize(point, (len(self.family.names),)) for point in points)
         return np.array([np.sum(penalty(self.family.unlinked(point))) for point in free])
 
-    def unchanged(self) -> Any:
+    def unchanged(self) -> Penalty:
         if not np.allclose(self._sampled(self.penalty), self.values, 1e-6, 0, equal_nan=True):
             raise ValueError(
                 "a variable that the penalty reads has changed since this lazy fit was set up: "
@@ -86,13 +87,15 @@ class Request:
     function: Callable[..., Fit]
     family: Family
     dating: Dating | None
-    periods: Any
+    periods: np.ndarray | None
     level: float | None
     interval: str
     small_sample: bool
-    options: dict[str, Any]
+    options: Options
 
-    def _fit(self, x: Any, given: dict[str, Any], design: Any) -> Fit:
+    def _fit(
+        self, x: np.ndarray | Censored, given: Options, design: Mapping[str, np.ndarray] | None
+    ) -> Fit:
         options = {"covariates": design, **self.options}
         if isinstance(options.get("penalty"), KeptPenalty):
             options["penalty"] = options["penalty"].unchanged()
@@ -109,7 +112,7 @@ class Request:
                 level = settled_threshold(stand_ins(x), level, tail, stored)
             x = declustered(x, timeline, level, separation, tail)
 
-        def fit(per_year: Any) -> Fit:
+        def fit(per_year: np.ndarray) -> Fit:
             return self.function(x, level, per_year=per_year, **given, **options)
 
         if per_year is not None:

@@ -2,11 +2,12 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from typing_extensions import TypeIs
 
 from jaxevt._core.compilation.devices import is_cheap_to_read
 from jaxevt._core.pickling import stored
@@ -33,12 +34,15 @@ class Batched:
         return self.array.shape[self.array.ndim - self.ndim :]
 
 
+Argument: TypeAlias = Batched | Numbers  # a leaf of a kernel's arguments, shared if unmarked
+
+
 def observations(array: Numbers, ndim: int = 1) -> Batched:
     """Marks data whose first core axis counts observations, and may be padded with NaN."""
     return Batched(array, ndim, padded=True)
 
 
-def is_batched(leaf: PyTree) -> bool:
+def is_batched(leaf: object) -> TypeIs[Batched]:
     return isinstance(leaf, Batched)
 
 
@@ -62,7 +66,7 @@ def insert_axes(array: Numbers, count: int, core_ndim: int) -> Numbers:
     return array.reshape(shape)
 
 
-def per_series(tree: PyTree, batch_ndim: int, spare_axes: int = 0) -> Any:
+def per_series(tree: PyTree, batch_ndim: int, spare_axes: int = 0) -> PyTree:
     """Marks each leaf of an earlier result, whose first `batch_ndim` axes are the batch."""
 
     def mark(leaf: Numbers) -> Batched:
@@ -93,7 +97,7 @@ def bucket(length: int, smallest: int = _SHORTEST) -> int:
     return max(smallest, 1 << (max(length, 1) - 1).bit_length())
 
 
-def flat_rows(leaf: PyTree, batch: tuple[int, ...], rows: slice | None = None) -> Any:
+def flat_rows(leaf: Argument, batch: tuple[int, ...], rows: slice | None = None) -> Numbers:
     """A leaf with its batch axes flattened to one, or to none if all series share it.
 
     Only an array on the host can give some `rows`.
@@ -109,11 +113,11 @@ def flat_rows(leaf: PyTree, batch: tuple[int, ...], rows: slice | None = None) -
     if math.prod(leaf.batch_shape) == 1:
         return array.reshape(core)
     if leaf.batch_shape != batch:
-        xp: Any = jnp if rows is None else np
+        xp = jnp if rows is None else np
         array = xp.broadcast_to(array, batch + core)
     if rows is None:
         return array.reshape(math.prod(batch), *core)
-    if len(batch) == 1 or array.flags.c_contiguous:
+    if len(batch) == 1 or np.asarray(array).flags.c_contiguous:
         return array.reshape(-1, *core)[rows]
     return array[np.unravel_index(np.arange(rows.start, rows.stop), batch)]
 

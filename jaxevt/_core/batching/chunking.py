@@ -4,12 +4,20 @@ import contextlib
 import math
 import threading
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxevt._core.batching.axes import Batched, arrays_of, bucket, flat_rows, is_batched, places_of
+from jaxevt._core.batching.axes import (
+    Argument,
+    Batched,
+    arrays_of,
+    bucket,
+    flat_rows,
+    is_batched,
+    places_of,
+)
 from jaxevt._core.batching.outputs import Joiner, Outputs, finished
 from jaxevt._core.batching.padding import padded, padded_rows, with_rows
 from jaxevt._core.batching.sizing import (
@@ -25,7 +33,7 @@ from jaxevt._core.compilation import devices
 from jaxevt._core.compilation.modes import Size
 from jaxevt._core.compilation.programs import size_in_bytes
 from jaxevt._core.progress import waiting
-from jaxevt._core.pytree import Numbers, PyTree
+from jaxevt._core.pytree import Numbers, Options, PyTree
 
 # Enough for a display of progress to move.
 _CHUNKS_OF_RESAMPLING = 8
@@ -44,13 +52,13 @@ class Job(NamedTuple):
     """
 
     plan: Plan
-    leaves: list[Any]
+    leaves: list[Argument]
     batch: tuple[int, ...]
     outputs: Outputs
     packed: int | None
     given: int | None
-    narrow: Callable[..., Any] | None
-    retry: Callable[[Any], np.ndarray] | None
+    narrow: Callable[..., Options] | None
+    retry: Callable[[PyTree], np.ndarray] | None
     check_size: Callable[[int], None]
 
     @property
@@ -64,11 +72,11 @@ class _Chunk(NamedTuple):
     """The padded arguments of one run of a program, whose first `filled` rows hold series."""
 
     plan: Plan
-    arrays: list[Any]
+    arrays: list[Numbers]
     filled: int
 
 
-def run_alone(job: Job) -> Any:
+def run_alone(job: Job) -> PyTree:
     """The result for a batch of one."""
     with waiting(1):
         if job.plan.is_row_by_row:
@@ -81,7 +89,7 @@ def run_alone(job: Job) -> Any:
     return finished(job.outputs, job.batch, result, 0, devices.is_cheap_to_read(result))
 
 
-def _run_unbatched(job: Job) -> Any:
+def _run_unbatched(job: Job) -> PyTree:
     arrays, plan = _own_rows(job, slice(0, 1))
     given = max(map(np.size, arrays))
     arrays = [
@@ -92,7 +100,7 @@ def _run_unbatched(job: Job) -> Any:
     points = math.prod(map(math.prod, job.outputs.grids))
     plan = _sized(plan, size_of(plan, given, elements, (job.packed or elements) * points))
 
-    def run(plan: Plan) -> Any:
+    def run(plan: Plan) -> PyTree:
         program = run_one.prepare(plan, *arrays)
         _check_size(job, program.shapes, batch_axes=0)
         return program.run()
@@ -101,7 +109,7 @@ def _run_unbatched(job: Job) -> Any:
     return run(_thorough(plan)) if job.retry and job.retry(result) else result
 
 
-def run_batch(job: Job) -> Any:
+def run_batch(job: Job) -> PyTree:
     plan, series = job.plan, math.prod(job.batch)
     shapes = [leaf.core_shape if is_batched(leaf) else np.shape(leaf) for leaf in job.leaves]
     given = job.given or max(map(np.size, arrays_of(job.leaves)))
@@ -141,7 +149,7 @@ def _joins_on_host(job: Job, results: PyTree) -> bool:
     return size <= max(devices.CHEAP_COPY, _RESULT_OVER_INPUT * given)
 
 
-def _check_size(job: Job, shapes: Any, batch_axes: int) -> None:
+def _check_size(job: Job, shapes: PyTree, batch_axes: int) -> None:
     """A GPU holds the padded results of a chunk beside the whole."""
     size = math.prod(job.batch) * job.outputs.size_in_bytes(shapes, batch_axes)
     job.check_size(size if job.plan.mode.on_cpu else size + size_in_bytes(shapes))
@@ -155,7 +163,7 @@ def _thorough(plan: Plan) -> Plan:
     return plan._replace(options=(*plan.options[:-1], ("thorough", True)))
 
 
-def _own_rows(job: Job, rows: slice) -> tuple[list[Any], Plan]:
+def _own_rows(job: Job, rows: slice) -> tuple[list[Numbers], Plan]:
     arrays = [flat_rows(leaf, job.batch, rows) for leaf in job.leaves]
     return _narrowed(job.plan, job.leaves, arrays, job.narrow) if job.narrow else (arrays, job.plan)
 
@@ -172,7 +180,7 @@ def _chunk_of(job: Job, rows: slice, capacity: int) -> _Chunk:
         # A narrowed length differs from chunk to chunk, and is padded as a lone series' is.
         series = 1 if job.narrow else bucket(series)
 
-    def of_leaf(leaf: PyTree, narrowed: Numbers | None, is_mapped: bool) -> Any:
+    def of_leaf(leaf: Argument, narrowed: Numbers | None, is_mapped: bool) -> Numbers:
         if not is_batched(leaf):
             return leaf
         if is_mapped and isinstance(leaf.array, jax.Array):
@@ -204,11 +212,11 @@ def _row_by_row(job: Job, rows: slice) -> _Chunk:
     return _Chunk(plan._replace(mapped=tuple(shape is not None for shape in shapes)), arrays, count)
 
 
-def _run_chunk(job: Job, chunk: _Chunk) -> Any:
+def _run_chunk(job: Job, chunk: _Chunk) -> PyTree:
     """Its padded results; those of a batch of one without their batch axis."""
     first_plan = chunk.plan
 
-    def run(chunk: _Chunk) -> Any:
+    def run(chunk: _Chunk) -> PyTree:
         program = run_first_rows.prepare(chunk.plan, chunk.arrays, np.int32(chunk.filled))
         if chunk.plan is first_plan:  # by a second run, the whole may take its memory already
             _check_size(job, program.shapes[0], batch_axes=1)
@@ -232,8 +240,8 @@ def _run_chunk(job: Job, chunk: _Chunk) -> Any:
 
 
 def _narrowed(
-    plan: Plan, leaves: list[Any], arrays: list[Any], narrow: Callable[..., Any]
-) -> tuple[list[Any], Plan]:
+    plan: Plan, leaves: list[Argument], arrays: list[Numbers], narrow: Callable[..., Options]
+) -> tuple[list[Numbers], Plan]:
     """Narrowing can give each series its own part of a shared array, which is then mapped."""
     shared = [is_batched(leaf) and not m for leaf, m in zip(leaves, plan.mapped, strict=True)]
     before = [array[None] if s else array for array, s in zip(arrays, shared, strict=True)]

@@ -5,14 +5,14 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxevt._core.batching.axes import Batched, arrays_of, bucket, flat_rows, is_batched
+from jaxevt._core.batching.axes import Argument, Batched, arrays_of, bucket, flat_rows, is_batched
 from jaxevt._core.batching.chunking import Job, run_alone, run_batch
 from jaxevt._core.batching.outputs import Outputs
 from jaxevt._core.batching.sharding import over_shards
@@ -21,25 +21,25 @@ from jaxevt._core.compilation import devices
 from jaxevt._core.compilation.context import is_staging
 from jaxevt._core.compilation.limits import check_fits_in_memory
 from jaxevt._core.compilation.modes import Mode
-from jaxevt._core.pytree import Numbers, PyTree, is_traced
+from jaxevt._core.pytree import Numbers, Options, PyTree, T, is_traced
 
 
 def map_series(
-    kernel: Callable[..., Any],
-    arguments: Mapping[str, Any],
+    kernel: Callable[..., T],
+    arguments: Mapping[str, PyTree],
     *,
     grids: Mapping[str, Numbers | Batched] | None = None,
-    options: Mapping[str, Any] | None = None,
+    options: Mapping[str, object] | None = None,
     effort: int = 0,
     packed: int | None = None,
     given: int | None = None,
-    narrow: Callable[[dict[str, Any]], dict[str, Any]] | None = None,
-    retry: Callable[[Any], np.ndarray] | None = None,
+    narrow: Callable[[Options], Options] | None = None,
+    retry: Callable[[T], np.ndarray] | None = None,
     keeps_length: bool = False,
     pad_grids: bool = True,
     iterates: bool = True,
     cpu_tile: int | None = None,
-) -> Any:
+) -> T:
     """Calls `kernel(**arguments, **grids, **options)` for each series of a batch.
 
     Args:
@@ -96,7 +96,7 @@ def map_series(
     # No result is smaller than this, which is known without tracing.
     check_size(size * math.prod(map(math.prod, outputs.grids)))
 
-    def on_device(leaves: list[Any], batch: tuple[int, ...]) -> Any:
+    def on_device(leaves: list[Argument], batch: tuple[int, ...]) -> PyTree:
         program = run_traced.prepare(plan, [flat_rows(leaf, batch) for leaf in leaves])
         check_size(size * outputs.size_in_bytes(program.shapes, batch_axes=1))
         return jax.tree.map(lambda leaf: outputs.reshaped(leaf, batch), program.run())
@@ -110,13 +110,13 @@ def map_series(
     return result if is_placed else jax.device_put(result, device)
 
 
-def committed_device(tree: PyTree) -> Any:
+def committed_device(tree: PyTree) -> jax.Device | None:
     """As in plain JAX, a result goes where its input was put."""
     placed = (a.devices() for a in arrays_of(tree) if isinstance(a, jax.Array) and a.committed)
     return next((min(each) for each in placed if len(each) == 1), None)
 
 
-def batch_shape(arguments: Mapping[str, Any]) -> tuple[int, ...]:
+def batch_shape(arguments: Mapping[str, PyTree]) -> tuple[int, ...]:
     leaves = [leaf for leaf in jax.tree.leaves(dict(arguments)) if is_batched(leaf)]
     try:
         return np.broadcast_shapes(*(leaf.batch_shape for leaf in leaves))
@@ -149,12 +149,12 @@ def runs_on_cpu(tree: PyTree) -> bool:
     return runs_on_host(tree) and devices.is_cpu(committed_device(tree) or devices.default_device())
 
 
-def reader_of(tree: PyTree) -> Any:
+def reader_of(tree: PyTree) -> ModuleType:
     """NumPy or `jax.numpy`: that which gives values from concrete arrays, moving them least."""
     return jnp if is_concrete(tree) and not runs_on_host(tree) else np
 
 
-def _read_if_cheap(leaves: list[Any]) -> list[Any]:
+def _read_if_cheap(leaves: list[Argument]) -> list[Argument]:
     """NumPy slices and pads without compiling, but large data on a device stays there."""
     is_cheap = devices.is_cheap_to_read(arrays_of(leaves))
 
@@ -173,7 +173,7 @@ def _flat_grid(grid: Batched, pad: bool) -> Numbers:
     return flat[np.minimum(np.arange(bucket(size, 16)), size - 1)] if pad and size > 4 else flat
 
 
-def _cast(leaf: PyTree, dtype: DTypeLike) -> Any:
+def _cast(leaf: PyTree, dtype: DTypeLike) -> PyTree:
     if is_batched(leaf):
         return dataclasses.replace(leaf, array=_cast(leaf.array, dtype))
     if isinstance(leaf, float):

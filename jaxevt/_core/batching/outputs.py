@@ -2,7 +2,7 @@
 
 import math
 import threading
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +53,7 @@ class Outputs(NamedTuple):
 
 def finished(
     outputs: Outputs, batch: Shape, results: PyTree, batch_axes: int, on_host: bool
-) -> Any:
+) -> PyTree:
     """The result of a call that was one chunk."""
     parts, tree = jax.tree.flatten(results)
     if on_host:
@@ -71,7 +71,7 @@ class Joiner:
 
     def __init__(self, outputs: Outputs, batch: Shape) -> None:
         self._outputs, self._batch, self._lock = outputs, batch, threading.Lock()
-        self.result: Any = None
+        self.result: PyTree = None
 
     def add(self, rows: slice, results: PyTree, on_host: bool) -> None:
         """Threads may add their chunks in any order, but all on the host or none."""
@@ -96,7 +96,9 @@ class Joiner:
                 whole.reshape(series, *part.shape[1:])[rows] = part
 
 
-def _reshaped(outputs: Outputs, batch: Shape, batch_axes: int, parts: list[Any]) -> list[Numbers]:
+def _reshaped(
+    outputs: Outputs, batch: Shape, batch_axes: int, parts: list[Numbers]
+) -> list[Numbers]:
     return [outputs.reshaped(part if batch_axes else part[None], batch) for part in parts]
 
 

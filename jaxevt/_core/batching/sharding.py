@@ -2,16 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxevt._core.batching.axes import Batched, arrays_of, is_batched
+from jaxevt._core.batching.axes import Argument, Batched, arrays_of, is_batched
 from jaxevt._core.compilation.programs import compiled
-from jaxevt._core.pytree import PyTree, is_traced
+from jaxevt._core.pytree import Numbers, PyTree, is_traced
 
-Run = Callable[[list[Any], tuple[int, ...]], Any]
+Run = Callable[[list[Argument], tuple[int, ...]], PyTree]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,7 +21,7 @@ class _Job:
     key: Hashable
 
 
-def over_shards(run: Run, leaves: list[Any], batch: tuple[int, ...], key: Hashable) -> Any:
+def over_shards(run: Run, leaves: list[Argument], batch: tuple[int, ...], key: Hashable) -> PyTree:
     """Calls `run(leaves, batch)` on each device's part of the batch. `key` identifies `run`."""
     found = (_layout(leaf, batch) for leaf in leaves if is_batched(leaf))
     sharding = next((layout for layout in found if layout is not None), None)
@@ -58,12 +57,12 @@ def _spec(leaf: PyTree, spread: PartitionSpec) -> PartitionSpec:
 def _run_sharded(
     job: _Job,
     sharding: NamedSharding,
-    specs: Any,
-    marks: Any,
+    specs: tuple[PartitionSpec, ...],
+    marks: tuple[tuple[int, bool] | None, ...],
     batch: tuple[int, ...],
-    arrays: list[Any],
-) -> Any:
-    def local(*arrays: Any) -> Any:
+    arrays: list[Numbers],
+) -> PyTree:
+    def local(*arrays: Numbers) -> PyTree:
         pairs = zip(arrays, marks, strict=True)
         return job.run([Batched(array, *mark) if mark else array for array, mark in pairs], batch)
 

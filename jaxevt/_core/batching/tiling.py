@@ -7,12 +7,13 @@ import math
 import operator
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import PyTreeDef
 
 from jaxevt._core.batching.axes import bucket
 from jaxevt._core.compilation import modes
@@ -29,9 +30,9 @@ ROW_BY_ROW = 1
 class Plan(NamedTuple):
     """What a compiled program depends on, besides the shapes of its arguments."""
 
-    kernel: Callable[..., Any]
-    options: tuple[tuple[str, Any], ...]
-    tree: Any
+    kernel: Callable[..., PyTree]
+    options: tuple[tuple[str, object], ...]
+    tree: PyTreeDef
     mapped: tuple[bool, ...]
     effort: int
     cpu_tile: int
@@ -46,19 +47,19 @@ _mode_of = operator.attrgetter("mode")
 
 
 @compiled(static=1, mode=_mode_of)
-def run_one(plan: Plan, *leaves: Any) -> Any:
+def run_one(plan: Plan, *leaves: Array) -> PyTree:
     return plan.kernel(**jax.tree.unflatten(plan.tree, leaves), **dict(plan.options))
 
 
-def _tiler(plan: Plan, leaves: list[Any], on_cpu: bool) -> tuple[int, Callable[..., Any]]:
+def _tiler(plan: Plan, leaves: list[Array], on_cpu: bool) -> tuple[int, Callable[..., PyTree]]:
     """Series a tile, and the function from a tile of the mapped leaves to its results."""
 
-    def run_own(own: list[Any]) -> Any:
+    def run_own(own: list[Array]) -> PyTree:
         supply = iter(own)
         merged = [next(supply) if m else a for a, m in zip(leaves, plan.mapped, strict=True)]
         return run_one(plan, *merged)
 
-    def run_unbatched(own: list[Any]) -> Any:
+    def run_unbatched(own: list[Array]) -> PyTree:
         return jax.tree.map(lambda a: a[None], run_own([a[0] for a in own]))
 
     if on_cpu:
@@ -72,18 +73,18 @@ def _tiler(plan: Plan, leaves: list[Any], on_cpu: bool) -> tuple[int, Callable[.
     return tile, jax.vmap(run_own) if tile > 1 else run_unbatched
 
 
-def _mapped(plan: Plan, leaves: list[Any]) -> list[Any]:
+def _mapped(plan: Plan, leaves: list[Array]) -> list[Array]:
     return [leaf for leaf, mapped in zip(leaves, plan.mapped, strict=True) if mapped]
 
 
 @compiled(static=1)
-def run_traced(plan: Plan, leaves: list[Any]) -> Any:
+def run_traced(plan: Plan, leaves: list[Array]) -> PyTree:
     own = _mapped(plan, leaves)
     if not own:
         return jax.tree.map(lambda a: a[None], run_one(plan, *leaves))
     size = len(own[0])
 
-    def in_tiles(on_cpu: bool, own: list[Any]) -> Any:
+    def in_tiles(on_cpu: bool, own: list[Array]) -> PyTree:
         tile, run = _tiler(plan, leaves, on_cpu)
         if size <= tile > 1:
             return run(own)
@@ -104,7 +105,7 @@ def run_traced(plan: Plan, leaves: list[Any]) -> Any:
 
 
 @compiled(static=1, mode=_mode_of)
-def run_first_rows(plan: Plan, leaves: list[Any], count: Array) -> Any:
+def run_first_rows(plan: Plan, leaves: list[Array], count: Array) -> PyTree:
     """Runs the tiles that cover `count` rows, so that one program serves every batch size.
 
     Returns:
@@ -116,10 +117,10 @@ def run_first_rows(plan: Plan, leaves: list[Any], count: Array) -> Any:
         return run(own), None
     tile, run = min(tile, len(own[0])), jax.jit(run)
 
-    def run_tile(index: Any) -> Any:
+    def run_tile(index: Array | int) -> PyTree:
         return run([lax.dynamic_slice_in_dim(a, index * tile, tile) for a in own])
 
-    def step(index: Array, results: PyTree) -> Any:
+    def step(index: Array, results: PyTree) -> PyTree:
         store = partial(lax.dynamic_update_slice_in_dim, start_index=index * tile, axis=0)
         return jax.tree.map(store, results, run_tile(index))
 

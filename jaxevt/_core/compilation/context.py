@@ -1,17 +1,16 @@
 """What `jit` would do with a call made now: stage it or run it, where, and under which settings."""
 
 import weakref
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxevt._core.pytree import Array, pytree, static
+from jaxevt._core.pytree import Array, PyTree, pytree, static
 
 
 class _Store:
     def __init__(self) -> None:
-        self.items = weakref.WeakKeyDictionary[Any, Any]()
+        self.items = weakref.WeakKeyDictionary[object, PyTree]()
 
 
 @pytree
@@ -30,7 +29,7 @@ def is_staging() -> bool:
     return isinstance(_context().constant, jax.core.Tracer)
 
 
-def store_of_settings() -> weakref.WeakKeyDictionary[Any, Any] | None:
+def store_of_settings() -> weakref.WeakKeyDictionary[object, PyTree] | None:
     """A place for what was compiled under JAX's present settings; None while staging.
 
     JAX traces `_context` once for each state of its settings, and forgets the trace when its
@@ -40,14 +39,14 @@ def store_of_settings() -> weakref.WeakKeyDictionary[Any, Any] | None:
     return None if isinstance(context.constant, jax.core.Tracer) else context.store.items
 
 
-def placement_of(leaves: list[Any]) -> tuple[Any, ...] | None:
+def placement_of(leaves: list[object]) -> tuple[jax.sharding.Sharding | None, ...] | None:
     """The device that each leaf was put on, if any; None if one is traced or on a mesh."""
     devices = []
     for leaf in leaves:
         if isinstance(leaf, jax.core.Tracer):
             return None
-        is_placed = isinstance(leaf, jax.Array) and leaf.committed
-        if is_placed and (hasattr(leaf.sharding, "mesh") or len(leaf.devices()) > 1):
+        placed = leaf.sharding if isinstance(leaf, jax.Array) and leaf.committed else None
+        if placed is not None and (hasattr(placed, "mesh") or len(placed.device_set) > 1):
             return None
-        devices.append(leaf.sharding if is_placed else None)
+        devices.append(placed)
     return tuple(devices) if jax.sharding.get_abstract_mesh().empty else None

@@ -3,7 +3,6 @@
 import functools
 import math
 import os
-from typing import Any
 
 import jax
 
@@ -14,17 +13,17 @@ from jaxevt._core.pytree import PyTree
 CHEAP_COPY = 1 << 23
 
 
-def is_cpu(device: Any) -> bool:
+def is_cpu(device: jax.Device) -> bool:
     return device.platform == "cpu"
 
 
-def default_device() -> Any:
+def default_device() -> jax.Device:
     """Where a call runs whose arguments were not put on a device."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
-def is_on_host(array: Any) -> bool:
+def is_on_host(array: object) -> bool:
     """Whether NumPy can read a concrete array for free."""
     if not isinstance(array, jax.Array):
         return True

@@ -8,27 +8,30 @@ import os
 import pickle
 import threading
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import stages
 from jax.experimental import serialize_executable
+from jax.tree_util import PyTreeDef
+from jax.typing import DTypeLike
 
 from jaxevt._core.compilation import disk
 from jaxevt._core.compilation.identity import name_of_program
 from jaxevt._core.compilation.modes import Size
 from jaxevt._core.compilation.survey import memory_maps
 from jaxevt._core.progress import waiting
+from jaxevt._core.pytree import PyTree
 
 _PICKLING = threading.Lock()
 
 
-def compiler_options(size: Size) -> dict[str, Any]:
+def compiler_options(size: Size) -> dict[str, int | str]:
     """For a CPU. The older emitter compiles sooner, and its code can take half as long again."""
     if size == Size.LARGE:
         return {}
-    options: dict[str, Any] = {"xla_backend_optimization_level": int(size > Size.TINY)}
+    options: dict[str, int | str] = {"xla_backend_optimization_level": int(size > Size.TINY)}
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
     if size == Size.TINY:  # it makes three kernels of each sum
@@ -60,21 +63,25 @@ class Executable:
         weight: Its memory maps.
     """
 
-    def __init__(self, shapes: Any, weight: int) -> None:
+    def __init__(self, shapes: PyTree, weight: int) -> None:
         self.shapes, self.weight, self._lock = shapes, weight, threading.Lock()
-        self._compiled: Any = None
-        self._recipe: Any = None
+        self._compiled: stages.Compiled | None = None
+        self._recipe: PyTree = None
 
     @classmethod
     def of_trace(
-        cls, traced: Any, name: str | None, options: dict[str, Any], device: Any
+        cls,
+        traced: stages.Traced,
+        name: str | None,
+        options: dict[str, int | str],
+        device: jax.Device,
     ) -> "Executable":
         made = cls(traced.out_info, memory_maps(traced.jaxpr.jaxpr))
         made._recipe = traced, name, options, device
         return made
 
     @classmethod
-    def from_disk(cls, name: str, device: Any) -> "Executable | None":
+    def from_disk(cls, name: str, device: jax.Device) -> "Executable | None":
         if (content := disk.read(name)) is None:
             return None
         try:
@@ -87,14 +94,20 @@ class Executable:
         found._compiled = loaded
         return found
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         if self._compiled is None:
             with waiting(), self._lock:
                 if self._compiled is None:
                     self._compiled, self._recipe = self._compile(*self._recipe), None
         return self._compiled(*arguments)
 
-    def _compile(self, traced: Any, name: str | None, options: dict[str, Any], device: Any) -> Any:
+    def _compile(
+        self,
+        traced: stages.Traced,
+        name: str | None,
+        options: dict[str, int | str],
+        device: jax.Device,
+    ) -> stages.Compiled:
         with collector_paused():
             lowered = traced.lower()
         if name is None:
@@ -113,7 +126,9 @@ class Executable:
         return compiled
 
 
-def _loaded(program: str, inputs: Any, outputs: Any, device: Any) -> Any:
+def _loaded(
+    program: str, inputs: PyTreeDef, outputs: PyTreeDef, device: jax.Device
+) -> stages.Compiled | None:
     if (code := disk.read(program)) is None:
         return None
     try:
@@ -127,7 +142,7 @@ def _loaded(program: str, inputs: Any, outputs: Any, device: Any) -> Any:
 
 
 @functools.cache
-def _key_type(generator: str) -> Any:
+def _key_type(generator: str) -> DTypeLike:
     return jax.eval_shape(lambda: jax.random.key(0, impl=generator)).dtype
 
 

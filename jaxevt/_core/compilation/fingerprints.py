@@ -2,8 +2,8 @@
 
 import hashlib
 import weakref
-from collections.abc import Hashable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -15,7 +15,7 @@ from jaxevt._core.pytree import is_traced
 class Fingerprint:
     """The equations and constants of a program, without the names of its variables."""
 
-    def __init__(self, parts: tuple[Any, ...]) -> None:
+    def __init__(self, parts: tuple[Hashable, ...]) -> None:
         self.parts, self._hash = parts, hash(parts)
 
     def __hash__(self) -> int:
@@ -28,7 +28,7 @@ class Fingerprint:
 class _Identity(NamedTuple):
     """Stands for an object that cannot be hashed, and keeps its id from being reused."""
 
-    value: Any
+    value: object
 
     def __hash__(self) -> int:
         return id(self.value)
@@ -38,21 +38,23 @@ class _Identity(NamedTuple):
 
 
 # The library's inner programs recur as the same objects, so each is walked once.
-_known: weakref.WeakKeyDictionary[Any, Fingerprint] = weakref.WeakKeyDictionary()
+_known: weakref.WeakKeyDictionary[core.Jaxpr | core.ClosedJaxpr, Fingerprint] = (
+    weakref.WeakKeyDictionary()
+)
 
 
-def fingerprint(program: Any) -> Fingerprint:
+def fingerprint(program: core.Jaxpr | core.ClosedJaxpr) -> Fingerprint:
     """Of a jaxpr, with its constants if it has any."""
     if (found := _known.get(program)) is not None:
         return found
-    jaxpr, numbers = getattr(program, "jaxpr", program), dict[Any, int]()
+    jaxpr, numbers = getattr(program, "jaxpr", program), dict[core.Var, int]()
 
-    def name(atom: Any) -> Hashable:
+    def name(atom: core.Var | core.Literal) -> Hashable:
         if isinstance(atom, core.Literal):
             return atom.aval, _of_array(atom.val)
         return numbers.setdefault(atom, len(numbers))
 
-    def defined(variables: Any) -> tuple[Any, ...]:
+    def defined(variables: Sequence[core.Var]) -> tuple[Hashable, ...]:
         return tuple((name(variable), variable.aval) for variable in variables)
 
     parts = [defined([*jaxpr.constvars, *jaxpr.invars])]
@@ -83,7 +85,7 @@ def _of_array(value: object) -> Hashable:
     return array.dtype, array.shape, hashlib.sha256(content).digest() if array.ndim else content
 
 
-def _of_param(value: Any) -> Hashable:
+def _of_param(value: object) -> Hashable:
     if isinstance(value, (core.Jaxpr, core.ClosedJaxpr)):
         return fingerprint(value)
     if isinstance(value, (tuple, list)):
@@ -97,7 +99,7 @@ def _of_param(value: Any) -> Hashable:
         return value.debug_info.func_src_info
     if str(getattr(value, "__module__", "")).startswith("jaxevt._core.numerics.sorting"):
         # Our callbacks stand beside the XLA code that they equal.
-        return value.__qualname__
+        return value.__qualname__  # type: ignore[attr-defined]
     try:
         hash(value)
     except TypeError:

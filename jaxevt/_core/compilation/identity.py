@@ -11,13 +11,13 @@ import platform
 import sys
 import types
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jaxlib
 import numpy as np
 import optax
 import scipy
+from jax import stages
 from jax.interpreters.partial_eval import dce_jaxpr
 from jax.tree_util import Partial, PyTreeDef
 
@@ -50,7 +50,7 @@ def _processor() -> list[str]:
     return [platform.machine(), *(row for row in first.splitlines() if row.startswith(_CPU_FIELDS))]
 
 
-def _surroundings(device: Any) -> list[Any]:
+def _surroundings(device: jax.Device) -> list[object]:
     settings = {
         name: sorted(map(str, value)) if isinstance(value, (set, frozenset)) else str(value)
         for name, value in jax.config.values.items()
@@ -71,7 +71,7 @@ def _surroundings(device: Any) -> list[Any]:
 def _import_path(value: object, modules: set[str]) -> str:
     """Of a class or other object of ours. A user's is more than its name."""
     module, name = home_of(value), getattr(value, "__qualname__", "")
-    found: Any = sys.modules.get(module)
+    found: object = sys.modules.get(module)
     for part in name.split("."):
         found = getattr(found, part, None)
     if module not in sources.TEXTS or found is not value:
@@ -80,7 +80,7 @@ def _import_path(value: object, modules: set[str]) -> str:
     return f"{module}.{name}"
 
 
-def _describe_function(function: types.FunctionType, modules: set[str]) -> Any:
+def _describe_function(function: types.FunctionType, modules: set[str]) -> object:
     """By its place in our source, and the values that it closes over."""
     code = function.__code__
     path = pathlib.Path(code.co_filename)
@@ -96,12 +96,12 @@ def _is_key_dtype(value: object) -> bool:
     return type(value).__name__ == "KeyTy"
 
 
-def _describe(value: Any, modules: set[str]) -> Any:
+def _describe(value: object, modules: set[str]) -> object:
     """It adds to `modules` those that define the classes and functions which it meets."""
     kind, describe = type(value), functools.partial(_describe, modules=modules)
     if kind in _PLAIN:
         return value
-    if kind in (tuple, list):
+    if type(value) is tuple or type(value) is list:
         return [kind.__name__, *map(describe, value)]
     if isinstance(value, enum.Enum):
         return [describe(kind), value.name]
@@ -127,7 +127,7 @@ def _describe(value: Any, modules: set[str]) -> Any:
     return _import_path(value, modules)
 
 
-def name_of(call: Any, device: Any) -> str | None:
+def name_of(call: object, device: jax.Device) -> str | None:
     """The file name for a call, given as nested static values; None if it cannot have one."""
     if not sources.TEXTS or jax.process_count() > 1:
         return None
@@ -140,7 +140,12 @@ def name_of(call: Any, device: Any) -> str | None:
     return _digest([described, sources.digests(modules), _surroundings(device)])
 
 
-def name_of_program(traced: Any, lowered: Any, options: Mapping[str, object], device: Any) -> str:
+def name_of_program(
+    traced: stages.Traced,
+    lowered: stages.Lowered,
+    options: Mapping[str, object],
+    device: jax.Device,
+) -> str:
     """The file name for machine code, which is the same for equal programs from any source."""
     jaxpr = traced.jaxpr.jaxpr
     # The text lacks the arguments that go unused, and has a name of its own for each trace.

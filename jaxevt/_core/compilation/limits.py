@@ -6,7 +6,8 @@ import os
 import pathlib
 import re
 from collections.abc import Iterator
-from typing import Any
+
+import jax
 
 _PROCESS, _CGROUPS = pathlib.Path("/proc/self"), pathlib.Path("/sys/fs/cgroup")
 _SIZE = re.compile(r"\s*([\d.]+(?:e[+-]?\d+)?)\s*(?:([kmgt])(i?))?b?\s*", re.IGNORECASE)
@@ -74,7 +75,7 @@ def _in_words(size: float) -> str:
     return f"{size / 1000**power:,.4g} {['bytes', 'kB', 'MB', 'GB', 'TB'][power]}"
 
 
-def _device_limit(device: Any) -> tuple[float, str] | None:
+def _device_limit(device: jax.Device | None) -> tuple[float, str] | None:
     """None for a device that has no memory of its own."""
     stats = (device and device.memory_stats()) or {}
     if not stats.get("bytes_limit"):
@@ -83,7 +84,7 @@ def _device_limit(device: Any) -> tuple[float, str] | None:
 
 
 def check_fits_in_memory(
-    what: str, needed: int, shape: tuple[int, ...] | None = None, device: Any = None
+    what: str, needed: int, shape: tuple[int, ...] | None = None, device: jax.Device | None = None
 ) -> None:
     """Refuses `needed` bytes for `what`, on the host or a `device`, from data of this `shape`."""
     if chosen := os.environ.get("JAXEVT_MAX_BYTES"):

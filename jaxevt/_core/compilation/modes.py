@@ -4,13 +4,13 @@ import contextlib
 import contextvars
 import enum
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator
+from typing import NamedTuple
 
 import jax
 from jax import lax
 
-from jaxevt._core.pytree import Array
+from jaxevt._core.pytree import Array, PyTree, T
 
 
 class Size(enum.IntEnum):
@@ -71,13 +71,13 @@ def traced_in(mode: Mode) -> Iterator[None]:
         _mode.reset(token)
 
 
-def by_device(on_cpu: Callable[..., Any], elsewhere: Callable[..., Any], *arguments: Any) -> Any:
+def by_device(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *arguments: PyTree) -> T:
     """Calls one of two functions. If the device is not known yet, both are traced."""
     if (is_known := _mode.get().on_cpu) is not None:
         return (on_cpu if is_known else elsewhere)(*arguments)
 
-    def within(function: Callable[..., Any], is_on_cpu: bool) -> Callable[..., Any]:
-        def branch(*arguments: Any) -> Any:
+    def within(function: Callable[..., T], is_on_cpu: bool) -> Callable[..., T]:
+        def branch(*arguments: PyTree) -> T:
             with traced_in(_mode.get()._replace(on_cpu=is_on_cpu)):
                 return function(*arguments)
 
@@ -93,7 +93,7 @@ def jit_by_mode(function: Callable[..., Array]) -> Callable[..., Array]:
     jitted = jax.jit(lambda x, options, _modes: function(x, *options), static_argnums=(1, 2))
 
     @functools.wraps(function)
-    def call(x: Array, *options: Any) -> Array:
+    def call(x: Array, *options: Hashable) -> Array:
         return jitted(x, options, in_force())
 
     return call

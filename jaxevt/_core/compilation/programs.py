@@ -14,11 +14,12 @@ import secrets
 import threading
 import types
 import weakref
-from collections.abc import Callable, Hashable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 from jax.extend import core
+from jax.tree_util import PyTreeDef
 
 from jaxevt._core.compilation import disk, modes
 from jaxevt._core.compilation.context import is_staging, placement_of, store_of_settings
@@ -38,14 +39,16 @@ from jaxevt._core.compilation.user_code import find_user_code, has_user_code, pr
 from jaxevt._core.progress import waiting
 from jaxevt._core.pytree import PyTree, is_traced
 
+Jitted: TypeAlias = Any  # JAX has no public type with its `trace` and `clear_cache`
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Entry:
     """Without `jitted`, it keeps an `Executable` alive for each state of JAX's settings."""
 
-    jitted: Any
+    jitted: Jitted
     weight: int = 1
-    shapes: Any = None
+    shapes: PyTree = None
 
 
 class _Pool:
@@ -93,12 +96,12 @@ _building = weakref.WeakValueDictionary[Hashable, Any]()
 class _Call(NamedTuple):
     """All that a program depends on, besides the settings that JAX keeps track of."""
 
-    function: Any
-    static: tuple[Any, ...]
-    tree: Any
-    kinds: tuple[Any, ...]
-    mode: Any
-    placement: Any = None
+    function: Hashable
+    static: tuple[Hashable, ...]
+    tree: PyTreeDef
+    kinds: tuple[object, ...]
+    mode: Hashable
+    placement: Sequence[PyTree] | None = None
 
 
 class Program:
@@ -108,10 +111,10 @@ class Program:
         shapes: Of its result.
     """
 
-    def __init__(self, run: Callable[[], Any], shapes: Any) -> None:
+    def __init__(self, run: Callable[[], PyTree], shapes: PyTree) -> None:
         self._run, self.shapes = run, shapes
 
-    def run(self) -> Any:
+    def run(self) -> PyTree:
         with standard_modes(), interruptible():
             return self._run()
 
@@ -125,7 +128,7 @@ class Compiled:
 
     def __init__(
         self,
-        function: Callable[..., Any],
+        function: Callable[..., PyTree],
         static: int = 0,
         mode: Callable[..., Mode] | None = None,
         donated: int | None = None,
@@ -133,7 +136,7 @@ class Compiled:
         functools.update_wrapper(self, function)
         self._function, self._static, self._mode, self._donated = function, static, mode, donated
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         program = self.prepare(*arguments)
         if not is_traced(arguments[self._static :]):
             check_fits_in_memory(
@@ -141,10 +144,10 @@ class Compiled:
             )
         return program.run()
 
-    def __get__(self, instance: Any, owner: Any = None) -> Any:
+    def __get__(self, instance: object, owner: type | None = None) -> Callable[..., PyTree]:
         return self if instance is None else types.MethodType(self, instance)
 
-    def prepare(self, *arguments: Any) -> Program:
+    def prepare(self, *arguments: PyTree) -> Program:
         static = arguments[: self._static]
         leaves, tree = jax.tree.flatten(arguments[self._static :])
         mode = jax.config.jax_enable_x64, modes.in_force()  # type: ignore[attr-defined]
@@ -175,13 +178,13 @@ class Compiled:
             return Program(functools.partial(jitted, *arguments), shapes)
         shared, outputs = _shared(program), jax.tree.structure(shapes)
 
-        def run() -> Any:
+        def run() -> PyTree:
             with waiting() if shared.is_new else contextlib.nullcontext():
                 return jax.tree.unflatten(outputs, shared.jitted(*leaves))
 
         return Program(run, shapes)
 
-    def _executable(self, key: _Call, arguments: Any) -> Executable | None:
+    def _executable(self, key: _Call, arguments: tuple[PyTree, ...]) -> Executable | None:
         """For a call that runs at once, and holds none of a user's code."""
         if (known := store_of_settings()) is None:
             return None
@@ -196,7 +199,7 @@ class Compiled:
             known[_OWN.add(key, _Entry(None, found.weight))] = found
         return found
 
-    def _load_or_trace(self, key: _Call, arguments: Any) -> Executable:
+    def _load_or_trace(self, key: _Call, arguments: tuple[PyTree, ...]) -> Executable:
         placed = [sharding and min(sharding.device_set) for sharding in key.placement or ()]
         device = next(filter(None, placed), None) or default_device()
         where = [sharding and str(sharding) for sharding in key.placement or ()]
@@ -214,27 +217,27 @@ class Compiled:
         options = compiler_options(mode.size) if device.platform == "cpu" else {}
         return Executable.of_trace(traced, name, options, device)
 
-    def _jitted_anew(self, suffix: str = "") -> Any:
+    def _jitted_anew(self, suffix: str = "") -> Jitted:
         @functools.wraps(self._function)
-        def own(*arguments: Any) -> Any:
+        def own(*arguments: PyTree) -> PyTree:
             return self._function(*arguments)
 
         own.__name__ += suffix
         return jax.jit(own, static_argnums=range(self._static), donate_argnums=self._donated)
 
 
-def _kind(leaf: PyTree) -> tuple[Any, ...]:
+def _kind(leaf: PyTree) -> tuple[object, ...]:
     if not hasattr(leaf, "dtype"):
         return (type(leaf),)
     return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
 
 
 class _Shared(NamedTuple):
-    jitted: Any
+    jitted: Jitted
     is_new: bool
 
 
-def _shared(program: Any) -> _Shared:
+def _shared(program: core.ClosedJaxpr) -> _Shared:
     """The one compiled function for all programs that equal this."""
     key = fingerprint(program)
     if found := _USERS.get(key):
@@ -246,12 +249,12 @@ def _shared(program: Any) -> _Shared:
 
 def compiled(
     static: int = 0, mode: Callable[..., Mode] | None = None, donated: int | None = None
-) -> Callable[[Callable[..., Any]], Compiled]:
+) -> Callable[[Callable[..., PyTree]], Compiled]:
     """The decorator for every function that users can reach with shapes or code of their own."""
     return functools.partial(Compiled, static=static, mode=mode, donated=donated)
 
 
-def size_in_bytes(shapes: Any) -> int:
+def size_in_bytes(shapes: PyTree) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
 
 

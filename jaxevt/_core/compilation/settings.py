@@ -1,10 +1,11 @@
 """JAX's settings: those that hold for one thread only, and those that our programs set aside."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
 
 import jax
+
+from jaxevt._core.pytree import not_none
 
 # Our kernels broadcast and mix types freely, and would take minutes step by step.
 _STANDARD = {
@@ -20,30 +21,30 @@ _NUMERICAL = (
 )
 
 
-def _manager(name: str) -> Any:
+def _manager(name: str) -> Callable[[object], contextlib.AbstractContextManager[None]] | None:
     return getattr(jax, name.removeprefix("jax_"), None)
 
 
-def can_apply(settings: Mapping[str, Any]) -> bool:
+def can_apply(settings: Mapping[str, object]) -> bool:
     """Whether JAX has a context manager for each of these."""
     return all(callable(_manager(name)) for name in settings)
 
 
 @contextlib.contextmanager
-def applied(settings: Mapping[str, Any]) -> Iterator[None]:
+def applied(settings: Mapping[str, object]) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for name, value in settings.items():
-            stack.enter_context(_manager(name)(value))
+            stack.enter_context(not_none(_manager(name))(value))
         yield
 
 
-def differing(settings: Mapping[str, Any]) -> dict[str, Any]:
+def differing(settings: Mapping[str, object]) -> dict[str, object]:
     """Those of `settings` that are not in force in this thread."""
     here = jax.config.values
     return {name: value for name, value in settings.items() if here[name] != value}
 
 
-def numerical_settings() -> dict[str, Any]:
+def numerical_settings() -> dict[str, object]:
     """The settings that change results, for a worker in another process."""
     return {name: getattr(jax.config, name) for name in _NUMERICAL}
 

@@ -1,7 +1,6 @@
 """What a traced program holds."""
 
 from collections.abc import Iterator
-from typing import Any
 
 from jax.extend import core
 
@@ -9,7 +8,7 @@ from jax.extend import core
 DEVICE_TILE = 1 << 24
 
 
-def equations(jaxpr: Any, on_cpu: bool | None = None) -> Iterator[Any]:
+def equations(jaxpr: core.Jaxpr, on_cpu: bool | None = None) -> Iterator[core.JaxprEqn]:
     """Those of a jaxpr and of all within it, once each; for one kind of device if that is given."""
     seen, pending = {jaxpr}, [jaxpr]
     while pending:
@@ -23,12 +22,12 @@ def equations(jaxpr: Any, on_cpu: bool | None = None) -> Iterator[Any]:
             seen.update(inner)
 
 
-def largest_array(jaxpr: Any, on_cpu: bool) -> int:
+def largest_array(jaxpr: core.Jaxpr, on_cpu: bool) -> int:
     """The elements of the largest array that a program makes."""
     made = (variable for each in equations(jaxpr, on_cpu) for variable in each.outvars)
     return max(1, max((getattr(variable.aval, "size", 1) for variable in made), default=1))
 
 
-def memory_maps(jaxpr: Any) -> int:
+def memory_maps(jaxpr: core.Jaxpr) -> int:
     """About as many as the compiled program will take."""
     return 50 + sum(1 for _ in equations(jaxpr)) // 6

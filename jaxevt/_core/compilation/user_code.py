@@ -8,7 +8,7 @@ fingerprint of that trace says which compiled program to run.
 import contextvars
 import dataclasses
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any
+from typing import Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,17 +17,17 @@ from jax.tree_util import Partial, PyTreeDef
 from jaxevt._core.compilation.fingerprints import fingerprint
 from jaxevt._core.compilation.settings import full_precision
 from jaxevt._core.pickling import pickles_subclasses
-from jaxevt._core.pytree import Data, PyTree, is_traced, owned
+from jaxevt._core.pytree import Array, Numbers, PyTree, is_traced, owned
 
 
 @dataclasses.dataclass(frozen=True)
 class Current:
     """A function that equals any other with the same `key`."""
 
-    function: Callable[..., Any] = dataclasses.field(compare=False)
+    function: Callable[..., PyTree] = dataclasses.field(compare=False)
     key: Hashable
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         return self.function(*arguments)
 
 
@@ -42,12 +42,12 @@ def current(
     """
     own, tree = jax.tree.flatten(function if isinstance(function, Partial) else Partial(function))
 
-    def called(own: list[Any], *arguments: Any) -> Any:
+    def called(own: list[Numbers], *arguments: PyTree) -> PyTree:
         with full_precision():
             return jax.tree.unflatten(tree, own)(*arguments)
 
     program, shapes = jax.make_jaxpr(called, return_shape=True)(own, *examples)
-    outputs: Any = jax.tree.structure(shapes)
+    outputs: PyTreeDef = jax.tree.structure(shapes)
     key = fingerprint(program), outputs
     if not (for_later or is_traced(program.consts)):
         return Partial(Current(called, key), own), shapes
@@ -55,7 +55,7 @@ def current(
     constants, own = owned((constants, own))
     variables = [*jaxpr.constvars, *jaxpr.invars]
 
-    def replayed(tracers: list[Any], own: list[Any], *arguments: Any) -> Any:
+    def replayed(tracers: list[Array], own: list[Numbers], *arguments: PyTree) -> PyTree:
         supply = iter(tracers)
         values = [next(supply) if constant is None else constant for constant in constants]
         values += jax.tree.leaves((own, arguments))
@@ -70,16 +70,19 @@ def current(
     return Partial(Current(replayed, key), list(filter(is_traced, program.consts)), own), shapes
 
 
+Hooks: TypeAlias = dict[str, tuple[object, ...]]
+
+
 @pickles_subclasses
 class Extensible:
     """A pytree that users subclass, and whose methods end up inside compiled programs."""
 
-    def _hooks(self, x: Any) -> dict[str, tuple[Any, ...]]:
+    def _hooks(self, x: Array) -> Hooks:
         """Arguments made from the number `x`, for each method that a subclass may define."""
         raise NotImplementedError
 
     @classmethod
-    def _example(cls, x: Any) -> Any:
+    def _example(cls, x: Array) -> Self:
         """A member of the class, for one that is passed as a family."""
         raise NotImplementedError
 
@@ -100,12 +103,13 @@ def is_ours(value: object) -> bool:
     return str(getattr(value, "__module__", "")).partition(".")[0] == "jaxevt"
 
 
-def _is_extended(kind: Any) -> bool:
-    extensible = isinstance(kind, type) and issubclass(kind, Extensible)
-    return extensible and (not is_ours(kind) or bool(kind._users_methods()))
+def _is_extended(kind: object) -> bool:
+    if not (isinstance(kind, type) and issubclass(kind, Extensible)):
+        return False
+    return not is_ours(kind) or bool(kind._users_methods())
 
 
-def find_user_code(value: object) -> Iterator[Any]:
+def find_user_code(value: object) -> Iterator[object]:
     """The users' functions, classes and pytree nodes in a program's static description."""
     if isinstance(value, PyTreeDef):
         kind, fields = value.node_data() or (None, None)
@@ -130,12 +134,12 @@ def has_user_code(value: object) -> bool:
 probing = contextvars.ContextVar("probing", default=False)
 
 
-def version_of(code: Any) -> Hashable:
+def version_of(code: object) -> Hashable:
     """What an item of `find_user_code` computes now. If that is unknown, it equals no other."""
     if not isinstance(code, (PyTreeDef, type)):
         return None
 
-    def probe(x: Data) -> Any:
+    def probe(x: Array) -> list[object]:
         if isinstance(code, PyTreeDef):
             member = code.unflatten([x] * code.num_leaves)
         else:

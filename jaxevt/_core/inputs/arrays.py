@@ -1,9 +1,10 @@
 """Turns what users pass into float arrays with NaN for missing values."""
 
 import numbers
+from collections.abc import Hashable, Sequence
 from functools import partial
 from types import ModuleType
-from typing import Any, ClassVar, TypeVar, cast
+from typing import ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +18,9 @@ from jaxevt._core.checks import check_choice, check_values
 from jaxevt._core.inputs.calendars import as_dates
 from jaxevt._core.inputs.columns import column_names, columns_of
 from jaxevt._core.inputs.labels import Axis, input_axes, is_xarray
-from jaxevt._core.pytree import Array, Data, Numbers, is_traced
+from jaxevt._core.pytree import Array, Data, N, Numbers, PyTree, is_traced
 from jaxevt._core.status import FillValueWarning, PrecisionWarning, warn
 
-N = TypeVar("N", bound=Numbers)
 # A series is damaged when float32 has fewer steps than this across its range.
 _FEWEST_FLOAT32_STEPS = 2000
 _FILL_VALUES = (
@@ -60,7 +60,7 @@ def as_series(x: Data, axis: int | None = None, name: str = "x", screens: bool =
     """Univariate data, shaped (..., n). Unless this `screens` for fill values, the caller must."""
     if hasattr(x, "_fields"):
         raise TypeError(f"{name} is a {type(x).__name__}: pass its .{x._fields[0]}")
-    dims: Any = getattr(x, "dims", ())
+    dims: Sequence[Hashable] = getattr(x, "dims", ())
     if axis is None and (times := {"time", "year"} & set(dims[:-1])):
         warn(
             f"the observations of {name} are taken along its last dimension, {dims[-1]!r}, not "
@@ -186,12 +186,12 @@ def own_copy(array: Numbers) -> Array:
     return jax.device_put(by_numpy_if_small(lambda a: a.copy(), array))
 
 
-def working_dtype(dtype: Any) -> Any:
+def working_dtype(dtype: np.dtype) -> np.dtype:
     narrow = jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize <= 4
     return jax.dtypes.canonicalize_dtype(np.float32 if narrow else np.float64)
 
 
-def as_numbers(values: Any, name: str) -> Numbers:
+def as_numbers(values: object, name: str) -> Numbers:
     """An array of real numbers in their own precision, whatever JAX's is."""
     if isinstance(values, (list, tuple)):
         array = _from_nested(values, name)
@@ -216,7 +216,7 @@ def as_numbers(values: Any, name: str) -> Numbers:
     return array
 
 
-def _not_numbers(name: str, held: str, items: Any) -> TypeError:
+def _not_numbers(name: str, held: str, items: Numbers | tuple[()]) -> TypeError:
     """One code such as "Ice" makes a file's whole column text, so it is the one to show."""
     hint = ""
     for text in (str(item) for item in np.ravel(items) if isinstance(item, str)):
@@ -244,7 +244,7 @@ def _from_objects(array: np.ndarray, name: str) -> Numbers:
     return np.array([number(item) for item in array.flat]).reshape(array.shape)
 
 
-def _from_nested(items: Any, name: str) -> Numbers:
+def _from_nested(items: Sequence[PyTree], name: str) -> Numbers:
     """Stacks nested lists, padding the shorter ones with NaN."""
     nested = len(items) and (isinstance(items[0], (list, tuple)) or np.ndim(items[0]))
     if not nested:

@@ -5,12 +5,13 @@ calendar, as numbers in which every month has 31 days, so that any two calendars
 """
 
 import contextlib
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxevt._core.inputs.columns import Index
 from jaxevt._core.optional import require
-from jaxevt._core.pytree import Data
 from jaxevt._core.status import RecordWarning, warn
 
 _DAY = 86_400 * 10**6
@@ -19,7 +20,7 @@ _MONTH = 31 * _DAY
 _BLOCKS = {"year": 12, "season": 3, "month": 1}
 
 
-def as_dates(labels: Any) -> Any:
+def as_dates(labels: Index) -> Index | None:
     """A `DatetimeIndex`, `PeriodIndex` or `CFTimeIndex`, if the labels are dates; else None."""
     if hasattr(labels, "month"):
         return labels
@@ -34,7 +35,7 @@ def as_dates(labels: Any) -> Any:
     return None
 
 
-def _as_months(index: Any) -> Any:
+def _as_months(index: Index) -> Index | None:
     """A MultiIndex of years and months, as grouping by those leaves, as Periods."""
     if index.nlevels != 2 or any(level.dtype.kind not in "iu" for level in index.levels):
         return None
@@ -49,12 +50,12 @@ def _as_months(index: Any) -> Any:
     return require("pandas", "pandas").PeriodIndex.from_ordinals(ordinals, freq="M")
 
 
-def names_time(labels: Any) -> bool:
+def names_time(labels: Index) -> bool:
     """Whether labels are dates, or numbers that their name shows to be years."""
     return as_dates(labels) is not None or _name(labels) in _BLOCKS
 
 
-def _name(labels: Data | None) -> str:
+def _name(labels: Index) -> str:
     return str(getattr(labels, "name", "")).lower()
 
 
@@ -71,8 +72,8 @@ class _Times(NamedTuple):
 
     at: np.ndarray
     year: np.ndarray
-    start: Any = None
-    stop: Any = None
+    start: np.ndarray | Any = None
+    stop: np.ndarray | Any = None
     months: int = 0
     is_ambiguous: bool = False
 
@@ -85,7 +86,7 @@ class _Times(NamedTuple):
         return 0 if self.start is None else int(np.min(self.stop - self.start))
 
 
-def _clock(dates: Any) -> np.ndarray:
+def _clock(dates: Index) -> np.ndarray:
     year, month, day, hour, minute, second = (
         np.asarray(getattr(dates, field), np.int64)
         for field in ("year", "month", "day", "hour", "minute", "second")
@@ -94,18 +95,20 @@ def _clock(dates: Any) -> np.ndarray:
     return seconds * 10**6 + np.asarray(getattr(dates, "microsecond", 0), np.int64)
 
 
-def months_and_seconds(dates: Any) -> tuple[np.ndarray, np.ndarray]:
+def months_and_seconds(dates: Index) -> tuple[np.ndarray, np.ndarray]:
     """On the local clock: months since January of year 0, and seconds into the month."""
     months, rest = np.divmod(_clock(dates), _MONTH)
     return months, rest / 1e6
 
 
-def _in_months(at: np.ndarray, first: np.ndarray, months: int, year: Any = None) -> _Times:
+def _in_months(
+    at: np.ndarray, first: np.ndarray, months: int, year: np.ndarray | None = None
+) -> _Times:
     year = at // (12 * _MONTH) if year is None else np.asarray(year)
     return _Times(at, year, first * _MONTH, (first + months) * _MONTH, months)
 
 
-def _of_numbers(labels: Data | None) -> _Times | None:
+def _of_numbers(labels: Index) -> _Times | None:
     """Years, or the years and twelfths by which `jaxevt.xarray` labels seasons and months."""
     try:
         years = np.asarray(labels, float)
@@ -122,7 +125,7 @@ def _of_numbers(labels: Data | None) -> _Times | None:
     return _in_months(first * _MONTH, first, months)
 
 
-def _of_periods(periods: Any) -> _Times:
+def _of_periods(periods: Index) -> _Times:
     start, stop = (_clock((periods + step).asfreq("s", "start")) for step in (0, 1))
     if np.any(start % _MONTH) or np.any(stop % _MONTH):
         return _Times(start, start // (12 * _MONTH), start, stop)
@@ -131,7 +134,7 @@ def _of_periods(periods: Any) -> _Times:
     return _in_months(start, start // _MONTH, months, periods.year if months == 12 else None)
 
 
-def _of_timestamps(dates: Any) -> _Times:
+def _of_timestamps(dates: Index) -> _Times:
     """Regular timestamps stand for the days, months, quarters or years that they mark."""
     at = _clock(dates)
     month, day = np.divmod(np.unique(at) // _DAY, 31)
@@ -155,13 +158,13 @@ def _of_timestamps(dates: Any) -> _Times:
     return instants
 
 
-def _read(labels: Any) -> _Times | None:
+def _read(labels: Index) -> _Times | None:
     if (dates := as_dates(labels)) is None:
         return _of_numbers(labels)
     return _of_periods(dates) if hasattr(dates, "asfreq") else _of_timestamps(dates)
 
 
-def _parsed(labels: Any) -> Any:
+def _parsed(labels: Index) -> Index:
     """Text as dates, in the one form that cannot be misread."""
     if getattr(labels, "inferred_type", None) == "string" and not str(labels[0]).isdigit():
         with contextlib.suppress(ValueError):
@@ -178,7 +181,7 @@ def _find(have: np.ndarray, want: np.ndarray, stop: np.ndarray | None = None) ->
     return np.where((have[place] <= want) & (want < ends[place]), place, -1)
 
 
-def _is_evenly_coarser(have: Any, given: _Times, data: _Times, exact: np.ndarray) -> bool:
+def _is_evenly_coarser(have: Index, given: _Times, data: _Times, exact: np.ndarray) -> bool:
     """Whether timestamps such as weekly ones miss most of the data that lies between them."""
     if not hasattr(have, "tz") or len(have) < 3:
         return False
@@ -189,7 +192,7 @@ def _is_evenly_coarser(have: Any, given: _Times, data: _Times, exact: np.ndarray
     return bool(is_even and 2 * np.sum(exact >= 0) <= within.sum() > 0)
 
 
-def locate_times(name: str, have: Any, want: Any) -> np.ndarray | None:
+def locate_times(name: str, have: Index, want: Index) -> np.ndarray | None:
     """For each label of the data, `want`, its place among the distinct labels `have`, or -1.
 
     None if one of the two holds no times.
@@ -257,7 +260,7 @@ def locate_times(name: str, have: Any, want: Any) -> np.ndarray | None:
     return place
 
 
-def block_unit(labels: Any) -> str:
+def block_unit(labels: Index) -> str:
     """What consecutive block maxima with these labels are apart."""
     if not names_time(labels) or len(labels) < 3 or _parsed(labels).hasnans:
         return "blocks"
@@ -271,10 +274,10 @@ def block_unit(labels: Any) -> str:
     return "blocks"
 
 
-def shown(labels: Any, most: int = 5) -> str:
+def shown(labels: Index, most: int = 5) -> str:
     """A few labels for a message."""
 
-    def text(label: Any) -> str:
+    def text(label: Hashable) -> str:
         if isinstance(label, tuple):
             return f"({', '.join(map(text, label))})"
         return repr(str(label)) if isinstance(label, str) else str(label).removesuffix(" 00:00:00")

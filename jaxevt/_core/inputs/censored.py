@@ -11,7 +11,7 @@ from jaxevt._core.inputs.calendars import shown
 from jaxevt._core.inputs.columns import is_pandas
 from jaxevt._core.inputs.labels import are_equal, input_axes, is_xarray, labelled_like
 from jaxevt._core.optional import require
-from jaxevt._core.pytree import Data, Numbers, pytree
+from jaxevt._core.pytree import Data, N, Numbers, pytree
 
 
 @pytree
@@ -63,7 +63,7 @@ class Censored(Marked):
         return f"<Censored of shape {lower.shape}: {exact:,} exact, {bounded:,} between bounds>"
 
 
-def _alike(lower: Data, upper: Data) -> tuple[Any, Any]:
+def _alike(lower: Data, upper: Data) -> tuple[Data, Data]:
     """Both bounds in one shape, under any labels that one of them has."""
     if is_xarray(lower) and is_xarray(upper):
         xr = require("xarray", "xarray")
@@ -79,7 +79,7 @@ def _alike(lower: Data, upper: Data) -> tuple[Any, Any]:
     return _like(upper, lower, "lower"), _like(lower, upper, "upper")
 
 
-def _like(other: Any, bound: Any, name: str) -> Any:
+def _like(other: Data, bound: Data, name: str) -> Data:
     if input_axes(bound):
         return bound
     values, own = as_numbers(bound, name), other if is_xarray(other) else as_numbers(other, "bound")
@@ -108,12 +108,12 @@ def as_bounds(x: Censored, axis: int | None) -> tuple[Numbers, Numbers]:
     return lower.astype(dtype), upper.astype(dtype)
 
 
-def representative(lower: Numbers, upper: Numbers) -> Any:
+def representative(lower: N, upper: N) -> N:
     """A value for each pair: the middle or the finite end; NaN for none; infinite for a mistake."""
     return by_numpy_if_small(_representative, lower, upper)
 
 
-def _representative(lower: Numbers, upper: Numbers) -> Numbers:
+def _representative(lower: N, upper: N) -> N:
     xp = namespace(lower, upper)
     low, high = xp.isfinite(lower), xp.isfinite(upper)
     first, second = xp.where(low, lower, 0), xp.where(high, upper, 0)
@@ -122,7 +122,9 @@ def _representative(lower: Numbers, upper: Numbers) -> Numbers:
     return xp.where(says_nothing, np.nan, xp.where((lower <= upper) & (low | high), value, np.inf))
 
 
-def beside_threshold(x: Any, lower: Any, upper: Any, level: Any) -> tuple[Any, Any, Any]:
+def beside_threshold(
+    x: N, lower: Numbers, upper: Numbers, level: Numbers
+) -> tuple[N, Numbers, Numbers]:
     """Values and bounds such that a value exceeds `level` just if its whole interval does."""
     xp = namespace(x, lower, upper, level)
     is_interval = (lower < upper) & xp.isfinite(x)
@@ -137,7 +139,7 @@ def beside_threshold(x: Any, lower: Any, upper: Any, level: Any) -> tuple[Any, A
     return xp.where(is_interval, moved, x), lower, upper
 
 
-def out_of_intervals(level: Any, lower: Any, upper: Any) -> Any:
+def out_of_intervals(level: Numbers, lower: Numbers, upper: Numbers) -> Numbers:
     """A threshold that the user did not choose, raised to the top of any interval around it."""
     xp, at = namespace(level, lower, upper), level[..., None]
     around = (lower < at) & (at < upper) & (upper < np.inf)

@@ -5,7 +5,8 @@ A record of whole degrees that was packed into a file reads 33.0000005 for 33, a
 onto them, and from then on every estimator can compare with a plain `>`.
 """
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +26,7 @@ from jaxevt._core.inputs.arrays import (
     working_dtype,
 )
 from jaxevt._core.numerics.sorting import count_above
-from jaxevt._core.pytree import Array, Data, Numbers, is_traced
+from jaxevt._core.pytree import Array, Data, N, Numbers, is_traced
 from jaxevt._core.status import RecordWarning, is_quiet, warn
 
 _ROUNDING = 2.0**-18  # of the threshold: a few dozen steps of float32
@@ -46,19 +47,20 @@ class _Neighbours(NamedTuple):
         repeats: Whether they or the next value occur twice, as in a rounded record.
     """
 
-    first: Any
-    tied: Any
-    ties: Any
-    spacing: Any
-    repeats: Any
+    first: Numbers
+    tied: Numbers
+    ties: Numbers
+    spacing: Numbers
+    repeats: Numbers
 
 
-def _own_noise(level: Any) -> Any:
+def _own_noise(level: N) -> N:
     """How far arithmetic in its own precision may move a value of this size."""
-    return min(_ROUNDING / 4, 2**16 * float(jnp.finfo(level.dtype).eps)) * abs(level)
+    share = min(_ROUNDING / 4, 2**16 * float(jnp.finfo(level.dtype).eps))
+    return cast(N, abs(share * level))
 
 
-def _are_repeats(copies: Any, level: Data | None, last: Any, first: Any) -> Any:
+def _are_repeats(copies: Numbers, level: Numbers, last: Numbers, first: Numbers) -> Numbers:
     """Whether so many copies, from around a level that lies from `last` to `first`, are no chance.
 
     A level from k is itself a value, and in a long record some values are bound to come close.
@@ -67,17 +69,17 @@ def _are_repeats(copies: Any, level: Data | None, last: Any, first: Any) -> Any:
     return copies > 1 + 2 * may_be_chance
 
 
-def _band(level: Data | None, first: Any, xp: Any = jnp) -> tuple[Any, Any]:
+def _band(level: Numbers, first: Numbers, xp: ModuleType = jnp) -> tuple[Numbers, Numbers]:
     """The range of the noisy copies of the first value above a level."""
     reach = xp.maximum(_BAND * (first - level), _own_noise(level))
     return level - reach, level + reach
 
 
-def _neighbours(x: Any, level: Any, xp: Any) -> _Neighbours:
-    def lowest_above(edge: Any) -> Any:
+def _neighbours(x: Numbers, level: Numbers, xp: ModuleType) -> _Neighbours:
+    def lowest_above(edge: Numbers) -> Numbers:
         return xp.min(xp.where(x > edge[..., None], x, np.inf), axis=-1)
 
-    def highest_up_to(edge: Any) -> Any:
+    def highest_up_to(edge: Numbers) -> Numbers:
         return xp.max(xp.where(x <= edge[..., None], x, -np.inf), axis=-1)
 
     first = lowest_above(level)
@@ -91,11 +93,11 @@ def _neighbours(x: Any, level: Any, xp: Any) -> _Neighbours:
     return _Neighbours(first, tied, ties, spacing, repeats)
 
 
-def _settled(level: Any, near: _Neighbours, xp: Any = jnp) -> Any:
+def _settled(level: N, near: _Neighbours, xp: ModuleType = jnp) -> N:
     """The level, moved onto the values just above it if only rounding sets them apart."""
     gap, eps = near.tied - level, xp.finfo(level.dtype).eps
 
-    def in_float32(value: Any) -> Any:
+    def in_float32(value: Numbers) -> Numbers:
         return lax.reduce_precision(value, 8, 23) if xp is jnp else value.astype(np.float32)
 
     # A value of five digits carries no noise: a threshold just under it was put there on purpose.
@@ -285,7 +287,7 @@ def warn_of_threshold_by_observation(threshold: Data, x: Numbers) -> None:
         )
 
 
-def between_steps(x: Numbers, level: Numbers, step: Numbers) -> Any:
+def between_steps(x: Numbers, level: Numbers, step: Numbers) -> Numbers:
     """For rounded values, the level that those recorded above `level` truly exceed.
 
     `x` is any recorded value, which fixes where the steps lie.

@@ -3,15 +3,15 @@
 import contextlib
 import operator
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
 from jaxevt._core.inputs.calendars import as_dates, locate_times, names_time, shown
-from jaxevt._core.inputs.columns import column_names, is_pandas
+from jaxevt._core.inputs.columns import DataArray, Index, column_names, is_pandas
 from jaxevt._core.optional import require
 from jaxevt._core.pickling import stored
-from jaxevt._core.pytree import Data
+from jaxevt._core.pytree import Data, Numbers
 from jaxevt._core.status import RecordWarning, warn
 
 
@@ -19,15 +19,15 @@ from jaxevt._core.status import RecordWarning, warn
 class Axis(NamedTuple):
     """The name and the labels of an axis. Either may be None."""
 
-    name: Any
-    labels: Any
+    name: Hashable
+    labels: Index
 
 
-def is_xarray(value: object) -> bool:
+def is_xarray(value: object) -> TypeGuard[DataArray]:
     return hasattr(value, "dims") and hasattr(value, "indexes")
 
 
-def axis_of(array: Any, dim: Any) -> Axis:
+def axis_of(array: DataArray, dim: Hashable) -> Axis:
     """Years that start in another month than January come as Periods, as they do in `dated`."""
     labels = array.indexes.get(dim)
     if dim == "year" and labels is not None and (month := array[dim].attrs.get("start_month")):
@@ -36,7 +36,7 @@ def axis_of(array: Any, dim: Any) -> Axis:
     return Axis(dim, labels)
 
 
-def input_axes(value: Any) -> list[Axis]:
+def input_axes(value: object) -> list[Axis]:
     """The axes of a pandas object, another data frame or a DataArray; none for plain arrays."""
     if is_pandas(value):
         return [Axis(labels.name, labels) for labels in value.axes]
@@ -46,14 +46,14 @@ def input_axes(value: Any) -> list[Axis]:
     return [] if names is None else [Axis(None, None), Axis(None, names)]
 
 
-def labelled_like(other: Any, values: Data | None) -> Any:
+def labelled_like(other: object, values: Numbers) -> Data:
     """Values under the labels of a pandas object or DataArray of their shape, if `other` is one."""
     if is_pandas(other):
         return type(other)(np.asarray(values), *other.axes)
     return other.copy(data=np.asarray(values)) if is_xarray(other) else values
 
 
-def labellings(axis: Axis, owner: Any = None) -> list[Axis]:
+def labellings(axis: Axis, owner: object = None) -> list[Axis]:
     """An axis and its other labels: the levels of a MultiIndex, or coordinates of `owner`."""
     found, labels = [axis], axis.labels
     if getattr(labels, "nlevels", 1) > 1:
@@ -71,7 +71,7 @@ def dated(axes: Sequence[Axis]) -> list[Axis]:
     return [axis for axis in found if axis.labels is not None]
 
 
-def is_unlabelled(labels: Any) -> bool:
+def is_unlabelled(labels: Index) -> bool:
     """Whether labels only number the rows from 0, as pandas' do by default."""
     if labels is None:
         return True
@@ -79,13 +79,13 @@ def is_unlabelled(labels: Any) -> bool:
     return is_numbered and not names_time(labels) and np.array_equal(labels, range(len(labels)))
 
 
-def are_equal(first: Any, second: Any) -> bool:
+def are_equal(first: Index, second: Index) -> bool:
     if hasattr(first, "equals") and type(first) is type(second):
         return bool(first.equals(second))
     return len(first) == len(second) and all(map(operator.eq, first, second))
 
 
-def counterpart(given: Axis, targets: Sequence[Axis]) -> Any:
+def counterpart(given: Axis, targets: Sequence[Axis]) -> Index:
     """Of the `labellings` of an axis of the data, the labels to match `given` against."""
     labelled = [axis for axis in targets if axis.labels is not None]
     named = [axis for axis in labelled if axis.name == given.name is not None]
@@ -100,17 +100,17 @@ def counterpart(given: Axis, targets: Sequence[Axis]) -> Any:
     return (named or (times if not is_unlabelled(given.labels) else []) or targets)[0].labels
 
 
-def _loose_key(label: Any) -> Hashable:
+def _loose_key(label: Hashable) -> Hashable:
     """The same for 7 and "7", and for a coordinate in either precision."""
     if isinstance(label, tuple):
         return tuple(map(_loose_key, label))
     with contextlib.suppress(TypeError, ValueError, OverflowError):
-        number = float(label)
+        number = float(label)  # type: ignore[arg-type]
         return number if number.is_integer() else float(np.float32(number))
     return label
 
 
-def _by_value(have: Any, want: Any) -> np.ndarray:
+def _by_value(have: Index, want: Index) -> np.ndarray:
     names = [list(getattr(labels, "names", ())) for labels in (have, want)]
     if len(set(names[0])) == len(names[0]) > 1 and set(names[0]) == set(names[1]):
         have = have.reorder_levels(names[1])
@@ -127,11 +127,11 @@ def _by_value(have: Any, want: Any) -> np.ndarray:
     return place
 
 
-def _are_midyears(labels: Any) -> bool:
+def _are_midyears(labels: Index) -> bool:
     return labels.dtype.kind == "f" and bool(np.all((labels % 1 == 0.5) & (labels > 1000)))
 
 
-def _distinct(name: str, have: Any, values: Data | None) -> np.ndarray:
+def _distinct(name: str, have: Index, values: object) -> np.ndarray:
     """The places of the labels without their repeats, which must repeat their values too."""
     if getattr(have, "is_unique", True):
         return np.arange(len(have))
@@ -145,7 +145,7 @@ def _distinct(name: str, have: Any, values: Data | None) -> np.ndarray:
     return first
 
 
-def locate(name: str, have: Any, want: Any, size: int, values: Any) -> np.ndarray | None:
+def locate(name: str, have: Index, want: Index, size: int, values: object) -> np.ndarray | None:
     """For each of the data's labels, its place among those of an argument, or -1.
 
     Args:

@@ -1,14 +1,14 @@
 """Matches labelled arguments to labelled data, for pandas, other frames and xarray alike."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxevt._core.inputs.arrays import as_numbers, namespace, observation_axis
 from jaxevt._core.inputs.calendars import names_time, shown
 from jaxevt._core.inputs.censored import Censored, uncensored
-from jaxevt._core.inputs.columns import column_names, foreign_frame, is_pandas
+from jaxevt._core.inputs.columns import Index, Pandas, column_names, foreign_frame, is_pandas
 from jaxevt._core.inputs.labels import (
     Axis,
     counterpart,
@@ -21,7 +21,7 @@ from jaxevt._core.inputs.labels import (
 )
 from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.pickling import stored
-from jaxevt._core.pytree import Data
+from jaxevt._core.pytree import Data, PyTree, not_none
 from jaxevt._core.status import RecordWarning, warn
 
 CHANGING_RESOLUTION = "If it changes along the record, fit Censored(x - step / 2, x + step / 2)"
@@ -42,7 +42,7 @@ class Along(NamedTuple):
     def axis(self) -> Axis:
         return self.axes[0]
 
-    def places(self, name: str, given: Axis, values: Data | Censored) -> np.ndarray | None:
+    def places(self, name: str, given: Axis, values: Data | Censored | None) -> np.ndarray | None:
         """`locate` for an axis of an argument. Some of the labels must be found."""
         want = counterpart(given, self.axes)
         place = locate(name, given.labels, want, self.size, values)
@@ -53,7 +53,9 @@ class Along(NamedTuple):
             )
         return place
 
-    def all_places(self, name: str, given: Axis, values: Any) -> np.ndarray | None:
+    def all_places(
+        self, name: str, given: Axis, values: Data | Censored | None
+    ) -> np.ndarray | None:
         place = self.places(name, given, values)
         if place is not None and np.any(place < 0):
             absent = counterpart(given, self.axes)[place < 0]
@@ -66,14 +68,14 @@ class Layout(NamedTuple):
     """Labelled data: its axis of observations, the others in their order, and whether those are
     known by their names, as xarray's are. A fit keeps one without the `data`."""
 
-    data: Any
+    data: Pandas
     rows: Along
     others: list[Along]
     has_dims: bool
     axis: int | None = None  # as the user gave it
 
 
-def read_layout(data: Any, axis: int | None = None) -> Layout | None:
+def read_layout(data: object, axis: int | None = None) -> Layout | None:
     """None for plain arrays, and for an `axis` that the estimator will refuse."""
     if is_xarray(data) and hasattr(data, "data_vars"):
         raise TypeError(
@@ -135,15 +137,15 @@ def _runs_along_rows(axis: Axis, layout: Layout) -> bool:
     return is_cycle or bool(np.isin(dates[0].labels.year, axis.labels).all())
 
 
-def refuse_by_observation(name: str, value: Any, layout: Layout) -> None:
+def refuse_by_observation(name: str, value: Data, layout: Layout) -> None:
     """An argument with a value for each observation would be read as that many series."""
     data = layout.data
     same_dimension = layout.has_dims and layout.rows.axis.name in getattr(value, "dims", ())
     if not (same_dimension or any(_runs_along_rows(axis, layout) for axis in input_axes(value))):
         return
     # Some of a series' own values, such as x.nlargest(50), are a fair grid of thresholds.
-    comparable = is_pandas(data) and is_pandas(value) and data.index.is_unique
-    if comparable and not layout.others and data.reindex(value.index).equals(value):
+    comparable = is_pandas(data) and data.index.is_unique and not layout.others
+    if comparable and is_pandas(value) and data.reindex(value.index).equals(value):
         return
     if name == "resolution":
         raise ValueError(f"resolution must be one value for each series. {CHANGING_RESOLUTION}")
@@ -155,7 +157,7 @@ def refuse_by_observation(name: str, value: Any, layout: Layout) -> None:
     )
 
 
-def by_series(name: str, value: Any, layout: Layout) -> Any:
+def by_series(name: str, value: Data, layout: Layout) -> Data:
     """A threshold or the like, as an array that broadcasts against the data's other axes."""
     if isinstance(value, Mapping) and layout.others:
         axes, value = [Axis(None, np.fromiter(value, object, len(value)))], [*value.values()]
@@ -176,7 +178,7 @@ def by_series(name: str, value: Any, layout: Layout) -> Any:
     return _taken(values, target.all_places(name, axes[-1], values.T), values.ndim - 1)
 
 
-def lists_by_series(name: str, value: Data, layout: Layout) -> Any:
+def lists_by_series(name: str, value: Data, layout: Layout) -> Data:
     """A table with a list of values for each series, as (series, values)."""
     axes = input_axes(value)
     if len(axes) != 2 or len(layout.others) != 1:
@@ -211,14 +213,14 @@ def _by_cell_and_row(name: str, value: Data | Censored, layout: Layout) -> np.nd
     return _arranged(name, values, axes, [*others, *own])
 
 
-def _widened(long: Any, columns: Axis) -> Any:
+def _widened(long: Pandas, columns: Axis) -> Pandas | None:
     """A Series on (column, row) as a frame with those columns; None if it is not one."""
     levels = [i for i in range(2) if long.index.get_level_values(i).isin(columns.labels).any()]
     named = [i for i in levels if long.index.names[i] == columns.name]
     return long.unstack((named or levels)[0]) if levels else None
 
 
-def _warn_of_other_years(name: str, values: np.ndarray, columns: Any, rows: Along) -> None:
+def _warn_of_other_years(name: str, values: np.ndarray, columns: Index, rows: Along) -> None:
     """A frame without an index keeps its years in a column, which may be meant as its labels."""
     dates = dated(rows.axes)
     years = np.asarray(dates[0].labels.year if dates else rows.axis.labels)
@@ -234,19 +236,19 @@ def _warn_of_other_years(name: str, values: np.ndarray, columns: Any, rows: Alon
             )
 
 
-def by_observation(name: str, value: Any, layout: Layout) -> Any:
+def by_observation(name: str, value: Data, layout: Layout) -> Data:
     """Covariates in the order of the data's rows, with NaN for those that they lack."""
     axes, series = input_axes(value), [along.axis for along in layout.others]
     if not axes:
         return value
     if is_xarray(value) and len(axes) > 1:
         return _by_cell_and_row(name, value, layout)
-    is_long = is_pandas(value) and value.index.nlevels == 2 and not names_time(value.index)
-    if is_long and len(series) == 1 and getattr(layout.rows.axis.labels, "nlevels", 1) == 1:
+    is_wide = len(series) == 1 and getattr(layout.rows.axis.labels, "nlevels", 1) == 1
+    if is_wide and is_pandas(value) and value.index.nlevels == 2 and not names_time(value.index):
         parts = [value] if value.ndim == 1 else [column for _, column in value.items()]
         wide = [_widened(part, series[0]) for part in parts]
         if wide[0] is not None:
-            return np.stack([like_data(name, frame, layout).T for frame in wide], axis=-1)
+            return np.stack([like_data(name, not_none(own), layout).T for own in wide], axis=-1)
     values = np.asarray(as_numbers(value, name))
     if axes[0].labels is None and values.ndim == 2:
         _warn_of_other_years(name, values, axes[1].labels, layout.rows)
@@ -260,7 +262,7 @@ def by_observation(name: str, value: Any, layout: Layout) -> Any:
     return _taken(values, layout.rows.places(name, axes[0], values), 0)
 
 
-def like_data(name: str, value: Data | None, layout: Layout) -> np.ndarray:
+def like_data(name: str, value: Data, layout: Layout) -> np.ndarray:
     """A frame or a series with the rows, and then the columns, of the data."""
     axes, values = input_axes(value), np.asarray(as_numbers(value, name))
     if len(axes) == 2:
@@ -283,7 +285,7 @@ def varying_like_data(name: str, threshold: Varying, layout: Layout, axis: int |
     raise ValueError(f"{name} has an axis that the data lacks: pass one threshold for each series")
 
 
-def in_order_of(name: str, value: Any, series: list[Axis], axis: int | None) -> Any:
+def in_order_of(name: str, value: PyTree, series: list[Axis], axis: int | None) -> PyTree:
     """A record with its series in the order of an earlier one's, still with its labels."""
     if isinstance(value, Censored):
         return value._map(lambda bound: in_order_of(name, bound, series, axis))
@@ -303,7 +305,7 @@ def in_order_of(name: str, value: Any, series: list[Axis], axis: int | None) -> 
         elif is_pandas(value):
             value = value.take(place, index)
         else:
-            value = foreign_frame(value)[:, place].to_native()
+            value = not_none(foreign_frame(value))[:, place].to_native()
     return value
 
 
@@ -322,13 +324,13 @@ def order_of(name: str, have: Axis | None, want: Axis | None) -> np.ndarray | No
     return None
 
 
-def labels_by_observation(name: str, value: Data, layout: Layout) -> Any:
+def labels_by_observation(name: str, value: Data, layout: Layout) -> Data:
     """The block of each of the data's rows."""
     axes, values = input_axes(value), np.asarray(value)
     return _taken(values, layout.rows.all_places(name, axes[0], values), 0) if axes else value
 
 
-def second_record(name: str, value: Data, layout: Layout) -> Any:
+def second_record(name: str, value: Data, layout: Layout) -> Data:
     """Series that pair off with the data's, at the data's rows. Their axes stay as they are."""
     axis = layout.axis
     value = in_order_of(name, value, [along.axis for along in layout.others], axis)
@@ -354,7 +356,7 @@ def warn_left_out(name: str, lost: int, total: int, labels: Data) -> None:
     )
 
 
-def covariate_names(value: Data) -> list[Any] | None:
+def covariate_names(value: Data) -> list[Hashable] | None:
     """What a user calls one parameter's covariates, if anything."""
     if (columns := column_names(value)) is not None:
         return None if is_unlabelled(columns) else list(columns)
@@ -362,7 +364,7 @@ def covariate_names(value: Data) -> list[Any] | None:
     return None if name is None or name == "" else [name]
 
 
-def by_name(name: str, value: Data, names: list[Any] | None) -> Any:
+def by_name(name: str, value: Data, names: Sequence[Hashable] | None) -> Data:
     """Values of covariates, with any that are labelled put in the order of their `names`."""
     if names is None:
         if isinstance(value, Mapping):
@@ -386,7 +388,7 @@ def by_name(name: str, value: Data, names: list[Any] | None) -> Any:
     return in_named_order(name, values, axes[-1].labels, names)
 
 
-def in_named_order(name: str, value: Data | None, have: Any, names: list[Any]) -> Any:
+def in_named_order(name: str, value: Data, have: Index, names: Sequence[Hashable]) -> Data:
     """Covariates (..., p) that are called `have`, in the order of `names`."""
     if have is None or list(have) == names:
         return value

@@ -59,7 +59,7 @@ def as_levels(threshold: Varying, x: Data, axis: int | None, shape: tuple[int, .
     )
 
 
-def settled_levels(x: Numbers, levels: Numbers) -> Any:
+def settled_levels(x: Numbers, levels: Numbers) -> Numbers:
     """In the precision of x, and moved onto each value that passes its own by rounding alone."""
     return by_numpy_if_small(_settled_levels, x, levels)
 

@@ -2,13 +2,13 @@
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 
-from jaxevt._core.pytree import Array
+from jaxevt._core.pytree import Array, Leaf, PyTree, Real
 
 
 def partial_derivative(function: Callable[..., Array], index: int) -> Callable[..., Array]:
@@ -43,8 +43,8 @@ def by_autodiff(
 
 
 def pointwise_derivatives(
-    function: Callable[..., Any], inputs: Sequence[Array]
-) -> tuple[Any, Any, Any]:
+    function: Callable[..., PyTree], inputs: Sequence[Array]
+) -> tuple[PyTree, list[PyTree], list[list[PyTree]]]:
     """An elementwise function's values, and lists of its first and second partial derivatives."""
     indices = range(len(inputs))
     first = [partial_derivative(function, i) for i in indices]
@@ -56,18 +56,18 @@ def pointwise_derivatives(
 class Jet(NamedTuple):
     """Elementwise values with their first and second derivatives. A plain 0 is a known zero."""
 
-    value: Any
-    first: Any
-    second: Any
+    value: Array
+    first: Sequence[Leaf]
+    second: Sequence[Sequence[Leaf]]
 
     @classmethod
     def of_input(cls, value: Array, index: int, inputs: Sequence[int]) -> "Jet":
         return cls(value, [int(i == index) for i in inputs], [[0 for _ in inputs] for _ in inputs])
 
-    def where(self, keep: Array, other: Any) -> "Jet":
+    def where(self, keep: Array, other: "Jet|Real") -> "Jet":
         """`other` is a jet, or a value that has no derivatives."""
         if not isinstance(other, Jet):
-            other = Jet(other, *jax.tree.map(lambda _: 0, (self.first, self.second)))
+            other = Jet(cast(Array, other), *jax.tree.map(lambda _: 0, (self.first, self.second)))
         return jax.tree.map(lambda own, theirs: jnp.where(keep, own, theirs), self, other)
 
 
@@ -84,7 +84,7 @@ def composed(outer: Jet, *jets: Jet) -> Jet:
     value, slopes, bends = outer
     inputs, own = range(len(jets[0].first)), range(len(jets))
 
-    def added(products: Any) -> Array:
+    def added(products: Iterable[tuple[Leaf, ...]]) -> Array:
         kept = [p for p in products if not any(isinstance(f, int) and f == 0 for f in p)]
         return sum((functools.reduce(operator.mul, p) for p in kept), jnp.zeros_like(value))
 

@@ -1,7 +1,5 @@
 """Small matrices. LAPACK calls cost more than the arithmetic at these sizes."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -50,7 +48,7 @@ def positive_inverse(matrix: Array) -> tuple[Array, Array]:
     limits = jnp.finfo(matrix.dtype)
     floors = 4 * limits.eps * jnp.abs(diagonal(matrix)) + limits.tiny**0.25
 
-    def sweep(k: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def sweep(k: Array | int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         swept, positive = state
         pivot = jnp.maximum(jnp.abs(swept[k, k]), floors[k])
         on_pivot = jnp.arange(size) == k

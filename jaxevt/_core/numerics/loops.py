@@ -5,7 +5,7 @@ There a loop's state must be marked as varying over devices from the start, even
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,45 +14,51 @@ from jax import lax
 
 from jaxevt._core.compilation import modes
 from jaxevt._core.compilation.survey import DEVICE_TILE, largest_array
-from jaxevt._core.pytree import PyTree
+from jaxevt._core.pytree import Array, PyTree, T
+
+State = TypeVar("State")
 
 
-def varying(tree: PyTree) -> Any:
+def varying(tree: State) -> State:
     axes = jax.sharding.get_abstract_mesh().manual_axes
 
-    def mark(leaf: PyTree) -> Any:
+    def mark(leaf: Array) -> Array:
         unmarked = tuple(axis for axis in axes if axis not in jax.typeof(leaf).mat.varying)
         return lax.pcast(leaf, unmarked, to="varying") if unmarked else leaf
 
     return jax.tree.map(mark, tree) if axes else tree
 
 
-def while_loop(running: Callable[[Any], Any], step: Callable[[Any], Any], first: Any) -> Any:
+def while_loop(
+    running: Callable[[State], Array], step: Callable[[State], State], first: State
+) -> State:
     return lax.while_loop(running, lambda state: varying(step(state)), varying(first))
 
 
-def fori_loop(start: Any, stop: Any, step: Callable[[Any, Any], Any], first: Any) -> Any:
+def fori_loop(
+    start: Array | int, stop: Array | int, step: Callable[[Array, State], State], first: State
+) -> State:
     return lax.fori_loop(start, stop, lambda i, state: varying(step(i, state)), varying(first))
 
 
-def fold(step: Callable[[Any, Any], Any], first: Any, items: Any) -> Any:
+def fold(step: Callable[[State, PyTree], State], first: State, items: PyTree) -> State:
     """The last state of a scan."""
     last, _ = lax.scan(lambda state, x: (varying(step(state, x)), None), varying(first), items)
     return last
 
 
-def map_few(function: Callable[..., Any], *items: Any) -> Any:
+def map_few(function: Callable[..., T], *items: PyTree) -> T:
     """`vmap`, but in turn in a tiny CPU program: batching loops takes longer than running them."""
     if modes.is_tiny():
         return lax.map(lambda each: function(*each), items)
     return jax.vmap(function)(*items)
 
 
-def map_grid(function: Callable[[Any], Any], items: Any, cpu_batch: int = 1) -> Any:
+def map_grid(function: Callable[[PyTree], T], items: PyTree, cpu_batch: int = 1) -> T:
     """`lax.map`, in batches that suit a CPU's cache, or else as large as fill a GPU."""
     length = len(jax.tree.leaves(items)[0])
 
-    def in_batches(function: Callable[[Any], Any], most: int, items: Any) -> Any:
+    def in_batches(function: Callable[[PyTree], T], most: int, items: PyTree) -> T:
         if most <= 1 or not length:
             return lax.map(function, items)
         steps = -(-length // most)
@@ -61,7 +67,7 @@ def map_grid(function: Callable[[Any], Any], items: Any, cpu_batch: int = 1) -> 
         results = lax.map(jax.vmap(function), jax.tree.map(lambda a: jnp.asarray(a)[index], items))
         return jax.tree.map(lambda a: a.reshape(index.size, *a.shape[2:])[:length], results)
 
-    def on_device(items: Any) -> Any:
+    def on_device(items: PyTree) -> T:
         one, jitted = (
             jax.eval_shape(partial(jax.tree.map, lambda a: a[0]), items),
             jax.jit(function),

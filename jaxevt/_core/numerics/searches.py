@@ -7,7 +7,7 @@ that are still running, and finishes them alone. Each series takes the same step
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +15,13 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from jaxevt._core.compilation import modes
-from jaxevt._core.numerics.loops import varying, while_loop
+from jaxevt._core.numerics.loops import State, varying, while_loop
 from jaxevt._core.numerics.reductions import count
 from jaxevt._core.pytree import Array, PyTree
 
-State = TypeVar("State")
 # Both take what the loop reads, and its state.
-Running: TypeAlias = Callable[[list[Array], Any], Array]
-Step: TypeAlias = Callable[[list[Array], Any], Any]
+Running: TypeAlias = Callable[[list[Array], PyTree], Array]
+Step: TypeAlias = Callable[[list[Array], PyTree], PyTree]
 
 # First one series in 16 is gathered, and then one in 32 of those, since a hard series can take a
 # hundred times the usual steps. Each gathering compiles the step once more.
@@ -48,13 +47,13 @@ def search_loop(
 
 
 def _with_explicit_inputs(
-    function: Callable[[Any], Any], example: PyTree
+    function: Callable[[State], object], example: State
 ) -> tuple[Step, list[Array]]:
     """The function with the arrays that it closes over as a first argument, and those arrays."""
     program, shapes = jax.make_jaxpr(function, return_shape=True)(example)
     jaxpr, tree = program.jaxpr, jax.tree.structure(shapes)
 
-    def explicit(inputs: list[Array], state: PyTree) -> Any:
+    def explicit(inputs: list[Array], state: PyTree) -> PyTree:
         return jax.tree.unflatten(tree, jax.core.eval_jaxpr(jaxpr, inputs, *jax.tree.leaves(state)))
 
     return jax.jit(explicit), list(program.consts)
@@ -62,20 +61,20 @@ def _with_explicit_inputs(
 
 def _batchable(running: Running, step: Step) -> Step:
     @custom_vmap
-    def loop(inputs: list[Array], state: PyTree) -> Any:
+    def loop(inputs: list[Array], state: PyTree) -> PyTree:
         return lax.while_loop(partial(running, inputs), partial(step, inputs), state)
 
     @loop.def_vmap
     def batched(
-        size: int, is_mapped: list[Any], inputs: list[Array], state: PyTree
-    ) -> tuple[Any, Any]:
+        size: int, is_mapped: list[PyTree], inputs: list[Array], state: PyTree
+    ) -> tuple[PyTree, PyTree]:
         axes = [0 if mapped else None for mapped in is_mapped[0]]
         state = jax.tree.map(
             lambda a, mapped: a if mapped else lax.broadcast(a, (size,)), state, is_mapped[1]
         )
         each_running = jax.vmap(running, (axes, 0))
 
-        def step_if_running(inputs: list[Array], state: PyTree) -> Any:
+        def step_if_running(inputs: list[Array], state: PyTree) -> PyTree:
             keep = partial(lax.select, running(inputs, state))
             return jax.tree.map(keep, step(inputs, state), state)
 
@@ -103,7 +102,7 @@ def _gathering(
     axes: list[int | None],
     state: PyTree,
     one_in: tuple[int, ...],
-) -> Any:
+) -> PyTree:
     """Steps all series until few are left, and then does the same with those."""
     size = len(jax.tree.leaves(state)[0])
     few = size // one_in[0] if one_in else 0

@@ -8,7 +8,6 @@ may call on the same data are jitted, which lets XLA see the calls as one.
 import os
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +19,7 @@ from jax.typing import DTypeLike
 from jaxevt._core.checks import check_choice
 from jaxevt._core.compilation import modes
 from jaxevt._core.numerics.loops import fori_loop, varying
-from jaxevt._core.pytree import Array, PyTree
+from jaxevt._core.pytree import Array, ArrayLike, PyTree, Real
 
 _BACKENDS = ("auto", "xla")
 _chosen = os.environ.get("JAXEVT_SORT", "auto")
@@ -47,7 +46,7 @@ def set_sort_backend(backend: str) -> None:
 
 
 def by_platform(
-    on_host: Callable[..., Any],
+    on_host: Callable[..., np.ndarray | None],
     in_xla: Callable[..., Array],
     result: PyTree,
     *arrays: Array,
@@ -63,7 +62,7 @@ def by_platform(
         return in_xla(*arrays)
 
     # Unlike pure_callback this makes no JAX array inside the callback, which can deadlock.
-    def fill(_context: Any, out: Any, *buffers: Any) -> None:
+    def fill(_context: object, out: ArrayLike, *buffers: ArrayLike) -> None:
         if takes_out:
             on_host(*map(np.asarray, buffers), out=np.asarray(out))
         else:
@@ -138,7 +137,7 @@ def largest(x: Array, count: int) -> Array:
     return jnp.pad(top, gap, constant_values=jnp.nan)
 
 
-def quantile(x: Array, probability: Any) -> Array:
+def quantile(x: Array, probability: Real) -> Array:
     """Interpolated quantiles of one series, skipping NaN."""
     ordered, last = ascending(x), jnp.maximum(jnp.sum(~jnp.isnan(x)) - 1, 0)
     position = jnp.asarray(probability, x.dtype) * last.astype(x.dtype)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +13,10 @@ from jaxevt._core.optimize.solver import Solution
 from jaxevt._core.pytree import Array, PyTree, Real
 from jaxevt._core.status import frozen_unless, usable
 
-Derivatives = Callable[[Array, Any], tuple[Array, Array, Array]]
+Derivatives = Callable[[Array, PyTree], tuple[Array, Array, Array]]
 
 
-def differentiable(derivatives: Derivatives, solution: Solution, data: Any) -> Solution:
+def differentiable(derivatives: Derivatives, solution: Solution, data: PyTree) -> Solution:
     """Makes a solution that was found for `stop_gradient(data)` a function of `data`.
 
     This costs nothing until a derivative is asked for, and holds to any order.
@@ -36,12 +35,14 @@ def differentiable(derivatives: Derivatives, solution: Solution, data: Any) -> S
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _minimum(derivatives: Derivatives, found: Any, data: PyTree) -> Any:
+def _minimum(derivatives: Derivatives, found: tuple[Array, ...], data: PyTree) -> tuple[Array, ...]:
     return found
 
 
 @_minimum.defjvp
-def _minimum_jvp(derivatives: Derivatives, primals: PyTree, tangents: PyTree) -> Any:
+def _minimum_jvp(
+    derivatives: Derivatives, primals: PyTree, tangents: PyTree
+) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
     (found, data), (_, data_dot) = primals, tangents
     point, _, inverse = found = _minimum(derivatives, found, data)
     value_dot, gradient_dot, _ = jax.jvp(partial(derivatives, point), (data,), (data_dot,))[1]
@@ -65,7 +66,7 @@ def increasing_root(
         return jax.jvp(f, (x,), (jnp.ones_like(x),))
 
     def solve(f: Callable[[Array], Array], start: Array) -> Array:
-        def step(carry: PyTree) -> Any:
+        def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             count, x, low, high, _ = carry
             value, slope = with_slope(f, x)
             low, high = jnp.where(value < 0, x, low), jnp.where(value > 0, x, high)
@@ -78,8 +79,8 @@ def increasing_root(
             running = (unsettled | (count < bisections)) & (count + 1 < bisections + steps)
             return count + 1, moved, low, high, running
 
-        bracket = [lax.stop_gradient(a) + jnp.zeros_like(start) for a in (low, high)]
-        first = (jnp.int32(0), start, *bracket, jnp.array(True))
+        bracket = [jnp.zeros_like(start) + lax.stop_gradient(a) for a in (low, high)]
+        first: tuple[Array, ...] = (jnp.int32(0), start, *bracket, jnp.array(True))
         return while_loop(lambda carry: carry[-1], step, first)[1]
 
     def divide(linear: Callable[[Array], Array], y: Array) -> Array:

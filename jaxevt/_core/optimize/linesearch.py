@@ -1,7 +1,6 @@
 """Backtracking for L-BFGS. optax's own line searches fail the type checks of `shard_map`."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import optax
@@ -17,14 +16,14 @@ def backtracking() -> optax.GradientTransformationExtraArgs:
     """Halves a step until it meets Armijo's condition; takes none if it never does."""
 
     def update(
-        direction: Any,
+        direction: Array,
         state: PyTree,
         params: PyTree = None,
         *,
         value: Array,
         grad: Array,
         value_fn: Callable[[Array], Array],
-    ) -> tuple[Array, Any]:
+    ) -> tuple[Array, optax.OptState]:
         slope = matmul(direction, grad)
 
         def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:

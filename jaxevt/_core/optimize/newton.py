@@ -1,7 +1,7 @@
 """The damped Newton step, as an optax transformation."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,13 +48,13 @@ def damped_newton(
         return NewtonState(params, infinite, unknown, still, infinite, jnp.array(False), stuck)
 
     def update(
-        gradient: Any,
+        gradient: Array,
         state: PyTree,
         params: PyTree = None,
         *,
         value: Array,
         hessian: Array,
-        **_: Any,
+        **_: object,
     ) -> tuple[Array, NewtonState]:
         inverse, positive = positive_inverse(hessian)
         direction = -jnp.sum(inverse * gradient, axis=-1)

@@ -1,7 +1,7 @@
 """The one minimiser: Newton from a sequence of starts, with an optax optimiser as the rescue."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxevt._core.numerics.loops import while_loop
 from jaxevt._core.numerics.searches import search_loop
 from jaxevt._core.optimize.linesearch import backtracking
 from jaxevt._core.optimize.newton import NewtonState, damped_newton
-from jaxevt._core.pytree import Array, PyTree
+from jaxevt._core.pytree import Array, PyTree, Real
 from jaxevt._core.status import Status, first_status, usable
 
 _NEWTON_STEPS = 100
@@ -48,7 +48,7 @@ class Objective(NamedTuple):
     terms: Array
     advance: Callable[[Array, Array], Array] = jnp.add
     has_unknown_boundary: bool = False
-    rounding: Any = 0.0
+    rounding: Real = 0.0
     warm_up: Callable[[Array, Array], Array] | None = None
     takes_final_step: bool = False
 
@@ -128,7 +128,7 @@ def newton_search(
     def converged(state: NewtonState) -> Array:
         return state.positive & (state.decrement < tolerance)
 
-    def step(carry: PyTree) -> Any:
+    def step(carry: PyTree) -> PyTree:
         count, point, before, evidence, _ = carry
         value, gradient, hessian = objective.derivatives(point)
         move, state = newton.update(gradient, before, point, value=value, hessian=hessian)
@@ -191,7 +191,7 @@ def descend(
         value = objective.value(point) / objective.terms.astype(start.dtype)
         return jnp.where(jnp.isnan(value), jnp.inf, value)
 
-    def step(carry: PyTree) -> Any:
+    def step(carry: PyTree) -> PyTree:
         count, point, state, best, lowest, running = carry
         value, gradient = jax.value_and_grad(mean)(point)
         inside = jnp.isfinite(value + jnp.sum(gradient))

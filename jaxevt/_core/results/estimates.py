@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeAlias, cast
+from typing import NamedTuple, Protocol, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax.scipy.special import ndtri
 from jaxevt._core.checks import check_choice, check_level
 from jaxevt._core.compilation.programs import compiled
 from jaxevt._core.pickling import attach, attached, stored
-from jaxevt._core.pytree import Array, Numbers, Real, is_traced, pytree, static
+from jaxevt._core.pytree import Array, Numbers, PyTree, Real, is_traced, pytree, static
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.tabular import Tabular, TabularTrees, notes_of, with_notes
 from jaxevt._core.status import Status, first_status, nan_unless, usable
@@ -57,7 +57,7 @@ class Interval(_Bounds, TabularTrees):
         """How the bounds were found, such as "profile". None if that is lost, as under `jit`."""
         return (notes_of(self).interval or [None])[0]
 
-    def _trees(self) -> dict[str, Any]:
+    def _trees(self) -> dict[str, PyTree]:
         return self._asdict()
 
     def _remarks(self) -> list[str]:

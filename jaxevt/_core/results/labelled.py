@@ -4,7 +4,7 @@ import functools
 import inspect
 import operator
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import jax
 import numpy as np
@@ -13,10 +13,10 @@ from jaxevt._core.inputs import matching
 from jaxevt._core.inputs.labels import Axis, dated, input_axes
 from jaxevt._core.inputs.matching import Layout, covariate_names, read_layout
 from jaxevt._core.inputs.varying import Varying
-from jaxevt._core.pytree import Data, PyTree, is_traced
+from jaxevt._core.pytree import Data, Options, PyTree, is_traced
 from jaxevt._core.results.tabular import Tabular, axes_of, notes_of, with_axes, with_notes
 
-F = TypeVar("F", bound=Callable[..., Any])
+F = TypeVar("F", bound=Callable[..., object])
 Matcher = Callable[[str, Data, Layout], Data]  # from an argument's name and value, and the layout
 
 
@@ -58,8 +58,8 @@ def labelled(
         names, defaults = list(parameters), {name: p.default for name, p in parameters.items()}
 
         @functools.wraps(function)
-        def wrapper(*args: Any, **kwargs: Any) -> Any:
-            given = defaults | dict(zip(names, args, strict=False)) | kwargs
+        def wrapper(*args: object, **kwargs: object) -> object:
+            given: Options = defaults | dict(zip(names, args, strict=False)) | kwargs
             given |= dict.fromkeys(unmatched)
             first = given.get(names[0])
             earlier = first if isinstance(first, Tabular) else given.get("fit")
@@ -95,13 +95,13 @@ def labelled(
 
 
 def _matched(
-    given: dict[str, Any],
+    given: Options,
     name: str,
-    earlier: Any,
+    earlier: object,
     table: bool,
     by_series: tuple[str, ...],
     matchers: Mapping[str, Matcher],
-) -> tuple[dict[str, Any], Layout | None]:
+) -> tuple[Options, Layout | None]:
     """The arguments that matching changes, and the layout of the data if it has labels."""
     data, changes = given.get(name), {}
     notes = notes_of(earlier)
@@ -113,12 +113,12 @@ def _matched(
         layout = read_layout(changes[name], axis)
     batch = layout._replace(others=layout.others[:-1]) if layout and table else layout
 
-    def each(argument: str, match: Callable[[str, str, Any], Any]) -> None:
+    def each(argument: str, match: Callable[[str, str, Data], Data]) -> None:
         if isinstance(given.get(argument), Mapping):
             items = given[argument].items()
             changes[argument] = {k: match(k, f"{argument}[{k!r}]", value) for k, value in items}
 
-    def covariates(key: str, label: str, value: Data) -> Any:
+    def covariates(key: str, label: str, value: Data) -> Data:
         names = (notes.covariates or {}).get(key)
         columns = covariate_names(value)
         value = matching.by_observation(label, value, batch) if batch else value
@@ -134,7 +134,9 @@ def _matched(
     for argument in (*by_series, *matchers):
         if input_axes(value := given.get(argument)) or isinstance(value, Mapping):
             match = matchers.get(argument, matching.by_series)
-            changes[argument] = match(argument, value, layout if argument in matchers else batch)
+            changes[argument] = match(
+                argument, given[argument], layout if argument in matchers else batch
+            )
     if isinstance(threshold := given.get("threshold"), Varying):
         changes["threshold"] = matching.varying_like_data("threshold", threshold, layout, axis)
     return changes, layout

@@ -3,15 +3,16 @@
 import html
 import itertools
 import math
-from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxevt._core.inputs.columns import Index
 from jaxevt._core.inputs.labels import Axis
 from jaxevt._core.optional import require
-from jaxevt._core.pytree import PyTree, is_readable, is_traced
+from jaxevt._core.pytree import Leaf, PyTree, T, is_readable, is_traced
 from jaxevt._core.results.text import table
 from jaxevt._core.status import Status
 
@@ -36,7 +37,7 @@ class Notes(NamedTuple):
     """
 
     series: Sequence[Axis] = ()
-    covariates: Any = None
+    covariates: Mapping[Hashable, Sequence[Hashable] | None] | None = None
     is_dated: bool = False
     blocks: str = "blocks"
     period_unit: str | None = None
@@ -64,7 +65,7 @@ class Tabular:
         1    4.7  0.16      OK
     """
 
-    status: Any
+    status: Leaf
 
     def to_frame(self) -> "pd.DataFrame":
         """Converts the result to a pandas DataFrame.
@@ -89,7 +90,7 @@ class Tabular:
             frame.attrs["period_unit"] = unit
         return frame
 
-    def _columns(self, named: bool) -> dict[str, Any]:
+    def _columns(self, named: bool) -> dict[str, np.ndarray]:
         shape, columns = self._shape(), {}
         leaves = jax.tree.leaves_with_path(self)
         names = [jax.tree_util.keystr(path, simple=True, separator="_") for path, _ in leaves]
@@ -109,11 +110,11 @@ class Tabular:
                 columns |= {f"{name}_{label}": leaf[..., i].ravel() for i, label in entries}
         return columns | self._status_column() if hasattr(self, "status") else columns
 
-    def _status_column(self) -> dict[str, Any]:
+    def _status_column(self) -> dict[str, np.ndarray]:
         statuses = np.array([code.name for code in Status], object)
         return {"status": statuses[np.broadcast_to(self.status, self._shape()).ravel()]}
 
-    def _entry_names(self, path: str) -> Any:
+    def _entry_names(self, path: str) -> Sequence[Hashable] | None:
         """The user's names along the last axis of a field that has one more than the result."""
         return None
 
@@ -126,7 +127,7 @@ class Tabular:
     def _unit(self) -> str | None:
         return notes_of(self).period_unit
 
-    def _index(self) -> Any:
+    def _index(self) -> Index | None:
         pd, shape = require("pandas", "pandas"), self._shape()
         axes = [
             axis or Axis(None, range(size)) for axis, size in zip(axes_of(self), shape, strict=True)
@@ -143,7 +144,7 @@ class Tabular:
             [level.to_flat_index() for level in levels], names=[axis.name for axis in axes]
         )
 
-    def _shown_columns(self) -> dict[str, Any]:
+    def _shown_columns(self) -> dict[str, np.ndarray]:
         return self._columns(named=True)
 
     def _cells(self) -> tuple[list[list[str]], list[str]]:
@@ -207,7 +208,7 @@ def _column_name(path: str) -> str:
 class TabularTrees(Tabular):
     """A result whose fields are each a tree like a user's statistic."""
 
-    def _trees(self) -> dict[str, Any]:
+    def _trees(self) -> dict[str, PyTree]:
         raise NotImplementedError
 
     def _shape(self) -> tuple[int, ...]:
@@ -215,7 +216,7 @@ class TabularTrees(Tabular):
         sizes = zip(*map(np.shape, jax.tree.leaves(self._trees())), strict=False)
         return tuple(same[0] for same in itertools.takewhile(lambda s: len(set(s)) == 1, sizes))
 
-    def _outputs(self) -> dict[str, dict[str, Any]]:
+    def _outputs(self) -> dict[str, dict[str, np.ndarray]]:
         """For each number that the statistic returns, its column of each field."""
         trees, ndim, outputs = self._trees(), len(self._shape()), {}
         for row in zip(*map(jax.tree.leaves_with_path, trees.values()), strict=True):
@@ -226,7 +227,7 @@ class TabularTrees(Tabular):
                 outputs[name] = dict(zip(trees, columns, strict=True))
         return outputs
 
-    def _columns(self, named: bool) -> dict[str, Any]:
+    def _columns(self, named: bool) -> dict[str, np.ndarray]:
         return {
             f"{name}_{field}" if name else field: column
             for name, fields in self._outputs().items()
@@ -253,13 +254,13 @@ def notes_of(result: PyTree) -> Notes:
     return Notes(**getattr(result, "_notes", {}))
 
 
-def with_notes(result: Any, **notes: Any) -> Any:
+def with_notes(result: T, **notes: object) -> T:
     # A dict, so that pickles outlast any change to `Notes`.
     vars(result)["_notes"] = getattr(result, "_notes", {}) | notes
     return result
 
 
-def with_axes(result: PyTree, leading: list[Any], trailing: list[Any]) -> Any:
+def with_axes(result: T, leading: Sequence[Axis | None], trailing: Sequence[Axis | None]) -> T:
     """Labels the first and the last axes of a result, if they are of the right lengths."""
     if isinstance(result, Tabular) and not is_traced(result):
         shape = result._shape()

@@ -1,9 +1,9 @@
 """What all the questions to a conditional fit share."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from functools import partial
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ import numpy as np
 from jaxevt._core.batching.axes import insert_axes
 from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.compilation.context import is_staging
-from jaxevt._core.pytree import Array, PyTree, is_readable, is_traced
+from jaxevt._core.pytree import Array, Numbers, PyTree, is_readable, is_traced
 from jaxevt._core.results.tabular import with_notes
 from jaxevt._core.status import FEWEST_COUNTED, is_quiet, warn
 from jaxevt.multivariate.conditional.model import Form
@@ -41,10 +41,10 @@ class Conditional(JointModel):
     given: int
     _margin_status: Array
     _form: Form
-    _clusters: Array | None
+    _clusters: Numbers | None
 
     @property
-    def columns(self) -> list[Any]:
+    def columns(self) -> list[Hashable]:
         """The names of the columns or, if they had none, their positions."""
         return self._columns_of_data.labels
 
@@ -58,7 +58,7 @@ class Conditional(JointModel):
         replicate: Replicate | None,
         own: Mapping[str, PyTree],
         is_whole: bool = False,
-        **settings: Any,
+        **settings: PyTree,
     ) -> PyTree:
         """`Tables.ask`, of the resamples or else of the data alone.
 
@@ -85,7 +85,7 @@ class Conditional(JointModel):
                 vars(self)[f"_kept_{name}"] = found
         return found
 
-    def _of_data(self, found: Any) -> Any:
+    def _of_data(self, found: T) -> T:
         """Without the axis of replicates."""
         return by_numpy_if_small(
             partial(jax.tree.map, lambda a: a.squeeze(self.status.ndim)), found

@@ -6,7 +6,7 @@ short steps, in each of which the event is then an interval, of known probabilit
 extreme column, the body, count as they are.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +34,11 @@ def _while_positive(gaps: Array) -> tuple[Array, Array]:
 
 
 def _by_row(
-    model: ConditionalModel, directions: Direction, start: Array, low: Any, high: Any
+    model: ConditionalModel,
+    directions: Direction,
+    start: Array,
+    low: Array | None,
+    high: Array | None,
 ) -> Array:
     """What each row's residuals add to the chance of low < y <= high, with max y over `start`."""
     steps = jnp.linspace(0, 1, STEPS + 1, dtype=start.dtype)

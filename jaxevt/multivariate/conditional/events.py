@@ -6,7 +6,7 @@ that column is the most extreme of them (Heffernan and Tawn 2004).
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jax.typing import DTypeLike
 from jaxevt._core.numerics.loops import map_grid, while_loop
 from jaxevt._core.numerics.reductions import count, running_sum
 from jaxevt._core.numerics.sorting import argsort
-from jaxevt._core.pytree import Array, PyTree
+from jaxevt._core.pytree import Array
 from jaxevt._core.status import Status, failure, first_status, nan_unless, small_count, usable
 from jaxevt.multivariate.conditional.chances import body_weights, effective_rows
 from jaxevt.multivariate.conditional.model import (
@@ -64,7 +64,7 @@ class EventSource(NamedTuple):
     directions: Direction
     status: Array
 
-    def start(self, level: Any, is_quantile: bool) -> tuple[Array, Array]:
+    def start(self, level: Array, is_quantile: bool) -> tuple[Array, Array]:
         """The Laplace level of a condition, and the status of each column under it.
 
         A quantile of NaN stands for the fit's own.
@@ -97,11 +97,13 @@ class EventSource(NamedTuple):
         y = a * x + x**b * self.model.residuals(direction, row[None])[0]
         return y, jnp.all(y[self.directions.given] <= y[given]), row
 
-    def weighted(self, start: Array, seeds: Seeds, then: Callable[[Array], Any]) -> Any:
+    def weighted(
+        self, start: Array, seeds: Seeds, then: Callable[[Array], Array]
+    ) -> tuple[Array, Array, Array]:
         """`then` of each event, its chance, and its row."""
         share = len(self.directions.given) * _STRETCH / 2 / len(seeds.which)
 
-        def one(seeds: Seeds) -> Any:
+        def one(seeds: Seeds) -> tuple[Array, Array, Array]:
             x = start - _STRETCH * jnp.log(seeds.level)
             y, counts, row = self.event(x, seeds.which, seeds.row)
             return then(y), counts * share * seeds.level ** (_STRETCH - 1), row
@@ -123,7 +125,7 @@ def _source(model: ConditionalModel, givens: Array) -> EventSource:
 
 def sample(
     model: ConditionalModel, givens: Array, key: Array, level: Array, is_quantile: bool, size: int
-) -> Any:
+) -> tuple[Array, Array]:
     """Upper-tail events (size, d) and their status. Those that do not count are drawn again."""
     source, d = _source(model, givens), model.x.shape[1]
     start, status = source.start(level, is_quantile)
@@ -131,10 +133,10 @@ def sample(
     constant, floor = lax.stop_gradient((source.directions, start))
     fixed = EventSource(model.without_gradient(), constant, status)
 
-    def event(source: EventSource, start: Array, seeds: Seeds) -> Any:
+    def event(source: EventSource, start: Array, seeds: Seeds) -> tuple[Array, Array, Array]:
         return source.event(start - jnp.log(seeds.level), seeds.which, seeds.row)
 
-    def fill(state: PyTree) -> Any:
+    def fill(state: tuple[Array, Array, Seeds]) -> tuple[Array, Array, Seeds]:
         turn, filled, kept = state
         seeds = Seeds.random(jax.random.fold_in(key, turn), size, len(givens), start.dtype)
         counts = map_grid(lambda own: event(fixed, floor, own)[1], seeds, source._batch)
@@ -181,7 +183,7 @@ def means(
 
 def quantiles(
     model: ConditionalModel, givens: Array, level: Array, p: Array, is_quantile: bool
-) -> Any:
+) -> tuple[Array, Array]:
     """The same for probabilities (m, d)."""
     source = _source(model, givens)
     seeds = Seeds.even(lattice_size(len(givens)), len(givens), level.dtype)
@@ -212,12 +214,12 @@ def probabilities(
     is_quantile: bool,
     is_conditional: bool,
     size: int,
-) -> Any:
+) -> tuple[Array, ...]:
     """The chance of a region, the variance of its simulation, its status and its rows."""
     source = _source(model.without_gradient(), givens)
     seeds, levels = Seeds.random(key, size, len(givens), level.dtype), source.in_data_units()
 
-    def at(level: Array) -> Any:
+    def at(level: Array) -> tuple[Array, ...]:
         start, status = source.start(level, is_quantile)
         inside, weights, rows = source.weighted(start, seeds, lambda y: region(levels(y)))
         if is_conditional:

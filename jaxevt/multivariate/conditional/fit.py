@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Hashable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -159,11 +158,13 @@ def fit_conditional(
     return reported("fit_conditional", fit, lambda: _advice(fit, columns))
 
 
-def _levels(x: Array, quantile: Array, edges: Array, per_year: Data) -> tuple[Levels, Any]:
+def _levels(
+    x: Array, quantile: Array, edges: Array, per_year: Array | None
+) -> tuple[Levels, tuple[Array, Array | None]]:
     """The thresholds are values of the data."""
     table = complete_rows(x)
 
-    def of_column(column: Array, edge: Array) -> Any:
+    def of_column(column: Array, edge: Array) -> tuple[Array, ...]:
         share = jnp.stack([edge, quantile]) * (1 - 4 * jnp.finfo(x.dtype).eps)
         nominal = jnp.maximum(table.n - jnp.maximum(jnp.ceil(share * table.size), 1), 0)
         top, span = largest(column, len(column)), extent(column)
@@ -191,7 +192,12 @@ def _estimates(model: ConditionalModel, given: Array) -> tuple[Regressed, Array]
 
 
 def _summary(
-    found: Any, margins: Tails, levels: Levels, counts: Any, given: Array, tails: tuple[str, ...]
+    found: tuple[Regressed, Array],
+    margins: Tails,
+    levels: Levels,
+    counts: tuple[Array, Array | None],
+    given: Array,
+    tails: tuple[str, ...],
 ) -> ConditionalFit:
     """From the data's own fit, and then those of its resamples."""
     (others, n), own = found, jax.tree.map(lambda values: values[0], margins)

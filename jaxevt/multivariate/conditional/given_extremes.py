@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ from jaxevt._core.checks import as_count, as_key, as_shape, check_probability
 from jaxevt._core.inputs.arrays import as_float, moved_axis, namespace
 from jaxevt._core.inputs.labels import Axis
 from jaxevt._core.numerics.special import shape_log
-from jaxevt._core.pytree import Array, Data, Key, is_readable
+from jaxevt._core.pytree import Array, Data, Key, Numbers, Options, PyTree, Real, is_readable
 from jaxevt._core.results.estimates import Estimate, Span, estimate, with_inference
 from jaxevt._core.results.labelled import grid_axes
 from jaxevt._core.results.tabular import axes_of, with_axes
@@ -95,7 +94,7 @@ class Simulating(Conditional):
     def conditional_mean(
         self,
         *,
-        given: object = None,
+        given: Hashable | list[Hashable] = None,
         quantile: Data | None = None,
         beyond: Data | None = None,
         replicates: int | None = 200,
@@ -139,7 +138,7 @@ class Simulating(Conditional):
         self,
         p: Data,
         *,
-        given: object = None,
+        given: Hashable | list[Hashable] = None,
         quantile: Data | None = None,
         beyond: Data | None = None,
         replicates: int | None = 200,
@@ -178,7 +177,7 @@ class Simulating(Conditional):
 
     def probability(
         self,
-        region: Callable[[Any], Any],
+        region: Callable[[PyTree], Real],
         *,
         given: Hashable | list[Hashable] = None,
         quantile: Data | None = None,
@@ -223,7 +222,7 @@ class Simulating(Conditional):
         own["region"] = as_region(region, self._columns_of_data, self.tails, dtype)
         own["key"] = jax.random.fold_in(as_key(key), np.uint32(2**32 - 1))
 
-        def simulated(replicate: Replicate | None, size: int) -> Any:
+        def simulated(replicate: Replicate | None, size: int) -> tuple[Array, ...]:
             options = {**settings, "is_conditional": is_conditional, "size": size}
             grids, effort = {"level": level}, size * len(self.tails)
             return self._ask(
@@ -242,7 +241,9 @@ class Simulating(Conditional):
         self._report("probability", result.status, if_irregular=_TOO_FEW_HITS)
         return with_axes(result, axes_of(self), _axes_of_condition(quantile, beyond))
 
-    def _condition(self, given: Any, quantile: Data | None, beyond: Any) -> tuple[Any, Any, Any]:
+    def _condition(
+        self, given: Hashable | list[Hashable], quantile: Data | None, beyond: Data | None
+    ) -> tuple[Options, Numbers, Options]:
         """The columns as an argument, the level, and whether that is a quantile."""
         columns = self._columns_of_data
         if isinstance(given, str) and given == "any" and given not in columns.labels:
@@ -263,12 +264,12 @@ class Simulating(Conditional):
     def _over_events(
         self,
         name: str,
-        question: Any,
-        condition: Any,
-        grids: Mapping[str, Any],
+        question: Callable[..., tuple[Array, Array]],
+        condition: tuple[Hashable | list[Hashable], Data | None, Data | None],
+        grids: Mapping[str, Numbers | Batched],
         replicates: int | None,
         key: Key,
-        axes: Any = (),
+        axes: Sequence[Axis | None] = (),
     ) -> Estimate:
         own, level, settings = self._condition(*condition)
         replicate = None if replicates is None else resamples(replicates, key)
@@ -318,7 +319,9 @@ def _with_spread(
     return result, skewed, jnp.sum(~usable(status[1:]), axis=0)
 
 
-def _with_error_of_fit(own: Any, others: Any) -> tuple[Estimate, Array, Array]:
+def _with_error_of_fit(
+    own: tuple[Array, ...], others: tuple[Array, ...] | None
+) -> tuple[Estimate, Array, Array]:
     chance, error, status, rows = (values[0] for values in own)
     failed = jnp.zeros(chance.shape, jnp.int32)
     if others is not None:

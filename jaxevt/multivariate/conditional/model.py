@@ -1,6 +1,6 @@
 """The model of one table or resample: its margins, and its fit given any column."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.numerics.reductions import count
 from jaxevt._core.numerics.sorting import positions, take
 from jaxevt._core.pickling import stored
-from jaxevt._core.pytree import Array
+from jaxevt._core.pytree import Array, Real
 from jaxevt._core.status import failure, first_status, frozen_unless, usable
 from jaxevt.multivariate.conditional.regression import Regressed, regress
 from jaxevt.multivariate.joint.margins import Margin, from_laplace, to_laplace
@@ -101,7 +101,7 @@ class ConditionalModel(NamedTuple):
     def present(self) -> Array:
         return ~jnp.isnan(self.x[:, 0])
 
-    def without_gradient(self, unless: Any = False) -> "ConditionalModel":
+    def without_gradient(self, unless: Real = False) -> "ConditionalModel":
         x, margins, thresholds = frozen_unless(unless, (self.x, self.margins, self.thresholds))
         return self._replace(x=x, margins=margins, thresholds=thresholds)
 

@@ -1,16 +1,18 @@
 """A region that a user writes as a function of one event."""
 
 import numbers
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
+from jax.typing import DTypeLike
 
 from jaxevt._core.compilation.user_code import current
 from jaxevt._core.numerics.loops import varying
-from jaxevt._core.pytree import Array
+from jaxevt._core.pytree import Array, Real
 from jaxevt.multivariate.joint.columns import Columns, turned
 
 
@@ -20,7 +22,7 @@ class Event(np.lib.mixins.NDArrayOperatorsMixin):
     def __init__(self, values: Array, columns: Columns) -> None:
         self._values, self._columns = values, columns
 
-    def __getitem__(self, key: Any) -> Array:
+    def __getitem__(self, key: Hashable | list[Hashable]) -> Array:
         names = self._columns.names or ()
         if isinstance(key, list):
             return jnp.stack([self[each] for each in key])
@@ -46,13 +48,17 @@ class Event(np.lib.mixins.NDArrayOperatorsMixin):
     def __jax_array__(self) -> Array:
         return self._values
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: object, **options: object
+    ) -> Array:
         function = getattr(jnp, ufunc.__name__)
         arrays = (each._values if isinstance(each, Event) else each for each in inputs)
         return (function if method == "__call__" else getattr(function, method))(*arrays, **options)
 
 
-def as_region(region: Any, columns: Columns, tails: tuple[str, ...], dtype: Any) -> Any:
+def as_region(
+    region: Callable[[Event], Real], columns: Columns, tails: tuple[str, ...], dtype: DTypeLike
+) -> Partial:
     """As an argument for a kernel: from an upper-tail event to whether it lies inside."""
     if not callable(region):
         raise TypeError(f"region must be a function of one event, but got {region!r}")

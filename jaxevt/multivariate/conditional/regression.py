@@ -6,8 +6,9 @@ the highest maximum, where a local search in four unknowns may stick at a lower 
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from jax import lax
 from jaxevt._core.numerics.derivatives import partial_derivative
 from jaxevt._core.numerics.loops import fori_loop
 from jaxevt._core.optimize.implicit import increasing_root
-from jaxevt._core.pytree import Array, PyTree
+from jaxevt._core.pytree import Array
 from jaxevt._core.status import Status, failure, first_status, frozen_unless, usable
 from jaxevt.multivariate.conditional.constraints import allowed_slope
 
@@ -55,7 +56,7 @@ class _Rows(NamedTuple):
         )
 
 
-def _profile(rows: _Rows, constrained: bool, b: Array) -> tuple[Array, Any]:
+def _profile(rows: _Rows, constrained: bool, b: Array) -> tuple[Array, tuple[Array, Array, Array]]:
     """The least negative log-likelihood of a row, less a constant, and the a and z that give it."""
     log_x = jnp.log(rows.x)
     shrink = jnp.exp(-b * log_x)
@@ -79,12 +80,12 @@ def _troughs(values: Array) -> Array:
     return jnp.stack([best, jnp.where(jnp.any(is_other), second, best)])
 
 
-def _by_newton(value: Any, low: Array, start: Array, high: Array) -> Array:
+def _by_newton(value: Callable[[Array], Array], low: Array, start: Array, high: Array) -> Array:
     return increasing_root(partial_derivative(value, 0), low, high, start, steps=60)
 
 
-def _by_halving(value: Any, low: Array, start: Array, high: Array) -> Array:
-    def closer(_: Array, state: PyTree) -> Any:
+def _by_halving(value: Callable[[Array], Array], low: Array, start: Array, high: Array) -> Array:
+    def closer(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         best, lowest, reach = state
         tried = jnp.clip(best + jnp.array([-1, 1], best.dtype) * reach, low, high)
         values = jax.vmap(value)(tried)

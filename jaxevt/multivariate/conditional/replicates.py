@@ -6,7 +6,7 @@ at their levels. The margins have a program of their own, which all questions sh
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +22,8 @@ from jaxevt._core.numerics.reductions import count, running_sum
 from jaxevt._core.numerics.sorting import positions, rank, take
 from jaxevt._core.numerics.special import shape_exp
 from jaxevt._core.pickling import stored
-from jaxevt._core.pytree import Array, Key, Numbers, is_readable, is_traced
-from jaxevt._core.results.estimates import Estimate, Interval, estimate
+from jaxevt._core.pytree import Array, Key, Leaf, Numbers, PyTree, T, is_readable, is_traced
+from jaxevt._core.results.estimates import Estimate, Interval, Within, estimate
 from jaxevt._core.status import (
     Status,
     failure,
@@ -47,19 +47,19 @@ from jaxevt.univariate.models.series import Series
 class Levels(NamedTuple):
     """For each upper-tail column: its GPD's threshold, that of the dependence, and its status."""
 
-    margin: Any
-    dependence: Any
-    status: Any
-    quantile: Any
+    margin: Leaf
+    dependence: Leaf
+    status: Leaf
+    quantile: Leaf
 
 
 class Tails(NamedTuple):
     """The GPD of each column."""
 
-    scale: Any
-    shape: Any
-    rate: Any
-    status: Any
+    scale: Leaf
+    shape: Leaf
+    rate: Leaf
+    status: Leaf
 
 
 def room_for(rows: int) -> int:
@@ -118,7 +118,7 @@ def _tails(
     x = _resample(x, ranks, clusters, replicate, form)[0]
     n = jnp.maximum(count(~jnp.isnan(x[:, 0])), 1).astype(x.dtype)
 
-    def one(column: Any) -> Tails:
+    def one(column: tuple[Array, Array, Array]) -> Tails:
         x, threshold, status = column
         x, threshold = frozen_unless(usable(status), (x, threshold))
         over = take(x, positions(x > threshold, form.tail_width))
@@ -146,10 +146,10 @@ def _asked(
     whole: Direction | None,
     replicate: Replicate,
     form: Form,
-    question: Callable[..., Any],
-    settings: tuple[tuple[str, Any], ...],
-    **own: Any,
-) -> Any:
+    question: Callable[..., T],
+    settings: tuple[tuple[str, object], ...],
+    **own: PyTree,
+) -> T:
     x, ranks = _resample(x, ranks, clusters, replicate, form)
     ok, size = usable(tails.status), count(~jnp.isnan(x[:, 0])).astype(x.dtype) + 1
     *params, rate, thresholds = (
@@ -165,7 +165,7 @@ def _asked(
 class Tables(NamedTuple):
     """A batch of tables as the arguments of a kernel, with an axis to spare for replicates."""
 
-    arguments: Mapping[str, Any]
+    arguments: Mapping[str, PyTree]
     form: Form
 
     @classmethod
@@ -191,16 +191,16 @@ class Tables(NamedTuple):
 
     def ask(
         self,
-        question: Callable[..., Any],
+        question: Callable[..., T],
         replicate: Replicate,
         tails: Tails,
-        own: Mapping[str, Any],
+        own: Mapping[str, PyTree],
         *,
-        grids: Mapping[str, Any] | None = None,
+        grids: Mapping[str, Numbers | Batched] | None = None,
         effort: int = 0,
         whole: Direction | None = None,
-        **settings: Any,
-    ) -> Any:
+        **settings: object,
+    ) -> T:
         """`question(model, **own, **grids, **settings)`, shaped batch + replicates + the rest."""
         margins = jax.tree.map(lambda values: Batched(values, 1), tails)
         arguments = {**self.arguments, "tails": margins, "replicate": replicate, **own}
@@ -222,7 +222,7 @@ def resamples(replicates: int | None, key: Key) -> Replicate:
     return Replicate(Batched(np.zeros(1, np.int32)), as_key(key), np.int32(0))
 
 
-def with_spread(values: Array, status: Array, within: Any = None) -> Estimate:
+def with_spread(values: Array, status: Array, within: Within = None) -> Estimate:
     """From a value of the data and then those of its resamples, each with its status."""
     values = jnp.where(usable(status), values, jnp.nan)
     has_most = 2 * jnp.sum(~jnp.isnan(values[1:]), axis=0) >= len(values) - 1

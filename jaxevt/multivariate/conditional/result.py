@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxevt._core.inputs.labels import Axis
 from jaxevt._core.numerics.sorting import take
-from jaxevt._core.pytree import Array, is_readable, is_traced, pytree, static
+from jaxevt._core.pytree import Array, Numbers, is_readable, is_traced, pytree, static
 from jaxevt._core.results.estimates import Estimate
 from jaxevt._core.results.labelled import grid_axes
 from jaxevt._core.results.summary import Row, Summary
@@ -95,7 +95,7 @@ class ConditionalFit(Simulating, Passing):
     given: int = static()
     _form: Form = static()
     tails: tuple[str, ...] = static(default=())
-    _clusters: Array | None = None
+    _clusters: Numbers | None = None
 
     def residuals(self) -> Array:
         r"""Gives what the model leaves unexplained in each extreme row.

@@ -1,7 +1,8 @@
 """Environmental contours of any fit of two variables."""
 
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,16 @@ from jaxevt._core.inputs.arrays import as_float, as_table
 from jaxevt._core.inputs.matching import in_order_of
 from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.numerics.sorting import ascending, quantile
-from jaxevt._core.pytree import Array, Data, PyTree, is_readable, is_traced, not_none
+from jaxevt._core.pytree import (
+    Array,
+    Data,
+    Numbers,
+    Options,
+    T,
+    is_readable,
+    is_traced,
+    not_none,
+)
 from jaxevt._core.results.labelled import grid_axes
 from jaxevt._core.results.tabular import (
     Tabular,
@@ -43,6 +53,7 @@ from jaxevt.multivariate.joint.pair_estimation import fit_margins
 from jaxevt.multivariate.ranks.tables import complete_rows
 from jaxevt.univariate.fitted.base import warn_if_periods_count_rows
 from jaxevt.univariate.fitted.fit import Fit
+from jaxevt.univariate.fitted.questions import Names
 
 _MARGIN_QUANTILE = 0.9
 _LEAST_CHANCE, _LEAST_IN_FLOAT32 = 1e-13, 1e-6
@@ -72,7 +83,7 @@ class Contour(_Coordinates, TabularTrees):
 
     __repr__ = Tabular.__repr__
 
-    def _trees(self) -> dict[str, Any]:
+    def _trees(self) -> dict[str, Array]:
         names = cast(tuple[str, str], notes_of(self).name or self._fields)
         return dict(zip(self._fields if names[0] == names[1] else names, self, strict=True))
 
@@ -84,13 +95,13 @@ class _Drawing(NamedTuple):
 
 
 def contour(
-    model: Any,
+    model: JointModel | Copula,
     period: Data,
     *,
     method: str = "iform",
     points: int = 201,
     per_year: Data | None = None,
-    margins: Any = None,
+    margins: Sequence[Distribution | Fit] | Mapping[Hashable, Distribution | Fit] | None = None,
     data: Data | None = None,
     columns: Data | None = None,
 ) -> Contour:
@@ -187,7 +198,7 @@ def contour(
     return with_axes(result, batch, [*grid_axes("period", period), None])
 
 
-def _of_two(model: Any, columns: Data | None) -> tuple[Any, Any]:
+def _of_two(model: JointModel | Copula, columns: Data | None) -> tuple[JointModel | Copula, Names]:
     """The model of two variables, and their names."""
     if isinstance(model, Copula):
         model._require_pair("a contour")
@@ -208,7 +219,7 @@ def _of_two(model: Any, columns: Data | None) -> tuple[Any, Any]:
     return model._of_columns(places), names and [names[j] for j in places]
 
 
-def _rows_a_year(model: Any, per_year: Data | None) -> Any:
+def _rows_a_year(model: JointModel | Copula, per_year: Data | None) -> Numbers | None:
     own = getattr(model, "per_year", None)
     if own is not None and per_year is not None:
         raise ValueError("the fit has its own per_year: leave per_year= out")
@@ -217,7 +228,7 @@ def _rows_a_year(model: Any, per_year: Data | None) -> Any:
     return own if per_year is None else as_per_year(per_year, 0).array  # type: ignore[union-attr]
 
 
-def _check_period(period: Any, per_year: Data, method: str) -> None:
+def _check_period(period: Numbers, per_year: Numbers | None, method: str) -> None:
     if is_traced((period, per_year)):
         return
     rows = np.multiply.outer(
@@ -243,34 +254,33 @@ def _check_period(period: Any, per_year: Data, method: str) -> None:
         )
 
 
-def _body(model: Any, margins: Any, data: Data | None) -> dict[str, Any]:
+def _body(model: JointModel | Copula, margins: object, data: Data | None) -> Options:
     """The model as an argument, with what it needs besides: its rows, or laws for its margins."""
-    is_copula = isinstance(model, Copula)
-    has_margins = not is_copula and model.margins is not None
-    needs_rows = isinstance(model, BivariateFit) and model.kind == "gpd"
+    has_margins = isinstance(model, JointModel) and model.margins is not None
+    tail = model if isinstance(model, BivariateFit) and model.kind == "gpd" else None  # needs rows
     if margins is not None and (has_margins or data is not None):
         raise ValueError("margins= is for a copula or a fit to ranks, and takes the place of data=")
-    if data is not None and has_margins and not needs_rows:
+    if data is not None and has_margins and tail is None:
         raise ValueError("this fit has all it needs of its data: leave data= out")
     if isinstance(model, ConditionalFit):
         return {}
-    rows = model._table() if needs_rows else None
+    rows = tail._table() if tail else None
     if data is not None:
         table = in_order_of("data", data, list(notes_of(model).series), -2)
         rows = as_table(table, columns=2)
-    elif needs_rows and rows is None:
+    elif tail and rows is None:
         raise ValueError("this fit has lost its rows, as under jit: use fit.with_data(data)")
     rows = None if rows is None else turned(rows, getattr(model, "tails", ()))
-    if needs_rows and data is not None:
-        _check_same_rows(model, rows)
+    if tail and data is not None:
+        _check_same_rows(tail, not_none(rows))
     return {
-        "model": _broadcast(model) if is_copula else model._batched(),
+        "model": _broadcast(model) if isinstance(model, Copula) else model._batched(),
         "rows": None if rows is None else observations(rows, 2),
         "margins": (None, None) if margins is None else _broadcast(_laws(margins, model)),
     }
 
 
-def _check_same_rows(fit: BivariateFit, rows: Any) -> None:
+def _check_same_rows(fit: BivariateFit, rows: Numbers) -> None:
     if not is_readable((fit.rate, rows)):
         return
     rows, fitted = np.asarray(rows), np.asarray(fit.rate) * (np.asarray(fit.n)[..., None] + 1.0)
@@ -280,11 +290,11 @@ def _check_same_rows(fit: BivariateFit, rows: Any) -> None:
         raise ValueError("data is not that of the fit: its numbers of exceedances differ")
 
 
-def _broadcast(laws: Any) -> Any:
+def _broadcast(laws: T) -> T:
     return jax.tree.map(lambda values: Batched(as_float(values, "a parameter")), laws)
 
 
-def _laws(margins: Any, model: Any) -> tuple[Distribution, ...]:
+def _laws(margins: object, model: JointModel | Copula) -> tuple[Distribution, ...]:
     names = None if isinstance(model, Copula) else model._variables()
     if (entries := Columns(2, names).entries("margins", margins)) is not None:
         margins = [entries[j] for j in sorted(entries)]
@@ -298,7 +308,7 @@ def _laws(margins: Any, model: Any) -> tuple[Distribution, ...]:
     return tuple(laws)
 
 
-def _warn_of_gaps(model: Any, result: Contour, period_ndim: int) -> None:
+def _warn_of_gaps(model: JointModel | Copula, result: Contour, period_ndim: int) -> None:
     if not is_readable(result):
         return
     gaps = np.isnan(np.asarray(result.x) + np.asarray(result.y)).any(axis=-1)
@@ -312,7 +322,9 @@ def _warn_of_gaps(model: Any, result: Contour, period_ndim: int) -> None:
         )
 
 
-def _drawn(law: Law, ok: Array, period: Array, per_year: Any, drawing: _Drawing) -> Any:
+def _drawn(
+    law: Law, ok: Array, period: Array, per_year: Array | None, drawing: _Drawing
+) -> tuple[Array, Array]:
     chances = lax.stop_gradient(1 / (period if per_year is None else period * per_year))
     ok &= (chances > 0) & (chances < (1 if drawing.method == "exceedance" else 0.5))
     draw = partial(METHODS[drawing.method], law, points=drawing.points)
@@ -321,24 +333,29 @@ def _drawn(law: Law, ok: Array, period: Array, per_year: Any, drawing: _Drawing)
 
 
 def _of_conditional(
-    model: ConditionalModel, period: Array, per_year: Data, drawing: _Drawing
-) -> Any:
+    model: ConditionalModel, period: Array, per_year: Array | None, drawing: _Drawing
+) -> tuple[Array, ...]:
     whole = Whole.of(model.without_gradient())
     return _drawn(ConditionalLaw(whole), usable(whole.status), period, per_year, drawing)
 
 
 def _of_fit(
-    model: Any, rows: Any, margins: Any, period: Array, per_year: Any, drawing: _Drawing
-) -> Any:
+    model: JointModel | Copula,
+    rows: Array | None,
+    margins: Sequence[Distribution | None],
+    period: Array,
+    per_year: Array,
+    drawing: _Drawing,
+) -> tuple[Array, Array]:
     model, rows, margins = lax.stop_gradient((model, rows, margins))
-    is_fit = isinstance(model, JointModel)
-    ok = model._has_estimate() if is_fit else jnp.array(True)
+    fit = model if isinstance(model, JointModel) else None
+    ok = fit._has_estimate() if fit else jnp.array(True)
     rows = model.data if isinstance(model, BivariateTail) else rows
     table = None if rows is None else complete_rows(rows)
-    levels: list[Any]
-    if table is not None and is_fit and model.margins is not None:
-        own = margins_of(table.columns, model._upper_tail_margins, model.rate)
-        law = ThresholdLaw(table.columns, own, model._joint_tail)
+    levels: list[Callable[[Array], Array]]
+    if table is not None and fit and fit.margins is not None:
+        own = margins_of(table.columns, fit._upper_tail_margins, vars(fit)["rate"])
+        law = ThresholdLaw(table.columns, own, fit._joint_tail)
         return _drawn(law, ok, period, per_year, drawing)
     if table is not None:
         thresholds = jax.vmap(quantile, (0, None))(table.columns, _MARGIN_QUANTILE)
@@ -348,14 +365,13 @@ def _of_fit(
         levels = [
             partial(_column(own, j).level, ordered=ascending(table.columns[j])) for j in (0, 1)
         ]
-    elif is_fit and model.margins is not None:
-        levels = [level_of(_column(GEV(*model._upper_tail_margins), j), 1) for j in (0, 1)]
+    elif fit and fit.margins is not None:
+        levels = [level_of(_column(GEV(*fit._upper_tail_margins), j), 1) for j in (0, 1)]
     else:
         levels = list(map(level_of, margins, signs_of(drawing.tails)))
-    return _drawn(
-        CopulaLaw(model.copula if is_fit else model, levels), ok, period, per_year, drawing
-    )
+    copula = model if isinstance(model, Copula) else vars(model)["copula"]
+    return _drawn(CopulaLaw(copula, levels), ok, period, per_year, drawing)
 
 
-def _column(tree: PyTree, j: int) -> Any:
+def _column(tree: T, j: int) -> T:
     return jax.tree.map(lambda values: values[j], tree)

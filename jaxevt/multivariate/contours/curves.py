@@ -1,7 +1,6 @@
 """The three kinds of contour of a law, for one chance. Each gives upper-tail levels (2, points)."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -68,11 +67,11 @@ def exceedance(law: Law, chance: Array, points: int) -> Array:
         # A level that is always passed could be infinite.
         return jnp.maximum(length[None] * rays, jnp.minimum(chance / 100, 1e-6))
 
-    def crossing(ends: Any) -> Array:
+    def crossing(ends: tuple[Array, Array]) -> Array:
         (low, surplus), (high, lack) = ends
         return low + (high - low) * jnp.nan_to_num(surplus / (surplus - lack), nan=0.5)
 
-    def closer(step: Array, ends: Any) -> Any:
+    def closer(step: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         """Halves the brackets, then interpolates the log of the chance, which is nearly linear."""
         tried = jnp.where(step < _HALVINGS, (ends[0][0] + ends[1][0]) / 2, crossing(ends))
         gap = jnp.log(jnp.maximum(law.both(depths(tried)) / chance, 0.01))

@@ -1,7 +1,6 @@
 """The laws of fits to the tail alone, joined to the body of their data."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +13,13 @@ from jaxevt.multivariate.conditional.chances import Whole, body_weights
 from jaxevt.multivariate.conditional.events import EventSource, Seeds
 from jaxevt.multivariate.contours.laws import Cloud, Law, scattered
 from jaxevt.multivariate.joint.margins import Margin, from_laplace
+from jaxevt.univariate.models.parameters import Params
 
 _CELLS, _POINTS_IN_A_STRIP = 128, 64
 _EVENTS = 1 << 16
 
 
-def margins_of(columns: Array, tails: Any, rate: Array) -> Margin:
+def margins_of(columns: Array, tails: Params, rate: Array) -> Margin:
     """The listed values below each threshold share out what the `rate` leaves."""
     below = jnp.sum(columns <= tails.loc[:, None], axis=1).astype(rate.dtype)
     return Margin(tails, rate, (below + 1) / (1 - rate))

@@ -5,7 +5,7 @@ Its variables have upper tails, and are measured by depth or by normal score: se
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,8 @@ from jax.typing import DTypeLike
 from jaxevt._core.numerics.linalg import matmul
 from jaxevt._core.numerics.loops import fori_loop
 from jaxevt._core.pytree import Array
-from jaxevt.distributions.base import guarded
+from jaxevt.copulas.base import Copula
+from jaxevt.distributions.base import Distribution, guarded
 from jaxevt.multivariate.conditional.events import GOLDEN
 from jaxevt.multivariate.joint.margins import from_normal, to_normal
 
@@ -38,7 +39,7 @@ def scattered(index: Array, dtype: DTypeLike) -> Array:
 def bisected(is_short: Callable[[Array], Array], low: Array, high: Array, steps: int) -> Array:
     """The points in brackets at which a condition, true at their low ends, stops holding."""
 
-    def halve(_: Array, ends: Any) -> Any:
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         short = is_short(middle := (ends[0] + ends[1]) / 2)
         return jnp.where(short, middle, ends[0]), jnp.where(short, ends[1], middle)
 
@@ -111,7 +112,7 @@ def _kernel_width(rows: Cloud) -> Array:
 class CopulaLaw(Law):
     """A copula throughout. Each of `margins` is a function from depths to levels."""
 
-    def __init__(self, copula: Any, margins: list[Callable[[Array], Array]]) -> None:
+    def __init__(self, copula: Copula, margins: list[Callable[[Array], Array]]) -> None:
         self.copula, self.margins = copula, margins
 
     def levels(self, depths: Array) -> Array:
@@ -152,7 +153,7 @@ class CopulaLaw(Law):
         ]
 
 
-def level_of(law: Any, sign: int) -> Callable[[Array], Array]:
+def level_of(law: Distribution | None, sign: int) -> Callable[[Array], Array]:
     """From depths to the upper-tail levels of a `Distribution`, or else to probability levels."""
 
     def level(depth: Array) -> Array:

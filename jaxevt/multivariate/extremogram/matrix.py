@@ -1,7 +1,7 @@
 """The extremogram matrix of Cissokho (2018). It is made of counts, so its gradient is zero."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jaxevt._core.numerics.linalg import symmetric_eigenvalues
 from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.numerics.reductions import count
 from jaxevt._core.numerics.sorting import largest
-from jaxevt._core.pytree import Array, Data, Numbers
+from jaxevt._core.pytree import Array, Data, Leaf, Numbers, Options, T
 from jaxevt._core.results.estimates import PROBABILITY, Estimate, estimate
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import (
@@ -221,12 +221,12 @@ class ExtremeRows(NamedTuple):
     """
 
     table: Table
-    top: Any
+    top: Leaf
     k: Array
     s: Array
     counts: Array
     status: Array
-    from_top: Any
+    from_top: Leaf
 
     @property
     def matrix(self) -> Array:
@@ -234,16 +234,16 @@ class ExtremeRows(NamedTuple):
 
 
 def map_levels(
-    summary: Callable[..., Any],
+    summary: Callable[..., T],
     data: Numbers,
-    k: Any,
+    k: Data | None,
     s: Data,
     threshold: Data,
-    arguments: dict[str, Any] | None = None,
+    arguments: Options | None = None,
     effort: int = 0,
     ranked: bool = False,
-    **options: Any,
-) -> Any:
+    **options: Hashable,
+) -> T:
     """Calls `summary(level, **arguments, **options)` for each table, k and s."""
     n, d = data.shape[-2:]
     s, fixed = as_float(s, "s"), None
@@ -256,7 +256,7 @@ def map_levels(
     elif k is not None:
         raise ValueError("k and a fixed threshold are both given: pass one of them")
     else:
-        levels, k = as_float(threshold, "threshold"), np.int32(1)
+        levels, k = as_float(threshold, "threshold"), np.ones((), np.int32)
         if levels.shape[-1:] not in ((), (1,), (d,)):
             raise ValueError(f"threshold has shape {levels.shape}: pass one level or (..., {d})")
         levels = namespace(levels).broadcast_to(levels, (*levels.shape[:-1], d))
@@ -283,15 +283,15 @@ def map_levels(
 def _at_levels(
     data: Array,
     fixed: Array | None,
-    arguments: dict[str, Any],
+    arguments: Options,
     k: Array,
     s: Array,
-    summary: Callable[..., Any],
+    summary: Callable[..., T],
     common: bool,
     depth: int,
     ranked: bool,
-    options: Any,
-) -> Any:
+    options: tuple[tuple[str, object], ...],
+) -> T:
     data, fixed, s = lax.stop_gradient((data, fixed, s))
     table = complete_rows(data)
     top = largest(table.columns, depth) if fixed is None else None
@@ -307,7 +307,7 @@ def _at_levels(
         status = first_status(failure(status), (~scalable, Status.INVALID))
         return k, s, jnp.broadcast_to(s * levels, data.shape[1:]), status
 
-    def summarise(k: Array, s: Array, sets: Array, status: Array) -> Any:
+    def summarise(k: Array, s: Array, sets: Array, status: Array) -> T:
         level = ExtremeRows(table, top, k, s, overlaps(sets), status, from_top)
         return summary(level, **arguments, **dict(options))
 

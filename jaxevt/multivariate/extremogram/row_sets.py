@@ -1,7 +1,7 @@
 """Sets of rows as bits: counting their overlaps, and drawing them at random."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -91,8 +91,10 @@ def _holds(sets: Array, rows: Array) -> Array:
     return jax.vmap(contains, (0, -1), -1)(sets, rows)
 
 
-def _one_by_one(draws: Any, sizes: Array, sets: Array, members: Array) -> tuple[Array, Array]:
-    def add(step: Array, state: PyTree) -> Any:
+def _one_by_one(
+    draws: Callable[[Array], tuple[Array, Array]], sizes: Array, sets: Array, members: Array
+) -> tuple[Array, Array]:
+    def add(step: Array, state: PyTree) -> tuple[Array, Array, Array]:
         sets, members, rows = state
         sets = _add(sets, rows, step < sizes)
         if members.size:
@@ -105,7 +107,9 @@ def _one_by_one(draws: Any, sizes: Array, sets: Array, members: Array) -> tuple[
     return fori_loop(jnp.int32(0), jnp.max(sizes), add, first)[:2]
 
 
-def _block_by_block(draws: Any, sizes: Array, sets: Array, members: Array) -> tuple[Array, Array]:
+def _block_by_block(
+    draws: Callable[[Array], tuple[Array, Array]], sizes: Array, sets: Array, members: Array
+) -> tuple[Array, Array]:
     """The same sets, in at most `_MOST_BLOCKS` rounds.
 
     A pick is taken if an earlier step picked it too, or fell back on it. Whether that step did so
@@ -122,13 +126,13 @@ def _block_by_block(draws: Any, sizes: Array, sets: Array, members: Array) -> tu
         source = picks.astype(jnp.int32) - first_last.astype(jnp.int32)
         source = jnp.where((source >= 0) & (source < place), source, place)
 
-        def double(_: object, chains: Any) -> Any:
+        def double(_: object, chains: tuple[Array, Array]) -> tuple[Array, Array]:
             taken, source = chains
             return taken | taken[source], source[source]
 
         return fori_loop(0, size.bit_length(), double, (taken, source))[0]
 
-    def add(block: Array, state: PyTree) -> Any:
+    def add(block: Array, state: PyTree) -> tuple[Array, Array]:
         (sets, members), steps = state, block * size + place
         picks, lasts = jax.vmap(draws)(steps)
         taken = jax.vmap(are_taken, (1, 0, 1), 1)(picks, lasts[0], _holds(sets, picks))
@@ -147,7 +151,9 @@ def contains(bits: Array, rows: Array) -> Array:
     return (bits[rows // _WORD] >> (rows % _WORD)) & 1 == 1
 
 
-def map_replicates(function: Any, key: Array, replicates: int, elements: int) -> Array:
+def map_replicates(
+    function: Callable[[Array], Array], key: Array, replicates: int, elements: int
+) -> Array:
     """`function(key)` for each replicate. On CPU it works on about `elements`."""
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(replicates))
     return map_grid(function, keys, (1 << 18) // elements)

@@ -1,6 +1,6 @@
 """The extremogram of a time series (Davis and Mikosch 2009). Its gradient is zero."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -75,7 +75,7 @@ class Extremogram(Tabular):
     lower: Array
     upper: Array
     status: Array
-    _trials: Any = None  # independent ones that would give the same variance
+    _trials: Array | None = None  # independent ones that would give the same variance
 
     @labelled()
     def interval(self, level: float = 0.95) -> Interval:
@@ -221,7 +221,7 @@ def _of_series(
     times, slot = positions(present[0], x.size), running_sum(present[-1].astype(jnp.int32)) - 1
     within_record = (slot >= 0) & (slot < spans.n[-1] - 1)
 
-    def outcomes(starts: Array, is_extreme: Any) -> tuple[Array, Array]:
+    def outcomes(starts: Array, is_extreme: Callable[[Array], Array]) -> tuple[Array, Array]:
         """For each lag and start, whether an extreme follows, and whether that is a trial."""
         later = starts + lags[:, None]
         inside = (starts < x.size) & (later >= 0) & (later < x.size)
@@ -229,7 +229,7 @@ def _of_series(
         seen, in_gap = present[-1, later], ~present[-1, later] & within_record[later]
         return inside & seen & is_extreme(later), (starts < x.size) & ~(inside & in_gap)
 
-    def shares(starts: Array, is_extreme: Any) -> Array:
+    def shares(starts: Array, is_extreme: Callable[[Array], Array]) -> Array:
         hits, trials = (jnp.sum(each, axis=1) for each in outcomes(starts, is_extreme))
         return hits.astype(x.dtype) / trials
 

@@ -3,13 +3,20 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self, TypeAlias, cast
+from typing import ClassVar, Self, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevt._core.batching.axes import Batched, insert_axes, is_batched, numbered, per_series
+from jaxevt._core.batching.axes import (
+    Batched,
+    arrays_of,
+    insert_axes,
+    is_batched,
+    numbered,
+    per_series,
+)
 from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.inputs.arrays import namespace
@@ -23,6 +30,7 @@ from jaxevt._core.pytree import (
     Data,
     Key,
     Numbers,
+    Options,
     PyTree,
     not_none,
     owned,
@@ -208,7 +216,7 @@ class BivariateFit(JointModel, Parametric):
             rows = cast(BivariateFit, parent.fit)._table()
             return None if rows is None else insert_axes(rows, parent.point.ndim, 2)
         # The pickles of formats 2 and 3 have only the rows.
-        rows = self._pairs.pair.x.array if self._pairs else vars(self).get("_rows")
+        rows = arrays_of(self._pairs.pair.x)[0] if self._pairs else vars(self).get("_rows")
         return None if rows is None else turned(rows, self.tails)
 
     def _event(
@@ -294,9 +302,9 @@ class BivariateFit(JointModel, Parametric):
         own = [getattr(self.copula, name) for name in parameter_names(type(self.copula))]
         return [each[..., j] for j in (0, 1) for each in self.margins or ()] + own
 
-    def _as_fixed(self) -> dict[str, Any]:
+    def _as_fixed(self) -> Options:
         """The argument `fixed` of a refit."""
-        values, names, fixed = self._values(), parameter_names(type(self.copula)), dict[str, Any]()
+        values, names, fixed = self._values(), parameter_names(type(self.copula)), Options()
         for place in self._fixed:
             if self.margins is not None and place < 6:
                 fixed.setdefault(NAMES[place % 3], {})[place // 3] = values[place]
@@ -425,7 +433,7 @@ def _moved(value: Array, step: Array, allowed: Range) -> Array:
     return jnp.clip(jnp.clip(moved, value - most, value + most), allowed.low, allowed.high)
 
 
-def _reported(family: type, values: Array, cov: Array, status: Array) -> dict[str, Any]:
+def _reported(family: type, values: Array, cov: Array, status: Array) -> Options:
     """The fields that hold the parameters of one series, which come in the order of `cov`."""
     names = parameter_names(family)
     se, cov = nan_unless(status == Status.OK, (safe_sqrt(diagonal(cov)), cov))
@@ -477,7 +485,7 @@ def make_bivariate_fit(
     )
 
 
-def _fit_at(fit: BivariateFit, points: Any, index: Array) -> BivariateFit:
+def _fit_at(fit: BivariateFit, points: list[dict[str, Array]], index: Array) -> BivariateFit:
     estimated = fit._has_estimate()
 
     def at_point(index: Array) -> BivariateFit:

@@ -5,8 +5,9 @@ b are the chances that an exceedance passes x and y under the GPD margins.
 """
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ from jaxevt._core.inputs.arrays import as_float, as_k, as_table, order_depth, ow
 from jaxevt._core.numerics.loops import map_grid
 from jaxevt._core.numerics.reductions import count, highest, running_sum
 from jaxevt._core.numerics.sorting import ascending, positions, take
-from jaxevt._core.pytree import Array, Data, Key, not_none, pytree, static
+from jaxevt._core.pytree import Array, Data, Key, Options, not_none, pytree, static
 from jaxevt._core.results.estimates import Interval
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.summary import Row, Summary
@@ -314,7 +315,7 @@ class BivariateTail(JointModel):
             "k": Batched(self.k),
             "quantile": Batched(self.quantile),
         }
-        options: dict[str, Any] = {
+        options: Options = {
             "method": self.method,
             "test": self.test,
             "depth": self._directions.shape[-2],
@@ -337,12 +338,12 @@ class BivariateTail(JointModel):
             return ["The dependence is taken to last"]
         return [f"The dependence is taken to fade, by eta_test(method={self.test!r})"]
 
-    def _batched(self) -> Any:
+    def _batched(self) -> Self:
         return dataclasses.replace(
             per_series(self, self.status.ndim), data=observations(self.data, 2)
         )
 
-    def _counted(self, points: Array, combine: Any, offset: float = 0.0) -> Array:
+    def _counted(self, points: Array, combine: Callable[..., Array], offset: float = 0.0) -> Array:
         """The stdf l or the tail copula R, as Di Bernardino et al. (2013) count them.
 
         They take ranks over n - k x + 1, so a margin of l is (k - 1) / k.
@@ -579,7 +580,7 @@ def _fit(
     data: Array,
     k: Array,
     quantile: Array,
-    per_year: Any,
+    per_year: Array | None,
     method: str,
     test: str,
     depth: int,

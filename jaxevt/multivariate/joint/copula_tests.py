@@ -1,7 +1,5 @@
 """Tests of a copula's form. They depend only on ranks, so their gradient is zero."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -19,6 +17,7 @@ from jaxevt._core.results.estimates import TestResult
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status, failure, first_status, nan_unless, reported, unreported
 from jaxevt.copulas import Logistic
+from jaxevt.copulas.base import Copula
 from jaxevt.multivariate.joint.rank_fit import fit_copula, fit_to_ranks
 from jaxevt.multivariate.ranks.concordance import ordered_pairs, smaller_before
 from jaxevt.multivariate.ranks.tables import Table, complete_rows
@@ -156,7 +155,7 @@ def copula_goodness_of_fit(
     return reported("copula_goodness_of_fit", test)
 
 
-def _distance(data: Array, copula: Any, replicate: Array, key: Array) -> Array:
+def _distance(data: Array, copula: Copula, replicate: Array, key: Array) -> Array:
     table = complete_rows(lax.stop_gradient(data))
     keys = jax.vmap(jax.random.fold_in, (None, 0))(
         jax.random.fold_in(key, replicate), jnp.arange(len(data))

@@ -1,8 +1,8 @@
 """Maximises a likelihood whose last parameters are a copula's, edges of their range included."""
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from optax import GradientTransformation
 from jaxevt._core.optimize.implicit import Derivatives, differentiable
 from jaxevt._core.optimize.solver import Objective, Solution, minimize
 from jaxevt._core.parameters import Range
-from jaxevt._core.pytree import Array
+from jaxevt._core.pytree import Array, Numbers, PyTree, Real
 from jaxevt._core.status import Status, failure, first_status, frozen_unless, usable
 from jaxevt.copulas import Copula, ExtremeValue
 from jaxevt.copulas.base import parameter_fields
@@ -24,7 +24,7 @@ _EDGE = 9.0
 _INDEPENDENT, _COMPLETE = 1e-4, 0.999
 
 
-def check_family(family: Any, base: type = Copula) -> None:
+def check_family(family: object, base: type = Copula) -> None:
     if not (isinstance(family, type) and issubclass(family, base) and parameter_fields(family)):
         kind = "an extreme-value" if base is ExtremeValue else "a"
         raise TypeError(
@@ -37,7 +37,7 @@ def parameter_names(family: type) -> list[str]:
     return [field.name for field in parameter_fields(family)]
 
 
-def natural(family: type, free: Any) -> list[Array]:
+def natural(family: type, free: Array | Sequence[Array]) -> list[Array]:
     """The family's parameters from numbers on the whole line."""
 
     def one(value: Array, low: float, high: float) -> Array:
@@ -49,7 +49,7 @@ def natural(family: type, free: Any) -> list[Array]:
     return [one(free[i], *field.metadata["range"]) for i, field in enumerate(fields)]
 
 
-def member(family: type, values: Any) -> Any:
+def member(family: type, values: Array | Sequence[Array]) -> Copula:
     return family(**dict(zip(parameter_names(family), values, strict=True)))
 
 
@@ -72,9 +72,9 @@ class RowLikelihood(NamedTuple):
         terms: How many observations it sums over.
     """
 
-    value: Callable[[Array, Any], Array]
+    value: Callable[[Array, PyTree], Array]
     derivatives: Derivatives
-    data: Any
+    data: PyTree
     terms: Array
 
 
@@ -82,7 +82,9 @@ def with_pins(theta: Array, pins: Mapping[int, Array]) -> Array:
     return theta.at[np.array([*pins])].set(jnp.stack([*pins.values()])) if pins else theta
 
 
-def holding(held: Any, value: Array, gradient: Array, hessian: Array) -> Any:
+def holding(
+    held: Numbers, value: Array, gradient: Array, hessian: Array
+) -> tuple[Array, Array, Array]:
     """So that Newton's step leaves some entries where they are."""
     still = jnp.eye(gradient.size, dtype=gradient.dtype)
     return value, jnp.where(held, 0, gradient), jnp.where(held | held[:, None], still, hessian)
@@ -122,15 +124,15 @@ def search(
     is_own, data = (places >= size) & ~is_pinned, (likelihood.data, pins)
     constant = lax.stop_gradient(data)
 
-    def derivatives(theta: Array, data: Any) -> tuple[Array, Array, Array]:
+    def derivatives(theta: Array, data: PyTree) -> tuple[Array, Array, Array]:
         found = likelihood.derivatives(with_pins(theta, data[1]), data[0])
         return holding(is_pinned, *found) if is_pinned.any() else found
 
-    def chi(theta: Array) -> Array:
+    def chi(theta: Array) -> Real:
         copula = member(family, natural(family, theta[size:]))
         return copula.chi if issubclass(family, ExtremeValue) else 0.5 + 0 * theta[0]
 
-    def at_edge(theta: Array) -> Any:
+    def at_edge(theta: Array) -> Numbers:
         return is_own & (
             (jnp.abs(theta) >= _EDGE) | (chi(theta) < _INDEPENDENT) | (chi(theta) > _COMPLETE)
         )

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -199,8 +198,8 @@ def fit_over_thresholds(
     per_year: Data | None = None,
     resolution: Data | None = None,
     tail: ColumnTails = "upper",
-    fixed: Mapping[str, Any] | None = None,
-    covariates: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, Data] | None = None,
+    covariates: Mapping[str, Data] | None = None,
     optimizer: GradientTransformation | None = None,
     clusters: Data | None = None,
 ) -> BivariateFit:

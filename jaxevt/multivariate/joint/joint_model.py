@@ -1,7 +1,7 @@
 """The questions that every fitted joint model answers in the same way."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Hashable
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +12,7 @@ from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.checks import check_choice, check_level
 from jaxevt._core.inputs.arrays import as_float, namespace
 from jaxevt._core.pickling import stored
-from jaxevt._core.pytree import Array, Data, Key, Numbers, PyTree, is_readable
+from jaxevt._core.pytree import Array, Data, Key, Numbers, PyTree, T, is_readable
 from jaxevt._core.results.estimates import (
     NOT_NEGATIVE,
     PROBABILITY,
@@ -376,7 +376,7 @@ class JointModel(Summarised):
     def _unit(self) -> str:
         return self.period_unit
 
-    def _variables(self) -> list[Any] | None:
+    def _variables(self) -> list[Hashable] | None:
         """The names of the columns, if they have any."""
         return Columns.along(notes_of(self).series, len(self.tails)).names
 
@@ -405,11 +405,11 @@ class JointModel(Summarised):
     def _has_estimate(self) -> Array:
         return by_numpy_if_small(usable, self.status)
 
-    def _over_points(self, method: Callable[..., Any], points: Batched) -> Any:
+    def _over_points(self, method: Callable[..., T], points: Batched) -> T:
         arguments = {"model": self._batched()}
         return map_series(_apply, arguments, grids={"points": points}, options={"method": method})
 
-    def _batched(self) -> Any:
+    def _batched(self) -> Self:
         return per_series(self, self.status.ndim)
 
     def _chance(self, name: str, which: str, points: Batched) -> Array:
@@ -434,5 +434,5 @@ class JointModel(Summarised):
         )
 
 
-def _apply(model: Any, points: Array, method: Callable[..., Any]) -> Any:
+def _apply(model: JointModel, points: Array, method: Callable[..., T]) -> T:
     return method(model, points)

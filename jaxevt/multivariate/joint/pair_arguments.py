@@ -1,7 +1,7 @@
 """Reads the arguments of a parametric joint fit, each column as a univariate fit would."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -27,6 +27,7 @@ from jaxevt.multivariate.joint.columns import Columns, signs_of, turned
 from jaxevt.multivariate.joint.dependence_search import parameter_names
 from jaxevt.univariate.estimation.arguments import as_clusters, as_positive, read_params
 from jaxevt.univariate.estimation.mistakes import warn_of_missing_covariates
+from jaxevt.univariate.fitted.questions import Names
 from jaxevt.univariate.models.covariates import as_covariates
 from jaxevt.univariate.models.families import Family
 from jaxevt.univariate.models.model import model_of
@@ -46,7 +47,7 @@ class Extras(NamedTuple):
     fixed: tuple[dict[str, Numbers], ...]
     covariates: tuple[dict[str, Numbers], ...]
     held: dict[str, Numbers]
-    names: tuple[dict[str, Any], ...]
+    names: tuple[dict[str, Names], ...]
 
 
 def read_pair(data: Data | Censored, resolution: Data | None, tails: tuple[str, ...]) -> Series:
@@ -75,13 +76,16 @@ def _of_batch(layout: Layout | None) -> Layout | None:
     return layout and layout._replace(others=layout.others[:-1])
 
 
-def _matched(label: str, value: Data, layout: Layout | None) -> Any:
+def _matched(label: str, value: Data, layout: Layout | None) -> Data:
     return by_series(label, value, layout) if layout else value
 
 
 def read_held(
-    family: type, fixed: Any, data: Data | Censored, others: tuple[str, ...] = ()
-) -> dict[str, Any]:
+    family: type,
+    fixed: Mapping[str, Data] | None,
+    data: Data | Censored,
+    others: tuple[str, ...] = (),
+) -> dict[str, Numbers]:
     """The copula's fixed parameters. `fixed` may also have the `others`."""
     names, held = parameter_names(family), {}
     fixed = as_mapping("fixed", fixed, f'{{"{names[0]}": 0.5}}', [*others, *names])
@@ -97,7 +101,9 @@ def read_held(
     return held
 
 
-def _fixed_by_column(label: str, value: Data, columns: Columns, layout: Any) -> dict[int, Any]:
+def _fixed_by_column(
+    label: str, value: Data, columns: Columns, layout: Layout | None
+) -> dict[int, Data]:
     if isinstance(value, (list, tuple)) and len(value) == 2 and any(v is None for v in value):
         value = dict(enumerate(value))
     if (entries := columns.entries(label, value)) is not None:
@@ -110,9 +116,9 @@ def _fixed_by_column(label: str, value: Data, columns: Columns, layout: Any) -> 
     return {j: values[..., j % values.shape[-1]] if values.ndim else values for j in (0, 1)}
 
 
-def covariates_by_column(name: str, given: object, columns: Columns) -> list[dict[str, Any]]:
+def covariates_by_column(name: str, given: object, columns: Columns) -> list[dict[str, Data]]:
     """Each margin's entries. One that is no dict is for both."""
-    found: list[dict[str, Any]] = [{}, {}]
+    found: list[dict[str, PyTree]] = [{}, {}]
     for key, value in as_mapping(name, given, '{"loc": years}').items():
         entries = columns.entries(f"{name}[{key!r}]", value) if isinstance(value, Mapping) else None
         for j, own in (dict.fromkeys((0, 1), value) if entries is None else entries).items():
@@ -124,17 +130,17 @@ def covariates_by_column(name: str, given: object, columns: Columns) -> list[dic
 def read_extras(
     margin: Family,
     family: type,
-    data: Any,
+    data: Data | Censored,
     pair: Series,
     tails: tuple[str, ...],
-    fixed: Any,
-    covariates: Any,
+    fixed: Mapping[str, Data] | None,
+    covariates: Mapping[str, Data] | None,
 ) -> Extras:
-    held = read_held(family, fixed, data, NAMES)
+    held, fixed = read_held(family, fixed, data, NAMES), fixed or {}
     columns, layout = Columns.of(data, 2), read_layout(data, -2)
     batch, rows = _of_batch(layout), layout and layout.rows.axis.labels
-    values: list[dict[str, Any]] = [{}, {}]
-    for name in (name for name in NAMES if name in (fixed or ())):
+    values: list[dict[str, Data]] = [{}, {}]
+    for name in (name for name in NAMES if name in fixed):
         if name in margin.given:
             raise ValueError("fixed has 'loc', which for a GPD is the threshold: pass threshold=")
         for j, own in _fixed_by_column(f"fixed[{name!r}]", fixed[name], columns, layout).items():

@@ -3,17 +3,18 @@
 import dataclasses
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from optax import GradientTransformation
 
 from jaxevt._core.numerics.linalg import matmul, sandwich, transform_cov
 from jaxevt._core.numerics.loops import map_few
 from jaxevt._core.numerics.reductions import count, count_clusters, running_sum
 from jaxevt._core.numerics.sorting import positions, take
-from jaxevt._core.pytree import Array, PyTree, pytree, static
+from jaxevt._core.pytree import Array, PyTree, T, pytree, static
 from jaxevt._core.status import Status, failure, first_status, frozen_unless, usable
 from jaxevt.multivariate.joint.bivariate_fit import BivariateFit, make_bivariate_fit
 from jaxevt.multivariate.joint.columns import signs_of
@@ -51,7 +52,7 @@ from jaxevt.univariate.models.series import Bounds, Series
 class Options(NamedTuple):
     family: type
     tails: tuple[str, ...]
-    optimizer: Any
+    optimizer: GradientTransformation | None
 
 
 class Start(NamedTuple):
@@ -92,7 +93,7 @@ def fit_alone(series: Series) -> Fit:
     family = _family_of(series)
     model = model_of(family, censored=series.bounds is not None, fixed=tuple(series.fixed))
     skipped = jnp.int32(0) if family.has_threshold else None
-    return fit_one(series._replace(skipped=skipped), None, model, None)
+    return cast(Fit, fit_one(series._replace(skipped=skipped), None, model, None))
 
 
 def _start(series: Series) -> Start:
@@ -109,9 +110,9 @@ def _starts(pair: Series) -> list[Start]:
     """Margins of the same form share their code."""
     if (step := pair.resolution) is not None:
         pair = pair._replace(resolution=jnp.where(step == 0, jnp.finfo(step.dtype).tiny, step))
-    own = list(zip(pair.covariates, pair.fixed, strict=True))
+    own = list(zip(pair.covariates, cast(PyTree, pair.fixed), strict=True))
 
-    def column(tree: PyTree, j: int) -> Any:
+    def column(tree: T, j: int) -> T:
         return jax.tree.map(lambda values: values[j], tree)
 
     bare = pair._replace(covariates={}, fixed={}, skipped=None, clusters=None)
@@ -130,7 +131,7 @@ def _complete(pair: Series) -> tuple[Table, Series]:
     return table, pair._replace(x=table.columns, bounds=bounds)
 
 
-def _intervals(pair: Series) -> Any:
+def _intervals(pair: Series) -> Bounds | None:
     step = None if pair.resolution is None else pair.resolution[:, None]
     return pair._replace(resolution=step).intervals()
 

@@ -14,7 +14,7 @@ from jaxevt._core.inputs.arrays import as_table
 from jaxevt._core.numerics.derivatives import by_autodiff
 from jaxevt._core.numerics.linalg import matmul, sandwich, transform_cov
 from jaxevt._core.numerics.reductions import count_clusters
-from jaxevt._core.pytree import Array, Data
+from jaxevt._core.pytree import Array, Data, Numbers
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status, failure, first_status, reported
 from jaxevt.copulas import Logistic
@@ -100,7 +100,7 @@ def _of_data(
     return fit_to_ranks(table, table.uniform(), family, held, optimizer, pair.clusters)
 
 
-def _log_density(family: type, free: Array, u: Array, v: Array) -> Array:
+def _log_density(family: type, free: Array, u: Array, v: Array) -> Numbers:
     return member(family, natural(family, free))._logpdf(u, v)
 
 

@@ -2,14 +2,15 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 
 from jaxevt._core.compilation import modes
 from jaxevt._core.numerics.derivatives import by_autodiff, pointwise_derivatives
 from jaxevt._core.numerics.special import shape_log
-from jaxevt._core.pytree import Array
+from jaxevt._core.pytree import Array, Real
+from jaxevt.copulas.extreme_value import ExtremeValue
 from jaxevt.distributions.extreme import log_intensity
 from jaxevt.multivariate.joint.dependence_search import member, natural, parameter_names
 from jaxevt.univariate.models.likelihood import predictors
@@ -61,11 +62,13 @@ def margin_params(theta: Array, rate: Array | None, design: Design) -> Array:
     return jnp.stack(values).reshape(2, 3, -1).swapaxes(0, 1)
 
 
-def copula_params(family: type, theta: Array) -> Any:
+def copula_params(family: type, theta: Array) -> tuple[Array, ...]:
     return jnp.unstack(theta[-len(parameter_names(family)) :])
 
 
-def on_copula_scale(y: Array, log_scale: Array, shape: Array, rate: Any) -> tuple[Array, Array]:
+def on_copula_scale(
+    y: Array, log_scale: Array, shape: Array, rate: Array | None
+) -> tuple[Array, Array]:
     """From a reduced variate, minus the log of the margin's cdf, and the log of that's slope."""
     x, stretch = jnp.exp(-y), log_intensity(y, log_scale, shape)
     if rate is not None:
@@ -74,9 +77,10 @@ def on_copula_scale(y: Array, log_scale: Array, shape: Array, rate: Any) -> tupl
     return x, jnp.asarray(stretch)
 
 
-def copula_terms(family: type, seen: Any, x: Array, y: Array, *free: Array) -> Array:
+def copula_terms(family: type, seen: Array, x: Array, y: Array, *free: Array) -> Array:
     """Minus the log of the joint cdf, differentiated in each column that is `seen`."""
-    value, first, second, both = member(family, natural(family, free))._log_slopes(x, y)
+    copula = cast(ExtremeValue, member(family, natural(family, free)))
+    value, first, second, both = copula._log_slopes(x, y)
     return value - jnp.where(
         seen[0], jnp.where(seen[1], both, first), jnp.where(seen[1], second, 0)
     )
@@ -122,10 +126,10 @@ def row_derivatives(family: type, theta: Array, rows: Rows) -> tuple[Array, Arra
     routes = [(j, a, margins[j][1][a][0]) for j in (0, 1) for a in range(size)]
     routes += [(j, 0, 1) for j in range(2, len(slopes))]
 
-    def first(j: int, a: int, speed: Any) -> Array:
+    def first(j: int, a: int, speed: Real) -> Array:
         return slopes[j] * speed - (margins[j][1][a][1] if j < 2 else 0)
 
-    def second(j: int, a: int, speed: Any, other: int, b: int, other_speed: Any) -> Array:
+    def second(j: int, a: int, speed: Real, other: int, b: int, other_speed: Real) -> Array:
         term = bends[j][other] * speed * other_speed
         if j == other < 2:
             term += slopes[j] * margins[j][2][a][b][0] - margins[j][2][a][b][1]

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,9 @@ from jaxevt._core.pytree import Array, Numbers, PyTree
 from jaxevt.multivariate.joint.columns import Columns
 from jaxevt.univariate.fitted.paths import by_parameter
 from jaxevt.univariate.fitted.view import Needs
+from jaxevt.univariate.models.covariates import Basis
 from jaxevt.univariate.models.families import MAXIMA
-from jaxevt.univariate.models.parameters import NAMES, as_mapping
+from jaxevt.univariate.models.parameters import NAMES, Params, as_mapping
 from jaxevt.univariate.models.regression import Regression
 
 
@@ -34,7 +35,9 @@ class Trends(NamedTuple):
     cov: Array
 
     @classmethod
-    def of(cls, like: Sequence[Any], bases: Sequence[Any], vector: Array, cov: Array) -> "Trends":
+    def of(
+        cls, like: Sequence[Params], bases: Sequence[Mapping[str, Basis]], vector: Array, cov: Array
+    ) -> "Trends":
         """`like` has coefficients of the right shapes for each margin."""
         margins, start = [], 0
         for coefficients, basis in zip(like, bases, strict=True):
@@ -90,7 +93,9 @@ def read_points(
     return [jax.tree.map(partial(spread, own), points) for points, own in found], shape
 
 
-def _by_margin(name: str, value: object, needs: Sequence[Needs], columns: Columns) -> Any:
+def _by_margin(
+    name: str, value: object, needs: Sequence[Needs], columns: Columns
+) -> dict[int, PyTree]:
     """A dict is by covariate if it has their names, and otherwise by column."""
     labels = {j: own.names[name] or () for j, own in enumerate(needs) if name in own.sizes}
     if not isinstance(value, Mapping):

@@ -58,7 +58,7 @@ class AngularMeasure:
     points: Array
     weights: Array
     status: Array
-    _replicates: Any = None  # their points and weights
+    _replicates: tuple[Array, Array] | None = None  # their points and weights
 
     @standard_modes()
     def cdf(self, w: Data) -> Array:

@@ -4,7 +4,7 @@ It is the tail index of Z, the smaller of a pair on standard margins. Everything
 only on ranks, so its gradient is zero.
 """
 
-from typing import Any
+from collections.abc import Callable, Hashable
 
 import jax.numpy as jnp
 from jax.scipy.special import gammaln, ndtr
@@ -16,7 +16,7 @@ from jaxevt._core.inputs.arrays import as_k, as_table, order_depth
 from jaxevt._core.numerics.derivatives import safe_sqrt
 from jaxevt._core.numerics.reductions import Extent, highest
 from jaxevt._core.numerics.sorting import smallest_ranks
-from jaxevt._core.pytree import Array, Data
+from jaxevt._core.pytree import Array, Data, Options, T
 from jaxevt._core.results.estimates import PROBABILITY, Estimate, TestResult, estimate
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import (
@@ -207,8 +207,13 @@ def eta_test(data: Data, k: Data, *, method: str = "hill") -> TestResult:
 
 
 def _over_k(
-    kernel: Any, data: Data, k: Data, arguments: dict[str, Any], reach: int = 1, **options: Any
-) -> Any:
+    kernel: Callable[..., T],
+    data: Data,
+    k: Data,
+    arguments: Options,
+    reach: int = 1,
+    **options: Hashable,
+) -> T:
     data = as_table(data, columns=2)
     n = data.shape[-2]
     k = as_k(k, n)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import cast
 
 import jax
 import numpy as np
@@ -12,7 +12,7 @@ from jaxevt._core.compilation.limits import check_fits_in_memory
 from jaxevt._core.compilation.programs import size_in_bytes
 from jaxevt._core.inputs.arrays import as_table, moved_axis, namespace
 from jaxevt._core.inputs.labels import input_axes
-from jaxevt._core.pytree import Data, Numbers, PyTree
+from jaxevt._core.pytree import Data, Numbers, T
 from jaxevt._core.results.tabular import Tabular, axes_of, with_axes
 from jaxevt._core.status import reported, unreported
 
@@ -20,8 +20,8 @@ _ELEMENTS_AT_ONCE = 1 << 24
 
 
 def pairwise(
-    estimator: Callable[..., PyTree], data: Data, *args: Any, symmetric: bool = True, **kwargs: Any
-) -> Any:
+    estimator: Callable[..., T], data: Data, *args: object, symmetric: bool = True, **kwargs: object
+) -> T:
     """Applies an estimator for two variables to every pair of columns of a table.
 
     Use it for a matrix of dependence between stations or assets. Entry (i, j) is
@@ -68,5 +68,5 @@ def pairwise(
     result = jax.tree.map(partial(by_numpy_if_small, as_matrix), *parts)
     if not isinstance(result, Tabular):
         return result
-    leading = [None] * axis + axes_of(parts[0])[axis + 1 :]
-    return reported("pairwise", with_axes(result, leading, names * 2))
+    leading = [*[None] * axis, *axes_of(cast(Tabular, parts[0]))[axis + 1 :]]
+    return cast(T, reported("pairwise", with_axes(result, leading, names * 2)))

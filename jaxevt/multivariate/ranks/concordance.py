@@ -1,7 +1,5 @@
 """Rank correlations in O(n log n). Their gradient is zero."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -100,7 +98,7 @@ def smaller_before(order: Array, weights: Array | None = None) -> Array:
     place = jnp.arange(n + -n % group, dtype=jnp.int32)
     bits = (place.size - 1).bit_length()
 
-    def split(step: Array, state: PyTree) -> Any:
+    def split(step: Array, state: PyTree) -> PyTree:
         values, weights, totals = state
         bit = (bits - 1 - step).astype(jnp.int32)
         high, start = (values >> bit) & 1 == 1, values >> (bit + 1) << (bit + 1)

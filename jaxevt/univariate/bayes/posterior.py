@@ -1,8 +1,6 @@
 """The posterior of a likelihood fit."""
 
-from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,18 +13,19 @@ from jaxevt._core.checks import as_count, as_key
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.numerics.linalg import positive_inverse
 from jaxevt._core.numerics.loops import map_grid
-from jaxevt._core.pytree import Array, Data, Key, PyTree
+from jaxevt._core.pytree import Array, Data, Key, PyTree, not_none
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status, first_status, nan_unless, reported, usable
+from jaxevt.distributions.base import Distribution
 from jaxevt.univariate.bayes.draws import Posterior, gathered
-from jaxevt.univariate.bayes.priors import read_prior
+from jaxevt.univariate.bayes.priors import Prior, read_prior
 from jaxevt.univariate.bayes.sampler import sample
 from jaxevt.univariate.bayes.support import within_support
 from jaxevt.univariate.estimation.again import fit_and_series
 from jaxevt.univariate.estimation.batches import map_model, penalty_of
 from jaxevt.univariate.estimation.optimum import at_optimum
 from jaxevt.univariate.estimation.set_up import set_up
-from jaxevt.univariate.fitted.base import check_independent
+from jaxevt.univariate.fitted.base import Fitted, check_independent
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.fitted.model_fit import ModelFit
 from jaxevt.univariate.fitted.questions import AS_FITTED
@@ -49,7 +48,7 @@ def posterior(
     fit: Fit | ModelFit,
     x: Data | Censored | None = None,
     *,
-    prior: Mapping[Any, Any] | Callable[[Any], Any] | None = None,
+    prior: Prior | None = None,
     draws: int = 4000,
     key: Key = 0,
     covariates: PyTree = None,
@@ -137,10 +136,10 @@ def posterior(
 
 def _draw(
     series: Series,
-    fit: Any,
+    fit: Fitted,
     penalty: Partial | None,
-    prior: Any,
-    laws: Any,
+    prior: Partial | None,
+    laws: list[Distribution] | None,
     key: Array,
     model: Model,
     width: int | None,
@@ -165,8 +164,8 @@ def _draw(
     cov = jnp.where(is_sharp, cov, jnp.eye(centre.size, dtype=n.dtype) / n)
     size, elements = centre.size, problem.points.x.size
     as_theta = partial(within_support, problem)
-    if model._family.has_rate:
-        problem = free = FreeRate(problem, fit.rate, fit.n_total)  # type: ignore[assignment]
+    if isinstance(fit, Fit) and model._family.has_rate:
+        problem = free = FreeRate(problem, not_none(fit.rate), not_none(fit.n_total))  # type: ignore[assignment]
         centre, cov = jnp.pad(centre, (0, 1)), free.widened(cov)
 
     def log_density(point: Array) -> Array:

@@ -2,31 +2,36 @@
 
 import dataclasses
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import stats
+from jax.tree_util import Partial
+from typing_extensions import TypeAliasType
 
 from jaxevt._core.batching.axes import Batched
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.inputs.matching import Layout, by_series
-from jaxevt._core.pytree import Array, Data, PyTree, pytree, static
+from jaxevt._core.pytree import Array, Data, Numbers, PyTree, Real, pytree, static
 from jaxevt.distributions import Distribution
 from jaxevt.distributions.base import guarded
 from jaxevt.univariate.fitted.base import Fitted
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.fitted.paths import example_of
 
+# Laws by a parameter's name or a return period, or else a function that gives a log density.
+Prior = TypeAliasType("Prior", Mapping[Any, Any] | Callable[[PyTree], Real])
+
 
 @pytree
 class _Frozen:
     """A frozen law of SciPy's, whose arguments its namesake in JAX takes too."""
 
-    args: Any
-    kwds: Any
+    args: Sequence[Numbers]
+    kwds: Mapping[str, Numbers]
     name: str = static()
 
 
@@ -36,7 +41,9 @@ def _log_density(law: Distribution, value: Array) -> Array:
     return guarded(law, "logpdf", value)
 
 
-def read_prior(fit: Fitted, prior: Any, layout: Layout | None) -> tuple[Any, Any]:
+def read_prior(
+    fit: Fitted, prior: Prior | None, layout: Layout | None
+) -> tuple[Partial | None, list[Distribution] | None]:
     """A function of some laws and of the parameters, which sums to the log density; those laws."""
     if prior is None:
         return None, None
@@ -63,17 +70,16 @@ def read_prior(fit: Fitted, prior: Any, layout: Layout | None) -> tuple[Any, Any
     return fit._traced(log_density, example_of(laws))[0], laws
 
 
-def _checked_key(fit: Any, key: Any) -> Any:
-    is_plain = isinstance(fit, Fit)
+def _checked_key(fit: Fitted, key: str | float) -> str | float:
     if isinstance(key, numbers.Real):
-        if not is_plain or fit._needs.sizes:
+        if not isinstance(fit, Fit) or fit._needs.sizes:
             raise ValueError(
                 "this fit's levels depend on covariates or on your model: give the prior as a "
                 "function of the parameters"
             )
         fit._check_period(np.asarray(float(key)))
         return float(key)
-    if is_plain:
+    if isinstance(fit, Fit):
         names = [*fit.model.free, *(f"{name}_slopes" for name in fit.slopes)]
     else:
         names = list(fit.params) if isinstance(fit.params, Mapping) else []
@@ -82,8 +88,10 @@ def _checked_key(fit: Any, key: Any) -> Any:
     return key
 
 
-def _as_law(key: Any, law: Any, batch: tuple[int, ...], layout: Layout | None) -> Any:
-    def matched(value: Data) -> Any:
+def _as_law(
+    key: str | float, law: Any, batch: tuple[int, ...], layout: Layout | None
+) -> Distribution:
+    def matched(value: Data) -> Data:
         return by_series(f"prior[{key!r}]", value, layout) if layout else value
 
     name = getattr(getattr(law, "dist", None), "name", "")
@@ -107,7 +115,7 @@ def _as_law(key: Any, law: Any, batch: tuple[int, ...], layout: Layout | None) -
     return jax.tree.map(lambda leaf: Batched(as_float(leaf, "prior")), law)
 
 
-def _value(params: PyTree, key: Any) -> Array:
+def _value(params: PyTree, key: str | float) -> Array:
     if isinstance(params, Mapping):
         return params[key]
     if not isinstance(key, str):

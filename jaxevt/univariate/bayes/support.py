@@ -5,19 +5,20 @@ along the edge of the support, which no proposal of ours would hit often enough.
 the distance to that edge, the sheet is an ordinary tail.
 """
 
-from typing import Any
+from typing import TypeGuard
 
 import jax
 import jax.numpy as jnp
 
 from jaxevt._core.numerics.reductions import lowest
 from jaxevt._core.pytree import Array
-from jaxevt.univariate.estimation.objective import ShapeProblem
+from jaxevt.univariate.estimation.functions import FunctionProblem
+from jaxevt.univariate.estimation.objective import Problem, ShapeProblem
 
 _SOFTNESS = 0.3
 
 
-def within_support(problem: Any, point: Array) -> tuple[Array, Array]:
+def within_support(problem: Problem | FunctionProblem, point: Array) -> tuple[Array, Array]:
     """Theta for any point, and the log of the map's Jacobian. Far from the edge nothing moves.
 
     Only the first entry changes: the intercept of the location or, if that is held, of the scale.
@@ -41,7 +42,7 @@ def within_support(problem: Any, point: Array) -> tuple[Array, Array]:
     return point.at[0].add(-jnp.squeeze(side) * width * log_slope), log_slope
 
 
-def _has_known_edge(problem: Any) -> bool:
+def _has_known_edge(problem: Problem | FunctionProblem) -> TypeGuard[ShapeProblem]:
     return (
         isinstance(problem, ShapeProblem)
         and problem.free[0] != "shape"

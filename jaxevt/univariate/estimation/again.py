@@ -69,8 +69,9 @@ def with_given_data(
         series = _of_family(fit, series, covariates)
     else:
         given = as_arrays("covariates", covariates, read_layout(x, axis))
-        model.function.check_like("covariates", given)
-        if model.function.of(model.function.model, given, n) != model.function:
+        function = not_none(model.function)
+        function.check_like("covariates", given)
+        if function.of(function.model, given, n) != function:
             raise ValueError("covariates must have the shapes that they had in the fit")
         series = series._replace(covariates=given)
     data = Observations.of(series._replace(clusters=as_clusters(clusters, n)), x, axis)
@@ -124,7 +125,8 @@ def _as_series(fit: Fitted, data: Observations) -> Series:
     model = fit.model
     series = Series(data.x, data.covariates, {}, bounds=data.bounds, resolution=fit.resolution)
     if not isinstance(fit, Fit):
-        now, _ = model.function.for_series(fit._one_params(), data.covariates, data.x.shape[-1])
+        function = not_none(model.function)
+        now, _ = function.for_series(fit._one_params(), data.covariates, data.x.shape[-1])
         return series._replace(function=now)
     fixed = model._family.turned(
         {name: getattr(fit.params, name) for name in model.fixed}, model.sign

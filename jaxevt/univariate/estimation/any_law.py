@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxevt._core.numerics.linalg import diagonal, matmul, positive_inverse
 from jaxevt._core.numerics.reductions import count
 from jaxevt._core.numerics.searches import search_loop
 from jaxevt._core.pytree import Array
+from jaxevt.distributions.base import Distribution
 from jaxevt.distributions.derived import log_density, quantile
 from jaxevt.univariate.estimation.starts import informative
 from jaxevt.univariate.models.series import Points
@@ -19,11 +20,13 @@ _CENTRAL = (0.15, 0.5, 0.85)
 _MOST_STEPS = 200
 
 
-def has_quantiles(law: Any) -> bool:
+def has_quantiles(law: Distribution | type[Distribution]) -> bool:
     return any(map(law._defines, ("ppf", "isf", "logcdf", "logsf", "cdf", "sf")))
 
 
-def is_irregular(law_at: Callable[[Array], Any], theta: Array, cov: Array, present: Array) -> Array:
+def is_irregular(
+    law_at: Callable[[Array], Distribution], theta: Array, cov: Array, present: Array
+) -> Array:
     """Whether the Fisher information diverges in a tail, as at a sharp end point that moves."""
     if not has_quantiles(law := law_at(theta)):
         return jnp.array(False)
@@ -53,7 +56,7 @@ class _Descent(NamedTuple):
 
 
 def match_quantiles(
-    law_at: Callable[[Array], Any],
+    law_at: Callable[[Array], Distribution],
     value: Callable[[Array], Array],
     points: Points,
     start: Array,
@@ -81,7 +84,7 @@ def match_quantiles(
     def step(state: _Descent) -> _Descent:
         theta, pull = state.theta, state.pull
 
-        def along(axis: Array) -> Any:
+        def along(axis: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
             return jax.jvp(
                 lambda at: jax.jvp(partial(misses, pull=pull), (at,), (axis,)), (theta,), (axis,)
             )

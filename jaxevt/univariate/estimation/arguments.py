@@ -1,6 +1,6 @@
 """Reads the arguments of a fit into a `Model` and a batch of `Series`."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, cast
 
 import jax
@@ -36,23 +36,23 @@ from jaxevt._core.inputs.exceedance import (
 )
 from jaxevt._core.inputs.matching import CHANGING_RESOLUTION
 from jaxevt._core.numerics.sorting import argsort, largest
-from jaxevt._core.pytree import Array, Data, Numbers, PyTree, is_traced
+from jaxevt._core.pytree import Array, Data, Leaf, Numbers, PyTree, is_traced
 from jaxevt._core.status import RecordWarning, warn
 from jaxevt.univariate.extraction.clusters import declustered
 from jaxevt.univariate.models.covariates import as_covariates
 from jaxevt.univariate.models.families import Family
 from jaxevt.univariate.models.model import Model, model_of
 from jaxevt.univariate.models.parameters import as_mapping
-from jaxevt.univariate.models.series import Series
+from jaxevt.univariate.models.series import Bounds, Series
 
 
 def read_model(
     family: Family,
-    x: Any,
+    x: object,
     *,
     method: str = "mle",
     tail: str,
-    fixed: Any = None,
+    fixed: Mapping[str, Data] | None = None,
     run: int | None = None,
     **given: Any,
 ) -> Model:
@@ -105,7 +105,7 @@ def read_observations(model: Model, x: Data | Censored, axis: int | None) -> Ser
         if as_float(uncensored(x), "x").ndim < 2:
             raise ValueError("x must be (..., blocks, r), with the r largest values of each block")
     if isinstance(x, Censored):
-        bounds: Any = tuple(as_upper_tail(model.tail, end) for end in as_bounds(x, axis))[
+        bounds: Leaf = tuple(as_upper_tail(model.tail, end) for end in as_bounds(x, axis))[
             :: model.sign
         ]
         values = representative(*bounds)
@@ -117,7 +117,7 @@ def read_observations(model: Model, x: Data | Censored, axis: int | None) -> Ser
     return Series(values, {}, {}, bounds=bounds)
 
 
-def _downwards(x: Array, bounds: Any) -> Any:
+def _downwards(x: Array, bounds: Bounds | None) -> tuple[Array, Bounds | None]:
     if bounds is None:
         return largest(x, x.size), None
     order = argsort(jnp.where(jnp.isnan(x), jnp.inf, -x))
@@ -164,7 +164,7 @@ def as_clusters(clusters: Data | None, n: int) -> Numbers | None:
         )
     if is_traced(labels):
         return jnp.unique(labels, return_inverse=True, size=n)[1].astype(np.int32)
-    listed, numbers = np.asarray(labels).tolist(), dict[Any, int]()
+    listed, numbers = np.asarray(labels).tolist(), dict[Hashable, int]()
     if any(each is None or type(each).__name__ == "NAType" or each != each for each in listed):
         raise ValueError("clusters has missing labels: give each observation one")
     return np.array([numbers.setdefault(each, len(numbers)) for each in listed], np.int32)
@@ -174,7 +174,7 @@ def read_series(
     model: Model,
     observed: Series,
     *,
-    fixed: Any = None,
+    fixed: Mapping[str, Data] | None = None,
     covariates: PyTree = None,
     threshold: Data | None = None,
     per_year: Data | None = None,

@@ -1,10 +1,9 @@
 """Batches the work on a model's series: the fit itself, and what refits or checks it later."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -25,7 +24,7 @@ from jaxevt._core.compilation.user_code import current
 from jaxevt._core.inputs.arrays import as_upper_tail, namespace
 from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.numerics.loops import varying
-from jaxevt._core.pytree import PyTree
+from jaxevt._core.pytree import Numbers, PyTree, T, replaced
 from jaxevt._core.status import Status
 from jaxevt.univariate.estimation.closed_form import fit_directly
 from jaxevt.univariate.estimation.functions import fit_function
@@ -43,16 +42,16 @@ _NO_DERIVATIVE = (
 
 
 def map_model(
-    kernel: Callable[..., Any],
+    kernel: Callable[..., T],
     model: Model,
     series: Series,
-    arguments: Mapping[str, Any],
+    arguments: Mapping[str, PyTree],
     *,
     most_exceedances: int | None = None,
     whole_series: bool = False,
-    options: Mapping[str, Any] | None = None,
+    options: Mapping[str, object] | None = None,
     **settings: Any,
-) -> Any:
+) -> T:
     """`map_series` for a kernel that takes `series`, `model` and `width`.
 
     Unless it needs the `whole_series`, a threshold model's kernel gets only the exceedances.
@@ -82,10 +81,10 @@ def map_model(
         raise
 
 
-def _by_core(model: Model, series: Series, change: Callable[[Any, int], Any]) -> Series:
+def _by_core(model: Model, series: Series, change: Callable[[Numbers, int], object]) -> Series:
     """Changes each array that has batch axes, given the number of axes that one series has."""
 
-    def changed(tree: PyTree, core: int) -> Any:
+    def changed(tree: PyTree, core: int) -> PyTree:
         return None if tree is None else jax.tree.map(lambda array: change(array, core), tree)
 
     leaves, tree = jax.tree.flatten(series.covariates)
@@ -109,15 +108,16 @@ def with_spare_axis(model: Model, series: Series) -> Series:
     return _by_core(model, series, lambda array, core: insert_axes(array, 1, core))
 
 
-def fit_series(model: Model, series: Series, most_exceedances: int | None = None) -> Any:
+def fit_series(model: Model, series: Series, most_exceedances: int | None = None) -> Fitted:
     """Fits a batch, without a warning about failures."""
+    fit: Fitted
     if model.method != "mle":
         fit = map_model(fit_directly, model, series, {}, most_exceedances=most_exceedances)
     elif can_share_program(model, series) and 0 < _elements(model, series) <= SMALL_INPUT:
         fit = fit_row_by_row(model, series)
     else:
         fit = map_model(
-            fit_function if model.function else fit_by_likelihood,
+            cast(Callable[..., Fitted], fit_function if model.function else fit_by_likelihood),
             model,
             series,
             {"penalty": _penalty_now(model, series.x.dtype, series.init)},
@@ -129,7 +129,7 @@ def fit_series(model: Model, series: Series, most_exceedances: int | None = None
         levels = as_upper_tail(model.tail, series.threshold)
         shape = fit.status.shape + levels.shape[-1:]
         levels = by_numpy_if_small(lambda a: namespace(a).broadcast_to(a, shape), levels)
-        fit = dataclasses.replace(fit, threshold=Varying(levels))
+        fit = replaced(fit, threshold=Varying(levels))
     return fit._with_model(model)
 
 
@@ -144,7 +144,7 @@ def can_share_program(model: Model, series: Series) -> bool:
     return is_plain and runs_on_cpu(series)
 
 
-def fit_row_by_row(model: Model, series: Series) -> Any:
+def fit_row_by_row(model: Model, series: Series) -> Fitted:
     """By the one program that serves a fit, those with fixed values, small batches and refits."""
     # A fixed value of NaN is invalid, as an infinite one is.
     given = {name: np.where(np.isnan(np.asarray(v)), np.inf, v) for name, v in series.fixed.items()}
@@ -156,7 +156,7 @@ def fit_row_by_row(model: Model, series: Series) -> Any:
     )
 
 
-def fit_one(series: Series, penalty: Partial | None, model: Model, width: int | None) -> Any:
+def fit_one(series: Series, penalty: Partial | None, model: Model, width: int | None) -> Fitted:
     """Refits inside a kernel. Where the starts are good, a stalled search is left as a failure."""
     if model.method != "mle":
         return fit_directly(series, model, width)
@@ -165,7 +165,7 @@ def fit_one(series: Series, penalty: Partial | None, model: Model, width: int | 
     return fit_by_likelihood(series, penalty, model, width, thorough=model._family.shapes is None)
 
 
-def fit_whole(series: Series, penalty: Partial | None, model: Model) -> Any:
+def fit_whole(series: Series, penalty: Partial | None, model: Model) -> Fitted:
     """`fit_one` for a kernel that has the whole series. A GPD then reads only its exceedances."""
     is_packed = model._family.has_rate and len(series.x) > BLOCK and not model.censored
     return fit_one(series, penalty, model, len(series.x) if is_packed else None)

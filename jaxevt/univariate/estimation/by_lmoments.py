@@ -1,8 +1,7 @@
 """The member of any family that has given L-moments, and the fit that rests on it."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from jaxevt._core.optimize.implicit import differentiable
 from jaxevt._core.optimize.solver import Objective, minimize
 from jaxevt._core.pytree import Array, pytree, static
 from jaxevt._core.status import Status, failure, first_status, frozen_unless, usable
-from jaxevt.distributions.base import guarded
+from jaxevt.distributions.base import Distribution, guarded
 from jaxevt.distributions.lmoments import as_ratios, covariance, integrate
 from jaxevt.univariate.estimation.lmoments import sample_lmoments
 from jaxevt.univariate.estimation.maximum_likelihood import problem_derivatives
@@ -26,7 +25,7 @@ from jaxevt.univariate.models.series import Series
 from jaxevt.univariate.models.symmetries import Symmetries, symmetries
 
 
-def matched_orders(law: Any, held: Any) -> tuple[int, ...]:
+def matched_orders(law: type[Distribution], held: Collection[str]) -> tuple[int, ...]:
     """The places of the first L-moments that tell the free parameters apart."""
     (shift, _, spread, is_symmetric), size = symmetries(law), len(law._ranges()) - len(held)
     silent = {2, 4, 6, 8} if is_symmetric else set()
@@ -64,7 +63,7 @@ class _Match:
             [unit if shift and n == shift.name else 1 for n in self.sought], unit.dtype
         )
 
-    def standard(self, theta: Array) -> tuple[dict[str, Any], Array, Array]:
+    def standard(self, theta: Array) -> tuple[dict[str, Array], Array, Array]:
         """The parameters with 0 for those solved, that law's L-moments, and whether it has any."""
         at = dict.fromkeys(self.solved, jnp.zeros((), theta.dtype)) | dict(self.held)
         at |= dict(zip(self.sought, theta * self.units, strict=True))
@@ -112,7 +111,7 @@ class _Match:
 
 
 def from_lmoments(
-    law: Any, target: Array, fixed: Mapping[str, Array], active: Array
+    law: type[Distribution], target: Array, fixed: Mapping[str, Array], active: Array
 ) -> tuple[Array, Array]:
     """The parameters of the member that has these L-moments (not ratios), and if there is one."""
     family, movers, orders = Family(law), symmetries(law), matched_orders(law, fixed)

@@ -1,12 +1,11 @@
 """Fits of one series by the estimators that need no search of the likelihood."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import lax
 
 from jaxevt._core.numerics.linalg import transform_cov
 from jaxevt._core.numerics.sorting import ascending
+from jaxevt._core.pytree import Array
 from jaxevt._core.status import Status, failure, first_status, frozen_unless, usable
 from jaxevt.univariate.estimation.by_lmoments import fit_by_lmoments
 from jaxevt.univariate.fitted.fit import Fit, make_fit
@@ -23,7 +22,7 @@ def fit_directly(series: Series, model: Model, width: int | None) -> Fit:
     ordered, n = ascending(selection.values), selection.n.astype(series.x.dtype)
     _, low, high = selection.extent
 
-    def attempt(ordered: Any, origin: Any, shape: Any) -> Any:
+    def attempt(ordered: Array, origin: Array, shape: Array | None) -> tuple[Array, Array, Array]:
         unit = high - lax.stop_gradient(origin)
         params, cov, regular = estimator((ordered - origin) / unit, n, shape)
         units = jnp.stack([unit, unit, jnp.ones_like(unit)])

@@ -336,8 +336,8 @@ def fit_r_largest(
 
 def fit_over_threshold(
     model: Model,
-    x: Any,
-    threshold: Any,
+    x: Data | Censored,
+    threshold: Data | Varying | None,
     k: Data | None,
     axis: int | None,
     reports: bool = True,
@@ -352,7 +352,9 @@ def fit_over_threshold(
     else:
         source, along = (as_upper_tail(model.tail, observed.x), -1) if model.censored else (x, axis)
         is_exact = options["resolution"] is None and not model.censored
-        found = read_threshold(source, observed.x, threshold, k, along, model.tail, is_exact)
+        found = read_threshold(
+            uncensored(source), observed.x, threshold, k, along, model.tail, is_exact
+        )
         levels, k_ndim, most = found
         model = model._replace(k_ndim=k_ndim)
         if k is not None and model.censored and model._family.has_rate:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
 from optax import GradientTransformation
 
 from jaxevt._core.numerics.derivatives import by_autodiff
@@ -23,8 +24,9 @@ from jaxevt._core.optimize.solver import (
     descend,
     newton_search,
 )
-from jaxevt._core.pytree import Array, PyTree, pytree
+from jaxevt._core.pytree import Array, PyTree, not_none, pytree
 from jaxevt._core.status import Status, failure, first_status, frozen_unless, usable
+from jaxevt.distributions.base import Distribution
 from jaxevt.univariate.estimation.any_law import has_quantiles, is_irregular, match_quantiles
 from jaxevt.univariate.estimation.maximum_likelihood import problem_derivatives
 from jaxevt.univariate.fitted.model_fit import ModelFit, make_model_fit
@@ -49,19 +51,19 @@ class FunctionProblem:
         constant: The log-likelihood of the data, less that of the points.
     """
 
-    function: Callable[[Any, Any], Any]
-    covariates: Any
+    function: Callable[[PyTree, PyTree], Distribution]
+    covariates: PyTree
     points: Points
-    origin: Any
-    basis: Any
+    origin: PyTree
+    basis: Array | None
     constant: Array
-    penalty: Callable[[Any], Array] | None
+    penalty: Callable[[PyTree], Array] | None
 
     def vector(self, theta: Array) -> Array:
         step = theta if self.basis is None else matmul(self.basis, theta)
         return ravel_pytree(self.origin)[0] + step
 
-    def params(self, theta: Array) -> Any:
+    def params(self, theta: Array) -> PyTree:
         return ravel_pytree(self.origin)[1](self.vector(theta))
 
     @property
@@ -72,7 +74,7 @@ class FunctionProblem:
     def present(self) -> Array:
         return ~jnp.isnan(self.points.x)
 
-    def law_at(self, theta: Array) -> Any:
+    def law_at(self, theta: Array) -> Distribution:
         return self.function(self.params(theta), self.covariates)
 
     def terms(self, theta: Array) -> Array:
@@ -132,14 +134,14 @@ class FunctionProblem:
 
 
 def function_problem(
-    model: Model, series: Series, penalty: Any, params: PyTree
+    model: Model, series: Series, penalty: Partial | None, params: PyTree
 ) -> tuple[FunctionProblem, Selection]:
     series = model._family.complete(series)
     selection = model._family.select(series)
     values = lax.stop_gradient(selection.values)
     spread = jnp.nanmean(jnp.abs(values - jnp.nanmean(values)))
     points, constant = without_narrow_intervals(selection.points, spread)
-    parts = series.function, series.covariates, points, params, None, constant, penalty
+    parts = not_none(series.function), series.covariates, points, params, None, constant, penalty
     return FunctionProblem(*parts), selection
 
 
@@ -147,7 +149,7 @@ class _Round(NamedTuple):
     is_warm: Array
     is_last: Array
     running: Array
-    problem: Any  # its origin and basis
+    problem: tuple[PyTree, Array | None]  # its origin and basis
     solution: Solution
     full_rank: Array
 
@@ -182,11 +184,15 @@ def _by_newton(problem: FunctionProblem, active: Array, thorough: bool) -> _Roun
     return while_loop(lambda state: state.running, search, first)
 
 
-def _on_vectors(optimizer: GradientTransformation, unravel: Callable[[Array], Any]) -> Any:
+def _on_vectors(
+    optimizer: GradientTransformation, unravel: Callable[[Array], PyTree]
+) -> GradientTransformation:
     """An optimiser that is given vectors, and sees the user's pytree."""
     optimizer = optax.with_extra_args_support(optimizer)
 
-    def update(gradient: Array, state: PyTree, params: Array, *, value: Array, **rest: Any) -> Any:
+    def update(
+        gradient: Array, state: PyTree, params: Array, *, value: Array, **rest: Any
+    ) -> tuple[Array, PyTree]:
         def value_fn(tree: PyTree) -> Array:
             return rest["value_fn"](ravel_pytree(tree)[0])
 
@@ -233,7 +239,7 @@ def _by_optimizer(
 
 
 def fit_function(
-    series: Series, penalty: Any, model: Model, width: None, thorough: bool
+    series: Series, penalty: Partial | None, model: Model, width: None, thorough: bool
 ) -> ModelFit:
     live, selection = function_problem(model, series, penalty, lax.stop_gradient(series.init))
     problem, size = lax.stop_gradient(live), live.zero.size

@@ -1,7 +1,5 @@
 """The L-moments of a sample."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -69,7 +67,7 @@ def lmoments(x: Data | Distribution, order: int = 4, *, axis: int | None = None)
     return values
 
 
-def rank_weights(place: Array, n: Array, order: int) -> list[Any]:
+def rank_weights(place: Array, n: Array, order: int) -> list[Array]:
     """n times the weight, in each L-moment, of the value that has `place` others below it."""
     weights, centred = [jnp.zeros_like(n), jnp.ones_like(n)], 2 * place - n + 1
     for r in range(order - 1):

@@ -1,7 +1,6 @@
 """Maximum likelihood for one series."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,21 +10,26 @@ from jaxevt._core.compilation import modes
 from jaxevt._core.numerics.linalg import transform_cov
 from jaxevt._core.optimize.implicit import differentiable
 from jaxevt._core.optimize.solver import minimize
-from jaxevt._core.pytree import Array
+from jaxevt._core.pytree import Array, not_none
 from jaxevt._core.status import Status, failure, first_status, frozen_unless, usable
 from jaxevt.univariate.estimation.set_up import set_up
 from jaxevt.univariate.fitted.fit import Fit, make_fit
 from jaxevt.univariate.models.head_start import head_start
 from jaxevt.univariate.models.model import Model
+from jaxevt.univariate.models.parameters import Penalty
 from jaxevt.univariate.models.regression import Regression
 from jaxevt.univariate.models.series import Series
 
 
-def problem_derivatives(theta: Array, problem: Any) -> tuple[Array, Array, Array]:
+class Differentiable(Protocol):
+    def derivatives(self, theta: Array) -> tuple[Array, Array, Array]: ...
+
+
+def problem_derivatives(theta: Array, problem: Differentiable) -> tuple[Array, Array, Array]:
     return problem.derivatives(theta)
 
 
-def has_head_start(model: Model, series: Series, penalty: Any) -> bool:
+def has_head_start(model: Model, series: Series, penalty: Penalty | None) -> bool:
     extras = series.covariates, series.fixed, series.bounds, series.resolution, series.init
     is_bare = not jax.tree.leaves(extras) and penalty is None and model.optimizer is None
     return is_bare and model._family.quick_step is not None
@@ -33,7 +37,7 @@ def has_head_start(model: Model, series: Series, penalty: Any) -> bool:
 
 def fit_by_likelihood(
     series: Series,
-    penalty: Callable[[Any], Array] | None,
+    penalty: Penalty | None,
     model: Model,
     width: int | None,
     thorough: bool,
@@ -44,7 +48,8 @@ def fit_by_likelihood(
     # The errors must not tell whether a search had the head start.
     objective = constant.objective()._replace(takes_final_step=is_plain)
     if is_plain and not modes.is_small() and problem.points.filled is None:
-        near = head_start(problem.family.quick_step, constant.points.x, *anchors, usable(status))
+        step = not_none(problem.family.quick_step)
+        near = head_start(step, constant.points.x, *anchors, usable(status))
         first = jnp.stack([getattr(near, name) for name in problem.free])
         starts = starts.at[0].set(jnp.where(jnp.isnan(first), starts[0], first))
     solution = minimize(

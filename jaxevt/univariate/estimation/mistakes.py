@@ -1,13 +1,13 @@
 """Notices what users often get wrong about a fit's data, and says how to put it right."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxevt._core.batching.mapping import reader_of, runs_on_host
 from jaxevt._core.batching.threads import over_series
+from jaxevt._core.inputs.columns import Index
 from jaxevt._core.inputs.matching import warn_left_out
 from jaxevt._core.pytree import Numbers, is_readable
 from jaxevt._core.status import Status, is_quiet, reported
@@ -20,7 +20,7 @@ from jaxevt.univariate.models.series import Series
 _MOST_BLOCKS = 1000  # no record of block maxima is this long
 
 
-def warn_of_missing_covariates(model: Model, series: Series, labels: Any) -> None:
+def warn_of_missing_covariates(model: Model, series: Series, labels: Index | None) -> None:
     named = {
         f"covariates{jax.tree_util.keystr(k)}": v
         for k, v in jax.tree.leaves_with_path(series.covariates)
@@ -95,7 +95,7 @@ def _advice_on_clusters(fit: Fitted) -> str:
     )
 
 
-def _advice_on_shape(fit: Any) -> str:
+def _advice_on_shape(fit: Fit) -> str:
     """Why a likelihood fit of the GEV or its kin has no errors, if that is all that is wrong."""
     if fit.model.method != "mle" or fit.slopes:
         return ""

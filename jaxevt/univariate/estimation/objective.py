@@ -2,8 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
-from typing import Any, Self
+from collections.abc import Mapping
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,13 @@ from jaxevt._core.numerics.reductions import Extent
 from jaxevt._core.numerics.special import shape_exp, shape_log
 from jaxevt._core.optimize.solver import Objective
 from jaxevt._core.parameters import POSITIVE, Range
-from jaxevt._core.pytree import Array, PyTree, pytree, static
+from jaxevt._core.pytree import Array, PyTree, Real, not_none, pytree, static
+from jaxevt.distributions.base import Distribution
 from jaxevt.univariate.estimation.any_law import has_quantiles, is_irregular, match_quantiles
 from jaxevt.univariate.models.families import Family
+from jaxevt.univariate.models.families.base import Shapes
 from jaxevt.univariate.models.likelihood import Tie, likelihood_derivatives, predictors
+from jaxevt.univariate.models.parameters import Params, Penalty
 from jaxevt.univariate.models.series import Points
 
 LOWEST_SHAPE = -0.999
@@ -46,7 +49,7 @@ class Problem:
     center: Array
     spread: Array
     constant: Array
-    penalty: Callable[[Any], Array] | None
+    penalty: Penalty | None
     family: Family = static()
     sign: int = static()
     pinned: Mapping[str, Array] | None = None
@@ -70,7 +73,7 @@ class Problem:
     def _pins(self) -> Array:
         return jnp.stack([(self.pinned or {})[name] for name in self.free])
 
-    def where_pinned(self, values: Any, matrix: Array) -> Array:
+    def where_pinned(self, values: Real, matrix: Array) -> Array:
         """A matrix over theta, with other values in the rows and columns of pinned entries."""
         return (
             jnp.where(self._pins | self._pins[:, None], values, matrix) if self.pinned else matrix
@@ -79,14 +82,14 @@ class Problem:
     def unless_pinned(self, name: str, moving: Array, still: Array) -> Array:
         return jnp.where(self.pinned[name], still, moving) if self.pinned else moving
 
-    def units(self, name: str) -> tuple[Any, Any]:
+    def units(self, name: str) -> tuple[Array | int, Array | int]:
         """The origin and the unit of a parameter's link scale."""
         allowed = self.family.ranges[name]
         if name == "loc" and allowed == Range():
             return self.center, self.spread
         return jnp.log(self.spread) if name == "scale" and allowed == POSITIVE else 0, 1
 
-    def coefficients(self, theta: Array) -> Any:
+    def coefficients(self, theta: Array) -> Params:
         """Each parameter's intercept and slopes, in standard units."""
         slices = self.slices
         return self.family.params(
@@ -100,7 +103,7 @@ class Problem:
             return beta
         return (sign if name == "loc" else 1) * (unit * beta).at[0].add(origin)
 
-    def in_user_units(self, theta: Array, sign: int | None = None) -> Any:
+    def in_user_units(self, theta: Array, sign: int | None = None) -> Params:
         """The coefficients in the data's units and sign, still on their link scales."""
         standard = self.coefficients(theta)._asdict().items()
         return self.family.params(self.restored(k, beta, sign or self.sign) for k, beta in standard)
@@ -130,7 +133,7 @@ class Problem:
         params = self.family.unlinked(beta[0] for beta in self.in_user_units(theta))
         return jnp.sum(self.penalty(params)).astype(theta.dtype)
 
-    def of_points(self, theta: Array) -> Any:
+    def of_points(self, theta: Array) -> Params:
         """The coefficients in the units of the points."""
         return self.in_user_units(theta, sign=1)
 
@@ -146,11 +149,11 @@ class Problem:
     def tie_of_points(self) -> Tie | None:
         return self.family.tie
 
-    def at_points(self, theta: Array) -> Any:
+    def at_points(self, theta: Array) -> Params:
         """The parameters of each point, on their link scales and in its units."""
         return predictors(self.of_points(theta), self.points.design, self.tie_of_points)
 
-    def law_at(self, theta: Array) -> Any:
+    def law_at(self, theta: Array) -> Distribution:
         return self.family.member(self.at_points(theta))
 
     def terms(self, theta: Array) -> Array:
@@ -159,7 +162,9 @@ class Problem:
     def value(self, theta: Array) -> Array:
         return jnp.sum(self.terms(theta)) + self.penalty_at(theta)
 
-    def _in_theta(self, value: Array, gradient: Array, hessian: Array) -> Any:
+    def _in_theta(
+        self, value: Array, gradient: Array, hessian: Array
+    ) -> tuple[Array, Array, Array]:
         unit = jnp.ones_like(gradient)
         if "loc" in self.slices:
             unit = unit.at[self.slices["loc"]].set(self.units("loc")[1])
@@ -221,27 +226,29 @@ class Problem:
 class ShapeProblem(Problem):
     """For a family that knows its `Shapes`. The points too are in standard units."""
 
-    def of_points(self, theta: Array) -> Any:
+    def of_points(self, theta: Array) -> Params:
         return self.coefficients(theta)
 
     @property
     def tie_of_points(self) -> Tie | None:
         return self.tie
 
-    def _in_theta(self, value: Array, gradient: Array, hessian: Array) -> Any:
+    def _in_theta(
+        self, value: Array, gradient: Array, hessian: Array
+    ) -> tuple[Array, Array, Array]:
         return value, gradient, hessian
 
     def _bent(self, theta: Array) -> tuple[Array, Array, Array]:
         loc, log_scale, shape = self.at_points(theta)
-        return loc, log_scale, self.family.law_of_points._bend_per_shape * shape
+        return loc, log_scale, self.family.shape_law._bend_per_shape * shape
 
     def _outside(self, theta: Array, limits: tuple[float, float]) -> Array:
         shape = self.at_points(theta).shape
         return jnp.any((shape <= limits[0]) | (shape >= limits[1]))
 
     @property
-    def _shapes(self) -> Any:
-        return self.family.shapes
+    def _shapes(self) -> Shapes:
+        return not_none(self.family.shapes)
 
     def is_irregular(self, theta: Array, cov: Array) -> Array:
         return self._outside(theta, self._shapes.regular)

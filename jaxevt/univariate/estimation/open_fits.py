@@ -1,7 +1,6 @@
 """The fits of any law, and of any function that gives one."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -104,7 +103,7 @@ def fit_distribution(
     return with_advice("fit_distribution", fitted(model, series, x, axis), series)
 
 
-def read_family(law: Any, tail: str) -> families.Family:
+def read_family(law: type[Distribution], tail: str) -> families.Family:
     if not (isinstance(law, type) and issubclass(law, Distribution) and law._ranges()):
         raise TypeError(
             "family must be a Distribution class whose parameters are annotated, such as "
@@ -198,7 +197,7 @@ def fit_model(
     check_choice("tail", tail, [None, "upper", "lower"])
     if steps is not None and optimizer is None:
         raise ValueError("steps= counts those of an optimiser: pass optimizer= too")
-    options: dict[str, Any] = {"penalty": penalty, "optimizer": optimizer}
+    options: Options = {"penalty": penalty, "optimizer": optimizer}
     kept = read_model(families.FUNCTION, x, tail="upper", **options)
     observed = read_observations(kept, x, axis)
     n, dtype = observed.x.shape[-1], observed.x.dtype
@@ -234,7 +233,7 @@ def fit_model(
     return with_advice("fit_model", fit, series, [Status.IRREGULAR] * is_network)
 
 
-def _check_start(start: Any, optimizer: GradientTransformation | None) -> int:
+def _check_start(start: PyTree, optimizer: GradientTransformation | None) -> int:
     leaves = jax.tree.leaves(start)
     size = sum(leaf.size for leaf in leaves)
     if not size or not (is_traced(start) or all(np.isfinite(leaf).all() for leaf in leaves)):

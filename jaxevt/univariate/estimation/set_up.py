@@ -1,8 +1,8 @@
 """Standardises one series, and lists the starts of its search."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ from jaxevt.univariate.models.covariates import Basis, find_basis
 from jaxevt.univariate.models.families import Family
 from jaxevt.univariate.models.likelihood import without_narrow_intervals
 from jaxevt.univariate.models.model import Model
+from jaxevt.univariate.models.parameters import Penalty
 from jaxevt.univariate.models.series import Selection, Series
 
 
@@ -35,9 +36,7 @@ class Setup(NamedTuple):
     anchors: Anchors  # in standard units
 
 
-def set_up(
-    model: Model, series: Series, selection: Selection, penalty: Callable[[Any], Array] | None
-) -> Setup:
+def set_up(model: Model, series: Series, selection: Selection, penalty: Penalty | None) -> Setup:
     """The units are constants: the fit does not depend on them."""
     family, points, status = model._family, selection.points, selection.status
     present, bases, design = ~jnp.isnan(points.x), {}, {}
@@ -53,7 +52,7 @@ def set_up(
     points, constant = without_narrow_intervals(points._replace(design=design), spread)
     constant, span = constant + family.log_stretch(points), selection.extent
 
-    def standard(level: Any) -> Any:
+    def standard(level: Array) -> Array:
         return (level - center) / spread
 
     if family.shapes is not None:
@@ -66,13 +65,13 @@ def set_up(
     kind, sign = Problem if family.shapes is None else ShapeProblem, family.loc_sign(model.sign)
     problem = kind(points, {}, span, center, spread, constant, penalty, family, sign)
 
-    def in_theta(values: Any) -> dict[str, Array]:
+    def in_theta(values: Iterable[tuple[str, Array]]) -> dict[str, Array]:
         parts = {name: (family.ranges[name].link(v), *problem.units(name)) for name, v in values}
         return {name: (value - origin) / unit for name, (value, origin, unit) in parts.items()}
 
     held = in_theta(frozen_unless(ok, family.held(series)).items())
     pins = in_theta((series.pins or {}).items())
-    pinned = {name: ~jnp.isnan(series.pins[name]) for name in pins} or None
+    pinned = {name: ~jnp.isnan(value) for name, value in (series.pins or {}).items()} or None
     problem = dataclasses.replace(problem, held=held, pinned=pinned)
 
     def rows(params: dict[str, Array], trend: Array) -> Array:

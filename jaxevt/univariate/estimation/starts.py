@@ -6,7 +6,7 @@ support, and unlike moments it survives an outlier and an infinite variance.
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 
@@ -50,14 +50,14 @@ def find_anchors(
     low, high = span.low if floor is None else floor, span.high
     above, n = values - low, span.n.astype(values.dtype)
 
-    def lower(search: Any) -> Any:
+    def lower(search: tuple[Array, ...]) -> tuple[Array, ...]:
         """Moves to the mean of the values below, until no more than 70% are left there."""
         candidate = search[2]
         count, added = count_and_sum(above <= candidate, above)
         mean = added / count
         return candidate, count, mean, (count > 0.7 * n) & (mean > 0) & (mean < 0.99 * candidate)
 
-    first = (high - low, n, high - low, jnp.array(True))
+    first: tuple[Array, ...] = (high - low, n, high - low, jnp.array(True))
     middle, below, *_ = while_loop(lambda search: search[-1], lower, first)
     # Gringorten's positions, near the expected values of Gumbel order statistics.
     p = jnp.stack([jnp.ones_like(n), below + 0.5, n]) - 0.44
@@ -76,7 +76,7 @@ def starting_params(
     A parameter that is held at NaN is free.
     """
 
-    def is_free(name: str) -> Any:
+    def is_free(name: str) -> Array | bool:
         return jnp.isnan(held[name]) if name in held else True
 
     def unless_held(name: str, own: Array, given: Callable[[Array], Array] = jnp.asarray) -> Array:
@@ -84,7 +84,7 @@ def starting_params(
 
     (low, middle, high), (y_low, y_middle, y_high) = anchors
     lower_slope, upper_slope = anchors.spread, (high - middle) / (y_high - y_middle)
-    shapes, bend = cast(Shapes, family.shapes), family.law_of_points._bend_per_shape
+    shapes, bend = cast(Shapes, family.shapes), family.shape_law._bend_per_shape
     shape = 2 * jnp.log(upper_slope / lower_slope) / (y_high - y_low) / bend
     shape = jnp.append(jnp.clip(shape, *shapes.first), jnp.array(shapes.restarts, shape.dtype))
     shape = bend * unless_held("shape", shape[:attempts])
@@ -111,7 +111,7 @@ def guessed_params(family: Family, anchors: Anchors) -> dict[str, Array]:
     The last attempt takes nothing from the data, in case the names mislead.
     """
     ranges, dtype = family.ranges, anchors.spread.dtype
-    defaults = {field.name: field.default for field in dataclasses.fields(family.law)}
+    defaults = {field.name: field.default for field in dataclasses.fields(family.law)}  # type: ignore[arg-type]
     loc = next((name for name in ("loc", "mu", "location") if name in ranges), None)
     scale = next((name for name in ("scale", "sigma") if name in ranges), None)
     spread = anchors.spread if loc else jnp.abs(anchors.x[1])

@@ -1,7 +1,5 @@
 """The largest values of each block of a series."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +16,7 @@ from jaxevt._core.inputs.arrays import (
 )
 from jaxevt._core.inputs.matching import labels_by_observation
 from jaxevt._core.numerics.sorting import largest
-from jaxevt._core.pytree import Array, Data, Numbers, is_traced
+from jaxevt._core.pytree import Array, Data, Real, is_traced
 from jaxevt._core.results.labelled import labelled
 
 
@@ -135,8 +133,8 @@ def r_largest(
 def _top_of_blocks(
     x: Data,
     r: int | None,
-    size: Any,
-    labels: Any,
+    size: int | None,
+    labels: Data | None,
     min_share: float,
     axis: int | None,
     tail: str,
@@ -159,7 +157,7 @@ def _top_of_blocks(
     return map_series(_top, arguments, options={"r": r, "tail": tail}, iterates=False)
 
 
-def _block_members(n: int, size: int | None, labels: Numbers) -> np.ndarray:
+def _block_members(n: int, size: int | None, labels: Data | None) -> np.ndarray:
     """The indices in each block, filled up with one that is out of range."""
     absent = np.iinfo(np.int32).max
     if labels is None:
@@ -181,7 +179,9 @@ def _block_members(n: int, size: int | None, labels: Numbers) -> np.ndarray:
     return members
 
 
-def _ends_on_host(x: np.ndarray, members: np.ndarray, fewest: Any, tail: str) -> np.ndarray:
+def _ends_on_host(
+    x: np.ndarray, members: np.ndarray, fewest: Real | np.floating, tail: str
+) -> np.ndarray:
     """`_top` for a NumPy array, which NumPy reduces in less time than XLA takes to receive it."""
     is_member = members < x.shape[-1]
     order, present = members[is_member], np.count_nonzero(is_member, axis=-1)

@@ -1,6 +1,6 @@
 """Clusters of exceedances: their peaks, and the extremal index that measures them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -141,7 +141,7 @@ def _read(x: Data, threshold: Data, axis: int | None, tail: str) -> tuple[Number
     return values, as_upper_tail(tail, as_threshold(threshold, x, axis, tail))
 
 
-def _arguments(x: Numbers, threshold: Numbers, run: int) -> dict[str, Any]:
+def _arguments(x: Numbers, threshold: Numbers, run: int) -> dict[str, Batched | int]:
     note_that_order_matters()
     return {"x": observations(x), "threshold": Batched(threshold), "run": as_count("run", run)}
 

@@ -14,7 +14,7 @@ from jaxevt._core.batching.mapping import map_series
 from jaxevt._core.checks import check_choice
 from jaxevt._core.numerics.derivatives import safe_sqrt
 from jaxevt._core.numerics.linalg import diagonal
-from jaxevt._core.pytree import Array, PyTree, is_readable, pytree, static
+from jaxevt._core.pytree import Array, PyTree, is_readable, not_none, pytree, static
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.summary import Row
 from jaxevt._core.results.tabular import notes_of
@@ -115,6 +115,10 @@ class ModelFit(Fitted):
         found = found._with_model(found.model._replace(clustered=self.model.clustered))
         return self._as_parent_of(found, points, shape)
 
+    @property
+    def _function(self) -> Function:
+        return not_none(self.model.function)
+
     def _rows(self) -> list[Row]:
         if self._size > _MOST_PRINTED:
             return []
@@ -126,7 +130,7 @@ class ModelFit(Fitted):
         return dataclasses.replace(self, **unread, model=self.model._of_law())
 
     def _points(self, given: PyTree, name: str, purpose: str) -> tuple[PyTree, tuple[int, ...]]:
-        function: Function = self.model.function
+        function = self._function
         given = in_one_order(name, given, [axis.name for axis in notes_of(self).series])
         if name == "over":
             given = jax.tree.map(lambda a: series_first(name, a, self, None), given)
@@ -142,7 +146,7 @@ class ModelFit(Fitted):
         if question.sees == "params":
             return question
         one = jax.tree.map(lambda a: np.zeros((1, *a.shape[1:]), a.dtype), question.points)
-        now, _ = self.model.function.now(
+        now, _ = self._function.now(
             self._one_params(), example_of(question.path) if question.path is not None else one
         )
         return dataclasses.replace(question, model=now)
@@ -190,7 +194,7 @@ class ModelFit(Fitted):
         return self.params
 
     def _upper_tail_law(self, model: Model, series: Series) -> Distribution:
-        law = series.function(self.params, series.covariates)
+        law = not_none(series.function)(self.params, series.covariates)
         return law if model.sign > 0 else Reflected(law)
 
 

@@ -1,7 +1,7 @@
 """Covariate values at which a fit is asked: points for `at`, and paths through time for `over`."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -13,6 +13,9 @@ from jaxevt._core.inputs.matching import Along, Layout, by_observation, like_dat
 from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.pytree import Data, PyTree
 from jaxevt._core.results.tabular import notes_of
+
+if TYPE_CHECKING:
+    from jaxevt.univariate.fitted.base import Fitted
 
 
 def by_parameter(name: str, given: Data, names: Mapping[str, Sequence[Hashable] | None]) -> Data:
@@ -44,7 +47,9 @@ def by_parameter(name: str, given: Data, names: Mapping[str, Sequence[Hashable] 
     }
 
 
-def in_one_order(name: str, given: object, series: Sequence[Any] = (), named: Any = ()) -> Any:
+def in_one_order(
+    name: str, given: object, series: Sequence[Hashable] = (), named: Collection[Hashable] = ()
+) -> PyTree:
     """A dict of entries, with the labelled ones in the order of the first one's rows.
 
     Args:
@@ -68,7 +73,7 @@ def in_one_order(name: str, given: object, series: Sequence[Any] = (), named: An
     return ordered
 
 
-def series_first(name: str, value: Any, fit: Any, covariates: PyTree) -> Any:
+def series_first(name: str, value: PyTree, fit: "Fitted", covariates: PyTree) -> PyTree:
     """A labelled path for each of a fit's series as a plain array; any other as it is.
 
     `covariates` are the names that a frame's columns have if they are not series.
@@ -86,7 +91,7 @@ def series_first(name: str, value: Any, fit: Any, covariates: PyTree) -> Any:
         if len(rows) in (0, len(axes)):
             return value
         along = Along(value.sizes[rows[0].name], rows[:1])
-        values = by_observation(name, value, Layout(value, along, others, True))
+        values = np.asarray(by_observation(name, value, Layout(value, along, others, True)))
         return values[..., 0] if covariates is None and len(rows) == 1 else values
     if not others or covariates is None or set(covariates) & set(axes[1].labels):
         return value
@@ -94,7 +99,7 @@ def series_first(name: str, value: Any, fit: Any, covariates: PyTree) -> Any:
     return like_data(name, value, layout).T[..., None]
 
 
-def as_path(points: Any, shape: tuple[int, ...], fit: Any) -> Any:
+def as_path(points: PyTree, shape: tuple[int, ...], fit: "Fitted") -> PyTree:
     """From flattened points and the shape that they came in, each series' path for a kernel."""
     *own, steps = shape or (1,)
     batch, own = fit.status.shape, own + [1] * fit.model.k_ndim * bool(own)
@@ -109,6 +114,6 @@ def as_path(points: Any, shape: tuple[int, ...], fit: Any) -> Any:
     return jax.tree.map(lambda a: Batched(a.reshape(*own, steps, *a.shape[1:]), a.ndim), points)
 
 
-def example_of(path: Any) -> Any:
+def example_of(path: PyTree) -> PyTree:
     """Zeros in the shape of one series' path."""
     return jax.tree.map(lambda leaf: np.zeros(leaf.core_shape, leaf.array.dtype), path)

@@ -1,7 +1,5 @@
 """Draws a series afresh from its fit, and rounds and censors it as the data was."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
 from jaxevt._core.inputs.censored import beside_threshold, representative
@@ -29,7 +27,7 @@ def redraw(model: Model, fit: Fitted, series: Series, key: Array) -> Series:
     return series._replace(x=jnp.where(is_drawn, drawn, x))
 
 
-def _rounded(drawn: Array, recorded: Array, step: Any) -> Array:
+def _rounded(drawn: Array, recorded: Array, step: Array | None) -> Array:
     return drawn if step is None else recorded + step * jnp.round((drawn - recorded) / step)
 
 

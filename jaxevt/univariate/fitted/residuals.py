@@ -1,6 +1,6 @@
 """Moves one series between its own scale and the standard scale of its fitted model."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxevt._core.numerics.reductions import running_sum
 from jaxevt._core.numerics.special import log1mexp
 from jaxevt._core.pytree import Array
-from jaxevt.distributions.base import guarded, open_uniform
+from jaxevt.distributions.base import Distribution, guarded, open_uniform
 from jaxevt.univariate.fitted.base import Fitted
 from jaxevt.univariate.models.model import Model
-from jaxevt.univariate.models.series import Series
+from jaxevt.univariate.models.series import Bounds, Series
 
 
 class Standardiser(NamedTuple):
@@ -25,9 +25,9 @@ class Standardiser(NamedTuple):
     """
 
     x: Array
-    bounds: Any
-    law: Any
-    whole: Any
+    bounds: Bounds | None
+    law: Distribution
+    whole: Distribution
     has_threshold: bool
 
     def variate(self, x: Array) -> Array:

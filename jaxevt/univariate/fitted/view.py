@@ -1,8 +1,7 @@
 """The parameters of one series, as a user's function of them sees them."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from jaxevt._core.inputs.matching import by_name
 from jaxevt._core.pytree import Array, Data, Numbers
 from jaxevt._core.results.tabular import notes_of
 from jaxevt.distributions import Distribution
+from jaxevt.univariate.fitted.base import Fitted
 from jaxevt.univariate.fitted.paths import by_parameter, in_one_order, series_first
 from jaxevt.univariate.fitted.tail import Tail
 from jaxevt.univariate.models.families import Family
@@ -30,11 +30,11 @@ class Needs:
 
     family: Family
     sizes: Mapping[str, int]
-    names: Mapping[str, Any]
+    names: Mapping[str, Sequence[Hashable] | None]
     is_of_peaks: bool
 
     def points(
-        self, given: Any, name: str = "at", fit: Any = None
+        self, given: Data, name: str = "at", fit: Fitted | None = None
     ) -> tuple[dict[str, Numbers], tuple[int, ...]]:
         """Covariate values as (points, p) by name, and the shape that the points came in.
 
@@ -109,7 +109,7 @@ class Parameters:
     def __init__(self, tail: Tail, needs: Needs) -> None:
         self._tail, self._needs = tail, needs
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Array:
         if name == "_tail":
             raise AttributeError(name)
         return getattr(self._tail.params, name)
@@ -120,7 +120,7 @@ class Parameters:
     def __len__(self) -> int:
         return len(self._tail.params)
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: int) -> Array:
         return self._tail.params[index]
 
     def __repr__(self) -> str:

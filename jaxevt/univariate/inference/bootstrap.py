@@ -1,12 +1,12 @@
 """The bootstrap of a fit, or of any statistic."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxevt._core.batching.axes import (
     Batched,
@@ -22,7 +22,7 @@ from jaxevt._core.inputs.labels import Axis
 from jaxevt._core.inputs.matching import labels_by_observation, read_layout
 from jaxevt._core.inputs.order import uses_of_order
 from jaxevt._core.numerics.loops import varying
-from jaxevt._core.pytree import Array, Data, Key, Numbers, PyTree, is_traced
+from jaxevt._core.pytree import Array, Data, Key, Numbers, PyTree, T, is_traced, not_none
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import nan_unless, warn
 from jaxevt.univariate.estimation.again import fit_and_series
@@ -140,16 +140,15 @@ def bootstrap(
             raise ValueError(f"{name}= goes with method={owner!r}: pass both or neither")
     if clusters is not None and method != "nonparametric":
         raise ValueError(f"clusters= goes with method='nonparametric', not {method!r}")
-    if is_fit:
-        return _of_fit(
-            statistic, x, method, replicates, key, block_size, clusters, covariates, axis
-        )
+    if isinstance(statistic, Fitted):
+        own = fit_and_series("the bootstrap", statistic, x, covariates, axis)
+        return _of_fit(*own, x is None, method, replicates, key, block_size, clusters)
     if fit is not None:
         return _from_fit(statistic, fit, x, replicates, key, covariates, axis)
 
     if x is None:
         raise TypeError("a statistic needs the data: pass it as x")
-    as_given: Callable[[Array], Any]
+    as_given: Callable[[Array], Array | Censored]
     if isinstance(x, Censored):
         data, as_given = _as_pairs(x, axis, multivariate), _of_pairs
     else:
@@ -198,7 +197,7 @@ def _read_block_size(block_size: int | None, rows: list[Axis], n: int) -> int:
     return size
 
 
-def _read_clusters(clusters: Any, n: int) -> Any:
+def _read_clusters(clusters: Data | None, n: int) -> Numbers | None:
     numbers = as_clusters(clusters, n)
     if numbers is not None and not is_traced(numbers) and n and not np.any(numbers):
         raise ValueError("clusters has one label, which leaves nothing to resample")
@@ -213,33 +212,29 @@ def _warn_if_few(units: int, name: str) -> None:
 
 
 def _of_fit(
-    fit: Any,
-    x: Any,
+    fit: Fitted,
+    series: Series,
+    is_own: bool,
     method: str,
     replicates: int,
     key: Key,
     block_size: int | None,
-    clusters: Any,
-    covariates: Any,
-    axis: int | None,
+    clusters: Data | None,
 ) -> FitBootstrap:
-    fit, series = fit_and_series("the bootstrap", fit, x, covariates, axis)
     n = series.x.shape[-fit.model.data_ndim]
     replicate = replicates_of(replicates, key, n)
     if method == "parametric":
         check_independent(fit, "the parametric bootstrap")
         return bootstrap_of_fit(fit, series, replicate, None)
-    data = fit._observations
-    if x is None and data.layout and clusters is not None:
+    data = not_none(fit._observations)
+    if is_own and data.layout and clusters is not None:
         clusters = labels_by_observation("clusters", clusters, data.layout)
     if fit.model.clustered and clusters is None and block_size is None:
         clusters = data.clusters
         if clusters is None:
             raise ValueError("the fit has clusters: pass the same clusters= again")
-    reads_its_own = isinstance(fit, ModelFit) and not jax.tree.leaves(series.covariates)
-    if reads_its_own and fit.model.function.for_series(fit._one_params(), None, n)[
-        1
-    ].batch_shape == (n,):
+    function = None if jax.tree.leaves(series.covariates) else fit.model.function
+    if function and function.for_series(fit._one_params(), None, n)[1].batch_shape == (n,):
         raise ValueError(
             "the model has a law for each row, but no covariates to move with the rows: give "
             "them to fit_model as covariates=, or use method='parametric'"
@@ -271,25 +266,30 @@ def _itself(x: Array) -> Array:
     return x
 
 
-def _after(as_given: Callable[[Array], Any], statistic: Any, x: Array, *others: Any) -> Any:
+def _after(
+    as_given: Callable[[Array], Array | Censored],
+    statistic: Callable[..., PyTree],
+    x: Array,
+    *others: PyTree,
+) -> PyTree:
     return statistic(as_given(x), *others)
 
 
-def _apply(x: Array, number: Array, statistic: Any, covariates: PyTree = None) -> Any:
+def _apply(x: Array, number: Array, statistic: Partial, covariates: PyTree = None) -> PyTree:
     return statistic(x, covariates)
 
 
 def resample(
-    statistic: Callable[..., Any],
+    statistic: Callable[..., T],
     data: Batched,
-    others: Mapping[str, Any],
+    others: Mapping[str, PyTree],
     replicate: Replicate,
     block_size: int = 1,
     effort: int = 0,
     covariates: PyTree = None,
-    clusters: Any = None,
-    **options: Any,
-) -> tuple[Any, int]:
+    clusters: Numbers | None = None,
+    **options: Hashable,
+) -> tuple[T, int]:
     """`statistic(x, number, **others, **options)` of each replicate, and the axis of those.
 
     `others` may be `Batched`. Any `covariates` are resampled too, and passed by that name.
@@ -317,13 +317,13 @@ def _resampled(
     x: Array,
     covariates: PyTree,
     frame: SamplingFrame,
-    others: Any,
+    others: Mapping[str, PyTree],
     replicate: Replicate,
-    statistic: Any,
+    statistic: Callable[..., T],
     block_size: int,
-    options: Any,
+    options: tuple[tuple[str, object], ...],
     length: int,
-) -> Any:
+) -> T:
     rows, exists = rows_of(replicate, frame, block_size)
     x, covariates = jax.tree.map(lambda values: values[rows][:length], (x, covariates))
     others = others if covariates is None else {**others, "covariates": covariates}
@@ -331,7 +331,13 @@ def _resampled(
 
 
 def _from_fit(
-    statistic: Any, fit: Any, x: Any, replicates: int, key: Key, covariates: Any, axis: int | None
+    statistic: Callable[..., PyTree],
+    fit: Fitted,
+    x: Data | Censored | None,
+    replicates: int,
+    key: Key,
+    covariates: PyTree,
+    axis: int | None,
 ) -> Bootstrap:
     fit, series = fit_and_series("the bootstrap", fit, x, covariates, axis)
     model = fit.model
@@ -374,13 +380,13 @@ def _parametric(
     series: Series,
     fit: Fitted,
     covariates: PyTree,
-    statistic: Any,
+    statistic: Partial,
     replicate: Replicate,
     model: Model,
     width: None,
     length: int,
     block_size: int,
-) -> Any:
+) -> PyTree:
     series, exists = drawn_from_fit(model, fit, series, replicate, block_size)
     if series.bounds is None:
         x = series.x[:length]

@@ -1,6 +1,6 @@
 """The coordinates of diagnostic plots."""
 
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -225,7 +225,7 @@ def _in_order(model: Model, fitted: Standardiser, series: Series) -> tuple[Array
     return ascending(x), ascending(y), p, jnp.arange(y.size) < m, None  # type: ignore[return-value]
 
 
-def _diagnostics(series: Series, fit: Any, model: Model, width: None) -> Diagnostics:
+def _diagnostics(series: Series, fit: Fitted, model: Model, width: None) -> Diagnostics:
     ok, family = usable(fit.status), model._family
     fit, series = frozen_unless(ok, (fit, series))
     fitted = standardiser(model, fit, series)
@@ -238,7 +238,8 @@ def _diagnostics(series: Series, fit: Any, model: Model, width: None) -> Diagnos
         observed, expected = model.sign * x, model.sign * guarded(fitted.law, "ppf", p)
     period = 1 / (1 - p)
     if model.has_threshold:
-        period = family.period(period / (rate * (1 if fit.per_year is None else fit.per_year)))
+        per_year = cast(Fit, fit).per_year
+        period = family.period(period / (rate * (1 if per_year is None else per_year)))
     chance = jnp.exp(standard_log_probabilities(model, y)[0])
     return nan_unless(ok & shown, Diagnostics(observed, expected, p, chance, reduced, period))
 

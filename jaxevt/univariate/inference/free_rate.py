@@ -1,11 +1,11 @@
 """A GPD's likelihood together with that of its count of exceedances."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
 from jaxevt._core.optimize.solver import Objective
 from jaxevt._core.pytree import Array, pytree
+from jaxevt.univariate.estimation.functions import FunctionProblem
+from jaxevt.univariate.estimation.objective import Problem
 
 
 @pytree
@@ -18,7 +18,7 @@ class FreeRate:
         total: The number of observations.
     """
 
-    problem: Any
+    problem: Problem | FunctionProblem
     rate: Array
     total: Array
 

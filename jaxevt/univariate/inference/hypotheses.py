@@ -14,7 +14,7 @@ from jaxevt._core.checks import as_key, check_choice, replicate_numbers
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.numerics.reductions import count
 from jaxevt._core.numerics.sorting import ascending
-from jaxevt._core.pytree import Array, Data, Key, PyTree, is_readable, pytree
+from jaxevt._core.pytree import Array, Data, Key, Options, PyTree, is_readable, pytree
 from jaxevt._core.results.estimates import TestResult
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status, failure, first_status, nan_unless, reported, usable
@@ -148,7 +148,9 @@ def _has_few_draws(fit: Fitted, series: Series, replicates: int) -> bool:
     return replicates * (fit.n.item() if fit.model.has_threshold else n) <= _MOST_DRAWS_KEPT
 
 
-def _distances_in_stages(model: Model, series: Series, arguments: Any, options: Any) -> Array:
+def _distances_in_stages(
+    model: Model, series: Series, arguments: Options, options: Options
+) -> Array:
     """With the program that made the fit for the refits, which spares compiling another."""
     own = {name: arguments[name] for name in ("fit", "replicate", "key")}
     drawn = series._replace(x=np.asarray(map_model(_replicate_values, model, series, own)))

@@ -1,7 +1,7 @@
 """The test of a fit against a larger one that contains it."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -153,12 +153,12 @@ class _Compared(NamedTuple):
     loglik: Array
     status: Array
     n: Array
-    settings: list[Any]  # which both fits must share
+    settings: list[Array | None]  # which both fits must share
     source: Checksums | None
     rows: tuple[Numbers, dict[str, Numbers]] | None  # the values, (n, 1), and some covariates
 
 
-def _compared(fit: Any, held: tuple[str, ...], names: list[str]) -> _Compared:
+def _compared(fit: Fitted, held: tuple[str, ...], names: list[str]) -> _Compared:
     """With the covariates of the parameters that have these `names`."""
     rows = None
     if names:
@@ -168,7 +168,7 @@ def _compared(fit: Any, held: tuple[str, ...], names: list[str]) -> _Compared:
             partial(_for_each, fit.status.shape), (x, {k: series.covariates[k] for k in names})
         )
     settings = [_level(fit), fit.resolution, *(getattr(fit.params, name) for name in held)]
-    if fit.model.has_threshold and not fit.model._family.has_rate:
+    if isinstance(fit, Fit) and fit.model.has_threshold and not fit.model._family.has_rate:
         settings += [fit.per_year, fit.n_total]
     return _Compared(fit.loglik, fit.status, fit.n, settings, fit._source, rows)
 
@@ -200,20 +200,20 @@ def _spans(large: _Compared, small: _Compared) -> Array:
     return holds
 
 
-def _is_refused(test: TestResult, *fits: Any) -> bool:
+def _is_refused(test: TestResult, *fits: Fitted) -> bool:
     """Whether some series is `INVALID` although its fits are sound."""
     sound = np.all(np.broadcast_arrays(*(fit.converged for fit in fits)), axis=0)
     return bool(np.any((np.asarray(test.status) == Status.INVALID) & sound))
 
 
-def _advice(test: LikelihoodRatioTest, null: Any, alternative: Any) -> str:
+def _advice(test: LikelihoodRatioTest, null: Fitted, alternative: Fitted) -> str:
     return _is_refused(test, null, alternative) * (
         "The fits must be of the same values, units and threshold, and the alternative must "
         "contain the null: all its covariates, and the same value of anything that it fixes"
     )
 
 
-def _kind_of(fit: Fitted, is_open: bool) -> tuple[Any, ...]:
+def _kind_of(fit: Fitted, is_open: bool) -> tuple[str | None, ...]:
     """What two likelihoods must share to be compared."""
     model = fit.model
     data = ["censored"] * model.censored + ["rounded"] * (fit.resolution is not None)
@@ -228,7 +228,7 @@ def _kind_of(fit: Fitted, is_open: bool) -> tuple[Any, ...]:
     )
 
 
-def _level(fit: Fitted) -> Any:
+def _level(fit: Fitted) -> Array | None:
     threshold = getattr(fit, "threshold", None)
     return jnp.nansum(threshold.values, axis=-1) if isinstance(threshold, Varying) else threshold
 

@@ -1,7 +1,7 @@
 """The bootstrap of a fit, which refits each replicate as the data was fitted."""
 
 import dataclasses
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 
 from jaxevt._core.batching.axes import per_series, with_spare_axes
 from jaxevt._core.pickling import attach
-from jaxevt._core.pytree import Array, is_traced, owned, pytree, static
+from jaxevt._core.pytree import Array, is_traced, not_none, owned, pytree, replaced, static
 from jaxevt._core.status import is_quiet, nan_unless, unreported, usable, warn
 from jaxevt.univariate.estimation.batches import (
     fit_whole,
@@ -19,6 +19,7 @@ from jaxevt.univariate.estimation.batches import (
 )
 from jaxevt.univariate.fitted.answers import Answering
 from jaxevt.univariate.fitted.base import Fitted
+from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.fitted.quantities import Chance, ReturnPeriod
 from jaxevt.univariate.fitted.questions import Question
 from jaxevt.univariate.inference.inversion import Inverted
@@ -103,13 +104,13 @@ def bootstrap_of_fit(
 
 def _refit(
     series: Series,
-    fit: Any,
+    fit: Fitted,
     penalty: Partial | None,
     replicate: Replicate,
     model: Model,
     width: int | None,
     block_size: int | None,
-) -> Any:
+) -> Fitted:
     family = model._family
     listed = family.select(series).total if family.has_rate else None
     if block_size is None:
@@ -122,15 +123,17 @@ def _refit(
         series = series._replace(**jax.tree.map(lambda values: values[rows], by_row))
     x, bounds = nan_unless(exists & usable(fit.status), (series.x, series.bounds))
     series = series._replace(x=x, bounds=bounds, clusters=None, init=fit._start(model))
-    refit = fit_whole(series, penalty, model)
-    refit = dataclasses.replace(refit, _source=None)
-    return _with_unlisted_rows(refit, listed, fit.n_total, replicate) if family.has_rate else refit
+    refit = replaced(fit_whole(series, penalty, model), _source=None)
+    if listed is None:
+        return refit
+    return _with_unlisted_rows(cast(Fit, refit), listed, vars(fit)["n_total"], replicate)
 
 
-def _with_unlisted_rows(refit: Any, listed: Any, total: Array, replicate: Replicate) -> Any:
+def _with_unlisted_rows(refit: Fit, listed: Array, total: Array, replicate: Replicate) -> Fit:
     """A dated fit may count rows that its list leaves out. How many are listed then varies too."""
-    listed, total = (n.astype(refit.rate.dtype) for n in (listed, total))
+    rate = not_none(refit.rate)
+    listed, total = listed.astype(rate.dtype), total.astype(rate.dtype)
     share = listed / total
     noise = jax.random.normal(jax.random.fold_in(replicate.own_key, 2), (), jnp.float32)
     change = jnp.sqrt(jnp.maximum(1 - share, 0) / listed) * noise * (replicate.number > 0)
-    return dataclasses.replace(refit, rate=refit.rate * share * jnp.exp(change))
+    return dataclasses.replace(refit, rate=rate * share * jnp.exp(change))

@@ -1,7 +1,8 @@
 """The result of a bootstrap: its replicates, their summaries and their intervals."""
 
 import dataclasses
-from typing import Any, cast
+from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -49,14 +50,14 @@ class Bootstrap(TabularTrees):
         [ 4. 13.] [0 0] (2, 1000)
     """
 
-    value: Any
-    se: Any
-    bias: Any
-    failed: Any
-    draws: Any
-    _acceleration: Any = None
+    value: PyTree
+    se: PyTree
+    bias: PyTree
+    failed: PyTree
+    draws: PyTree
+    _acceleration: PyTree = None
     _method: str | None = static(default=None)  # that its maker recommends
-    _centre: Any = None  # for an interval of a chance
+    _centre: Array | None = None  # for an interval of a chance
 
     @labelled()
     def interval(self, level: float = 0.95, *, method: str | None = None) -> Interval:
@@ -120,7 +121,7 @@ class Bootstrap(TabularTrees):
             raise ValueError("method='bca' needs a jackknife, which this result does not have")
         options = {"holds_value": method is None and self._method is not None}
 
-        def bounds(value: Array, draws: Array, acceleration: Array) -> Any:
+        def bounds(value: Array, draws: Array, acceleration: Array) -> tuple[Array, Array]:
             arguments = {"draws": Batched(draws, 1), "value": Batched(value), "level": level}
             arguments["acceleration"] = Batched(acceleration) if is_corrected else None
             return map_series(_bounds, arguments, options=options)
@@ -138,11 +139,13 @@ class Bootstrap(TabularTrees):
                 UserWarning,
             )
 
-    def _trees(self) -> dict[str, Any]:
+    def _trees(self) -> dict[str, PyTree]:
         return {name: getattr(self, name) for name in ("value", "se", "bias", "failed")}
 
 
-def _fields(tree: PyTree, function: Any, *trees: Any) -> list[Any]:
+def _fields(
+    tree: PyTree, function: Callable[..., tuple[Array, ...]], *trees: PyTree
+) -> list[PyTree]:
     """One tree for each output of a function of the trees' leaves."""
     parts = map(function, *map(jax.tree.leaves, trees))
     return [jax.tree.unflatten(tree, field) for field in zip(*parts, strict=True)]
@@ -170,7 +173,9 @@ def bca_bounds(values: Array, groups: int, level: Array) -> tuple[Array, Array]:
     return _bounds(draws, value, level, acceleration, holds_value=True)
 
 
-def _bounds_of_chance(draws: Array, value: Array, centre: Array, level: Array) -> Any:
+def _bounds_of_chance(
+    draws: Array, value: Array, centre: Array, level: Array
+) -> tuple[Array, Array]:
     """Equally far to both sides on the scale of log(-log p).
 
     A small chance is mostly underestimated, and its replicates again, so their upper percentile is
@@ -188,7 +193,7 @@ def _bounds_of_chance(draws: Array, value: Array, centre: Array, level: Array) -
     return jnp.minimum(lower, value), jnp.maximum(upper, value)
 
 
-def _to_scale(chance: Any) -> Array:
+def _to_scale(chance: Array) -> Array:
     limits = jnp.finfo(chance.dtype)
     return -jnp.log(-jnp.log(jnp.clip(chance, limits.tiny, 1 - limits.eps)))
 
@@ -209,7 +214,7 @@ def summarise_chance(values: Array, batch_ndim: int, has_known_margins: bool = F
 def summarise(values: Data, batch_ndim: int, groups: int, method: str | None = None) -> Bootstrap:
     """From a statistic of the data, its resamples and then its jackknife, after the batch axes."""
 
-    def of_leaf(leaf: Array) -> Any:
+    def of_leaf(leaf: Array) -> tuple[Array, ...]:
         arguments = {"values": Batched(moved_axis(leaf, batch_ndim, -1), 1)}
         return map_series(_moments, arguments, options={"groups": groups})
 

@@ -4,7 +4,7 @@ Replicate 0 is the data, and a positive number a random resample. A negative num
 of rows out, for the jackknife.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxevt._core.batching.axes import Batched
 from jaxevt._core.checks import as_key, replicate_numbers
 from jaxevt._core.numerics.reductions import count, running_sum
 from jaxevt._core.numerics.sorting import positions
-from jaxevt._core.pytree import Array, Key
+from jaxevt._core.pytree import Array, Key, Leaf
 
 _MOST_GROUPS = 64
 
@@ -22,9 +22,9 @@ _MOST_GROUPS = 64
 class Replicate(NamedTuple):
     """Its number, the key that all share, and how many groups the jackknife has at most."""
 
-    number: Any
+    number: Leaf
     key: Array
-    groups: Any
+    groups: Leaf
 
     @property
     def own_key(self) -> Array:
@@ -52,7 +52,7 @@ class SamplingFrame(NamedTuple):
     rows: Array
     slot: Array
     units: Array
-    sizes: Any = None
+    sizes: Array | None = None
 
 
 def sampling_frame(x: Array, clusters: Array | None = None) -> SamplingFrame:

@@ -3,11 +3,11 @@
 import inspect
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import KeyPath, Partial
 
 from jaxevt._core.batching.axes import Batched, arrays_of, observations
 from jaxevt._core.compilation.settings import full_precision
@@ -16,7 +16,7 @@ from jaxevt._core.inputs.arrays import as_float, namespace
 from jaxevt._core.inputs.columns import column_names
 from jaxevt._core.inputs.matching import Layout, by_observation
 from jaxevt._core.numerics.loops import varying
-from jaxevt._core.pytree import Data, PyTree, is_traced
+from jaxevt._core.pytree import Array, Data, Numbers, PyTree, is_traced
 from jaxevt._core.results.estimates import Estimate
 from jaxevt._core.status import warn
 from jaxevt.univariate.fitted.base import Fitted
@@ -24,13 +24,13 @@ from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.fitted.model_fit import ModelFit
 from jaxevt.univariate.models.function import as_arrays, own_axes
 
-Statistic = Callable[[Any, Any], Any]  # of a series and its covariates
+Statistic = Callable[[PyTree, PyTree], PyTree]  # of a series and its covariates
 
 
-def as_numbers(result: Any) -> Any:
+def as_numbers(result: PyTree) -> PyTree:
     """A statistic's result with each `Estimate` and `Fit` replaced by what it estimates."""
 
-    def unwrap(node: PyTree) -> Any:
+    def unwrap(node: PyTree) -> PyTree:
         if isinstance(node, ModelFit):
             return node.params
         if isinstance(node, Fit):
@@ -41,7 +41,7 @@ def as_numbers(result: Any) -> Any:
     return jax.tree.map(unwrap, result, is_leaf=lambda node: isinstance(node, (Fitted, Estimate)))
 
 
-def read_covariates(covariates: Any, n: int, layout: Layout | None) -> Any:
+def read_covariates(covariates: PyTree, n: int, layout: Layout | None) -> PyTree:
     """A pytree of `observations`. A frame in a dict is one array, as a fit takes it."""
     if isinstance(covariates, Mapping):
         covariates = {
@@ -49,19 +49,21 @@ def read_covariates(covariates: Any, n: int, layout: Layout | None) -> Any:
             for name, value in covariates.items()
         }
 
-    def marked(path: Any, values: Any) -> Batched:
+    def marked(path: KeyPath, values: np.ndarray) -> Batched:
         own = own_axes(f"covariates{jax.tree_util.keystr(path)}", values, n)
         return observations(values, 1 + len(own))
 
     return jax.tree.map_with_path(marked, as_arrays("covariates", covariates, layout))
 
 
-def _as_matrix(name: str, frame: Any, layout: Layout | None) -> Any:
+def _as_matrix(name: str, frame: Data, layout: Layout | None) -> Numbers:
     label = f"covariates[{name!r}]"
     return as_float(by_observation(label, frame, layout) if layout else frame, label)
 
 
-def with_second_argument(statistic: Any, *, even_if_optional: bool) -> Statistic | None:
+def with_second_argument(
+    statistic: Callable[..., PyTree], *, even_if_optional: bool
+) -> Statistic | None:
     """The statistic as a function of a series and its covariates, if it takes those."""
     try:
         _, *others = inspect.signature(statistic).parameters.values()
@@ -75,13 +77,13 @@ def with_second_argument(statistic: Any, *, even_if_optional: bool) -> Statistic
     return statistic if is_positional and others[0].default is others[0].empty else None
 
 
-def of_series_alone(statistic: Any, x: Data, covariates: None) -> Any:
+def of_series_alone(statistic: Callable[..., PyTree], x: Data, covariates: None) -> PyTree:
     return statistic(x)
 
 
 def with_own_covariates(
-    statistic: Any, example: PyTree, covariates: PyTree, n: int
-) -> tuple[Any, Any]:
+    statistic: Callable[..., PyTree], example: PyTree, covariates: PyTree, n: int
+) -> tuple[Statistic, PyTree]:
     """For a statistic that reads the covariates as variables, a `Statistic` and what it then takes.
 
     They are the constants of its trace that have an axis of rows. If any of those is not one of
@@ -101,7 +103,7 @@ def with_own_covariates(
         )
         return partial(of_series_alone, statistic), None
 
-    def replayed(x: Data, moved: dict[int, Any]) -> Any:
+    def replayed(x: Data, moved: dict[int, Array]) -> PyTree:
         constants = list(program.consts)
         for i, values in moved.items():
             constants[i] = jnp.moveaxis(values, 0, axes[i]).astype(by_row[i].dtype)
@@ -112,15 +114,15 @@ def with_own_covariates(
     return replayed, jax.tree.map(lambda c: observations(c, c.ndim), rows_first)
 
 
-def _varies(constant: Any) -> bool:
+def _varies(constant: Numbers) -> bool:
     return is_traced(constant) or len(np.unique(constant)) > 1
 
 
-def _is_among(constant: Any, covariates: list[Any], n: int) -> bool:
+def _is_among(constant: Numbers, covariates: list[Numbers], n: int) -> bool:
     if is_traced(constant):
         return any(constant is each for each in covariates)
 
-    def columns(array: Any) -> np.ndarray:
+    def columns(array: Numbers) -> np.ndarray:
         return np.moveaxis(np.asarray(array, np.float32), np.shape(array).index(n), -1).reshape(
             -1, n
         )
@@ -132,7 +134,7 @@ def _is_among(constant: Any, covariates: list[Any], n: int) -> bool:
     )
 
 
-def as_it_is_now(statistic: Statistic, example: PyTree, covariates: PyTree) -> tuple[Any, int]:
+def as_it_is_now(statistic: Statistic, example: PyTree, covariates: PyTree) -> tuple[Partial, int]:
     """The statistic as an argument for a kernel, and how many numbers it returns."""
 
     def one(leaf: Batched) -> np.ndarray:

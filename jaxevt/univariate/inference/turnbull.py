@@ -1,7 +1,5 @@
 """The empirical distribution of values that are known only to lie in intervals (Turnbull 1976)."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import lax
 
@@ -26,7 +24,7 @@ def shares_up_to(values: Array, lower: Array, upper: Array) -> Array:
     first = jnp.searchsorted(values, jnp.minimum(lower, values))
     last = jnp.searchsorted(values, jnp.maximum(upper, values), side="right")
 
-    def share_out(state: PyTree) -> Any:
+    def share_out(state: PyTree) -> tuple[Array, Array, Array]:
         """Each observation spreads itself over the values in its interval, as the masses lie."""
         steps, mass, _ = state
         total = jnp.pad(jnp.cumsum(mass), (1, 0))

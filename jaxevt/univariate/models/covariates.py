@@ -1,6 +1,6 @@
 """Covariates: reading them, and putting them on a scale where a fit is well conditioned."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -61,7 +61,7 @@ def find_basis(columns: Array, present: Array) -> tuple[Basis, Array]:
     magnitude = jnp.max(jnp.where(present, jnp.abs(columns), 0), axis=0)
     unit = jnp.where(magnitude > 0, magnitude, 1)
 
-    def orthogonalise(k: Array, state: PyTree) -> Any:
+    def orthogonalise(k: Array, state: PyTree) -> tuple[Array, Array, Array]:
         residual, whitener, full_rank = state
         sd = jnp.sqrt(jnp.sum(residual[:, k] ** 2) / n)
         noise = jnp.finfo(sd.dtype).eps * jnp.sum(jnp.abs(whitener[:, k]) * unit)

@@ -2,12 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
+from jax.tree_util import KeyPath, Partial
 
 from jaxevt._core.compilation.settings import full_precision
 from jaxevt._core.compilation.user_code import current
@@ -19,8 +19,10 @@ from jaxevt._core.pickling import stored
 from jaxevt._core.pytree import Array, Data, Numbers, PyTree, is_readable
 from jaxevt.distributions import Distribution
 
+ModelFunction: TypeAlias = Callable[[PyTree, PyTree], Distribution]  # of parameters and covariates
 
-def as_arrays(name: str, tree: PyTree, layout: Layout | None = None) -> Any:
+
+def as_arrays(name: str, tree: PyTree, layout: Layout | None = None) -> PyTree:
     """A pytree of arrays, in which a frame is a dict of columns and a list of numbers one array.
 
     Whole numbers stay so, and can index. Labelled ones are put at the rows of the `layout`.
@@ -32,7 +34,7 @@ def as_arrays(name: str, tree: PyTree, layout: Layout | None = None) -> Any:
             for item in node
         )
 
-    def read(path: Any, value: Data) -> Any:
+    def read(path: KeyPath, value: Data) -> PyTree:
         label = name + jax.tree_util.keystr(path)
         if column_names(value) is not None:
             return {
@@ -68,25 +70,27 @@ class Function:
         shapes: Of one observation's part of each.
     """
 
-    model: Callable[[Any, Any], Any]
+    model: ModelFunction
     paths: tuple[str, ...]
     shapes: tuple[tuple[int, ...], ...]
 
     @classmethod
-    def of(cls, model: Any, covariates: Any, n: int) -> "Function":
+    def of(cls, model: ModelFunction, covariates: np.ndarray, n: int) -> "Function":
         leaves = {jax.tree_util.keystr(k): v for k, v in jax.tree.leaves_with_path(covariates)}
         shapes = (own_axes(f"covariates{path}", values, n) for path, values in leaves.items())
         return cls(model, tuple(leaves), tuple(shapes))
 
-    def call(self, params: PyTree, covariates: PyTree) -> Any:
+    def call(self, params: PyTree, covariates: PyTree) -> Distribution:
         return _checked(self.model, params, covariates)
 
-    def now(self, params: PyTree, covariates: PyTree) -> tuple[Partial, Any]:
+    def now(self, params: PyTree, covariates: PyTree) -> tuple[Partial, Distribution]:
         """The model as an argument for a kernel, and the shapes in the law that it returns."""
         model = self.model if isinstance(self.model, Partial) else Partial(self.model)
         return current(Partial(_checked, model), *varying((params, covariates)))
 
-    def for_series(self, params: PyTree, covariates: PyTree, n: int) -> tuple[Partial, Any]:
+    def for_series(
+        self, params: PyTree, covariates: PyTree, n: int
+    ) -> tuple[Partial, Distribution]:
         """`now` for one series of a batch, whose law must broadcast against it."""
         leaves, tree = jax.tree.flatten(covariates)
         rows = [np.zeros((n, *own), v.dtype) for v, own in zip(leaves, self.shapes, strict=True)]
@@ -98,7 +102,7 @@ class Function:
             )
         return now, law
 
-    def check_by_row(self, params: PyTree, points: Any) -> None:
+    def check_by_row(self, params: PyTree, points: np.ndarray) -> None:
         """Refuses a model whose law at these points changes when other rows stand beside them."""
         if not (leaves := jax.tree.leaves(points)) or not len(leaves[0]):
             return
@@ -130,7 +134,7 @@ class Function:
             have, want = ([name + path for path in each] for each in (paths, self.paths))
             raise ValueError(f"the model needs {want or 'no covariates'}, but got {have or 'none'}")
 
-    def points(self, given: object, name: str) -> tuple[Any, tuple[int, ...]]:
+    def points(self, given: object, name: str) -> tuple[PyTree, tuple[int, ...]]:
         """Values of the covariates with one axis of points, and the shape that those came in."""
         given = as_arrays(name, given)
         self.check_like(name, given)
@@ -144,7 +148,7 @@ class Function:
         return jax.tree.unflatten(tree, flat), shape
 
 
-def _checked(model: Any, params: PyTree, covariates: PyTree) -> Distribution:
+def _checked(model: ModelFunction, params: PyTree, covariates: PyTree) -> Distribution:
     with full_precision():
         law = model(params, covariates)
     if not isinstance(law, Distribution):

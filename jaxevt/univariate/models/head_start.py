@@ -8,14 +8,14 @@ one or two unknowns, and needs no safeguard. It runs in float32, since it only p
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from jaxevt._core.numerics.derivatives import stored
 from jaxevt._core.numerics.loops import while_loop
 from jaxevt._core.numerics.reductions import total
-from jaxevt._core.pytree import Array, PyTree
+from jaxevt._core.pytree import Array
 from jaxevt.univariate.models.parameters import Params
 
 _MOST_STEPS = 6
@@ -25,14 +25,14 @@ _SHORT = 1e-4
 _NEARLY_FLAT = 0.2
 
 
-class _Guess(NamedTuple):
+class Guess(NamedTuple):
     curvature: Array
     rate: Array
     origin: Array  # the reduced variate at s = 0
     decrement: Array  # for each value; NaN where the Hessian is not positive definite
 
 
-Step = Callable[[Array, Array, Array, Array, Array], _Guess]
+Step = Callable[[Array, Array, Array, Array, Array], Guess]
 
 
 def _straightened(s: Array, c: Array) -> tuple[Array, Array, Array]:
@@ -71,16 +71,16 @@ def _stretch(c: Array, mean: Array, slope: Array, bend: Array) -> tuple[Array, A
     return mean + c * slope - first, 2 * slope + c * bend - second
 
 
-def exponential_step(s: Array, present: Array, n: Array, c: Array, _rate: Array) -> _Guess:
+def exponential_step(s: Array, present: Array, n: Array, c: Array, _rate: Array) -> Guess:
     mean, slope, bend = (total(part) / n for part in _straightened(s, c))
     first, second = _stretch(c, mean, slope, bend)
     gradient, hessian = first + slope / mean, second + bend / mean - (slope / mean) ** 2
     move = jnp.clip(-gradient / jnp.abs(hessian), -2, 2)
     rate = 1 / (mean + move * (slope + move * bend / 2))
-    return _Guess(c + move, rate, 0 * c, jnp.where(hessian > 0, gradient**2 / hessian, jnp.nan))
+    return Guess(c + move, rate, 0 * c, jnp.where(hessian > 0, gradient**2 / hessian, jnp.nan))
 
 
-def gumbel_step(s: Array, present: Array, n: Array, c: Array, a: Array) -> _Guess:
+def gumbel_step(s: Array, present: Array, n: Array, c: Array, a: Array) -> Guess:
     t, t_c, t_cc = _straightened(s, c)
     tail = jnp.where(present, jnp.exp(-a * t), 0)
     mean, slope, bend = (total(part) / n for part in (t, t_c, t_cc))
@@ -100,10 +100,16 @@ def gumbel_step(s: Array, present: Array, n: Array, c: Array, a: Array) -> _Gues
     growth = jnp.clip(-(by_a + ca * move) / aa, -1, 1)
     origin = jnp.log(weight / n) - a * (w * growth + w_c * move)
     decrement = jnp.where(pivot > 0, along**2 / pivot + by_a**2 / aa, jnp.nan)
-    return _Guess(c + move, a * jnp.exp(growth), origin, decrement)
+    return Guess(c + move, a * jnp.exp(growth), origin, decrement)
 
 
-def head_start(step: Step, x: Array, levels: Any, variates: Any, active: Array) -> Params:
+def head_start(
+    step: Step,
+    x: Array,
+    levels: tuple[Array, Array, Array],
+    variates: tuple[Array, Array, Array],
+    active: Array,
+) -> Params:
     """The location, log scale and shape; NaN unless the steps settled on a regular fit.
 
     Args:
@@ -118,7 +124,7 @@ def head_start(step: Step, x: Array, levels: Any, variates: Any, active: Array) 
     s = jnp.where(present, (x - low) * (1 / width), 0).astype(jnp.float32)
     n = total(present.astype(jnp.float32))
 
-    def advance(carry: PyTree) -> Any:
+    def advance(carry: tuple[Array, Guess, Array]) -> tuple[Array, Guess, Array]:
         count, (c, rate, _, _), _ = carry
         guess = step(s, present, n, c, rate)
         has_settled = n * guess.decrement < _SHORT
@@ -126,7 +132,7 @@ def head_start(step: Step, x: Array, levels: Any, variates: Any, active: Array) 
 
     bend = (high - middle) * (y_middle - y_low) / ((middle - low) * (y_high - y_middle))
     rough = (2 * jnp.log(bend), y_high - y_low, 0 * low, jnp.nan * low)
-    first = (jnp.int32(0), _Guess(*(part.astype(jnp.float32) for part in rough)), active)
+    first = (jnp.int32(0), Guess(*(part.astype(jnp.float32) for part in rough)), active)
     found = while_loop(lambda carry: carry[-1], advance, first)[1]
     c, rate, origin, decrement = (part.astype(x.dtype) for part in found)
     shape = c / rate

@@ -9,7 +9,7 @@ process has density 0, and the years observed as its exposure.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -17,8 +17,8 @@ from jax.scipy.special import gammainc
 
 from jaxevt._core.numerics.derivatives import Jet
 from jaxevt._core.numerics.special import shape_log
-from jaxevt._core.pytree import Array
-from jaxevt.distributions.extreme import log_intensity
+from jaxevt._core.pytree import Array, Real
+from jaxevt.distributions.extreme import ShapeLaw, log_intensity
 from jaxevt.univariate.models.parameters import Params
 from jaxevt.univariate.models.series import Points
 
@@ -27,7 +27,7 @@ class _Parts(NamedTuple):
     z: Array
     y: Array
     density: Array
-    tail: Any  # exposure * exp(-y)
+    tail: Real  # exposure * exp(-y)
     terms: Array
 
 
@@ -86,11 +86,15 @@ def intensity_derivatives(at: Params, points: Points, free: Sequence[int]) -> Je
     return _in_free(terms, gradient, hessian, free)
 
 
-def _in_free(value: Array, first: Any, second: Any, free: Sequence[int]) -> Jet:
+def _in_free(
+    value: Array, first: Sequence[Array], second: Sequence[Sequence[Array]], free: Sequence[int]
+) -> Jet:
     return Jet(value, [first[i] for i in free], [[second[i][j] for j in free] for i in free])
 
 
-def reduced_jet(law: Any, at: Params, x: Array, free: Sequence[int]) -> tuple[Jet, Array]:
+def reduced_jet(
+    law: type[ShapeLaw], at: Params, x: Array, free: Sequence[int]
+) -> tuple[Jet, Array]:
     """The y of a `ShapeLaw` class, and z. Off the support y is a stand-in's, and z infinite."""
     per_shape, precision = law._bend_per_shape, jnp.exp(-at.scale)
     bend, is_finite = per_shape * at.shape, jnp.isfinite(x)

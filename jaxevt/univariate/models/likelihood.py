@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +13,18 @@ from jaxevt._core.numerics.derivatives import Jet, chain, composed
 from jaxevt._core.numerics.linalg import matmul
 from jaxevt._core.numerics.loops import fori_loop
 from jaxevt._core.numerics.reductions import total
-from jaxevt._core.pytree import Array, PyTree
+from jaxevt._core.pytree import Array, PyTree, Real
 from jaxevt._core.status import frozen_unless
 from jaxevt.distributions import Distribution
 from jaxevt.distributions.derived import given_chance, log_chance, log_density
+from jaxevt.univariate.models.parameters import Params
 from jaxevt.univariate.models.series import Points
 
 BLOCK = 256
 _MOST_DEVICE_BLOCKS = 4
 # From the parameters at each point, the points and the places of the free parameters, to each
 # point's term with its derivatives in those.
-Pointwise = Callable[[Any, Points, Sequence[int]], Jet]
+Pointwise = Callable[[Params, Points, Sequence[int]], Jet]
 
 
 class Tie(NamedTuple):
@@ -37,13 +38,13 @@ class Tie(NamedTuple):
 
     location: str
     scale: str
-    zero: Any = 0.0
+    zero: Real = 0.0
 
     def moved(self, location: Array, log_factor: Array) -> Array:
         return location + (location - self.zero) * jnp.expm1(log_factor)
 
 
-def predictors(coefficients: PyTree, design: Mapping[str, Array], tie: Tie | None = None) -> Any:
+def predictors(coefficients: PyTree, design: Mapping[str, Array], tie: Tie | None = None) -> Params:
     """The parameters at each point, on their link scales, from their intercepts and slopes."""
     betas = coefficients._asdict()
     moves = {name: matmul(design[name], betas[name][1:]) for name in betas if name in design}
@@ -113,7 +114,7 @@ def _through_tie(
 
 def _summed(
     pointwise: Pointwise, coefficients: PyTree, points: Points, free: Sequence[str], tie: Tie | None
-) -> Any:
+) -> tuple[Array, Array, Array]:
     chosen = [coefficients._fields.index(name) for name in free]
     jet = pointwise(predictors(coefficients, points.design, tie), points, chosen)
     if not points.design:
@@ -146,13 +147,17 @@ def likelihood_derivatives(
         return _summed(pointwise, coefficients, points, free, tie)
     whole = points._replace(filled=None)
 
-    def in_blocks(size: int, coefficients: PyTree, whole: Points, filled: Array) -> Any:
+    def in_blocks(
+        size: int, coefficients: PyTree, whole: Points, filled: Array
+    ) -> tuple[Array, Array, Array]:
         @jax.jit
-        def block(index: Any) -> Any:
+        def block(index: Array) -> tuple[Array, Array, Array]:
             part = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, index * size, size), whole)
             return _summed(pointwise, coefficients, part, free, tie)
 
-        def add_block(index: Array, total: Any) -> Any:
+        def add_block(
+            index: Array, total: tuple[Array, Array, Array]
+        ) -> tuple[Array, Array, Array]:
             return jax.tree.map(jnp.add, total, block(index))
 
         zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(block, jnp.int32(0)))

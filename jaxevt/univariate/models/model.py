@@ -1,13 +1,16 @@
 """What is fitted, as opposed to the data it is fitted to."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from optax import GradientTransformation
+
+from jaxevt.distributions.base import Distribution
 from jaxevt.univariate.models import families
 from jaxevt.univariate.models.families import Family
+from jaxevt.univariate.models.function import Function
 from jaxevt.univariate.models.likelihood import Tie
-from jaxevt.univariate.models.parameters import Params
+from jaxevt.univariate.models.parameters import Penalty
 
 
 class Model(NamedTuple):
@@ -51,13 +54,13 @@ class Model(NamedTuple):
     fixed: tuple[str, ...] = ()
     run: int | None = None
     k_ndim: int = 0
-    penalty: Callable[[Params], Any] | None = None
-    optimizer: Any = None
-    law: Any = None
+    penalty: Penalty | None = None
+    optimizer: GradientTransformation | None = None
+    law: type[Distribution] | None = None
     mirrored: bool = False
     censored: bool = False
     varying: bool = False
-    function: Any = None
+    function: Function | None = None
     clustered: bool = False
     steps: int | None = None
     tied: tuple[str, str] | None = None

@@ -3,10 +3,11 @@
 import collections
 import copyreg
 import functools
-from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Mapping
+from typing import NamedTuple, TypeAlias, cast
 
 from jaxevt._core.pickling import built_by, pickled_as
+from jaxevt._core.pytree import Leaf, PyTree, Real
 
 
 class Params(NamedTuple):
@@ -28,12 +29,13 @@ class Params(NamedTuple):
         52 11 0.05
     """
 
-    loc: Any
-    scale: Any
-    shape: Any
+    loc: Leaf
+    scale: Leaf
+    shape: Leaf
 
 
 NAMES = Params._fields
+Penalty: TypeAlias = Callable[[Params], Real]
 
 
 class _Made(type):
@@ -41,25 +43,25 @@ class _Made(type):
 
 
 @functools.cache
-def params_type(names: tuple[str, ...]) -> Any:
+def params_type(names: tuple[str, ...]) -> type[Params]:
     if names == NAMES:
         return Params
     plain = collections.namedtuple("Params", names)  # type: ignore[misc]
     made = _Made("Params", (plain,), {"__slots__": (), "__module__": __name__})
-    return pickled_as("OwnParams", made)
+    return cast(type[Params], pickled_as("OwnParams", made))
 
 
-def _made(names: tuple[str, ...]) -> Any:
+def _made(names: tuple[str, ...]) -> type[Params]:
     return params_type(names)
 
 
-copyreg.pickle(_Made, lambda made: (_made, (made._fields,)))  # type: ignore[attr-defined]
+copyreg.pickle(_Made, lambda made: (_made, (made._fields,)))  # type: ignore[attr-defined, arg-type, return-value]
 built_by("OwnParams", lambda values: params_type(tuple(values))(**values))
 
 
 def as_mapping(
     name: str, value: object, example: str, keys: Collection[str] = NAMES
-) -> Mapping[str, Any]:
+) -> Mapping[str, PyTree]:
     """A dict keyed by parameter name."""
     if value is None:
         return {}

@@ -1,7 +1,7 @@
 """Parameters that are linear in covariates."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxevt._core.results.estimates import Estimate, estimate
 from jaxevt.univariate.models.covariates import Basis
 from jaxevt.univariate.models.families import Family
 from jaxevt.univariate.models.likelihood import predictors
+from jaxevt.univariate.models.parameters import Params
 
 
 @stored("Regression")
@@ -26,7 +27,7 @@ class Regression(NamedTuple):
         bases: By parameter name, the map from raw covariates.
     """
 
-    coefficients: Any
+    coefficients: Params
     cov: Array
     bases: Mapping[str, Basis]
 
@@ -40,7 +41,7 @@ class Regression(NamedTuple):
     def origin(self) -> dict[str, Array]:
         return {name: jnp.zeros_like(basis.center) for name, basis in self.bases.items()}
 
-    def params(self, family: Family, covariates: Mapping[str, Array]) -> Any:
+    def params(self, family: Family, covariates: Mapping[str, Array]) -> Params:
         """The parameters at raw covariate values, each (..., p)."""
         design = {name: basis(covariates[name]) for name, basis in self.bases.items()}
         return family.unlinked(predictors(self.coefficients, design, family.tie))
@@ -57,7 +58,7 @@ class Regression(NamedTuple):
     def moved_to(self, vector: Array) -> "Regression":
         """With other coefficients, listed as in `cov`."""
         parts = (vector[self.where(name)] for name in self.coefficients._fields)
-        return self._replace(coefficients=self.coefficients._make(parts))
+        return self._replace(coefficients=type(self.coefficients)(*parts))
 
     def slopes(self, status: Array) -> dict[str, Estimate]:
         """The slopes on the raw covariates."""

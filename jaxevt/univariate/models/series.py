@@ -5,13 +5,15 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxevt._core.numerics.reductions import Extent
 from jaxevt._core.numerics.sorting import host_positions
 from jaxevt._core.pickling import stored
-from jaxevt._core.pytree import Array
+from jaxevt._core.pytree import Array, Leaf, Options, PyTree
 
 Bounds: TypeAlias = tuple[Array, Array]
+Pair: TypeAlias = Bounds | Any  # as a `Leaf` is to an array
 
 
 @stored("Series")
@@ -34,20 +36,20 @@ class Series(NamedTuple):
             program serves each choice. The search then has no derivative.
     """
 
-    x: Any
-    covariates: Any
-    fixed: Mapping[str, Any]
-    threshold: Any = None
-    per_year: Any = None
-    skipped: Any = None
-    bounds: Any = None
-    resolution: Any = None
-    init: Any = None
-    function: Any = None
-    clusters: Any = None
-    pins: Any = None
+    x: Leaf
+    covariates: PyTree
+    fixed: Mapping[str, Leaf]
+    threshold: Leaf = None
+    per_year: Leaf = None
+    skipped: Leaf = None
+    bounds: Pair = None
+    resolution: Leaf = None
+    init: PyTree = None
+    function: Partial | None = None
+    clusters: Leaf = None
+    pins: Mapping[str, Leaf] | None = None
 
-    def intervals(self) -> Any:
+    def intervals(self) -> tuple[Array, Array] | None:
         """The bounds of each value, from censoring or rounding; None if all are exact."""
         if self.resolution is None:
             return self.bounds
@@ -75,8 +77,8 @@ class Points(NamedTuple):
     exposure: Array | None
     design: Mapping[str, Array]
     filled: Array | None = None
-    bounds: Any = None
-    ties: Any = None
+    bounds: Pair = None
+    ties: Array | None = None
 
     @property
     def is_interval(self) -> Array:
@@ -118,7 +120,7 @@ class Selection(NamedTuple):
     status: Array
 
 
-def drop_non_exceedances(arguments: dict[str, Any]) -> dict[str, Any]:
+def drop_non_exceedances(arguments: Options) -> Options:
     """Narrows a host chunk, so that a long series costs one pass and shares a short program."""
     series = arguments["series"]
     x, n = series.x, series.x.shape[-1]

@@ -5,7 +5,8 @@ asked, at a few members of the family.
 """
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,8 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxevt._core.compilation.user_code import version_of
+from jaxevt._core.pytree import Array, Options
+from jaxevt.distributions.base import Distribution
 from jaxevt.distributions.derived import log_density
 from jaxevt.distributions.extreme import ShapeLaw
 from jaxevt.distributions.kappa import Kappa
@@ -45,29 +48,29 @@ class Symmetries(NamedTuple):
     is_symmetric: bool = False
 
 
-def symmetries(law: Any) -> Symmetries:
+def symmetries(law: type[Distribution]) -> Symmetries:
     if issubclass(law, (ShapeLaw, Kappa)) and not law._users_methods():
         return Symmetries(Mover("loc"), None, Mover("scale"))
-    return _measured(law, version_of(law), jnp.result_type(float))
+    return _measured(cast(Hashable, law), version_of(law), jnp.result_type(float))
 
 
 @functools.lru_cache(64)
-def _measured(law: Any, version: Any, dtype: DTypeLike) -> Symmetries:
+def _measured(law: type[Distribution], version: Hashable, dtype: DTypeLike) -> Symmetries:
     family = Family(law)
     members = np.stack([np.resize(member, len(family.names)) for member in _MEMBERS], axis=1)
     at, x = np.repeat(members, _VALUES.size, axis=1), np.tile(_VALUES, len(_MEMBERS))
 
-    def density(inputs: Any) -> Any:
+    def density(inputs: Array) -> Array:
         return log_density(law(**family.unlinked(inputs[:-1])._asdict()), inputs[-1])
 
-    def survey(inputs: Any) -> Any:
+    def survey(inputs: Array) -> tuple[Array, Array, Array]:
         slopes = jax.vmap(jax.jacfwd(density), 1, 1)(inputs)
         mirrored = [density(inputs.at[-1].set(2 * own - inputs[-1])) for own in inputs[:-1]]
         return density(inputs), slopes, jnp.stack(mirrored)
 
     with jax.ensure_compile_time_eval():
         inputs = jnp.asarray(np.vstack([at, x]), dtype)
-        quickly: Any = {"xla_backend_optimization_level": 0}
+        quickly: Options = {"xla_backend_optimization_level": 0}
         value, slopes, mirrored = jax.device_get(
             jax.jit(survey).lower(inputs).compile(quickly)(inputs)
         )

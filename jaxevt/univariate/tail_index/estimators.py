@@ -1,6 +1,6 @@
 """Tail indices, and what a Pareto tail implies, from the k largest values of a series."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxevt._core.inputs.arrays import as_float, as_k, as_series, as_upper_tail,
 from jaxevt._core.numerics.derivatives import safe_sqrt
 from jaxevt._core.numerics.reductions import extent
 from jaxevt._core.numerics.sorting import largest
-from jaxevt._core.pytree import Array, Data
+from jaxevt._core.pytree import Array, Data, Leaf, Numbers
 from jaxevt._core.results.estimates import NOT_NEGATIVE, PROBABILITY, Estimate, Span, estimate
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status, failure, first_status, reported, small_count, usable
@@ -118,19 +118,19 @@ def tail_index(
     return reported("tail_index", index)
 
 
-def read_index_method(method: Any, a: Data, tau: Data, others: list[str]) -> tuple[str, Any]:
+def read_index_method(
+    method: str | Kernel, a: Data, tau: Data, others: list[str]
+) -> tuple[str, Kernel | Batched | None]:
     """The estimator's name, and its kernel or tau ready to broadcast against the batch."""
-    setting: Any = None
-    if isinstance(method, Kernel):
-        method, setting = "kernel", method
-    else:
+    if not isinstance(method, Kernel):
         check_choice("method", method, ["hill", "unbiased", "epd", *others])
+    setting: Kernel | Numbers | None = method if isinstance(method, Kernel) else None
     if method == "unbiased":
-        method, setting = "kernel", Optimal(as_float(a, "a"))
+        setting = Optimal(as_float(a, "a"))
     elif method == "epd":
-        setting = as_float(tau, "tau")
-        check_positive("tau", setting)
-    return method, jax.tree.map(lambda leaf: Batched(as_float(leaf, "method")), setting)
+        check_positive("tau", setting := as_float(tau, "tau"))
+    name = "kernel" if isinstance(setting, Kernel) else str(method)
+    return name, jax.tree.map(lambda leaf: Batched(as_float(leaf, "method")), setting)
 
 
 def hill(x: Data, k: Data, *, axis: int | None = None, tail: str = "upper") -> Estimate:
@@ -285,7 +285,7 @@ def tail_empirical_measure(
 
 
 def _over_order_statistics(
-    name: str, kernel: Any, x: Data, axis: int | None, tail: str, **grids: Any
+    name: str, kernel: Callable[..., Estimate], x: Data, axis: int | None, tail: str, **grids: Leaf
 ) -> Estimate:
     x = as_upper_tail(tail, as_series(x, axis))
     grids["k"] = as_k(grids["k"], x.shape[-1])

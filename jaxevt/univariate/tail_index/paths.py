@@ -4,7 +4,7 @@ Each estimator returns its values and k times their variances.
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import jax.numpy as jnp
 
@@ -33,7 +33,7 @@ def hill_path(spacings: Array) -> Array:
     return running_sum(_ranks(spacings) * spacings) / _ranks(spacings)
 
 
-def hill(top: Array, k: Array, _: Any = None) -> tuple[Array, Array]:
+def hill(top: Array, k: Array, _: object = None) -> tuple[Array, Array]:
     index = hill_path(log_spacings(top))[k - 1]
     return index, index**2
 
@@ -56,7 +56,7 @@ def moment(top: Array, k: Array, _: object) -> tuple[Array, Array]:
     return jnp.where(variance > 0, index, jnp.nan), jnp.where(index < 0, bounded, 1 + index**2)
 
 
-def pickands(top: Array, k: Array, _: Any) -> tuple[Array, Array]:
+def pickands(top: Array, k: Array, _: object) -> tuple[Array, Array]:
     """Pickands (1975), from X(k), X(2k) and X(4k)."""
     upper, lower = top[k - 1] - top[2 * k - 1], top[2 * k - 1] - top[4 * k - 1]
     defined = (upper > 0) & (lower > 0) & jnp.isfinite(upper + lower)
@@ -76,7 +76,7 @@ def extended_pareto(top: Array, k: Array, tau: Array) -> tuple[Array, Array]:
     return path - delta * rho / (1 - rho), (path * (1 - rho) / rho) ** 2
 
 
-ESTIMATORS = {
+ESTIMATORS: dict[str, Callable[..., tuple[Array, Array]]] = {
     "regression": regression,
     "hill": hill,
     "kernel": weighted,

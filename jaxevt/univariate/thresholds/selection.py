@@ -1,7 +1,5 @@
 """Automatic choices of a threshold and of k."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,7 +58,7 @@ class Choice(Tabular):
     scores: Array
     status: Array
 
-    def _shown_columns(self) -> dict[str, Any]:
+    def _shown_columns(self) -> dict[str, np.ndarray]:
         columns = super()._shown_columns()
         return {name: columns[name] for name in ("threshold", "k", "status")}
 

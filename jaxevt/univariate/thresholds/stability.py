@@ -15,7 +15,7 @@ from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.numerics.derivatives import safe_sqrt
 from jaxevt._core.numerics.reductions import counting, running_sum
 from jaxevt._core.numerics.sorting import largest, take
-from jaxevt._core.pytree import Array, Data, pytree
+from jaxevt._core.pytree import Array, Data, Options, pytree
 from jaxevt._core.results.estimates import NOT_NEGATIVE, Estimate, estimate
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.tabular import axes_of, with_axes
@@ -189,11 +189,11 @@ def parameter_stability(
     References:
         Coles (2001), *An Introduction to Statistical Modeling of Extreme Values*.
     """
-    options: dict[str, Any] = {"run": run, "axis": axis, "tail": tail, "resolution": resolution}
+    options: Options = {"run": run, "axis": axis, "tail": tail, "resolution": resolution}
     return stability_of(fit_at_thresholds(x, threshold, k=k, **options))
 
 
-def fit_at_thresholds(x: Any, threshold: Any, **options: Any) -> Fit:
+def fit_at_thresholds(x: Data | Censored, threshold: Data | None, **options: Any) -> Fit:
     if isinstance(threshold, Varying):
         raise TypeError("threshold cannot be Varying here: subtract its values from x")
     return fit_gpd(x, threshold, **options)

@@ -1,7 +1,6 @@
 """A threshold that follows a season or a covariate, by quantile regression."""
 
 import numbers
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,13 +16,14 @@ from jaxevt._core.inputs.arrays import (
     moved_axis,
     observation_axis,
 )
+from jaxevt._core.inputs.columns import Index
 from jaxevt._core.inputs.labels import dated, labelled_like
 from jaxevt._core.inputs.matching import Layout, by_observation, read_layout
 from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.numerics.linalg import matmul, positive_inverse
 from jaxevt._core.numerics.reductions import extent
 from jaxevt._core.numerics.searches import search_loop
-from jaxevt._core.pytree import Array, Data, PyTree, is_traced
+from jaxevt._core.pytree import Array, Data, Numbers, PyTree, is_traced
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.status import Status, first_status, frozen_unless, report
 from jaxevt.univariate.models.covariates import as_columns, find_basis
@@ -85,7 +85,7 @@ def varying_threshold(
         raise ValueError(f"quantile has shape {share.shape}: pass one, or one for each series")
     if cycle is None and (covariates is None or harmonics is not None):
         raise ValueError("pass cycle=, with any harmonics, or covariates=, for it to follow")
-    parts: list[Any] = (
+    parts: list[Numbers] = (
         [] if cycle is None else [_waves(cycle, harmonics, n, layout).astype(values.dtype)]
     )
     if covariates is not None:
@@ -105,9 +105,9 @@ def varying_threshold(
     return Varying(labelled_like(x, levels))
 
 
-def _waves(cycle: Any, harmonics: int | None, n: int, layout: Layout | None) -> np.ndarray:
+def _waves(cycle: float | str, harmonics: int | None, n: int, layout: Layout | None) -> np.ndarray:
     found = dated(layout.rows.axes) if layout else []
-    dates: Any = found[0].labels if found else None
+    dates: Index = found[0].labels if found else None
     dates = dates.to_timestamp() if hasattr(dates, "to_timestamp") else dates
     if isinstance(cycle, str) and cycle == "year":
         if dates is None:
@@ -190,7 +190,7 @@ def _interior_point(
         ratios = [jnp.where(present & (move < 0), -value / move, jnp.inf) for value, move in pairs]
         return jnp.minimum(0.99 * jnp.min(jnp.stack(ratios)), 1)
 
-    def step(state: PyTree) -> Any:
+    def step(state: PyTree) -> PyTree:
         steps, beta, (a, rest, over, under), pace, _ = state
         target = pace * gap(a, rest, over, under) / (2 * n)
         weight = weights(a, rest, over, under)

@@ -2,9 +2,9 @@
 
 import dataclasses
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, partial
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +12,21 @@ import jax.numpy as jnp
 from jaxevt._core.numerics.derivatives import Jet, chain, pointwise_derivatives
 from jaxevt._core.numerics.reductions import extent
 from jaxevt._core.parameters import Range
-from jaxevt._core.pytree import Array, Data, PyTree
+from jaxevt._core.pytree import Array, Leaf, PyTree, Real
 from jaxevt._core.status import Status, first_status, frozen_unless
 from jaxevt.distributions import Distribution, Reflected
 from jaxevt.distributions.base import guarded
 from jaxevt.distributions.derived import given_chance, log_density
+from jaxevt.distributions.extreme import ShapeLaw
+from jaxevt.univariate.models.head_start import Guess
 from jaxevt.univariate.models.intensity import reduced_jet
 from jaxevt.univariate.models.likelihood import Tie, interval_terms, law_terms, survey_ends
-from jaxevt.univariate.models.parameters import params_type
+from jaxevt.univariate.models.moments import Matching
+from jaxevt.univariate.models.parameters import Params, params_type
 from jaxevt.univariate.models.series import Points, Selection, Series
+
+# By method, from sorted values, their number and any fixed shape, to what `Matching` gives.
+Estimators: TypeAlias = Mapping[str, Matching | Callable[..., tuple[Array, Array, Array]]]
 
 
 class Shapes(NamedTuple):
@@ -47,7 +53,7 @@ class Arranged(NamedTuple):
     points: Points
     n: Array | None = None
     total: Array | None = None
-    invalid: Any = False
+    invalid: Array | bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +66,7 @@ class Family:
         tie: If covariates of the scale move the location in proportion.
     """
 
-    law: Any
+    law: type[Distribution]
     mirrored: bool = False
     tie: Tie | None = None
 
@@ -71,9 +77,11 @@ class Family:
     data_ndim: ClassVar = 1
     given: ClassVar[tuple[str, ...]] = ()  # parameters that the threshold sets
     shapes: ClassVar[Shapes | None] = None
-    estimators: ClassVar[Mapping[str, Any]] = {}
+    estimators: ClassVar[Estimators] = {}
     bartlett: ClassVar[int | None] = None  # for `bartlett_constant`, if the shape is free
-    quick_step: ClassVar[Any] = None  # for `head_start`, where all is free and the values exact
+    quick_step: ClassVar["staticmethod[..., Guess] | None"] = (
+        None  # for `head_start`, where all is free and the values exact
+    )
 
     @property
     def name(self) -> str:
@@ -112,13 +120,13 @@ class Family:
             density = log_density(self.law(**params._asdict()), level - jnp.array([0.01, 0.9]))
             return not jnp.any(jnp.isfinite(density))
 
-    def params(self, values: Any) -> Any:
+    def params(self, values: Iterable[Real]) -> Params:
         return params_type(self.names)(*values)
 
-    def linked(self, params: Any) -> Any:
+    def linked(self, params: Iterable[Array]) -> Params:
         return self.params(map(Range.link, self.ranges.values(), params))
 
-    def unlinked(self, at: PyTree) -> Any:
+    def unlinked(self, at: Iterable[Leaf]) -> Params:
         return self.params(map(Range.inverse_link, self.ranges.values(), at))
 
     def moved(self, name: str, allowed: Range, value: Array, step: Array) -> Array:
@@ -129,7 +137,7 @@ class Family:
         """-1 if `loc` changes sign with the data."""
         return sign if not self.mirrored and self.ranges.get("loc") == Range() else 1
 
-    def turned(self, values: Mapping[str, Any], sign: int) -> dict[str, Any]:
+    def turned(self, values: Mapping[str, Leaf], sign: int) -> dict[str, Leaf]:
         """Parameters in the sign of the data as those of the upper-tail data, or back."""
         flips = self.loc_sign(sign) < 0
         return {name: -v if flips and name == "loc" else v for name, v in values.items()}
@@ -141,8 +149,13 @@ class Family:
     # The likelihood
 
     @property
-    def law_of_points(self) -> Any:
+    def law_of_points(self) -> type[Distribution]:
         return self.law
+
+    @property
+    def shape_law(self) -> type[ShapeLaw]:
+        """The same, for a family that knows its `shapes`."""
+        return cast(type[ShapeLaw], self.law_of_points)
 
     def held(self, series: Series) -> Mapping[str, Array]:
         return series.fixed
@@ -189,7 +202,7 @@ class Family:
     def design(self, series: Series) -> Mapping[str, Array]:
         return series.covariates
 
-    def estimated(self, series: Series) -> Any:
+    def estimated(self, series: Series) -> Array | int:
         """The number of coefficients."""
         pinned = sum(jnp.where(jnp.isnan(value), 0, 1) for value in (series.pins or {}).values())
         slopes = sum(columns.shape[-1] for columns in series.covariates.values())
@@ -201,11 +214,13 @@ class Family:
             points = points._replace(x=-points.x, bounds=bounds)
         return Arranged(points)
 
-    def log_stretch(self, points: Points) -> Any:
+    def log_stretch(self, points: Points) -> Real:
         """What the log-likelihood of the data has beyond that of the points."""
         return 0.0
 
-    def floor(self, series: Series, selection: Selection) -> tuple[Any, Any, Any]:
+    def floor(
+        self, series: Series, selection: Selection
+    ) -> tuple[Array, Array | None, Array | None]:
         """For starts: the values, a level that they all exceed, and the blocks they came from."""
         return selection.values, None, None
 
@@ -246,7 +261,14 @@ class Family:
         chance = partial(given_chance, side="cdf")
         return self._by_autodiff(chance, at, ends, inside, free).where(inside, edge)
 
-    def _by_autodiff(self, function: Any, at: PyTree, x: Array, counts: Array, free: Any) -> Jet:
+    def _by_autodiff(
+        self,
+        function: Callable[[Distribution, Array], Array],
+        at: PyTree,
+        x: Array,
+        counts: Array,
+        free: Sequence[int],
+    ) -> Jet:
         # What does not count may lie off the support, and its NaN must reach no gradient.
         at, x = frozen_unless(counts, (at, x))
 
@@ -270,15 +292,15 @@ class Family:
         """The series with one value for each observation."""
         return series
 
-    def law_of_values(self, law: Distribution, threshold: Data) -> Any:
+    def law_of_values(self, law: Distribution, threshold: Array) -> Distribution:
         """That of an observation or, if there is a threshold, of one that exceeds it."""
         return law
 
-    def expected_beyond(self, law: Distribution, threshold: Data) -> Any:
+    def expected_beyond(self, law: Distribution, threshold: Array) -> Array | None:
         """Exceedances a year, if the law and not the count of them sets that."""
         return None
 
-    def period(self, between_values: Any) -> Any:
+    def period(self, between_values: Array) -> Array:
         """The return period, from the mean time between values that pass a level."""
         return between_values
 
@@ -294,8 +316,8 @@ def _minus_log_density(law: Distribution, x: Array) -> Array:
 class ShapeFamily(Family):
     """That of a `ShapeLaw`, whose derivatives are quicker by way of its reduced variate y."""
 
-    def log_cdf_jet(self, at: Any, ends: Array, free: Sequence[int]) -> Jet:
-        law = self.law_of_points
+    def log_cdf_jet(self, at: Params, ends: Array, free: Sequence[int]) -> Jet:
+        law = self.shape_law
         y, z = reduced_jet(law, at, ends, free)
         # Well above the lowest y, so that no derivative overflows.
         inside = jnp.isfinite(z) & (y.value > 0.3 * law._lowest_y(ends.dtype))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +15,16 @@ from jaxevt._core.numerics.reductions import count
 from jaxevt._core.numerics.sorting import positions, take
 from jaxevt._core.numerics.special import shape_exp
 from jaxevt._core.parameters import Range
-from jaxevt._core.pytree import Array, Data, PyTree
+from jaxevt._core.pytree import Array, PyTree, Real
 from jaxevt.distributions import GPD
 from jaxevt.distributions.base import Distribution
+from jaxevt.distributions.extreme import GEV, ShapeLaw
 from jaxevt.univariate.models.families.base import Arranged, ShapeFamily, Shapes
 from jaxevt.univariate.models.head_start import exponential_step, gumbel_step
 from jaxevt.univariate.models.intensity import count_terms, intensity_derivatives, intensity_terms
 from jaxevt.univariate.models.likelihood import BLOCK
 from jaxevt.univariate.models.moments import GEV_PWM, GPD_MOMENTS, GPD_PWM
+from jaxevt.univariate.models.parameters import Params
 from jaxevt.univariate.models.percentiles import elemental_percentiles
 from jaxevt.univariate.models.series import Points, Selection, Series
 
@@ -56,7 +58,7 @@ class _Extremes(ShapeFamily):
             return intensity_terms(at, points)
         return self.derivatives(at, points, []).value
 
-    def exact_jet(self, at: Any, points: Points, free: Sequence[int]) -> Jet:
+    def exact_jet(self, at: Params, points: Points, free: Sequence[int]) -> Jet:
         return intensity_derivatives(at, points, free)
 
     def interval_terms(self, points: Points, below: Array, up_to: Array) -> Array:
@@ -64,8 +66,8 @@ class _Extremes(ShapeFamily):
             return count_terms(points, below, up_to)
         return super().interval_terms(points, below, up_to)
 
-    def level(self, law: Any, chance: Array) -> Array:
-        return law._from_y(-jnp.log(-jnp.log1p(-chance)))
+    def level(self, law: Distribution, chance: Array) -> Array:
+        return cast(ShapeLaw, law)._from_y(-jnp.log(-jnp.log1p(-chance)))
 
 
 class BlockMaxima(_Extremes):
@@ -94,11 +96,13 @@ class RLargest(_Extremes):
         points = Points(flat[0], None, flat[1], design, None, *flat[2:])
         return Arranged(points, count(present[:, 0]), None, overlap)
 
-    def log_stretch(self, points: Points) -> Any:
+    def log_stretch(self, points: Points) -> Real:
         """Values that share an interval could have come in any order."""
         return 0.0 if points.ties is None else -jnp.sum(jnp.log(jnp.abs(points.ties)))
 
-    def floor(self, series: Series, selection: Selection) -> tuple[Any, Any, Any]:
+    def floor(
+        self, series: Series, selection: Selection
+    ) -> tuple[Array, Array | None, Array | None]:
         return selection.values, None, selection.n.astype(selection.values.dtype)
 
     def described(self, series: Series) -> Series:
@@ -106,9 +110,9 @@ class RLargest(_Extremes):
         x, bounds = by_numpy_if_small(largest, (series.x, series.bounds))
         return series._replace(x=x, bounds=bounds)
 
-    def draw(self, law: Any, uniform: Array) -> Array:
+    def draw(self, law: Distribution, uniform: Array) -> Array:
         arrivals = jnp.cumsum(-jnp.log(uniform), axis=-1)
-        return jax.vmap(law._from_y, 1, 1)(-jnp.log(arrivals))
+        return jax.vmap(cast(ShapeLaw, law)._from_y, 1, 1)(-jnp.log(arrivals))
 
 
 def _shared_intervals(x: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -135,7 +139,12 @@ class _OverThreshold(_Extremes):
     bartlett: ClassVar = 6
 
     def exceedances(
-        self, points: Points, series: Series, total: Array, width: int | None, origin: Any = None
+        self,
+        points: Points,
+        series: Series,
+        total: Array,
+        width: int | None,
+        origin: Array | None = None,
     ) -> Arranged:
         level, x, bounds = series.threshold, points.x, points.bounds
         if level.ndim:
@@ -157,7 +166,7 @@ class _OverThreshold(_Extremes):
         return Arranged(points, None, total, invalid)
 
 
-def straddles(series: Series) -> Any:
+def straddles(series: Series) -> Array:
     """Which intervals have the threshold inside them."""
     lower, upper = series.bounds
     return ~jnp.isnan(series.x) & (lower < series.threshold) & (series.threshold < upper)
@@ -167,7 +176,11 @@ class Exceedances(_OverThreshold):
     name, title = "gpd", "GPD"
     has_rate: ClassVar = True
     given: ClassVar = ("loc",)
-    estimators: ClassVar = {"pwm": GPD_PWM, "moments": GPD_MOMENTS, "epm": elemental_percentiles}
+    estimators: ClassVar = {
+        "pwm": GPD_PWM,
+        "moments": GPD_MOMENTS,
+        "epm": elemental_percentiles,
+    }
     quick_step = staticmethod(exponential_step)
 
     def held(self, series: Series) -> Mapping[str, Array]:
@@ -184,13 +197,16 @@ class Exceedances(_OverThreshold):
         filled = count(~jnp.isnan(found.points.x))
         return found._replace(points=found.points._replace(filled=filled))
 
-    def floor(self, series: Series, selection: Selection) -> tuple[Any, Any, Any]:
+    def floor(
+        self, series: Series, selection: Selection
+    ) -> tuple[Array, Array | None, Array | None]:
         return selection.values, self.held(series)["loc"], None
 
-    def level(self, law: Any, chance: Array) -> Array:
-        return law._from_y(-jnp.log(chance))
+    def level(self, law: Distribution, chance: Array) -> Array:
+        return cast(ShapeLaw, law)._from_y(-jnp.log(chance))
 
-    def law_of_values(self, law: Any, threshold: Any) -> Any:
+    def law_of_values(self, law: Distribution, threshold: Array) -> GPD:
+        assert isinstance(law, GPD)
         return GPD(threshold, law.scale, law.shape)
 
 
@@ -214,7 +230,9 @@ class PointProcess(_OverThreshold):
         both = jax.tree.map(lambda *parts: jnp.concatenate(parts), levels, peaks)
         return found._replace(points=both._replace(density=jnp.arange(both.x.size) >= level.size))
 
-    def floor(self, series: Series, selection: Selection) -> tuple[Any, Any, Any]:
+    def floor(
+        self, series: Series, selection: Selection
+    ) -> tuple[Array, Array | None, Array | None]:
         values, level = selection.values, series.threshold
         years = selection.total.astype(values.dtype) / series.per_year
         if not level.ndim:
@@ -228,11 +246,12 @@ class PointProcess(_OverThreshold):
     def pooled(self, law: Distribution, x: Array) -> Array:
         return -jnp.expm1(jnp.mean(law.logcdf(x), axis=-1))
 
-    def law_of_values(self, law: Any, threshold: Any) -> Any:
+    def law_of_values(self, law: Distribution, threshold: Array) -> GPD:
+        assert isinstance(law, GEV)
         return GPD(threshold, law.scale + law.shape * (threshold - law.loc), law.shape)
 
-    def expected_beyond(self, law: Distribution, threshold: Data) -> Any:
+    def expected_beyond(self, law: Distribution, threshold: Array) -> Array:
         return -law.logcdf(threshold)
 
-    def period(self, between_values: Any) -> Any:
+    def period(self, between_values: Array) -> Array:
         return -1 / jnp.expm1(-1 / between_values)  # its periods are those of the yearly maximum

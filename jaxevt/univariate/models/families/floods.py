@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar, cast
 
 import jax.numpy as jnp
 from jax.scipy.special import logit, ndtri
@@ -11,16 +11,19 @@ from jaxevt._core.inputs.censored import representative
 from jaxevt._core.numerics.derivatives import Jet, chain
 from jaxevt._core.pytree import Array
 from jaxevt.distributions import PearsonIII
+from jaxevt.distributions.base import Distribution
+from jaxevt.distributions.floods import SkewedLaw
 from jaxevt.univariate.models.families.base import Arranged, ShapeFamily, Shapes
 from jaxevt.univariate.models.intensity import reduced_jet
+from jaxevt.univariate.models.parameters import Params
 from jaxevt.univariate.models.series import Points, Series
 
 _ANY = (-math.inf, math.inf)
 
 
 class _Skewed(ShapeFamily):
-    def exact_jet(self, at: Any, points: Points, free: Sequence[int]) -> Jet:
-        law = self.law_of_points
+    def exact_jet(self, at: Params, points: Points, free: Sequence[int]) -> Jet:
+        law = cast(type[SkewedLaw], self.law_of_points)
         y, z = reduced_jet(law, at, points.x, free)
 
         def term(y: Array, log_scale: Array, shape: Array) -> Array:
@@ -50,7 +53,7 @@ class LogPearsonFamily(PearsonFamily):
     """Fitted as Pearson III to the decimal logs."""
 
     @property
-    def law_of_points(self) -> Any:
+    def law_of_points(self) -> type[Distribution]:
         return PearsonIII
 
     def arranged(self, points: Points, series: Series, total: Array, width: int | None) -> Arranged:
@@ -60,7 +63,7 @@ class LogPearsonFamily(PearsonFamily):
         lower, upper = (jnp.where(jnp.isnan(points.x), jnp.nan, _log10(b)) for b in points.bounds)
         return Arranged(points._replace(x=representative(lower, upper), bounds=(lower, upper)))
 
-    def log_stretch(self, points: Points) -> Any:
+    def log_stretch(self, points: Points) -> Array:
         exact = jnp.isfinite(points.x) & (points.bounds is None or ~points.is_interval)
         return -jnp.sum(jnp.where(exact, math.log(10) * points.x + math.log(math.log(10)), 0))
 
