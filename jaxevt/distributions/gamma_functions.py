@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import ndtri
 
-from jaxevt._core.numerics.derivatives import stored
+from jaxevt._core.numerics.derivatives import materialised
 from jaxevt._core.numerics.loops import fold
 from jaxevt._core.numerics.special import gauss_legendre, log1mexp, log1p, polynomial, shape_exp
 from jaxevt._core.optimize.implicit import increasing_root
@@ -42,7 +42,11 @@ def _stirling_error(b: Array) -> Array:
 
 def log_density(y: Array, b: Array) -> Array:
     """Of y."""
-    return -stored(_exponent(y, b)) - stored(_stirling_error(b)) - math.log(2 * math.pi) / 2
+    return (
+        -materialised(_exponent(y, b))
+        - materialised(_stirling_error(b))
+        - math.log(2 * math.pi) / 2
+    )
 
 
 def _mills_ratio(y: Array, b: Array) -> Array:

@@ -1,16 +1,13 @@
 """Brings the arguments of a chunk to the shapes of its program, on the host or on a device."""
 
 import math
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxevt._core.compilation.programs import compiled
-from jaxevt._core.pytree import Array, Numbers
-
-T = TypeVar("T")
+from jaxevt._core.pytree import Array, Numbers, T
 
 
 def padded(array: Numbers, shape: tuple[int, ...]) -> Numbers:

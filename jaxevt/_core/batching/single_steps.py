@@ -1,7 +1,6 @@
 """The steps between our programs, each of which JAX would compile for every new batch size."""
 
 from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import numpy as np
@@ -9,8 +8,7 @@ import numpy as np
 from jaxevt._core.batching.mapping import committed_device, is_concrete
 from jaxevt._core.compilation import devices
 from jaxevt._core.compilation.programs import size_in_bytes
-
-T = TypeVar("T")
+from jaxevt._core.pytree import T
 
 
 def by_numpy_if_small(step: Callable[..., T], *trees: object) -> T:

@@ -61,7 +61,7 @@ def over_series(
     return np.concatenate(_over_blocks(lambda rows: function(array[rows]), array))
 
 
-def elementwise(
+def in_blocks(
     function: Callable[[np.ndarray], np.ndarray], array: np.ndarray, dtype: np.dtype
 ) -> np.ndarray:
     """`function(array).astype(dtype)` on every core."""

@@ -13,7 +13,7 @@ import numpy as np
 from jaxevt._core.batching.axes import bucket
 from jaxevt._core.batching.mapping import reader_of
 from jaxevt._core.batching.single_steps import by_numpy_if_small
-from jaxevt._core.batching.threads import elementwise, over_series
+from jaxevt._core.batching.threads import in_blocks, over_series
 from jaxevt._core.checks import check_choice, check_values
 from jaxevt._core.inputs.calendars import as_dates
 from jaxevt._core.inputs.columns import column_names, columns_of
@@ -165,7 +165,7 @@ def as_upper_tail(tail: str, values: N) -> N:
     if tail == "upper":
         return values
     if isinstance(values, np.ndarray):
-        return cast(N, elementwise(np.negative, values, values.dtype))
+        return cast(N, in_blocks(np.negative, values, values.dtype))
     return by_numpy_if_small(lambda a: -a, values)
 
 
@@ -277,7 +277,7 @@ def _cast_observations(array: Numbers, axis: int, name: str, screens: bool = Tru
     if array.dtype == dtype or not isinstance(array, np.ndarray):
         return array.astype(dtype, copy=False)
     with np.errstate(over="ignore"):
-        return elementwise(np.asarray, array, dtype)
+        return in_blocks(np.asarray, array, dtype)
 
 
 def _warn_if_float32_damages(array: Numbers, axis: int, name: str) -> None:

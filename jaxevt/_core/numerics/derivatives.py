@@ -99,7 +99,7 @@ def composed(outer: Jet, *jets: Jet) -> Jet:
     return Jet(value, first, [[upper[min(i, j), max(i, j)] for j in inputs] for i in inputs])
 
 
-def stored(x: Array) -> Array:
+def materialised(x: Array) -> Array:
     """x, kept in memory, as are its derivatives. XLA repeats most work for each use, not this."""
     return x / jnp.where(jnp.isnan(x), 2, 1).astype(x.dtype)
 

@@ -23,7 +23,7 @@ from jaxevt._core.pytree import Array
 from jaxevt._core.status import Status
 
 _MOST_ROUNDS, _MOST_STEPS = 12, 60
-Function = Callable[[Array], Array]
+Scalar = Callable[[Array], Array]  # one number, from a vector of parameters
 Slack = Callable[[Array, Array], Array]
 
 
@@ -39,7 +39,7 @@ class Region(NamedTuple):
 
 def bound_with_poles(
     region: Region,
-    function: Function,
+    function: Scalar,
     slack: Slack,
     estimate: Array,
     active: Array,
@@ -84,7 +84,7 @@ class _Round(NamedTuple):
     running: Array
 
 
-def _round(region: Region, function: Function, slack: Slack, state: _Round) -> _Round:
+def _round(region: Region, function: Scalar, slack: Slack, state: _Round) -> _Round:
     """The sure way: a whole search for each value."""
     objective, optimum, lowest, cov, z = region
 
@@ -118,7 +118,7 @@ class _Walk(NamedTuple):
 
 
 def _along_the_edge(
-    region: Region, function: Function, slack: Slack, tried: Array, active: Array
+    region: Region, function: Scalar, slack: Slack, tried: Array, active: Array
 ) -> tuple[Bound, Array, Array]:
     """The quick way, which may fail: Newton's method on all the conditions of a bound at once.
 

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Hashable, Mapping
 from functools import partial
-from typing import Self, TypeVar
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ import numpy as np
 from jaxevt._core.batching.axes import insert_axes
 from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.compilation.context import is_staging
-from jaxevt._core.pytree import Array, Numbers, PyTree, is_readable, is_traced
+from jaxevt._core.pytree import Array, Numbers, PyTree, T, is_readable, is_traced
 from jaxevt._core.results.tabular import with_notes
 from jaxevt._core.status import FEWEST_COUNTED, is_quiet, warn
 from jaxevt.multivariate.conditional.model import Form
@@ -26,8 +26,6 @@ from jaxevt.multivariate.conditional.replicates import (
 from jaxevt.multivariate.joint.columns import Columns, turned
 from jaxevt.multivariate.joint.joint_model import JointModel
 from jaxevt.univariate.inference.resampling import Replicate
-
-T = TypeVar("T")
 
 
 class Conditional(JointModel):

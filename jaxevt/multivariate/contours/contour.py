@@ -41,7 +41,7 @@ from jaxevt.distributions import GEV, Distribution
 from jaxevt.multivariate.conditional.chances import Whole
 from jaxevt.multivariate.conditional.model import ConditionalModel
 from jaxevt.multivariate.conditional.result import ConditionalFit
-from jaxevt.multivariate.contours.curves import METHODS
+from jaxevt.multivariate.contours.curves import CURVES
 from jaxevt.multivariate.contours.joined import ConditionalLaw, ThresholdLaw, margins_of
 from jaxevt.multivariate.contours.laws import CopulaLaw, Law, level_of
 from jaxevt.multivariate.joint.bivariate_fit import BivariateFit
@@ -161,7 +161,7 @@ def contour(
         Huseby, Vanem and Natvig (2013), *A new approach to environmental contours for ocean
         engineering applications based on direct Monte Carlo simulations*.
     """
-    check_choice("method", method, METHODS)
+    check_choice("method", method, CURVES)
     if not isinstance(model, (JointModel, Copula)):
         raise TypeError(
             "model must be a fit of two variables, such as that of fit_bivariate_gpd, or a "
@@ -327,7 +327,7 @@ def _drawn(
 ) -> tuple[Array, Array]:
     chances = lax.stop_gradient(1 / (period if per_year is None else period * per_year))
     ok &= (chances > 0) & (chances < (1 if drawing.method == "exceedance" else 0.5))
-    draw = partial(METHODS[drawing.method], law, points=drawing.points)
+    draw = partial(CURVES[drawing.method], law, points=drawing.points)
     curves = nan_unless(ok[:, None, None], map_grid(draw, jnp.where(ok, chances, 0.01)))
     return tuple(sign * curves[:, j] for j, sign in enumerate(signs_of(drawing.tails)))
 

@@ -83,4 +83,4 @@ def exceedance(law: Law, chance: Array, points: int) -> Array:
     return law.levels(depths(crossing(fori_loop(0, _HALVINGS + 3, closer, ends))))
 
 
-METHODS = {"iform": iform, "direct": direct, "exceedance": exceedance}
+CURVES = {"iform": iform, "direct": direct, "exceedance": exceedance}

@@ -32,7 +32,7 @@ from jaxevt.multivariate.joint.pair_arguments import (
     read_extras,
     read_pair,
 )
-from jaxevt.multivariate.joint.pair_estimation import Options, fit_pair
+from jaxevt.multivariate.joint.pair_estimation import JointOptions, fit_pair
 from jaxevt.multivariate.joint.pair_profile import is_fit_of
 from jaxevt.univariate.estimation.arguments import (
     at_threshold,
@@ -238,10 +238,10 @@ def fit_over_thresholds(
 
 def _read_options(
     data: Data | Censored, family: type, tail: ColumnTails, optimizer: GradientTransformation | None
-) -> Options:
+) -> JointOptions:
     check_family(family, ExtremeValue)
     check_optimizer(optimizer)
-    return Options(family, Columns.of(data, 2).tails(tail), optimizer)
+    return JointOptions(family, Columns.of(data, 2).tails(tail), optimizer)
 
 
 def _noted(fit: BivariateFit, extras: Extras) -> BivariateFit:

@@ -49,7 +49,7 @@ from jaxevt.univariate.models.parameters import NAMES, Params
 from jaxevt.univariate.models.series import Bounds, Series
 
 
-class Options(NamedTuple):
+class JointOptions(NamedTuple):
     family: type
     tails: tuple[str, ...]
     optimizer: GradientTransformation | None
@@ -231,7 +231,7 @@ class JointProblem:
 
 
 def joint_problem(
-    options: Options, table: Table, pair: Series, terms: Terms, starts: list[Start], ok: Array
+    options: JointOptions, table: Table, pair: Series, terms: Terms, starts: list[Start], ok: Array
 ) -> JointProblem:
     rate, names = terms.rate, NAMES[0 if terms.rate is None else 1 :]
     near = jax.tree.map(lambda a: jnp.where(ok, a, 0), [s.coefficients for s in starts])
@@ -274,7 +274,7 @@ def fit_pair(
     pair: Series,
     held: Mapping[str, Array],
     per_year: Array | None,
-    options: Options,
+    options: JointOptions,
     width: int | None,
 ) -> BivariateFit:
     """The margins are first fitted apart. That gives the start and the units."""

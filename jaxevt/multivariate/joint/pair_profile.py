@@ -18,8 +18,8 @@ from jaxevt.multivariate.joint.bivariate_fit import BivariateFit, JointChance
 from jaxevt.multivariate.joint.columns import signs_of
 from jaxevt.multivariate.joint.dependence_search import holding, unbounded, with_pins
 from jaxevt.multivariate.joint.pair_estimation import (
+    JointOptions,
     JointProblem,
-    Options,
     Start,
     joint_problem,
     terms_of,
@@ -132,7 +132,7 @@ def _at_optimum(
             own, bases = MAXIMA.linked(each[j][None] for each in fit.margins), {}
         starts.append(Start(own._replace(loc=sign * own.loc), dict(bases), fit.status))
     problem = joint_problem(
-        Options(family, fit.tails, None), table, pair, terms, starts, usable(fit.status)
+        JointOptions(family, fit.tails, None), table, pair, terms, starts, usable(fit.status)
     )
     fields, pins = parameter_fields(family), dict(problem.pins)
     for place, field in enumerate(fields, problem.start.size):

@@ -15,7 +15,7 @@ from jaxevt._core.numerics.derivatives import delta_method
 from jaxevt._core.numerics.linalg import diagonal
 from jaxevt._core.numerics.loops import map_few
 from jaxevt._core.optimize.plateau import leave_plateau
-from jaxevt._core.optimize.poles import Region, bound_with_poles
+from jaxevt._core.optimize.poles import Region, Scalar, bound_with_poles
 from jaxevt._core.optimize.profile import Bound, profile_bound
 from jaxevt._core.optimize.solver import Objective
 from jaxevt._core.pytree import Array, Real, is_readable, not_none
@@ -79,9 +79,8 @@ def as_student(normal: Array, clusters: Array) -> Array:
     return normal * stretch * jnp.sqrt(1 + 1 / freedom)
 
 
-Function = Callable[[Array], Array]
 # From a smooth function of the fit's estimates, a value of theta and that function's error there.
-Cutoff = Callable[[Function, Array, Array], Array]
+Cutoff = Callable[[Scalar, Array, Array], Array]
 
 
 def bounds(
@@ -106,7 +105,7 @@ def bounds(
 
     clustering = known._clustering
 
-    def for_clusters(z: Array, function: Function, theta: Array, plain: Array) -> Array:
+    def for_clusters(z: Array, function: Scalar, theta: Array, plain: Array) -> Array:
         """The cut-off grows by the design effect: the variance with clusters over that without.
 
         For the far tail that rests on a few clusters, and is too small in just the records whose

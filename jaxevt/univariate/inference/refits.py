@@ -26,7 +26,7 @@ from jaxevt.univariate.inference.inversion import Inverted
 from jaxevt.univariate.inference.parametric import drawn_from_fit
 from jaxevt.univariate.inference.replicates import Bootstrap, most_failed, summarise
 from jaxevt.univariate.inference.resampling import Replicate, rows_of, sampling_frame
-from jaxevt.univariate.inference.statistic import as_numbers
+from jaxevt.univariate.inference.statistic import as_estimates
 from jaxevt.univariate.models.model import Model
 from jaxevt.univariate.models.series import Series
 
@@ -98,7 +98,7 @@ def bootstrap_of_fit(
     refits = map_model(_refit, model, spare, arguments, whole_series=True, options=options)
     refits = refits._with_model(model)
     groups = int(replicate.groups)
-    params = summarise(as_numbers(refits), ndim, groups, "bca")
+    params = summarise(as_estimates(refits), ndim, groups, "bca")
     return FitBootstrap(**vars(params), fit=fit, _refits=refits, _groups=groups)
 
 

@@ -27,7 +27,7 @@ from jaxevt.univariate.models.function import as_arrays, own_axes
 Statistic = Callable[[PyTree, PyTree], PyTree]  # of a series and its covariates
 
 
-def as_numbers(result: PyTree) -> PyTree:
+def as_estimates(result: PyTree) -> PyTree:
     """A statistic's result with each `Estimate` and `Fit` replaced by what it estimates."""
 
     def unwrap(node: PyTree) -> PyTree:
@@ -89,7 +89,7 @@ def with_own_covariates(
     They are the constants of its trace that have an axis of rows. If any of those is not one of
     the `covariates`, nothing says whether it should move with the rows, and none does.
     """
-    trace = jax.make_jaxpr(lambda x: as_numbers(statistic(x)), return_shape=True)
+    trace = jax.make_jaxpr(lambda x: as_estimates(statistic(x)), return_shape=True)
     with full_precision():
         program, shapes = trace(example)
     given = arrays_of(covariates)
@@ -142,5 +142,5 @@ def as_it_is_now(statistic: Statistic, example: PyTree, covariates: PyTree) -> t
         return np.zeros(leaf.core_shape, example.dtype if is_float else leaf.array.dtype)
 
     examples = example, varying(jax.tree.map(one, covariates))
-    function, shapes = current(lambda *given: as_numbers(statistic(*given)), *examples)
+    function, shapes = current(lambda *given: as_estimates(statistic(*given)), *examples)
     return function, sum(leaf.size for leaf in jax.tree.leaves(shapes))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxevt._core.numerics.derivatives import stored
+from jaxevt._core.numerics.derivatives import materialised
 from jaxevt._core.numerics.loops import while_loop
 from jaxevt._core.numerics.reductions import total
 from jaxevt._core.pytree import Array
@@ -32,13 +32,13 @@ class Guess(NamedTuple):
     decrement: Array  # for each value; NaN where the Hessian is not positive definite
 
 
-Step = Callable[[Array, Array, Array, Array, Array], Guess]
+QuickStep = Callable[[Array, Array, Array, Array, Array], Guess]
 
 
 def _straightened(s: Array, c: Array) -> tuple[Array, Array, Array]:
     """t, and its first two derivatives in c."""
     is_flat = jnp.abs(c) < _NEARLY_FLAT
-    growth, per_c = stored(jnp.expm1(c)), stored(1 / jnp.where(is_flat, 1, c))
+    growth, per_c = materialised(jnp.expm1(c)), materialised(1 / jnp.where(is_flat, 1, c))
     # c t is the cumulant generating function of a Bernoulli variable with mean s.
     variance, tilt = s * (1 - s), 1 - 2 * s
     cumulants = [
@@ -56,7 +56,7 @@ def _straightened(s: Array, c: Array) -> tuple[Array, Array, Array]:
             added = added * c + cumulants[j] * (math.perm(j, order) / math.factorial(j + 1))
         return added
 
-    t = stored(jnp.where(is_flat, series(0, 6), jnp.log(1 + growth * s) * per_c))
+    t = materialised(jnp.where(is_flat, series(0, 6), jnp.log(1 + growth * s) * per_c))
     share = (1 + growth) * s / (1 + growth * s)
     slope = (share - t) * per_c
     bend = (share * (1 - share) - 2 * slope) * per_c
@@ -104,7 +104,7 @@ def gumbel_step(s: Array, present: Array, n: Array, c: Array, a: Array) -> Guess
 
 
 def head_start(
-    step: Step,
+    step: QuickStep,
     x: Array,
     levels: tuple[Array, Array, Array],
     variates: tuple[Array, Array, Array],

@@ -8,7 +8,7 @@ import pytest
 import jaxevt as evt
 from jaxevt._core.batching.axes import Batched, observations
 from jaxevt._core.batching.mapping import map_series
-from jaxevt._core.batching.threads import elementwise, over_series
+from jaxevt._core.batching.threads import in_blocks, over_series
 from jaxevt._core.inputs.arrays import as_series
 from tests.support.checks import close
 from tests.support.pretend import on_a_gpu
@@ -96,7 +96,7 @@ def test_only_the_doubtful_series_run_again(where, doubtful):
 def test_large_input_is_screened_in_blocks_as_a_whole(order):
     x = np.asarray(np.random.default_rng(0).random((3000, 2, 400)), order=order)
     close(over_series(lambda part: part.max(axis=-1), x), x.max(axis=-1), 0)
-    close(elementwise(np.negative, x, np.dtype("f4")), -x.astype("f4"), 0)
+    close(in_blocks(np.negative, x, np.dtype("f4")), -x.astype("f4"), 0)
     x[2999, 1, 7] = -9999
     with pytest.warns(evt.FillValueWarning, match="-9999"):
         as_series(x)
