@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxevt._core.batching.axes import Batched, with_spare_axes
-from jaxevt._core.batching.mapping import map_series
-from jaxevt._core.batching.single_steps import by_numpy_if_small
+from jaxevt._core.batching.mapping import by_numpy_if_small, map_series
 from jaxevt._core.checks import check_choice, check_level
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.inputs.varying import Varying

@@ -29,8 +29,14 @@ from jaxevt._core.pytree import (
 from jaxevt._core.results.estimates import Estimate, Interval, estimate, found_by
 from jaxevt._core.results.labelled import grid_axes, labelled
 from jaxevt._core.results.summary import Row, Summarised, Summary
-from jaxevt._core.results.tabular import axes_of, notes_of, with_axes, with_notes
-from jaxevt._core.results.text import status_counts, table
+from jaxevt._core.results.tabular import (
+    axes_of,
+    notes_of,
+    status_counts,
+    table,
+    with_axes,
+    with_notes,
+)
 from jaxevt._core.status import Status, failure, first_status, frozen_unless, nan_unless, reported
 from jaxevt.distributions.base import Distribution, guarded
 from jaxevt.jobs.regions import as_site_ratios, correlated_region, pool, quantile_table

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, cast
 import jax
 import numpy as np
 
-from jaxevt._core.batching.single_steps import by_numpy_if_small
+from jaxevt._core.batching.mapping import by_numpy_if_small
 from jaxevt._core.inputs.arrays import as_float, as_numbers, as_table, namespace
 from jaxevt._core.inputs.calendars import block_unit
 from jaxevt._core.inputs.columns import Index, Pandas, is_pandas

@@ -10,8 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxevt._core.batching.axes import Batched, arrays_of, observations, per_series
-from jaxevt._core.batching.mapping import map_series
-from jaxevt._core.batching.single_steps import by_numpy_if_small
+from jaxevt._core.batching.mapping import by_numpy_if_small, map_series
 from jaxevt._core.checks import as_count, as_key, check_choice, check_values
 from jaxevt._core.inputs.arrays import as_float, as_table, namespace
 from jaxevt._core.numerics.derivatives import safe_sqrt

@@ -9,7 +9,7 @@ from jax.tree_util import PyTreeDef
 
 from jaxevt._core.optional import require
 from jaxevt._core.pytree import PyTree
-from jaxevt._core.results.text import Text, table
+from jaxevt._core.results.tabular import Text, table
 from jaxevt.study.moments import describe_moments, describe_share, merge_moments
 from jaxevt.study.outcomes import Outcome
 

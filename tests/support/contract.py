@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxevt as evt
 from jaxevt import risk
-from jaxevt._core.batching.single_steps import by_numpy_if_small
+from jaxevt._core.batching.mapping import by_numpy_if_small
 from tests.support.processes import ROOT
 
 

@@ -21,6 +21,7 @@ from jaxevt._core.compilation import devices
 from jaxevt._core.compilation.context import is_staging
 from jaxevt._core.compilation.limits import check_fits_in_memory
 from jaxevt._core.compilation.modes import Mode
+from jaxevt._core.compilation.programs import size_in_bytes
 from jaxevt._core.pytree import Numbers, Options, PyTree, T, is_traced
 
 
@@ -181,3 +182,16 @@ def _cast(leaf: PyTree, dtype: DTypeLike) -> PyTree:
     if hasattr(leaf, "dtype") and leaf.dtype != dtype and jnp.issubdtype(leaf.dtype, jnp.floating):
         return leaf.astype(dtype)
     return leaf
+
+
+def by_numpy_if_small(step: Callable[..., T], *trees: object) -> T:
+    """`step(*trees)`, for a step between our programs, which JAX would compile for each batch size.
+
+    The step must take either kind of array. Its result is where JAX's is.
+    """
+    arrays = [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array)]
+    is_known = any(array.ndim for array in arrays) and is_concrete(arrays)
+    if not is_known or size_in_bytes(arrays) > devices.CHEAP_COPY:
+        return step(*trees)
+    with np.errstate(all="ignore"):
+        return jax.device_put(step(*jax.device_get(trees)), committed_device(arrays))

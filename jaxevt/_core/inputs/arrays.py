@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxevt._core.batching.axes import bucket
-from jaxevt._core.batching.mapping import reader_of
-from jaxevt._core.batching.single_steps import by_numpy_if_small
+from jaxevt._core.batching.mapping import by_numpy_if_small, reader_of
 from jaxevt._core.batching.threads import in_blocks, over_series
 from jaxevt._core.checks import check_choice, check_values
 from jaxevt._core.inputs.calendars import as_dates

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxevt._core.batching.single_steps import by_numpy_if_small
+from jaxevt._core.batching.mapping import by_numpy_if_small
 from jaxevt._core.inputs.arrays import Marked, as_numbers, as_series, namespace, observation_axis
 from jaxevt._core.inputs.calendars import shown
 from jaxevt._core.inputs.columns import is_pandas

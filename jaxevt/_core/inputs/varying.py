@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxevt._core.batching.single_steps import by_numpy_if_small
+from jaxevt._core.batching.mapping import by_numpy_if_small
 from jaxevt._core.inputs.arrays import Marked, as_numbers, moved_axis, namespace, observation_axis
 from jaxevt._core.inputs.columns import column_names
 from jaxevt._core.inputs.labels import input_axes

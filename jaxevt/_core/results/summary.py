@@ -9,8 +9,15 @@ import numpy as np
 
 from jaxevt._core.inputs.labels import Axis
 from jaxevt._core.pytree import Numbers, is_readable
-from jaxevt._core.results.tabular import MOST_SHOWN, Tabular, axes_of, more_rows
-from jaxevt._core.results.text import Text, status_counts, table
+from jaxevt._core.results.tabular import (
+    MOST_SHOWN,
+    Tabular,
+    Text,
+    axes_of,
+    more_rows,
+    status_counts,
+    table,
+)
 from jaxevt._core.status import Status, count_statuses, usable
 
 _MOST_LISTED = 12

@@ -12,9 +12,8 @@ import numpy as np
 from jaxevt._core.inputs.columns import Index
 from jaxevt._core.inputs.labels import Axis
 from jaxevt._core.optional import require
-from jaxevt._core.pytree import Leaf, PyTree, T, is_readable, is_traced
-from jaxevt._core.results.text import table
-from jaxevt._core.status import Status
+from jaxevt._core.pytree import Leaf, Numbers, PyTree, T, is_readable, is_traced
+from jaxevt._core.status import Status, count_statuses
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -271,3 +270,32 @@ def with_axes(result: T, leading: Sequence[Axis | None], trailing: Sequence[Axis
                 for axis, n in zip(axes, shape, strict=True)
             ]
     return result
+
+
+class Text(str):
+    """A string that a prompt or a notebook shows as it is, without quotes and escapes."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def table(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    ]
+
+
+def status_counts(status: Numbers) -> str:
+    return ", ".join(f"{n:,} {code.name}" for code, n in count_statuses(status).items())
+
+
+def named_entries(tree: PyTree, batch_ndim: int) -> dict[str, np.ndarray]:
+    """Each number of a user's parameters, over the batch, under a name such as ``trend[1]``."""
+    entries = {}
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        name = name if name[:1].isalpha() else f"params{jax.tree_util.keystr(path)}"
+        for entry in np.ndindex(leaf.shape[batch_ndim:]):
+            entries[f"{name}{list(entry) or ''}"] = np.asarray(leaf)[..., *entry]
+    return entries

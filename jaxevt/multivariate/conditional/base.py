@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxevt._core.batching.axes import insert_axes
-from jaxevt._core.batching.single_steps import by_numpy_if_small
+from jaxevt._core.batching.mapping import by_numpy_if_small
 from jaxevt._core.compilation.context import is_staging
 from jaxevt._core.pytree import Array, Numbers, PyTree, T, is_readable, is_traced
 from jaxevt._core.results.tabular import with_notes

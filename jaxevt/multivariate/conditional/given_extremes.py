@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxevt._core.batching.axes import Batched, per_series
-from jaxevt._core.batching.mapping import map_series
-from jaxevt._core.batching.single_steps import by_numpy_if_small
+from jaxevt._core.batching.mapping import by_numpy_if_small, map_series
 from jaxevt._core.checks import as_count, as_key, as_shape, check_probability
 from jaxevt._core.inputs.arrays import as_float, moved_axis, namespace
 from jaxevt._core.inputs.labels import Axis

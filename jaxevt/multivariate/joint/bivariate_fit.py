@@ -17,8 +17,7 @@ from jaxevt._core.batching.axes import (
     numbered,
     per_series,
 )
-from jaxevt._core.batching.mapping import map_series
-from jaxevt._core.batching.single_steps import by_numpy_if_small
+from jaxevt._core.batching.mapping import by_numpy_if_small, map_series
 from jaxevt._core.inputs.arrays import namespace
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.numerics.derivatives import safe_sqrt

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from typing_extensions import TypeAliasType
 
-from jaxevt._core.batching.single_steps import by_numpy_if_small
+from jaxevt._core.batching.mapping import by_numpy_if_small
 from jaxevt._core.checks import check_choice
 from jaxevt._core.inputs.calendars import shown
 from jaxevt._core.inputs.censored import Censored, uncensored

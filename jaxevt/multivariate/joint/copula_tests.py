@@ -6,8 +6,7 @@ from jax import lax
 from jax.scipy.special import ndtr
 
 from jaxevt._core.batching.axes import Batched, insert_axes, observations, per_series
-from jaxevt._core.batching.mapping import map_series
-from jaxevt._core.batching.single_steps import by_numpy_if_small
+from jaxevt._core.batching.mapping import by_numpy_if_small, map_series
 from jaxevt._core.checks import as_key, replicate_numbers
 from jaxevt._core.inputs.arrays import as_table
 from jaxevt._core.numerics.reductions import running_sum

@@ -8,8 +8,7 @@ import numpy as np
 from optax import GradientTransformation
 
 from jaxevt._core.batching.axes import insert_axes, per_series
-from jaxevt._core.batching.mapping import is_concrete, map_series, reader_of
-from jaxevt._core.batching.single_steps import by_numpy_if_small
+from jaxevt._core.batching.mapping import by_numpy_if_small, is_concrete, map_series, reader_of
 from jaxevt._core.batching.sizing import padded_length
 from jaxevt._core.inputs.arrays import as_float, as_numbers, moved_axis, namespace
 from jaxevt._core.inputs.calendars import block_unit

@@ -7,7 +7,7 @@ from typing import cast
 import jax
 import numpy as np
 
-from jaxevt._core.batching.single_steps import by_numpy_if_small
+from jaxevt._core.batching.mapping import by_numpy_if_small
 from jaxevt._core.compilation.limits import check_fits_in_memory
 from jaxevt._core.compilation.programs import size_in_bytes
 from jaxevt._core.inputs.arrays import as_table, moved_axis, namespace

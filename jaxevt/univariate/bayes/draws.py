@@ -18,8 +18,7 @@ from jaxevt._core.pytree import Array, Data, PyTree, is_readable, pytree
 from jaxevt._core.results.estimates import Interval, found_by
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.summary import Row, Summarised, Summary
-from jaxevt._core.results.tabular import Tabular, axes_of, with_axes
-from jaxevt._core.results.text import Text, named_entries
+from jaxevt._core.results.tabular import Tabular, Text, axes_of, named_entries, with_axes
 from jaxevt._core.status import Status, failure, first_status, nan_unless, report
 from jaxevt.univariate.fitted.answers import Answering
 from jaxevt.univariate.fitted.base import Fitted

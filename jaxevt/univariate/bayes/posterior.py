@@ -23,8 +23,8 @@ from jaxevt.univariate.bayes.sampler import sample
 from jaxevt.univariate.bayes.support import within_support
 from jaxevt.univariate.estimation.again import fit_and_series
 from jaxevt.univariate.estimation.batches import map_model, penalty_of
+from jaxevt.univariate.estimation.maximum_likelihood import set_up
 from jaxevt.univariate.estimation.optimum import at_optimum
-from jaxevt.univariate.estimation.set_up import set_up
 from jaxevt.univariate.fitted.base import Fitted, check_independent
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.fitted.model_fit import ModelFit

@@ -9,8 +9,7 @@ import numpy as np
 from optax import GradientTransformation
 
 from jaxevt._core.batching.axes import Batched, insert_axes, observations
-from jaxevt._core.batching.mapping import map_series
-from jaxevt._core.batching.single_steps import by_numpy_if_small
+from jaxevt._core.batching.mapping import by_numpy_if_small, map_series
 from jaxevt._core.checks import as_count, check_choice, check_positive
 from jaxevt._core.inputs.arrays import (
     as_float,

@@ -12,12 +12,12 @@ from jax.tree_util import Partial
 from jaxevt._core.batching.axes import Batched, bucket, insert_axes
 from jaxevt._core.batching.mapping import (
     batch_shape,
+    by_numpy_if_small,
     is_concrete,
     map_series,
     runs_on_cpu,
     runs_on_host,
 )
-from jaxevt._core.batching.single_steps import by_numpy_if_small
 from jaxevt._core.batching.sizing import SMALL_INPUT
 from jaxevt._core.batching.tiling import CPU_STEADY_TILE, ROW_BY_ROW
 from jaxevt._core.compilation.user_code import current

@@ -14,8 +14,8 @@ from jaxevt._core.pytree import Array, PyTree, not_none
 from jaxevt._core.status import Status, failure, first_status, frozen_unless
 from jaxevt.univariate.estimation.batches import map_model, penalty_of
 from jaxevt.univariate.estimation.functions import FunctionProblem, function_problem
+from jaxevt.univariate.estimation.maximum_likelihood import set_up
 from jaxevt.univariate.estimation.objective import Problem
-from jaxevt.univariate.estimation.set_up import set_up
 from jaxevt.univariate.fitted.base import F, Fitted
 from jaxevt.univariate.fitted.fit import Fit
 from jaxevt.univariate.fitted.questions import Clustering

@@ -9,7 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxevt._core.batching.axes import numbered
-from jaxevt._core.batching.single_steps import by_numpy_if_small
+from jaxevt._core.batching.mapping import by_numpy_if_small
 from jaxevt._core.checks import check_values
 from jaxevt._core.compilation.user_code import current, has_user_code
 from jaxevt._core.inputs.arrays import as_float

@@ -17,8 +17,7 @@ from jaxevt._core.numerics.linalg import diagonal
 from jaxevt._core.pytree import Array, PyTree, is_readable, not_none, pytree, static
 from jaxevt._core.results.labelled import labelled
 from jaxevt._core.results.summary import Row
-from jaxevt._core.results.tabular import notes_of
-from jaxevt._core.results.text import named_entries
+from jaxevt._core.results.tabular import named_entries, notes_of
 from jaxevt._core.status import Status, frozen_unless, nan_unless, usable
 from jaxevt.distributions import Distribution, Reflected
 from jaxevt.univariate.fitted.base import Fitted

@@ -9,7 +9,7 @@ from jax import lax
 from jax.tree_util import Partial
 
 from jaxevt._core.batching.axes import Batched, bucket, per_series
-from jaxevt._core.batching.single_steps import by_numpy_if_small
+from jaxevt._core.batching.mapping import by_numpy_if_small
 from jaxevt._core.checks import as_key, check_level, replicate_numbers
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.inputs.labels import Axis

@@ -10,8 +10,7 @@ from jax import lax
 from jax.scipy.special import gammaincc
 
 from jaxevt._core.batching.axes import observations, per_series
-from jaxevt._core.batching.mapping import map_series
-from jaxevt._core.batching.single_steps import by_numpy_if_small
+from jaxevt._core.batching.mapping import by_numpy_if_small, map_series
 from jaxevt._core.inputs.arrays import namespace
 from jaxevt._core.inputs.varying import Varying
 from jaxevt._core.numerics.linalg import matmul

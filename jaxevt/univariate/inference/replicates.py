@@ -10,8 +10,7 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 
 from jaxevt._core.batching.axes import Batched
-from jaxevt._core.batching.mapping import map_series
-from jaxevt._core.batching.single_steps import by_numpy_if_small
+from jaxevt._core.batching.mapping import by_numpy_if_small, map_series
 from jaxevt._core.checks import check_choice, check_level
 from jaxevt._core.inputs.arrays import moved_axis
 from jaxevt._core.numerics.derivatives import safe_sqrt

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxevt._core.batching.single_steps import by_numpy_if_small
+from jaxevt._core.batching.mapping import by_numpy_if_small
 from jaxevt._core.inputs.arrays import as_float, as_series, moved_axis
 from jaxevt._core.numerics.linalg import matmul
 from jaxevt._core.numerics.loops import fori_loop

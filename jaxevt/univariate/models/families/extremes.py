@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxevt._core.batching.single_steps import by_numpy_if_small
+from jaxevt._core.batching.mapping import by_numpy_if_small
 from jaxevt._core.numerics.derivatives import Jet
 from jaxevt._core.numerics.reductions import count
 from jaxevt._core.numerics.sorting import positions, take
