@@ -144,6 +144,19 @@ def refitted_level(fit, x):
     return evt.bootstrap(fit, x, replicates=9).return_level(100).interval(0.8)
 
 
+def refitted_chance(fit, x):
+    return evt.bootstrap(fit, x, replicates=9).exceedance_probability(4.0).interval(0.8)
+
+
+def joint_trend(pairs):
+    return evt.fit_bivariate_gev(pairs, covariates={"loc": np.arange(pairs.shape[-2]) / 100})
+
+
+def joint_slope(fit, pairs):
+    fit = fit.with_data(pairs, covariates={"loc": np.arange(pairs.shape[-2]) / 100})
+    return fit.slopes[0]["loc"].interval()
+
+
 def matrix(pairs):
     return evt.extremogram_matrix(pairs, 20, 1.2)
 
@@ -171,6 +184,7 @@ CASES = {
     "profile_interval": of_a_fit(gpd, lambda fit, x: evt.profile_interval(fit, x, "shape")),
     "bootstrap": Case(lambda x: evt.bootstrap(spread, x, replicates=9), gradient=None),
     "FitBootstrap": of_a_fit(gpd_by_moments, refitted_level, gradient=None),
+    "BootstrapChance": of_a_fit(gpd_by_moments, refitted_chance, gradient="zero"),
     "diagnostics": of_a_fit(gpd, evt.diagnostics, keeps_length=True),
     "Diagnostics": of_a_fit(
         gpd_by_moments,
@@ -242,6 +256,7 @@ CASES = {
     "BivariateFit": of_a_fit(
         evt.fit_copula, lambda fit, _: fit.interval(0.9, 0.9, replicates=49), "pairs", "zero"
     ),
+    "JointSlope": of_a_fit(joint_trend, joint_slope, "pairs"),
     "fit_conditional": of_pairs(conditioned, "exact"),
     "ConditionalFit": of_a_fit(conditional_fit, predicted, "pairs"),
     "ConditionalMean": of_a_fit(conditional_fit, mean_of_others, "pairs"),

@@ -299,7 +299,8 @@ class BivariateFit(JointModel, Parametric):
     def _values(self) -> list[Array]:
         """All parameters, in the order of `cov`."""
         own = [getattr(self.copula, name) for name in parameter_names(type(self.copula))]
-        return [each[..., j] for j in (0, 1) for each in self.margins or ()] + own
+        margins = self.margins or ()
+        return by_numpy_if_small(lambda m: [a[..., j] for j in (0, 1) for a in m], margins) + own
 
     def _as_fixed(self) -> Options:
         """The argument `fixed` of a refit."""
