@@ -243,9 +243,8 @@ class Frank(_Invertible):
 
     def _remainder(self, u: Array, v: Array) -> Array:
         """exp(-theta C) times the whole rise, as a sum of positive terms."""
-        return jnp.exp(-self.theta * u) * self._rise(v) + jnp.exp(-self.theta * v) * self._rise(
-            1 - v
-        )
+        first, second = jnp.exp(-self.theta * u), jnp.exp(-self.theta * v)
+        return first * self._rise(v) + second * self._rise(1 - v)
 
     def _from_rise(self, rise: Array, remainder: Array) -> Array:
         """Inverts `_rise`, given also 1 - theta * rise for where that would cancel."""
@@ -320,9 +319,8 @@ class Clayton(_Invertible):
 
     def _reflected_cdf(self, u: Array, v: Array) -> Array:
         both = jnp.expm1(self.theta * jnp.log1p(-u)) * jnp.expm1(self.theta * jnp.log1p(-v))
-        near = u * v + (1 - u) * (1 - v) * jnp.expm1(
-            -jnp.log1p(-jnp.minimum(both, 0.5)) / self.theta
-        )
+        excess = jnp.expm1(-jnp.log1p(-jnp.minimum(both, 0.5)) / self.theta)
+        near = u * v + (1 - u) * (1 - v) * excess
         return jnp.where(both < 0.5, near, super()._reflected_cdf(u, v))
 
     def _logpdf(self, *u: Array) -> Numbers:

@@ -42,11 +42,8 @@ def _stirling_error(b: Array) -> Array:
 
 def log_density(y: Array, b: Array) -> Array:
     """Of y."""
-    return (
-        -materialised(_exponent(y, b))
-        - materialised(_stirling_error(b))
-        - math.log(2 * math.pi) / 2
-    )
+    exponent, error = materialised(_exponent(y, b)), materialised(_stirling_error(b))
+    return -exponent - error - math.log(2 * math.pi) / 2
 
 
 def _mills_ratio(y: Array, b: Array) -> Array:

@@ -473,11 +473,8 @@ class Beta(Distribution):
 def _beta_logit(a: Real, b: Real, p: Array) -> Array:
     """The logit of the quantile, found from the nearer tail."""
     upper = p > 0.5
-    a, b, target = (
-        jnp.where(upper, b, a),
-        jnp.where(upper, a, b),
-        jnp.log(jnp.where(upper, 1 - p, p)),
-    )
+    a, b = jnp.where(upper, b, a), jnp.where(upper, a, b)
+    target = jnp.log(jnp.where(upper, 1 - p, p))
 
     def mismatch(t: Array) -> Array:
         return log_betainc(a, b, -jax.nn.softplus(-t), -jax.nn.softplus(t)) - target

@@ -351,10 +351,8 @@ def _read_maxima(maxima: Pandas) -> tuple[Numbers, Index, Index, list[Axis]]:
     if is_xarray(maxima) and "duration" in maxima.dims:
         times = [dim for dim in maxima.dims if dim in ("year", "time")]
         maxima = maxima.transpose(..., *times[-1:], "duration")
-    table, (*series, rows, columns) = (
-        as_table(maxima, "maxima"),
-        input_axes(maxima) or [Axis(None, None)] * 2,
-    )
+    table = as_table(maxima, "maxima")
+    *series, rows, columns = input_axes(maxima) or [Axis(None, None)] * 2
     return table, rows.labels, columns.labels, series
 
 

@@ -208,9 +208,8 @@ def lexsort(keys: Array) -> Array:
 
     def in_xla(keys: Array) -> Array:
         index = jnp.arange(keys.shape[1], dtype=jnp.int32)
-        return lax.sort((*(keys if are_ranks else _integer_keys(keys)), index), num_keys=len(keys))[
-            -1
-        ]
+        rows = keys if are_ranks else _integer_keys(keys)
+        return lax.sort((*rows, index), num_keys=len(keys))[-1]
 
     return by_platform(on_host, in_xla, jax.ShapeDtypeStruct(keys.shape[1:], jnp.int32), keys)
 

@@ -177,10 +177,8 @@ def penalty_search(
         target = jnp.where(trusted, newton, fallback)
         if ceiling is not None:
             top = jnp.arcsinh((ceiling - search.center) / search.unit)
-            escapes, target = (
-                escapes | (short & (reached > top)),
-                jnp.minimum(target, 1.1 * top + 0.01),
-            )
+            escapes |= short & (reached > top)
+            target = jnp.minimum(target, 1.1 * top + 0.01)
         # Where the function flattens out, as a probability does near 0, measure it more finely.
         is_flat, rate = short & (multiplier > 0.3 * _WEIGHT), search.unit * jnp.cosh(reached)
         center, unit = search.center + search.unit * jnp.sinh(reached), rate * z / multiplier

@@ -70,9 +70,8 @@ class Direction(NamedTuple):
         column = jnp.arange(self.others.a.size + 1)
         source = places_among_others(self.given, len(column))
         is_other = (column != self.given) & usable(self.others.status[source])
-        return jnp.where(is_other, self.others.a[source], 1), jnp.where(
-            is_other, self.others.b[source], 0
-        )
+        a, b = self.others.a[source], self.others.b[source]
+        return jnp.where(is_other, a, 1), jnp.where(is_other, b, 0)
 
 
 class ConditionalModel(NamedTuple):

@@ -29,11 +29,8 @@ class _WithRows(Law):
     """Margins that are the data's own below their thresholds."""
 
     def __init__(self, columns: Array, margins: Margin) -> None:
-        self.margins, self.ordered, self.present = (
-            margins,
-            ascending(columns),
-            ~jnp.isnan(columns[0]),
-        )
+        self.margins, self.ordered = margins, ascending(columns)
+        self.present = ~jnp.isnan(columns[0])
         # Tied values are spread over their ranks, so that the depths have no gap.
         low, high = rank(columns, "min"), rank(columns, "max")
         spread = scattered(running_sum(self.present.astype(jnp.int32)), columns.dtype)

@@ -617,20 +617,8 @@ def _fit(
     params, rate, joint_rate, theta = nan_unless(
         usable(status), (margins.params, rate, joint_rate, theta)
     )
-    return BivariateTail(
-        data,
-        params,
-        rate,
-        joint_rate,
-        theta,
-        k,
-        status,
-        per_year,
-        quantile,
-        directions,
-        method,
-        test,
-    )
+    estimates = params, rate, joint_rate, theta
+    return BivariateTail(data, *estimates, k, status, per_year, quantile, directions, method, test)
 
 
 def _within_margin(directions: Array, budget: Array) -> Array:

@@ -77,9 +77,8 @@ def _moment_test(data: Array, key: Array) -> TestResult:
     below = jnp.where(present, smaller_before(order, jnp.ones(order.size, data.dtype)), 0)
 
     def over_those_above(weights: Array) -> Array:
-        return smaller_before(order.size - 1 - order[::-1], jnp.where(present, weights, 0)[::-1])[
-            ::-1
-        ]
+        weights = jnp.where(present, weights, 0)
+        return smaller_before(order.size - 1 - order[::-1], weights[::-1])[::-1]
 
     # Each row's part in the counts of ordered pairs and triples gives the jackknife directly.
     pairs = (below + over_those_above(jnp.ones_like(below))) / (n - 1)

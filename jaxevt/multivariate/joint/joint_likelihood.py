@@ -112,9 +112,8 @@ def fit_bivariate_gev(
     extras = read_extras(MAXIMA, family, data, pair, options.tails, fixed, covariates)
     warn_of_rounding(model_of(MAXIMA), pair)
     pairs, settings = as_pairs(pair, extras, clusters), {"options": options, "width": None}
-    fit = map_series(fit_pair, pairs.arguments | {"per_year": None}, options=settings)._keeping(
-        pairs
-    )
+    arguments = pairs.arguments | {"per_year": None}
+    fit = map_series(fit_pair, arguments, options=settings)._keeping(pairs)
     if layout := read_layout(data, -2):
         with_notes(fit, blocks=block_unit(layout.rows.axis.labels))
     return reported("fit_bivariate_gev", _noted(fit, extras), partial(advice_on_bounds, pair))

@@ -297,11 +297,8 @@ def fit_pair(
         for name, value in own.items()
     } | {6 + parameter_names(family).index(name): value for name, value in held.items()}
     status = first_status(failure(status), (is_irregular, Status.IRREGULAR))
-    values, cov = (
-        problem.parameters(theta),
-        transform_cov(jax.jacfwd(problem.parameters)(theta), cov),
-    )
-    loglik = problem.constant - value
+    values, loglik = problem.parameters(theta), problem.constant - value
+    cov = transform_cov(jax.jacfwd(problem.parameters)(theta), cov)
     fit = make_bivariate_fit(
         family, values, cov, loglik, table.n, status, estimated, given, terms.rate, trends
     )

@@ -35,14 +35,14 @@ from jaxevt._core.inputs.exceedance import (
 )
 from jaxevt._core.inputs.matching import CHANGING_RESOLUTION
 from jaxevt._core.numerics.sorting import argsort, largest
-from jaxevt._core.pytree import Array, Data, Leaf, Numbers, PyTree, is_traced
+from jaxevt._core.pytree import Array, Data, Numbers, PyTree, is_traced
 from jaxevt._core.status import RecordWarning, warn
 from jaxevt.univariate.extraction.clusters import declustered
 from jaxevt.univariate.models.covariates import as_covariates
 from jaxevt.univariate.models.families import Family
 from jaxevt.univariate.models.model import Model, model_of
 from jaxevt.univariate.models.parameters import as_mapping
-from jaxevt.univariate.models.series import Bounds, Series
+from jaxevt.univariate.models.series import Bounds, Pair, Series
 
 
 def read_model(
@@ -104,15 +104,14 @@ def read_observations(model: Model, x: Data | Censored, axis: int | None) -> Ser
         if as_float(uncensored(x), "x").ndim < 2:
             raise ValueError("x must be (..., blocks, r), with the r largest values of each block")
     if isinstance(x, Censored):
-        bounds: Leaf = tuple(as_upper_tail(model.tail, end) for end in as_bounds(x, axis))[
-            :: model.sign
-        ]
+        ends = tuple(as_upper_tail(model.tail, end) for end in as_bounds(x, axis))
+        bounds: Pair = ends[:: model.sign]
         values = representative(*bounds)
     else:
         values, bounds = as_upper_tail(model.tail, as_series(x, axis)), None
     if model.data_ndim == 2 and values.size:
-        rows = jax.tree.map(lambda a: Batched(a, 1), {"x": values, "bounds": bounds})
-        values, bounds = map_series(_downwards, {"x": rows["x"], "bounds": rows["bounds"]})
+        rows, of_bounds = jax.tree.map(lambda a: Batched(a, 1), (values, bounds))
+        values, bounds = map_series(_downwards, {"x": rows, "bounds": of_bounds})
     return Series(values, {}, {}, bounds=bounds)
 
 

@@ -79,14 +79,9 @@ def rank_weights(place: Array, n: Array, order: int) -> list[Array]:
 def sample_lmoments(x: Array, order: int) -> Array:
     """Not as ratios. They are 0 for an empty series."""
     span = extent(x)
-    n, origin = (
-        span.n.astype(x.dtype),
-        lax.stop_gradient(jnp.nan_to_num(span.low, posinf=0, neginf=0)),
-    )
-    ordered, place = (
-        ascending(jnp.where(jnp.isinf(x), jnp.nan, x)),
-        jnp.arange(x.size, dtype=x.dtype),
-    )
+    n, place = span.n.astype(x.dtype), jnp.arange(x.size, dtype=x.dtype)
+    origin = lax.stop_gradient(jnp.nan_to_num(span.low, posinf=0, neginf=0))
+    ordered = ascending(jnp.where(jnp.isinf(x), jnp.nan, x))
     ordered = jnp.where(jnp.isnan(ordered), 0, ordered - origin)
     weights = rank_weights(jnp.minimum(place, n - 1), n, order)
     sums = jnp.stack([jnp.sum(weight * ordered) for weight in weights])

@@ -56,9 +56,8 @@ def _clustered(
     if model.has_threshold:
         used &= x > series.threshold
     if isinstance(fit, Fit) and family.has_rate:
-        of_rate = jnp.where(present, used - not_none(fit.rate), 0) / not_none(fit.n_total).astype(
-            x.dtype
-        )
+        total = not_none(fit.n_total).astype(x.dtype)
+        of_rate = jnp.where(present, used - not_none(fit.rate), 0) / total
         influence = jnp.hstack([influence, of_rate[:, None]])
     cov = sandwich(influence, series.clusters)
     number = count_clusters(used, series.clusters)

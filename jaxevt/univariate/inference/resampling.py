@@ -117,10 +117,7 @@ def _without_group(
         stand_in = frame.slot - shift * block_size
     else:
         units, (unit, offset) = frame.units, _end_to_end(frame.sizes, frame.slot)
-        start, size = (
-            (running_sum(frame.sizes) - frame.sizes)[unit - shift],
-            frame.sizes[unit - shift],
-        )
-        stand_in = start + offset % jnp.maximum(size, 1)
+        start = (running_sum(frame.sizes) - frame.sizes)[unit - shift]
+        stand_in = start + offset % jnp.maximum(frame.sizes[unit - shift], 1)
     is_out, exists = group_left_out(replicate, units, unit)
     return jnp.where(is_out, stand_in, frame.slot), exists

@@ -123,9 +123,8 @@ def _is_among(constant: Numbers, covariates: list[Numbers], n: int) -> bool:
         return any(constant is each for each in covariates)
 
     def columns(array: Numbers) -> np.ndarray:
-        return np.moveaxis(np.asarray(array, np.float32), np.shape(array).index(n), -1).reshape(
-            -1, n
-        )
+        values = np.asarray(array, np.float32)
+        return np.moveaxis(values, values.shape.index(n), -1).reshape(-1, n)
 
     known = [column for each in covariates if not is_traced(each) for column in columns(each)]
     return all(
