@@ -18,9 +18,9 @@ import numpy as np
 
 from jaxevt._core import migrations
 from jaxevt._core.migrations import FORMAT, State
-from jaxevt._core.pytree import T
 
 C = TypeVar("C", bound=type)
+T = TypeVar("T")
 _BUILDERS: dict[str, Callable[[State], object]] = {}
 _KINDS: dict[type, str] = {}
 _BY_NAME: dict[str, object] = {}
