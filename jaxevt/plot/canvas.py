@@ -123,4 +123,4 @@ def against_periods(
 
 def check_estimate(has_one: Real, status: Array) -> None:
     if not has_one:
-        raise ValueError(f"the fit has no estimate to show: {Status(int(status)).message}")
+        raise ValueError(f"there is no estimate to show: {Status(int(status)).message}")

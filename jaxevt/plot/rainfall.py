@@ -3,12 +3,12 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.pytree import Data
 from jaxevt._core.status import unreported
 from jaxevt.jobs.idf import IDFFit
 from jaxevt.plot.canvas import DOTS, SMALL, axes, period_label, plain_log_ticks, ticker
 from jaxevt.plot.fits import check_single
-from jaxevt.univariate.fitted.base import as_periods
 
 
 def _in_words(hours: float) -> str:
@@ -47,7 +47,8 @@ def idf(
     if not isinstance(fit, IDFFit):
         raise TypeError(f"fit must come from jaxevt.fit_idf, but got {type(fit).__name__}")
     check_single(fit.fit)
-    periods, durations = np.sort(as_periods(period))[::-1], np.array(fit.durations)
+    periods = np.sort(np.ravel(as_float(period, "period")))[::-1]
+    durations = np.array(fit.durations)
     hours, ax = np.geomspace(durations.min(), durations.max(), 16), axes(ax)
     with unreported():
         levels = np.asarray((found := fit.return_level(periods, hours)).value)
