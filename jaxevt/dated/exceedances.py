@@ -20,7 +20,7 @@ from jaxevt._core.inputs.matching import (
 )
 from jaxevt._core.inputs.varying import Varying, as_levels
 from jaxevt._core.optional import require
-from jaxevt._core.pytree import Data, replaced
+from jaxevt._core.pytree import Data, Real, replaced
 from jaxevt._core.results.tabular import with_notes
 from jaxevt.dated.coverage import read_rules, time_observed
 from jaxevt.dated.extraction import (
@@ -255,7 +255,7 @@ def _check_named(name: str, value: Data | None, record: Record) -> None:
     """A plain list cannot tell which of its values is for which of the stacked stations."""
     if not record.was_long or record.names is None or isinstance(value, Mapping):
         return
-    if not input_axes(value) and np.asarray(value, object).shape[-1:] > (1,):
+    if not input_axes(value) and np.shape(cast(Real, value))[-1:] > (1,):
         raise ValueError(
             "the stations of a record with a row for each station and date have no order: pass "
             f"{name} as a dict or pandas Series with the labels {shown(record.names)}"

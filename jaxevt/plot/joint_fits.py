@@ -1,13 +1,14 @@
 """The diagnostic figure of a parametric joint fit."""
 
 from functools import partial
+from typing import cast
 
 import jax
 import numpy as np
 from matplotlib.axes import Axes
 from scipy import stats
 
-from jaxevt._core.batching.axes import arrays_of
+from jaxevt._core.batching.axes import Batched
 from jaxevt._core.checks import check_level
 from jaxevt._core.inputs.censored import Censored
 from jaxevt._core.pytree import Data, Numbers, PyTree, not_none
@@ -43,8 +44,8 @@ def joint_diagnostics(
     ends = np.empty((0, 1)) if level is None else np.array([[1 - level], [1 + level]]) / 2
     check_level(0.5 if level is None else level)
     if data is not None:
-        steps = next(iter(arrays_of(fit._pairs and fit._pairs.pair.resolution)), None)
-        fit = fit.with_data(data, covariates=covariates, resolution=steps)
+        steps = cast(Batched | None, fit._pairs and fit._pairs.pair.resolution)
+        fit = fit.with_data(data, covariates=covariates, resolution=steps.array if steps else None)
     elif covariates is not None:
         raise ValueError("covariates= goes with x: the fit has its own, so leave it out")
     values, laws = _residuals(fit)

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from jaxevt._core.checks import check_choice
 from jaxevt._core.inputs.arrays import as_float
 from jaxevt._core.inputs.matching import by_observation
-from jaxevt._core.pytree import Array, Data, Numbers, PyTree, not_none
+from jaxevt._core.pytree import Array, Data, Numbers, PyTree, Real, not_none
 from jaxevt._core.results.tabular import notes_of
 from jaxevt._core.status import unreported, usable
 from jaxevt.jobs.climates import Attribution
@@ -185,7 +185,7 @@ def _abscissa(
 ) -> tuple[np.ndarray, str, int | None]:
     """Its values, its label, and its place among the covariates if it is one."""
     names = [name for name, _ in columns]
-    if against is not None and np.asarray(against, object).ndim:
+    if against is not None and np.ndim(cast(Real, against)):
         layout = not_none(fit._observations).layout
         is_matched = layout is not None and hasattr(against, "index")
         values = np.asarray(by_observation("against", against, layout) if is_matched else against)  # type: ignore[arg-type]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxevt._core.batching.axes import Batched, arrays_of, observations, per_series
+from jaxevt._core.batching.axes import Batched, observations, per_series
 from jaxevt._core.batching.mapping import by_numpy_if_small, map_series
 from jaxevt._core.checks import as_count, as_key, check_choice, check_values
 from jaxevt._core.inputs.arrays import as_float, as_table, namespace
@@ -153,7 +153,7 @@ def treaty_premium(
 def _clusters_of(fit: BivariateFit) -> Numbers:
     if fit._pairs is None or fit._pairs.pair.clusters is None:
         raise ValueError("the fit has lost its clusters, which its resamples need: fit again")
-    return arrays_of(fit._pairs.pair.clusters)[0]
+    return cast(Batched, fit._pairs.pair.clusters).array
 
 
 def _refitted(

@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import itertools
 from collections.abc import Callable, Mapping, Sequence
+from typing import cast
 
 import jax
 import numpy as np
@@ -24,9 +25,7 @@ def as_scenarios(scenarios: Mapping[str, Sequence[object]] | None) -> dict[str, 
         if isinstance(values, (str, Mapping)) or not hasattr(values, "__len__") or not len(values):
             raise ValueError(f"scenarios[{name!r}] must list one or more values, but is {values!r}")
     return {
-        name: values.tolist()
-        if hasattr(values, "tolist") and getattr(values, "ndim", 0) == 1
-        else list(values)
+        name: cast(np.ndarray, values).tolist() if getattr(values, "ndim", 0) == 1 else list(values)
         for name, values in (scenarios or {}).items()
     }
 

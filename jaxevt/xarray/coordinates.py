@@ -19,7 +19,7 @@ from jaxevt._core.inputs.matching import (
     row_dimension,
     warn_left_out,
 )
-from jaxevt._core.pytree import Data, PyTree
+from jaxevt._core.pytree import Data, PyTree, Real
 from jaxevt._core.status import RecordWarning, warn
 from jaxevt.dated.records import read_dates
 from jaxevt.dated.spacing import read_spacing
@@ -142,7 +142,7 @@ def over_cells(name: str, value: Data, data: DataArray, dim: str) -> DataArray:
             value = value.to_xarray()
         elif value.index.name in data.dims or sole is not None:
             value = _as_array(name, value.rename_axis(sole or value.index.name), sole)
-    if not isinstance(value, xr.DataArray) and np.asarray(value, object).ndim:
+    if not isinstance(value, xr.DataArray) and np.ndim(cast(Real, value)):
         raise TypeError(f"{name} must be a number or a DataArray, so that its cells are known")
     return _on_cells(name, xr.DataArray(value), layout)
 

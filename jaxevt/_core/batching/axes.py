@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -117,7 +117,7 @@ def flat_rows(leaf: Argument, batch: tuple[int, ...], rows: slice | None = None)
         array = xp.broadcast_to(array, batch + core)
     if rows is None:
         return array.reshape(math.prod(batch), *core)
-    if len(batch) == 1 or np.asarray(array).flags.c_contiguous:
+    if len(batch) == 1 or cast(np.ndarray, array).flags.c_contiguous:
         return array.reshape(-1, *core)[rows]
     return array[np.unravel_index(np.arange(rows.start, rows.stop), batch)]
 

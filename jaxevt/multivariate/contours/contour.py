@@ -354,7 +354,7 @@ def _of_fit(
     table = None if rows is None else complete_rows(rows)
     levels: list[Callable[[Array], Array]]
     if table is not None and fit and fit.margins is not None:
-        own = margins_of(table.columns, fit._upper_tail_margins, vars(fit)["rate"])
+        own = margins_of(table.columns, fit._upper_tail_margins, fit.rate)
         law = ThresholdLaw(table.columns, own, fit._joint_tail)
         return _drawn(law, ok, period, per_year, drawing)
     if table is not None:
@@ -369,7 +369,7 @@ def _of_fit(
         levels = [level_of(_column(GEV(*fit._upper_tail_margins), j), 1) for j in (0, 1)]
     else:
         levels = list(map(level_of, margins, signs_of(drawing.tails)))
-    copula = model if isinstance(model, Copula) else vars(model)["copula"]
+    copula = model if isinstance(model, Copula) else cast(BivariateFit, model).copula
     return _drawn(CopulaLaw(copula, levels), ok, period, per_year, drawing)
 
 

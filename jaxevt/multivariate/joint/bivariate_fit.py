@@ -11,7 +11,6 @@ import numpy as np
 
 from jaxevt._core.batching.axes import (
     Batched,
-    arrays_of,
     insert_axes,
     is_batched,
     numbered,
@@ -215,7 +214,7 @@ class BivariateFit(JointModel, Parametric):
             rows = cast(BivariateFit, parent.fit)._table()
             return None if rows is None else insert_axes(rows, parent.point.ndim, 2)
         # The pickles of formats 2 and 3 have only the rows.
-        rows = arrays_of(self._pairs.pair.x)[0] if self._pairs else vars(self).get("_rows")
+        rows = cast(Batched, self._pairs.pair.x).array if self._pairs else vars(self).get("_rows")
         return None if rows is None else turned(rows, self.tails)
 
     def _event(

@@ -11,7 +11,7 @@ from jaxevt._core.batching.mapping import by_numpy_if_small, map_series
 from jaxevt._core.checks import check_choice, check_level
 from jaxevt._core.inputs.arrays import as_float, namespace
 from jaxevt._core.pickling import stored
-from jaxevt._core.pytree import Array, Data, Key, Numbers, PyTree, T, is_readable
+from jaxevt._core.pytree import Array, Data, Key, Leaf, Numbers, PyTree, T, is_readable
 from jaxevt._core.results.estimates import (
     NOT_NEGATIVE,
     PROBABILITY,
@@ -122,6 +122,7 @@ class JointModel(Summarised):
     status: Array
     per_year: Array | None
     margins: PyTree
+    rate: Leaf
     tails: tuple[str, ...] = ("upper", "upper")
 
     @property

@@ -126,7 +126,8 @@ def _refit(
     refit = replaced(fit_whole(series, penalty, model), _source=None)
     if listed is None:
         return refit
-    return _with_unlisted_rows(cast(Fit, refit), listed, vars(fit)["n_total"], replicate)
+    total = not_none(cast(Fit, fit).n_total)
+    return _with_unlisted_rows(cast(Fit, refit), listed, total, replicate)
 
 
 def _with_unlisted_rows(refit: Fit, listed: Array, total: Array, replicate: Replicate) -> Fit:
