@@ -47,6 +47,16 @@ def fold(step: Callable[[State, PyTree], State], first: State, items: PyTree) ->
     return last
 
 
+def bisected(is_short: Callable[[Array], Array], low: Array, high: Array, steps: int) -> Array:
+    """The narrow brackets, (2, ...), where a condition that is true at `low` stops holding."""
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        short = is_short(middle := (ends[0] + ends[1]) / 2)
+        return jnp.where(short, middle, ends[0]), jnp.where(short, ends[1], middle)
+
+    return jnp.stack(fori_loop(0, steps, halve, (low, high)))
+
+
 def map_few(function: Callable[..., T], *items: PyTree) -> T:
     """`vmap`, but in turn in a tiny CPU program: batching loops takes longer than running them."""
     if modes.is_tiny():

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
 from jaxevt._core.numerics.linalg import matmul
-from jaxevt._core.numerics.loops import fori_loop, map_grid
+from jaxevt._core.numerics.loops import bisected, fori_loop, map_grid
 from jaxevt._core.pytree import Array
-from jaxevt.multivariate.contours.laws import Law, bisected
+from jaxevt.multivariate.contours.laws import Law
 from jaxevt.multivariate.joint.margins import from_normal
 
 _DIRECTIONS, _HALVINGS = 360, 7
@@ -47,7 +47,7 @@ def direct(law: Law, chance: Array, points: int) -> Array:
         def is_short(stretched: Array) -> Array:
             return jnp.sum(jnp.where(along > jnp.sinh(stretched), cloud.weights, 0)) > chance
 
-        return jnp.sinh(bisected(is_short, 0 * depth, 6 + 0 * depth, 24))
+        return jnp.sinh(bisected(is_short, 0 * depth, 6 + 0 * depth, 24).mean())
 
     # Each ray from the centre ends at the first line that it meets, so the curve has no loop.
     rays = _on_circle(points, 1, chance)

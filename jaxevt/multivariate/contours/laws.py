@@ -15,7 +15,7 @@ from jax.scipy.special import ndtr, ndtri
 from jax.typing import DTypeLike
 
 from jaxevt._core.numerics.linalg import matmul
-from jaxevt._core.numerics.loops import fori_loop
+from jaxevt._core.numerics.loops import bisected
 from jaxevt._core.pytree import Array
 from jaxevt.copulas.base import Copula
 from jaxevt.distributions.base import Distribution, guarded
@@ -34,17 +34,6 @@ def scattered(index: Array, dtype: DTypeLike) -> Array:
     """For each index a point of the unit square, (2, ...), such that any run of them is even."""
     strides = _STRIDES.reshape(2, *[1] * index.ndim)
     return ((index.astype(jnp.uint32)[None] * strides).astype(dtype) + 0.5) / 2.0**32
-
-
-def bisected(is_short: Callable[[Array], Array], low: Array, high: Array, steps: int) -> Array:
-    """The points in brackets at which a condition, true at their low ends, stops holding."""
-
-    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        short = is_short(middle := (ends[0] + ends[1]) / 2)
-        return jnp.where(short, middle, ends[0]), jnp.where(short, ends[1], middle)
-
-    low, high = fori_loop(0, steps, halve, (low, high))
-    return (low + high) / 2
 
 
 class Cloud(NamedTuple):
@@ -133,7 +122,7 @@ class CopulaLaw(Law):
             return jnp.where(second > 0, above > ndtr(-conditional), below < ndtr(conditional))
 
         reach = jnp.full_like(first, 1.5 * HIGHEST_SCORE)
-        return bisected(is_short, -reach, reach, 36)
+        return bisected(is_short, -reach, reach, 36).mean(axis=0)
 
     def clouds(self, depth: Array) -> list[Cloud]:
         """Normal pairs on a spiral that is even in their squared radius, made dependent."""

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from jaxevt._core.batching.axes import per_series
 from jaxevt._core.batching.mapping import map_series
-from jaxevt._core.numerics.loops import fold, map_few
+from jaxevt._core.numerics.loops import bisected, map_few
 from jaxevt._core.pickling import stored
 from jaxevt._core.pytree import Array
 from jaxevt._core.results.estimates import Interval
@@ -57,13 +57,12 @@ def _inverted(
         return nan_unless(usable(refit.status), sign * tail.level(chance))
 
     def bound(entry: Question, side: Array) -> Array:
-        def halve(ends: Array, _: Array) -> Array:
-            chance = jax.nn.sigmoid(middle := jnp.mean(ends))
-            levels = jax.vmap(lambda refit: level_of(refit, entry, chance))(fit)
-            is_passed = jnp.stack(bca_bounds(levels, groups, level))[side] > sign * entry.grids["x"]
-            return ends.at[1 - is_passed].set(middle)
+        def is_passed(log_odds: Array) -> Array:
+            levels = jax.vmap(lambda refit: level_of(refit, entry, jax.nn.sigmoid(log_odds)))(fit)
+            return jnp.stack(bca_bounds(levels, groups, level))[side] > sign * entry.grids["x"]
 
-        ends = fold(halve, jnp.array([_RAREST, _COMMONEST], level.dtype), jnp.arange(_HALVINGS))
+        rarest, commonest = jnp.array([_RAREST, _COMMONEST], level.dtype)
+        ends = bisected(is_passed, rarest, commonest, _HALVINGS)
         chance = jnp.where(ends[0] == _RAREST, 0, jax.nn.sigmoid(jnp.mean(ends)))
         chance = jnp.where(ends[1] == _COMMONEST, 1, chance)
         vector = own._vector()[0]
